@@ -1,0 +1,3 @@
+module github.com/weir-limits/weir
+
+go 1.26
