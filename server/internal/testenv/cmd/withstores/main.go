@@ -18,6 +18,8 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/weir-limits/weir/server/internal/testenv"
 )
 
@@ -67,7 +69,11 @@ func run(data string, command []string) (code int, err error) {
 	}
 	go func() {
 		for s := range signals {
-			_ = cmd.Process.Signal(s)
+			// Ctrl-C has reached the command already, and many programs take
+			// a second interrupt as an order to skip their clean shutdown.
+			if s != syscall.SIGINT || !inForeground() {
+				_ = cmd.Process.Signal(s)
+			}
 		}
 	}()
 	var exit *exec.ExitError
@@ -78,4 +84,10 @@ func run(data string, command []string) (code int, err error) {
 		return 128 + int(status.Signal()), nil
 	}
 	return exit.ExitCode(), nil
+}
+
+// inForeground reports whether a terminal's Ctrl-C goes to our process group.
+func inForeground() bool {
+	group, err := unix.IoctlGetInt(unix.Stdin, unix.TIOCGPGRP)
+	return err == nil && group == syscall.Getpgrp()
 }
