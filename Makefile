@@ -1,0 +1,83 @@
+SHELL := bash
+.SHELLFLAGS := -eu -o pipefail -c
+.DEFAULT_GOAL := help
+# Targets install tools into one folder, and each already uses every core.
+.NOTPARALLEL:
+
+# Pinned tools are installed here on demand. Checkouts may share the folder.
+BIN ?= .bin
+override BIN := $(abspath $(BIN))
+export BIN
+export PATH := $(BIN):$(PATH)
+
+# As root, PostgreSQL runs as another user, who may not reach this checkout.
+SHARED_DATA ?= $(if $(filter 0,$(shell id -u)),/var/lib/weir-dev,.data/shared)
+PKGS ?= ./...
+WITHSTORES := ./server/internal/testenv/cmd/withstores
+
+.PHONY: help
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+.PHONY: run
+run: ## Serve in embedded mode; needs only Go
+	go run ./server/cmd/weir serve --data .data/embedded $(ARGS)
+
+.PHONY: run-shared
+run-shared: build stores ## Serve on a local PostgreSQL and Redis
+	go build -o .bin/withstores $(WITHSTORES)
+	.bin/withstores --data "$(SHARED_DATA)" -- .bin/weir serve $(ARGS)
+
+.PHONY: build
+build: ## Build the server as .bin/weir
+	go build -o .bin/weir ./server/cmd/weir
+
+.PHONY: stores
+stores: ## Install PostgreSQL and Redis if they are missing
+	@.ci/install postgresql redis
+
+.PHONY: test
+test: ## Run every test
+test: test-go
+
+.PHONY: test-go
+test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
+	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
+
+.PHONY: lint
+lint: ## Run every linter
+lint: lint-proto
+lint: lint-go
+
+.PHONY: lint-proto
+lint-proto:
+	@.ci/tool buf
+	"$(BIN)/buf" lint
+	"$(BIN)/buf" format --diff --exit-code
+
+.PHONY: lint-go
+lint-go:
+	@.ci/tool golangci-lint
+	"$(BIN)/golangci-lint" run $(PKGS)
+
+.PHONY: format
+format: ## Format the Go and proto files
+	@.ci/tool buf golangci-lint
+	"$(BIN)/buf" format --write
+	"$(BIN)/golangci-lint" fmt
+
+.PHONY: generate
+generate: ## Generate the Go, TypeScript and Python code from proto/
+generate: generate-proto
+
+.PHONY: generate-proto
+generate-proto: generators
+	"$(BIN)/buf" generate
+
+.PHONY: check-generated
+check-generated: generators ## Fail if the generated code is stale
+	.ci/check-generated
+
+.PHONY: generators
+generators:
+	@.ci/tool buf protoc-gen-go protoc-gen-connect-go protoc-gen-es protoc-gen-py protoc-gen-connectrpc
