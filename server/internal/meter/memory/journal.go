@@ -1,0 +1,208 @@
+package memory
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/tinylib/msgp/msgp"
+
+	"github.com/weir-limits/weir/server/internal/meter"
+)
+
+const (
+	journalSuffix = ".v1"
+	// journalSlack is how many dead records a journal may hold beyond its live ones.
+	journalSlack = 50_000
+	frameHeader  = 8
+)
+
+// journal is a file of changes to one workspace's open reservations. It is written before an
+// operation is answered and is never synced, so it survives the process but not a power cut.
+//
+// The file is a series of frames: a length, a CRC-32 and some MessagePack records. A record is an
+// id and true, then the reservation; or an id and false, for one that has closed. A nil journal
+// keeps nothing.
+type journal struct {
+	path    string
+	file    *os.File
+	pending []byte
+	records int
+}
+
+func journalPath(dir, workspace string) string {
+	return filepath.Join(dir, url.PathEscape(workspace)+journalSuffix)
+}
+
+// Open returns a meter that keeps its open reservations in dir, with those that it finds there.
+func Open(dir string, clock func() time.Time) (*Meter, error) {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	files, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	m := &Meter{clock: clock, journal: dir}
+	for _, file := range files {
+		name, ours := strings.CutSuffix(file.Name(), journalSuffix)
+		workspace, err := url.PathUnescape(name)
+		if !ours || err != nil {
+			continue
+		}
+		s := m.space(workspace)
+		found, err := replay(s.journal.path)
+		if err != nil {
+			return nil, fmt.Errorf("reading %s: %w", s.journal.path, err)
+		}
+		for _, h := range found {
+			s.hold(h)
+			s.instant = max(s.instant, h.At)
+		}
+	}
+	return m, nil
+}
+
+// Close closes the journals.
+func (m *Meter) Close() (err error) {
+	for _, value := range m.spaces.Range {
+		s := value.(*space)
+		s.mu.Lock()
+		err = errors.Join(err, s.journal.close())
+		s.mu.Unlock()
+	}
+	return err
+}
+
+// replay reads a journal up to its first torn frame.
+func replay(path string) (map[meter.ID]*held, error) {
+	data, err := os.ReadFile(path)
+	open := map[meter.ID]*held{}
+	for err == nil && len(data) >= frameHeader {
+		end := frameHeader + int(binary.BigEndian.Uint32(data))
+		if end > len(data) || crc32.ChecksumIEEE(data[frameHeader:end]) != binary.BigEndian.Uint32(data[4:]) {
+			break
+		}
+		for frame := data[frameHeader:end]; err == nil && len(frame) > 0; {
+			frame, err = readRecord(frame, open)
+		}
+		data = data[end:]
+	}
+	return open, err
+}
+
+func readRecord(b []byte, open map[meter.ID]*held) ([]byte, error) {
+	var errs [8]error
+	var live bool
+	var slots uint32
+	h := &held{}
+	b, errs[0] = msgp.ReadExactBytes(b, h.ID[:])
+	if live, b, errs[1] = msgp.ReadBoolBytes(b); !live {
+		delete(open, h.ID)
+		return b, errors.Join(errs[:]...)
+	}
+	b, errs[2] = msgp.ReadExactBytes(b, h.Nonce[:])
+	*(*int64)(&h.At), b, errs[3] = msgp.ReadInt64Bytes(b)
+	h.Expires, b, errs[4] = msgp.ReadInt64Bytes(b)
+	h.Payload, b, errs[5] = msgp.ReadBytesBytes(b, nil)
+	slots, b, errs[6] = msgp.ReadArrayHeaderBytes(b)
+	for ; slots > 0 && errs[7] == nil; slots-- {
+		var name string
+		name, b, errs[7] = msgp.ReadStringBytes(b)
+		h.slots = append(h.slots, name)
+	}
+	open[h.ID] = h
+	return b, errors.Join(errs[:]...)
+}
+
+func (j *journal) begin(id meter.ID, live bool) []byte {
+	if len(j.pending) == 0 {
+		j.pending = append(j.pending, make([]byte, frameHeader)...)
+	}
+	j.records++
+	return msgp.AppendBool(msgp.AppendBytes(j.pending, id[:]), live)
+}
+
+func (j *journal) put(h *held) {
+	if j == nil {
+		return
+	}
+	b := msgp.AppendBytes(j.begin(h.ID, true), h.Nonce[:])
+	b = msgp.AppendInt64(msgp.AppendInt64(b, int64(h.At)), h.Expires)
+	b = msgp.AppendArrayHeader(msgp.AppendBytes(b, h.Payload), uint32(len(h.slots)))
+	for _, name := range h.slots {
+		b = msgp.AppendString(b, name)
+	}
+	j.pending = b
+}
+
+func (j *journal) remove(id meter.ID) {
+	if j != nil {
+		j.pending = j.begin(id, false)
+	}
+}
+
+// flush writes what is pending. The file is written afresh on first use, after a failed write, and
+// when it is mostly dead records.
+func (j *journal) flush(open map[meter.ID]*held) (err error) {
+	if j == nil || len(j.pending) == 0 {
+		return nil
+	}
+	if j.file == nil || j.records > 3*len(open)+journalSlack {
+		err = j.rewrite(open)
+	} else {
+		err = j.writeFrame()
+	}
+	if err != nil {
+		return errors.Join(err, j.close())
+	}
+	return nil
+}
+
+func (j *journal) writeFrame() error {
+	frame := j.pending
+	if j.pending = j.pending[:0]; len(frame) == 0 {
+		return nil
+	}
+	binary.BigEndian.PutUint32(frame, uint32(len(frame)-frameHeader))
+	binary.BigEndian.PutUint32(frame[4:], crc32.ChecksumIEEE(frame[frameHeader:]))
+	_, err := j.file.Write(frame)
+	return err
+}
+
+func (j *journal) rewrite(open map[meter.ID]*held) (err error) {
+	const frameSize = 64 << 10
+	j.pending, j.records = j.pending[:0], 0
+	if err := j.close(); err != nil {
+		return err
+	}
+	if j.file, err = os.OpenFile(j.path+".new", os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600); err != nil {
+		return err
+	}
+	for _, h := range open {
+		if j.put(h); len(j.pending) >= frameSize {
+			if err := j.writeFrame(); err != nil {
+				return err
+			}
+		}
+	}
+	if err := j.writeFrame(); err != nil {
+		return err
+	}
+	return os.Rename(j.path+".new", j.path)
+}
+
+func (j *journal) close() error {
+	if j == nil || j.file == nil {
+		return nil
+	}
+	file := j.file
+	j.file = nil
+	return file.Close()
+}

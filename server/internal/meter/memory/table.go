@@ -1,0 +1,57 @@
+package memory
+
+import "maps"
+
+// expiry is the time from which a value counts as missing.
+type expiry int64
+
+func (e expiry) expires() int64 { return int64(e) }
+
+// table is a map of values that expire. Its zero value is ready to use.
+type table[V interface{ expires() int64 }] struct {
+	items map[string]V
+	peak  int
+}
+
+func (t *table[V]) get(name string, now int64) (value V, ok bool) {
+	if found, ok := t.items[name]; ok && found.expires() > now {
+		return found, true
+	}
+	return value, false
+}
+
+func (t *table[V]) put(name string, value V) {
+	if t.items == nil {
+		t.items = map[string]V{}
+	}
+	t.items[name] = value
+}
+
+// sweep drops the expired values in a random sample, and reports whether they were over a tenth.
+func (t *table[V]) sweep(now int64) bool {
+	const sample = 1000
+	t.peak = max(t.peak, len(t.items))
+	seen, dropped := 0, 0
+	for name, value := range t.items {
+		if value.expires() <= now {
+			delete(t.items, name)
+			dropped++
+		}
+		if seen++; seen == sample {
+			break
+		}
+	}
+	t.items = shrink(t.items, &t.peak)
+	return seen == sample && dropped*10 > seen
+}
+
+// shrink copies a map that is far below its peak size, since a Go map never gives memory back.
+func shrink[K comparable, V any](items map[K]V, peak *int) map[K]V {
+	if *peak = max(*peak, len(items)); *peak < 64 || len(items) > *peak/8 {
+		return items
+	}
+	*peak = len(items)
+	smaller := make(map[K]V, len(items))
+	maps.Copy(smaller, items)
+	return smaller
+}

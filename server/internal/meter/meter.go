@@ -1,0 +1,89 @@
+// Package meter defines counters, reservations and the operations on them. It knows amounts and
+// time, and nothing of groups, prices or schedules. The memory and redis packages implement it, and
+// metertest holds both to one model.
+//
+// Times are Unix milliseconds and durations are milliseconds, unless their type is Instant.
+package meter
+
+import (
+	"context"
+	"time"
+)
+
+// Meter keeps the counters and open reservations of every workspace.
+type Meter interface {
+	// Do applies the operations in order, each atomically, and fills in their results. After an
+	// error any of them may have been applied; repeating one is safe.
+	Do(ctx context.Context, workspace string, ops []*Op) error
+	// Due returns some of the reservations whose lease has ended. One that is neither settled nor
+	// forgotten comes again after ClaimTime.
+	Due(ctx context.Context, workspace string) ([]Reservation, error)
+	// Scan visits every reservation that is open throughout the call, possibly more than once.
+	Scan(ctx context.Context, workspace string, visit func([]Reservation) error) error
+	// Sweep drops some expired state, and reports whether another call would be worth making now.
+	Sweep(ctx context.Context, workspace string) (more bool, err error)
+	// Now is the meter's clock, as well as this process knows it.
+	Now() time.Time
+	// OnFreed names the function to call when room appears on a counter, on any replica, within
+	// WaitNotice of an Admit marked Waiting. It must not block. Notices may be lost.
+	OnFreed(notify func(workspace, counter string))
+}
+
+const (
+	// MaxAmount bounds thresholds, amounts and period counters, so that a Lua number is exact.
+	MaxAmount int64 = 9_000_000_000_000_000
+	// Never is the wait of a request that no retry can fit.
+	Never int64 = -1
+	// SlotWait is the longest wait quoted for a slot, since a Settle may free one at any moment.
+	SlotWait int64 = 1000
+	// ClaimTime is how long Due keeps quiet about a reservation that it has returned.
+	ClaimTime int64 = 2000
+	// WaitNotice is how long freed room is announced after an Admit marked Waiting.
+	WaitNotice int64 = 5000
+	// LateMemory is how long a late Settle is remembered, so that its repeats count once.
+	LateMemory int64 = 25 * 3600 * 1000
+	// Slices is the number of parts that a window's log is kept in.
+	Slices int64 = 60
+)
+
+// Instant is a time in Unix microseconds. The meter's clock ticks in milliseconds; it uses the
+// finer digits to order admissions strictly before or after a cut.
+type Instant int64
+
+// Millis rounds the instant down to the meter's clock.
+func (i Instant) Millis() int64 { return int64(i) / 1000 }
+
+// Measure indexes Amounts.
+type Measure uint8
+
+// The things that are counted.
+const (
+	// Nothing is the measure of an unused lane. Its amount is always zero.
+	Nothing Measure = iota
+	Requests
+	Tokens
+	InputTokens
+	OutputTokens
+	UncachedTokens
+	Cost
+	measures
+)
+
+// Amounts is what one request takes of each measure.
+type Amounts [measures]int64
+
+// ID names an open reservation. A retried Admit has the same ID.
+type ID [12]byte
+
+// Nonce tells apart reservations that held the same ID at different times.
+type Nonce [8]byte
+
+// Reservation is an admitted request that has not been settled or forgotten.
+type Reservation struct {
+	ID      ID
+	Nonce   Nonce
+	At      Instant
+	Expires int64
+	// Payload is the caller's, and comes back unchanged.
+	Payload []byte
+}

@@ -1,0 +1,76 @@
+-- Settle carries its version, flags, a reservation's number, nonce and instant, seven reserved and
+-- seven actual amounts, and the numbers of its counters.
+
+local function settleWindow(c, admitted, reservedA, reservedB, a, b)
+  if a == reservedA and b == reservedB then
+    return false
+  end
+  if shapes[c] then
+    advanceGauges(c, sizeOf)
+  end
+  local refunds = a < reservedA or b < reservedB
+  if refunds then
+    refundWindow(c, admitted, max(0, reservedA - a), max(0, reservedB - b), reservedA, reservedB)
+  end
+  if a > reservedA or b > reservedB then
+    chargeWindow(c, max(0, a - reservedA), max(0, b - reservedB))
+  end
+  return refunds
+end
+
+-- firstLateSettle reports whether a forgotten reservation is being settled for the first time.
+local function firstLateSettle(r, nonce)
+  call('ZREMRANGEBYSCORE', LATE, '-inf', now)
+  return call('ZADD', LATE, 'NX', now + LATE_MEMORY, input[IDS + r] .. nonce) == 1
+end
+
+local function settle(i)
+  local flags, r, nonce, at, reserved, actual, first = input[i + 1], input[i + 2], input[i + 3], input[i + 4], i + 5, i + 12, i + 20
+  local stop = first + input[i + 19] - 1
+  if input[i] < fence then
+    reply(OLD_VERSION, instant)
+    return stop + 1
+  end
+  local value, _, expires, shared = find(r, nonce)
+  if value and shared == 1 and has(flags, UNSHARED) then
+    value = nil
+  end
+  local applying = has(flags, LATE_SETTLE) and firstLateSettle(r, nonce) or value
+  if value then
+    close(r, value, expires)
+  end
+
+  local notes, admitted = nil, floor(at / 1000)
+  for k = first, stop do
+    local c = input[k]
+    local shape, refunded = shapes[c], false
+    if not shape then
+      refunded = applying and settleWindow(c, admitted, input[reserved + 1], input[reserved + 2], input[actual + 1], input[actual + 2])
+    else
+      notes = notes or {}
+      local a, b, cut = shape.measureA, shape.measureB, periods[c] and cutOf(c)
+      local counted = false
+      if shape.kind == WINDOW and applying then
+        refunded = settleWindow(c, admitted, input[reserved + a], input[reserved + b], input[actual + a], input[actual + b])
+        counted = true
+      elseif cut and at < cut then
+        notes[#notes + 1] = { PREDATES, k - first, 0, cut }
+      elseif cut and applying then
+        chargePeriod(c, input[actual + a] - input[reserved + a])
+        refunded, counted = input[actual + a] < input[reserved + a], true
+      end
+      if counted then
+        addWatched(notes, c, k - first)
+      end
+    end
+    if refunded then
+      announce(input[NAMES + c])
+    end
+  end
+  output[outputSize + 1], output[outputSize + 2], output[outputSize + 3] = applying and DONE or ABSENT, instant, 0
+  outputSize = outputSize + (notes and 2 or 3)
+  if notes then
+    replyList(notes)
+  end
+  return stop + 1
+end

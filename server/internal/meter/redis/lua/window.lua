@@ -1,0 +1,244 @@
+-- A window has two lanes, A and B. Its log holds an entry for each past slice that saw usage: the
+-- time of the slice's last charge, modulo 65536, and the two amounts. An entry leaves one span
+-- after that time. The present slice is not in the log: it is total less logged.
+local WINDOW_FORMAT = '>I6I6I6I6BddddI2c0'
+local ENTRY, ENTRY_SIZE = { '>I2BI2', '>I2I2I4', '>I2dd' }, { 5, 8, 18 }
+local GAUGE = '>BBddd'
+local spans, born, last, trimAt, widths, logs = {}, {}, {}, {}, {}, {}
+local totalA, totalB, loggedA, loggedB = {}, {}, {}, {}
+-- gauges holds the levels that buckets and fixed windows keep beside the log.
+local gauges = {}
+
+local function sliceOf(time, span)
+  return floor(time * SLICES / span)
+end
+
+local function entryAt(c, offset)
+  local stamp, a, b = unpackBytes(ENTRY[widths[c]], logs[c], offset)
+  return last[c] - (last[c] - stamp) % 65536, a, b
+end
+
+-- eachEntry visits the log and the present slice, oldest first, until visit returns a value.
+local function eachEntry(c, visit)
+  for offset = 1, #logs[c], ENTRY_SIZE[widths[c]] do
+    local found = visit(entryAt(c, offset))
+    if found then
+      return found
+    end
+  end
+  return visit(last[c], totalA[c] - loggedA[c], totalB[c] - loggedB[c])
+end
+
+local function closeSlice(c)
+  local a, b = totalA[c] - loggedA[c], totalB[c] - loggedB[c]
+  local width = (a < 256 and b < 65536) and 1 or (a < 65536 and b < 4294967296) and 2 or 3
+  if logs[c] == '' then
+    widths[c], trimAt[c] = width, last[c] + spans[c]
+  elseif width > widths[c] then
+    local wider = {}
+    for offset = 1, #logs[c], ENTRY_SIZE[widths[c]] do
+      wider[#wider + 1] = pack(ENTRY[width], unpackBytes(ENTRY[widths[c]], logs[c], offset))
+    end
+    logs[c], widths[c] = table.concat(wider), width
+  end
+  logs[c] = logs[c] .. pack(ENTRY[widths[c]], last[c] % 65536, a, b)
+  loggedA[c], loggedB[c] = totalA[c], totalB[c]
+end
+
+local function trim(c)
+  local offset, size = 1, ENTRY_SIZE[widths[c]]
+  while offset <= #logs[c] do
+    local time, a, b = entryAt(c, offset)
+    trimAt[c] = time + spans[c]
+    if trimAt[c] > now then
+      break
+    end
+    totalA[c], totalB[c], loggedA[c], loggedB[c] = totalA[c] - a, totalB[c] - b, loggedA[c] - a, loggedB[c] - b
+    offset = offset + size
+  end
+  logs[c] = sub(logs[c], offset)
+end
+
+local function loadWindow(c, span)
+  local value, expires, offset = stored[c + 1], 0, 0
+  spans[c] = span
+  if value then
+    expires, born[c], last[c], trimAt[c], widths[c], totalA[c], totalB[c], loggedA[c], loggedB[c], logs[c], offset =
+      unpackBytes(WINDOW_FORMAT, value)
+  end
+  if expires <= now then
+    born[c], last[c], trimAt[c], widths[c], logs[c] = now, 0, 0, 1, ''
+    totalA[c], totalB[c], loggedA[c], loggedB[c] = 0, 0, 0, 0
+    return
+  end
+  if floor(last[c] * SLICES / span) < floor(now * SLICES / span) and (totalA[c] > loggedA[c] or totalB[c] > loggedB[c]) then
+    closeSlice(c)
+  end
+  if trimAt[c] <= now and logs[c] ~= '' then
+    trim(c)
+  end
+  if shapes[c] then
+    local kept = {}
+    while offset <= #value do
+      local id, fixed, level, stamp, rate
+      id, fixed, level, stamp, rate, offset = unpackBytes(GAUGE, value, offset)
+      kept[id] = { fixed = fixed == 1, level = level, stamp = stamp, rate = rate }
+    end
+    shapes[c].kept = kept
+  end
+end
+
+local function storeWindow(c)
+  local expires, tail = last[c] + spans[c], nil
+  if gauges[c] then
+    tail = ''
+    for id, gauge in pairs(gauges[c]) do
+      if not gauge.fixed then
+        expires = max(expires, min(gauge.stamp + ceil(gauge.level / gauge.rate), 2 ^ 47))
+      end
+      tail = tail .. pack(GAUGE, id, gauge.fixed and 1 or 0, gauge.level, gauge.stamp, gauge.rate)
+    end
+  end
+  local log = logs[c]
+  local value = pack(WINDOW_FORMAT, expires, born[c], last[c], trimAt[c], widths[c],
+    totalA[c], totalB[c], loggedA[c], loggedB[c], #log, log)
+  return tail and value .. tail or value
+end
+
+-- gaugeOf returns a limit's gauge. One that the last write did not keep is made from the log, as if
+-- its algorithm had been in force all along. A bucket's level is scaled by the span, so that a
+-- millisecond drains a whole number.
+local function gaugeOf(c, limit)
+  gauges[c] = gauges[c] or {}
+  local gauge, fixed, span = gauges[c][limit.gauge], limit.algorithm == FIXED, spans[c]
+  if gauge then
+    return gauge
+  end
+  gauge = shapes[c].kept and shapes[c].kept[limit.gauge]
+  if not gauge or gauge.fixed ~= fixed then
+    gauge = { fixed = fixed, level = 0, stamp = 0, rate = limit.threshold }
+    eachEntry(c, function(time, a, b)
+      local amount = limit.lane == 0 and a or b
+      if fixed then
+        gauge.level = (floor(time / span) == floor(gauge.stamp / span) and gauge.level or 0) + amount
+      else
+        gauge.level = max(0, gauge.level - (time - gauge.stamp) * gauge.rate) + amount * span
+      end
+      gauge.stamp = time
+    end)
+  end
+  gauges[c][limit.gauge] = gauge
+  return gauge
+end
+
+-- levelOf returns a gauge's level now, and the rate at which it drains. A bucket drains at the
+-- higher of its old and new rates until it is next written.
+local function levelOf(gauge, span, threshold)
+  if gauge.fixed then
+    return floor(gauge.stamp / span) >= floor(now / span) and gauge.level or 0
+  end
+  local rate = max(gauge.rate, threshold)
+  return max(0, gauge.level - max(0, now - gauge.stamp) * rate), rate
+end
+
+-- slidingWait is the time until excess has left a lane.
+local function slidingWait(c, lane, excess)
+  local log, format, latest = logs[c], ENTRY[widths[c]], last[c]
+  for offset = 1, #log, ENTRY_SIZE[widths[c]] do
+    local stamp, a, b = unpackBytes(format, log, offset)
+    excess = excess - (lane == 0 and a or b)
+    if excess <= 0 then
+      return latest - (latest - stamp) % 65536 + spans[c] - now
+    end
+  end
+  return latest + spans[c] - now
+end
+
+-- probeWindow returns a limit's usage, its room, the time until it is empty, and the wait for need.
+local function probeWindow(c, limit, size, need)
+  local span, capacity = spans[c], size.capacity
+  if limit.algorithm == SLIDING then
+    local used = (limit.lane == 0 and totalA or totalB)[c]
+    local excess = need - (capacity - used)
+    return used, capacity - used, used > 0 and last[c] + span - now or 0,
+      excess > 0 and slidingWait(c, limit.lane, excess) or 0
+  end
+  local level, rate = levelOf(gaugeOf(c, limit), span, size.threshold)
+  if limit.algorithm == FIXED then
+    local reset = span - now % span
+    return level, capacity - level, reset, need > capacity - level and reset or 0
+  end
+  local used, reset = ceil(level / span), ceil(level / rate)
+  if limit.algorithm == LEAKY_BUCKET then
+    return used, level > 0 and 0 or capacity, reset, reset
+  end
+  return used, capacity - used, reset, max(0, ceil((level - (capacity - need) * span) / rate))
+end
+
+-- advanceGauges brings a window's gauges to now. It must run before the log changes.
+local function advanceGauges(c, sizeOf)
+  for _, limit in ipairs(shapes[c].limits) do
+    if limit.algorithm ~= SLIDING then
+      local gauge, threshold = gaugeOf(c, limit), sizeOf(limit).threshold
+      gauge.level = levelOf(gauge, spans[c], threshold)
+      gauge.stamp, gauge.rate, gauge.lane = max(now, gauge.stamp), threshold, limit.lane
+    end
+  end
+end
+
+local function chargeWindow(c, a, b)
+  if a > 0 or b > 0 then
+    totalA[c], totalB[c], last[c], dirty[c] = totalA[c] + a, totalB[c] + b, max(now, last[c]), true
+    if gauges[c] then
+      for _, gauge in pairs(gauges[c]) do
+        gauge.level = gauge.level + (gauge.lane == 0 and a or b) * (gauge.fixed and 1 or spans[c])
+      end
+    end
+  end
+end
+
+-- refundWindow takes a and b out of the slice in which reservedA and reservedB were admitted, if
+-- that slice is still in the window.
+local function refundWindow(c, admitted, a, b, reservedA, reservedB)
+  local span, log, size = spans[c], logs[c], ENTRY_SIZE[widths[c]]
+  local slice = sliceOf(admitted, span)
+  if admitted < born[c] then
+    return
+  end
+  local sinceA, sinceB = totalA[c] - loggedA[c], totalB[c] - loggedB[c]
+  if (sinceA > 0 or sinceB > 0) and sliceOf(last[c], span) == slice then
+    a, b = min(a, sinceA), min(b, sinceB)
+  else
+    local offset, time, heldA, heldB = #log + 1, nil, nil, nil
+    repeat
+      offset = offset - size
+      if offset < 1 then
+        return
+      end
+      time, heldA, heldB = entryAt(c, offset)
+      sinceA, sinceB = sinceA + heldA, sinceB + heldB
+    until sliceOf(time, span) <= slice
+    if sliceOf(time, span) < slice then
+      return
+    end
+    a, b = min(a, heldA), min(b, heldB)
+    logs[c] = sub(log, 1, offset - 1) .. pack(ENTRY[widths[c]], time % 65536, heldA - a, heldB - b) .. sub(log, offset + size)
+    loggedA[c], loggedB[c] = loggedA[c] - a, loggedB[c] - b
+  end
+  totalA[c], totalB[c], dirty[c] = totalA[c] - a, totalB[c] - b, true
+  if not gauges[c] then
+    return
+  end
+  for _, gauge in pairs(gauges[c]) do
+    local refund, others = a, sinceA - reservedA
+    if gauge.lane == 1 then
+      refund, others = b, sinceB - reservedB
+    end
+    if not gauge.fixed then
+      -- What others have taken since the admission stays, so a refill is never refunded again.
+      gauge.level = max(gauge.level - refund * span, min(gauge.level, max(0, others) * span))
+    elseif floor(admitted / span) == floor(now / span) then
+      gauge.level = max(0, gauge.level - refund)
+    end
+  end
+end
