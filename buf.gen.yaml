@@ -14,3 +14,14 @@ plugins:
     opt:
       - paths=source_relative
       - simple
+  - local: protoc-gen-es
+    out: sdk/typescript/src/gen
+    opt:
+      - target=ts
+      - import_extension=js
+  - local: protoc-gen-py
+    out: sdk/python/src/weir/gen
+    strategy: all
+  - local: protoc-gen-connectrpc
+    out: sdk/python/src/weir/gen
+    strategy: all
