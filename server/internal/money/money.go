@@ -5,6 +5,7 @@ package money
 import (
 	"errors"
 	"math/bits"
+	"sort"
 	"strconv"
 	"strings"
 )
@@ -80,4 +81,11 @@ func (p Price) Cost(t Tokens) int64 {
 	add(t.Output, p.Output)
 	nanos, _ := bits.Div64(high, low, 1_000_000)
 	return int64(nanos)
+}
+
+// Affordable returns the most output tokens, up to most, that a budget covers beside the input.
+func (p Price) Affordable(input, most, budget int64) int64 {
+	return int64(sort.Search(int(most), func(output int) bool {
+		return p.Cost(Tokens{Input: input, Output: int64(output) + 1}) > budget
+	}))
 }

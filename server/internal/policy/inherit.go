@@ -1,0 +1,144 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/fault"
+)
+
+// inherited is a limit, with the level of the group that declares it.
+type inherited struct {
+	*Limit
+	level int
+}
+
+// inherit lists the limits that apply to a lineage's first group, nearest first. In a cascading
+// tree that is all of them; otherwise the nearest of each type, unit and softness.
+func (l Lineage) inherit(declared func(group *Scope) []*Limit) (found []inherited) {
+	for level, group := range l.Groups {
+		for _, limit := range declared(group) {
+			if l.Cascading || !slices.ContainsFunc(found, func(near inherited) bool { return near.rivals(limit) }) {
+				found = append(found, inherited{limit, level})
+			}
+		}
+	}
+	return found
+}
+
+func (l Lineage) effective(declared func(group *Scope) []*Limit) (specs []*weirv1.Limit) {
+	for _, limit := range l.inherit(declared) {
+		spec := proto.CloneOf(limit.Limit.Limit)
+		spec.SourceGroup = l.Groups[limit.level].ID
+		specs = append(specs, spec)
+	}
+	return specs
+}
+
+func onSlug(slug string) func(*Scope) []*Limit {
+	return func(group *Scope) []*Limit {
+		limits, _ := group.Models.For(slug)
+		return limits
+	}
+}
+
+func onAll(s *Scope) []*Limit      { return s.limits }
+func onEndUsers(s *Scope) []*Limit { return s.endUserLimits }
+func onIPs(s *Scope) []*Limit      { return s.ipLimits }
+
+// EffectiveModel shows every limit on one of the first group's slugs.
+func (l Lineage) EffectiveModel(slug string) *weirv1.ModelConfig {
+	config := &weirv1.ModelConfig{Slug: slug}
+	for _, spec := range l.effective(onSlug(slug)) {
+		if spec.Unit == day || spec.Unit == month {
+			config.UsageLimits = append(config.UsageLimits, spec)
+		} else {
+			config.RateLimits = append(config.RateLimits, spec)
+		}
+	}
+	return config
+}
+
+// EffectivePolicy shows the inherited limits, and the nearest value of every other field. It is nil
+// if no group of the lineage has a policy.
+func (l Lineage) EffectivePolicy() *weirv1.Policy {
+	if !slices.ContainsFunc(l.Groups, func(s *Scope) bool { return s.Spec != nil }) {
+		return nil
+	}
+	merged, tiers := &weirv1.Policy{}, map[string]*weirv1.Tier{}
+	for _, group := range slices.Backward(l.Groups) {
+		group.Spec.ProtoReflect().Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
+			merged.ProtoReflect().Set(field, value)
+			return true
+		})
+		for name, tier := range group.Spec.GetTiers() {
+			tiers[name] = tier
+		}
+	}
+	merged.Limits, merged.EndUserLimits, merged.IpLimits, merged.Tiers = l.effective(onAll), l.effective(onEndUsers), l.effective(onIPs), tiers
+	if l.requiresEndUser() {
+		merged.RequireEndUser = new(true)
+	}
+	return merged
+}
+
+func (l Lineage) requiresEndUser() bool {
+	for _, group := range l.Groups {
+		if group.Spec != nil && group.Spec.RequireEndUser != nil && (*group.Spec.RequireEndUser || !l.Cascading) {
+			return *group.Spec.RequireEndUser
+		}
+	}
+	return false
+}
+
+// CheckCeiling refuses a group of a cascading tree with a hard limit above an ancestor's. models is
+// the group's list, for the order of its slugs. The error names the field of the group, or if
+// blameAncestor is set, the list of the ancestor.
+func CheckCeiling(group *Scope, models []*weirv1.ModelConfig, ancestor *Scope, blameAncestor bool) error {
+	for i, model := range models {
+		ceilings, _ := ancestor.Models.For(model.Slug)
+		j := firstAbove(group.Models[model.Slug], ceilings)
+		switch {
+		case j < 0:
+		case blameAncestor:
+			return ceilingError("models")
+		case j < len(model.RateLimits):
+			return ceilingError(fmt.Sprintf("models[%d].rate_limits[%d].threshold", i, j))
+		default:
+			limit := group.Models[model.Slug][j]
+			return ceilingError(fmt.Sprintf("models[%d].usage_limits[%d].%s", i, j-len(model.RateLimits), limit.amountField()))
+		}
+	}
+	for _, list := range []struct {
+		path string
+		of   func(*Scope) []*Limit
+	}{{"policy.limits", onAll}, {"policy.end_user_limits", onEndUsers}, {"policy.ip_limits", onIPs}} {
+		if j := firstAbove(list.of(group), list.of(ancestor)); j >= 0 && blameAncestor {
+			return ceilingError(list.path)
+		} else if j >= 0 {
+			return ceilingError(fmt.Sprintf("%s[%d].%s", list.path, j, list.of(group)[j].amountField()))
+		}
+	}
+	return nil
+}
+
+func (l *Limit) amountField() string {
+	if l.IsBudget() {
+		return "usd"
+	}
+	return "threshold"
+}
+
+func firstAbove(limits, ceilings []*Limit) int {
+	return slices.IndexFunc(limits, func(limit *Limit) bool {
+		return !limit.Soft && slices.ContainsFunc(ceilings, func(c *Limit) bool { return c.rivals(limit) && limit.Amount > c.Amount })
+	})
+}
+
+func ceilingError(param string) error {
+	return &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: param, Message: "Child group exceeds parent group limit."}
+}
