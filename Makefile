@@ -81,3 +81,13 @@ check-generated: generators ## Fail if the generated code is stale
 .PHONY: generators
 generators:
 	@.ci/tool buf protoc-gen-go protoc-gen-connect-go protoc-gen-es protoc-gen-py protoc-gen-connectrpc
+
+PYTHON_VENV := sdk/python/.venv
+
+.PHONY: venv-python
+venv-python: ## Install the Python SDK's pinned test tools into sdk/python/.venv
+	@cmp -s sdk/python/requirements-dev.txt $(PYTHON_VENV)/installed.txt || { \
+	  echo "Installing $(PYTHON_VENV)" && python3 -m venv --clear $(PYTHON_VENV) && \
+	  $(PYTHON_VENV)/bin/pip install --quiet --disable-pip-version-check --no-compile \
+	    -r sdk/python/requirements-dev.txt && \
+	  cp sdk/python/requirements-dev.txt $(PYTHON_VENV)/installed.txt; }
