@@ -1,0 +1,135 @@
+package weir
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+)
+
+const defaultLease = 5 * time.Minute
+
+// Guard is an admitted call that is under way. It renews its lease until [Guard.Done] settles it.
+// Its methods are safe for concurrent use.
+type Guard struct {
+	Admission
+	// Metadata, if set before Done, is passed on in the billing event.
+	Metadata map[string]any
+
+	client   *Client
+	ctx      context.Context
+	estimate Usage
+	lease    time.Duration
+
+	mu       sync.Mutex
+	reader   UsageReader
+	usage    Usage
+	reported bool
+	done     bool
+	renewal  *time.Timer
+}
+
+// Guard admits a request as [Client.Admit] does, and returns a guard on which the caller must defer
+// Done. ctx should be that of the model call: when it ends, the lease is no longer renewed.
+func (c *Client) Guard(ctx context.Context, request Request) (*Guard, error) {
+	admission, err := c.Admit(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	g := &Guard{
+		Admission: admission,
+		client:    c,
+		ctx:       ctx,
+		estimate:  Usage{InputTokens: request.InputTokens, OutputTokens: request.MaxOutputTokens},
+		lease:     max(cmp.Or(request.Lease, defaultLease), time.Second),
+	}
+	if g.Reservation != "" {
+		g.scheduleRenewal()
+	}
+	return g, nil
+}
+
+// Report says what the call has used in all, and replaces any earlier report.
+func (g *Guard) Report(usage Usage) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.usage, g.reported = usage, true
+}
+
+// NothingUsed refunds all tokens and cost, as when the provider was never reached.
+func (g *Guard) NothingUsed() { g.Report(Usage{}) }
+
+// Observe reports the usage in an OpenAI or Anthropic reply, or in each event of a stream in turn.
+// It takes what [UsageReader.Observe] takes, and ignores a value without usage.
+func (g *Guard) Observe(reply any) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.reader.Observe(reply) {
+		g.usage, g.reported = g.reader.Usage()
+	}
+}
+
+// Done settles the call. Defer it directly, with a pointer to the function's error, or nil:
+//
+//	defer guard.Done(&err)
+//
+// It charges what was reported. Without a report it charges the whole estimate, or only the input
+// estimate after an error, a panic or the end of the guard's context.
+//
+// It makes one attempt, and after an outage goes on in the background. It never changes *err: a
+// settle that is given up goes to Config.OnSettleError. Calls after the first do nothing.
+func (g *Guard) Done(err *error) {
+	panicked := recover()
+	g.settle(panicked != nil || (err != nil && *err != nil) || g.ctx.Err() != nil)
+	if panicked != nil {
+		panic(panicked)
+	}
+}
+
+func (g *Guard) settle(failed bool) {
+	usage, first := g.finish(failed)
+	if !first || g.Reservation == "" {
+		return
+	}
+	s := newSettlement(g.Reservation, usage)
+	if err := s.attach(g.Metadata); err != nil {
+		slog.Error("weir: settling without metadata", "error", err)
+	}
+	if _, err := g.client.settleOnce(context.WithoutCancel(g.ctx), s); isOutage(err) {
+		g.client.settleLater(s)
+	} else if err != nil {
+		g.client.giveUp(s, err)
+	}
+}
+
+// finish stops the renewals and returns what to charge, and whether the guard was still open.
+func (g *Guard) finish(failed bool) (usage Usage, first bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	first, g.done = !g.done, true
+	if g.renewal != nil {
+		g.renewal.Stop()
+	}
+	switch {
+	case g.reported:
+		return g.usage, first
+	case failed:
+		return Usage{InputTokens: g.estimate.InputTokens}, first
+	}
+	return g.estimate, first
+}
+
+// scheduleRenewal renews after a third of the lease, which leaves time for a second try.
+func (g *Guard) scheduleRenewal() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.done {
+		return
+	}
+	g.renewal = time.AfterFunc(g.lease/3, func() {
+		if _, err := g.client.Renew(g.ctx, g.Reservation, g.lease); err == nil || isOutage(err) {
+			g.scheduleRenewal()
+		}
+	})
+}

@@ -1,0 +1,111 @@
+package weir
+
+import (
+	"context"
+	"errors"
+	"time"
+	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// settlement holds a message and what it points to, so that they take one allocation.
+type settlement struct {
+	message weirv1.SettleRequest
+	counts  weirv1.Usage
+	usage   Usage
+	// size is an upper bound on the encoded message.
+	size int
+}
+
+func newSettlement(reservation string, usage Usage) *settlement {
+	s := &settlement{usage: usage, size: len(reservation) + 64}
+	s.counts.InputTokens, s.counts.OutputTokens = &s.usage.InputTokens, &s.usage.OutputTokens
+	s.counts.CachedInputTokens, s.counts.CacheWriteTokens = usage.CachedInputTokens, usage.CacheWriteTokens
+	s.message.Reservation, s.message.Usage = reservation, &s.counts
+	return s
+}
+
+// attach adds metadata, or leaves the settlement as it was.
+func (s *settlement) attach(metadata map[string]any) error {
+	if len(metadata) == 0 {
+		return nil
+	}
+	encoded, err := structpb.NewStruct(metadata)
+	if err != nil {
+		return invalid("metadata", "must hold JSON values: "+err.Error())
+	}
+	size := s.size + proto.Size(encoded)
+	if size > maxItemBytes {
+		return invalid("metadata", "must fit in 64 KiB")
+	}
+	s.message.Metadata, s.size = encoded, size
+	return nil
+}
+
+// Settle frees a reservation's slot and replaces its estimate with what was used. A zero Usage
+// refunds all tokens. The metadata, which may be nil, is passed on in the billing event.
+//
+// It returns once the usage is in the ledger. After an [*OutageError] it is safe to call it again.
+func (c *Client) Settle(ctx context.Context, reservation string, usage Usage, metadata map[string]any) (*weirv1.SettleResponse, error) {
+	if err := checkReservation(ctx, reservation); err != nil {
+		return nil, err
+	}
+	s := newSettlement(reservation, usage)
+	if err := s.attach(metadata); err != nil {
+		return nil, err
+	}
+	return retry(ctx, &c.config, func() (*weirv1.SettleResponse, error) { return c.settleOnce(ctx, s) })
+}
+
+// Renew extends a reservation's lease from now, and returns when it ends. A zero lease is 5 minutes.
+func (c *Client) Renew(ctx context.Context, reservation string, lease time.Duration) (time.Time, error) {
+	if err := checkReservation(ctx, reservation); err != nil {
+		return time.Time{}, err
+	}
+	return retry(ctx, &c.config, func() (time.Time, error) {
+		ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)
+		defer cancel()
+		response, err := c.rpc.Renew(ctx, &weirv1.RenewRequest{Reservation: reservation, LeaseSeconds: wholeSeconds(lease)})
+		if err != nil {
+			return time.Time{}, fromRPC(err)
+		}
+		return response.GetExpiresAt().AsTime(), nil
+	})
+}
+
+// checkReservation stops a call that could not be encoded, or whose caller has already gone.
+func checkReservation(ctx context.Context, reservation string) error {
+	if len(reservation) > maxItemBytes || !utf8.ValidString(reservation) {
+		return invalid("reservation", "is not one that Admit returned")
+	}
+	return ctx.Err()
+}
+
+func (c *Client) settleOnce(ctx context.Context, s *settlement) (*weirv1.SettleResponse, error) {
+	if !c.config.DisableBatching {
+		result, err := c.settles.do(ctx, &s.message, s.size)
+		switch {
+		case result.GetResponse() != nil:
+			return result.GetResponse(), nil
+		case err == nil:
+			return nil, fromItem(result.GetError())
+		case !errors.Is(err, errSendAlone):
+			return nil, err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)
+	defer cancel()
+	response, err := c.rpc.Settle(ctx, &s.message)
+	return response, fromRPC(err)
+}
+
+func (c *Client) sendSettles(requests []*weirv1.SettleRequest) ([]*weirv1.SettleResult, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), c.config.Timeout)
+	defer cancel()
+	response, err := c.rpc.BatchSettle(ctx, &weirv1.BatchSettleRequest{Requests: requests})
+	return response.GetResults(), err
+}
