@@ -1,0 +1,165 @@
+// Turns callers' arguments into messages. Whatever could fail a whole batch, or be changed in
+// silence on its way to the wire, is refused here, for its own caller alone.
+import { randomUUID } from "node:crypto";
+import { type JsonObject, toBinary } from "@bufbuild/protobuf";
+import { invalid } from "./errors.js";
+import type * as pb from "./gen/weir/v1/admission_service_pb.js";
+import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
+import type { AdmitRequest, Usage } from "./types.js";
+
+export const maxCount = 2 ** 31 - 1;
+const maxItemBytes = 64 * 1024;
+const maxMetadataDepth = 32;
+/** Covers the tags, lengths and numbers of one item. */
+const framingBytes = 80;
+
+const admitFields = new Set<keyof AdmitRequest>([
+  "apiKey",
+  "model",
+  "inputTokens",
+  "maxOutputTokens",
+  "endUser",
+  "clientIp",
+  "requestId",
+  "leaseSeconds",
+  "maxWaitSeconds",
+  "readOnly",
+  "dryRun",
+]);
+
+const usageFields = new Set<keyof Usage>([
+  "inputTokens",
+  "outputTokens",
+  "cachedInputTokens",
+  "cacheWriteTokens",
+]);
+
+export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
+  checkFields("request", request, admitFields);
+  const { maxOutputTokens, maxWaitSeconds } = request;
+  return {
+    $typeName: "weir.v1.AdmitRequest",
+    apiKey: text("apiKey", request.apiKey),
+    model: text("model", request.model),
+    inputTokens: count("inputTokens", request.inputTokens ?? 0),
+    maxOutputTokens: isSet(maxOutputTokens) ? count("maxOutputTokens", maxOutputTokens) : undefined,
+    endUser: text("endUser", request.endUser ?? ""),
+    clientIp: text("clientIp", request.clientIp ?? ""),
+    requestId: text("requestId", request.requestId ?? "") || randomUUID(),
+    leaseSeconds: count("leaseSeconds", request.leaseSeconds ?? 0),
+    maxWaitSeconds: isSet(maxWaitSeconds) ? duration("maxWaitSeconds", maxWaitSeconds) : undefined,
+    readOnly: flag("readOnly", request.readOnly ?? false),
+    dryRun: flag("dryRun", request.dryRun ?? false),
+  };
+}
+
+export function encodeSettle(
+  reservation: string,
+  usage: Usage,
+  metadata?: JsonObject,
+): pb.SettleRequest {
+  checkFields("usage", usage, usageFields);
+  const inputTokens = count("usage.inputTokens", usage.inputTokens);
+  const cachedInputTokens = count("usage.cachedInputTokens", usage.cachedInputTokens ?? 0);
+  const cacheWriteTokens = count("usage.cacheWriteTokens", usage.cacheWriteTokens ?? 0);
+  if (cachedInputTokens + cacheWriteTokens > inputTokens) {
+    throw invalid("usage.inputTokens", "must include the two cache counts");
+  }
+  return {
+    $typeName: "weir.v1.SettleRequest",
+    reservation: text("reservation", reservation),
+    usage: {
+      $typeName: "weir.v1.Usage",
+      inputTokens,
+      outputTokens: count("usage.outputTokens", usage.outputTokens),
+      cachedInputTokens,
+      cacheWriteTokens,
+    },
+    metadata,
+  };
+}
+
+/** Copies metadata as JSON would, so that a later change by the caller cannot reach a retry. */
+export function encodeMetadata(metadata: unknown): JsonObject | undefined {
+  if (!isSet(metadata)) return undefined;
+  let copy: unknown;
+  try {
+    copy = JSON.parse(JSON.stringify(metadata));
+  } catch {
+    throw invalid("metadata", "cannot be written as JSON");
+  }
+  if (!isObject(copy)) throw invalid("metadata", "must be an object");
+  if (nestsDeeper(copy, maxMetadataDepth)) {
+    throw invalid("metadata", `must nest at most ${maxMetadataDepth} deep`);
+  }
+  const json = copy as JsonObject;
+  // A guard checks its metadata before it has a reservation, so this leaves room for one.
+  if (metadataBytes(json) > maxItemBytes - 4096) throw invalid("metadata", "must be under 60 KiB");
+  return json;
+}
+
+/** Gives an upper bound of the encoded size. UTF-8 takes at most three bytes a UTF-16 unit. */
+export function admitBytes(request: pb.AdmitRequest): number {
+  const { apiKey, model, endUser, clientIp, requestId } = request;
+  const units = apiKey.length + model.length + endUser.length + clientIp.length + requestId.length;
+  return framingBytes + 3 * units;
+}
+
+/** Gives an upper bound of the encoded size. */
+export function settleBytes({ reservation, metadata }: pb.SettleRequest): number {
+  return framingBytes + Buffer.byteLength(reservation) + (metadata ? metadataBytes(metadata) : 0);
+}
+
+function metadataBytes(metadata: JsonObject): number {
+  const alone = { $typeName: "weir.v1.SettleRequest", reservation: "", metadata } as const;
+  return toBinary(SettleRequestSchema, alone).length;
+}
+
+function nestsDeeper(value: unknown, levels: number): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  return levels === 0 || Object.values(value).some((inner) => nestsDeeper(inner, levels - 1));
+}
+
+/** Refuses unknown fields, since a misspelt count must never read as none. */
+export function checkFields(name: string, value: unknown, known: ReadonlySet<string>): void {
+  if (!isObject(value)) throw invalid(name, "must be an object");
+  for (const field in value) {
+    if (!known.has(field)) throw invalid(field, `is not a field of the ${name}`);
+  }
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value);
+}
+
+export function isCount(value: unknown): value is number {
+  return typeof value === "number" && Number.isInteger(value) && value >= 0 && value <= maxCount;
+}
+
+function isSet(value: unknown): boolean {
+  return value !== undefined && value !== null;
+}
+
+export function text(name: string, value: unknown): string {
+  if (typeof value !== "string") throw invalid(name, "must be a string");
+  if (value.length > maxItemBytes) throw invalid(name, "is too long");
+  // The encoder would replace a lone surrogate, and two names would then share a counter.
+  if (!value.isWellFormed()) throw invalid(name, "must be valid Unicode");
+  return value;
+}
+
+export function count(name: string, value: unknown): bigint {
+  if (!isCount(value)) throw invalid(name, `must be an integer from 0 to ${maxCount}`);
+  return BigInt(value);
+}
+
+/** Checks a span of time. The bound is the longest delay that a Node timer takes. */
+export function duration(name: string, value: unknown): number {
+  if (typeof value === "number" && value >= 0 && value <= maxCount) return value;
+  throw invalid(name, `must be a number from 0 to ${maxCount}`);
+}
+
+export function flag(name: string, value: unknown): boolean {
+  if (typeof value !== "boolean") throw invalid(name, "must be true or false");
+  return value;
+}

@@ -1,0 +1,118 @@
+import type { JsonObject } from "@bufbuild/protobuf";
+import { onAbort } from "./abort.js";
+import { encodeSettle } from "./encode.js";
+import { fromRpcError, OutageError } from "./errors.js";
+import type { SettleRequest } from "./gen/weir/v1/admission_service_pb.js";
+import type { Admission, AdmitOptions, AdmitRequest, SettleOptions, Usage } from "./types.js";
+import { UsageReader } from "./usage.js";
+
+const defaultLeaseSeconds = 300;
+
+export interface GuardOptions extends AdmitOptions, SettleOptions {}
+
+/** What a guard gives its callback. Its functions may be destructured. */
+export interface Call {
+  readonly admission: Admission;
+  /** The model to call. After a fallback it is not the one asked for. */
+  readonly model: string;
+  /** The guard's signal. Pass it on to the model call. */
+  readonly signal: AbortSignal | undefined;
+  /** Reads usage from an OpenAI or Anthropic reply or stream event, and ignores anything else. */
+  readonly observe: (replyOrEvent: unknown) => void;
+  /** States the usage outright. The last report wins, also over what was observed. */
+  readonly report: (usage: Usage) => void;
+  /** Refunds all tokens and cost. The request still counts. */
+  readonly nothingUsed: () => void;
+}
+
+/** What a guard needs of its client. */
+export interface GuardHost {
+  renew(reservation: string, leaseSeconds: number, signal: AbortSignal): Promise<unknown>;
+  settle(request: SettleRequest): Promise<void>;
+  onError(error: Error): void;
+}
+
+/** Holds one admission: it renews the lease, gathers the usage, and settles exactly once. */
+export class Guard {
+  readonly call: Call;
+  readonly #host: GuardHost;
+  readonly #metadata: JsonObject | undefined;
+  readonly #estimate: Usage;
+  readonly #leaseSeconds: number;
+  readonly #observed = new UsageReader();
+  readonly #unwatch: (() => void) | undefined;
+  #reported: SettleRequest | undefined;
+  #renewal: NodeJS.Timeout | undefined;
+  #renewing: AbortController | undefined;
+  #ended: Promise<void> | undefined;
+
+  constructor(
+    host: GuardHost,
+    request: AdmitRequest,
+    admission: Admission,
+    signal: AbortSignal | undefined,
+    metadata: JsonObject | undefined,
+  ) {
+    this.#host = host;
+    this.#metadata = metadata;
+    this.#estimate = {
+      inputTokens: request.inputTokens ?? 0,
+      outputTokens: request.maxOutputTokens ?? 0,
+    };
+    this.#leaseSeconds = request.leaseSeconds || defaultLeaseSeconds;
+    const report = (usage: Usage): void => {
+      this.#reported = encodeSettle(admission.reservation, usage, metadata);
+    };
+    this.call = {
+      admission,
+      model: admission.model,
+      signal,
+      observe: (event) => this.#observed.add(event),
+      report,
+      nothingUsed: () => report({ inputTokens: 0, outputTokens: 0 }),
+    };
+    if (!admission.reservation) return;
+    // At a third of the lease, one renewal can be lost without losing the slot.
+    const everyMs = (this.#leaseSeconds * 1000) / 3;
+    this.#renewal = setInterval(() => void this.#renew(), everyMs).unref();
+    // A callback that reacts to the abort has this turn of the event loop to report its usage.
+    this.#unwatch = signal && onAbort(signal, () => setImmediate(() => void this.end(false)));
+  }
+
+  /** Throws if the caller left between the admission and the model call, and then refunds it. */
+  begin(): void {
+    if (!this.call.signal?.aborted) return;
+    this.call.nothingUsed();
+    this.call.signal.throwIfAborted();
+  }
+
+  /** Settles, and resolves after the first attempt. It never rejects. */
+  end(completed: boolean): Promise<void> {
+    return (this.#ended ??= this.#settle(completed && !this.call.signal?.aborted));
+  }
+
+  #settle(completed: boolean): Promise<void> {
+    const { reservation } = this.call.admission;
+    if (!reservation) return Promise.resolve();
+    clearInterval(this.#renewal);
+    this.#renewing?.abort();
+    this.#unwatch?.();
+    const assumed = completed ? this.#estimate : { ...this.#estimate, outputTokens: 0 };
+    const usage = this.#observed.usage(assumed.inputTokens) ?? assumed;
+    return this.#host.settle(this.#reported ?? encodeSettle(reservation, usage, this.#metadata));
+  }
+
+  async #renew(): Promise<void> {
+    if (this.#renewing) return;
+    const { signal } = (this.#renewing = new AbortController());
+    try {
+      await this.#host.renew(this.call.admission.reservation, this.#leaseSeconds, signal);
+    } catch (cause) {
+      if (signal.aborted) return;
+      if (!(cause instanceof OutageError)) clearInterval(this.#renewal);
+      this.#host.onError(fromRpcError(cause));
+    } finally {
+      this.#renewing = undefined;
+    }
+  }
+}

@@ -1,0 +1,98 @@
+import assert from "node:assert/strict";
+import { createHmac } from "node:crypto";
+import { cp, mkdir, mkdtemp, readFile, rm, symlink, writeFile } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { describe, test } from "node:test";
+import { startModel } from "./support/model.js";
+import { packageDir, run, startProgram, useServer } from "./support/server.js";
+
+/** Runs Node to its end, so a client that keeps the process alive fails the test. */
+async function node(args, env, cwd = packageDir) {
+  const options = { cwd, env: { ...process.env, ...env }, timeout: 120_000 };
+  return (await run(process.execPath, args, options)).stdout;
+}
+
+describe("examples", () => {
+  const setUp = useServer();
+
+  test("the README's examples run, in order", async (t) => {
+    const { env, assertUsed } = await setUp(t);
+    const readme = await readFile(join(packageDir, "README.md"), "utf8");
+    const blocks = [...readme.matchAll(/^```js\n(.*?)^```/gms)].map((match) => match[1]);
+    const signature = `v1=${createHmac("sha256", "s").update("{}").digest("hex")}`;
+    const webhook = `const secret = "s", rawBody = "{}", headers = { "x-weir-signature": "${signature}" };`;
+    const source = [webhook, ...blocks].join("\n");
+    const output = await node(["--input-type=module", "-e", source], {
+      ...env,
+      ...(await startModel(t)),
+    });
+    assert.equal(output, "Hello.\nHello.\n429 request_too_large tpm undefined\n40\ntenant\ntrue\n");
+    await assertUsed({ tpm: 15 + 15 + 40, concurrency: 0 });
+  });
+
+  test("the Express route charges a call, and relays denials", async (t) => {
+    const limits = [
+      { type: "REQUEST", unit: "MINUTE", threshold: 1 },
+      { type: "TOKEN", unit: "MINUTE", threshold: 1000 },
+    ];
+    const { env, assertUsed } = await setUp(t, { policy: { limits } });
+    const settings = { ...env, ...(await startModel(t)), PORT: "0" };
+    const app = await startProgram(process.execPath, ["examples/express.js"], settings);
+    t.after(app.stop);
+    const chat = (key, body = { prompt: "Say hello." }) =>
+      fetch(`${app.url}/chat`, {
+        method: "POST",
+        headers: { Authorization: `Bearer ${key}`, "Content-Type": "application/json" },
+        body: JSON.stringify(body),
+      });
+
+    assert.deepEqual(await (await chat(env.CUSTOMER_KEY)).json(), { text: "Hello." });
+    await assertUsed({ tpm: 15 });
+    const limited = await chat(env.CUSTOMER_KEY);
+    assert.equal(limited.status, 429);
+    assert.ok(Number(limited.headers.get("Retry-After")) > 0);
+    assert.match(limited.headers.get("Content-Type"), /json/);
+    assert.equal((await limited.json()).error.code, "rpm_limit");
+    assert.equal((await chat("unknown.key")).status, 401);
+    assert.equal((await chat("")).status, 401);
+    assert.equal((await chat(env.CUSTOMER_KEY, {})).status, 400);
+  });
+
+  test("the benchmark counts what the server counts", async (t) => {
+    const { env, assertUsed } = await setUp(t);
+    const args = ["bench/decisions.js", "--max", "600", "--seconds", "60", "--settle"];
+    const { allowed, denied } = JSON.parse(await node(args, env));
+    assert.deepEqual({ allowed, denied }, { allowed: 600, denied: 0 });
+    await assertUsed({ rpm: 600, concurrency: 0 });
+  });
+
+  test("a packed tarball installs into an empty project and admits a request", async (t) => {
+    const { env, assertUsed } = await setUp(t);
+    const dir = await mkdtemp(join(tmpdir(), "weir-pack-"));
+    t.after(() => rm(dir, { recursive: true }));
+    // Packing a copy shows that it builds, and leaves alone the dist that other tests are using.
+    const clone = join(dir, "clone");
+    for (const name of ["package.json", "tsconfig.json", "src"]) {
+      await cp(join(packageDir, name), join(clone, name), { recursive: true });
+    }
+    await symlink(join(packageDir, "node_modules"), join(clone, "node_modules"));
+    const packed = await run("npm", ["pack", "--silent"], { cwd: clone });
+
+    const project = join(dir, "project");
+    await mkdir(project);
+    await writeFile(join(project, "package.json"), '{ "type": "module" }');
+    const flags = ["--prefer-offline", "--no-audit", "--no-fund"];
+    await run("npm", ["install", ...flags, join(clone, packed.stdout.trim())], { cwd: project });
+    await writeFile(
+      join(project, "main.js"),
+      `import { Weir } from "@weir-limits/sdk";
+       const admission = await new Weir().admit({ apiKey: process.env.CUSTOMER_KEY, model: "acme/chat" });
+       console.log(admission.model);`,
+    );
+    assert.equal(await node(["main.js"], env, project), "acme/chat\n");
+    await assertUsed({ rpm: 1 });
+    const types = await readFile(join(project, "node_modules/@weir-limits/sdk/dist/index.d.ts"));
+    assert.match(types.toString(), /Weir/);
+  });
+});

@@ -1,0 +1,141 @@
+import assert from "node:assert/strict";
+import { describe, test } from "node:test";
+import { setTimeout } from "node:timers/promises";
+import {
+  DeniedError,
+  OutageError,
+  readUsage,
+  RejectedError,
+  verifyWebhook,
+} from "@weir-limits/sdk";
+import { shared, useServer } from "./support/server.js";
+
+const ownError = new Error("The model call failed.");
+
+function camelKeys(object = {}) {
+  const camel = (key) => key.replace(/_(.)/g, (_, letter) => letter.toUpperCase());
+  return Object.fromEntries(Object.entries(object).map(([key, value]) => [camel(key), value]));
+}
+
+function allowed(admission) {
+  return { outcome: "allowed", ...admission };
+}
+
+function failure(error) {
+  if (error === ownError) return { outcome: "failed" };
+  if (error instanceof OutageError) return { outcome: "outage" };
+  if (error instanceof RejectedError) return { outcome: "rejected", ...error };
+  if (!(error instanceof DeniedError)) throw error;
+  return { outcome: "denied", ...error, hasRetryTime: error.retryAfterMs !== undefined };
+}
+
+function player({ weir, proxy, request: { apiKey, model }, assertUsed }) {
+  const toRequest = (request) => ({ apiKey, model, ...camelKeys(request) });
+  let last;
+  const actions = {
+    async admit(step) {
+      const waitMs = (step.wait_seconds ?? 0) * 1000;
+      return allowed((last = await weir.admit(toRequest(step.request), { waitMs })));
+    },
+    async settle(step) {
+      return { outcome: "settled", ...(await weir.settle(last, camelKeys(step.usage))) };
+    },
+    async renew(step) {
+      const expiresAt = await weir.renew(last, { leaseSeconds: step.lease_seconds });
+      assert.ok(expiresAt > last.expiresAt);
+      return { outcome: "renewed" };
+    },
+    async guard(step) {
+      let ran = false;
+      const result = await weir
+        .guard(toRequest(step.request), async (call) => {
+          ran = true;
+          await play(step.inside ?? []);
+          if (step.usage) call.report(camelKeys(step.usage));
+          if (step.nothing_used) call.nothingUsed();
+          if (step.fail) throw ownError;
+          return allowed(call.admission);
+        })
+        .catch(failure);
+      assert.equal(ran, ["allowed", "failed"].includes(result.outcome));
+      return result;
+    },
+    async parallel(step) {
+      const requests = Array(step.times).fill(step.requests).flat();
+      const admit = (request) => weir.admit(toRequest(request)).then(allowed, failure);
+      const counts = { allowed: 0, denied: 0, rejected: 0, outage: 0 };
+      for (const { outcome } of await Promise.all(requests.map(admit))) counts[outcome]++;
+      return counts;
+    },
+    counters: (step) => assertUsed(step.expect),
+    fault: async (step) => (proxy.mode = step.mode),
+    close: () => weir.close(),
+    sleep: (step) => setTimeout(step.ms),
+  };
+
+  async function play(steps) {
+    for (const step of steps) {
+      const result = await actions[step.do](step).catch(failure);
+      if (!step.expect || step.do === "counters") continue;
+      const expected = camelKeys(step.expect);
+      const got = Object.fromEntries(Object.keys(expected).map((key) => [key, result[key]]));
+      assert.deepEqual(got, expected, `${JSON.stringify(step)} gave ${JSON.stringify(result)}`);
+    }
+  }
+  return play;
+}
+
+describe("scenarios", { concurrency: 4 }, () => {
+  const setUp = useServer();
+  for (const scenario of shared.scenarios) {
+    test(scenario.name, async (t) => {
+      const client = { timeoutMs: 5000, ...camelKeys(scenario.client) };
+      await player(await setUp(t, { ...scenario, client }))(scenario.steps);
+    });
+  }
+});
+
+describe("usage", () => {
+  for (const { name, reply, events, expect } of shared.usage) {
+    test(name, () => {
+      assert.deepEqual(readUsage(reply ?? events), expect ? camelKeys(expect) : undefined);
+    });
+  }
+
+  test("what is not a count is not usage", () => {
+    const usage = { prompt_tokens: -1, completion_tokens: "7", input_tokens: 1.5 };
+    for (const reply of [null, undefined, "text", 3, { usage: 3 }, { message: "hi" }, { usage }]) {
+      assert.equal(readUsage(reply), undefined);
+    }
+  });
+
+  test("cache counts in an OpenAI reply are never added twice, nor exceed the input", () => {
+    const expected = {
+      inputTokens: 50,
+      outputTokens: 0,
+      cachedInputTokens: 40,
+      cacheWriteTokens: 10,
+    };
+    for (const counts of [
+      { prompt_tokens_details: { cached_tokens: 40, cache_write_tokens: 10 } },
+      { prompt_tokens_details: { cached_tokens: 40, cache_write_tokens: 99 } },
+      { cache_read_input_tokens: 40, cache_creation_input_tokens: 10 },
+    ]) {
+      assert.deepEqual(readUsage({ usage: { prompt_tokens: 50, ...counts } }), expected);
+    }
+  });
+});
+
+describe("webhooks", () => {
+  for (const { name, secret, body, signature, valid } of shared.webhooks) {
+    test(name, () => {
+      assert.equal(verifyWebhook(secret, body, signature), valid);
+      assert.equal(verifyWebhook(secret, Buffer.from(body), signature), valid);
+    });
+  }
+
+  test("a missing header is invalid, and a parsed body is a mistake", () => {
+    assert.equal(verifyWebhook("secret", "{}", undefined), false);
+    assert.throws(() => verifyWebhook("secret", {}, "v1=00"), { param: "body" });
+  });
+});
