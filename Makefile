@@ -91,3 +91,22 @@ venv-python: ## Install the Python SDK's pinned test tools into sdk/python/.venv
 	  $(PYTHON_VENV)/bin/pip install --quiet --disable-pip-version-check --no-compile \
 	    -r sdk/python/requirements-dev.txt && \
 	  cp sdk/python/requirements-dev.txt $(PYTHON_VENV)/installed.txt; }
+
+TYPESCRIPT := sdk/typescript
+
+.PHONY: deps-typescript
+deps-typescript: ## Install the TypeScript SDK's pinned packages
+	@cd $(TYPESCRIPT) && cmp -s package-lock.json node_modules/.installed || { \
+	  echo "Installing $(TYPESCRIPT)/node_modules" && \
+	  npm ci --ignore-scripts --no-audit --no-fund --loglevel=error && \
+	  cp package-lock.json node_modules/.installed; }
+
+test: test-typescript
+.PHONY: test-typescript
+test-typescript: build deps-typescript ## Run the TypeScript SDK's tests
+	cd $(TYPESCRIPT) && WEIR_BIN="$(CURDIR)/.bin/weir" npm test
+
+lint: lint-typescript
+.PHONY: lint-typescript
+lint-typescript: deps-typescript
+	cd $(TYPESCRIPT) && npm run --silent lint

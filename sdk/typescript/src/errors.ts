@@ -81,6 +81,10 @@ export function invalid(param: string, complaint: string): RejectedError {
   return new RejectedError(Code.InvalidArgument, { param, message: `${param} ${complaint}.` });
 }
 
+const rpcCodes = new Map<unknown, Code>(
+  Object.values(Code).flatMap((code) => (typeof code === "string" ? [] : [[code, code] as const])),
+);
+
 const outageCodes = new Set([Code.Unavailable, Code.DeadlineExceeded, Code.Canceled]);
 
 // Connect gives these to broken connections too. Weir's own errors differ by their ErrorDetail,
@@ -100,7 +104,7 @@ export function fromRpcError(cause: unknown): WeirError {
 
 /** Sorts the failure of one item of a batch. A result of a kind unknown to us has no error. */
 export function fromItemError(error: ItemError | undefined): WeirError {
-  const code: Code = error?.rpcCode ?? Code.Unknown;
+  const code = rpcCodes.get(error?.rpcCode) ?? Code.Unknown;
   const detail = error?.detail ?? { message: "Weir's reply holds no result." };
   return outageCodes.has(code)
     ? new OutageError(`Weir is unavailable: ${detail.message}`)
