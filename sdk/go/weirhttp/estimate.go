@@ -1,0 +1,156 @@
+package weirhttp
+
+import (
+	"slices"
+
+	"github.com/go-json-experiment/json/jsontext"
+)
+
+const (
+	// mediaTokens stands for an image, a sound or a file, whatever its size. It is what OpenAI charges
+	// for a square image in high detail.
+	mediaTokens = 765
+	// messageTokens is what a chat template adds around each message, its role included.
+	messageTokens = 4
+	// maxContentDepth is deeper than any real content. What lies below it counts as plain text.
+	maxContentDepth = 12
+)
+
+// estimateInput estimates the tokens that a model reads for a request.
+func estimateInput(fields object) int64 {
+	var t tally
+	for _, m := range fields {
+		switch kind := m.value.Kind(); {
+		case slices.Contains(inputFields, m.name):
+			t.addContent(m.value)
+		case slices.Contains(settingFields, m.name):
+		case kind == '"' || kind == '{' || kind == '[':
+			// Tools, schemas, instructions and an upstream's own fields may all reach the prompt.
+			t.addVerbatim(m.value)
+		}
+	}
+	return t.total()
+}
+
+// countPrompts returns how many completions a prompt field asks for: a list holds several, unless it
+// is one list of token ids.
+func countPrompts(prompt jsontext.Value) int64 {
+	var prompts int64
+	if prompt.Kind() == '[' {
+		_ = decode(prompt, func(d *jsontext.Decoder) error {
+			_, err := d.ReadToken()
+			for err == nil && (d.PeekKind() == '"' || d.PeekKind() == '[') {
+				prompts++
+				err = d.SkipValue()
+			}
+			return err
+		})
+	}
+	return max(prompts, 1)
+}
+
+// A tally gathers the text of messages or stream events, and tokenizes it only when asked.
+type tally struct {
+	text []byte
+	// tokens counts all that is not in text.
+	tokens int64
+	// output says that the text is a model's, to which no template adds anything.
+	output bool
+}
+
+func (t *tally) empty() bool { return len(t.text) == 0 && t.tokens == 0 }
+
+func (t *tally) total() int64 { return t.tokens + countTokens(t.text) }
+
+// compact bounds the memory of a long stream.
+func (t *tally) compact() {
+	if len(t.text) > 1<<20 {
+		t.tokens, t.text = t.total(), t.text[:0]
+	}
+}
+
+// addVerbatim adds a string's text, or any other value as it is written.
+func (t *tally) addVerbatim(value jsontext.Value) {
+	if value.Kind() == '"' {
+		t.text, _ = jsontext.AppendUnquote(t.text, value)
+	} else {
+		t.text = append(t.text, value...)
+	}
+}
+
+// addContent adds a valid JSON value that holds messages, content parts, strings or token ids.
+func (t *tally) addContent(value jsontext.Value) {
+	_ = decode(value, func(d *jsontext.Decoder) error { return t.walk(d, "") })
+}
+
+// walk adds the decoder's next value, which stands under the given field name.
+func (t *tally) walk(d *jsontext.Decoder, name string) error {
+	kind := d.PeekKind()
+	if (kind != '{' && kind != '[') || d.StackDepth() >= maxContentDepth {
+		value, err := d.ReadValue()
+		switch {
+		case kind == '0' && name == "":
+			t.tokens++
+		case kind == '"' || kind == '{' || kind == '[':
+			t.addVerbatim(value)
+		}
+		return err
+	}
+	_, err := d.ReadToken()
+	for err == nil && d.PeekKind() != '}' && d.PeekKind() != ']' {
+		if kind == '[' {
+			err = t.walk(d, name)
+		} else {
+			err = t.walkMember(d)
+		}
+	}
+	if err == nil {
+		_, err = d.ReadToken()
+	}
+	return err
+}
+
+func (t *tally) walkMember(d *jsontext.Decoder) error {
+	token, err := d.ReadToken()
+	if err != nil {
+		return err
+	}
+	switch name := token.String(); name {
+	case "type", "id", "signature", "encrypted_content", "cache_control", "finish_reason", "stop_reason", "logprobs", "audio":
+		return d.SkipValue()
+	case "image_url", "input_audio", "audio_url", "video_url", "file", "file_data", "file_url", "file_id":
+		if d.PeekKind() != 'n' {
+			t.tokens += mediaTokens
+		}
+		return d.SkipValue()
+	case "role", "source", "input", "arguments":
+		value, err := d.ReadValue()
+		t.addSpecial(name, value)
+		return err
+	default:
+		return t.walk(d, name)
+	}
+}
+
+// addSpecial adds a field whose meaning depends on its value. The arguments of a tool call are all
+// text, whatever their names.
+func (t *tally) addSpecial(name string, value jsontext.Value) {
+	switch {
+	case value.Kind() == 'n':
+	case name == "role" && len(value) <= len(`"assistant"`):
+		if !t.output {
+			t.tokens += messageTokens
+		}
+	case name == "source" && isMediaSource(value):
+		t.tokens += mediaTokens
+	default:
+		t.addVerbatim(value)
+	}
+}
+
+// isMediaSource reports whether the source of an Anthropic image or document is other than text.
+func isMediaSource(value jsontext.Value) bool {
+	source, _ := parseObject(value)
+	kind := source.text("type")
+	return kind == "base64" || kind == "url" || kind == "file"
+}

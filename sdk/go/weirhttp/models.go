@@ -1,0 +1,36 @@
+package weirhttp
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+)
+
+const modelsPath = "/v1/models"
+
+// listModels answers /v1/models and /v1/models/{slug} with what the key may call.
+func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key string) error {
+	slugs, err := m.client.AllowedModels(r.Context(), key)
+	if err != nil {
+		return err
+	}
+	describe := func(slug string) map[string]any {
+		if speaksAnthropic(r) {
+			return map[string]any{"id": slug, "type": "model", "display_name": slug, "created_at": "1970-01-01T00:00:00Z"}
+		}
+		return map[string]any{"id": slug, "object": "model", "created": 0, "owned_by": "weir"}
+	}
+	if slug, one := strings.CutPrefix(r.URL.Path, modelsPath+"/"); one {
+		if !slices.Contains(slugs, slug) {
+			return &refusal{status: http.StatusNotFound, code: "model_not_found", param: "model", message: "This key has no such model."}
+		}
+		writeJSON(w, http.StatusOK, describe(slug))
+		return nil
+	}
+	models := make([]map[string]any, len(slugs))
+	for i, slug := range slugs {
+		models[i] = describe(slug)
+	}
+	writeJSON(w, http.StatusOK, map[string]any{"object": "list", "data": models, "has_more": false})
+	return nil
+}

@@ -1,0 +1,151 @@
+package weirhttp
+
+import (
+	"bytes"
+	"slices"
+
+	weir "github.com/weir-limits/weir/sdk/go"
+)
+
+// maxEvent bounds an event that is held for reading. A longer one is passed on unread.
+const maxEvent = 32 << 20
+
+// An eventStream reads server-sent events as they pass. It holds bytes back only until their event
+// is whole, which is the first moment at which a client could use them.
+type eventStream struct {
+	hideUsage bool
+
+	// pending is the event so far, and line is where its last line starts.
+	pending []byte
+	line    int
+	out     []byte
+
+	reader weir.UsageReader
+	output tally
+	// exact says that the usage reported covers all output so far.
+	exact         bool
+	ended, failed bool
+}
+
+func newEventStream(hideUsage bool) *eventStream {
+	return &eventStream{hideUsage: hideUsage, output: tally{output: true}}
+}
+
+// feed takes the next bytes, and returns those to send on. They are valid until the next call.
+func (s *eventStream) feed(p []byte) []byte {
+	s.out = s.out[:0]
+	for part := range bytes.Lines(p) {
+		s.pending = append(s.pending, part...)
+		line := s.pending[s.line:]
+		switch {
+		case len(s.pending) > maxEvent:
+			s.emit(s.pending)
+		case line[len(line)-1] != '\n':
+		case len(trimLineEnd(line)) == 0 || (s.line == 0 && line[0] == ':'):
+			// A comment that stands alone is a keep-alive, and goes out at once.
+			s.emit(s.read(s.pending))
+		default:
+			s.line = len(s.pending)
+		}
+	}
+	return s.out
+}
+
+// close returns an event that lacks its blank line.
+func (s *eventStream) close() []byte {
+	s.out = s.out[:0]
+	s.emit(s.read(s.pending))
+	return s.out
+}
+
+func (s *eventStream) emit(event []byte) {
+	s.out = append(s.out, event...)
+	s.pending, s.line = s.pending[:0], 0
+}
+
+func trimLineEnd(line []byte) []byte { return bytes.TrimRight(line, "\r\n") }
+
+// read takes note of one event, and returns it as the customer should see it.
+func (s *eventStream) read(event []byte) []byte {
+	data := eventData(event)
+	if string(data) == "[DONE]" {
+		s.ended = true
+		return event
+	}
+	fields, err := parseObject(data)
+	if err != nil {
+		return event
+	}
+	s.note(fields)
+	usage := fields.index("usage")
+	if !s.hideUsage || usage < 0 {
+		return event
+	}
+	choices := bytes.Trim(fields.get("choices"), "[] \t\r\n")
+	if len(choices) == 0 && fields.get("usage") != nil && fields.get("error") == nil {
+		return nil
+	}
+	// Data that spans several lines is not found here, and keeps its usage field.
+	return bytes.Replace(event, data, slices.Delete(fields, usage, usage+1).encode(), 1)
+}
+
+// eventData joins the data lines of an event.
+func eventData(event []byte) []byte {
+	var lines [][]byte
+	for line := range bytes.Lines(event) {
+		if data, ok := bytes.CutPrefix(line, []byte("data:")); ok {
+			lines = append(lines, bytes.TrimSpace(data))
+		}
+	}
+	if len(lines) == 1 {
+		return lines[0]
+	}
+	return bytes.Join(lines, []byte("\n"))
+}
+
+// note records an event's output, usage and outcome.
+func (s *eventStream) note(event object) {
+	kind := event.text("type")
+	before := len(s.output.text)
+	if kind != "response.audio.delta" {
+		for _, name := range [...]string{"choices", "delta"} {
+			if value := event.get(name); value != nil {
+				s.output.addContent(value)
+			}
+		}
+	}
+	if len(s.output.text) > before {
+		s.exact = false
+		s.output.compact()
+	}
+	if observeUsage(&s.reader, event.get("usage")) {
+		s.exact = true
+	}
+	switch kind {
+	case "message_start":
+		message, _ := parseObject(event.get("message"))
+		observeUsage(&s.reader, message.get("usage"))
+	case "message_stop":
+		s.ended = true
+	case "response.completed", "response.incomplete", "response.failed":
+		response, _ := parseObject(event.get("response"))
+		s.exact = observeUsage(&s.reader, response.get("usage"))
+		s.ended = true
+	}
+	s.failed = s.failed || kind == "error" || kind == "response.failed" || event.get("error") != nil
+}
+
+// used returns the reported usage, and fills what was not reported from the estimate and the output
+// that passed. It returns false for a stream that failed or broke off before any output.
+func (s *eventStream) used(estimate weir.Usage) (weir.Usage, bool) {
+	usage, _ := s.reader.Usage()
+	// Some upstreams put zeros in every event, and no real prompt is empty.
+	if s.exact && usage.InputTokens > 0 {
+		return usage, true
+	}
+	if usage.InputTokens == 0 {
+		usage.InputTokens = estimate.InputTokens
+	}
+	usage.OutputTokens = max(usage.OutputTokens, bounded(s.output.total()))
+	return usage, !s.output.empty() || s.exact || (s.ended && !s.failed)
+}
