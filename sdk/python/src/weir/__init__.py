@@ -1,1 +1,32 @@
-"""The Python client of Weir."""
+"""The Python client of Weir, which decides whether an LLM request may run.
+
+`Client` and `AsyncClient` have the same methods. The messages of every service are in
+`weir.gen.weir.v1`.
+"""
+
+from ._admission import Admission, AdmitParams, Call
+from ._async import AsyncClient
+from ._errors import DeniedError, OutageError, RejectedError, WeirError
+from ._pages import apaginate, paginate
+from ._settler import LostSettle
+from ._sync import Client
+from ._usage import Usage, read_usage
+from ._webhooks import verify_webhook
+
+__all__ = [
+    "Admission",
+    "AdmitParams",
+    "AsyncClient",
+    "Call",
+    "Client",
+    "DeniedError",
+    "LostSettle",
+    "OutageError",
+    "RejectedError",
+    "Usage",
+    "WeirError",
+    "apaginate",
+    "paginate",
+    "read_usage",
+    "verify_webhook",
+]

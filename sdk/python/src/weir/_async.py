@@ -1,0 +1,100 @@
+"""The asyncio client."""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from datetime import datetime
+from typing import Any, Self, Unpack
+
+from ._admission import Admission, AdmitParams, Call
+from ._base import BaseClient, Service, refuse_if_forked
+from ._engine import Engine
+from ._guard import Guard
+from ._usage import Usage
+from .gen.weir.v1.admission_service_connect import AdmissionServiceClient
+from .gen.weir.v1.admission_service_pb import SettleResponse
+from .gen.weir.v1.counter_service_connect import CounterServiceClient
+from .gen.weir.v1.end_user_service_connect import EndUserServiceClient
+from .gen.weir.v1.group_service_connect import GroupServiceClient
+from .gen.weir.v1.key_service_connect import KeyServiceClient
+from .gen.weir.v1.model_service_connect import ModelServiceClient
+from .gen.weir.v1.user_service_connect import UserServiceClient
+from .gen.weir.v1.workspace_service_connect import WorkspaceServiceClient
+
+
+class AsyncClient(BaseClient):
+    """A client for asyncio, with the methods of `Client`. Share one among a loop's tasks.
+
+    Close it, or use `async with`, before the loop ends, so that pending settles are flushed.
+    """
+
+    admission = Service(AdmissionServiceClient)
+    counters = Service(CounterServiceClient)
+    end_users = Service(EndUserServiceClient)
+    groups = Service(GroupServiceClient)
+    keys = Service(KeyServiceClient)
+    models = Service(ModelServiceClient)
+    users = Service(UserServiceClient)
+    workspaces = Service(WorkspaceServiceClient)
+
+    def _prepare(self) -> None:
+        self._engine: Engine | None = None
+
+    async def admit(self, *, wait_seconds: float = 0, **params: Unpack[AdmitParams]) -> Admission:
+        """Reserve the estimate, as `Client.admit` does. A cancelled call takes nothing."""
+        return await self._running_engine().admit(params, wait_seconds)
+
+    async def settle(
+        self,
+        admission: Admission | str,
+        usage: Usage,
+        *,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> SettleResponse:
+        """Replace the estimate with what was used, as `Client.settle` does."""
+        return await self._running_engine().settle(admission, usage, metadata)
+
+    async def renew(self, admission: Admission | str, *, lease_seconds: int = 0) -> datetime | None:
+        """Extend the lease, as `Client.renew` does."""
+        return await self._running_engine().renew(admission, lease_seconds)
+
+    @asynccontextmanager
+    async def guard(
+        self, *, wait_seconds: float = 0, **params: Unpack[AdmitParams]
+    ) -> AsyncIterator[Call]:
+        """Admit, run an `async with` block and always settle, as `Client.guard` does."""
+        guard = await Guard.begin(self._running_engine(), params, wait_seconds)
+        try:
+            yield guard.call
+        except BaseException as error:
+            await guard.end(error)
+            raise
+        await guard.end(None)
+
+    async def close(self) -> None:
+        """Flush pending settles, for the client's timeout at most, and refuse further calls."""
+        if self._closed:
+            return
+        engine = self._running_engine() if self._engine is not None else None
+        self._closed = True
+        if engine is not None:
+            await engine.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.close()
+
+    def _running_engine(self) -> Engine:
+        self._refuse_if_closed()
+        engine = self._engine
+        if engine is not None:
+            if engine.loop is asyncio.get_running_loop():
+                return engine
+            refuse_if_forked()
+            if not engine.loop.is_closed():
+                raise RuntimeError("An AsyncClient serves one event loop at a time.")
+            engine.settler.abort()
+        self._engine = Engine(self)
+        return self._engine

@@ -1,0 +1,56 @@
+"""Building requests, and checking each one alone so that it cannot fail a whole batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from protobuf import Message
+from protobuf.wkt import Struct
+
+from ._errors import invalid_argument
+from ._usage import Usage
+from .gen.weir.v1 import admission_pb
+from .gen.weir.v1.admission_service_pb import SettleRequest
+
+_MAX_REQUEST_BYTES = 64 * 1024
+_ENCODING_ERRORS = (TypeError, ValueError, OverflowError, RecursionError)
+
+
+def checked_size(request: Message[Any]) -> int:
+    """Return the request's size on the wire, or raise a RejectedError that names its bad field."""
+    try:
+        size = len(request.to_binary())
+    except _ENCODING_ERRORS:
+        size = None
+    if size is not None and size <= _MAX_REQUEST_BYTES:
+        return size
+
+    sizes: dict[str, int] = {}
+    for field in request:
+        alone = type(request)()
+        try:
+            setattr(alone, field.local_name, getattr(request, field.local_name))
+            sizes[field.name] = len(alone.to_binary())
+        except _ENCODING_ERRORS as error:
+            # A UnicodeError holds the text, which may be a key.
+            reason = "it is not valid Unicode" if isinstance(error, UnicodeError) else error
+            raise invalid_argument(field.name, f"{field.name} is invalid: {reason}.") from None
+    largest = max(sizes, key=sizes.__getitem__)
+    raise invalid_argument(largest, f"{largest} takes the request past its limit of 64 KiB.")
+
+
+def settle_request(
+    reservation: str, usage: Usage, metadata: Mapping[str, Any] | None
+) -> SettleRequest:
+    if not isinstance(usage, Usage):
+        raise invalid_argument("usage", f"usage must be a weir.Usage, not {type(usage).__name__}.")
+    try:
+        struct = Struct.from_python(metadata) if metadata else None
+    except (*_ENCODING_ERRORS, AttributeError) as error:
+        raise invalid_argument("metadata", f"metadata is not a JSON object: {error}.") from None
+    counts = admission_pb.Usage(
+        input_tokens=usage.input_tokens,
+        output_tokens=usage.output_tokens,
+        cached_input_tokens=usage.cached_input_tokens,
+        cache_write_tokens=usage.cache_write_tokens,
+    )
+    return SettleRequest(reservation=reservation, usage=counts, metadata=struct)
