@@ -92,6 +92,16 @@ venv-python: ## Install the Python SDK's pinned test tools into sdk/python/.venv
 	    -r sdk/python/requirements-dev.txt && \
 	  cp sdk/python/requirements-dev.txt $(PYTHON_VENV)/installed.txt; }
 
+test: test-python
+.PHONY: test-python
+test-python: build venv-python ## Run the Python SDK's tests
+	cd sdk/python && WEIR_BIN="$(CURDIR)/.bin/weir" .venv/bin/pytest --quiet
+
+lint: lint-python
+.PHONY: lint-python
+lint-python: venv-python
+	cd sdk/python && .venv/bin/ruff check && .venv/bin/ruff format --check && .venv/bin/mypy
+
 TYPESCRIPT := sdk/typescript
 
 .PHONY: deps-typescript
