@@ -1,0 +1,97 @@
+// Package auth says who is calling and what they may do.
+package auth
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/weir-limits/weir/server/internal/fault"
+)
+
+// Scope is a set of permissions.
+type Scope uint8
+
+// The permissions.
+const (
+	Manage Scope = 1 << iota
+	Admit
+	Read
+	// Operate is the operator's alone, and cannot be given to a token.
+	Operate
+)
+
+// ScopeNames lists the scopes that a token can have, in the order of their bits.
+var ScopeNames = []string{"manage", "admit", "read"}
+
+// ParseScope returns the scope with a name, or 0.
+func ParseScope(name string) Scope {
+	if i := slices.Index(ScopeNames, strings.ToLower(name)); i >= 0 {
+		return 1 << i
+	}
+	return 0
+}
+
+// Names lists the token scopes in a set.
+func (s Scope) Names() (names []string) {
+	for i, name := range ScopeNames {
+		if s&(1<<i) != 0 {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// Principal is the holder of a workspace token.
+type Principal struct {
+	Workspace string
+	// Actor is the token's id, or "operator".
+	Actor  string
+	Scopes Scope
+}
+
+// Can reports whether the principal has any of the scopes.
+func (p *Principal) Can(scopes Scope) bool { return p.Scopes&scopes != 0 }
+
+// Require fails unless the principal has one of the scopes.
+func (p *Principal) Require(scopes Scope) error {
+	if p.Can(scopes) {
+		return nil
+	}
+	message := "This needs a token with the " + strings.Join(scopes.Names(), " or ") + " scope."
+	if scopes == Operate {
+		message = "This needs the operator's token."
+	}
+	return &fault.Error{Kind: fault.Forbidden, Code: "missing_scope", Message: message}
+}
+
+// ErrInvalidToken is the answer to a missing, unknown or revoked workspace token.
+var ErrInvalidToken error = &fault.Error{
+	Kind:    fault.Unauthenticated,
+	Code:    "invalid_token",
+	Message: `A valid workspace token is required, as "Authorization: Bearer TOKEN".`,
+}
+
+// Credential returns the secret in an Authorization header of the scheme Bearer or Api-Key.
+func Credential(header string) string {
+	scheme, secret, _ := strings.Cut(header, " ")
+	if !strings.EqualFold(scheme, "Bearer") && !strings.EqualFold(scheme, "Api-Key") {
+		return ""
+	}
+	return strings.TrimSpace(secret)
+}
+
+type contextKey struct{}
+
+// With returns a context that carries the principal.
+func With(ctx context.Context, p *Principal) context.Context {
+	return context.WithValue(ctx, contextKey{}, p)
+}
+
+// From returns the context's principal. Without one, it returns one that may do nothing.
+func From(ctx context.Context) *Principal {
+	if p, ok := ctx.Value(contextKey{}).(*Principal); ok {
+		return p
+	}
+	return &Principal{}
+}

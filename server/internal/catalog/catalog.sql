@@ -1,0 +1,23 @@
+-- name: install
+INSERT INTO installation (singleton, id, signing_key, version) VALUES (1, $1, $2, 0) ON CONFLICT DO NOTHING
+
+-- name: installation
+SELECT id, signing_key FROM installation
+
+-- name: guard postgres
+-- A replica that freezes in mid-write must not hold the lock for ever.
+SET LOCAL idle_in_transaction_session_timeout = '30s'
+
+-- name: next_version
+UPDATE installation SET version = version + 1 RETURNING version
+
+-- name: newer
+SELECT workspace_id, kind, id, version, body FROM documents WHERE version > $1 ORDER BY version
+
+-- name: put
+INSERT INTO documents (workspace_id, kind, id, version, body) VALUES ($1, $2, $3, $4, $5)
+ON CONFLICT (workspace_id, kind, id) DO UPDATE SET version = excluded.version, body = excluded.body
+
+-- name: audit
+INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, spec)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8)

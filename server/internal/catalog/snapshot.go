@@ -1,0 +1,135 @@
+package catalog
+
+import (
+	"encoding/json"
+	"fmt"
+	"iter"
+
+	"github.com/tidwall/btree"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// Snapshot is the whole catalog at one version. Nothing in it may be changed. Its trees share
+// their nodes with earlier snapshots, so a write costs little however large the catalog is.
+type Snapshot struct {
+	Version    int64
+	workspaces btree.Map[string, *Workspace]
+	// tokens is by hash.
+	tokens btree.Map[string, *Token]
+}
+
+// Workspace is one workspace at one version. It is replaced whenever anything in it changes.
+type Workspace struct {
+	ID      string
+	Version int64
+	Spec    *weirv1.Workspace
+	state
+
+	// groups, keys and models keep what was deleted, so that its reservations can be settled.
+	groups   btree.Map[string, *Group]
+	keys     btree.Map[string, *Key]
+	models   btree.Map[string, *Model]
+	users    btree.Map[string, *User]
+	endUsers btree.Map[string, *EndUser]
+	tokens   btree.Map[string, *Token]
+
+	// These index what is live. The first three are in the order of creation.
+	groupsInOrder, groupsByParent btree.Map[string, *Group]
+	keysByGroup                   btree.Map[string, *Key]
+	groupsByExternalID            btree.Map[string, *Group]
+	keysByHash                    btree.Map[string, *Key]
+}
+
+// Workspace returns a workspace by its id, or nil.
+func (s *Snapshot) Workspace(id string) *Workspace {
+	w, _ := s.workspaces.Get(id)
+	return w
+}
+
+// Workspaces yields every workspace.
+func (s *Snapshot) Workspaces() iter.Seq[*Workspace] { return under(&s.workspaces, "") }
+
+// draft is a snapshot that is being made.
+type draft struct {
+	*Snapshot
+	// owned has the workspaces that were copied for this draft, and may be changed.
+	owned map[string]*Workspace
+}
+
+// draft needs the catalog's lock, since copying a tree marks the original. So does own.
+func (s *Snapshot) draft() *draft {
+	return &draft{&Snapshot{Version: s.Version, workspaces: *s.workspaces.Copy(), tokens: *s.tokens.Copy()}, map[string]*Workspace{}}
+}
+
+func (d *draft) own(id string) *Workspace {
+	if w, ok := d.owned[id]; ok {
+		return w
+	}
+	w := &Workspace{ID: id}
+	if old := d.Workspace(id); old != nil {
+		w.Version, w.Spec, w.state = old.Version, old.Spec, old.state
+		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
+		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
+		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()
+		w.groupsByExternalID, w.keysByHash = *old.groupsByExternalID.Copy(), *old.keysByHash.Copy()
+	}
+	d.owned[id] = w
+	d.workspaces.Set(id, w)
+	return w
+}
+
+func (d *draft) apply(doc document) error {
+	var b body
+	if err := json.Unmarshal(doc.Body, &b); err != nil {
+		return err
+	}
+	w := d.own(doc.Workspace)
+	d.Version, w.Version = doc.Version, doc.Version
+	switch doc.Kind {
+	case workspaceKind:
+		return load(b, w.setSpec)
+	case tokenKind:
+		return load(b, func(spec *weirv1.Token, st state) error { return d.setToken(w, spec, st) })
+	case groupKind:
+		return load(b, w.setGroup)
+	case keyKind:
+		return load(b, w.setKey)
+	case endUserKind:
+		return load(b, w.setEndUser)
+	case userKind:
+		return load(b, w.setUser)
+	case modelKind:
+		return load(b, w.setModel)
+	}
+	return fmt.Errorf("unknown kind %q", doc.Kind)
+}
+
+// load reads a stored message. It passes over unknown fields, so that in a rolling upgrade an old
+// replica can read what a new one wrote.
+func load[T any, M interface {
+	*T
+	proto.Message
+}](b body, set func(M, state) error) error {
+	spec := M(new(T))
+	if err := (protojson.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(b.Spec, spec); err != nil {
+		return err
+	}
+	return set(spec, b.state)
+}
+
+// index puts a live value in a tree, and takes a deleted one out.
+func index[V any](tree *btree.Map[string, V], key string, value V, live bool) {
+	if live {
+		tree.Set(key, value)
+	} else {
+		tree.Delete(key)
+	}
+}
+
+// within joins an id and a name to an index key. No id holds a control character.
+func within(id, name string) string { return id + "\x1f" + name }
+
+func positionKey(position int64) string { return fmt.Sprintf("%016x", position) }

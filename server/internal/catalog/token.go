@@ -1,0 +1,91 @@
+package catalog
+
+import (
+	"crypto/subtle"
+	"fmt"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/fault"
+)
+
+var operator = &auth.Principal{Workspace: DefaultWorkspace, Actor: "operator", Scopes: auth.Manage | auth.Admit | auth.Read | auth.Operate}
+
+// Token is a workspace token.
+type Token struct {
+	Spec *weirv1.Token
+	state
+	principal *auth.Principal
+}
+
+func (d *draft) setToken(w *Workspace, spec *weirv1.Token, st state) error {
+	token := &Token{spec, st, &auth.Principal{Workspace: w.ID, Actor: spec.Id}}
+	for _, name := range spec.Scopes {
+		token.principal.Scopes |= auth.ParseScope(name)
+	}
+	if st.Operator {
+		token.principal = operator
+	}
+	index(&w.tokens, positionKey(st.Position), token, st.live())
+	index(&d.tokens, string(st.Hash), token, st.live())
+	return nil
+}
+
+// Authenticate returns the holder of a workspace token.
+func (c *Catalog) Authenticate(secret string) (*auth.Principal, error) {
+	if secret == "" {
+		return nil, auth.ErrInvalidToken
+	}
+	sum := hashOf(secret)
+	if subtle.ConstantTimeCompare(sum[:], c.operatorHash[:]) == 1 {
+		return operator, nil
+	}
+	token, ok := c.Snapshot().tokens.Get(string(sum[:]))
+	if !ok {
+		token, ok = c.Refresh().tokens.Get(string(sum[:]))
+	}
+	if !ok || token.Operator && c.OperatorToken != "" {
+		return nil, auth.ErrInvalidToken
+	}
+	return token.principal, nil
+}
+
+// ListTokens returns a page of tokens, oldest first. The operator's is not among them.
+func (w *Workspace) ListTokens(page Page) ([]*weirv1.Token, *weirv1.Pagination) {
+	return paged(&w.tokens, "", page, func(t *Token) *weirv1.Token {
+		if t.Operator {
+			return nil
+		}
+		return t.Spec
+	})
+}
+
+// CreateToken mints a token.
+func (tx *Tx) CreateToken(request *weirv1.CreateTokenRequest) (*weirv1.CreateTokenResponse, error) {
+	if err := fault.RequiredText("name", request.Name); err != nil {
+		return nil, err
+	}
+	var scopes auth.Scope
+	for i, name := range request.Scopes {
+		if scopes |= auth.ParseScope(name); auth.ParseScope(name) == 0 {
+			return nil, fault.Field(fmt.Sprintf("scopes[%d]", i), "must be manage, admit or read")
+		}
+	}
+	if scopes == 0 {
+		return nil, fault.Field("scopes", "must name at least one of manage, admit and read")
+	}
+	created := &weirv1.CreateTokenResponse{Id: "tok_" + randomText(14), Token: NewToken()}
+	st := tx.born()
+	st.Hash = storedHash(created.Token)
+	return created, tx.put("create", tokenKind, created.Id, &weirv1.Token{Id: created.Id, Name: request.Name, Scopes: scopes.Names(), CreatedAt: tx.Time()}, st)
+}
+
+// RevokeToken ends a token for good.
+func (tx *Tx) RevokeToken(id string) error {
+	for token := range under(&tx.tokens, "") {
+		if token.Spec.Id == id && !token.Operator {
+			return tx.put("revoke", tokenKind, id, token.Spec, tx.deleted(token.state))
+		}
+	}
+	return fault.Missing("token_id", "token")
+}

@@ -1,0 +1,193 @@
+package catalog
+
+import (
+	"context"
+	"database/sql"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// ErrRollBack can be returned from Update's function to drop its changes without an error.
+var ErrRollBack = errors.New("rolled back")
+
+// Tx is a write to one workspace. Reads of its Workspace see its own changes.
+type Tx struct {
+	*Workspace
+	draft *draft
+	stamp policy.Stamp
+	actor string
+
+	changes []change
+	// changed has the groups whose limits must be checked against their tree before the commit.
+	changed []string
+}
+
+// change is a document with its line in the audit log.
+type change struct {
+	document
+	action string
+	shown  []byte
+}
+
+// Update runs work as one write, on the newest configuration, while no other write runs on any
+// replica. When it returns the write is committed, and binds this replica.
+func (c *Catalog) Update(ctx context.Context, by *auth.Principal, work func(*Tx) error) error {
+	ctx, cancel := context.WithTimeout(ctx, sqlTimeout)
+	defer cancel()
+	select {
+	case c.writing <- struct{}{}:
+		defer func() { <-c.writing }()
+	case <-ctx.Done():
+		return fault.Down("database", ctx.Err())
+	}
+	// A caller that hangs up must not leave it unknown whether the commit happened.
+	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), sqlTimeout)
+	defer cancel()
+
+	var tx *Tx
+	var workErr error
+	err := c.DB.Tx(ctx, func(sqlTx *sql.Tx) (err error) {
+		if tx, err = c.begin(ctx, sqlTx, by); err != nil {
+			return err
+		}
+		if workErr = work(tx); workErr == nil {
+			workErr = tx.CheckCeilings()
+		}
+		if workErr != nil || len(tx.changes) == 0 {
+			return ErrRollBack
+		}
+		return c.save(ctx, sqlTx, tx)
+	})
+	switch {
+	case workErr != nil && !errors.Is(workErr, ErrRollBack):
+		return workErr
+	case errors.Is(err, ErrRollBack):
+		return nil
+	case err != nil:
+		return fault.Down("database", err)
+	}
+	c.announce(tx)
+	return nil
+}
+
+func (c *Catalog) begin(ctx context.Context, sqlTx *sql.Tx, by *auth.Principal) (*Tx, error) {
+	if guard, ok := c.queries["guard"]; ok {
+		if _, err := sqlTx.ExecContext(ctx, guard); err != nil {
+			return nil, err
+		}
+	}
+	tx := &Tx{actor: by.Actor}
+	if err := sqlTx.QueryRowContext(ctx, c.queries.Get("next_version")).Scan(&tx.stamp.Version); err != nil {
+		return nil, err
+	}
+	if c.Snapshot().Version < tx.stamp.Version-1 {
+		if err := c.load(ctx, sqlTx); err != nil {
+			return nil, err
+		}
+	}
+	if c.Snapshot().Version >= tx.stamp.Version {
+		return nil, errors.New("the database is older than this replica's configuration; restart every replica after a restore")
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	tx.stamp.At, tx.draft = c.Now().UnixMilli(), c.Snapshot().draft()
+	tx.Workspace = tx.draft.own(by.Workspace)
+	return tx, nil
+}
+
+func (c *Catalog) save(ctx context.Context, sqlTx *sql.Tx, tx *Tx) error {
+	for i, ch := range tx.changes {
+		if _, err := sqlTx.ExecContext(ctx, c.queries.Get("put"), ch.Workspace, ch.Kind, ch.ID, ch.Version, string(ch.Body)); err != nil {
+			return err
+		}
+		_, err := sqlTx.ExecContext(ctx, c.queries.Get("audit"), ch.Workspace, tx.positionAt(i), tx.stamp.At, tx.actor, ch.action, ch.Kind, ch.ID, string(ch.shown))
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// announce binds this replica to a committed write, and tells the others.
+func (c *Catalog) announce(tx *Tx) {
+	c.mu.Lock()
+	if c.Snapshot().Version < tx.stamp.Version {
+		c.current.Store(tx.draft.Snapshot)
+	}
+	c.mu.Unlock()
+	if c.Feed == nil {
+		return
+	}
+	documents := make([]document, len(tx.changes))
+	for i, ch := range tx.changes {
+		documents[i] = ch.document
+	}
+	if err := c.Feed.publish(documents); err != nil {
+		c.Log.Warn("Cannot announce a change in Redis; replicas will read it from the database", "error", err)
+	}
+}
+
+// positionAt orders the changes of all writes. It leaves room for 16 million in one.
+func (tx *Tx) positionAt(i int) int64 { return tx.stamp.Version<<24 + int64(i) }
+
+// born is the state of something made by the next change.
+func (tx *Tx) born() state {
+	return state{Position: tx.positionAt(len(tx.changes)), History: policy.History{Born: tx.stamp}}
+}
+
+func (tx *Tx) deleted(st state) state {
+	st.DeletedAt = tx.stamp.At
+	return st
+}
+
+// recounted marks a change to which calendar counters something has.
+func (tx *Tx) recounted(st state, before, after string) state {
+	if before != after {
+		st.Recounted = tx.stamp
+	}
+	return st
+}
+
+// Time is when the write happens.
+func (tx *Tx) Time() *timestamppb.Timestamp { return timestamppb.New(time.UnixMilli(tx.stamp.At)) }
+
+// Changes is how many things the write has changed so far.
+func (tx *Tx) Changes() int { return len(tx.changes) }
+
+// put stores a document, and applies it as any replica will.
+func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) error {
+	encode := protojson.MarshalOptions{UseProtoNames: true}.Marshal
+	stored, err := encode(spec)
+	if err != nil {
+		return err
+	}
+	ch := change{document{Workspace: tx.ID, Kind: kind, ID: id, Version: tx.stamp.Version}, action, stored}
+	if ch.Body, err = json.Marshal(body{stored, st}); err != nil {
+		return err
+	}
+	if workspace, ok := spec.(*weirv1.Workspace); ok {
+		if ch.shown, err = encode(WithoutSecret(workspace)); err != nil {
+			return err
+		}
+	}
+	tx.changes = append(tx.changes, ch)
+	return tx.draft.apply(ch.document)
+}
+
+// upsertAction names a put in the audit log.
+func upsertAction(existed bool) string {
+	if existed {
+		return "update"
+	}
+	return "create"
+}

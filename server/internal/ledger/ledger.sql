@@ -1,0 +1,40 @@
+-- name: insert postgres
+INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
+    cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
+    user_id, end_user, client_ip, model, request_id, metadata)
+SELECT false, * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[],
+    $7::bigint[], $8::bigint[], $9::text[], $10::text[], $11::text[], $12::text[], $13::text[], $14::text[],
+    $15::text[], $16::text[], $17::text[], $18::text[], $19::text[], $20::text[])
+
+-- name: insert sqlite
+INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
+    cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
+    user_id, end_user, client_ip, model, request_id, metadata)
+VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+
+-- name: advance
+-- This follows insert. A row only moves on, and an expired one only within 24 hours.
+ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
+    late = ledger.status = 'expired', status = excluded.status, ended_ms = excluded.ended_ms,
+    input_tokens = excluded.input_tokens, output_tokens = excluded.output_tokens,
+    cached_input_tokens = excluded.cached_input_tokens, cache_write_tokens = excluded.cache_write_tokens,
+    cost_nanos = excluded.cost_nanos, request_id = excluded.request_id, metadata = excluded.metadata
+WHERE ledger.status = 'open' AND excluded.status <> 'open'
+    OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
+RETURNING workspace_id, admitted_us, nonce, late
+
+-- name: outcome
+SELECT status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
+FROM ledger WHERE workspace_id = $1 AND admitted_us = $2 AND nonce = $3
+
+-- name: totals
+-- An empty filter matches every row. $10 names the column to group by, or is empty.
+SELECT CASE $10 WHEN 'end_user' THEN end_user WHEN 'client_ip' THEN client_ip WHEN 'model' THEN model ELSE '' END,
+    count(*), count(*) FILTER (WHERE status = 'settled'),
+    sum(input_tokens), sum(output_tokens), sum(cached_input_tokens), sum(cost_nanos)
+FROM ledger
+WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3
+    AND ($4 = '' OR group_id = $4) AND ($5 = '' OR replace(group_path, '/' || $5 || '/', '') <> group_path)
+    AND ($6 = '' OR key_prefix = $6) AND ($7 = '' OR user_id = $7) AND ($8 = '' OR model = $8)
+    AND ($9 = '' OR end_user = $9) AND ($11 = '' OR client_ip = $11)
+GROUP BY 1
