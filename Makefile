@@ -20,13 +20,19 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 .PHONY: run
-run: ## Serve in embedded mode; needs only Go
-	go run ./server/cmd/weir serve --data .data/embedded $(ARGS)
+run: build .data/token ## Serve in embedded mode; needs only Go
+	@$(DEV_TOKEN) .bin/weir serve --data .data/embedded --show-token $(ARGS)
 
 .PHONY: run-shared
-run-shared: build stores ## Serve on a local PostgreSQL and Redis
+run-shared: build stores .data/token ## Serve on a local PostgreSQL and Redis
 	go build -o .bin/withstores $(WITHSTORES)
-	.bin/withstores --data "$(SHARED_DATA)" -- .bin/weir serve $(ARGS)
+	@$(DEV_TOKEN) .bin/withstores --data "$(SHARED_DATA)" -- .bin/weir serve --show-token $(ARGS)
+
+# A development server keeps its token, so that it can print it at every start.
+DEV_TOKEN = WEIR_ADMIN_TOKEN="$${WEIR_ADMIN_TOKEN:-$$(cat .data/token)}"
+.data/token:
+	@mkdir -p .data
+	@umask 077; echo "wt_$$(od -An -N20 -tx1 /dev/urandom | tr -d ' \n')" >$@
 
 .PHONY: build
 build: ## Build the server as .bin/weir

@@ -5,6 +5,7 @@ package policy
 import (
 	"fmt"
 	"slices"
+	"strconv"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -50,8 +51,10 @@ type Limit struct {
 	*weirv1.Limit
 	// Amount is the threshold, or the budget in nano-dollars.
 	Amount int64
-	// Name is what denials call the counter, such as "rpm".
-	Name string
+	// Name is what denials call the counter, such as "rpm", and Code is the code of those denials.
+	Name, Code string
+	// Words is the limit's unit in a sentence, such as "tokens a minute".
+	Words string
 	// Measure is what the limit counts.
 	Measure meter.Measure
 }
@@ -68,16 +71,16 @@ func (l *Limit) IsConcurrency() bool { return l.Type == concurrent }
 // IsRate reports whether the limit counts by the second or the minute.
 func (l *Limit) IsRate() bool { return l.Unit == second || l.Unit == minute }
 
-// Format writes an amount of what the limit counts, without its unit.
-func (l *Limit) Format(amount int64) string {
+// Append writes an amount of what the limit counts, without its unit.
+func (l *Limit) Append(b []byte, amount int64) []byte {
 	if l.IsBudget() {
-		return money.Format(amount)
+		return append(b, money.Format(amount)...)
 	}
-	return fmt.Sprint(amount)
+	return strconv.AppendInt(b, amount, 10)
 }
 
-// Words is the limit's unit in a sentence, such as "tokens a minute".
-func (l *Limit) Words() string { return types[l.Type].words + units[l.Unit].words }
+// Format is Append as a string.
+func (l *Limit) Format(amount int64) string { return string(l.Append(nil, amount)) }
 
 // sameCounter reports whether two limits count the same thing over the same time.
 func (l *Limit) sameCounter(other *Limit) bool { return l.Type == other.Type && l.Unit == other.Unit }
@@ -114,6 +117,7 @@ func parseLimit(path string, spec *weirv1.Limit) (*Limit, error) {
 	case limit.IsBudget():
 		limit.Name = "budget"
 	}
+	limit.Code, limit.Words = limit.Name+"_limit", kind.words+units[spec.Unit].words
 	return limit, fault.First(limit.checkUnit(path), limit.readAmount(path), limit.checkOptions(path))
 }
 

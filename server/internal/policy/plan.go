@@ -125,12 +125,18 @@ func (p *Plan) Bind(into []meter.Counter, subjects Subjects) []meter.Counter {
 	return into
 }
 
-// Bound returns the counter that Bind put at an index.
-func (p *Plan) Bound(index int, subjects Subjects) *Counter {
-	if index >= p.firstEndUser && subjects.EndUser == "" {
-		index += p.firstIP - p.firstEndUser
+// BindSince is Bind without the periods that began after a time.
+func (p *Plan) BindSince(into []meter.Counter, subjects Subjects, at int64) []meter.Counter {
+	bound := p.Bind(into, subjects)
+	if at >= p.From {
+		return bound
 	}
-	return p.Counters[index]
+	return slices.DeleteFunc(bound, func(c meter.Counter) bool { return p.CounterOf(c).Start > at })
+}
+
+// CounterOf returns the plan's counter behind a bound one.
+func (p *Plan) CounterOf(bound meter.Counter) *Counter {
+	return p.Counters[slices.IndexFunc(p.templates, func(c meter.Counter) bool { return c.Shape == bound.Shape })]
 }
 
 // Budgets reports whether a hard, and a soft, budget applies to a request with these subjects.
@@ -197,4 +203,10 @@ func (p *Plan) inheritSettings(chain *Chain) {
 			p.FallbackChain = spec.FallbackChain
 		}
 	}
+}
+
+// IsBucket reports whether the rule lets requests through at an even rate.
+func (r Rule) IsBucket() bool {
+	algorithm := algorithms[r.EffectiveAlgorithm()]
+	return algorithm == meter.TokenBucket || algorithm == meter.LeakyBucket
 }

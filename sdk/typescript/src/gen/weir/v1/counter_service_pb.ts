@@ -115,7 +115,7 @@ export const ListCountersResponseSchema: GenMessage<ListCountersResponse> = /*@_
   messageDesc(file_weir_v1_counter_service, 1);
 
 /**
- * CounterService reads live counters. It needs the read or manage scope, and takes nothing.
+ * CounterService reads live counters. It needs the read scope, and takes nothing.
  *
  * @generated from service weir.v1.CounterService
  */

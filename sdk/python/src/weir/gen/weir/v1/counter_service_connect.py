@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 class CounterService(Protocol):
     """
-    CounterService reads live counters. It needs the read or manage scope, and takes nothing.
+    CounterService reads live counters. It needs the read scope, and takes nothing.
     """
     async def list_counters(self, request: ListCountersRequest, ctx: RequestContext[ListCountersRequest, ListCountersResponse], /) -> ListCountersResponse:
         """
@@ -85,7 +85,7 @@ class CounterServiceASGIApplication(ConnectASGIApplication[CounterService]):
 
 class CounterServiceClient(ConnectClient):
     """
-    CounterService reads live counters. It needs the read or manage scope, and takes nothing.
+    CounterService reads live counters. It needs the read scope, and takes nothing.
     """
     async def list_counters(
         self,
@@ -116,7 +116,7 @@ class CounterServiceClient(ConnectClient):
 
 class CounterServiceSync(Protocol):
     """
-    CounterService reads live counters. It needs the read or manage scope, and takes nothing.
+    CounterService reads live counters. It needs the read scope, and takes nothing.
     """
     def list_counters(self, request: ListCountersRequest, ctx: RequestContext[ListCountersRequest, ListCountersResponse], /) -> ListCountersResponse:
         """
@@ -167,7 +167,7 @@ class CounterServiceWSGIApplication(ConnectWSGIApplication):
 
 class CounterServiceClientSync(ConnectClientSync):
     """
-    CounterService reads live counters. It needs the read or manage scope, and takes nothing.
+    CounterService reads live counters. It needs the read scope, and takes nothing.
     """
     def list_counters(
         self,

@@ -1,0 +1,223 @@
+package admission
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
+)
+
+// maxRounds is more trips to the meter than any chain of fallbacks and rebuilds can need.
+const maxRounds = 500
+
+var errUnsettled error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "The counters keep changing; try again."}
+
+// Admit decides one request, and holds it in a queue if its policy says so.
+func (s *Service) Admit(ctx context.Context, workspace string, request *weirv1.AdmitRequest) (decision Decision) {
+	sp, a := s.space(workspace), newAttempt(request, &decision)
+	defer a.free()
+	if a.Err == nil {
+		s.decide(sp, []*attempt{a})
+	}
+	if a.MustWait {
+		s.wait(ctx, sp, a)
+	}
+	s.report(sp, a)
+	return decision
+}
+
+// AdmitAll decides requests in order, each on its own. It never waits.
+func (s *Service) AdmitAll(workspace string, requests []*weirv1.AdmitRequest) []Decision {
+	sp, decisions := s.space(workspace), make([]Decision, len(requests))
+	all := make([]*attempt, len(requests), 2*len(requests))
+	pending := all[len(all):]
+	for i, request := range requests {
+		if all[i] = newAttempt(request, &decisions[i]); all[i].Err == nil {
+			pending = append(pending, all[i])
+		}
+	}
+	s.decide(sp, pending)
+	for _, a := range all {
+		s.report(sp, a)
+		a.free()
+	}
+	return decisions
+}
+
+// decide takes attempts to the meter until each has a decision or must wait. It reuses pending.
+func (s *Service) decide(sp *space, pending []*attempt) {
+	if !sp.used.Load() {
+		sp.used.Store(true)
+	}
+	ops := make([]*meter.Op, 0, len(pending))
+	for round := 0; len(pending) > 0; round++ {
+		pending, ops = s.prepareAll(sp, pending), ops[:0]
+		for _, a := range pending {
+			ops = append(ops, &a.op)
+		}
+		err := errUnsettled
+		if round < maxRounds {
+			err = sp.do(ops...)
+		}
+		var chores chores
+		again := pending[:0]
+		for _, a := range pending {
+			if err != nil {
+				s.fail(sp, a, err)
+			} else if s.conclude(sp, a, &chores) {
+				again = append(again, a)
+			}
+		}
+		pending = again[:0]
+		s.doChores(sp, &chores)
+		for _, a := range again {
+			if err := chores.errorOf(&a.op); err != nil {
+				s.fail(sp, a, err)
+			} else {
+				pending = append(pending, a)
+			}
+		}
+	}
+}
+
+// prepareAll returns the attempts that need the meter, and decides the others.
+func (s *Service) prepareAll(sp *space, pending []*attempt) []*attempt {
+	w, now, refreshed := s.Catalog.Snapshot().Workspace(sp.id), s.Meter.Now().UnixMilli(), false
+	ready := pending[:0]
+	for _, a := range pending {
+		key, known := w.KeyBySecret(a.request.ApiKey, now)
+		if !known && !refreshed {
+			w, refreshed = s.Catalog.Refresh().Workspace(sp.id), true
+			now = s.Meter.Now().UnixMilli()
+			key, _ = w.KeyBySecret(a.request.ApiKey, now)
+		}
+		if key == nil {
+			*a.Decision, a.route, a.first = Decision{Denial: ErrInvalidKey}, nil, nil
+		} else if s.prepareNext(sp, w, key, a, now) {
+			ready = append(ready, a)
+		}
+	}
+	return ready
+}
+
+// prepareNext prepares the requested model, or the next fallback that the key could be granted.
+func (s *Service) prepareNext(sp *space, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) bool {
+	for {
+		denial := s.prepare(sp, w, key, a, now)
+		tooMuch := denial == nil && a.op.Amounts[meter.Cost] == meter.MaxAmount && a.price.Cost(a.estimate()) > money.Max
+		switch {
+		case denial == nil && !tooMuch:
+			return true
+		case len(a.fallbacks) > 1:
+			a.fallbacks = a.fallbacks[1:]
+			continue
+		case len(a.fallbacks) == 1:
+			a.deny(now)
+		case tooMuch:
+			a.Err = tooDear("input_tokens")
+		default:
+			a.Denial, a.first = denial, nil
+		}
+		return false
+	}
+}
+
+// conclude reads the meter's answer, and reports whether the attempt needs another round.
+func (s *Service) conclude(sp *space, a *attempt, chores *chores) (again bool) {
+	switch op := &a.op; {
+	case op.Outcome == meter.Done && a.ahead != nil:
+		return a.blocked(a.ahead)
+	case op.Outcome == meter.Done:
+		a.at = op.Time
+		s.grant(sp, a)
+	case op.Outcome == meter.Repeated:
+		a.reservation = heldReservation(op.Held)
+		a.requestID, a.Model, a.fallbacks = a.request.RequestId, a.model, nil
+		s.grant(sp, a)
+	case op.Outcome == meter.Denied:
+		return a.blocked(a.blocker())
+	default:
+		chores.add(op, a.route.Plan, a.subjects)
+		return true
+	}
+	return false
+}
+
+func (s *Service) grant(sp *space, a *attempt) {
+	a.Allowed, a.RequestRoom, a.TokenRoom = true, a.op.RequestRoom, a.op.TokenRoom
+	if !a.request.DryRun {
+		a.Reservation, a.Expires = s.signer.sign(sp.id, &a.reservation), a.op.Expires
+	}
+	for _, note := range a.op.Notes {
+		if note.Kind == meter.Breached {
+			counter := a.route.CounterOf(a.op.Counters[note.Counter])
+			rule, warning := counter.Rules[note.Limit], &weirv1.Warning{Code: "soft_limit_exceeded"}
+			warning.Layer, warning.ScopeId = counter.Where(a.subjects)
+			warning.Counter = rule.Name
+			warning.Message = fmt.Sprintf("The soft %s limit of %s %s is exceeded.", warning.Layer, rule.Format(rule.Amount), rule.Words)
+			a.Warnings = append(a.Warnings, warning)
+		}
+	}
+}
+
+// blocked applies the policy's action to a full limit, and reports whether there is another model
+// to try.
+func (a *attempt) blocked(b *block) (again bool) {
+	now := a.op.Time.Millis()
+	if len(a.fallbacks) > 0 {
+		a.fallbacks = a.fallbacks[1:]
+	} else {
+		a.first, a.firstRoute, a.RequestRoom, a.TokenRoom = b, a.route, a.op.RequestRoom, a.op.TokenRoom
+		switch a.action(b) {
+		case weirv1.Action_ACTION_FALLBACK:
+			a.fallbacks = modelsAfter(a.route.FallbackChain, a.model)
+		case weirv1.Action_ACTION_QUEUE:
+			a.MustWait = !a.request.DryRun && b.fitsWithin(a.maxWait(), now)
+		}
+	}
+	if len(a.fallbacks) == 0 && !a.MustWait {
+		a.deny(now)
+	}
+	return len(a.fallbacks) > 0
+}
+
+// fitsWithin reports whether waiting could help. A slot may be freed at any moment.
+func (b *block) fitsWithin(wait time.Duration, now int64) bool {
+	return wait > 0 && b.retryAt != meter.Never && (b.rule.IsConcurrency() || b.retryAt-now <= wait.Milliseconds())
+}
+
+// deny ends the attempt with the denial of the model that was asked for.
+func (a *attempt) deny(now int64) {
+	a.route, a.Model, a.fallbacks, a.Warnings, a.MustWait = a.firstRoute, a.request.Model, nil, nil, false
+	a.Denial = a.first.denial(a.Group, now)
+	if limit := a.Denial.Limit; !limit.IsBudget() && !limit.IsConcurrency() {
+		room := &a.TokenRoom
+		if limit.Measure == meter.Requests {
+			room = &a.RequestRoom
+		}
+		if a.Denial.Wait != meter.Never {
+			*room = meter.Room{Capacity: a.Denial.Capacity, Remaining: a.Denial.Remaining, Reset: a.Denial.Wait}
+		}
+	}
+}
+
+// fail ends an attempt that a store did not answer.
+func (s *Service) fail(sp *space, a *attempt, err error) {
+	switch now := s.Meter.Now(); {
+	case !s.AllowOnOutage || errors.Is(err, errBusy) || errors.Is(err, errUnsettled):
+		a.Err = err
+	case len(a.fallbacks) > 0:
+		a.deny(now.UnixMilli())
+	default:
+		a.at, a.degraded, a.Degraded = meter.Instant(now.UnixMilli()*1000), true, true
+		a.op.Result = meter.Result{Expires: now.UnixMilli() + a.op.Lease}
+		a.Warnings = append(a.Warnings, &weirv1.Warning{Code: "degraded", Message: "The counters are out of reach, so no limit was checked."})
+		s.grant(sp, a)
+	}
+}

@@ -1,0 +1,133 @@
+package admission
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
+)
+
+// attempt is one Admit on its way to a decision. It may go to the meter several times: for each
+// model of a fallback chain, from a queue, or after the meter has asked for something first.
+type attempt struct {
+	*Decision
+	request *weirv1.AdmitRequest
+	reservation
+	route *route
+	op    meter.Op
+
+	// first is the denial of the model that was asked for, and firstRoute that model's route. They
+	// are set while the attempt falls back or waits.
+	first      *block
+	firstRoute *route
+	// fallbacks has the models that are yet to be tried, the one being tried first.
+	fallbacks []string
+	// waiter is set while the attempt is in a queue.
+	waiter *waiter
+	// ahead is the block of earlier waiters, whom this attempt must not overtake.
+	ahead *block
+
+	counterRoom [8]meter.Counter
+	payloadRoom [96]byte
+}
+
+var attempts = sync.Pool{New: func() any { return new(attempt) }}
+
+func newAttempt(request *weirv1.AdmitRequest, decision *Decision) *attempt {
+	a := attempts.Get().(*attempt)
+	a.Decision, a.request = decision, request
+	a.subjects, a.Err = checkAdmit(request)
+	return a
+}
+
+func (a *attempt) free() {
+	*a = attempt{}
+	attempts.Put(a)
+}
+
+// prepare makes the attempt's operation. It returns a denial instead if the meter need not be asked.
+func (s *Service) prepare(sp *space, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) *Denial {
+	request, model := a.request, a.request.Model
+	if len(a.fallbacks) > 0 {
+		model = a.fallbacks[0]
+	}
+	r := sp.route(w, key, model, key.Spec.GetUserId(), a.subjects.EndUser, now)
+	a.route, a.Group, a.Model, a.Warnings = r, r.group, model, nil
+	switch {
+	case !r.allowed:
+		return modelNotAllowed(model)
+	case r.RequireEndUser && a.subjects.EndUser == "":
+		return endUserRequired
+	}
+
+	a.price = money.Price{}
+	if r.price != nil {
+		a.price = *r.price
+	} else if hard, soft := r.Budgets(a.subjects); hard {
+		return modelNotPriced(model)
+	} else if soft {
+		a.Warnings = []*weirv1.Warning{{Code: ModelNotPriced, Message: modelNotPriced(model).Message}}
+	}
+	counters := r.Bind(a.counterRoom[:0], a.subjects)
+	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
+	a.input, a.output = request.InputTokens, request.GetMaxOutputTokens()
+	if request.MaxOutputTokens == nil && (!request.ReadOnly || a.input > 0) {
+		a.output = r.OutputEstimate(counters, a.input, a.price)
+	}
+	a.id, a.nonce = identify(a.key, a.requestID)
+
+	a.op = meter.Op{
+		Verb: meter.Admit, Counters: counters, Version: r.version, ID: a.id, Nonce: a.nonce,
+		Lease: leaseMillis(request.LeaseSeconds), Payload: a.append(a.payloadRoom[:0]), Amounts: a.reserved(),
+		// A meter that stalls must not take anything once the caller has been told to try again.
+		From: r.From, Until: min(r.Until, now+s.MeterTimeout.Milliseconds()),
+	}
+	collectsResults := request.ReadOnly && a.input+a.output == 0 && r.OnBudget == weirv1.Action_ACTION_REJECT_WRITES
+	if collectsResults || a.price == (money.Price{}) {
+		a.op.Flags |= meter.WaiveCost
+	}
+	if a.ahead = sp.queue.ahead(a); a.ahead != nil || request.DryRun {
+		a.op.Flags |= meter.DryRun
+	}
+	if a.waiter != nil {
+		a.op.Flags |= meter.Waiting
+	}
+	return nil
+}
+
+// blocker describes the limit that the meter named.
+func (a *attempt) blocker() *block {
+	found := &a.op.Blocker
+	counter := a.route.CounterOf(a.op.Counters[found.Counter])
+	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: a.subjects, name: a.op.Counters[found.Counter].Name,
+		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never}
+	if b.asked = max(1, a.op.Amounts[b.rule.Measure]); found.Wait != meter.Never {
+		b.retryAt = a.op.Time.Millis() + found.Wait
+	}
+	return b
+}
+
+// action is how the policy handles a block.
+func (a *attempt) action(b *block) weirv1.Action {
+	if b.rule.IsBudget() {
+		return a.route.OnBudget
+	}
+	return a.route.OnExceed
+}
+
+// maxWait is the longest that the attempt may be held.
+func (a *attempt) maxWait() time.Duration {
+	if asked := a.request.MaxWaitSeconds; asked != nil && *asked < a.route.MaxWait.Seconds() {
+		return time.Duration(*asked * float64(time.Second))
+	}
+	return a.route.MaxWait
+}
+
+// modelsAfter returns the part of a chain that follows a model, or all of it.
+func modelsAfter(chain []string, model string) []string {
+	return chain[slices.Index(chain, model)+1:]
+}

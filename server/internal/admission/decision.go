@@ -1,0 +1,117 @@
+package admission
+
+import (
+	"fmt"
+	"strconv"
+	"time"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// Decision is the answer to one Admit. It allows the request only if Allowed is set.
+type Decision struct {
+	Allowed bool
+	// Denial is set if the request may not run.
+	Denial *Denial
+	// Err is set if no decision was made.
+	Err error
+	// MustWait is set by AdmitAll, in place of a decision, for a request that would join a queue.
+	MustWait bool
+
+	Reservation string
+	Model       string
+	// Group is nil if the key is not valid.
+	Group *catalog.Group
+	// Expires is the end of the lease, in Unix milliseconds.
+	Expires                int64
+	Warnings               []*weirv1.Warning
+	RequestRoom, TokenRoom meter.Room
+	Waited                 time.Duration
+	Degraded               bool
+}
+
+// The codes of denials that are not about a limit's room.
+const (
+	InvalidKey      = "invalid_api_key"
+	ModelNotAllowed = "model_not_allowed"
+	ModelNotPriced  = "model_not_priced"
+	EndUserRequired = "end_user_required"
+	RequestTooLarge = "request_too_large"
+)
+
+// Denial says why a request may not run.
+type Denial struct {
+	Code    string
+	Message string
+	// Limit is nil unless a limit denies. The fields after it describe that limit.
+	Limit          *policy.Limit
+	Layer, ScopeID string
+	// GroupID is the group that holds the counter, or else the key's.
+	GroupID             string
+	Capacity, Remaining int64
+	// Wait is the time in milliseconds until the same request fits, or meter.Never.
+	Wait int64
+}
+
+// ErrInvalidKey denies an unknown, revoked or expired key.
+var ErrInvalidKey = &Denial{Code: InvalidKey, Message: "The API key is unknown, revoked or expired."}
+
+func modelNotAllowed(model string) *Denial {
+	return &Denial{Code: ModelNotAllowed, Message: fmt.Sprintf("This API key may not call the model %q.", model)}
+}
+
+func modelNotPriced(model string) *Denial {
+	return &Denial{Code: ModelNotPriced, Message: fmt.Sprintf("The model %q has no price, so it cannot be counted against a budget.", model)}
+}
+
+var endUserRequired = &Denial{Code: EndUserRequired, Message: "Requests with this API key must name an end user."}
+
+// block is a full limit, as the meter found it.
+type block struct {
+	counter  *policy.Counter
+	rule     *policy.Rule
+	subjects policy.Subjects
+	// name is the counter's, with its subject.
+	name                       string
+	capacity, remaining, asked int64
+	// retryAt is when the request fits, in Unix milliseconds, or meter.Never.
+	retryAt int64
+	// behind says that the limit has room, which is kept for earlier callers.
+	behind bool
+}
+
+// denial explains a block at a time.
+func (b *block) denial(group *catalog.Group, now int64) *Denial {
+	limit := b.rule.Limit
+	d := &Denial{Code: limit.Code, Limit: limit, GroupID: group.ID(), Capacity: b.capacity, Remaining: b.remaining, Wait: meter.Never}
+	if d.Layer, d.ScopeID = b.counter.Where(b.subjects); b.counter.Scope.Kind == policy.GroupScope {
+		d.GroupID = b.counter.Scope.ID
+	}
+	text := append(make([]byte, 0, 160), "The "...)
+	text = append(append(text, d.Layer...), " limit of "...)
+	text = append(append(limit.Append(text, b.capacity), ' '), limit.Words...)
+	switch {
+	case b.retryAt == meter.Never:
+		d.Code = RequestTooLarge
+		text = limit.Append(append(text, " can never fit this request of "...), b.asked)
+	case b.behind:
+		text = append(text, " has earlier requests waiting for it"...)
+	default:
+		text = append(limit.Append(append(text, " has "...), b.remaining), " left and this request needs "...)
+		text = limit.Append(text, b.asked)
+	}
+	if b.retryAt != meter.Never {
+		if d.Wait = b.retryAt - now; d.Wait <= 0 {
+			d.Wait = meter.SlotWait
+		}
+		text = append(strconv.AppendInt(append(text, "; retry in "...), Seconds(d.Wait), 10), " s"...)
+	}
+	d.Message = string(append(text, '.'))
+	return d
+}
+
+// Seconds rounds milliseconds up.
+func Seconds(millis int64) int64 { return (millis + 999) / 1000 }

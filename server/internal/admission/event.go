@@ -1,0 +1,92 @@
+package admission
+
+import (
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// EventKind is something out of the ordinary that happened to a request.
+type EventKind string
+
+// The kinds of event.
+const (
+	Denied     EventKind = "denial"
+	Waited     EventKind = "wait"
+	FellBack   EventKind = "fallback"
+	SoftBreach EventKind = "soft_breach"
+	BurstBegan EventKind = "burst"
+)
+
+// Event is what analytics are told. A dry run has none.
+type Event struct {
+	Kind      EventKind
+	Time      time.Time
+	Workspace string
+	// Key is a prefix. It and the next three are empty for an unknown key.
+	Key, Group, GroupPath, User string
+	EndUser, IP                 string
+	// Model is the one that was asked for, and Granted the one that a fallback gave.
+	Model, Granted string
+	// Code is a denial's.
+	Code string
+	// Layer, ScopeID and Counter name the limit as a denial does. They are empty if there is none.
+	Layer, ScopeID, Counter string
+	// Limit is the threshold, or the budget in nano-dollars.
+	Limit int64
+	// Wait is the time spent in a queue.
+	Wait time.Duration
+}
+
+// report passes on the events and alerts of a decided attempt.
+func (s *Service) report(sp *space, a *attempt) {
+	ordinary := a.Allowed && a.first == nil && len(a.op.Notes) == 0
+	if ordinary || a.Err != nil || a.MustWait || a.request.DryRun {
+		return
+	}
+	if a.Allowed {
+		s.alertOn(sp, a.route, a.subjects, &a.op)
+	} else if b := a.first; b != nil && b.rule.IsBudget() && b.retryAt != meter.Never && !b.behind {
+		s.raise(sp, b.subjects, b.counter, b.rule, BudgetSpent, 100, b.capacity-b.remaining)
+	}
+	if s.Observe != nil {
+		s.observe(sp, a)
+	}
+}
+
+func (s *Service) observe(sp *space, a *attempt) {
+	event := Event{Time: s.Meter.Now(), Workspace: sp.id, EndUser: a.subjects.EndUser, IP: a.subjects.IP, Model: a.request.Model, Wait: a.Waited}
+	if r := a.route; r != nil {
+		event.Key, event.Group, event.GroupPath, event.User = r.key.Spec.Prefix, r.group.ID(), r.path, r.key.Spec.GetUserId()
+	}
+	if a.first != nil {
+		event.name(a.first.counter, a.first.rule, a.first.subjects)
+	}
+	switch {
+	case a.Denial != nil:
+		event.Kind, event.Code = Denied, a.Denial.Code
+	case len(a.fallbacks) > 0:
+		event.Kind, event.Granted = FellBack, a.Model
+	case a.waiter != nil:
+		event.Kind = Waited
+	}
+	if event.Kind != "" {
+		s.Observe(event)
+	}
+	for _, note := range a.op.Notes {
+		if kind, ok := noteEvents[note.Kind]; ok && a.Allowed {
+			counter := a.route.CounterOf(a.op.Counters[note.Counter])
+			event.Kind, event.Wait = kind, 0
+			event.name(counter, &counter.Rules[note.Limit], a.subjects)
+			s.Observe(event)
+		}
+	}
+}
+
+var noteEvents = map[meter.NoteKind]EventKind{meter.Breached: SoftBreach, meter.BurstBegan: BurstBegan}
+
+func (e *Event) name(counter *policy.Counter, rule *policy.Rule, subjects policy.Subjects) {
+	e.Layer, e.ScopeID = counter.Where(subjects)
+	e.Counter, e.Limit = rule.Name, rule.Amount
+}

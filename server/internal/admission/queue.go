@@ -1,0 +1,155 @@
+package admission
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/weir-limits/weir/server/internal/meter"
+)
+
+const (
+	// maxLine and maxWaiters bound one counter's line, and all lines of a workspace, on a replica.
+	maxLine    = 2000
+	maxWaiters = 10_000
+)
+
+// queue holds a workspace's waiters, in a line for each counter. Only the head of a line asks the
+// meter.
+type queue struct {
+	size    atomic.Int64
+	mu      sync.Mutex
+	lines   map[string]*line
+	tickets int64
+}
+
+type line struct {
+	// waiters is in the order of their tickets.
+	waiters []*waiter
+	// block is what last held the head back.
+	block *block
+}
+
+type waiter struct {
+	// ticket is the waiter's place in the order of arrival. It keeps it from line to line.
+	ticket int64
+	// counter names its line, and is empty while it is in none.
+	counter string
+	// turn receives when the waiter may have become the head, or room may have appeared.
+	turn chan struct{}
+}
+
+func (w *waiter) signal() {
+	select {
+	case w.turn <- struct{}{}:
+	default:
+	}
+}
+
+// ahead returns the block of a line that an attempt would overtake by being admitted, or nil.
+func (q *queue) ahead(a *attempt) *block {
+	if q.size.Load() == 0 {
+		return nil
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, counter := range a.op.Counters {
+		l := q.lines[counter.Name]
+		if l == nil || a.waiter != nil && a.waiter.ticket <= l.waiters[0].ticket {
+			continue
+		}
+		if l.block.rule.IsBudget() && a.op.Flags&meter.WaiveCost != 0 {
+			continue
+		}
+		behind := *l.block
+		behind.behind, behind.retryAt = true, l.earliest(len(l.waiters))
+		return &behind
+	}
+	return nil
+}
+
+// earliest is a time before which a request with some waiters before it cannot fit. Only a limit on
+// requests allows more than the head's own time to be known, since tokens may be refunded.
+func (l *line) earliest(before int) int64 {
+	b := l.block
+	if b.rule.Measure != meter.Requests || !b.rule.IsRate() || b.rule.Owner.Spec.GetBurst() != nil {
+		return b.retryAt
+	}
+	if b.rule.IsBucket() {
+		return b.retryAt + int64(before)*b.counter.Span/b.rule.Amount
+	}
+	return b.retryAt + int64(before)/b.capacity*b.counter.Span
+}
+
+// join puts a waiter in the line of the counter that blocks it. It returns whether it is the head,
+// and when at the earliest it fits. It fails if the line is full.
+func (q *queue) join(w *waiter, b *block) (head bool, earliest int64, ok bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if w.counter != b.name {
+		q.remove(w)
+		if l := q.lines[b.name]; q.size.Load() >= maxWaiters || l != nil && len(l.waiters) >= maxLine {
+			return false, 0, false
+		}
+		q.insert(w, b)
+	}
+	l := q.lines[b.name]
+	place := slices.Index(l.waiters, w)
+	if place == 0 && !b.behind {
+		l.block = new(*b)
+	}
+	return place == 0, max(b.retryAt, l.earliest(place)), true
+}
+
+func (q *queue) insert(w *waiter, b *block) {
+	if q.lines == nil {
+		q.lines = map[string]*line{}
+	}
+	if q.lines[b.name] == nil {
+		q.lines[b.name] = &line{block: new(*b)}
+	}
+	if w.ticket == 0 {
+		q.tickets++
+		w.ticket = q.tickets
+	}
+	l, place := q.lines[b.name], len(q.lines[b.name].waiters)
+	for place > 0 && l.waiters[place-1].ticket > w.ticket {
+		place--
+	}
+	l.waiters, w.counter = slices.Insert(l.waiters, place, w), b.name
+	q.size.Add(1)
+	// A new head asks again at once, since room may have been freed before anyone was listening.
+	if place == 0 {
+		w.signal()
+	}
+}
+
+func (q *queue) leave(w *waiter) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.remove(w)
+}
+
+func (q *queue) remove(w *waiter) {
+	l := q.lines[w.counter]
+	if l == nil {
+		return
+	}
+	place := slices.Index(l.waiters, w)
+	if l.waiters = slices.Delete(l.waiters, place, place+1); len(l.waiters) == 0 {
+		delete(q.lines, w.counter)
+	} else if place == 0 {
+		l.waiters[0].signal()
+	}
+	w.counter = ""
+	q.size.Add(-1)
+}
+
+// wake tells the head of a counter's line that room has appeared.
+func (q *queue) wake(counter string) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if l := q.lines[counter]; l != nil {
+		l.waiters[0].signal()
+	}
+}

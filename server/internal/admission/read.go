@@ -1,0 +1,145 @@
+package admission
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// Probe names the limits to read: those that a request from these scopes would meet.
+type Probe struct {
+	// Group and Key are an id and a prefix. Any field may be empty.
+	Group, Key, User, Model string
+	policy.Subjects
+}
+
+// Reading is the state of one limit.
+type Reading struct {
+	meter.Reading
+	Counter *policy.Counter
+	Rule    *policy.Rule
+	// Subjects is the probe's.
+	Subjects policy.Subjects
+	// At is when it was read, in Unix milliseconds.
+	At int64
+	// Reserved is the part of Used that is still an estimate. Only AddReserved sets it.
+	Reserved int64
+}
+
+func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
+	chain := &policy.Chain{User: w.UserScope(p.User), EndUser: p.EndUser}
+	if key := w.AnyKey(p.Key); key != nil {
+		chain.Key = key.Scope
+	}
+	if group := w.AnyGroup(p.Group); group != nil {
+		chain.Lineage = w.Lineage(group)
+		chain.Records = w.Records(chain.Lineage, p.EndUser)
+	}
+	if p.Model != "" {
+		chain.Model, _ = w.ModelScope(p.Model)
+	}
+	return policy.Compile(chain, p.Model, now)
+}
+
+// Read returns the readings of each probe. It takes nothing.
+func (s *Service) Read(workspace string, probes []Probe) ([][]Reading, error) {
+	sp, readings := s.space(workspace), make([][]Reading, len(probes))
+	pending := make([]int, len(probes))
+	for i := range pending {
+		pending[i] = i
+	}
+	for round := 0; len(pending) > 0; round++ {
+		if round == maxRounds {
+			return nil, errUnsettled
+		}
+		w, now := s.Catalog.Snapshot().Workspace(workspace), s.Meter.Now()
+		plans, ops := make([]*policy.Plan, len(pending)), make([]*meter.Op, len(pending))
+		for i, p := range pending {
+			plans[i] = probes[p].compile(w, now)
+			ops[i] = &meter.Op{Verb: meter.Read, Counters: plans[i].Bind(nil, probes[p].Subjects), Version: w.Version, From: plans[i].From, Until: plans[i].Until}
+		}
+		// Small calls leave room for admissions in between.
+		for chunk := range slices.Chunk(ops, 100) {
+			if err := sp.do(chunk...); err != nil {
+				return nil, err
+			}
+		}
+		var chores chores
+		var again []int
+		for i, p := range pending {
+			if ops[i].Outcome != meter.Done {
+				chores.add(ops[i], plans[i], probes[p].Subjects)
+				again = append(again, p)
+			}
+			for _, found := range ops[i].Readings {
+				counter := plans[i].CounterOf(ops[i].Counters[found.Counter])
+				readings[p] = append(readings[p], Reading{found, counter, &counter.Rules[found.Limit], probes[p].Subjects, ops[i].Time.Millis(), 0})
+			}
+		}
+		s.doChores(sp, &chores)
+		for _, op := range ops {
+			if err := chores.errorOf(op); err != nil {
+				return nil, err
+			}
+		}
+		pending = again
+	}
+	return readings, nil
+}
+
+// AddReserved sets each reading's Reserved, from one pass over the workspace's open reservations.
+func (s *Service) AddReserved(ctx context.Context, workspace string, readings []Reading) error {
+	byScope := map[string][]*Reading{}
+	for i := range readings {
+		if r := &readings[i]; r.Rule.IsConcurrency() {
+			r.Reserved = r.Used
+		} else if r.Used > 0 {
+			byScope[r.Counter.Scope.ID] = append(byScope[r.Counter.Scope.ID], r)
+		}
+	}
+	if len(byScope) == 0 {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, rebuildWait+s.MeterTimeout)
+	defer cancel()
+	sp, now, seen := s.space(workspace), s.Meter.Now().UnixMilli(), map[meter.Nonce]bool{}
+	return fault.Down("counter store", s.Meter.Scan(ctx, workspace, func(open []meter.Reservation) error {
+		for i := range open {
+			e := &ending{reservation: heldReservation(&open[i])}
+			if seen[e.nonce] || open[i].Expires <= now || s.describe(sp, e, ledger.Outcome{}, now) != nil {
+				continue
+			}
+			seen[e.nonce] = true
+			scopes := []string{e.key, e.user, e.model}
+			for _, group := range e.route.lineage.Groups {
+				scopes = append(scopes, group.ID)
+			}
+			slices.Sort(scopes)
+			for _, scope := range slices.Compact(scopes) {
+				for _, r := range byScope[scope] {
+					r.reserve(e)
+				}
+			}
+		}
+		return nil
+	}))
+}
+
+func (r *Reading) reserve(e *ending) {
+	since := r.Counter.Start
+	switch span := r.Counter.Span; {
+	case r.Counter.Limits[r.Limit].Algorithm == meter.Fixed:
+		since = r.At - r.At%span
+	case span > 0:
+		since = r.At - span + 1
+	}
+	if filter, _ := usageOf(r.Counter, r.Subjects.Of(r.Counter)); e.at.Millis() >= since && filter.Matches(&e.entry) {
+		r.Reserved = min(r.Used, r.Reserved+e.reserved()[r.Rule.Measure])
+	}
+}

@@ -1,0 +1,66 @@
+package admission
+
+import (
+	"context"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/meter"
+)
+
+// lookEvery is the longest that the head of a line goes without asking the meter. It covers a lost
+// notice, and a limit that has been raised.
+const lookEvery = time.Second
+
+var errDraining error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "This replica is shutting down; try again."}
+
+// wait holds a blocked attempt until it has a decision.
+func (s *Service) wait(ctx context.Context, sp *space, a *attempt) {
+	start := time.Now()
+	deadline := start.Add(a.maxWait())
+	a.waiter = &waiter{turn: make(chan struct{}, 1)}
+	defer sp.queue.leave(a.waiter)
+
+	for a.MustWait {
+		now, left := s.Meter.Now().UnixMilli(), time.Until(deadline)
+		head, earliest, joined := sp.queue.join(a.waiter, a.first)
+		if joined {
+			a.first.retryAt = earliest
+		}
+		if !joined || !a.first.fitsWithin(left, now) {
+			a.deny(now)
+			return
+		}
+		sleep := left
+		if head {
+			sleep = min(left, lookEvery, time.Duration(a.first.retryAt-now)*time.Millisecond)
+		}
+		select {
+		case <-ctx.Done():
+		case <-s.draining:
+			a.MustWait, a.Err = false, errDraining
+			return
+		case <-a.waiter.turn:
+			head = true
+		case <-time.After(sleep):
+		}
+		if a.Waited = time.Since(start); head && ctx.Err() == nil {
+			a.MustWait = false
+			s.decide(sp, []*attempt{a})
+		}
+		if ctx.Err() != nil {
+			s.abandon(sp, a, ctx.Err())
+		}
+	}
+}
+
+// abandon undoes an admission that came just as its caller hung up.
+func (s *Service) abandon(sp *space, a *attempt, cause error) {
+	if a.Allowed && a.op.Outcome == meter.Done {
+		undo := a.reservation.op(meter.Settle)
+		undo.Flags, undo.Version, undo.Counters, undo.Amounts = meter.Unshared, a.op.Version, a.op.Counters, a.op.Amounts
+		// If this fails, the lease ends it.
+		_ = sp.do(&undo)
+	}
+	*a.Decision = Decision{Err: cause}
+}

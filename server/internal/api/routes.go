@@ -1,0 +1,69 @@
+package api
+
+import (
+	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/catalog"
+)
+
+// addRoutes is the one table of methods: the RPC, the scopes that may call it, its REST route and
+// its handler.
+func (a *API) addRoutes() {
+	const (
+		look    = auth.Read | auth.Manage
+		groups  = "/v1/gateway/groups"
+		group   = groups + "/{group_id}"
+		key     = group + "/api_keys/{prefix}"
+		endUser = group + "/end_users/{end_user}"
+		user    = "/v1/gateway/users/{user_id}"
+		model   = "/v1/gateway/models/{slug...}"
+	)
+
+	admit := add(a, rpc.AdmissionServiceAdmitProcedure, auth.Admit, "POST /v1/admit", a.admit)
+	admit.maxBody, admit.respond = maxAdmissionBody, respondToAdmit
+	add(a, rpc.AdmissionServiceSettleProcedure, auth.Admit, "POST /v1/settle", a.settle).maxBody = maxAdmissionBody
+	add(a, rpc.AdmissionServiceRenewProcedure, auth.Admit, "POST /v1/renew", a.renew).maxBody = maxAdmissionBody
+	add(a, rpc.AdmissionServiceBatchAdmitProcedure, auth.Admit, "", a.batchAdmit).maxBody = maxBatchBody
+	add(a, rpc.AdmissionServiceBatchSettleProcedure, auth.Admit, "", a.batchSettle).maxBody = maxBatchBody
+	add(a, rpc.AdmissionServiceListAllowedModelsProcedure, auth.Admit, "", a.listAllowedModels).maxBody = maxAdmissionBody
+
+	add(a, rpc.WorkspaceServiceCreateWorkspaceProcedure, auth.Operate, "POST /v1/workspaces", a.createWorkspace)
+	add(a, rpc.WorkspaceServiceListWorkspacesProcedure, auth.Operate, "GET /v1/workspaces", a.listWorkspaces)
+	add(a, rpc.WorkspaceServiceGetWorkspaceProcedure, look, "GET /v1/workspace", a.getWorkspace)
+	add(a, rpc.WorkspaceServiceUpdateWorkspaceProcedure, auth.Manage, "PATCH /v1/workspace", writing(a, updateWorkspace))
+	add(a, rpc.WorkspaceServiceCreateTokenProcedure, auth.Manage, "POST /v1/tokens", writing(a, (*catalog.Tx).CreateToken))
+	add(a, rpc.WorkspaceServiceListTokensProcedure, auth.Manage, "GET /v1/tokens", reading(a, listTokens))
+	add(a, rpc.WorkspaceServiceRevokeTokenProcedure, auth.Manage, "DELETE /v1/tokens/{token_id}", writing(a, revokeToken))
+
+	add(a, rpc.GroupServiceCreateGroupProcedure, auth.Manage, "POST "+groups, writing(a, createGroup))
+	add(a, rpc.GroupServiceListGroupsProcedure, look, "GET "+groups, reading(a, listGroups))
+	add(a, rpc.GroupServiceGetGroupProcedure, look, "GET "+group, reading(a, getGroup))
+	add(a, rpc.GroupServiceUpdateGroupProcedure, auth.Manage, "PATCH "+group, writing(a, updateGroup))
+	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup))
+	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage)
+
+	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", writing(a, createKey))
+	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).signed = true
+	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys))
+	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey))
+	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey))
+	add(a, rpc.KeyServiceRotateKeyProcedure, auth.Manage, "POST "+key+"/rotate", writing(a, rotateKey))
+	add(a, rpc.KeyServiceRevokeKeyProcedure, auth.Manage, "DELETE "+key, writing(a, revokeKey))
+
+	add(a, rpc.EndUserServicePutEndUserProcedure, auth.Manage, "PUT "+endUser, writing(a, putEndUser))
+	add(a, rpc.EndUserServiceListEndUsersProcedure, look, "GET "+group+"/end_users", reading(a, listEndUsers))
+	add(a, rpc.EndUserServiceGetEndUserProcedure, look, "GET "+endUser, reading(a, getEndUser))
+	add(a, rpc.EndUserServiceDeleteEndUserProcedure, auth.Manage, "DELETE "+endUser, writing(a, deleteEndUser))
+
+	add(a, rpc.UserServicePutUserProcedure, auth.Manage, "PUT "+user, writing(a, putUser))
+	add(a, rpc.UserServiceListUsersProcedure, look, "GET /v1/gateway/users", reading(a, listUsers))
+	add(a, rpc.UserServiceGetUserProcedure, look, "GET "+user, reading(a, getUser))
+	add(a, rpc.UserServiceDeleteUserProcedure, auth.Manage, "DELETE "+user, writing(a, deleteUser))
+
+	add(a, rpc.ModelServicePutModelProcedure, auth.Manage, "PUT "+model, writing(a, putModel))
+	add(a, rpc.ModelServiceListModelsProcedure, look, "GET /v1/gateway/models", reading(a, listModels))
+	add(a, rpc.ModelServiceGetModelProcedure, look, "GET "+model, reading(a, getModel))
+	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
+
+	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters)
+}

@@ -1,0 +1,84 @@
+package api
+
+import (
+	"context"
+	"time"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+func (a *API) getGroupUsage(ctx context.Context, request *weirv1.GetGroupUsageRequest) (*weirv1.GetGroupUsageResponse, error) {
+	w, err := a.workspace(ctx)
+	if err != nil {
+		return nil, err
+	}
+	g, err := w.Group(request.GroupId)
+	if err != nil {
+		return nil, err
+	}
+	slugs, err := a.slugsInUse(ctx, w, g)
+	if err != nil {
+		return nil, err
+	}
+	probes := make([]admission.Probe, len(slugs))
+	for i, slug := range slugs {
+		probes[i] = admission.Probe{Group: g.ID(), Model: slug}
+	}
+	readings, err := a.Admission.Read(w.ID, probes)
+	if err != nil {
+		return nil, err
+	}
+	response := &weirv1.GetGroupUsageResponse{CustomerId: g.ExternalID(), Usage: map[string]*weirv1.LimitUsageList{}}
+	for i, slug := range slugs {
+		list := &weirv1.LimitUsageList{}
+		for _, reading := range readings[i] {
+			if reading.Counter.Model != "" && reading.Rule.IsCalendar() {
+				list.Items, response.Usage[slug] = append(list.Items, usageOf(reading)), list
+			}
+		}
+	}
+	return response, nil
+}
+
+// slugsInUse returns a group's slugs, and the models that it has called under "*" in the last month.
+func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.Group) (slugs []string, err error) {
+	for _, model := range g.Spec.Models {
+		slugs = append(slugs, model.Slug)
+	}
+	if _, open := g.Scope.Models[policy.AnyModel]; !open {
+		return slugs, nil
+	}
+	now := a.Catalog.Now()
+	query := ledger.Query{Workspace: w.ID, From: now.Truncate(time.Hour).AddDate(0, 0, -32).UnixMicro(), Until: now.Add(time.Hour).UnixMicro(), Split: ledger.ByModel}
+	query.Subtree = g.ID()
+	totals, err := a.Ledger.Totals(ctx, query)
+	for _, total := range totals {
+		if _, listed := g.Scope.Models[total.Value]; !listed && len(slugs) < 2*policy.MaxSlugs {
+			slugs = append(slugs, total.Value)
+		}
+	}
+	return slugs, err
+}
+
+func usageOf(r admission.Reading) *weirv1.LimitUsage {
+	usage := &weirv1.LimitUsage{Type: r.Rule.Type, Unit: r.Rule.Unit, Threshold: r.Rule.Threshold, SourceGroup: r.Rule.Owner.ID}
+	if r.Rule.Soft {
+		usage.Soft = new(true)
+	}
+	if r.Rule.IsBudget() {
+		usage.Usd = &r.Rule.Usd
+	}
+	if !r.Touched {
+		return usage
+	}
+	if usage.ResetAt = timestampAt(r.Counter.End); r.Rule.IsBudget() {
+		usage.CurrentUsd = new(r.Rule.Format(r.Used))
+	} else {
+		usage.CurrentUsage = &r.Used
+	}
+	return usage
+}

@@ -1,0 +1,68 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/weir-limits/weir/server/internal/catalog"
+)
+
+// Config is how a server runs. Each field but the last two is a flag of "weir serve".
+type Config struct {
+	Listen string
+	// Data is the folder of embedded mode, which is the mode when neither store is named.
+	Data            string
+	Postgres, Redis string
+	AdminToken      string
+	TLSCert, TLSKey string
+
+	// OnOutage is "deny" or "allow".
+	OnOutage      string
+	RedisTracking bool
+	// RedisTimeout and DatabaseTimeout bound a call to the meter, and a write to the ledger.
+	RedisTimeout, DatabaseTimeout time.Duration
+	// DrainDelay is how long a stopping server goes on serving after it says that it is not ready.
+	DrainDelay time.Duration
+
+	// Clock, if set, replaces the time of the machine and of Redis.
+	Clock func() time.Time
+	Log   *slog.Logger
+}
+
+// Defaults returns the configuration of "weir serve" with no flags.
+func Defaults() Config {
+	return Config{
+		Listen:          "127.0.0.1:8080",
+		Data:            "weir-data",
+		OnOutage:        "deny",
+		RedisTracking:   true,
+		RedisTimeout:    700 * time.Millisecond,
+		DatabaseTimeout: 5 * time.Second,
+		Log:             slog.Default(),
+	}
+}
+
+// Shared reports whether the server uses PostgreSQL and Redis.
+func (c *Config) Shared() bool { return c.Postgres != "" }
+
+func (c *Config) check() error {
+	switch {
+	case (c.Postgres == "") != (c.Redis == ""):
+		return errors.New("--postgres and --redis go together: give both for shared mode, or neither for embedded mode")
+	case (c.TLSCert == "") != (c.TLSKey == ""):
+		return errors.New("--tls-cert and --tls-key go together")
+	case c.AdminToken != "" && utf8.RuneCountInString(c.AdminToken) < catalog.MinSecret:
+		return fmt.Errorf("WEIR_ADMIN_TOKEN must have at least %d characters", catalog.MinSecret)
+	case strings.TrimSpace(c.AdminToken) != c.AdminToken:
+		return errors.New("WEIR_ADMIN_TOKEN must not begin or end with white space")
+	case c.OnOutage != "deny" && c.OnOutage != "allow":
+		return errors.New("--on-outage must be deny or allow")
+	case c.RedisTimeout <= 0 || c.DatabaseTimeout <= 0:
+		return errors.New("--redis-timeout and --database-timeout must be above zero")
+	}
+	return nil
+}

@@ -1,0 +1,70 @@
+package server
+
+import (
+	"context"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/meter/memory"
+	redismeter "github.com/weir-limits/weir/server/internal/meter/redis"
+	"github.com/weir-limits/weir/server/internal/redisconn"
+	"github.com/weir-limits/weir/server/internal/store"
+)
+
+// stores is all that differs between the two modes.
+type stores struct {
+	db           *store.DB
+	installation catalog.Installation
+	meter        meter.Meter
+	// redis and feed are nil in embedded mode.
+	redis *redisconn.Conn
+	feed  *catalog.Feed
+}
+
+func (s *Server) openStores(ctx context.Context) (err error) {
+	if s.config.Shared() {
+		s.db, err = store.OpenPostgres(ctx, s.config.Postgres)
+	} else {
+		s.db, err = store.OpenSQLite(ctx, s.config.Data)
+	}
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.db.Close)
+	if s.installation, err = catalog.Install(ctx, s.db); err != nil {
+		return err
+	}
+	if s.config.Shared() {
+		return s.openRedis(ctx)
+	}
+	clock := s.config.Clock
+	if clock == nil {
+		clock = time.Now
+	}
+	embedded, err := memory.Open(filepath.Join(s.config.Data, "reservations"), clock)
+	if err == nil {
+		s.meter, s.closers = embedded, append(s.closers, embedded.Close)
+	}
+	return err
+}
+
+func (s *Server) openRedis(ctx context.Context) (err error) {
+	if s.redis, err = redisconn.Dial(ctx, s.config.Redis, s.config.RedisTracking, s.config.Log); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, func() error { s.redis.Close(); return nil })
+	prefix := "weir:" + s.installation.ID + ":"
+	shared := redismeter.New(s.redis.Client, prefix, s.config.Clock)
+	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated)
+	s.tasks = append(s.tasks, shared.Listen)
+	// Any call tells the meter what time Redis has.
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	if err := shared.Do(ctx, catalog.DefaultWorkspace, []*meter.Op{{Verb: meter.Release}}); err != nil {
+		return fmt.Errorf("running a script in Redis: %w", err)
+	}
+	return nil
+}
