@@ -1,7 +1,9 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { describe, test } from "node:test";
+import { fromBinary } from "@bufbuild/protobuf";
 import { OutageError, Weir } from "@weir-limits/sdk";
+import { BatchSettleRequestSchema } from "@weir-limits/sdk/gen/admission_service_pb";
 import { eventually, useServer } from "./support/server.js";
 
 const reply = { usage: { prompt_tokens: 7, completion_tokens: 2 } };
@@ -15,13 +17,13 @@ async function* anthropicEvents() {
 describe("guard", () => {
   const setUp = useServer();
 
-  test("it returns the callback's result, and bills its usage with the metadata", async (t) => {
-    const { weir, request, rest } = await setUp(t);
+  test("it returns the callback's result, and settles its usage with the metadata", async (t) => {
+    const { weir, proxy, request, assertUsed } = await setUp(t);
     const metadata = { job: "j-1", skipped: undefined };
     assert.equal(await weir.guard(request, () => reply, { metadata }), reply);
-    const { items } = await rest("GET", "/v1/gateway/events");
-    assert.deepEqual(items[0].requestMetadata, { job: "j-1" });
-    assert.deepEqual(items[0].tokens, { inputTokens: 7, outputTokens: 2, cachedInputTokens: 0 });
+    const { requests } = fromBinary(BatchSettleRequestSchema, proxy.callsTo("BatchSettle")[0].body);
+    assert.deepEqual(requests[0].metadata, { job: "j-1" });
+    await assertUsed({ tpm: 9, concurrency: 0 });
   });
 
   test("a report wins over the result's usage", async (t) => {
@@ -143,7 +145,8 @@ describe("guard", () => {
 
   test("a listener that throws does not take the place of the result", async (t) => {
     const warn = t.mock.method(console, "warn", () => {});
-    const world = await setUp(t, { client: { maxPendingSettles: 0, onError: assert.fail } });
+    const onError = () => assert.fail("The listener is broken.");
+    const world = await setUp(t, { client: { maxPendingSettles: 0, onError } });
     assert.equal(await guardIntoOutage(world), reply);
     await eventually(() => assert.match(warn.mock.calls[0].arguments[0], /gave up settling/));
   });
