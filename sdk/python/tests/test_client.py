@@ -79,6 +79,17 @@ async def test_a_silent_server_is_an_outage(connect, tenant, proxy):
     assert (await client.settle(admission, weir.Usage(5, 5))).tokens == 0
 
 
+@pytest.mark.parametrize(
+    ("status", "error"),
+    [(500, weir.OutageError), (502, weir.OutageError), (404, weir.RejectedError)],
+)
+async def test_a_gateways_error_page_is_an_outage_but_a_wrong_url_is_not(proxy, status, error):
+    proxy.answer = lambda *request: (status, "text/html", b"<h1>Sorry</h1>")
+    async with weir.AsyncClient(proxy.url, "token", timeout=2 if status == 404 else 0.3) as client:
+        with pytest.raises(error):
+            await client.admit(api_key="key", model="model")
+
+
 async def test_a_dry_run_takes_nothing(connect, tenant):
     async with connect(tenant.token).guard(**tenant.params, dry_run=True) as call:
         call.record(weir.Usage(5, 5))

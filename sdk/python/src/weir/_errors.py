@@ -75,8 +75,12 @@ def invalid_argument(param: str, message: str) -> RejectedError:
 
 def from_rpc_error(error: ConnectError) -> WeirError:
     details = (detail.value(ErrorDetail) for detail in error.details)
-    detail = next((d for d in details if d is not None), ErrorDetail(message=error.message))
-    return _classify(error.code, detail)
+    detail = next((d for d in details if d is not None), None)
+    if detail is not None:
+        return _classify(error.code, detail)
+    # Connect calls a reply from something else, such as a load balancer's error page, unknown.
+    code = Code.UNAVAILABLE if error.code is Code.UNKNOWN else error.code
+    return _classify(code, ErrorDetail(message=error.message))
 
 
 def from_item_error(error: ItemError) -> WeirError:
