@@ -101,7 +101,7 @@ venv-python: ## Install the Python SDK's pinned test tools into sdk/python/.venv
 test: test-python
 .PHONY: test-python
 test-python: build venv-python ## Run the Python SDK's tests
-	cd sdk/python && WEIR_BIN="$(CURDIR)/.bin/weir" .venv/bin/pytest --quiet
+	cd sdk/python && WEIR_BIN="$(CURDIR)/.bin/weir" .venv/bin/pytest --quiet --numprocesses 3
 
 lint: lint-python
 .PHONY: lint-python

@@ -1,7 +1,9 @@
 import asyncio
+import contextlib
+import random
 
 import pytest
-from harness import until
+from harness import PATIENCE, until
 
 import weir
 from weir import _settler
@@ -119,3 +121,26 @@ async def test_renewals_survive_an_outage_and_stop_with_the_guard(tenant, proxy,
         ended = len(proxy.calls)
         await asyncio.sleep(1.2)
         assert len(proxy.calls) == ended
+
+
+async def test_guards_cancelled_at_random_moments_charge_exactly_what_ran(tenant):
+    dice = random.Random(1)
+    ran = 0
+
+    async def work():
+        nonlocal ran
+        async with client.guard(**tenant.params, **ESTIMATE) as call:
+            ran += 1
+            call.record(weir.Usage(1, 0))
+            await asyncio.sleep(dice.uniform(0, 0.003))
+
+    async def caller():
+        await work()
+        for _ in range(20):
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(work(), dice.uniform(0, 0.02))
+
+    async with weir.AsyncClient(tenant.url, tenant.token, timeout=PATIENCE) as client:
+        await asyncio.gather(*(caller() for _ in range(32)))
+    used = tenant.used()
+    assert (used["tpm"], used["concurrency"]) == (ran, 0)
