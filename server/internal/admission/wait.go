@@ -16,18 +16,17 @@ var errDraining error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable
 
 // wait holds a blocked attempt until it has a decision.
 func (s *Service) wait(ctx context.Context, sp *space, a *attempt) {
-	start := time.Now()
-	deadline := start.Add(a.maxWait())
+	start, blockedAt, most := time.Now(), a.op.Time.Millis(), a.maxWait()
 	a.waiter = &waiter{turn: make(chan struct{}, 1)}
 	defer sp.queue.leave(a.waiter)
 
 	for a.MustWait {
-		now, left := s.Meter.Now().UnixMilli(), time.Until(deadline)
+		now, left := s.Meter.Now().UnixMilli(), most-time.Since(start)
 		head, earliest, joined := sp.queue.join(a.waiter, a.first)
 		if joined {
 			a.first.retryAt = earliest
 		}
-		if !joined || !a.first.fitsWithin(left, now) {
+		if !joined || left <= 0 || !a.first.fitsWithin(most, blockedAt) {
 			a.deny(now)
 			return
 		}

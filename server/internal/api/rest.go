@@ -150,10 +150,14 @@ func bindPath(request proto.Message, names []string, r *http.Request) error {
 // respondWithJSON writes a reply. One that only wraps a message is shown as that message.
 func respondWithJSON(w http.ResponseWriter, response proto.Message) {
 	m := response.ProtoReflect()
-	if fields := m.Descriptor().Fields(); fields.Len() == 1 && fields.Get(0).Message() != nil && fields.Get(0).Cardinality() != protoreflect.Repeated {
+	if fields := m.Descriptor().Fields(); fields.Len() == 1 && holdsResource(fields.Get(0)) {
 		response = m.Get(fields.Get(0)).Message().Interface()
 	}
 	writeJSON(w, http.StatusOK, wirejson.Append(make([]byte, 0, 512), response))
+}
+
+func holdsResource(field protoreflect.FieldDescriptor) bool {
+	return field.Message() != nil && field.Cardinality() != protoreflect.Repeated && field.Message().ParentFile().Package() == field.ParentFile().Package()
 }
 
 func writeJSON(w http.ResponseWriter, status int, body []byte) {
