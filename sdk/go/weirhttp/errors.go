@@ -3,8 +3,8 @@ package weirhttp
 import (
 	"encoding/json"
 	"errors"
-	"log/slog"
 	"net/http"
+	"time"
 
 	"connectrpc.com/connect"
 
@@ -25,7 +25,7 @@ func badRequest(param, message string) *refusal {
 
 var errNoKey = &refusal{status: http.StatusUnauthorized, code: "invalid_api_key", message: "Send a valid API key in the Authorization or x-api-key header."}
 
-func writeError(w http.ResponseWriter, r *http.Request, err error) {
+func (m *middleware) writeError(w http.ResponseWriter, r *http.Request, err error) {
 	if denied, ok := errors.AsType[*weir.DeniedError](err); ok {
 		if speaksAnthropic(r) {
 			denied.Body = anthropicBody(denied)
@@ -33,7 +33,11 @@ func writeError(w http.ResponseWriter, r *http.Request, err error) {
 		denied.Relay(w)
 		return
 	}
-	e := asRefusal(r, err)
+	e := asRefusal(err)
+	// One entry a second keeps an outage from flooding the log.
+	if now := time.Now().Unix(); e.status >= http.StatusInternalServerError && r.Context().Err() == nil && m.loggedAt.Swap(now) != now {
+		m.options.Log.Error("weir: refused a request without a decision", "error", err)
+	}
 	if e.status == http.StatusServiceUnavailable {
 		w.Header().Set("Retry-After", "1")
 	}
@@ -64,20 +68,16 @@ func writeJSON(w http.ResponseWriter, status int, body any) {
 	_ = json.NewEncoder(w).Encode(body)
 }
 
-// asRefusal decides what the customer is told. What is the operator's fault goes to the log alone.
-func asRefusal(r *http.Request, err error) *refusal {
+// asRefusal decides what the customer is told. It hides what is the operator's to mend.
+func asRefusal(err error) *refusal {
 	if e, ok := errors.AsType[*refusal](err); ok {
 		return e
 	}
 	rejected, ok := errors.AsType[*weir.RejectedError](err)
 	switch {
 	case !ok:
-		if r.Context().Err() == nil {
-			slog.Error("weir: refused a request during an outage", "error", err)
-		}
 		return &refusal{status: http.StatusServiceUnavailable, code: "unavailable", message: "The rate limiter did not answer; try again."}
 	case rejected.RPCCode != connect.CodeInvalidArgument:
-		slog.Error("weir: the server rejected an admit", "error", err)
 		return &refusal{status: http.StatusInternalServerError, code: "internal", message: "Internal error."}
 	case rejected.Param == "api_key":
 		return errNoKey

@@ -4,13 +4,16 @@ package weirhttp
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/netip"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	weir "github.com/weir-limits/weir/sdk/go"
 )
@@ -25,6 +28,8 @@ const (
 type Options struct {
 	// TrustedProxies are the peers whose X-Forwarded-For is believed. By default none is.
 	TrustedProxies []netip.Prefix
+	// Log takes the causes that customers are not told. The default is slog's.
+	Log *slog.Logger
 }
 
 // Middleware admits each POST to /v1/chat/completions, /v1/completions, /v1/embeddings,
@@ -34,6 +39,7 @@ type Options struct {
 // The request that next gets has no customer's key, and names the model that was granted. Replies
 // are read as next writes them, so compression belongs outside the middleware.
 func Middleware(client *weir.Client, options Options, next http.Handler) http.Handler {
+	options.Log = cmp.Or(options.Log, slog.Default())
 	return &middleware{client: client, options: options, next: next}
 }
 
@@ -49,11 +55,13 @@ type middleware struct {
 	client  *weir.Client
 	options Options
 	next    http.Handler
+	// loggedAt is the second of the last entry in the log.
+	loggedAt atomic.Int64
 }
 
 func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err := m.serve(w, r); err != nil {
-		writeError(w, r, err)
+		m.writeError(w, r, err)
 	}
 }
 

@@ -1,0 +1,122 @@
+package weir_test
+
+import (
+	"bufio"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/weir-limits/weir/sdk/go/internal/weirtest"
+)
+
+func shell(t *testing.T, dir string, env []string, script string) string {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), "sh", "-ec", script)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), env...)
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", script, err, &stderr)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+func readmeBlocks(t *testing.T, language string) (blocks []string) {
+	readme, err := os.ReadFile("README.md")
+	must(t, err)
+	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(readme, -1) {
+		blocks = append(blocks, string(match[1]))
+	}
+	if len(blocks) == 0 {
+		t.Fatalf("the README has no %s blocks", language)
+	}
+	return blocks
+}
+
+func TestTheSDKLinksNoServerDependency(t *testing.T) {
+	t.Parallel()
+	const core = `github.com/weir-limits/weir/(gen|sdk)/|connectrpc.com/connect($|/internal/)|google.golang.org/protobuf/`
+	for pkg, allowed := range map[string]string{
+		".":          core,
+		"./weirhttp": core + `|github.com/(tiktoken-go/tokenizer|dlclark/regexp2|go-json-experiment/json)/`,
+	} {
+		for dep := range strings.FieldsSeq(shell(t, ".", nil, `go list -deps -f '{{if not .Standard}}{{.ImportPath}}{{end}}' `+pkg)) {
+			if !regexp.MustCompile("^(" + allowed + ")").MatchString(dep) {
+				t.Errorf("%s links %s", pkg, dep)
+			}
+		}
+	}
+}
+
+func TestTheReadmeQuotesTheExamples(t *testing.T) {
+	squeeze := func(code string) string { return strings.Join(strings.Fields(code), " ") }
+	examples := squeeze(shell(t, ".", nil, "cat examples/*/main.go"))
+	for _, block := range readmeBlocks(t, "go") {
+		if !strings.Contains(examples, squeeze(block)) {
+			t.Errorf("no example holds:\n%s", block)
+		}
+	}
+}
+
+// checkExample runs an example's binary, and calls it until its limit of one request is full.
+func checkExample(t *testing.T, binary, path string) {
+	w := weirtest.New(t, `{"limits": [{"type": "REQUEST", "unit": "DAY", "threshold": 1}, {"type": "TOKEN", "unit": "DAY", "threshold": 5000}]}`, "")
+	cmd := exec.CommandContext(t.Context(), binary, "127.0.0.1:0")
+	cmd.Env, cmd.Stderr = []string{"WEIR_URL=" + w.URL, "WEIR_TOKEN=" + w.Token}, os.Stderr
+	stdout, err := cmd.StdoutPipe()
+	must(t, err)
+	must(t, cmd.Start())
+	t.Cleanup(func() { _ = cmd.Wait() })
+	url, err := bufio.NewReader(stdout).ReadString('\n')
+	must(t, err)
+	for _, want := range []int{http.StatusOK, http.StatusTooManyRequests} {
+		request, err := http.NewRequest("POST", strings.TrimSpace(url)+path, strings.NewReader(`{"model": "acme/chat"}`))
+		must(t, err)
+		request.Header.Set("X-Api-Key", w.Key)
+		response, err := http.DefaultClient.Do(request)
+		must(t, err)
+		body, _ := io.ReadAll(response.Body)
+		response.Body.Close()
+		if response.StatusCode != want {
+			t.Fatalf("got %s, want %d: %s", response.Status, want, body)
+		}
+	}
+	wantUsed(t, w, 1, 42, 0)
+}
+
+func TestTheMiddlewareExampleMetersItsHandler(t *testing.T) {
+	t.Parallel()
+	binary := filepath.Join(t.TempDir(), "example")
+	shell(t, ".", []string{"OUT=" + binary}, `go build -o "$OUT" ./examples/middleware`)
+	checkExample(t, binary, "/v1/chat/completions")
+}
+
+func TestTheReadmeInstallsTheModuleIntoAnEmptyProject(t *testing.T) {
+	t.Parallel()
+	checkout, err := filepath.Abs("../..")
+	must(t, err)
+	scratch := t.TempDir()
+	// The module cache and git's settings are the test's own. Dependencies come from the real cache
+	// where it has them, and git may open nothing but local files.
+	env := []string{
+		"WEIR_CLONE=" + checkout, "WEIR_GIT_URL=file://" + scratch + "/repository",
+		"GOMODCACHE=" + scratch + "/modules", "GOFLAGS=-modcacherw -buildvcs=false", "GOWORK=off", "GOSUMDB=off",
+		"GOPROXY=file://" + shell(t, ".", nil, "go env GOMODCACHE") + "/cache/download," + shell(t, ".", nil, "go env GOPROXY"),
+		"PATH=" + shell(t, ".", nil, "go env GOROOT") + "/bin:" + os.Getenv("PATH"),
+		"GIT_CONFIG_GLOBAL=" + scratch + "/gitconfig", "GIT_ALLOW_PROTOCOL=file",
+	}
+	shell(t, scratch, env, `git init --quiet --initial-branch main repository; cd repository
+		git --work-tree "$WEIR_CLONE" add go.mod go.sum gen sdk/go
+		git -c user.name=test -c user.email=test@example.com commit --quiet --message "Copy the module"`)
+	for _, install := range readmeBlocks(t, "sh") {
+		project := t.TempDir()
+		shell(t, project, env, "go mod init example.com/app\n"+install+`cp "$WEIR_CLONE/sdk/go/examples/handler/main.go" .; go build -o app`)
+		checkExample(t, filepath.Join(project, "app"), "/chat")
+	}
+}

@@ -1,0 +1,295 @@
+package weir_test
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"reflect"
+	"sync"
+	"testing"
+	"time"
+
+	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/sdk/go/internal/weirtest"
+)
+
+func TestMain(m *testing.M) { weirtest.Main(m) }
+
+type sharedFile struct {
+	Scenarios []struct {
+		Name                  string
+		Policy, Models, Price json.RawMessage
+		Client                struct {
+			Token    string
+			FailOpen bool `json:"fail_open"`
+		}
+		Steps []step
+	}
+	Usage []struct {
+		Name   string
+		Reply  json.RawMessage
+		Events []json.RawMessage
+		Expect *weir.Usage
+	}
+	Webhooks []struct {
+		Name, Secret, Body, Signature string
+		Valid                         bool
+	}
+}
+
+type step struct {
+	Do, Mode     string
+	Request      stepRequest
+	Requests     []stepRequest
+	Times, Ms    int
+	WaitSeconds  int `json:"wait_seconds"`
+	LeaseSeconds int `json:"lease_seconds"`
+	Usage        *weir.Usage
+	NothingUsed  bool `json:"nothing_used"`
+	Fail         bool
+	Inside       []step
+	Expect       map[string]any
+}
+
+type stepRequest struct {
+	APIKey          string `json:"api_key"`
+	Model           string
+	InputTokens     int64  `json:"input_tokens"`
+	MaxOutputTokens int64  `json:"max_output_tokens"`
+	EndUser         string `json:"end_user"`
+	LeaseSeconds    int    `json:"lease_seconds"`
+}
+
+func readShared(t *testing.T) (file sharedFile) {
+	data, err := os.ReadFile("../scenarios.json")
+	must(t, err)
+	must(t, json.Unmarshal(data, &file))
+	if len(file.Scenarios) == 0 || len(file.Usage) == 0 || len(file.Webhooks) == 0 {
+		t.Fatal("scenarios.json lacks a section")
+	}
+	return file
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func newClient(t testing.TB, config weir.Config) *weir.Client {
+	t.Helper()
+	config.Timeout = cmp.Or(config.Timeout, 30*time.Second)
+	client, err := weir.New(config)
+	must(t, err)
+	t.Cleanup(func() { must(t, client.Close(context.Background())) })
+	return client
+}
+
+func TestSharedScenarios(t *testing.T) {
+	t.Parallel()
+	// The scenarios mostly wait, so all run at once, whatever the number of cores.
+	var all sync.WaitGroup
+	defer all.Wait()
+	for _, scenario := range readShared(t).Scenarios {
+		for _, unbatched := range []bool{false, true} {
+			all.Go(func() {
+				t.Run(fmt.Sprintf("%s/unbatched=%v", scenario.Name, unbatched), func(t *testing.T) {
+					w := weirtest.New(t, string(scenario.Policy), string(scenario.Models))
+					if scenario.Price != nil {
+						w.Call("PUT", "/v1/gateway/models/acme/chat", `{"price": `+string(scenario.Price)+`}`, new(any))
+					}
+					p := &player{t: t, workspace: w, faults: w.Faults()}
+					p.client = newClient(t, weir.Config{
+						URL: p.faults.URL, Token: cmp.Or(scenario.Client.Token, w.Token),
+						FailOpen: scenario.Client.FailOpen, DisableBatching: unbatched,
+					})
+					p.play(scenario.Steps)
+				})
+			})
+		}
+	}
+}
+
+type player struct {
+	t           *testing.T
+	workspace   *weirtest.Workspace
+	faults      *weirtest.Faults
+	client      *weir.Client
+	reservation string
+}
+
+type result = map[string]any
+
+func (p *player) play(steps []step) {
+	for i, s := range steps {
+		// A trip through JSON gives the result the same types as the expectation.
+		var got result
+		data, err := json.Marshal(p.run(s))
+		must(p.t, err)
+		must(p.t, json.Unmarshal(data, &got))
+		for name, want := range s.Expect {
+			if !reflect.DeepEqual(got[name], want) {
+				p.t.Fatalf("step %d (%s): want %s = %v, got %s", i, s.Do, name, want, data)
+			}
+		}
+	}
+}
+
+func (p *player) run(s step) any {
+	ctx := p.t.Context()
+	switch s.Do {
+	case "admit":
+		request := p.request(s.Request)
+		request.Wait = time.Duration(s.WaitSeconds) * time.Second
+		admission, err := p.client.Admit(ctx, request)
+		if err == nil {
+			p.reservation = admission.Reservation
+		}
+		return outcome(admission, err)
+	case "settle":
+		settled, err := p.client.Settle(ctx, p.reservation, *s.Usage, nil)
+		if err != nil {
+			return outcome(weir.Admission{}, err)
+		}
+		return result{"outcome": "settled", "tokens": settled.Tokens, "cost_usd": settled.CostUsd, "duplicate": settled.Duplicate}
+	case "renew":
+		if _, err := p.client.Renew(ctx, p.reservation, time.Duration(s.LeaseSeconds)*time.Second); err != nil {
+			return outcome(weir.Admission{}, err)
+		}
+		return result{"outcome": "renewed"}
+	case "guard":
+		return outcome(p.guard(s))
+	case "parallel":
+		return p.parallel(s)
+	case "counters":
+		return p.workspace.Used()
+	case "fault":
+		p.faults.Set(s.Mode)
+	case "close":
+		must(p.t, p.client.Close(ctx))
+	case "sleep":
+		time.Sleep(time.Duration(s.Ms) * time.Millisecond)
+	default:
+		p.t.Fatalf("unknown step %q", s.Do)
+	}
+	return nil
+}
+
+func (p *player) request(r stepRequest) weir.Request {
+	return weir.Request{
+		APIKey: cmp.Or(r.APIKey, p.workspace.Key), Model: cmp.Or(r.Model, "acme/chat"), EndUser: r.EndUser,
+		InputTokens: r.InputTokens, MaxOutputTokens: r.MaxOutputTokens, Lease: time.Duration(r.LeaseSeconds) * time.Second,
+	}
+}
+
+var errModel = errors.New("the model call failed")
+
+func (p *player) guard(s step) (_ weir.Admission, err error) {
+	guard, err := p.client.Guard(p.t.Context(), p.request(s.Request))
+	if err != nil {
+		return weir.Admission{}, err
+	}
+	defer guard.Done(&err)
+	p.play(s.Inside)
+	if s.Usage != nil {
+		guard.Report(*s.Usage)
+	}
+	if s.NothingUsed {
+		guard.NothingUsed()
+	}
+	if s.Fail {
+		return weir.Admission{}, errModel
+	}
+	return guard.Admission, nil
+}
+
+func (p *player) parallel(s step) map[string]int {
+	counts := map[string]int{"allowed": 0, "denied": 0, "rejected": 0}
+	var mu sync.Mutex
+	var calls sync.WaitGroup
+	for i := range s.Times * len(s.Requests) {
+		calls.Go(func() {
+			got := outcome(p.client.Admit(p.t.Context(), p.request(s.Requests[i%len(s.Requests)])))
+			mu.Lock()
+			defer mu.Unlock()
+			counts[got["outcome"].(string)]++
+		})
+	}
+	calls.Wait()
+	return counts
+}
+
+func outcome(admission weir.Admission, err error) result {
+	if err == nil {
+		return result{"outcome": "allowed", "model": admission.Model, "failed_open": admission.FailedOpen}
+	}
+	if d, ok := errors.AsType[*weir.DeniedError](err); ok {
+		_, retries := d.RetryAfter()
+		return result{
+			"outcome": "denied", "status": d.Status, "code": d.Code, "layer": d.Layer, "scope_id": d.ScopeId,
+			"counter": d.Counter, "limit": d.Limit, "remaining": d.Remaining, "has_retry_time": retries,
+		}
+	}
+	if rejected, ok := errors.AsType[*weir.RejectedError](err); ok {
+		return result{"outcome": "rejected", "rpc_code": rejected.RPCCode.String(), "param": rejected.Param}
+	}
+	if _, ok := errors.AsType[*weir.OutageError](err); ok {
+		return result{"outcome": "outage"}
+	}
+	if errors.Is(err, errModel) {
+		return result{"outcome": "failed"}
+	}
+	return result{"outcome": err.Error()}
+}
+
+// vendorValue is shaped like the types of the vendors' packages, whose fields cannot show absence.
+type vendorValue struct{ raw string }
+
+func (v vendorValue) RawJSON() string { return v.raw }
+
+func TestUsageIsReadFromEveryFormOfReply(t *testing.T) {
+	forms := map[string]func(json.RawMessage) any{
+		"bytes":  func(raw json.RawMessage) any { return []byte(raw) },
+		"string": func(raw json.RawMessage) any { return string(raw) },
+		"vendor": func(raw json.RawMessage) any { return &vendorValue{string(raw)} },
+		"map": func(raw json.RawMessage) (decoded any) {
+			must(t, json.Unmarshal(raw, &decoded))
+			return decoded
+		},
+	}
+	for _, vector := range readShared(t).Usage {
+		if vector.Reply != nil {
+			vector.Events = append(vector.Events, vector.Reply)
+		}
+		for name, form := range forms {
+			var reader weir.UsageReader
+			for _, event := range vector.Events {
+				reader.Observe(form(event))
+			}
+			reader.Observe((*vendorValue)(nil))
+			if got, found := reader.Usage(); found != (vector.Expect != nil) || (found && got != *vector.Expect) {
+				t.Errorf("%s as %s: got %+v (found: %v), want %+v", vector.Name, name, got, found, vector.Expect)
+			}
+		}
+	}
+}
+
+func TestImpossibleUsageIsCutToWhatSettleAccepts(t *testing.T) {
+	var reader weir.UsageReader
+	reader.Observe(`{"usage": {"prompt_tokens": 5, "completion_tokens": 1e30, "prompt_tokens_details": {"cached_tokens": 9, "cache_write_tokens": -1}}}`)
+	if got, _ := reader.Usage(); got != (weir.Usage{InputTokens: 5, OutputTokens: 1<<31 - 1, CachedInputTokens: 5}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestWebhookSignatures(t *testing.T) {
+	for _, v := range readShared(t).Webhooks {
+		if got := weir.VerifyWebhook(v.Secret, []byte(v.Body), v.Signature); got != v.Valid {
+			t.Errorf("%s: got %v", v.Name, got)
+		}
+	}
+}
