@@ -57,6 +57,12 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.DurationVar(&config.RedisTimeout, "redis-timeout", config.RedisTimeout, "how long a call waits for Redis")
 	flags.DurationVar(&config.DatabaseTimeout, "database-timeout", config.DatabaseTimeout, "how long Settle waits for the ledger")
 	flags.DurationVar(&config.DrainDelay, "drain-delay", config.DrainDelay, "how long to go on serving after readiness drops at shutdown")
+	flags.StringVar(&config.Proxy.Upstream, "upstream", "", "base URL of a model server, to proxy OpenAI and Anthropic requests to")
+	flags.StringVar(&config.Proxy.UpstreamAPIKey, "upstream-api-key", "", "the key that --upstream takes")
+	flags.StringSliceVar(&config.Proxy.ModelUpstreams, "model-upstream", nil, "SLUG=URL, an upstream for one model")
+	flags.StringSliceVar(&config.Proxy.ModelUpstreamAPIKeys, "model-upstream-api-key", nil, "SLUG=KEY, the key that a --model-upstream takes")
+	flags.StringSliceVar(&config.Proxy.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR ranges whose X-Forwarded-For the proxy believes")
+	flags.StringVar(&config.Proxy.Workspace, "proxy-workspace", config.Proxy.Workspace, "name or id of the workspace whose keys the proxy accepts")
 	flags.StringVar(&logFormat, "log-format", "text", `"text" or "json"`)
 	flags.StringVar(&logLevel, "log-level", "info", `"debug", "info", "warn" or "error"`)
 	return command

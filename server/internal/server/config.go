@@ -9,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/proxy"
 )
 
 // Config is how a server runs. Each field but the last two is a flag of "weir serve".
@@ -28,6 +29,8 @@ type Config struct {
 	// DrainDelay is how long a stopping server goes on serving after it says that it is not ready.
 	DrainDelay time.Duration
 
+	Proxy proxy.Config
+
 	// Clock, if set, replaces the time of the machine and of Redis.
 	Clock func() time.Time
 	Log   *slog.Logger
@@ -42,6 +45,7 @@ func Defaults() Config {
 		RedisTracking:   true,
 		RedisTimeout:    700 * time.Millisecond,
 		DatabaseTimeout: 5 * time.Second,
+		Proxy:           proxy.Config{Workspace: catalog.DefaultWorkspace},
 		Log:             slog.Default(),
 	}
 }

@@ -38,6 +38,9 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	mux := http.NewServeMux()
 	s.API.Mount(mux)
 	s.mountHealth(mux)
+	if err := s.mountProxy(mux, directory); err != nil {
+		return nil, err
+	}
 
 	// A minted token is shown once, so nothing that can fail may come after this.
 	s.MintedToken, err = directory.Bootstrap(ctx)

@@ -1,0 +1,129 @@
+package proxy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/weir-limits/weir/sdk/go/weirhttp"
+)
+
+// Only these headers cross the proxy. Others could pick the operator's project or a route upstream,
+// or show the customer the operator's account and limits.
+var (
+	requestHeaders = []string{
+		"Accept", "Accept-Encoding", "Anthropic-Beta", "Anthropic-Version", "Content-Type", "Openai-Beta",
+		"Traceparent", "Tracestate", "User-Agent",
+	}
+	replyHeaders = []string{
+		"Cache-Control", "Content-Encoding", "Content-Length", "Content-Type", "Request-Id", "Retry-After",
+		"Retry-After-Ms", "X-Request-Id", "X-Should-Retry",
+	}
+)
+
+func keepOnly(header http.Header, names []string) {
+	for name := range header {
+		if !slices.Contains(names, name) {
+			delete(header, name)
+		}
+	}
+}
+
+// newTransport sets no limit on the time to a reply, which a long completion may take minutes to start.
+func newTransport() *http.Transport {
+	return &http.Transport{
+		Proxy:               http.ProxyFromEnvironment,
+		DialContext:         (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
+		TLSHandshakeTimeout: 10 * time.Second,
+		ForceAttemptHTTP2:   true,
+		DisableCompression:  true,
+		MaxIdleConnsPerHost: 1024,
+		// vLLM closes a connection that is idle for 5 s, and a request sent on it just then would fail.
+		IdleConnTimeout: 4 * time.Second,
+	}
+}
+
+// A forwarder sends each admitted request to the upstream of the model that was granted.
+type forwarder map[string]*httputil.ReverseProxy
+
+func newForwarder(all upstreams, transport http.RoundTripper, log *slog.Logger) forwarder {
+	f, pool := forwarder{}, &buffers{}
+	for slug, target := range all {
+		f[slug] = &httputil.ReverseProxy{
+			Rewrite:        target.rewrite,
+			Transport:      transport,
+			BufferPool:     pool,
+			ModifyResponse: screen,
+			ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
+				if r.Context().Err() == nil {
+					log.Warn("An upstream failed", "host", target.base.Host, "error", err)
+				}
+				weirhttp.Error(w, r, http.StatusBadGateway, "upstream_error", "The model's server did not give a usable answer.")
+			},
+		}
+	}
+	return f
+}
+
+func (f forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	admission, _ := weirhttp.AdmissionFrom(r.Context())
+	next := cmp.Or(f[admission.GetModel()], f[""])
+	if next == nil {
+		weirhttp.Error(w, r, http.StatusNotFound, "model_not_found", "No upstream serves this model.")
+		return
+	}
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	next.ServeHTTP(w, r)
+}
+
+func (u *upstream) rewrite(r *httputil.ProxyRequest) {
+	target := *u.base
+	target.Path += strings.TrimPrefix(r.In.URL.Path, "/v1")
+	// Some upstreams read a model from the query, so only the flag of Anthropic's beta client passes.
+	if r.In.URL.RawQuery == "beta=true" {
+		target.RawQuery = strings.TrimPrefix(target.RawQuery+"&beta=true", "&")
+	}
+	r.Out.URL, r.Out.Host = &target, ""
+	keepOnly(r.Out.Header, requestHeaders)
+	if u.apiKey != "" {
+		r.Out.Header.Set("Authorization", "Bearer "+u.apiKey)
+		if r.In.URL.Path == "/v1/messages" {
+			r.Out.Header.Set("X-Api-Key", u.apiKey)
+		}
+	}
+}
+
+// screen stops replies that concern the operator: a 401 often quotes part of the upstream's key.
+func screen(reply *http.Response) error {
+	switch status := reply.StatusCode; {
+	case status == http.StatusUnauthorized:
+		return errors.New("it refused the upstream API key")
+	case status < http.StatusOK || (status >= http.StatusMultipleChoices && status < http.StatusBadRequest):
+		return fmt.Errorf("it answered with status %d", status)
+	}
+	keepOnly(reply.Header, replyHeaders)
+	return nil
+}
+
+type buffer = [32 << 10]byte
+
+// buffers implements [httputil.BufferPool].
+type buffers struct{ pool sync.Pool }
+
+func (b *buffers) Get() []byte {
+	if reused, ok := b.pool.Get().(*buffer); ok {
+		return reused[:]
+	}
+	return new(buffer)[:]
+}
+
+func (b *buffers) Put(used []byte) { b.pool.Put((*buffer)(used)) }

@@ -1,0 +1,66 @@
+// Package proxy puts the Go SDK's middleware in front of model servers, for "weir serve --upstream".
+package proxy
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+
+	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/sdk/go/weirhttp"
+)
+
+// patterns are the parts of /v1 that the proxy takes from the API. It refuses what it cannot meter
+// within them, and the API refuses all else.
+var patterns = []string{
+	"/v1/chat/completions", "/v1/completions", "/v1/embeddings", "/v1/responses", "/v1/responses/",
+	"/v1/messages", "/v1/messages/", "/v1/models", "/v1/models/",
+}
+
+// Proxy meters requests and forwards them to their upstreams.
+type Proxy struct {
+	handler   http.Handler
+	client    *weir.Client
+	transport *http.Transport
+}
+
+// New returns a proxy that gets its decisions from admission, which is in this process.
+func New(config Config, admission weirv1connect.AdmissionServiceClient, log *slog.Logger) (*Proxy, error) {
+	all, err := config.upstreams()
+	if err != nil {
+		return nil, err
+	}
+	trusted, err := config.trustedProxies()
+	if err != nil {
+		return nil, err
+	}
+	client, err := weir.New(weir.Config{
+		Admission: admission,
+		// The server merges its own calls to the stores, and in an outage the customer's client retries.
+		DisableBatching: true,
+		RetryFor:        -1,
+		OnSettleError: func(_ string, usage weir.Usage, err error) {
+			log.Error("The proxy gave up a settle", "input_tokens", usage.InputTokens, "output_tokens", usage.OutputTokens, "error", err)
+		},
+	})
+	if err != nil {
+		return nil, err
+	}
+	p := &Proxy{client: client, transport: newTransport()}
+	p.handler = weirhttp.Middleware(client, weirhttp.Options{TrustedProxies: trusted, Log: log}, newForwarder(all, p.transport, log))
+	return p, nil
+}
+
+// Mount adds the proxy's routes to a mux.
+func (p *Proxy) Mount(mux *http.ServeMux) {
+	for _, pattern := range patterns {
+		mux.Handle(pattern, p.handler)
+	}
+}
+
+// Close makes a last attempt at the settles that met an outage. The stores must still be open.
+func (p *Proxy) Close() error {
+	p.transport.CloseIdleConnections()
+	return p.client.Close(context.Background())
+}

@@ -1,0 +1,42 @@
+package server
+
+import (
+	"fmt"
+	"net/http"
+
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/proxy"
+)
+
+// mountProxy adds the OpenAI and Anthropic routes, if there is an upstream.
+func (s *Server) mountProxy(mux *http.ServeMux, directory *catalog.Catalog) error {
+	config := s.config.Proxy
+	if !config.Enabled() {
+		return nil
+	}
+	workspace := findWorkspace(directory.Snapshot(), config.Workspace)
+	if workspace == "" {
+		return fmt.Errorf("--proxy-workspace: there is no workspace %q; create it first", config.Workspace)
+	}
+	p, err := proxy.New(config, s.API.AdmissionClient(&auth.Principal{Workspace: workspace, Actor: "proxy", Scopes: auth.Admit}), s.config.Log)
+	if err != nil {
+		return err
+	}
+	p.Mount(mux)
+	s.closers = append(s.closers, p.Close)
+	return nil
+}
+
+// findWorkspace returns a workspace's id, or "". The default one may be yet to be made.
+func findWorkspace(snapshot *catalog.Snapshot, nameOrID string) string {
+	if nameOrID == catalog.DefaultWorkspace || snapshot.Workspace(nameOrID) != nil {
+		return nameOrID
+	}
+	for w := range snapshot.Workspaces() {
+		if w.Spec.GetName() == nameOrID {
+			return w.Spec.GetId()
+		}
+	}
+	return ""
+}
