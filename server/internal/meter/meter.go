@@ -1,6 +1,6 @@
 // Package meter defines counters, reservations and the operations on them. It knows amounts and
 // time, and nothing of groups, prices or schedules. The memory and redis packages implement it, and
-// metertest holds both to one model.
+// the tests here hold both to one model.
 //
 // Times are Unix milliseconds and durations are milliseconds, unless their type is Instant.
 package meter
