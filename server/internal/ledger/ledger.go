@@ -8,6 +8,7 @@ import (
 	"database/sql"
 	_ "embed"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -75,6 +76,11 @@ type Outcome struct {
 
 // Ledger writes and sums entries.
 type Ledger struct {
+	// Billed, if set, says whether the requests that a workspace settles go to the outbox. Committed,
+	// if set, is told of each commit. Both are set before the first Record, and must not block.
+	Billed    func(workspace string) bool
+	Committed func(entries []*Entry, took time.Duration, err error)
+
 	db      *store.DB
 	queries store.Queries
 	commits merge.Merger[*Entry]
@@ -82,8 +88,8 @@ type Ledger struct {
 
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
-	l := &Ledger{db: db, queries: db.Queries(queryFile)}
-	l.commits = merge.Merger[*Entry]{Run: l.commit, InFlight: 2, Batch: 2000, Backlog: 50_000, Timeout: timeout}
+	l := &Ledger{db: db, queries: db.Queries(queryFile + billingFile)}
+	l.commits = merge.Merger[*Entry]{Run: l.timedCommit, InFlight: 2, Batch: 2000, Backlog: 50_000, Timeout: timeout}
 	if db.Dialect == store.SQLite {
 		l.commits.InFlight = 1
 	}
@@ -94,6 +100,15 @@ func New(db *store.DB, timeout time.Duration) *Ledger {
 // the outcome that is stored.
 func (l *Ledger) Record(entries []*Entry) error {
 	return fault.Down("database", l.commits.Do(entries))
+}
+
+func (l *Ledger) timedCommit(ctx context.Context, entries []*Entry) error {
+	start := time.Now()
+	err := l.commit(ctx, entries)
+	if l.Committed != nil {
+		l.Committed(entries, time.Since(start), err)
+	}
+	return err
 }
 
 // commit writes in the order of the key, so that two replicas cannot deadlock. A statement may
@@ -188,6 +203,10 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 			texts[c][row] = t[c]
 		}
 	}
+	statement := l.queries.Get("insert") + "\n" + l.queries.Get("advance")
+	if billed := l.billed(entries); billed != nil {
+		statement, args = fmt.Sprintf(l.queries.Get("posting"), statement), append(args, billed)
+	}
 	return store.Each(ctx, l.db.Write, func(rows *sql.Rows) error {
 		var id ID
 		var late bool
@@ -197,7 +216,7 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 		e := find(entries, id)
 		e.Written, e.Late = true, late
 		return nil
-	}, l.queries.Get("insert")+"\n"+l.queries.Get("advance"), args...)
+	}, statement, args...)
 }
 
 // upsertEach runs SQLite's statement once for each entry, in one transaction.
@@ -225,6 +244,6 @@ func (l *Ledger) upsertEach(ctx context.Context, entries []*Entry) error {
 				return err
 			}
 		}
-		return nil
+		return l.postEach(ctx, tx, entries)
 	})
 }

@@ -1,0 +1,57 @@
+-- name: posting postgres
+-- This wraps the upsert, so that the rows it settles reach the outbox in the same statement. $21
+-- lists the workspaces that are billed.
+WITH written AS (
+%s, status, octet_length(metadata) + octet_length(request_id || model || end_user) + 2 * octet_length(external_entity_id) AS size
+), posted AS (
+    INSERT INTO billing_outbox (workspace_id, requests)
+    SELECT workspace_id, string_agg(int8send(admitted_us) || int8send(nonce) || int4send(size), ''::bytea)
+    FROM written WHERE status = 'settled' AND workspace_id = ANY ($21::text[])
+    GROUP BY workspace_id
+)
+SELECT workspace_id, admitted_us, nonce, late FROM written
+
+-- name: post sqlite
+INSERT INTO billing_outbox (workspace_id, requests) VALUES ($1, $2)
+
+-- name: take postgres
+DELETE FROM billing_outbox
+WHERE seq = ANY (ARRAY(SELECT seq FROM billing_outbox ORDER BY seq LIMIT $1 FOR UPDATE SKIP LOCKED))
+RETURNING workspace_id, requests
+
+-- name: take sqlite
+DELETE FROM billing_outbox WHERE seq IN (SELECT seq FROM billing_outbox ORDER BY seq LIMIT $1)
+RETURNING workspace_id, requests
+
+-- name: event
+-- The statements below follow this one.
+SELECT admitted_us, nonce, request_id, metadata, model, external_entity_id, key_prefix, end_user,
+    cost_nanos, input_tokens, output_tokens, cached_input_tokens
+
+-- name: referred postgres
+-- $2 is a JSON list of pairs. OFFSET keeps the planner to one look-up for each.
+FROM jsonb_array_elements($2::text::jsonb) AS ref, LATERAL (
+    SELECT * FROM ledger
+    WHERE workspace_id = $1 AND admitted_us = (ref ->> 0)::bigint AND nonce = (ref ->> 1)::bigint OFFSET 0
+) AS found
+ORDER BY admitted_us, nonce
+
+-- name: referred sqlite
+FROM json_each($2) AS ref CROSS JOIN ledger
+WHERE workspace_id = $1 AND admitted_us = ref.value ->> 0 AND nonce = ref.value ->> 1
+ORDER BY admitted_us, nonce
+
+-- name: settled postgres
+-- $5 and $6 are JSON lists, and an empty one matches every row.
+FROM ledger
+WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND admitted_us < $4 AND status = 'settled'
+    AND ($5::text = '[]' OR key_prefix IN (SELECT jsonb_array_elements_text($5::text::jsonb)))
+    AND ($6::text = '[]' OR external_entity_id IN (SELECT jsonb_array_elements_text($6::text::jsonb)))
+ORDER BY admitted_us, nonce LIMIT $7
+
+-- name: settled sqlite
+FROM ledger
+WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND admitted_us < $4 AND status = 'settled'
+    AND ($5 = '[]' OR key_prefix IN (SELECT value FROM json_each($5)))
+    AND ($6 = '[]' OR external_entity_id IN (SELECT value FROM json_each($6)))
+ORDER BY admitted_us, nonce LIMIT $7
