@@ -92,7 +92,9 @@ func (b *batcher[Q, R]) do(ctx context.Context, request Q, size int) (R, error) 
 func (b *batcher[Q, R]) abandon(c *call[Q, R]) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	c.gone = !c.answered
+	if !c.answered {
+		c.gone = true
+	}
 	return c.gone
 }
 

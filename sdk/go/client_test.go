@@ -115,6 +115,29 @@ func TestACallerWhoLeavesKeepsNothing(t *testing.T) {
 	wantUsed(t, w, 1, 0, 0)
 }
 
+func TestCancellationsRacingWithRepliesLeakNoSlot(t *testing.T) {
+	w := weirtest.New(t, roomy, "")
+	client := newClient(t, weir.Config{URL: w.URL, Token: w.Token})
+	var kept atomic.Int64
+	var callers sync.WaitGroup
+	for caller := range 32 {
+		callers.Go(func() {
+			for i := range 30 {
+				ctx, cancel := context.WithTimeout(t.Context(), time.Duration(caller*i)*10*time.Microsecond)
+				if _, err := client.Admit(ctx, estimate(w)); err == nil {
+					kept.Add(1)
+				}
+				cancel()
+			}
+		})
+	}
+	callers.Wait()
+	must(t, client.Close(t.Context()))
+	if used := w.Used(); used["concurrency"] != kept.Load() || used["tpd"] != 150*kept.Load() {
+		t.Errorf("callers hold %d reservations, and the server has %v", kept.Load(), used)
+	}
+}
+
 func TestAReservationUnderTheCallersOwnIDSurvivesForItsRetry(t *testing.T) {
 	w := weirtest.New(t, roomy, "")
 	request := estimate(w)
@@ -122,7 +145,9 @@ func TestAReservationUnderTheCallersOwnIDSurvivesForItsRetry(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	client, g, first := gated(ctx, t, w, request)
 	cancel()
-	<-first
+	if err := <-first; !errors.Is(err, context.Canceled) {
+		t.Fatalf("got %v", err)
+	}
 	close(g.opened)
 	_, err := client.Admit(t.Context(), request)
 	must(t, err)

@@ -141,21 +141,26 @@ func TestUsageIsAskedForAndShownOnlyToThoseWhoAsk(t *testing.T) {
 }
 
 func TestACustomerWhoLeavesAStreamPaysForWhatWasSent(t *testing.T) {
-	f := serve(t, roomy, "", func(w http.ResponseWriter, r *http.Request) {
-		answer(200, "data: {\"choices\":[{\"text\":\" one two three\"}]}\n\n", false)(w, r)
-		<-r.Context().Done()
-	})
-	response, err := http.DefaultClient.Do(f.request("POST", chat, stream))
-	if err != nil {
-		t.Fatal(err)
+	for event, tokens := range map[string]int64{
+		`{"choices":[{"text":" one two three"}]}`:                            5,
+		`{"type":"message_start","message":{"usage":{"input_tokens":9000}}}`: 9000,
+	} {
+		f := serve(t, roomy, "", func(w http.ResponseWriter, r *http.Request) {
+			answer(200, "data: "+event+"\n\n", false)(w, r)
+			<-r.Context().Done()
+		})
+		response, err := http.DefaultClient.Do(f.request("POST", chat, stream))
+		if err != nil {
+			t.Fatal(err)
+		}
+		// The handler is still running, so this line shows that the stream is not buffered.
+		if line, _ := bufio.NewReader(response.Body).ReadString('\n'); !strings.Contains(line, event) {
+			t.Errorf("got %q", line)
+		}
+		response.Body.Close()
+		weirtest.Eventually(t, "the slot is free", func() bool { return f.Used()["concurrency"] == 0 })
+		f.wantCharged(tokens)
 	}
-	// The handler is still running, so this line shows that the stream is not buffered.
-	if line, _ := bufio.NewReader(response.Body).ReadString('\n'); !strings.Contains(line, "three") {
-		t.Errorf("got %q", line)
-	}
-	response.Body.Close()
-	weirtest.Eventually(t, "the slot is free", func() bool { return f.Used()["concurrency"] == 0 })
-	f.wantCharged(5)
 }
 
 func TestACustomerWhoLeavesBeforeTheReplyPaysForThePrompt(t *testing.T) {

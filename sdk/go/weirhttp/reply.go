@@ -1,6 +1,7 @@
 package weirhttp
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"strconv"
@@ -137,7 +138,8 @@ func (w *replyWriter) settle() {
 		w.guard.Report(usage)
 	case w.hungUp || w.ctx.Err() != nil:
 		// The upstream did not fail: the customer left, after the prompt was sent.
-		w.guard.Report(weir.Usage{InputTokens: w.call.estimate.InputTokens})
+		usage.InputTokens = cmp.Or(usage.InputTokens, w.call.estimate.InputTokens)
+		w.guard.Report(usage)
 	default:
 		w.guard.NothingUsed()
 	}
