@@ -126,3 +126,8 @@ lint: lint-typescript
 .PHONY: lint-typescript
 lint-typescript: deps-typescript
 	cd $(TYPESCRIPT) && npm run --silent lint
+
+test: test-clients
+.PHONY: test-clients
+test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
+	go test -race -tags clients -run OfficialClients ./server/internal/proxy
