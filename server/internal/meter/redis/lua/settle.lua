@@ -1,21 +1,23 @@
 -- Settle carries its version, flags, a reservation's number, nonce and instant, seven reserved and
 -- seven actual amounts, and the numbers of its counters.
 
+-- settleWindow returns whether it has freed room.
 local function settleWindow(c, admitted, reservedA, reservedB, a, b)
-  if a == reservedA and b == reservedB then
-    return false
+  local offset, sinceA, sinceB
+  if a < reservedA or b < reservedB then
+    offset, sinceA, sinceB = findSlice(c, admitted)
   end
-  if shapes[c] then
+  local exceeds = a > reservedA or b > reservedB
+  if shapes[c] and (offset or exceeds) then
     advanceGauges(c, sizeOf)
   end
-  local refunds = a < reservedA or b < reservedB
-  if refunds then
-    refundWindow(c, admitted, max(0, reservedA - a), max(0, reservedB - b), reservedA, reservedB)
+  if offset then
+    refundWindow(c, admitted, offset, max(0, reservedA - a), max(0, reservedB - b), sinceA - reservedA, sinceB - reservedB)
   end
-  if a > reservedA or b > reservedB then
+  if exceeds then
     chargeWindow(c, max(0, a - reservedA), max(0, b - reservedB))
   end
-  return refunds
+  return offset ~= nil
 end
 
 -- firstLateSettle reports whether a forgotten reservation is being settled for the first time.

@@ -197,32 +197,36 @@ local function chargeWindow(c, a, b)
   end
 end
 
--- refundWindow takes a and b out of the slice in which reservedA and reservedB were admitted, if
--- that slice is still in the window.
-local function refundWindow(c, admitted, a, b, reservedA, reservedB)
-  local span, log, size = spans[c], logs[c], ENTRY_SIZE[widths[c]]
-  local slice = sliceOf(admitted, span)
+-- findSlice looks for the slice of an admission. It returns the slice's offset in the log, or 0 for
+-- the present slice, and what each lane has taken from that slice on.
+local function findSlice(c, admitted)
+  local span, size = spans[c], ENTRY_SIZE[widths[c]]
+  local slice, sinceA, sinceB = sliceOf(admitted, span), totalA[c] - loggedA[c], totalB[c] - loggedB[c]
   if admitted < born[c] then
     return
   end
-  local sinceA, sinceB = totalA[c] - loggedA[c], totalB[c] - loggedB[c]
   if (sinceA > 0 or sinceB > 0) and sliceOf(last[c], span) == slice then
-    a, b = min(a, sinceA), min(b, sinceB)
-  else
-    local offset, time, heldA, heldB = #log + 1, nil, nil, nil
-    repeat
-      offset = offset - size
-      if offset < 1 then
-        return
-      end
-      time, heldA, heldB = entryAt(c, offset)
-      sinceA, sinceB = sinceA + heldA, sinceB + heldB
-    until sliceOf(time, span) <= slice
-    if sliceOf(time, span) < slice then
-      return
+    return 0, sinceA, sinceB
+  end
+  for offset = #logs[c] + 1 - size, 1, -size do
+    local time, a, b = entryAt(c, offset)
+    sinceA, sinceB = sinceA + a, sinceB + b
+    if sliceOf(time, span) <= slice then
+      return sliceOf(time, span) == slice and offset or nil, sinceA, sinceB
     end
+  end
+end
+
+-- refundWindow takes a and b out of the slice that findSlice found. othersA and othersB are what
+-- other requests have taken from that slice on.
+local function refundWindow(c, admitted, offset, a, b, othersA, othersB)
+  local span, log, width = spans[c], logs[c], widths[c]
+  if offset == 0 then
+    a, b = min(a, totalA[c] - loggedA[c]), min(b, totalB[c] - loggedB[c])
+  else
+    local time, heldA, heldB = entryAt(c, offset)
     a, b = min(a, heldA), min(b, heldB)
-    logs[c] = sub(log, 1, offset - 1) .. pack(ENTRY[widths[c]], time % 65536, heldA - a, heldB - b) .. sub(log, offset + size)
+    logs[c] = sub(log, 1, offset - 1) .. pack(ENTRY[width], time % 65536, heldA - a, heldB - b) .. sub(log, offset + ENTRY_SIZE[width])
     loggedA[c], loggedB[c] = loggedA[c] - a, loggedB[c] - b
   end
   totalA[c], totalB[c], dirty[c] = totalA[c] - a, totalB[c] - b, true
@@ -230,9 +234,9 @@ local function refundWindow(c, admitted, a, b, reservedA, reservedB)
     return
   end
   for _, gauge in pairs(gauges[c]) do
-    local refund, others = a, sinceA - reservedA
+    local refund, others = a, othersA
     if gauge.lane == 1 then
-      refund, others = b, sinceB - reservedB
+      refund, others = b, othersB
     end
     if not gauge.fixed then
       -- What others have taken since the admission stays, so a refill is never refunded again.
