@@ -48,6 +48,7 @@ test: test-go
 
 .PHONY: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
+	@.ci/install curl
 	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
 
 .PHONY: lint
