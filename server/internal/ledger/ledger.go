@@ -1,5 +1,5 @@
 // Package ledger keeps a row in SQL for each request that was admitted and has ended. Concurrent
-// writes share one commit.
+// writes share one commit. Roll-ups, folded in the background, keep sums quick and exact.
 package ledger
 
 import (
@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -84,11 +85,13 @@ type Ledger struct {
 	db      *store.DB
 	queries store.Queries
 	commits merge.Merger[*Entry]
+	// folding admits one Fold at a time.
+	folding sync.Mutex
 }
 
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
-	l := &Ledger{db: db, queries: db.Queries(queryFile + billingFile)}
+	l := &Ledger{db: db, queries: db.Queries(queryFile + billingFile + rollupFile)}
 	l.commits = merge.Merger[*Entry]{Run: l.timedCommit, InFlight: 2, Batch: 2000, Backlog: 50_000, Timeout: timeout}
 	if db.Dialect == store.SQLite {
 		l.commits.InFlight = 1

@@ -26,15 +26,3 @@ RETURNING workspace_id, admitted_us, nonce, late
 -- name: outcome
 SELECT status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
 FROM ledger WHERE workspace_id = $1 AND admitted_us = $2 AND nonce = $3
-
--- name: totals
--- An empty filter matches every row. $10 names the column to group by, or is empty.
-SELECT CASE $10 WHEN 'end_user' THEN end_user WHEN 'client_ip' THEN client_ip WHEN 'model' THEN model ELSE '' END,
-    count(*), count(*) FILTER (WHERE status = 'settled'),
-    sum(input_tokens), sum(output_tokens), sum(cached_input_tokens), sum(cost_nanos)
-FROM ledger
-WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3
-    AND ($4 = '' OR group_id = $4) AND ($5 = '' OR replace(group_path, '/' || $5 || '/', '') <> group_path)
-    AND ($6 = '' OR key_prefix = $6) AND ($7 = '' OR user_id = $7) AND ($8 = '' OR model = $8)
-    AND ($9 = '' OR end_user = $9) AND ($11 = '' OR client_ip = $11)
-GROUP BY 1

@@ -1,38 +1,16 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
+	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/money"
 	"github.com/weir-limits/weir/server/internal/store"
-)
-
-// Filter selects entries. An empty field matches all.
-type Filter struct {
-	// Group matches the group's own keys, and Subtree those of a group and its descendants.
-	Group, Subtree                string
-	Key, User, Model, EndUser, IP string
-}
-
-// Matches reports whether the filter selects an entry.
-func (f *Filter) Matches(e *Entry) bool {
-	is := func(want, got string) bool { return want == "" || want == got }
-	return is(f.Group, e.Group) && is(f.Key, e.Key) && is(f.User, e.User) && is(f.Model, e.Model) &&
-		is(f.EndUser, e.EndUser) && is(f.IP, e.IP) && (f.Subtree == "" || strings.Contains(e.GroupPath, "/"+f.Subtree+"/"))
-}
-
-// Split is a column to sum by.
-type Split string
-
-// The splits.
-const (
-	Together  Split = ""
-	ByEndUser Split = "end_user"
-	ByIP      Split = "client_ip"
-	ByModel   Split = "model"
 )
 
 // Query asks for the sum of a workspace's entries of every status.
@@ -42,29 +20,110 @@ type Query struct {
 	From, Until int64
 	Filter
 	Split Split
+	// Step, if set, gives a total for each bucket of this many microseconds.
+	Step int64
+}
+
+// needs lists the columns that the query reads.
+func (q *Query) needs() (needed []Split) {
+	for i, value := range q.values() {
+		if value != "" || columns[i] == q.Split {
+			needed = append(needed, columns[i])
+		}
+	}
+	return needed
+}
+
+// Bucket returns the SQL for the start of the step that a column's time falls in.
+func (q *Query) Bucket(column string) string {
+	if q.Step == 0 {
+		return "CAST(0 AS bigint)"
+	}
+	return fmt.Sprintf("%s / %d * %[2]d", column, q.Step)
 }
 
 // Total is the sum of some entries.
 type Total struct {
-	// Value is that of the split's column.
+	// Start is that of the step, and Value is that of the split's column.
+	Start             int64
 	Value             string
 	Requests, Settled int64
 	// Tokens leaves out CacheWrite, which no limit counts by itself.
 	Tokens money.Tokens
-	Cost   int64
+	// Spend is exact. Cost is the same in nano-dollars, and stops at the largest integer.
+	Spend money.Sum
+	Cost  int64
 }
 
 // Version grows with every write that can change the total.
 func (t Total) Version() int64 { return t.Requests + t.Settled }
 
-// Totals sums exactly the entries that were committed when it began. It has no total for a value
-// without entries.
-func (l *Ledger) Totals(ctx context.Context, q Query) (totals []Total, err error) {
-	err = store.Each(ctx, l.db.Read, func(rows *sql.Rows) error {
-		var t Total
-		err := rows.Scan(&t.Value, &t.Requests, &t.Settled, &t.Tokens.Input, &t.Tokens.Output, &t.Tokens.CachedInput, &t.Cost)
-		totals = append(totals, t)
-		return err
-	}, l.queries.Get("totals"), q.Workspace, q.From, q.Until, q.Group, q.Subtree, q.Key, q.User, q.Model, q.EndUser, string(q.Split), q.IP)
+// Add adds the sums of another total.
+func (t *Total) Add(other Total) {
+	t.Requests += other.Requests
+	t.Settled += other.Settled
+	t.Tokens.Input += other.Tokens.Input
+	t.Tokens.Output += other.Tokens.Output
+	t.Tokens.CachedInput += other.Tokens.CachedInput
+	t.Spend = t.Spend.Plus(other.Spend)
+	t.Cost = t.Spend.Nanos()
+}
+
+// Totals sums exactly the entries that were committed when it began, in the order of step and value.
+// It has no total for a step or a value without entries.
+func (l *Ledger) Totals(ctx context.Context, q Query) ([]Total, error) {
+	totals, err := l.totals(ctx, q, levelsWith(q.needs(), q.Step))
 	return totals, fault.Down("database", err)
+}
+
+// totals reads in one snapshot, in which every change is either in a roll-up or marked.
+func (l *Ledger) totals(ctx context.Context, q Query, usable []*level) (totals []Total, err error) {
+	if q.From = max(q.From, 0); q.From >= q.Until {
+		return nil, nil
+	}
+	tx, err := l.db.Read.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = tx.Rollback() }()
+	d, err := l.distrusted(ctx, tx, q.Workspace, q.From, q.Until)
+	if err != nil {
+		return nil, err
+	}
+	type cell struct {
+		start int64
+		value string
+	}
+	places := map[cell]int{}
+	add := func(rows *sql.Rows) error {
+		var at cell
+		var t Total
+		var dollars, nanos int64
+		err := rows.Scan(&at.start, &at.value, &t.Requests, &t.Settled, &t.Tokens.Input, &t.Tokens.Output, &t.Tokens.CachedInput, &dollars, &nanos)
+		place, known := places[at]
+		if !known {
+			place, places[at] = len(totals), len(totals)
+			totals = append(totals, Total{Start: at.start, Value: at.value})
+		}
+		t.Spend = money.SumOf(dollars, nanos)
+		totals[place].Add(t)
+		return err
+	}
+	for _, s := range d.cover(q.From, q.Until, usable) {
+		statement, args := l.sum(q.Workspace, s, q.Filter, q.Bucket("{time}")+", "+q.Split.SQL(), "1, 2")
+		if err := store.Each(ctx, tx, add, statement, args...); err != nil {
+			return nil, err
+		}
+	}
+	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
+	return totals, tx.Commit()
+}
+
+// MostOpen returns the most of a query's requests that were open at one time. With a split, that is
+// for any one value but the empty one. It reads the ledger's rows.
+func (l *Ledger) MostOpen(ctx context.Context, q Query) (most int64, err error) {
+	where := q.Where(q.Workspace, q.From, q.Until)
+	statement := strings.NewReplacer("{subject}", cmp.Or(string(q.Split), "workspace_id"), "{filter}", where.SQL).Replace(l.queries.Get("most_open"))
+	err = l.db.Read.QueryRowContext(ctx, statement, where.Args...).Scan(&most)
+	return most, fault.Down("database", err)
 }

@@ -1,0 +1,80 @@
+package ledger
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Filter selects entries. An empty field matches all.
+type Filter struct {
+	// Group matches the group's own keys, and Subtree those of a group and its descendants.
+	Group, Subtree                string
+	Key, User, Model, EndUser, IP string
+}
+
+// Matches reports whether the filter selects an entry.
+func (f *Filter) Matches(e *Entry) bool {
+	is := func(want, got string) bool { return want == "" || want == got }
+	return is(f.Group, e.Group) && is(f.Key, e.Key) && is(f.User, e.User) && is(f.Model, e.Model) &&
+		is(f.EndUser, e.EndUser) && is(f.IP, e.IP) && (f.Subtree == "" || strings.Contains(e.GroupPath, "/"+f.Subtree+"/"))
+}
+
+// Split is a column to sum by.
+type Split string
+
+// The splits.
+const (
+	Together  Split = ""
+	ByGroup   Split = "group_id"
+	ByKey     Split = "key_prefix"
+	ByUser    Split = "user_id"
+	ByEndUser Split = "end_user"
+	ByIP      Split = "client_ip"
+	ByModel   Split = "model"
+
+	byPath Split = "group_path"
+)
+
+// columns lists what entries are selected and split by, in the order of the roll-ups' table.
+var columns = [...]Split{ByModel, ByGroup, byPath, ByKey, ByUser, ByEndUser, ByIP}
+
+// values gives what the filter wants of each of columns.
+func (f *Filter) values() [len(columns)]string {
+	return [...]string{f.Model, f.Group, f.Subtree, f.Key, f.User, f.EndUser, f.IP}
+}
+
+// SQL is the split's column, or an empty string if there is none.
+func (s Split) SQL() string {
+	if s == Together {
+		return "CAST('' AS text)"
+	}
+	return string(s)
+}
+
+// Where is the end of an SQL condition, with the parameters of its whole statement.
+type Where struct {
+	SQL  string
+	Args []any
+}
+
+// And adds a condition, in which %d stands for the number of value's parameter.
+func (w *Where) And(condition string, value any) {
+	w.Args = append(w.Args, value)
+	w.SQL += " AND " + fmt.Sprintf(condition, len(w.Args))
+}
+
+// Where returns the filter for a table with the ledger's column names. Its parameters follow the
+// given ones.
+func (f *Filter) Where(args ...any) Where {
+	where := Where{Args: args}
+	for i, value := range f.values() {
+		switch {
+		case value == "":
+		case columns[i] == byPath:
+			where.And("replace(group_path, $%d, '') <> group_path", "/"+value+"/")
+		default:
+			where.And(string(columns[i])+" = $%d", value)
+		}
+	}
+	return where
+}

@@ -1,0 +1,249 @@
+package ledger
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/store"
+)
+
+// quiet is, by span, how long a bucket must have been over and unwritten before it is summed.
+var quiet = map[int64]int64{Minute: 15 * Second, Hour: Minute, Day: 10 * Minute}
+
+var errLocked = errors.New("another replica is folding")
+
+// bucket is one span of one level.
+type bucket struct {
+	workspace string
+	level     *level
+	start     int64
+}
+
+func (b bucket) args(more ...any) []any {
+	return append([]any{b.workspace, b.level.id, b.start}, more...)
+}
+
+// Fold brings the roll-ups of quiet buckets up to date, and drops those that have aged out. Totals
+// is exact whether or not it runs. Any replica may call it; one at a time does the work.
+func (l *Ledger) Fold(ctx context.Context, now time.Time) (err error) {
+	l.folding.Lock()
+	defer l.folding.Unlock()
+	for more := true; more && err == nil; {
+		more, err = l.foldSome(ctx, now.UnixMicro())
+	}
+	if errors.Is(err, errLocked) {
+		return nil
+	}
+	return err
+}
+
+func (l *Ledger) foldSome(ctx context.Context, now int64) (more bool, err error) {
+	var aged, due []bucket
+	err = l.locked(ctx, func(tx *sql.Tx) error {
+		d, err := l.distrusted(ctx, tx, "", 0, 0)
+		if err != nil {
+			return err
+		}
+		if aged, err = l.raiseHorizons(ctx, tx, d.horizons, now); err != nil {
+			return err
+		}
+		if err := l.takeMarks(ctx, tx, d.horizons, now); err != nil {
+			return err
+		}
+		return store.Each(ctx, tx, func(rows *sql.Rows) error {
+			var b bucket
+			var id int
+			err := rows.Scan(&b.workspace, &id, &b.start)
+			if i := slices.IndexFunc(levels, func(l *level) bool { return l.id == id }); i >= 0 {
+				b.level = levels[i]
+				due = append(due, b)
+			}
+			return err
+		}, l.queries.Get("due"), now)
+	})
+	if err != nil {
+		return false, err
+	}
+	for _, b := range aged {
+		if err := l.db.Drain(ctx, l.queries.Get("drop_level"), b.level.id, b.start, ""); err != nil {
+			return false, err
+		}
+	}
+	fold := l.foldInSteps
+	if l.db.Dialect == store.Postgres {
+		fold = l.foldAtOnce
+	}
+	for _, b := range due {
+		if err := fold(ctx, b); err != nil {
+			return false, err
+		}
+	}
+	return len(due) > 0, nil
+}
+
+// locked runs a transaction during which no other replica takes marks, moves horizons or folds.
+func (l *Ledger) locked(ctx context.Context, work func(*sql.Tx) error) error {
+	return l.db.Tx(ctx, func(tx *sql.Tx) error {
+		var held bool
+		if err := tx.QueryRowContext(ctx, l.queries.Get("lock_folds")).Scan(&held); err != nil {
+			return err
+		}
+		if !held {
+			return errLocked
+		}
+		return work(tx)
+	})
+}
+
+// raiseHorizons returns the new horizon of each level that it moved.
+func (l *Ledger) raiseHorizons(ctx context.Context, tx *sql.Tx, horizons map[int]int64, now int64) (moved []bucket, err error) {
+	for _, lv := range levels {
+		horizon := Floor(now, Hour) - lv.keep
+		if lv.keep == 0 || horizon <= horizons[lv.id] {
+			continue
+		}
+		for _, name := range []string{"raise_horizon", "forget_stale"} {
+			if _, err := tx.ExecContext(ctx, l.queries.Get(name), lv.id, horizon); err != nil {
+				return nil, err
+			}
+		}
+		horizons[lv.id], moved = horizon, append(moved, bucket{level: lv, start: horizon})
+	}
+	return moved, nil
+}
+
+// takeMarks turns marks into stale buckets. A write that commits later keeps its mark, so a fold
+// that follows has either seen a write or left it marked.
+func (l *Ledger) takeMarks(ctx context.Context, tx *sql.Tx, horizons map[int]int64, now int64) error {
+	stale := map[bucket]bool{}
+	err := store.Each(ctx, tx, func(rows *sql.Rows) error {
+		var workspace string
+		var minute int64
+		err := rows.Scan(&workspace, &minute)
+		for _, lv := range levels {
+			if start := Floor(minute, lv.span); start >= horizons[lv.id] {
+				stale[bucket{workspace, lv, start}] = true
+			}
+		}
+		return err
+	}, l.queries.Get("take_marks"))
+	if err != nil {
+		return err
+	}
+	for b := range stale {
+		due := max(now, b.start+b.level.span) + quiet[b.level.span]
+		if _, err := tx.ExecContext(ctx, l.queries.Get("make_stale"), b.args(due)...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sources calls use with each statement that selects some of a bucket's new roll-ups.
+func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use func(statement string, args []any) error) error {
+	end := b.start + b.level.span
+	d, err := l.distrusted(ctx, db, b.workspace, b.start, end)
+	if err != nil {
+		return err
+	}
+	selected := fmt.Sprintf("CAST($1 AS text), %d, CAST($4 AS bigint), %s", b.level.id, b.level.subject.SQL())
+	var kept []string
+	for _, column := range columns {
+		if !slices.Contains(b.level.columns, column) {
+			column = Together
+		} else {
+			kept = append(kept, column.SQL())
+		}
+		selected += ", " + column.SQL()
+	}
+	usable := slices.DeleteFunc(levelsWith(b.level.columns, b.level.span), func(l *level) bool { return l == b.level })
+	for _, s := range d.cover(b.start, end, usable) {
+		if err := use(l.sum(b.workspace, s, Filter{}, selected, strings.Join(kept, ", "), b.start)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// foldAtOnce replaces a bucket's roll-ups within PostgreSQL, in one transaction.
+func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
+	return l.locked(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
+		if err != nil {
+			return err
+		}
+		// Another replica may have got there first.
+		if wasStale, err := result.RowsAffected(); err != nil || wasStale == 0 {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
+			return err
+		}
+		return l.sources(ctx, tx, b, func(statement string, args []any) error {
+			_, err := tx.ExecContext(ctx, l.queries.Get("add_rollups")+"\n"+statement, args...)
+			return err
+		})
+	})
+}
+
+// foldInSteps sums on a reading connection and writes a little at a time, so that Settle never waits
+// long for SQLite's one writer. The bucket stays stale, and so unread, until the last step.
+func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
+	const rowsInStep, width = 250, 18
+	if err := l.db.Drain(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
+		return err
+	}
+	var pending [][]any
+	write := func(tx *sql.Tx) error {
+		insert, err := tx.PrepareContext(ctx, l.queries.Get("add_rollups")+"\n"+l.queries.Get("rollup_values"))
+		for ; err == nil && len(pending) > 0; pending = pending[1:] {
+			_, err = insert.ExecContext(context.WithoutCancel(ctx), pending[0]...)
+		}
+		return err
+	}
+	gather := func(rows *sql.Rows) error {
+		row, into := make([]any, width), make([]any, width)
+		for i := range row {
+			into[i] = &row[i]
+		}
+		if err := rows.Scan(into...); err != nil {
+			return err
+		}
+		if pending = append(pending, row); len(pending) < rowsInStep {
+			return nil
+		}
+		return l.db.Tx(ctx, write)
+	}
+	err := l.sources(ctx, l.db.Read, b, func(statement string, args []any) error {
+		return store.Each(ctx, l.db.Read, gather, statement, args...)
+	})
+	if err != nil {
+		return err
+	}
+	return l.db.Tx(ctx, func(tx *sql.Tx) error {
+		if err := write(tx); err != nil {
+			return err
+		}
+		_, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
+		return err
+	})
+}
+
+// Prune deletes a workspace's rows, with their roll-ups, of the UTC days that ended by a time.
+func (l *Ledger) Prune(ctx context.Context, workspace string, before time.Time) error {
+	cut := Floor(max(before.UnixMicro(), 0), Day)
+	if err := l.db.Drain(ctx, l.queries.Get("drop_rows"), workspace, cut); err != nil {
+		return err
+	}
+	for _, lv := range levels {
+		if err := l.db.Drain(ctx, l.queries.Get("drop_level"), lv.id, cut, workspace); err != nil {
+			return err
+		}
+	}
+	return nil
+}

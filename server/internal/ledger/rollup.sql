@@ -1,0 +1,87 @@
+-- A word in braces is replaced by column names or conditions, never by a caller's text.
+
+-- name: distrusted
+-- Level 0 is a mark, which concerns every level. A negative level gives that level's horizon.
+SELECT DISTINCT 0, start_us FROM ledger_marks WHERE workspace_id = $1
+UNION ALL SELECT level, start_us FROM ledger_stale WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3
+UNION ALL SELECT -level, start_us FROM ledger_horizons
+
+-- name: sum_rows
+SELECT {columns}, count(*), count(*) FILTER (WHERE status = 'settled'), sum(input_tokens), sum(output_tokens),
+    sum(cached_input_tokens), sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000)
+FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
+GROUP BY {groups}
+
+-- name: sum_rollups
+SELECT {columns}, sum(requests), sum(settled), sum(input_tokens), sum(output_tokens),
+    sum(cached_input_tokens), sum(cost_dollars), sum(cost_nanos)
+FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
+GROUP BY {groups}
+
+-- name: most_open
+-- The end of a late request's lease is not kept, so it is taken to be the default.
+WITH held AS (
+    SELECT {subject} AS subject, admitted_us,
+        CASE WHEN late THEN admitted_us + 300000000
+            WHEN ended_ms * 1000 > admitted_us THEN ended_ms * 1000 ELSE admitted_us + 1 END AS ended_us
+    FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
+), changes AS (
+    SELECT subject, admitted_us AS at_us, 1 AS change FROM held UNION ALL SELECT subject, ended_us, -1 FROM held
+)
+SELECT coalesce(max(slots), 0) FROM (
+    SELECT sum(change) OVER (PARTITION BY subject ORDER BY at_us, change) AS slots FROM changes WHERE subject <> ''
+) AS running
+
+-- name: lock_folds postgres
+-- A replica that freezes in mid-fold must not hold the lock for ever.
+SELECT pg_try_advisory_xact_lock(2003134834, 4) AND set_config('idle_in_transaction_session_timeout', '30s', true) <> ''
+
+-- name: lock_folds sqlite
+SELECT true
+
+-- name: raise_horizon
+INSERT INTO ledger_horizons (level, start_us) VALUES ($1, $2)
+ON CONFLICT (level) DO UPDATE SET start_us = excluded.start_us
+
+-- name: forget_stale
+DELETE FROM ledger_stale WHERE level = $1 AND start_us < $2
+
+-- name: take_marks
+DELETE FROM ledger_marks RETURNING workspace_id, start_us
+
+-- name: make_stale
+INSERT INTO ledger_stale (workspace_id, level, start_us, due_us) VALUES ($1, $2, $3, $4)
+ON CONFLICT (workspace_id, level, start_us) DO UPDATE SET due_us = excluded.due_us
+
+-- name: due
+SELECT workspace_id, level, start_us FROM ledger_stale WHERE due_us <= $1 ORDER BY level, start_us LIMIT 200
+
+-- name: make_fresh
+DELETE FROM ledger_stale WHERE workspace_id = $1 AND level = $2 AND start_us = $3
+
+-- name: clear_bucket postgres
+DELETE FROM ledger_rollups WHERE workspace_id = $1 AND level = $2 AND start_us = $3
+
+-- name: clear_bucket sqlite
+DELETE FROM ledger_rollups WHERE rowid IN (
+    SELECT rowid FROM ledger_rollups WHERE workspace_id = $1 AND level = $2 AND start_us = $3 LIMIT 1000)
+
+-- name: add_rollups
+INSERT INTO ledger_rollups (workspace_id, level, start_us, subject, model, group_id, group_path, key_prefix, user_id,
+    end_user, client_ip, requests, settled, input_tokens, output_tokens, cached_input_tokens, cost_dollars, cost_nanos)
+
+-- name: rollup_values sqlite
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+
+-- name: drop_level postgres
+DELETE FROM ledger_rollups WHERE ctid = ANY (ARRAY(
+    SELECT ctid FROM ledger_rollups WHERE level = $1 AND start_us < $2 AND $3 IN ('', workspace_id) LIMIT 20000))
+
+-- name: drop_level sqlite
+DELETE FROM ledger_rollups WHERE rowid IN (
+    SELECT rowid FROM ledger_rollups WHERE level = $1 AND start_us < $2 AND $3 IN ('', workspace_id) LIMIT 1000)
+
+-- name: drop_rows
+DELETE FROM ledger WHERE (workspace_id, admitted_us, nonce) IN (
+    SELECT workspace_id, admitted_us, nonce FROM ledger WHERE workspace_id = $1 AND admitted_us < $2
+    ORDER BY admitted_us LIMIT 1000)
