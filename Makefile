@@ -49,7 +49,12 @@ test: test-go
 .PHONY: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
 	@.ci/install curl
+	@.ci/tool buf
 	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
+
+.PHONY: bench
+bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -gubernator ...'
+	go -C server/bench run . -weir "$(CURDIR)/.bin/weir" $(ARGS)
 
 .PHONY: lint
 lint: ## Run every linter
@@ -66,6 +71,12 @@ lint-proto:
 lint-go:
 	@.ci/tool golangci-lint
 	"$(BIN)/golangci-lint" run $(PKGS)
+
+lint: lint-bench
+.PHONY: lint-bench
+lint-bench:
+	@.ci/tool golangci-lint
+	cd server/bench && "$(BIN)/golangci-lint" run
 
 .PHONY: format
 format: ## Format the Go and proto files

@@ -1,0 +1,78 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	weir "github.com/weir-limits/weir/sdk/go"
+)
+
+// lease outlasts the benchmark, so that no reservation expires in it.
+const lease = 2 * time.Hour
+
+func (r *weirRun) request(c call) weir.Request {
+	return weir.Request{APIKey: r.secrets[c.key()], Model: model, InputTokens: c.input, MaxOutputTokens: c.output, EndUser: endUserNames[c.endUser], Lease: lease}
+}
+
+func sdkAdmit(ctx context.Context, r *weirRun, c call, into *tally) error {
+	_, err := r.sdk.Admit(ctx, r.request(c))
+	if _, denied := errors.AsType[*weir.DeniedError](err); denied {
+		into.denied++
+		return nil
+	}
+	into.allow(c, c.tokens())
+	return err
+}
+
+func sdkCycle(ctx context.Context, r *weirRun, c call, into *tally) error {
+	admission, err := r.sdk.Admit(ctx, r.request(c))
+	if err == nil {
+		_, err = r.sdk.Settle(ctx, admission.Reservation, weir.Usage{InputTokens: c.input, OutputTokens: c.used()}, nil)
+	}
+	into.allow(c, c.input+c.used())
+	return err
+}
+
+func grpcAdmit(ctx context.Context, r *weirRun, c call, into *tally) error {
+	return r.grpc.admit(ctx, r.secrets[c.key()], c, into)
+}
+
+// grpcConn is a connection of grpc-go, the client of every unary scenario.
+type grpcConn struct{ *grpc.ClientConn }
+
+func dialGRPC(address string) (*grpcConn, error) {
+	conn, err := grpc.NewClient("passthrough:///"+address, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
+	return &grpcConn{conn}, err
+}
+
+// bearer sends the workspace token.
+type bearer map[string]string
+
+func (b bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return b, nil
+}
+
+func (bearer) RequireTransportSecurity() bool { return false }
+
+var withToken = grpc.PerRPCCredentials(bearer{"authorization": "Bearer " + token})
+
+func (g *grpcConn) admit(ctx context.Context, secret string, c call, into *tally) error {
+	request := &weirv1.AdmitRequest{ApiKey: secret, Model: model, InputTokens: c.input, MaxOutputTokens: &c.output,
+		EndUser: endUserNames[c.endUser], RequestId: strconv.FormatUint(rand.Uint64(), 36), LeaseSeconds: int64(lease.Seconds())}
+	var response weirv1.AdmitResponse
+	err := g.Invoke(ctx, weirv1connect.AdmissionServiceAdmitProcedure, request, &response, withToken)
+	if response.Allowed {
+		into.allow(c, c.tokens())
+	} else {
+		into.denied++
+	}
+	return err
+}

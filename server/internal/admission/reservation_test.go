@@ -1,0 +1,34 @@
+package admission
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// FuzzReservation checks that a token opens as what was signed, and that nothing else opens at all.
+func FuzzReservation(f *testing.F) {
+	f.Add("wk_abc", "用户 {1}", uint32(900), uint64(3_000_000_000), 7, byte('A'))
+	f.Add("", strings.Repeat("\xff", 300), uint32(1<<31-1), uint64(0), 0, byte(0))
+	signer, stranger := newSigner([]byte("one key")), newSigner([]byte("another key"))
+	f.Fuzz(func(t *testing.T, key, text string, tokens uint32, price uint64, place int, changed byte) {
+		want := reservation{id: meter.ID{1}, nonce: meter.Nonce{2}, at: 1 << 51, requestID: text, claim: claim{key: key, model: text,
+			subjects: policy.Subjects{EndUser: text}, input: int64(tokens), price: money.Price{CacheWrite: int64(price >> 1)}, degraded: place%2 == 0}}
+		token := signer.sign("w", &want)
+		if got, err := signer.open("w", token); err != nil || got != want {
+			t.Fatalf("got %+v, %v; want %+v", got, err, want)
+		}
+		altered := []byte(token)
+		altered[uint(place)%uint(len(token))] = changed
+		for _, forged := range []string{text, string(altered), token[:uint(place)%uint(len(token))], stranger.sign("w", &want), signer.sign("other", &want)} {
+			if _, err := signer.open("w", forged); err == nil && forged != token {
+				t.Fatalf("%q was accepted", forged)
+			}
+		}
+		// A payload comes from Redis unsigned, so any bytes must at least be safe to read.
+		heldReservation(&meter.Reservation{Payload: []byte(text)})
+	})
+}

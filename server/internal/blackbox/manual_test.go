@@ -1,0 +1,41 @@
+package blackbox
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	. "github.com/weir-limits/weir/server/internal/servertest"
+)
+
+var fenced = regexp.MustCompile("(?s)```(sh|text)\n(.*?)```")
+
+// TestTheManualsExamplesRun runs a page's shell blocks as one script. Each line of its text blocks
+// must be in the output, in order, with anything in place of an ellipsis.
+func TestTheManualsExamplesRun(t *testing.T) {
+	t.Parallel()
+	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md"} {
+		t.Run(page, func(t *testing.T) {
+			text, err := os.ReadFile(filepath.Join("../../..", page))
+			if err != nil {
+				t.Fatal(err)
+			}
+			script, pattern := "set -e\n", "(?s)"
+			for _, block := range fenced.FindAllStringSubmatch(string(text), -1) {
+				if block[1] == "text" {
+					pattern += strings.NewReplacer("…", "[^\n]*", "\n", ".*").Replace(regexp.QuoteMeta(block[2]))
+				} else if !strings.HasPrefix(block[2], "make ") {
+					script += block[2]
+				}
+			}
+			shell := exec.CommandContext(t.Context(), "bash", "-c", script)
+			shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t).URL(), "WEIR_TOKEN="+Token)
+			if output, err := shell.CombinedOutput(); err != nil || pattern == "(?s)" || !regexp.MustCompile(pattern).Match(output) {
+				t.Errorf("%v; the output does not match %s:\n%s", err, pattern, output)
+			}
+		})
+	}
+}
