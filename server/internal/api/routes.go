@@ -65,5 +65,8 @@ func (a *API) addRoutes() {
 	add(a, rpc.ModelServiceGetModelProcedure, look, "GET "+model, reading(a, getModel))
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
 
+	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).maxBody = maxConfigBody
+	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig))
+
 	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters)
 }

@@ -1,0 +1,9 @@
+package catalog
+
+// Scratch returns a write to an empty workspace that is stored nowhere. It lets configuration meet
+// every check of a real write without a database.
+func Scratch() *Tx {
+	tx := &Tx{draft: new(Snapshot).draft()}
+	tx.Workspace = tx.draft.own(DefaultWorkspace)
+	return tx
+}

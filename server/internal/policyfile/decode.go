@@ -1,0 +1,227 @@
+package policyfile
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v4"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// member is a pair whose key has been understood.
+type member struct {
+	word
+	pair
+}
+
+func (m member) place() place { return place{m.key.Line, m.name} }
+
+// members reads a mapping in a vocabulary. The members of "policy", "metadata" and "hierarchy" are
+// listed as if they stood in the mapping itself, where they may also be written.
+func members(words vocabulary, what string, node *yaml.Node) (all []member, err error) {
+	found, err := pairs(node, what, words.meaning)
+	if err != nil {
+		return nil, err
+	}
+	lines := map[string]int{}
+	for _, p := range found {
+		w, known := words[fold(p.key.Value)]
+		next := []member{{w, p}}
+		switch {
+		case !known && strings.HasPrefix(strings.ToLower(p.key.Value), "x-"):
+			continue
+		case !known && p.key.Value != "" && strings.Trim(p.key.Value, "0123456789") == "":
+			err = mistake(p.key, "A comma splits a number here; write 60_000, not 60,000.")
+		case !known:
+			err = mistake(p.key, "%s is not a known name here; did you mean %q?", quote(p.key.Value), words.nearest(p.key.Value))
+		case w.field == "policy":
+			next, err = members(vocabularies["Policy"], w.name, p.value)
+			for i := range next {
+				next[i].inPolicy = true
+			}
+		case w.field == "metadata" || w.field == "hierarchy":
+			next, err = members(words, w.name, p.value)
+		}
+		if err != nil {
+			return nil, err
+		}
+		for _, m := range next {
+			if first, repeated := lines[m.field]; repeated {
+				return nil, mistake(m.key, "%s is given twice; it is also on line %d.", quote(m.key.Value), first)
+			}
+			all, lines[m.field] = append(all, m), m.key.Line
+		}
+	}
+	return all, nil
+}
+
+// message reads a mapping into a message, whose path in the request is given.
+func (f *File) message(m protoreflect.Message, path string, node *yaml.Node) error {
+	all, err := members(wordsOf(m.Interface()), cmp.Or(f.places[path].name, "The file"), node)
+	if err != nil {
+		return err
+	}
+	if err := f.fill(m, path, all); err != nil {
+		return err
+	}
+	if group, ok := m.Interface().(*weirv1.ConfigGroup); ok {
+		return f.finishGroup(group, path, all)
+	}
+	return nil
+}
+
+func (f *File) fill(m protoreflect.Message, path string, all []member) (err error) {
+	var ofPolicy []member
+	for _, one := range all {
+		_, isLimit := limitWords[fold(one.field)]
+		switch field := fieldOf(m, one.field); {
+		case one.inPolicy:
+			one.inPolicy = false
+			ofPolicy = append(ofPolicy, one)
+		case isLimit:
+			err = f.shortLimit(m, nil, path, one, all)
+		case one.field == "schedule" || one.field == "holidays":
+			err = f.schedule(m.Interface().(*weirv1.Policy), path+".schedule", one)
+		case field != nil:
+			err = f.field(m, field, path, one)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if len(ofPolicy) == 0 {
+		return nil
+	}
+	f.places[path+".policy"] = place{f.places[path].line, "policy"}
+	return f.fill(m.Mutable(fieldOf(m, "policy")).Message(), path+".policy", ofPolicy)
+}
+
+// finishGroup reads the groups that are nested in a group. They follow it in the flat list.
+func (f *File) finishGroup(group *weirv1.ConfigGroup, path string, all []member) error {
+	at := f.places[path]
+	if group.ExternalEntityId == "" {
+		return &Mistake{at.line, "A group needs an id."}
+	}
+	if !slices.ContainsFunc(all, func(m member) bool { return m.field == "models" && !isNull(m.value) }) {
+		return &Mistake{at.line, fmt.Sprintf(`The group %s needs models, since access is not inherited: list them, or write ["*"] for any or [] for none.`, quote(group.ExternalEntityId))}
+	}
+	i := slices.IndexFunc(all, func(m member) bool { return m.field == "groups" })
+	if i < 0 {
+		return nil
+	}
+	config := f.Config.ProtoReflect()
+	return f.entries(config, fieldOf(config, "groups"), "config.groups", all[i], func(child protoreflect.Message) {
+		child.Interface().(*weirv1.ConfigGroup).Parent = &group.ExternalEntityId
+	})
+}
+
+func (f *File) field(m protoreflect.Message, field protoreflect.FieldDescriptor, holder string, one member) error {
+	path := holder + "." + one.field
+	f.places[path] = one.place()
+	switch {
+	case isNull(one.value) && (one.value.Value != "" || !IsScalar(field)):
+		// A written null is the API's "not set". A value that was left blank is more likely a slip.
+		return nil
+	case field.IsMap():
+		return f.tiers(m.Mutable(field).Map(), path, one)
+	case isLimitList(field) && one.value.Kind != yaml.SequenceNode:
+		return f.shortLimits(m, field, holder, one)
+	case field.IsList() && !IsScalar(field):
+		return f.entries(m, field, path, one, nil)
+	case field.IsList():
+		for i, item := range items(one.value) {
+			value, err := scalar(field, one.name, item)
+			if err != nil {
+				return err
+			}
+			m.Mutable(field).List().Append(value)
+			f.places[fmt.Sprintf("%s[%d]", path, i)] = place{item.Line, one.name}
+		}
+		return nil
+	case !IsScalar(field):
+		return f.message(m.Mutable(field).Message(), path, one.value)
+	}
+	value, err := scalar(field, one.name, one.value)
+	if err != nil {
+		return err
+	}
+	if m.Has(field) && !m.Get(field).Equal(value) {
+		return mistake(one.key, "%s must be left out, since the name or place of its entry makes it %s.", one.name, quote(Text(field, m.Get(field))))
+	}
+	m.Set(field, value)
+	return nil
+}
+
+// items returns a sequence's items. Anything else is a list of one.
+func items(node *yaml.Node) []*yaml.Node {
+	switch {
+	case node.Kind == yaml.SequenceNode:
+		return node.Content
+	case isNull(node) && node.Value != "":
+		return nil
+	}
+	return []*yaml.Node{node}
+}
+
+// entries adds to a list of messages. prepare, if set, sees each before it is read.
+func (f *File) entries(m protoreflect.Message, field protoreflect.FieldDescriptor, path string, one member, prepare func(protoreflect.Message)) (err error) {
+	nameField, named := nameFields[field.Message().Name()]
+	var all []pair
+	if named && (one.value.Kind == yaml.MappingNode || isNull(one.value)) {
+		if all, err = pairs(one.value, one.name, exactly); err != nil {
+			return err
+		}
+	} else {
+		for _, item := range items(one.value) {
+			all = append(all, listed(item, named))
+		}
+	}
+	list := m.Mutable(field).List()
+	for _, p := range all {
+		at, entry := fmt.Sprintf("%s[%d]", path, list.Len()), list.AppendMutable().Message()
+		f.places[at] = place{cmp.Or(p.key, p.value).Line, one.name}
+		if p.key != nil {
+			name, err := scalar(fieldOf(entry, nameField), "A name in "+one.name, p.key)
+			if err != nil {
+				return err
+			}
+			entry.Set(fieldOf(entry, nameField), name)
+			f.places[at] = place{p.key.Line, quote(p.key.Value)}
+			f.places[at+"."+nameField] = place{p.key.Line, "A name in " + one.name}
+		}
+		if prepare != nil {
+			prepare(entry)
+		}
+		if err := f.message(entry, at, p.value); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// listed returns an item of a list as a name and a body. It has a name if it is nothing else.
+func listed(item *yaml.Node, named bool) pair {
+	if named && item.Kind == yaml.ScalarNode {
+		return pair{item, &yaml.Node{Kind: yaml.ScalarNode}}
+	}
+	return pair{nil, item}
+}
+
+func (f *File) tiers(tiers protoreflect.Map, path string, one member) error {
+	all, err := pairs(one.value, one.name, exactly)
+	if err != nil {
+		return err
+	}
+	for _, p := range all {
+		at := path + "." + p.key.Value
+		f.places[at] = place{p.key.Line, quote(p.key.Value)}
+		if err := f.message(tiers.Mutable(protoreflect.ValueOfString(p.key.Value).MapKey()).Message(), at, p.value); err != nil {
+			return err
+		}
+	}
+	return nil
+}

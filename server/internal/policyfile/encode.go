@@ -1,0 +1,163 @@
+package policyfile
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v4"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// Format writes a config as YAML in shorthand, with each group nested in its parent.
+func Format(config *weirv1.Config) ([]byte, error) {
+	root, roots := mapping(), mapping()
+	root.Content = append(root.Content, plain("groups"), roots)
+	bodies := map[string]*yaml.Node{}
+	children := map[string]*yaml.Node{"": roots}
+	for _, group := range config.Groups {
+		body := encode(group.ProtoReflect(), "external_entity_id", "parent")
+		parent := group.GetParent()
+		if children[parent] == nil {
+			if bodies[parent] == nil {
+				return nil, errors.New("the config lists a group before its parent")
+			}
+			children[parent] = mapping()
+			put(bodies[parent], "groups", children[parent])
+		}
+		children[parent].Content = append(children[parent].Content, text(group.ExternalEntityId), body)
+		bodies[group.ExternalEntityId] = body
+	}
+	root.Content = append(root.Content, encode(config.ProtoReflect(), "groups").Content...)
+	return dump(root)
+}
+
+// FormatPolicy writes a policy as YAML in shorthand.
+func FormatPolicy(policy *weirv1.Policy) ([]byte, error) { return dump(encode(policy.ProtoReflect())) }
+
+func dump(root *yaml.Node) ([]byte, error) {
+	var out bytes.Buffer
+	dumper, err := yaml.NewDumper(&out, yaml.WithIndent(2), yaml.WithCompactSeqIndent(false), yaml.WithLineWidth(-1))
+	if err != nil {
+		return nil, err
+	}
+	err = errors.Join(dumper.Dump(root), dumper.Close())
+	return out.Bytes(), err
+}
+
+func mapping() *yaml.Node { return &yaml.Node{Kind: yaml.MappingNode} }
+
+func plain(value string) *yaml.Node { return &yaml.Node{Kind: yaml.ScalarNode, Value: value} }
+
+func put(into *yaml.Node, name string, value *yaml.Node) {
+	into.Content = append(into.Content, plain(name), value)
+}
+
+var simpleText = regexp.MustCompile(`^[A-Za-z]([\w./ -]*[\w./-])?$`)
+
+// text quotes all but the plainest words, so that any YAML reader takes them as text.
+func text(value string) *yaml.Node {
+	node := plain(value)
+	if _, isTruth := truths[strings.ToLower(value)]; isTruth || isNull(node) || !simpleText.MatchString(value) {
+		node.Style = yaml.DoubleQuotedStyle
+	}
+	return node
+}
+
+// compact puts a collection on one line if it is short and holds no mapping.
+func compact(node *yaml.Node) *yaml.Node {
+	if len(node.Content) <= 8 && !slices.ContainsFunc(node.Content, func(n *yaml.Node) bool { return n.Kind == yaml.MappingNode }) {
+		node.Style = yaml.FlowStyle
+	}
+	return node
+}
+
+// fileNames has the fields that a file is written with a shorter name for.
+var fileNames = map[string]string{
+	"limit_enforcement": "mode", "input_usd_per_million": "input", "output_usd_per_million": "output",
+	"cached_input_usd_per_million": "cached_input", "cache_write_usd_per_million": "cache_write",
+}
+
+func encode(m protoreflect.Message, skip ...string) *yaml.Node {
+	node, fields := mapping(), m.Descriptor().Fields()
+	for i := range fields.Len() {
+		field := fields.Get(i)
+		name, value := string(field.Name()), m.Get(field)
+		required := field.FullName() == "weir.v1.ConfigGroup.models"
+		switch {
+		case slices.Contains(skip, name) || !m.Has(field) && !required:
+		case name == "policy" || IsInline(field):
+			node.Content = append(node.Content, encodeField(field, value).Content...)
+		default:
+			put(node, cmp.Or(fileNames[name], name), encodeField(field, value))
+		}
+	}
+	return node
+}
+
+func encodeField(field protoreflect.FieldDescriptor, value protoreflect.Value) *yaml.Node {
+	switch {
+	case field.IsMap():
+		node := mapping()
+		for _, key := range Keys(value.Map()) {
+			node.Content = append(node.Content, text(key.String()), compact(encode(value.Map().Get(key).Message())))
+		}
+		return node
+	case !field.IsList():
+		return encodeValue(field, value)
+	case isLimitList(field):
+		return encodeLimits(value.List())
+	// Keys may share a name, or have none, so they stay a list.
+	case !IsScalar(field) && field.Name() != "keys" && nameFields[field.Message().Name()] != "":
+		return encodeByName(value.List(), nameFields[field.Message().Name()])
+	}
+	node := &yaml.Node{Kind: yaml.SequenceNode}
+	for i := range value.List().Len() {
+		node.Content = append(node.Content, encodeValue(field, value.List().Get(i)))
+	}
+	return compact(node)
+}
+
+func encodeValue(field protoreflect.FieldDescriptor, value protoreflect.Value) *yaml.Node {
+	switch {
+	case !IsScalar(field):
+		return compact(encode(value.Message()))
+	case field.Kind() == protoreflect.MessageKind || field.Kind() == protoreflect.StringKind && !isDollars(field):
+		return text(Text(field, value))
+	}
+	return plain(Text(field, value))
+}
+
+// encodeByName writes a mapping by name, or a list of the names if no entry has more.
+func encodeByName(list protoreflect.List, nameField string) *yaml.Node {
+	node, names := mapping(), &yaml.Node{Kind: yaml.SequenceNode}
+	for i := range list.Len() {
+		entry := list.Get(i).Message()
+		name, body := text(entry.Get(fieldOf(entry, nameField)).String()), compact(encode(entry, nameField))
+		if node.Content = append(node.Content, name, body); len(body.Content) == 0 {
+			names.Content = append(names.Content, name)
+		}
+	}
+	if len(names.Content) == list.Len() {
+		return compact(names)
+	}
+	return node
+}
+
+func encodeLimits(list protoreflect.List) *yaml.Node {
+	node := mapping()
+	for i := range list.Len() {
+		limit := list.Get(i).Message()
+		body := compact(encode(limit, "type", "unit", "soft"))
+		if onlyAmount := len(body.Content) == 2; onlyAmount {
+			body = body.Content[1]
+		}
+		put(node, LimitName(limit.Interface().(*weirv1.Limit)), body)
+	}
+	return compact(node)
+}

@@ -1,0 +1,71 @@
+// Package policyfile reads and writes policy files: a workspace's Config in YAML or JSON, with
+// shorthand beside the API's long form. It checks spelling and shape, and remembers the line of
+// each field. Whether the values make sense is for the catalog to say.
+package policyfile
+
+import (
+	"fmt"
+	"strings"
+
+	"go.yaml.in/yaml/v4"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// MaxSize is the most bytes in a file.
+const MaxSize = 32 << 20
+
+// Mistake is something wrong at a line of a file.
+type Mistake struct {
+	// Line counts from 1. It is 0 when no line is to blame.
+	Line    int
+	Message string
+}
+
+func (m *Mistake) Error() string {
+	if m.Line == 0 {
+		return m.Message
+	}
+	return fmt.Sprintf("line %d: %s", m.Line, m.Message)
+}
+
+func mistake(at *yaml.Node, format string, args ...any) error {
+	return &Mistake{at.Line, fmt.Sprintf(format, args...)}
+}
+
+// File is a policy file that has been read.
+type File struct {
+	Config *weirv1.Config
+	// places has the origin of each field, by its path in an ApplyConfigRequest.
+	places map[string]place
+}
+
+// place is a line, and what the file calls the field there.
+type place struct {
+	line int
+	name string
+}
+
+// Parse reads a file. Its error is a *Mistake.
+func Parse(data []byte) (*File, error) {
+	root, err := parseDocument(data)
+	if err != nil {
+		return nil, err
+	}
+	file := &File{Config: &weirv1.Config{}, places: map[string]place{}}
+	return file, file.message(file.Config.ProtoReflect(), "config", root)
+}
+
+// Locate turns a refusal of the file's Config into a mistake at its line, in the file's own words.
+// param is the path that the refusal names.
+func (f *File) Locate(param, message string) *Mistake {
+	for path := param; path != ""; path = path[:max(strings.LastIndexAny(path, ".["), 0)] {
+		if at, ok := f.places[path]; ok {
+			if rest, ok := strings.CutPrefix(message, param+" "); ok {
+				message = at.name + param[len(path):] + " " + rest
+			}
+			return &Mistake{at.line, message}
+		}
+	}
+	return &Mistake{0, message}
+}
