@@ -57,6 +57,7 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.DurationVar(&config.RedisTimeout, "redis-timeout", config.RedisTimeout, "how long a call waits for Redis")
 	flags.DurationVar(&config.DatabaseTimeout, "database-timeout", config.DatabaseTimeout, "how long Settle waits for the ledger")
 	flags.DurationVar(&config.DrainDelay, "drain-delay", config.DrainDelay, "how long to go on serving after readiness drops at shutdown")
+	flags.StringSliceVar(&config.WebhookAllow, "webhook-allow", nil, "a loopback or private CIDR range that webhooks may be sent to; repeatable")
 	flags.StringVar(&config.Proxy.Upstream, "upstream", "", "base URL of a model server, to proxy OpenAI and Anthropic requests to")
 	flags.StringVar(&config.Proxy.UpstreamAPIKey, "upstream-api-key", "", "the key that --upstream takes")
 	flags.StringSliceVar(&config.Proxy.ModelUpstreams, "model-upstream", nil, "SLUG=URL, an upstream for one model")

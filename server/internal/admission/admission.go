@@ -66,6 +66,8 @@ type space struct {
 	calls  merge.Merger[*meter.Op]
 	routes atomic.Pointer[routeCache]
 	queue  queue
+	// routeHits and routeMisses count the look-ups in routes.
+	routeHits, routeMisses atomic.Int64
 
 	rebuilds singleflight.Group
 	flushed  flushMark

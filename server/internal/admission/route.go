@@ -64,8 +64,10 @@ func (sp *space) cachedRoute(w *catalog.Workspace, id routeKey, records []*polic
 	r := cache.routes[id]
 	cache.mu.RUnlock()
 	if r != nil && r.Holds(now) {
+		sp.routeHits.Add(1)
 		return r
 	}
+	sp.routeMisses.Add(1)
 
 	group := w.AnyGroup(id.key.Spec.GroupId)
 	r = &route{key: id.key, group: group, path: w.Path(group), model: id.model, lineage: w.Lineage(group), allowed: w.Allows(id.key, id.model), version: w.Version}
@@ -80,4 +82,12 @@ func (sp *space) cachedRoute(w *catalog.Workspace, id routeKey, records []*polic
 	}
 	cache.routes[id] = r
 	return r
+}
+
+// RouteLookups is how often this replica has found a key's limits compiled, and how often not.
+func (s *Service) RouteLookups() (hits, misses int64) {
+	for _, sp := range s.spaces.Range {
+		hits, misses = hits+sp.(*space).routeHits.Load(), misses+sp.(*space).routeMisses.Load()
+	}
+	return hits, misses
 }

@@ -53,7 +53,10 @@ func headroom(into *weirv1.Headroom, room meter.Room) *weirv1.Headroom {
 }
 
 func (a *API) admit(ctx context.Context, request *weirv1.AdmitRequest) (*weirv1.AdmitResponse, error) {
+	start := time.Now()
 	decision := a.Admission.Admit(ctx, auth.From(ctx).Workspace, request)
+	a.Metrics.Admit.Since(start.Add(decision.Waited))
+	a.Metrics.Decided(decision)
 	if decision.Err != nil {
 		return nil, decision.Err
 	}
@@ -64,7 +67,9 @@ func (a *API) batchAdmit(ctx context.Context, batch *weirv1.BatchAdmitRequest) (
 	if len(batch.Requests) > maxBatch {
 		return nil, errBatchSize
 	}
+	defer a.Metrics.BatchAdmit.Since(time.Now())
 	decisions := a.Admission.AdmitAll(auth.From(ctx).Workspace, batch.Requests)
+	a.Metrics.Decided(decisions...)
 	results, items := make([]*weirv1.AdmitResult, len(decisions)), make([]struct {
 		result  weirv1.AdmitResult
 		wrapper weirv1.AdmitResult_Response
@@ -89,7 +94,9 @@ func settled(s admission.Settlement) *weirv1.SettleResponse {
 }
 
 func (a *API) settle(ctx context.Context, request *weirv1.SettleRequest) (*weirv1.SettleResponse, error) {
+	defer a.Metrics.Settle.Since(time.Now())
 	settlement := a.Admission.Settle(auth.From(ctx).Workspace, []*weirv1.SettleRequest{request})[0]
+	a.Metrics.Settled(settlement)
 	return settled(settlement), settlement.Err
 }
 
@@ -97,6 +104,7 @@ func (a *API) batchSettle(ctx context.Context, batch *weirv1.BatchSettleRequest)
 	if len(batch.Requests) > maxBatch {
 		return nil, errBatchSize
 	}
+	defer a.Metrics.BatchSettle.Since(time.Now())
 	results, fitting := make([]*weirv1.SettleResult, len(batch.Requests)), make([]*weirv1.SettleRequest, 0, len(batch.Requests))
 	for i, request := range batch.Requests {
 		if request.GetMetadata() != nil && proto.Size(request) > maxAdmissionBody {
@@ -106,6 +114,7 @@ func (a *API) batchSettle(ctx context.Context, batch *weirv1.BatchSettleRequest)
 		}
 	}
 	settlements := a.Admission.Settle(auth.From(ctx).Workspace, fitting)
+	a.Metrics.Settled(settlements...)
 	for i := range results {
 		if results[i] == nil {
 			results[i], settlements = a.settleResult(ctx, settlements[0]), settlements[1:]

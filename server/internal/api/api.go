@@ -20,6 +20,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/webhook"
 )
 
 // The most bytes in a request.
@@ -33,6 +35,8 @@ const (
 type Config struct {
 	Catalog   *catalog.Catalog
 	Admission *admission.Service
+	Webhooks  *webhook.Service
+	Metrics   *metrics.Metrics
 	Ledger    *ledger.Ledger
 	Log       *slog.Logger
 }

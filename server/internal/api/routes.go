@@ -68,5 +68,9 @@ func (a *API) addRoutes() {
 	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig))
 
+	add(a, rpc.BillingServiceListBillingEventsProcedure, look, "GET /v1/gateway/events", a.listBillingEvents)
+	add(a, rpc.WebhookServiceListDeliveriesProcedure, look, "GET /v1/webhooks/deliveries", a.listDeliveries)
+	add(a, rpc.WebhookServiceResendDeliveryProcedure, auth.Manage, "POST /v1/webhooks/deliveries/{delivery_id}/resend", a.resendDelivery)
+
 	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters)
 }

@@ -3,7 +3,6 @@ package proxy
 import (
 	"errors"
 	"fmt"
-	"net/netip"
 	"net/url"
 	"regexp"
 	"strings"
@@ -82,20 +81,4 @@ func parseBase(text string) (*url.URL, error) {
 		base.Path += "/v1"
 	}
 	return base, nil
-}
-
-func (c Config) trustedProxies() ([]netip.Prefix, error) {
-	var networks []netip.Prefix
-	for _, text := range c.TrustedProxies {
-		text = strings.TrimSpace(text)
-		network, err := netip.ParsePrefix(text)
-		if address, bad := netip.ParseAddr(text); bad == nil {
-			network, err = address.Unmap().Prefix(address.Unmap().BitLen())
-		}
-		if err != nil {
-			return nil, fmt.Errorf("--trusted-proxies: %q is not an address or a CIDR range", text)
-		}
-		networks = append(networks, network)
-	}
-	return networks, nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/sdk/go/weirhttp"
+	"github.com/weir-limits/weir/server/internal/cidr"
 )
 
 // patterns are the parts of /v1 that the proxy takes from the API. It refuses what it cannot meter
@@ -31,7 +32,7 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, log *slo
 	if err != nil {
 		return nil, err
 	}
-	trusted, err := config.trustedProxies()
+	trusted, err := cidr.Parse("--trusted-proxies", config.TrustedProxies)
 	if err != nil {
 		return nil, err
 	}

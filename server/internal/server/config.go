@@ -29,6 +29,9 @@ type Config struct {
 	// DrainDelay is how long a stopping server goes on serving after it says that it is not ready.
 	DrainDelay time.Duration
 
+	// WebhookAllow has the networks that webhooks may reach although they are not public.
+	WebhookAllow []string
+
 	Proxy proxy.Config
 
 	// Clock, if set, replaces the time of the machine and of Redis.

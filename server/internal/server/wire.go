@@ -7,7 +7,10 @@ import (
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/api"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/cidr"
 	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/webhook"
 )
 
 // wire builds the domain on the stores, and returns the handler of the one port.
@@ -18,6 +21,15 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	book := ledger.New(s.db, config.DatabaseTimeout)
+	measures := metrics.New(s.meter.Now)
+	allow, err := cidr.Parse("--webhook-allow", config.WebhookAllow)
+	if err != nil {
+		return nil, err
+	}
+	webhooks := webhook.New(webhook.Config{DB: s.db, Catalog: directory, Ledger: book, Allow: allow, Attempted: measures.Attempted, Log: config.Log})
+	book.Billed, book.Committed = webhooks.Billed, measures.Committed
+	s.tasks, s.closers = append(s.tasks, webhooks.Run), append(s.closers, webhooks.Close)
+
 	s.admission = admission.New(admission.Config{
 		Catalog:       directory,
 		Meter:         s.meter,
@@ -25,19 +37,24 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 		SigningKey:    s.installation.SigningKey,
 		MeterTimeout:  config.RedisTimeout,
 		AllowOnOutage: config.OnOutage == "allow",
+		Alert:         webhooks.Raise,
 		Log:           config.Log,
 	})
 	s.tasks = append(s.tasks, directory.Run, s.admission.Run)
+	measures.Watch(s.admission, webhooks)
 
 	s.API = api.New(api.Config{
 		Catalog:   directory,
 		Admission: s.admission,
+		Webhooks:  webhooks,
+		Metrics:   measures,
 		Ledger:    book,
 		Log:       config.Log,
 	})
 	mux := http.NewServeMux()
 	s.API.Mount(mux)
 	s.mountHealth(mux)
+	s.mountMetrics(mux, measures)
 	if err := s.mountProxy(mux, directory); err != nil {
 		return nil, err
 	}

@@ -16,6 +16,8 @@ import (
 
 // nullWhenUnset has the optional fields that are written as null. Others are left out.
 var nullWhenUnset = map[protoreflect.FullName]bool{
+	"weir.v1.BillingEvent.end_user":          true,
+	"weir.v1.BillingEvent.request_metadata":  true,
 	"weir.v1.CreateKeyResponse.name":         true,
 	"weir.v1.ErrorDetail.param":              true,
 	"weir.v1.GroupHierarchy.parent_group_id": true,
