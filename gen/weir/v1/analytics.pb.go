@@ -137,8 +137,9 @@ type Point struct {
 	Traffic   *Traffic               `protobuf:"bytes,2,opt,name=traffic,proto3" json:"traffic,omitempty"`
 	// Bursts that began.
 	Bursts int64 `protobuf:"varint,3,opt,name=bursts,proto3" json:"bursts,omitempty"`
-	// The highest share, 1 being all, of a hard limit of the named key, group, user or model that
-	// was used in the step. Unset if the filters name no such limit.
+	// The highest share, 1 being all, that was used of any hard limit that ListCounters lists for the
+	// named scopes: on average over the step for a rate limit, and by the step's end for a quota. It is
+	// measured against today's thresholds, and unset if there is no such limit or no scope is named.
 	Utilization   *float64 `protobuf:"fixed64,4,opt,name=utilization,proto3,oneof" json:"utilization,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -562,11 +563,14 @@ type Recommendation struct {
 	RecommendedMaxUsd *string `protobuf:"bytes,17,opt,name=recommended_max_usd,json=recommendedMaxUsd,proto3,oneof" json:"recommended_max_usd,omitempty"`
 	// Requests that were admitted under the limit.
 	Requests int64 `protobuf:"varint,18,opt,name=requests,proto3" json:"requests,omitempty"`
-	// Denials, waits, fallbacks and soft breaches that the limit caused.
+	// Denials, waits, fallbacks and soft breaches that the limit caused at its present size.
 	Hits int64 `protobuf:"varint,19,opt,name=hits,proto3" json:"hits,omitempty"`
 	// "no_traffic", "never_fires", "fires_sometimes" or "fires_constantly". The last means that it
 	// hit a tenth or more of the requests; the peak then understates the demand.
-	Verdict       string `protobuf:"bytes,20,opt,name=verdict,proto3" json:"verdict,omitempty"`
+	Verdict string `protobuf:"bytes,20,opt,name=verdict,proto3" json:"verdict,omitempty"`
+	// False if the range held too many requests to search them all. The peak is then the highest in
+	// the busiest hours, and a higher one may lie elsewhere.
+	PeakExact     bool `protobuf:"varint,21,opt,name=peak_exact,json=peakExact,proto3" json:"peak_exact,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -741,6 +745,13 @@ func (x *Recommendation) GetVerdict() string {
 	return ""
 }
 
+func (x *Recommendation) GetPeakExact() bool {
+	if x != nil {
+		return x.PeakExact
+	}
+	return false
+}
+
 var File_weir_v1_analytics_proto protoreflect.FileDescriptor
 
 const file_weir_v1_analytics_proto_rawDesc = "" +
@@ -794,7 +805,7 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\aSubject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12*\n" +
-	"\atraffic\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\atraffic\"\xc1\x06\n" +
+	"\atraffic\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\atraffic\"\xe0\x06\n" +
 	"\x0eRecommendation\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x02 \x01(\tR\ascopeId\x12\x18\n" +
@@ -816,7 +827,9 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x13recommended_max_usd\x18\x11 \x01(\tH\tR\x11recommendedMaxUsd\x88\x01\x01\x12\x1a\n" +
 	"\brequests\x18\x12 \x01(\x03R\brequests\x12\x12\n" +
 	"\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n" +
-	"\averdict\x18\x14 \x01(\tR\averdictB\b\n" +
+	"\averdict\x18\x14 \x01(\tR\averdict\x12\x1d\n" +
+	"\n" +
+	"peak_exact\x18\x15 \x01(\bR\tpeakExactB\b\n" +
 	"\x06_modelB\x0f\n" +
 	"\r_source_groupB\b\n" +
 	"\x06_limitB\a\n" +

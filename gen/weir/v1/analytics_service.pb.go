@@ -38,7 +38,7 @@ type GetTimeseriesRequest struct {
 	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
 	// Inclusive. The default is 24 hours before end_time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	// Exclusive. The default is now.
+	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// A multiple of 60 that gives at most 1,500 points. The default gives at most 200. The range
 	// grows to whole steps, counted from the Unix epoch.
@@ -241,7 +241,7 @@ type ListEventsRequest struct {
 	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
 	// Inclusive. The default is 24 hours before end_time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	// Exclusive. The default is now.
+	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// Only events of this kind.
 	Kind string `protobuf:"bytes,11,opt,name=kind,proto3" json:"kind,omitempty"`
@@ -441,7 +441,7 @@ type ListTopRequest struct {
 	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
 	// Inclusive. The default is 24 hours before end_time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	// Exclusive. The default is now.
+	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// "key" (the default), "group", "user", "end_user", "ip" or "model". A group has the traffic of
 	// its own keys.
@@ -636,7 +636,7 @@ type ListUsageRequest struct {
 	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
 	// Inclusive. The default is 24 hours before end_time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	// Exclusive. The default is now.
+	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// "group" (the default), "key", "user", "end_user", "ip" or "model". A group has the traffic of
 	// its own keys.
@@ -844,9 +844,9 @@ type ListRecommendationsRequest struct {
 	Layer string `protobuf:"bytes,7,opt,name=layer,proto3" json:"layer,omitempty"`
 	// Only limits with this counter name.
 	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
-	// Inclusive. The default is 7 days before end_time.
+	// Inclusive. The default is the start of the UTC day 7 days before end_time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	// Exclusive. The default is now.
+	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// The page size: 100 by default, 1,000 at most.
 	Limit         *int32 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`

@@ -32,6 +32,18 @@ type Reading struct {
 	Reserved int64
 }
 
+// Usage selects the ledger's requests that the limit counts for a subject, or with none for all.
+func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
+	return usageOf(r.Counter, subject)
+}
+
+// Amount is how much of what the limit counts there is in a total.
+func (r *Reading) Amount(total ledger.Total) int64 {
+	amounts := amountsOf(total.Tokens, 0)
+	amounts[meter.Requests], amounts[meter.Cost] = total.Requests, total.Cost
+	return amounts[r.Rule.Measure]
+}
+
 func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
 	chain := &policy.Chain{User: w.UserScope(p.User), EndUser: p.EndUser}
 	if key := w.AnyKey(p.Key); key != nil {

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/analytics"
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/ledger"
@@ -37,6 +38,7 @@ type Config struct {
 	Admission *admission.Service
 	Webhooks  *webhook.Service
 	Metrics   *metrics.Metrics
+	Analytics *analytics.Service
 	Ledger    *ledger.Ledger
 	Log       *slog.Logger
 }

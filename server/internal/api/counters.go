@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -35,8 +36,8 @@ func (p *counterPage) take(after string, readings []admission.Reading) bool {
 	return p.next == ""
 }
 
-func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequest) (*weirv1.ListCountersResponse, error) {
-	w := a.Catalog.Refresh().Workspace(auth.From(ctx).Workspace)
+// readCounters reads a page of limits. unnamed stands in for the subjects that the request leaves out.
+func (a *API) readCounters(ctx context.Context, w *catalog.Workspace, request *weirv1.ListCountersRequest, unnamed policy.Subjects) (*counterPage, error) {
 	page, err := parseCounterPage(request)
 	if err != nil {
 		return nil, err
@@ -45,16 +46,22 @@ func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequ
 	if err != nil {
 		return nil, err
 	}
-	if probe.Group != "" || probe.User != "" || probe.Model != "" {
-		var readings []admission.Reading
-		readings, err = a.readScope(ctx, w, probe, request)
-		page.take("", readings)
-	} else {
-		err = a.readEveryGroup(ctx, w, probe, request, page)
+	probe.EndUser, probe.IP = cmp.Or(probe.EndUser, unnamed.EndUser), cmp.Or(probe.IP, unnamed.IP)
+	if probe.Group == "" && probe.User == "" && probe.Model == "" {
+		return page, a.readEveryGroup(ctx, w, probe, request, page)
 	}
-	if err == nil {
-		err = a.Admission.AddReserved(ctx, w.ID, page.readings)
+	readings, err := a.readScope(ctx, w, probe, request)
+	page.take("", readings)
+	return page, err
+}
+
+func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequest) (*weirv1.ListCountersResponse, error) {
+	w := a.Catalog.Refresh().Workspace(auth.From(ctx).Workspace)
+	page, err := a.readCounters(ctx, w, request, policy.Subjects{})
+	if err != nil {
+		return nil, err
 	}
+	err = a.Admission.AddReserved(ctx, w.ID, page.readings)
 	response := &weirv1.ListCountersResponse{Pagination: catalog.Continue(page.next)}
 	for _, reading := range page.readings {
 		response.Items = append(response.Items, counterOf(reading))

@@ -21,3 +21,9 @@ ON CONFLICT (workspace_id, kind, id) DO UPDATE SET version = excluded.version, b
 -- name: audit
 INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, spec)
 VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+
+-- name: audit_page
+-- An empty filter matches every row.
+SELECT position, at_ms, actor, action, kind, id, spec FROM audit_log
+WHERE workspace_id = $1 AND position < $2 AND $3 IN ('', kind) AND $4 IN ('', id) AND $5 IN ('', actor)
+ORDER BY position DESC LIMIT $6

@@ -25,6 +25,11 @@ func loadZone(name string) (*time.Location, error) {
 	return zone, nil
 }
 
+// PeriodAt returns the day or month of a calendar limit that holds a time.
+func (r Rule) PeriodAt(at time.Time) (start, end time.Time) {
+	return periodAt(at, r.Unit, r.Owner.zone)
+}
+
 // periodAt returns the real day or month that holds a time.
 func periodAt(now time.Time, unit weirv1.LimitUnit, zone *time.Location) (start, end time.Time) {
 	y, m, d := now.In(zone).Date()

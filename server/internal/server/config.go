@@ -8,6 +8,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/weir-limits/weir/server/internal/analytics"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/proxy"
 )
@@ -28,6 +29,8 @@ type Config struct {
 	RedisTimeout, DatabaseTimeout time.Duration
 	// DrainDelay is how long a stopping server goes on serving after it says that it is not ready.
 	DrainDelay time.Duration
+	// Retention is how long events are kept, and LedgerRetention the ledger's rows, 0 being for ever.
+	Retention, LedgerRetention time.Duration
 
 	// WebhookAllow has the networks that webhooks may reach although they are not public.
 	WebhookAllow []string
@@ -49,6 +52,7 @@ func Defaults() Config {
 		RedisTimeout:    700 * time.Millisecond,
 		DatabaseTimeout: 5 * time.Second,
 		Proxy:           proxy.Config{Workspace: catalog.DefaultWorkspace},
+		Retention:       30 * 24 * time.Hour,
 		Log:             slog.Default(),
 	}
 }
@@ -68,6 +72,10 @@ func (c *Config) check() error {
 		return errors.New("WEIR_ADMIN_TOKEN must not begin or end with white space")
 	case c.OnOutage != "deny" && c.OnOutage != "allow":
 		return errors.New("--on-outage must be deny or allow")
+	case c.Retention < analytics.MinRetention:
+		return fmt.Errorf("--retention must be at least %.0fh", analytics.MinRetention.Hours())
+	case c.LedgerRetention != 0 && c.LedgerRetention < analytics.MinLedgerRetention:
+		return fmt.Errorf("--ledger-retention must be at least %.0fh, or 0 to keep every row", analytics.MinLedgerRetention.Hours())
 	case c.RedisTimeout <= 0 || c.DatabaseTimeout <= 0:
 		return errors.New("--redis-timeout and --database-timeout must be above zero")
 	}

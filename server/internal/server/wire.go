@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/analytics"
 	"github.com/weir-limits/weir/server/internal/api"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/cidr"
@@ -30,12 +31,17 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	book.Billed, book.Committed = webhooks.Billed, measures.Committed
 	s.tasks, s.closers = append(s.tasks, webhooks.Run), append(s.closers, webhooks.Close)
 
+	reports := analytics.New(analytics.Config{
+		DB: s.db, Ledger: book, Catalog: directory, Retention: config.Retention, LedgerRetention: config.LedgerRetention, Log: config.Log,
+	})
+	s.tasks = append(s.tasks, reports.Run)
 	s.admission = admission.New(admission.Config{
 		Catalog:       directory,
 		Meter:         s.meter,
 		Ledger:        book,
 		SigningKey:    s.installation.SigningKey,
 		MeterTimeout:  config.RedisTimeout,
+		Observe:       reports.Observe,
 		AllowOnOutage: config.OnOutage == "allow",
 		Alert:         webhooks.Raise,
 		Log:           config.Log,
@@ -48,6 +54,7 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 		Admission: s.admission,
 		Webhooks:  webhooks,
 		Metrics:   measures,
+		Analytics: reports,
 		Ledger:    book,
 		Log:       config.Log,
 	})

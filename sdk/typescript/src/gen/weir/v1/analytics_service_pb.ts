@@ -78,7 +78,7 @@ export type GetTimeseriesRequest = Message<"weir.v1.GetTimeseriesRequest"> & {
   startTime?: Timestamp | undefined;
 
   /**
-   * Exclusive. The default is now.
+   * Exclusive. The default is the end of this minute.
    *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */
@@ -198,7 +198,7 @@ export type ListEventsRequest = Message<"weir.v1.ListEventsRequest"> & {
   startTime?: Timestamp | undefined;
 
   /**
-   * Exclusive. The default is now.
+   * Exclusive. The default is the end of this minute.
    *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */
@@ -313,7 +313,7 @@ export type ListTopRequest = Message<"weir.v1.ListTopRequest"> & {
   startTime?: Timestamp | undefined;
 
   /**
-   * Exclusive. The default is now.
+   * Exclusive. The default is the end of this minute.
    *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */
@@ -428,7 +428,7 @@ export type ListUsageRequest = Message<"weir.v1.ListUsageRequest"> & {
   startTime?: Timestamp | undefined;
 
   /**
-   * Exclusive. The default is now.
+   * Exclusive. The default is the end of this minute.
    *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */
@@ -544,14 +544,14 @@ export type ListRecommendationsRequest = Message<"weir.v1.ListRecommendationsReq
   counter: string;
 
   /**
-   * Inclusive. The default is 7 days before end_time.
+   * Inclusive. The default is the start of the UTC day 7 days before end_time.
    *
    * @generated from field: google.protobuf.Timestamp start_time = 9;
    */
   startTime?: Timestamp | undefined;
 
   /**
-   * Exclusive. The default is now.
+   * Exclusive. The default is the end of this minute.
    *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */

@@ -81,7 +81,7 @@ class GetTimeseriesRequest(Message[_GetTimeseriesRequestFields]):
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
-            Exclusive. The default is now.
+            Exclusive. The default is the end of this minute.
 
             ```proto
             optional google.protobuf.Timestamp end_time = 10;
@@ -236,7 +236,7 @@ class ListEventsRequest(Message[_ListEventsRequestFields]):
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
-            Exclusive. The default is now.
+            Exclusive. The default is the end of this minute.
 
             ```proto
             optional google.protobuf.Timestamp end_time = 10;
@@ -386,7 +386,7 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
-            Exclusive. The default is now.
+            Exclusive. The default is the end of this minute.
 
             ```proto
             optional google.protobuf.Timestamp end_time = 10;
@@ -535,7 +535,7 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
-            Exclusive. The default is now.
+            Exclusive. The default is the end of this minute.
 
             ```proto
             optional google.protobuf.Timestamp end_time = 10;
@@ -688,13 +688,13 @@ class ListRecommendationsRequest(Message[_ListRecommendationsRequestFields]):
             string counter = 8;
             ```
         start_time:
-            Inclusive. The default is 7 days before end_time.
+            Inclusive. The default is the start of the UTC day 7 days before end_time.
 
             ```proto
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
-            Exclusive. The default is now.
+            Exclusive. The default is the end of this minute.
 
             ```proto
             optional google.protobuf.Timestamp end_time = 10;

@@ -1,0 +1,125 @@
+// Package analytics counts what happens to requests in bounded memory, stores the counts, and
+// reports on them together with the ledger.
+package analytics
+
+import (
+	"context"
+	"crypto/rand"
+	_ "embed"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/store"
+)
+
+//go:embed analytics.sql
+var queryFile string
+
+const (
+	// MinRetention is the least time for which events may be kept.
+	MinRetention = 24 * time.Hour
+	// MinLedgerRetention is the least time for which the ledger's rows may be kept. A row must
+	// outlive its reservation, which could otherwise be settled twice.
+	MinLedgerRetention = admission.MaxReservationAge + 7*24*time.Hour
+
+	flushEvery   = time.Second
+	flushTimeout = 10 * time.Second
+	foldEvery    = 2 * time.Second
+	pruneEvery   = time.Hour
+)
+
+// Config is what a Service works with.
+type Config struct {
+	DB     *store.DB
+	Ledger *ledger.Ledger
+	// Catalog gives the time and the workspaces.
+	Catalog *catalog.Catalog
+	// Retention is how long events are kept, and LedgerRetention the ledger's rows, 0 being for ever.
+	Retention, LedgerRetention time.Duration
+	Log                        *slog.Logger
+}
+
+// Service records events and answers reports.
+type Service struct {
+	Config
+	queries store.Queries
+	tally   *tally
+
+	// flushing guards the fields below it.
+	flushing sync.Mutex
+	// writer names this process, and written counts its batches that are known to be stored.
+	writer  string
+	written int64
+	// unsent has the batches that follow those. They never change, so one can safely be sent again.
+	unsent []string
+}
+
+// New returns a service. Run does its work.
+func New(config Config) *Service {
+	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), writer: rand.Text()}
+}
+
+// Observe counts an event. It does no I/O, and allocates only for the first event of a row.
+func (s *Service) Observe(event admission.Event) { s.tally.add(&event) }
+
+// Run stores events, folds the ledger and prunes both, until ctx ends. Then it stores what is left.
+func (s *Service) Run(ctx context.Context) {
+	flush := func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, flushTimeout)
+		defer cancel()
+		return s.flush(ctx, s.Catalog.Now())
+	}
+	var jobs sync.WaitGroup
+	jobs.Go(func() { s.repeat(ctx, flushEvery, "Cannot store events for now; they are kept in memory", flush) })
+	jobs.Go(func() {
+		var pruned time.Time
+		s.repeat(ctx, foldEvery, "Cannot fold or prune the ledger for now", func(ctx context.Context) error {
+			now := s.Catalog.Now()
+			if err := s.Ledger.Fold(ctx, now); err != nil || now.Sub(pruned) < pruneEvery {
+				return err
+			}
+			pruned = now
+			return s.prune(ctx, now)
+		})
+	})
+	jobs.Wait()
+	if err := flush(context.WithoutCancel(ctx)); err != nil {
+		s.Log.Warn("The last events could not be stored, and are lost", "error", err)
+	}
+}
+
+// repeat runs a job at an interval, and logs the first of each run of failures.
+func (s *Service) repeat(ctx context.Context, every time.Duration, complaint string, job func(context.Context) error) {
+	ticker := time.NewTicker(every)
+	defer ticker.Stop()
+	for failing := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		err := job(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			s.Log.Warn(complaint, "error", err)
+		}
+		failing = err != nil
+	}
+}
+
+func (s *Service) prune(ctx context.Context, now time.Time) error {
+	before := ledger.Floor(max(0, now.Add(-s.Retention).UnixMicro()), ledger.Minute)
+	for w := range s.Catalog.Snapshot().Workspaces() {
+		err := s.DB.Drain(ctx, s.queries.Get("drop_events"), w.ID, before)
+		if err == nil && s.LedgerRetention > 0 {
+			err = s.Ledger.Prune(ctx, w.ID, now.Add(-s.LedgerRetention))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return s.DB.Drain(ctx, s.queries.Get("drop_writers"), before)
+}

@@ -1,0 +1,58 @@
+-- A word in braces is replaced by column names or conditions, never by a caller's text.
+
+-- name: claim_batch
+-- This changes no row if the batch has been written.
+INSERT INTO event_writers (id, batch, at_us) VALUES ($1, $2, $3)
+ON CONFLICT (id) DO UPDATE SET batch = excluded.batch, at_us = excluded.at_us WHERE event_writers.batch < excluded.batch
+
+-- name: json_rows postgres
+jsonb_array_elements($1::text::jsonb)
+
+-- name: json_rows sqlite
+json_each($1)
+
+-- name: add_events
+-- $1 is a JSON list with a list for each row.
+INSERT INTO events (workspace_id, start_us, digest, times, first_us, last_us, waited_ms, kind, group_id, group_path,
+    key_prefix, user_id, end_user, client_ip, model, granted_model, code, layer, scope_id, counter, threshold, folded)
+SELECT value ->> 0, CAST(value ->> 1 AS bigint), value ->> 2, CAST(value ->> 3 AS bigint), CAST(value ->> 4 AS bigint),
+    CAST(value ->> 5 AS bigint), CAST(value ->> 6 AS bigint), value ->> 7, value ->> 8, value ->> 9, value ->> 10,
+    value ->> 11, value ->> 12, value ->> 13, value ->> 14, value ->> 15, value ->> 16, value ->> 17, value ->> 18,
+    value ->> 19, CAST(value ->> 20 AS bigint), CAST(value ->> 21 AS bigint)
+FROM {rows} WHERE true
+ON CONFLICT (workspace_id, start_us, digest) DO UPDATE SET
+    times = events.times + excluded.times, waited_ms = events.waited_ms + excluded.waited_ms,
+    first_us = CASE WHEN excluded.first_us < events.first_us THEN excluded.first_us ELSE events.first_us END,
+    last_us = CASE WHEN excluded.last_us > events.last_us THEN excluded.last_us ELSE events.last_us END
+
+-- name: list_events
+-- $4 to $6 are where the previous page ended.
+SELECT start_us, digest, times, first_us, last_us, waited_ms, kind, group_id, key_prefix, user_id, end_user, client_ip,
+    model, granted_model, code, layer, scope_id, counter, threshold, folded <> 0
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3
+    AND start_us <= $4 AND (start_us, first_us, digest) < ($4, $5, $6) {filter}
+ORDER BY start_us DESC, first_us DESC, digest DESC LIMIT $7
+
+-- name: sum_events
+SELECT {columns}, kind, sum(times)
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind IN ('denial', 'burst') {filter}
+GROUP BY 1, 2, 3
+
+-- name: denials_by_limit
+SELECT layer, counter, sum(times)
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind = 'denial' {filter}
+GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2
+
+-- name: hits
+-- End users and addresses are merged, but for those in $4 and $5.
+SELECT layer, CASE WHEN layer IN ('end_user', 'ip') AND scope_id NOT IN ($4, $5) THEN '' ELSE scope_id END, counter,
+    threshold, kind = 'soft_breach', group_id, group_path, key_prefix, user_id, model, sum(times)
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind <> 'burst' AND counter <> ''
+GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
+
+-- name: drop_events
+DELETE FROM events WHERE (workspace_id, start_us, digest) IN (
+    SELECT workspace_id, start_us, digest FROM events WHERE workspace_id = $1 AND start_us < $2 LIMIT 1000)
+
+-- name: drop_writers
+DELETE FROM event_writers WHERE at_us < $1

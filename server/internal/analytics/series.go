@@ -1,0 +1,76 @@
+package analytics
+
+import (
+	"context"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/ledger"
+)
+
+// DefaultStep is the shortest round step that gives about 200 points at most, and that roll-ups answer.
+func DefaultStep(q Query, now time.Time) int64 {
+	grain := q.Grain(now.UnixMicro() - q.From)
+	for _, step := range []int64{ledger.Minute, 5 * ledger.Minute, 15 * ledger.Minute, ledger.Hour, 6 * ledger.Hour, ledger.Day} {
+		if step >= grain && q.Until-q.From <= 198*step {
+			return step
+		}
+	}
+	return 7 * ledger.Day
+}
+
+// Series returns the traffic of every step. The query's range must be whole steps.
+func (s *Service) Series(ctx context.Context, q Query) ([]Traffic, error) {
+	found, err := s.Traffic(ctx, q)
+	points := make([]Traffic, (q.Until-q.From)/q.Step)
+	for i := range points {
+		points[i].Start = q.From + int64(i)*q.Step
+	}
+	for _, t := range found {
+		points[(t.Start-q.From)/q.Step] = t
+	}
+	return points, err
+}
+
+// Utilization returns, for each step of a series, the highest share that was used of any of some
+// limits: on average over the step for a rate limit, and by the step's end for a quota. It returns
+// nil if none of them is a hard rate limit or quota.
+func (s *Service) Utilization(ctx context.Context, q Query, limits []admission.Reading) (shares []float64, err error) {
+	st := s.study(ctx, q)
+	for _, limit := range limits {
+		if limit.Rule.Soft || limit.Rule.IsConcurrency() {
+			continue
+		}
+		if shares == nil {
+			shares = make([]float64, (q.Until-q.From)/q.Step)
+		}
+		raise := func(step int64, used float64) {
+			share := &shares[(step-q.From)/q.Step]
+			*share = max(*share, used/float64(limit.Rule.Amount))
+		}
+		usage := st.usage(limit)
+		usage.Split = ledger.Together
+		if limit.Rule.IsRate() {
+			for _, t := range st.totals(usage, q.From, q.Until, q.Step) {
+				raise(t.Start, float64(limit.Amount(t))*float64(windowOf(limit))/float64(q.Step))
+			}
+			continue
+		}
+		for start, end := range st.periods(limit) {
+			var used ledger.Total
+			for _, before := range st.totals(usage, start, q.From, 0) {
+				used.Add(before)
+			}
+			from, until := max(start, q.From), min(end, q.Until)
+			totals := st.totals(usage, from, until, q.Step)
+			for step := ledger.Floor(from, q.Step); step < until; step += q.Step {
+				if len(totals) > 0 && totals[0].Start == step {
+					used.Add(totals[0])
+					totals = totals[1:]
+				}
+				raise(step, float64(limit.Amount(used)))
+			}
+		}
+	}
+	return shares, st.err
+}

@@ -1,0 +1,75 @@
+package catalog
+
+import (
+	"context"
+	"database/sql"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/store"
+	"github.com/weir-limits/weir/server/internal/wirejson"
+)
+
+// AuditLog returns a page of a workspace's changes, newest first.
+func (c *Catalog) AuditLog(ctx context.Context, workspace string, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
+	page, err := ParsePage(request.Limit, request.Cursor)
+	if err := fault.First(err, fault.Text("kind", request.Kind), checkDocumentID(request.Id), fault.Text("actor", request.Actor)); err != nil {
+		return nil, err
+	}
+	position := int64(math.MaxInt64)
+	if page.After != "" {
+		if position, err = strconv.ParseInt(page.After, 10, 64); err != nil {
+			return nil, ErrCursor
+		}
+	}
+	response := &weirv1.ListAuditEntriesResponse{Pagination: Continue("")}
+	err = store.Each(ctx, c.DB.Read, func(rows *sql.Rows) error {
+		if len(response.Items) == page.Size {
+			response.Pagination = Continue(strconv.FormatInt(position, 10))
+			return nil
+		}
+		entry := &weirv1.AuditEntry{}
+		var at int64
+		var spec []byte
+		if err := rows.Scan(&position, &at, &entry.Actor, &entry.Action, &entry.Kind, &entry.Id, &spec); err != nil {
+			return err
+		}
+		entry.Time, response.Items = timestamppb.New(time.UnixMilli(at)), append(response.Items, entry)
+		var err error
+		entry.Spec, err = respell(entry.Kind, spec)
+		return err
+	}, c.queries.Get("audit_page"), workspace, position, request.Kind, request.Id, request.Actor, page.Size+1)
+	return response, fault.Down("database", err)
+}
+
+var specTypes = map[string]proto.Message{
+	workspaceKind: &weirv1.Workspace{}, tokenKind: &weirv1.Token{}, groupKind: &weirv1.Group{}, keyKind: &weirv1.Key{},
+	endUserKind: &weirv1.EndUser{}, userKind: &weirv1.User{}, modelKind: &weirv1.Model{},
+}
+
+// respell turns a stored spec into the JSON of the REST routes. One that a newer Weir wrote may have
+// to stay as it is.
+func respell(kind string, stored []byte) (*structpb.Struct, error) {
+	if empty := specTypes[kind]; empty != nil {
+		if spec := proto.Clone(empty); protojson.Unmarshal(stored, spec) == nil {
+			stored = wirejson.Append(nil, spec)
+		}
+	}
+	shown := &structpb.Struct{}
+	return shown, shown.UnmarshalJSON(stored)
+}
+
+// checkDocumentID allows for an end user's id, which follows its group's and a slash.
+func checkDocumentID(id string) error {
+	group, rest, _ := strings.Cut(id, "/")
+	return fault.First(fault.Text("id", group), fault.Text("id", rest))
+}
