@@ -48,7 +48,7 @@ test: test-go
 
 .PHONY: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
-	@.ci/install curl
+	@.ci/install curl chromium
 	@.ci/tool buf
 	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
 

@@ -51,6 +51,12 @@ func (a *API) explain(ctx context.Context, err error) (fault.Kind, *weirv1.Error
 	return typed.Kind, detail
 }
 
+// Explain returns the HTTP status of an error, and the sentence that the caller may be shown.
+func (a *API) Explain(ctx context.Context, err error) (status int, message string) {
+	kind, detail := a.explain(ctx, err)
+	return kinds[kind].status, detail.Message
+}
+
 func (a *API) rpcError(ctx context.Context, err error) error {
 	if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
 		return ctx.Err()

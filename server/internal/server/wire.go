@@ -9,6 +9,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/api"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/cidr"
+	"github.com/weir-limits/weir/server/internal/console"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
 	"github.com/weir-limits/weir/server/internal/webhook"
@@ -62,6 +63,11 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	s.API.Mount(mux)
 	s.mountHealth(mux)
 	s.mountMetrics(mux, measures)
+	pages, err := console.New(s.API, s.installation.SigningKey)
+	if err != nil {
+		return nil, err
+	}
+	pages.Mount(mux)
 	if err := s.mountProxy(mux, directory); err != nil {
 		return nil, err
 	}

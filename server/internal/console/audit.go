@@ -1,0 +1,64 @@
+package console
+
+import (
+	"encoding/json"
+	"strings"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+)
+
+// auditRow is a change with its actor and its subject named.
+type auditRow struct {
+	Entry          *weirv1.AuditEntry
+	Actor, Subject link
+	Stored         string
+}
+
+func listAudit(v *visit) error {
+	kind, kinds := v.choose("kind", "", "", "All", "group", "Groups", "key", "Keys", "user", "Users", "end_user", "End users", "model", "Models", "token", "Tokens", "workspace", "Workspace")
+	found, err := call[*weirv1.ListAuditEntriesResponse](v, rpc.AuditServiceListAuditEntriesProcedure,
+		&weirv1.ListAuditEntriesRequest{Kind: kind, Actor: v.query("actor"), Cursor: v.query("cursor"), Limit: new(int32(50))})
+	if err != nil {
+		return err
+	}
+	tokens, err := call[*weirv1.ListTokensResponse](v, rpc.WorkspaceServiceListTokensProcedure, &weirv1.ListTokensRequest{Limit: new(int32(1000))})
+	if err != nil {
+		return err
+	}
+	entries := listing[auditRow]{Pager: v.paging("cursor", found.Pagination)}
+	for _, entry := range found.Items {
+		row := auditRow{Entry: entry, Actor: link{entry.Actor, v.here("actor", entry.Actor, "cursor", "")}, Subject: v.auditSubject(entry)}
+		for _, token := range tokens.Items {
+			if token.Id == entry.Actor {
+				row.Actor.Text = token.Name
+			}
+		}
+		var stored strings.Builder
+		encoder := json.NewEncoder(&stored)
+		// The template escapes the text, and doing so here too would garble it.
+		encoder.SetEscapeHTML(false)
+		encoder.SetIndent("", "  ")
+		if err := encoder.Encode(entry.Spec.AsMap()); err != nil {
+			return err
+		}
+		row.Stored = stored.String()
+		entries.Rows = append(entries.Rows, row)
+	}
+	var chips []link
+	if actor := v.query("actor"); actor != "" {
+		chips = []link{{"By: " + actor, v.here("actor", "", "cursor", "")}}
+	}
+	return v.render(page{template: "audit", Title: "Audit log", Section: "/audit", Data: map[string]any{"Kinds": kinds, "Chips": chips, "Entries": entries}})
+}
+
+func (v *visit) auditSubject(entry *weirv1.AuditEntry) link {
+	field := func(name string) string { return entry.Spec.GetFields()[name].GetStringValue() }
+	switch {
+	case entry.Kind == "end_user" && field("end_user") != "":
+		return v.linkTo(entry.Kind, field("end_user"), field("group_id"))
+	case (entry.Kind == "token" || entry.Kind == "workspace") && field("name") != "":
+		return link{Text: field("name")}
+	}
+	return v.linkTo(entry.Kind, entry.Id, "")
+}

@@ -1,0 +1,166 @@
+// Package console serves the web console. The server draws every page, and each read and write is
+// a call of the API as the holder of the session's token, so the console can do nothing that the
+// token cannot.
+package console
+
+import (
+	"crypto/sha256"
+	"embed"
+	"encoding/hex"
+	"html/template"
+	"io/fs"
+	"net/http"
+
+	"github.com/weir-limits/weir/server/internal/api"
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/fault"
+)
+
+//go:embed templates static
+var files embed.FS
+
+// Who may open a page.
+const (
+	anyone auth.Scope = 0
+	look              = auth.Read | auth.Manage
+)
+
+const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+	"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+
+// Console is the pages of one replica.
+type Console struct {
+	api       *api.API
+	sessions  *sessions
+	origins   http.CrossOriginProtection
+	templates *template.Template
+	// assets is a digest of the static files. It is in their addresses, so browsers may keep them.
+	assets string
+}
+
+// New returns the console. Replicas with the same signing key accept each other's sessions.
+func New(a *api.API, signingKey []byte) (c *Console, err error) {
+	c = &Console{api: a}
+	if c.sessions, err = newSessions(signingKey, a.Catalog.Now); err != nil {
+		return nil, err
+	}
+	if c.templates, err = template.New("").Funcs(c.functions()).ParseFS(files, "templates/*.html"); err != nil {
+		return nil, err
+	}
+	digest := sha256.New()
+	err = fs.WalkDir(files, "static", func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || entry.IsDir() {
+			return err
+		}
+		content, err := files.ReadFile(path)
+		digest.Write(content)
+		return err
+	})
+	c.assets = hex.EncodeToString(digest.Sum(nil)[:6])
+	return c, err
+}
+
+// Mount adds the pages to a mux, and takes every path that nothing else has.
+func (c *Console) Mount(mux *http.ServeMux) {
+	for path, show := range map[string]func(*visit) error{
+		"/{$}":       showOverview,
+		"/groups":    showTree,
+		"/group":     showGroup,
+		"/key":       withKey(showKey),
+		"/users":     listUsers,
+		"/user":      showUser,
+		"/end-user":  showEndUser,
+		"/models":    listModels,
+		"/model":     showModel,
+		"/live":      showLiveLimits,
+		"/events":    listEvents,
+		"/usage":     listUsage,
+		"/usage.csv": downloadUsage,
+		"/webhooks":  listDeliveries,
+		"/audit":     listAudit,
+	} {
+		mux.Handle("GET "+path, c.serve(look, show))
+	}
+	for path, change := range map[string]func(*visit) error{
+		"/group/new":       createGroup,
+		"/group/edit":      editGroup,
+		"/group/delete":    deleteGroup,
+		"/key/new":         mintKey,
+		"/key/edit":        withKey(editKey),
+		"/key/rotate":      withKey(rotateKey),
+		"/key/revoke":      withKey(revokeKey),
+		"/user/edit":       editUser,
+		"/user/delete":     deleteUser,
+		"/end-user/edit":   editEndUser,
+		"/end-user/delete": deleteEndUser,
+		"/model/edit":      editModel,
+		"/model/delete":    deleteModel,
+		"/webhooks/edit":   editWebhooks,
+	} {
+		mux.Handle("GET "+path, c.serve(auth.Manage, change))
+		mux.Handle("POST "+path, c.serve(auth.Manage, change))
+	}
+	mux.Handle("POST /webhooks/resend", c.serve(auth.Manage, resendDelivery))
+	mux.Handle("GET /sign-in", c.serve(anyone, signIn))
+	mux.Handle("POST /sign-in", c.serve(anyone, signIn))
+	mux.Handle("POST /sign-out", c.serve(anyone, signOut))
+	mux.HandleFunc("GET /static/{file}", c.serveStatic)
+	mux.HandleFunc("/", c.serveMissing)
+}
+
+func (c *Console) begin(w http.ResponseWriter, r *http.Request) *visit {
+	header := w.Header()
+	header.Set("Content-Security-Policy", contentPolicy)
+	header.Set("Cache-Control", "no-store")
+	header.Set("Referrer-Policy", "same-origin")
+	header.Set("X-Content-Type-Options", "nosniff")
+	v := &visit{Console: c, w: w, r: r, ctx: r.Context(), session: c.sessions.read(r)}
+	v.authenticate()
+	return v
+}
+
+// serve runs a handler for those with one of the scopes, once a POST has shown where it came from.
+func (c *Console) serve(scopes auth.Scope, handle func(*visit) error) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		v := c.begin(w, r)
+		var err error
+		switch {
+		case scopes == anyone:
+		case v.principal == nil && r.URL.RequestURI() == "/":
+			_ = v.redirect("/sign-in")
+			return
+		case v.principal == nil:
+			_ = v.redirect(address("/sign-in", "next", r.URL.RequestURI()))
+			return
+		default:
+			err = v.principal.Require(scopes)
+		}
+		if err == nil && r.Method == http.MethodPost {
+			err = v.readForm()
+		}
+		if err == nil {
+			err = handle(v)
+		}
+		if err != nil {
+			v.fail(err)
+		}
+	})
+}
+
+func (c *Console) serveStatic(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	// In a rolling upgrade a replica may be asked for another version's file, which must not be kept.
+	if r.URL.Query().Get("v") == c.assets {
+		w.Header().Set("Cache-Control", "public, max-age=31536000, immutable")
+	}
+	http.ServeFileFS(w, r, files, "static/"+r.PathValue("file"))
+}
+
+// serveMissing gives a browser a page, and a program the plain answer that it would get without one.
+func (c *Console) serveMissing(w http.ResponseWriter, r *http.Request) {
+	if r.Method != http.MethodGet {
+		http.NotFound(w, r)
+		return
+	}
+	c.begin(w, r).fail(fault.Missing("", "page"))
+}

@@ -1,0 +1,238 @@
+package console
+
+import (
+	"cmp"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/console/chart"
+)
+
+// placedLimit is a limit that applies somewhere: a counter or a recommendation.
+type placedLimit interface {
+	GetLayer() string
+	GetScopeId() string
+	GetType() weirv1.LimitType
+	GetUnit() weirv1.LimitUnit
+	GetModel() string
+	GetSourceGroup() string
+	GetSource() string
+	GetSoft() bool
+	GetLimit() int64
+	GetLimitUsd() string
+}
+
+// limitRow says what a limit is, whose usage it counts and where it is declared.
+type limitRow struct {
+	Name, Limit, Model, Layer string
+	Soft                      bool
+	// From is set if a group other than the scope declares the limit, and Via if it is not among the
+	// plain limits there.
+	Scope, From link
+	Via         string
+}
+
+var sources = map[string]string{"schedule": "schedule", "brake": "brake", "tier": "tier", "end_user": "own record"}
+
+func (v *visit) limitRow(l placedLimit, f filter) limitRow {
+	row := limitRow{
+		Name: limitName(l.GetType(), l.GetUnit()), Limit: amount(l.GetLimit(), l.GetLimitUsd()), Model: l.GetModel(), Layer: l.GetLayer(),
+		Soft: l.GetSoft(), Scope: v.scopeLink(l.GetLayer(), l.GetScopeId(), f["group_id"]), Via: sources[l.GetSource()],
+	}
+	if from := l.GetSourceGroup(); from != l.GetScopeId() {
+		row.From = v.groupLink(from)
+	}
+	return row
+}
+
+// gauge is a limit with how full it is now.
+type gauge struct {
+	limitRow
+	Used, Share, Detail string
+	// Level is "ok", "high" or "full".
+	Level string
+	// Fill is the bar's length, and Settled the part of it that is no longer an estimate.
+	Fill, Settled chart.Percent
+}
+
+// live is the gauges of a scope. A browser asks for them again at URL.
+type live struct {
+	panel[[]gauge]
+	URL string
+	// More says that there are more limits than are shown.
+	More bool
+}
+
+func (v *visit) live(f filter) *live {
+	l := &live{URL: f.address("/live")}
+	l.panel = panelOf(v, func() (gauges []gauge, err error) {
+		found, err := call[*weirv1.ListCountersResponse](v, rpc.CounterServiceListCountersProcedure, filtered(f, &weirv1.ListCountersRequest{Limit: new(int32(1000))}))
+		counters := found.GetItems()
+		if l.More = len(counters) > pageSize; l.More {
+			slices.SortStableFunc(counters, func(a, b *weirv1.Counter) int {
+				return cmp.Compare(shareOf(b, b.GetUsed(), b.GetUsedUsd()), shareOf(a, a.GetUsed(), a.GetUsedUsd()))
+			})
+			counters = counters[:pageSize]
+		}
+		for _, c := range counters {
+			gauges = append(gauges, v.gauge(c, f))
+		}
+		return gauges, err
+	})
+	return l
+}
+
+// shareOf is a count or a sum of money, whichever the limit is in, as a share of the limit.
+func shareOf(l placedLimit, count int64, usd string) float64 {
+	if l.GetLimitUsd() != "" {
+		return number(usd) / number(l.GetLimitUsd())
+	}
+	return float64(count) / float64(max(l.GetLimit(), 1))
+}
+
+func (v *visit) gauge(c *weirv1.Counter, f filter) gauge {
+	share, reserved := shareOf(c, c.GetUsed(), c.GetUsedUsd()), shareOf(c, c.GetReserved(), c.GetReservedUsd())
+	g := gauge{limitRow: v.limitRow(c, f), Used: amount(c.GetUsed(), c.GetUsedUsd()), Share: percent(share), Level: "ok"}
+	g.Fill, g.Settled = chart.Percent(100*min(share, 1)), chart.Percent(100*min(share-reserved, 1))
+	if share >= 1 {
+		g.Level = "full"
+	} else if share >= 0.8 {
+		g.Level = "high"
+	}
+	var details []string
+	if c.ResetAt == nil {
+		// Every slot of a concurrency limit is a reservation, so its bar has no estimated part.
+		g.Settled = g.Fill
+	} else if share > 0 {
+		if reserved > 0 {
+			details = append(details, amount(c.GetReserved(), c.GetReservedUsd())+" reserved")
+		}
+		details = append(details, "resets in "+duration(time.Duration(c.ResetSeconds)*time.Second))
+	}
+	g.Detail = strings.Join(details, " · ")
+	return g
+}
+
+func showLiveLimits(v *visit) error { return v.write(http.StatusOK, "gauges", v.live(v.filter())) }
+
+// sizing is a limit beside the traffic that it has met.
+type sizing struct {
+	limitRow
+	Peak, Least, Most, Verdict string
+	Hits                       int64
+}
+
+func (v *visit) sizings(f filter) ([]sizing, error) {
+	request := filtered(f, &weirv1.ListRecommendationsRequest{EndTime: timestamppb.New(v.api.Catalog.Now().Truncate(time.Minute).Add(time.Minute))})
+	found, err := call[*weirv1.ListRecommendationsResponse](v, rpc.AnalyticsServiceListRecommendationsProcedure, request)
+	var rows []sizing
+	for _, r := range found.GetItems() {
+		rows = append(rows, sizing{
+			limitRow: v.limitRow(r, f), Peak: amount(r.GetPeak(), r.GetPeakUsd()), Verdict: r.Verdict, Hits: r.Hits,
+			Least: amount(r.GetRecommendedMin(), r.GetRecommendedMinUsd()), Most: amount(r.GetRecommendedMax(), r.GetRecommendedMaxUsd()),
+		})
+	}
+	return rows, err
+}
+
+// limitLine is a limit as it is configured. From is set if it is inherited.
+type limitLine struct {
+	Name, Amount, Short string
+	Soft                bool
+	From                link
+}
+
+func (v *visit) limitLines(limits []*weirv1.Limit, ownGroup string) (lines []limitLine) {
+	for _, l := range limits {
+		line := limitLine{Name: limitName(l.Type, l.Unit), Amount: amount(l.GetThreshold(), l.Usd), Soft: l.Soft}
+		line.Short = compact(float64(l.GetThreshold())) + " " + shortName.Replace(strings.ToLower(line.Name))
+		if l.Usd != "" {
+			line.Short = "$" + compact(number(l.Usd)) + "/" + strings.ToLower(enumWords(l.Unit))
+		}
+		if l.SourceGroup != ownGroup {
+			line.From = v.groupLink(l.SourceGroup)
+		}
+		lines = append(lines, line)
+	}
+	return lines
+}
+
+var shortName = strings.NewReplacer("concurrent requests", "at once", "requests", "req", "tokens", "tok", " per minute", "/min", " per second", "/s", " per ", "/")
+
+// rules is a titled list of limits.
+type rules struct {
+	Title  link
+	Limits []limitLine
+}
+
+// fact is a labelled value.
+type fact struct {
+	Label string
+	link
+}
+
+// facts lists labels that alternate with values, without those that have none.
+func facts(labelsAndValues ...string) (list []fact) {
+	for pair := range slices.Chunk(labelsAndValues, 2) {
+		if pair[1] != "" {
+			list = append(list, fact{pair[0], link{Text: pair[1]}})
+		}
+	}
+	return list
+}
+
+// policyView is a policy for reading.
+type policyView struct {
+	Rules    []rules
+	Settings []fact
+}
+
+func (v *visit) policyView(p *weirv1.Policy, ownGroup string) (view policyView) {
+	add := func(title string, limits []*weirv1.Limit) {
+		if len(limits) > 0 {
+			view.Rules = append(view.Rules, rules{link{Text: title}, v.limitLines(limits, ownGroup)})
+		}
+	}
+	add("All models together", p.GetLimits())
+	add("Each end user", p.GetEndUserLimits())
+	for _, name := range slices.Sorted(maps.Keys(p.GetTiers())) {
+		add("Tier "+name, p.Tiers[name].GetLimits())
+	}
+	add("Each address", p.GetIpLimits())
+	for _, entry := range p.GetSchedule() {
+		add("Scheduled: "+cmp.Or(entry.Cron, entry.From+" to "+entry.Until), entry.Limits)
+	}
+	add("Brake, from "+percent(float64(p.GetBrake().GetAtPercent())/100)+" of a budget", p.GetBrake().GetLimits())
+	if p == nil {
+		return view
+	}
+
+	var wait, output, burst, required, alerts string
+	if p.MaxWaitSeconds != nil {
+		wait = humanize.Ftoa(*p.MaxWaitSeconds) + " s"
+	}
+	if p.DefaultOutputTokens != nil {
+		output = humanize.Comma(*p.DefaultOutputTokens) + " tokens"
+	}
+	if b := p.Burst; b != nil {
+		burst = humanize.Ftoa(b.Multiplier) + "× for " + humanize.Comma(int64(b.DurationSeconds)) + " s, " + plural(int(b.TriggersPerDay), "time") + " a day"
+	}
+	if p.GetRequireEndUser() {
+		required = "Required"
+	}
+	if p.Alerts.GetWebhookUrl() != "" {
+		alerts = receiver(p.Alerts.WebhookUrl)
+	}
+	view.Settings = facts("At a limit", enumWords(p.OnExceed), "Out of budget", enumWords(p.OnBudgetExceeded), "Longest wait", wait,
+		"Fallback", strings.Join(p.FallbackChain, " → "), "Algorithm", enumWords(p.Algorithm), "Time zone", p.TimeZone,
+		"Output estimate", output, "Burst", burst, "End user", required, "Alerts", alerts)
+	return view
+}
