@@ -21,7 +21,12 @@ type Client struct {
 
 	weir    *Weir
 	replica int
+	// url is set, and weir is not, for a server in another process.
+	url string
 }
+
+// Remote returns the operator's client of a server in another process.
+func Remote(t testing.TB, url string) *Client { return &Client{T: t, Token: Token, url: url} }
 
 // transports has an HTTP client for each installation, so that each can close its own connections.
 var transports sync.Map
@@ -33,7 +38,12 @@ func (c *Client) HTTP() *http.Client {
 }
 
 // URL is where the client's replica listens.
-func (c *Client) URL() string { return c.weir.Servers[c.replica%len(c.weir.Servers)].URL }
+func (c *Client) URL() string {
+	if c.weir == nil {
+		return c.url
+	}
+	return c.weir.Servers[c.replica%len(c.weir.Servers)].URL
+}
 
 // As returns a client of the same replica with another token.
 func (c *Client) As(token string) *Client {
@@ -103,8 +113,10 @@ func (c *Client) Get(path string) Reply {
 func (c *Client) Write(method, path string, body any) Reply {
 	c.T.Helper()
 	reply := c.Do(method, path, body).Is(http.StatusOK)
-	// A management read brings its replica up to date.
-	c.weir.On(c.replica + 1).Get("/v1/workspace")
+	if c.weir != nil {
+		// A management read brings its replica up to date.
+		c.weir.On(c.replica + 1).Get("/v1/workspace")
+	}
 	return reply
 }
 

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/url"
+	"os"
 	"path/filepath"
 	"sync/atomic"
 	"testing"
@@ -55,8 +56,10 @@ type Weir struct {
 	Clock   *Clock
 	Config  server.Config
 	Servers []*server.Server
-	// Redis is nil in embedded mode.
+	// Redis is the server with the default workspace's counters. It is nil in embedded mode.
 	Redis *testenv.Server
+	// primaries is set for a cluster or a Sentinel.
+	primaries []*testenv.Server
 }
 
 // Both runs a test in each mode, in parallel with other tests.
@@ -77,11 +80,26 @@ func Embedded(t testing.TB, options ...Option) *Weir {
 	return w.start(1, options)
 }
 
+// TopologyEnv names the variable that puts shared mode on a "cluster" or behind a "sentinel".
+const TopologyEnv = "WEIR_TEST_REDIS"
+
 // Shared starts two replicas. An option may name other stores.
 func Shared(t testing.TB, options ...Option) *Weir {
 	w := newWeir(t)
-	w.Redis = testenv.StartRedis(t)
-	w.Config.Postgres, w.Config.Redis = testenv.PostgresURL(t), w.Redis.URL()
+	switch topology := os.Getenv(TopologyEnv); topology {
+	case "":
+		w.Redis = testenv.StartRedis(t)
+		w.Config.Redis = w.Redis.URL()
+	case "cluster":
+		cluster := testenv.StartCluster(t)
+		w.Config.Redis, w.Redis, w.primaries = cluster.URL(), cluster.Owner("{default}"), cluster.Nodes
+	case "sentinel":
+		sentinel := testenv.StartSentinel(t)
+		w.Config.Redis, w.Redis, w.primaries = sentinel.URL(), sentinel.Primary, []*testenv.Server{sentinel.Primary}
+	default:
+		t.Fatalf("%s is %q, and must be cluster, sentinel or empty", TopologyEnv, topology)
+	}
+	w.Config.Postgres = testenv.PostgresURL(t)
 	return w.start(2, options)
 }
 
@@ -131,7 +149,10 @@ func (w *Weir) stop() {
 func (w *Weir) Restart() {
 	replicas := len(w.Servers)
 	w.stop()
-	if w.Redis != nil {
+	for _, primary := range w.primaries {
+		primary.Command("FLUSHALL")
+	}
+	if w.Redis != nil && w.primaries == nil {
 		w.Redis.Kill()
 		w.Redis.Restart()
 	}

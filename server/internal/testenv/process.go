@@ -19,8 +19,8 @@ const patience = 2 * time.Minute
 
 var errPortTaken = errors.New("port is taken")
 
-// Process is a PostgreSQL or Redis server and its files. It is not safe for
-// concurrent use.
+// Process is a PostgreSQL, Redis or Weir server and its files. It is not safe
+// for concurrent use.
 type Process struct {
 	dir        string
 	temporary  bool
@@ -33,7 +33,9 @@ type Process struct {
 
 	pid    int
 	exited chan struct{}
-	frozen []int
+	// exitErr is set before exited is closed.
+	exitErr error
+	frozen  []int
 }
 
 // URL returns the server's connection URL.
@@ -62,18 +64,24 @@ func newProcess(name, dir string) (*Process, error) {
 
 func (p *Process) addr() string { return "127.0.0.1:" + strconv.Itoa(p.port) }
 
-// startOnFreePort picks from below the ephemeral range, so that no outgoing
-// connection takes the port during a restart, and so that Redis Cluster's bus
-// port, 10000 higher, is below that range too.
-func (p *Process) startOnFreePort() error {
-	err := errPortTaken
+// FreePort returns a port of loopback that is free just now. It picks from
+// below the ephemeral range, so that no outgoing connection takes the port
+// during a restart, and so that Redis Cluster's bus port, 10000 higher, is
+// below that range too.
+func FreePort() (port int) {
 	for range 50 {
-		p.port = 10000 + rand.IntN(10000)
-		probe, listenErr := net.Listen("tcp", p.addr())
-		if listenErr != nil {
-			continue
+		port = 10000 + rand.IntN(10000)
+		if probe, err := net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port)); err == nil {
+			_ = probe.Close()
+			break
 		}
-		_ = probe.Close()
+	}
+	return port
+}
+
+func (p *Process) startOnFreePort() (err error) {
+	for range 50 {
+		p.port = FreePort()
 		if err = p.start(); !errors.Is(err, errPortTaken) {
 			break
 		}
@@ -100,7 +108,7 @@ func (p *Process) start() error {
 	p.pid, p.exited = cmd.Process.Pid, exited
 	dismiss, err := p.watch()
 	go func() {
-		_ = cmd.Wait()
+		p.exitErr = cmd.Wait()
 		dismiss()
 		close(exited)
 	}()
@@ -112,8 +120,8 @@ func (p *Process) start() error {
 		if p.running() && time.Now().Before(deadline) {
 			continue
 		}
-		output, _ := os.ReadFile(log.Name())
-		if strings.Contains(string(output), "Address already in use") {
+		output := p.Log()
+		if strings.Contains(strings.ToLower(output), "address already in use") {
 			return fmt.Errorf("%s: %w", p.addr(), errPortTaken)
 		}
 		return fmt.Errorf("%s did not start:\n%s", cmd.Path, output)
