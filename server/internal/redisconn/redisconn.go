@@ -2,10 +2,12 @@
 package redisconn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"strconv"
 	"strings"
 	"time"
@@ -13,7 +15,10 @@ import (
 	"github.com/redis/rueidis"
 )
 
-const leastVersion = 7
+const (
+	leastVersion  = 7
+	topologyEvery = 5 * time.Second
+)
 
 // Conn is a client, and news of its cache.
 type Conn struct {
@@ -24,19 +29,21 @@ type Conn struct {
 
 // Dial connects to the servers in a URL. Without tracking, nothing is cached on the client.
 func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) (*Conn, error) {
-	option, err := rueidis.ParseURL(address)
+	option, err := parseURL(address)
 	if err != nil {
-		// The parser's own message can quote the password.
-		return nil, errors.New("--redis is not a valid Redis URL, such as redis://host:6379")
+		return nil, err
 	}
-	invalidated := make(chan struct{}, 1)
-	option.OnInvalidations = func([]rueidis.RedisMessage) {
+	client, invalidated := newPunctual(), make(chan struct{}, 1)
+	option.OnInvalidations = func(keys []rueidis.RedisMessage) {
+		if keys == nil {
+			client.doubt()
+		}
 		select {
 		case invalidated <- struct{}{}:
 		default:
 		}
 	}
-	option.DisableCache = option.DisableCache || !tracking
+	option.DisableCache = !tracking
 	option.CacheSizeEachConn = 8 << 20
 	// One connection keeps calls in order, and its reader must always run, to hear invalidations.
 	option.PipelineMultiplex, option.AlwaysPipelining = -1, true
@@ -45,8 +52,12 @@ func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) 
 	if option.ConnWriteTimeout == 0 {
 		option.ConnWriteTimeout = 5 * time.Second
 	}
+	// A primary that hangs gives no error that would make the client look for its successor, and a
+	// Sentinel's announcement can be missed.
+	option.ClusterOption.ShardsRefreshInterval, option.Sentinel.TopologyRefreshInterval = topologyEvery, topologyEvery
+	option.Sentinel.Dialer = net.Dialer{Timeout: cmp.Or(option.Dialer.Timeout, rueidis.DefaultDialTimeout), KeepAlive: rueidis.DefaultTCPKeepAlive}
 
-	client, err := rueidis.NewClient(option)
+	client.Client, err = rueidis.NewClient(option)
 	if errors.Is(err, rueidis.ErrNoCache) {
 		return nil, errors.New("this Redis has no client tracking; pass --redis-tracking=false")
 	}

@@ -1,0 +1,66 @@
+package redisconn
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/rueidis"
+)
+
+// doubtFor outlasts any attempt to connect, and the time that it takes to drop a silent connection.
+const doubtFor = 30 * time.Second
+
+// punctual makes calls return by their deadline. rueidis ignores the context while a call waits for
+// another's attempt to connect, or for room in a full pipeline. Both follow a failure, so only calls
+// that come soon after one pay for a goroutine.
+type punctual struct {
+	rueidis.Client
+	inDoubt atomic.Bool
+	calm    *time.Timer
+}
+
+func newPunctual() *punctual {
+	p := &punctual{}
+	p.calm = time.AfterFunc(doubtFor, func() { p.inDoubt.Store(false) })
+	return p
+}
+
+func (p *punctual) doubt() {
+	p.calm.Reset(doubtFor)
+	p.inDoubt.Store(true)
+}
+
+func (p *punctual) Do(ctx context.Context, command rueidis.Completed) rueidis.RedisResult {
+	if !p.inDoubt.Load() {
+		return p.note(p.Client.Do(ctx, command))
+	}
+	return p.aside(ctx, func() rueidis.RedisResult { return p.Client.Do(ctx, command) })
+}
+
+func (p *punctual) DoCache(ctx context.Context, command rueidis.Cacheable, lifetime time.Duration) rueidis.RedisResult {
+	return p.aside(ctx, func() rueidis.RedisResult { return p.Client.DoCache(ctx, command, lifetime) })
+}
+
+func (p *punctual) aside(ctx context.Context, call func() rueidis.RedisResult) rueidis.RedisResult {
+	done := make(chan rueidis.RedisResult, 1)
+	go func() { done <- call() }()
+	select {
+	case result := <-done:
+		return p.note(result)
+	case <-ctx.Done():
+		return p.note(rueidis.NewErrorResult(ctx.Err()))
+	}
+}
+
+func (p *punctual) note(result rueidis.RedisResult) rueidis.RedisResult {
+	if result.NonRedisError() != nil {
+		p.doubt()
+	}
+	return result
+}
+
+func (p *punctual) Close() {
+	p.Client.Close()
+	p.calm.Stop()
+}

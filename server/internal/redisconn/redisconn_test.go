@@ -1,0 +1,41 @@
+package redisconn
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"testing"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/testenv"
+)
+
+func TestACallKeepsItsDeadlineWhileAnotherWaitsToConnect(t *testing.T) {
+	redis := testenv.StartRedis(t)
+	conn, err := Dial(t.Context(), redis.URL()+"?dial_timeout=1h&write_timeout=1h", true, slog.Default())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	redis.Restart()
+	redis.Freeze()
+	defer redis.Thaw()
+	// The first ping learns that the connection is gone, and the second dials without a deadline.
+	_ = conn.Ping(t.Context())
+	go func() { _ = conn.Ping(t.Context()) }()
+
+	answers := make(chan error, 1)
+	for range 3 {
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		go func() { answers <- conn.Ping(ctx) }()
+		select {
+		case err := <-answers:
+			if err == nil || errors.Is(err, context.Canceled) {
+				t.Fatalf("a frozen Redis gave %v", err)
+			}
+		case <-time.After(30 * time.Second):
+			t.Fatal("the call outlived its deadline")
+		}
+	}
+}
