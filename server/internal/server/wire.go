@@ -12,6 +12,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/console"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/tracing"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
 
@@ -71,8 +72,13 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	if err := s.mountProxy(mux, directory); err != nil {
 		return nil, err
 	}
+	tracer, err := tracing.FromEnv(ctx, config.Log)
+	if err != nil {
+		return nil, err
+	}
+	s.closers = append(s.closers, tracer.Close)
 
 	// A minted token is shown once, so nothing that can fail may come after this.
 	s.MintedToken, err = directory.Bootstrap(ctx)
-	return mux, err
+	return tracer.Wrap(mux), err
 }
