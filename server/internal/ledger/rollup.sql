@@ -33,8 +33,10 @@ SELECT coalesce(max(slots), 0) FROM (
 ) AS running
 
 -- name: lock_folds postgres
--- A replica that freezes in mid-fold must not hold the lock for ever.
+-- A replica that freezes in mid-fold must not hold the lock for ever, and a plan that was made while
+-- the roll-ups were few must not be kept.
 SELECT pg_try_advisory_xact_lock(2003134834, 4) AND set_config('idle_in_transaction_session_timeout', '30s', true) <> ''
+    AND set_config('plan_cache_mode', 'force_custom_plan', true) <> ''
 
 -- name: lock_folds sqlite
 SELECT true
