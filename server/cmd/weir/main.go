@@ -11,27 +11,15 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/weir-limits/weir/server/internal/cli"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
-	if err := newRoot().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "weir:", err)
-		os.Exit(1)
-	}
-}
-
-func newRoot() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "weir",
-		Short:         "Weir enforces rate limits, quotas and budgets on LLM traffic",
-		SilenceUsage:  true,
-		SilenceErrors: true,
-	}
-	root.AddCommand(newServe())
-	return root
+	os.Exit(cli.Run(ctx, cli.New(newServe(), newDemo()), os.Args[1:]))
 }
 
 // flagsFromEnv gives each flag that was not passed the value of its WEIR_ variable.

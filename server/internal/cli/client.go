@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"os"
+	"regexp"
+	"strings"
+	"time"
+
+	"connectrpc.com/connect"
+	"github.com/spf13/cobra"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+)
+
+const (
+	defaultURL  = "http://127.0.0.1:8080"
+	callTimeout = 2 * time.Minute
+	pageSize    = 1000
+	// completionTimeout keeps a server that is down from freezing a shell.
+	completionTimeout = 10 * time.Second
+)
+
+// client is what a command has once its flags are read: the server's services, and its output.
+type client struct {
+	url, token string
+	printer
+
+	analytics  rpc.AnalyticsServiceClient
+	config     rpc.ConfigServiceClient
+	counters   rpc.CounterServiceClient
+	groups     rpc.GroupServiceClient
+	keys       rpc.KeyServiceClient
+	workspaces rpc.WorkspaceServiceClient
+}
+
+// attach gives a command, and those under it, the flags of a client.
+func (c *client) attach(command *cobra.Command) *cobra.Command {
+	flags := command.PersistentFlags()
+	flags.StringVar(&c.url, "url", "", "the server; the default is WEIR_URL, or "+defaultURL)
+	flags.StringVar(&c.token, "token", "", "a workspace token; the default is WEIR_TOKEN, which other users cannot see")
+	c.addJSONFlag(flags)
+	return command
+}
+
+// run makes a RunE that is connected when it starts.
+func (c *client) run(work func(ctx context.Context, args []string) error) func(*cobra.Command, []string) error {
+	return func(command *cobra.Command, args []string) error {
+		c.command = command
+		if err := c.connect(); err != nil {
+			return err
+		}
+		return work(command.Context(), args)
+	}
+}
+
+var tokenForm = regexp.MustCompile(`^[^\x00-\x1f\x7f]+$`)
+
+// connect makes the clients. Every call is a POST, so that no argument ends up in a URL.
+func (c *client) connect() error {
+	base := strings.TrimRight(strings.TrimSpace(cmp.Or(c.url, os.Getenv("WEIR_URL"), defaultURL)), "/")
+	if parsed, err := url.Parse(base); err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Host == "" {
+		return fail(exitUsage, "WEIR_URL must be an http or https URL, such as %s.", defaultURL)
+	}
+	token := strings.TrimSpace(cmp.Or(c.token, os.Getenv("WEIR_TOKEN")))
+	if !tokenForm.MatchString(token) {
+		return fail(exitDenied, "Set WEIR_TOKEN to a workspace token.")
+	}
+	signIn := connect.WithInterceptors(connect.UnaryInterceptorFunc(func(next connect.UnaryFunc) connect.UnaryFunc {
+		return func(ctx context.Context, request connect.AnyRequest) (connect.AnyResponse, error) {
+			request.Header().Set("Authorization", "Bearer "+token)
+			return next(ctx, request)
+		}
+	}))
+	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
+	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
+	c.keys, c.workspaces = rpc.NewKeyServiceClient(web, base, signIn), rpc.NewWorkspaceServiceClient(web, base, signIn)
+	return nil
+}
+
+type page[T any] interface {
+	GetItems() []T
+	GetPagination() *weirv1.Pagination
+}
+
+// everyPage calls a list until it ends. cursor is the request's.
+func everyPage[T, Req any, Res page[T]](ctx context.Context, list func(context.Context, *Req) (Res, error), request *Req, cursor *string) (all []T, err error) {
+	for {
+		reply, err := list(ctx, request)
+		if err != nil {
+			return nil, err
+		}
+		all, *cursor = append(all, reply.GetItems()...), reply.GetPagination().GetCursor()
+		if !reply.GetPagination().GetHasMore() {
+			return all, nil
+		}
+	}
+}
+
+// refusedField returns the path of the field that the server refused, and why. The path is empty
+// for any other error.
+func refusedField(err error) (param, message string) {
+	if remote, ok := errors.AsType[*connect.Error](err); ok {
+		for _, attached := range remote.Details() {
+			value, _ := attached.Value()
+			if detail, ok := value.(*weirv1.ErrorDetail); ok {
+				return detail.GetParam(), detail.Message
+			}
+		}
+	}
+	return "", ""
+}
+
+func oneOf(command *cobra.Command, flag string, values ...string) {
+	_ = command.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
+}
+
+// ifGiven returns a flag's value only if the command line has the flag.
+func ifGiven(command *cobra.Command, flag string) *string {
+	if !command.Flags().Changed(flag) {
+		return nil
+	}
+	return new(command.Flag(flag).Value.String())
+}

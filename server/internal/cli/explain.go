@@ -1,0 +1,152 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/policy"
+	"github.com/weir-limits/weir/server/internal/policyfile"
+)
+
+func newExplain(c *client) *cobra.Command {
+	request := &weirv1.ListCountersRequest{Limit: new(int32(pageSize))}
+	command := &cobra.Command{
+		Use: "explain KEY MODEL", Short: "Show every limit on a key and a model, its source, and what is left", Args: cobra.ExactArgs(2),
+		Long: "Show every limit that a request would meet now, its source, and what is left. It takes nothing.\n\n" + aboutKey,
+		RunE: c.onKey(func(ctx context.Context, key *foundKey, rest []string) error {
+			request.Key, request.Model = key.Prefix, rest[0]
+			return c.explain(ctx, key, request)
+		}),
+	}
+	command.Flags().StringVar(&request.EndUser, "end-user", "", "include the limits on this end user")
+	command.Flags().StringVar(&request.ClientIp, "ip", "", "include the limits on this address")
+	return command
+}
+
+func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.ListCountersRequest) error {
+	counters, err := everyPage(ctx, c.counters.ListCounters, request, &request.Cursor)
+	if err != nil {
+		return err
+	}
+	model := key.model(request.Model)
+	obstacles := key.obstacles(request, model, counters)
+	if c.json {
+		return c.writeJSON(map[string]any{"key": wire(key.Key), "model": request.Model, "obstacles": obstacles, "counters": wires(counters)})
+	}
+	lineage, err := c.lineage(ctx, key.group)
+	if err != nil {
+		return err
+	}
+	price := "no price"
+	if p := model.GetPrice(); p != nil {
+		price = fmt.Sprintf("$%s in, $%s out a million tokens", p.InputUsdPerMillion, p.OutputUsdPerMillion)
+	}
+	ids := externalIDs(lineage)
+	err = cmp.Or(c.table(
+		[]string{"Key", strings.TrimSpace(key.Prefix + " " + key.GetName())}, []string{"Group", pathOf(lineage)}, []string{"User", key.GetUserId()},
+		[]string{"Model", request.Model + " (" + price + ")"},
+		[]string{"On a limit", key.action(model, (*weirv1.Policy).GetOnExceed)}, []string{"On a budget", key.action(model, (*weirv1.Policy).GetOnBudgetExceeded)},
+	), c.lines(""), list(&c.printer, counters, "No limit applies.", "LAYER,SCOPE,COUNTER,LIMIT,USED,LEFT,RESETS IN,SOURCE", func(counter *weirv1.Counter) []string {
+		return counterRow(counter, ids)
+	}))
+	if err == nil && len(obstacles) > 0 {
+		err = c.lines(append([]string{""}, obstacles...)...)
+	}
+	policies := key.policies(model)
+	if request.EndUser == "" && slices.ContainsFunc(policies, func(p *weirv1.Policy) bool { return len(p.GetEndUserLimits()) > 0 }) {
+		c.remark("Each end user has limits too; --end-user shows them.")
+	}
+	if request.ClientIp == "" && slices.ContainsFunc(policies, func(p *weirv1.Policy) bool { return len(p.GetIpLimits()) > 0 }) {
+		c.remark("Each address has limits too; --ip shows them.")
+	}
+	return err
+}
+
+func counterName(counter *weirv1.Counter) string {
+	return policyfile.LimitName(&weirv1.Limit{Type: counter.Type, Unit: counter.Unit, Soft: counter.Soft})
+}
+
+func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string {
+	amount := func(n *int64, usd *string) string {
+		if usd != nil {
+			return "$" + *usd
+		}
+		return strconv.FormatInt(*n, 10)
+	}
+	source := counter.Source
+	if counter.Source == "models" {
+		source += "[" + counter.GetModel() + "]"
+	}
+	if counter.SourceGroup != nil {
+		source += " of " + externalIDs[*counter.SourceGroup]
+	}
+	resets := ""
+	if counter.ResetSeconds > 0 {
+		resets = (time.Duration(counter.ResetSeconds) * time.Second).String()
+	}
+	return []string{
+		counter.Layer, cmp.Or(externalIDs[counter.ScopeId], counter.ScopeId), counterName(counter),
+		amount(counter.Limit, counter.LimitUsd), amount(counter.Used, counter.UsedUsd), amount(counter.Remaining, counter.RemainingUsd), resets, source,
+	}
+}
+
+// model returns a slug's record, or else that of "*", or nil.
+func (k *foundKey) model(slug string) *weirv1.Model {
+	for _, name := range []string{slug, policy.AnyModel} {
+		if i := slices.IndexFunc(k.config.Models, func(m *weirv1.Model) bool { return m.Slug == name }); i >= 0 {
+			return k.config.Models[i]
+		}
+	}
+	return nil
+}
+
+// policies lists the policies over a key, nearest first. Any may be nil.
+func (k *foundKey) policies(model *weirv1.Model) []*weirv1.Policy {
+	var ofUser *weirv1.Policy
+	if i := slices.IndexFunc(k.config.Users, func(u *weirv1.User) bool { return u.UserId == k.GetUserId() }); i >= 0 {
+		ofUser = k.config.Users[i].Policy
+	}
+	return []*weirv1.Policy{k.Policy, ofUser, k.group.EffectivePolicy, model.GetPolicy()}
+}
+
+func (k *foundKey) action(model *weirv1.Model, of func(*weirv1.Policy) weirv1.Action) string {
+	for _, p := range k.policies(model) {
+		if action := of(p); action != weirv1.Action_ACTION_UNSPECIFIED {
+			return bare(action, "ACTION_")
+		}
+	}
+	return "reject"
+}
+
+// obstacles says, a sentence each, what stands in the way of a request now.
+func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.Model, counters []*weirv1.Counter) []string {
+	found := []string{}
+	lists := func(slugs []string) bool {
+		return slices.Contains(slugs, request.Model) || slices.Contains(slugs, policy.AnyModel)
+	}
+	if k.ExpiresAt != nil && k.ExpiresAt.AsTime().Before(time.Now()) {
+		found = append(found, fmt.Sprintf("The key expired at %s.", when(k.ExpiresAt)))
+	}
+	if !lists(slugsOf(k.group)) {
+		found = append(found, fmt.Sprintf("The key may not call this model: the group %s does not list it.", externalID(k.group)))
+	} else if len(k.Models) > 0 && !lists(k.Models) {
+		found = append(found, "The key may not call this model: its own list of models leaves it out.")
+	}
+	if model.GetPrice() == nil && slices.ContainsFunc(counters, func(c *weirv1.Counter) bool { return c.LimitUsd != nil && !c.Soft }) {
+		found = append(found, "The model has no price, so a budget refuses it.")
+	}
+	for _, counter := range counters {
+		if spent := counter.GetRemainingUsd() == "0" || counter.Remaining != nil && *counter.Remaining <= 0; spent && !counter.Soft {
+			found = append(found, fmt.Sprintf("The %s limit at the %s layer has nothing left.", counterName(counter), counter.Layer))
+		}
+	}
+	return found
+}

@@ -1,0 +1,191 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math/big"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/safecsv"
+)
+
+const noTraffic = "There was no such traffic. --since looks further back than the last 24 hours."
+
+// filter has the flags that choose traffic. A usage request holds them for both commands.
+type filter struct {
+	weirv1.ListUsageRequest
+	group, key   string
+	since, until moment
+}
+
+func (f *filter) addFlags(command *cobra.Command, dim string) {
+	flags := command.Flags()
+	flags.StringVar(&f.Dim, "dim", dim, "what each row is: group, key, user, end_user, ip or model")
+	oneOf(command, "dim", "group", "key", "user", "end_user", "ip", "model")
+	flags.Var(&f.since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp (default 24 hours before the end)")
+	flags.Var(&f.until, "until", "the end, which is left out (default now)")
+	flags.StringVar(&f.group, "group", "", "only this group and those under it")
+	flags.StringVar(&f.key, "key", "", "only this key")
+	flags.StringVar(&f.UserId, "user", "", "only this user's keys")
+	flags.StringVar(&f.EndUser, "end-user", "", "only this end user")
+	flags.StringVar(&f.ClientIp, "ip", "", "only this address")
+	flags.StringVar(&f.Model, "model", "", "only this model")
+}
+
+// resolve fills the request from the flags that it cannot hold as they are.
+func (f *filter) resolve(ctx context.Context, c *client) error {
+	f.Dim, f.StartTime, f.EndTime = strings.ReplaceAll(f.Dim, "-", "_"), f.since.at, f.until.at
+	// A revoked key has a past, so a prefix is not looked up.
+	if f.Key = f.key; f.key == "-" || len(f.key) > registeredPrefix {
+		key, err := c.key(ctx, f.key)
+		if err != nil {
+			return err
+		}
+		f.Key = key.Prefix
+	}
+	if c.command.Flags().Changed("group") {
+		group, err := c.group(ctx, f.group)
+		f.GroupId = group.GetId()
+		return err
+	}
+	return nil
+}
+
+// report is subjects in rows, for a table or a spreadsheet.
+type report struct {
+	dim      string
+	subjects []*weirv1.Subject
+	// externalIDs is set when the subjects are groups. A deleted group has none.
+	externalIDs map[string]string
+}
+
+func (c *client) newReport(ctx context.Context, dim string, subjects []*weirv1.Subject) (*report, error) {
+	r := &report{dim: dim, subjects: subjects}
+	if dim != "group" || c.json {
+		return r, nil
+	}
+	groups, err := c.allGroups(ctx)
+	r.externalIDs = externalIDs(groups)
+	return r, err
+}
+
+func (r *report) writeTable(p *printer) error {
+	named := r.dim == "group" || r.dim == "key"
+	header := strings.ToUpper(strings.ReplaceAll(r.dim, "_", " "))
+	if named {
+		header += ",NAME"
+	}
+	return list(p, r.subjects, noTraffic, header+",REQUESTS,DENIALS,DENIED,TOKENS,COST", func(s *weirv1.Subject) []string {
+		row, t := []string{cmp.Or(r.externalIDs[s.Id], s.Id)}, s.Traffic
+		if named {
+			row = append(row, s.Name)
+		}
+		return append(row, whole(t.Requests), whole(t.Denials), fmt.Sprintf("%.1f%%", 100*t.HitRate), whole(t.Tokens), dollars(t.CostUsd))
+	})
+}
+
+func (r *report) writeCSV(p *printer) error {
+	rows := [][]string{{r.dim, "name", "requests", "denials", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd"}}
+	for _, s := range r.subjects {
+		t := s.Traffic
+		rows = append(rows, []string{s.Id, s.Name, whole(t.Requests), whole(t.Denials), whole(t.Tokens), whole(t.InputTokens), whole(t.OutputTokens), whole(t.CachedInputTokens), t.CostUsd})
+	}
+	w := safecsv.NewWriter(p.command.OutOrStdout())
+	for i, row := range rows {
+		if r.dim == "group" && i == 0 {
+			row = slices.Insert(row, 1, "external_id")
+		} else if r.dim == "group" {
+			row = slices.Insert(row, 1, r.externalIDs[row[0]])
+		}
+		if err := w.Write(row); err != nil {
+			return err
+		}
+	}
+	return w.Flush()
+}
+
+func whole(n int64) string { return strconv.FormatInt(n, 10) }
+
+// dollars rounds a sum to cents for a table. CSV and JSON keep it exact.
+func dollars(usd string) string {
+	exact, ok := new(big.Rat).SetString(usd)
+	if !ok {
+		return usd
+	}
+	if cents := exact.FloatString(2); cents != "0.00" || exact.Sign() == 0 {
+		return "$" + cents
+	}
+	return "<$0.01"
+}
+
+func newUsage(c *client) *cobra.Command {
+	var f filter
+	var csv bool
+	command := &cobra.Command{
+		Use: "usage", Short: "Show requests, tokens and cost, by group or otherwise", Args: cobra.NoArgs,
+		Example: "  weir usage --since 7d --dim model\n  weir usage --since 2026-11-01 --until 2026-12-01 --csv > november.csv",
+		RunE: c.run(func(ctx context.Context, _ []string) error {
+			if csv && c.json {
+				return fail(exitUsage, "Give --csv or --json, not both.")
+			}
+			if err := f.resolve(ctx, c); err != nil {
+				return err
+			}
+			f.Limit = new(int32(pageSize))
+			subjects, err := everyPage(ctx, c.analytics.ListUsage, &f.ListUsageRequest, &f.Cursor)
+			if err != nil {
+				return err
+			}
+			r, err := c.newReport(ctx, f.Dim, subjects)
+			switch {
+			case err != nil:
+				return err
+			case csv:
+				return r.writeCSV(&c.printer)
+			}
+			return r.writeTable(&c.printer)
+		}),
+	}
+	f.addFlags(command, "group")
+	command.Flags().BoolVar(&csv, "csv", false, "write CSV, with exact costs")
+	return command
+}
+
+func newTop(c *client) *cobra.Command {
+	var f filter
+	request := &weirv1.ListTopRequest{N: new(int32)}
+	command := &cobra.Command{
+		Use: "top", Short: "Rank who trips limits most, or spends most", Args: cobra.NoArgs,
+		Example: "  weir top --dim end_user\n  weir top --by cost --dim group --since 7d",
+		RunE: c.run(func(ctx context.Context, _ []string) error {
+			if err := f.resolve(ctx, c); err != nil {
+				return err
+			}
+			request.GroupId, request.Key, request.UserId, request.EndUser, request.ClientIp = f.GroupId, f.Key, f.UserId, f.EndUser, f.ClientIp
+			request.Model, request.Dim, request.StartTime, request.EndTime = f.Model, f.Dim, f.StartTime, f.EndTime
+			reply, err := c.analytics.ListTop(ctx, request)
+			if err != nil {
+				return err
+			}
+			r, err := c.newReport(ctx, f.Dim, reply.Items)
+			if err != nil {
+				return err
+			}
+			return r.writeTable(&c.printer)
+		}),
+	}
+	f.addFlags(command, "key")
+	flags := command.Flags()
+	flags.StringVar(&request.By, "by", "denials", "what to rank by: denials, cost, tokens or requests")
+	oneOf(command, "by", "denials", "cost", "tokens", "requests")
+	flags.Int32VarP(request.N, "rows", "n", 10, "how many to show")
+	flags.StringVar(&request.Layer, "layer", "", "only denials at this layer")
+	flags.StringVar(&request.Counter, "counter", "", "only denials by this counter, such as tpm")
+	return command
+}
