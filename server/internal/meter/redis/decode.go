@@ -82,7 +82,7 @@ func (d *decoder) place() meter.Place {
 
 func (d *decoder) room() meter.Room {
 	room := meter.Room{Capacity: d.int(), Remaining: max(0, d.int()), Reset: d.int()}
-	if room.Capacity == 0 {
+	if room.Capacity == 0 || room.Capacity == unlimited {
 		return meter.Room{}
 	}
 	return room
@@ -96,7 +96,7 @@ func (d *decoder) int() int64 {
 	return value
 }
 
-// parseReservation reads the stored form that lua/reservation.lua describes.
+// parseReservation reads the stored form that lua/open.lua describes.
 func parseReservation(id, value string) (meter.Reservation, error) {
 	const expiresAt, sharedAt, nonceAt, slotsAt, fixedSize = 7, 13, 14, 22, 24
 	var r meter.Reservation

@@ -13,7 +13,7 @@ const (
 	maxOps      = 256
 	maxCounters = 2000
 	// unlimited stands for a missing limit on a plain window.
-	unlimited = 1 << 62
+	unlimited = 1 << 60
 )
 
 // encoder builds the argument of one script call. lua/state.lua describes the format.
@@ -27,6 +27,9 @@ type encoder struct {
 	ops        []byte
 	opItems    int
 	body, call []byte
+	// runCountAt is where in ops the length of the present run is, or 0 outside a run.
+	run        run
+	runCountAt int
 }
 
 func newEncoder() *encoder {
@@ -39,6 +42,7 @@ func (e *encoder) encode(now int64, channel, workspace string, ops []*meter.Op) 
 	clear(e.ids)
 	e.shapeOf, e.names, e.idBytes, e.shapes, e.ops, e.opItems = e.shapeOf[:0], e.names[:0], e.idBytes[:0], e.shapes[:0], e.ops[:0], 0
 	taken := 0
+	e.runCountAt = 0
 	for taken < min(len(ops), maxOps) && e.add(ops[taken], taken == 0) {
 		taken++
 	}
@@ -74,14 +78,18 @@ func (e *encoder) add(op *meter.Op, first bool) bool {
 		numbers, general = append(numbers, number), general || isGeneral(shape)
 	}
 
-	e.ints(int64(op.Verb))
+	if op.Verb != meter.Admit {
+		e.ints(int64(op.Verb))
+		e.runCountAt = 0
+	}
 	switch op.Verb {
 	case meter.Admit:
-		e.ints(op.Version, op.From, op.Until, int64(op.Flags), e.id(op.ID))
+		e.joinRun(run{op.Version, op.From, op.Until, op.Lease, op.Flags, general})
+		e.ints(e.id(op.ID))
 		e.bytes(e.reservationBody(op))
-		e.ints(op.Lease)
-		e.ops, e.opItems = msgp.AppendBool(e.ops, general), e.opItems+1
-		e.ints(op.Amounts[:]...)
+		if e.ints(op.Amounts[meter.Requests], op.Amounts[meter.Tokens]); general {
+			e.ints(op.Amounts[meter.Tokens+1:]...)
+		}
 	case meter.Settle:
 		e.ints(op.Version, int64(op.Flags), e.id(op.ID))
 		e.bytes(op.Nonce[:])
@@ -106,6 +114,25 @@ func (e *encoder) add(op *meter.Op, first bool) bool {
 		e.ints(int64(number))
 	}
 	return true
+}
+
+// run is what consecutive Admits can have in common, and so send once.
+type run struct {
+	version, from, until, lease int64
+	flags                       meter.Flags
+	general                     bool
+}
+
+// joinRun counts an Admit in the present run, or begins another.
+func (e *encoder) joinRun(r run) {
+	const uint16Mark = 0xcd
+	if e.runCountAt == 0 || r != e.run {
+		e.ints(int64(meter.Admit), r.version, r.from, r.until, int64(r.flags), r.lease)
+		e.ops, e.opItems = append(msgp.AppendBool(e.ops, r.general), uint16Mark, 0, 0), e.opItems+2
+		e.run, e.runCountAt = r, len(e.ops)-2
+	}
+	count := e.ops[e.runCountAt:]
+	binary.BigEndian.PutUint16(count, binary.BigEndian.Uint16(count)+1)
 }
 
 func (e *encoder) ints(values ...int64) {

@@ -21,14 +21,16 @@ import (
 const keyLifetime = "3456000"
 
 var (
-	//go:embed lua/*.lua
+	//go:embed lua
 	parts embed.FS
 	//go:embed due.lua
 	dueSource string
 	//go:embed sweep.lua
 	sweepSource string
 
-	doScript    = rueidis.NewLuaScript(join("state", "window", "period", "reservation", "limit", "admit", "settle", "run"))
+	doScript = rueidis.NewLuaScript(join("state", "window", "open") + "local function buildGeneral()\n" +
+		join("general/base", "general/window", "general/period", "general/reservation", "general/limit", "general/admit", "general/settle", "general/exports") +
+		"end\n" + join("plain", "run"))
 	dueScript   = rueidis.NewLuaScript(dueSource)
 	sweepScript = rueidis.NewLuaScript(sweepSource)
 )

@@ -7,28 +7,29 @@ for c = 1, counterCount do
     loadWindow(c, input[i])
   else
     capacityA[c], capacityB[c] = false, false
-    loadShape(c, input[i])
+    general().loadShape(c, input[i])
   end
-  dirty[c] = false
 end
 
-local verbs = { admit, settle, renew, release, forget, read, cutFamily, setBase, readyFamily, reset }
 local position, inputSize = SHAPES + counterCount * 3 + 1, #input
 while position <= inputSize do
-  position = verbs[input[position]](position + 1)
+  local verb = input[position]
+  position = (verb == ADMIT and admit or general()[verb])(position + 1)
 end
 
+local writes, writeCount = sized(counterCount * 2 + 2), 0
 for c = 1, counterCount do
   if dirty[c] then
-    writes[writeCount + 1], writes[writeCount + 2] = input[NAMES + c], periods[c] and storePeriod(c) or storeWindow(c)
+    writes[writeCount + 1], writes[writeCount + 2] = input[NAMES + c], spans[c] and storeWindow(c) or general().storePeriod(c)
     writeCount = writeCount + 2
   end
 end
-for name, record in pairs(changedRecords) do
-  write(name, pack(RECORD, record[1], record[2], record[3], record[4]))
-end
 if stateChanged then
-  write(input[NAMES], pack(STATE, 2 ^ 47, epoch, latestCut, fence, announceUntil, checkedAt, server))
+  changedRecords[input[NAMES]] = pack(STATE, 2 ^ 47, epoch, latestCut, fence, announceUntil, checkedAt, server)
+end
+for name, value in pairs(changedRecords) do
+  writes[writeCount + 1], writes[writeCount + 2] = name, value
+  writeCount = writeCount + 2
 end
 if writeCount > 0 then
   call('HSET', COUNTERS, unpack(writes))

@@ -115,18 +115,14 @@ local function replyList(list)
   end
 end
 
--- refuse replies, and returns true, if an operation's counters cannot be used as they are. The
--- operation begins with its version and its two times; first and stop bound its counters' numbers.
-local function refuse(i, first, stop, general)
-  if input[i] < fence then
-    reply(OLD_VERSION, instant)
+-- refuse replies, and returns true, if an operation is stale or has a family that must be rebuilt.
+-- first and stop bound the numbers of its counters.
+local function refuse(stale, first, stop)
+  if stale then
+    reply(stale, instant)
     return true
   end
-  if now < input[i + 1] or now >= input[i + 2] then
-    reply(WRONG_TIME, instant)
-    return true
-  end
-  for k = first, general and stop or 0 do
+  for k = first, stop do
     local c = input[k]
     if periods[c] and not select(2, cutOf(c)) then
       reply(UNBUILT, instant, k - first)
@@ -138,7 +134,7 @@ end
 local function read(i)
   local first = i + 4
   local stop = first + input[i + 3] - 1
-  if refuse(i, first, stop, true) then
+  if refuse(staleness(i), first, stop) then
     return stop + 1
   end
   local readings = {}

@@ -1,14 +1,7 @@
--- An open reservation is a field of the hash OPEN: its instant, the end of its lease, whether a
--- retry has been given it, its nonce, the names of its slot counters, and the caller's payload.
---
 -- SLOTS is a sorted set in byte order, with a member for each slot: the counter, the end of the
 -- lease and the nonce. Counting a range gives the live slots, so an ended lease needs no cleaning
 -- before it stops counting.
---
--- DUE finds ended leases. A member is the ids that one call admitted with one lease.
-local HEADER, NONCE, SLOT_LIST = '>I7I6B', 15, 23
-local held = idCount > 0 and call('HMGET', OPEN, unpack(input, IDS + 1, SHAPES)) or {}
-local heldChanged, leases, freed = {}, {}, nil
+local NONCE, SLOT_LIST = 15, 23
 
 local function slotPrefix(c)
   local name = input[NAMES + c]
@@ -53,29 +46,6 @@ local function moveSlots(value, from, to)
   end
 end
 
-local function leaseOf(expires)
-  local lease = leases[expires]
-  if not lease then
-    lease = { count = 0 }
-    leases[expires] = lease
-  end
-  return lease
-end
-
-local function open(r, body, duration, hasSlots)
-  local expires = now + duration
-  local lease = leaseOf(expires)
-  if lease.instant ~= instant then
-    lease.instant, lease.header = instant, pack(HEADER, instant, expires, 0)
-  end
-  local count = lease.count + 1
-  lease.count, lease[count] = count, input[IDS + r]
-  held[r], heldChanged[r] = lease.header .. body, true
-  if hasSlots then
-    moveSlots(held[r], nil, expires)
-  end
-end
-
 -- find returns a reservation if it is open under this nonce, then its header.
 local function find(r, nonce)
   local value = held[r]
@@ -104,9 +74,7 @@ local function renew(i)
   if later > expires then
     moveSlots(value, expires, later)
     held[r], heldChanged[r] = pack(HEADER, at, later, shared) .. sub(value, NONCE), true
-    local lease = leaseOf(later)
-    lease.count = lease.count + 1
-    lease[lease.count] = input[IDS + r]
+    file(r, later)
   end
   reply(DONE, instant, max(later, expires))
   return i + 3
@@ -128,27 +96,4 @@ local function forget(i)
   end
   reply(value and DONE or ABSENT, instant)
   return i + 3
-end
-
-local function storeReservations()
-  local opened, openedSize, closed, closedSize = {}, 0, {}, 0
-  for r = 1, idCount do
-    if heldChanged[r] and held[r] then
-      opened[openedSize + 1], opened[openedSize + 2] = input[IDS + r], held[r]
-      openedSize = openedSize + 2
-    elseif heldChanged[r] then
-      closedSize = closedSize + 1
-      closed[closedSize] = input[IDS + r]
-    end
-  end
-  if closedSize > 0 then
-    call('HDEL', OPEN, unpack(closed))
-    call('ZREM', DUE, unpack(closed))
-  end
-  if openedSize > 0 then
-    call('HSET', OPEN, unpack(opened))
-    for expires, lease in pairs(leases) do
-      call('ZADD', DUE, expires, table.concat(lease))
-    end
-  end
 end
