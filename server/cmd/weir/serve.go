@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"runtime"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -73,6 +74,11 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 
 // serve runs a server until ctx ends.
 func serve(ctx context.Context, config server.Config, started func(*server.Server)) error {
+	// With a small heap Go would collect many times a second under load. It counts this block, whose
+	// pages are never touched, so it lets at least as much garbage gather first.
+	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		defer runtime.KeepAlive(make([]byte, 64<<20))
+	}
 	s, err := server.Start(ctx, config)
 	if err != nil {
 		return err

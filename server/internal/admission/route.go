@@ -37,9 +37,10 @@ type routeKey struct {
 
 // routeCache holds the routes of one version of a workspace, and is dropped whole with it.
 type routeCache struct {
-	version int64
-	mu      sync.RWMutex
-	routes  map[routeKey]*route
+	version  int64
+	mu       sync.RWMutex
+	routes   map[routeKey]*route
+	counters map[string]*policy.Counter
 }
 
 // route returns the limits on a key's request at a time.
@@ -54,7 +55,7 @@ func (sp *space) route(w *catalog.Workspace, key *catalog.Key, model, user, endU
 func (sp *space) cachedRoute(w *catalog.Workspace, id routeKey, records []*policy.Record, now int64) *route {
 	cache := sp.routes.Load()
 	if cache == nil || cache.version != w.Version {
-		fresh := &routeCache{version: w.Version, routes: map[routeKey]*route{}}
+		fresh := &routeCache{version: w.Version, routes: map[routeKey]*route{}, counters: map[string]*policy.Counter{}}
 		if cache == nil || cache.version < w.Version {
 			sp.routes.CompareAndSwap(cache, fresh)
 		}
@@ -79,7 +80,9 @@ func (sp *space) cachedRoute(w *catalog.Workspace, id routeKey, records []*polic
 	defer cache.mu.Unlock()
 	if len(cache.routes) >= maxRoutes {
 		clear(cache.routes)
+		clear(cache.counters)
 	}
+	r.Share(cache.counters)
 	cache.routes[id] = r
 	return r
 }

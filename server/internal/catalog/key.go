@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"bytes"
+	"encoding/binary"
 	"iter"
+	"math"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -29,30 +31,54 @@ func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 		return err
 	}
 	if old, replaced := w.keys.Set(spec.Prefix, key); replaced {
-		w.keysByHash.Delete(string(old.Hash))
-		w.keysByHash.Delete(string(old.OldHash))
+		for _, entry := range old.secretEntries() {
+			w.secrets.Delete(entry)
+		}
 	}
 	index(&w.keysByGroup, within(spec.GroupId, positionKey(st.Position)), key, st.live())
-	index(&w.keysByHash, string(st.Hash), key, st.live())
-	index(&w.keysByHash, string(st.OldHash), key, st.live() && st.OldHash != nil)
+	for _, entry := range key.secretEntries() {
+		w.secrets.Set(entry)
+	}
 	return nil
+}
+
+// secretEntry is a secret that opens a key until a time in Unix milliseconds. It holds all that
+// Admit checks, so that a lookup follows no pointer.
+type secretEntry struct {
+	hash  hash
+	until int64
+	key   *Key
+}
+
+func secretBefore(a, b secretEntry) bool {
+	if x, y := binary.BigEndian.Uint64(a.hash[:]), binary.BigEndian.Uint64(b.hash[:]); x != y {
+		return x < y
+	}
+	return bytes.Compare(a.hash[:], b.hash[:]) < 0
+}
+
+func (k *Key) secretEntries() []secretEntry {
+	if !k.live() {
+		return nil
+	}
+	entries := []secretEntry{{hash(k.Hash), math.MaxInt64, k}}
+	if k.Spec.ExpiresAt != nil {
+		entries[0].until = k.Spec.ExpiresAt.AsTime().UnixMilli()
+	}
+	if k.OldHash != nil {
+		entries = append(entries, secretEntry{hash(k.OldHash), min(entries[0].until, k.OldHashUntil), k})
+	}
+	return entries
 }
 
 // KeyBySecret returns the key that a secret opens at a time in Unix milliseconds, or nil. known is
 // false if the secret is nobody's, so that a newer snapshot might have it.
 func (w *Workspace) KeyBySecret(secret string, now int64) (key *Key, known bool) {
-	sum := hashOf(secret)
-	key, known = w.keysByHash.Get(string(sum[:]))
-	if !known {
-		return nil, false
+	entry, known := w.secrets.Get(secretEntry{hash: hashOf(secret)})
+	if now >= entry.until {
+		return nil, known
 	}
-	if expiry := key.Spec.ExpiresAt; expiry != nil && expiry.AsTime().UnixMilli() <= now {
-		return nil, true
-	}
-	if key.OldHash != nil && key.OldHashUntil <= now && bytes.Equal(sum[:], key.OldHash) {
-		return nil, true
-	}
-	return key, true
+	return entry.key, true
 }
 
 // AnyKey returns a key even if it has been revoked, or nil.

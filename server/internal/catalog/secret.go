@@ -12,7 +12,10 @@ import (
 // hash is the SHA-256 of a secret. Secrets are random, so a slow hash would add nothing.
 type hash = [sha256.Size]byte
 
-func hashOf(secret string) hash { return sha256.Sum256([]byte(secret)) }
+func hashOf(secret string) hash {
+	var room [128]byte
+	return sha256.Sum256(append(room[:0], secret...))
+}
 
 func storedHash(secret string) []byte {
 	sum := hashOf(secret)

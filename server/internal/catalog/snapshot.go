@@ -40,7 +40,7 @@ type Workspace struct {
 	groupsInOrder, groupsByParent btree.Map[string, *Group]
 	keysByGroup                   btree.Map[string, *Key]
 	groupsByExternalID            btree.Map[string, *Group]
-	keysByHash                    btree.Map[string, *Key]
+	secrets                       *btree.BTreeG[secretEntry]
 }
 
 // Workspace returns a workspace by its id, or nil.
@@ -69,12 +69,14 @@ func (d *draft) own(id string) *Workspace {
 		return w
 	}
 	w := &Workspace{ID: id}
-	if old := d.Workspace(id); old != nil {
+	if old := d.Workspace(id); old == nil {
+		w.secrets = btree.NewBTreeGOptions(secretBefore, btree.Options{NoLocks: true})
+	} else {
 		w.Version, w.Spec, w.state = old.Version, old.Spec, old.state
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()
-		w.groupsByExternalID, w.keysByHash = *old.groupsByExternalID.Copy(), *old.keysByHash.Copy()
+		w.groupsByExternalID, w.secrets = *old.groupsByExternalID.Copy(), old.secrets.Copy()
 	}
 	d.owned[id] = w
 	d.workspaces.Set(id, w)

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"reflect"
 	"slices"
 	"time"
 
@@ -137,6 +138,22 @@ func (p *Plan) BindSince(into []meter.Counter, subjects Subjects, at int64) []me
 // CounterOf returns the plan's counter behind a bound one.
 func (p *Plan) CounterOf(bound meter.Counter) *Counter {
 	return p.Counters[slices.IndexFunc(p.templates, func(c meter.Counter) bool { return c.Shape == bound.Shape })]
+}
+
+// Share replaces the plan's counters with equal ones from known, and adds the others to it. The
+// plans of a group's keys then hold its counters once, which keeps them in the processor's cache.
+func (p *Plan) Share(known map[string]*Counter) {
+	for i, c := range p.Counters {
+		if c.Scope.Kind == KeyScope {
+			continue
+		}
+		other := known[c.Name]
+		if other == nil || other.Family != c.Family || other.Revision != c.Revision || !slices.Equal(other.Rules, c.Rules) || !reflect.DeepEqual(other.Limits, c.Limits) {
+			known[c.Name] = c
+			continue
+		}
+		p.Counters[i], p.templates[i] = other, other.Counter
+	}
 }
 
 // Budgets reports whether a hard, and a soft, budget applies to a request with these subjects.
