@@ -12,6 +12,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/store"
 )
@@ -30,6 +31,10 @@ const (
 	flushTimeout = 10 * time.Second
 	foldEvery    = 2 * time.Second
 	pruneEvery   = time.Hour
+
+	// maxReports leaves most of the database's connections to Settle, however many people look.
+	maxReports    = 4
+	reportTimeout = time.Minute
 )
 
 // Config is what a Service works with.
@@ -48,6 +53,7 @@ type Service struct {
 	Config
 	queries store.Queries
 	tally   *tally
+	turns   chan struct{}
 
 	// flushing guards the fields below it.
 	flushing sync.Mutex
@@ -60,11 +66,24 @@ type Service struct {
 
 // New returns a service. Run does its work.
 func New(config Config) *Service {
-	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), writer: rand.Text()}
+	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: make(chan struct{}, maxReports), writer: rand.Text()}
 }
 
 // Observe counts an event. It does no I/O, and allocates only for the first event of a row.
 func (s *Service) Observe(event admission.Event) { s.tally.add(&event) }
+
+// InTurn runs a report once few enough others are running, and bounds its time.
+func (s *Service) InTurn(ctx context.Context, report func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+	defer cancel()
+	select {
+	case s.turns <- struct{}{}:
+		defer func() { <-s.turns }()
+		return report(ctx)
+	case <-ctx.Done():
+		return fault.Down("database", ctx.Err())
+	}
+}
 
 // Run stores events, folds the ledger and prunes both, until ctx ends. Then it stores what is left.
 func (s *Service) Run(ctx context.Context) {

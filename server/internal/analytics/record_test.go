@@ -145,6 +145,25 @@ func TestEventsAreCountedOnceThroughFailedAndUnknownFlushes(t *testing.T) {
 	})
 }
 
+func TestAReportWaitsWhileTooManyOthersRun(t *testing.T) {
+	t.Parallel()
+	s := New(Config{DB: &store.DB{}})
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	running := 0
+	var nest func(context.Context) error
+	nest = func(ctx context.Context) error {
+		if running++; running == maxReports {
+			cancel()
+		}
+		return s.InTurn(ctx, nest)
+	}
+	if err := s.InTurn(ctx, nest); err == nil || running != maxReports {
+		t.Errorf("%d ran at once: %v", running, err)
+	}
+	must(t, s.InTurn(t.Context(), func(context.Context) error { return nil }))
+}
+
 func BenchmarkObserve(b *testing.B) {
 	for _, senders := range []int{1, 1_000_000} {
 		endUsers := make([]string, senders)

@@ -31,6 +31,17 @@ type filtered interface {
 	GetEndTime() *timestamppb.Timestamp
 }
 
+// inTurn makes a report's handler wait for its turn.
+func inTurn[Req, Res any](a *API, handle func(context.Context, *Req) (*Res, error)) func(context.Context, *Req) (*Res, error) {
+	return func(ctx context.Context, request *Req) (response *Res, err error) {
+		err = a.Analytics.InTurn(ctx, func(ctx context.Context) (err error) {
+			response, err = handle(ctx, request)
+			return err
+		})
+		return response, err
+	}
+}
+
 // report is a checked request for a report.
 type report struct {
 	analytics.Query

@@ -73,10 +73,10 @@ func (a *API) addRoutes() {
 	add(a, rpc.WebhookServiceResendDeliveryProcedure, auth.Manage, "POST /v1/webhooks/deliveries/{delivery_id}/resend", a.resendDelivery)
 
 	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters)
-	add(a, rpc.AnalyticsServiceGetTimeseriesProcedure, auth.Read, "GET /v1/rate-limits/timeseries", a.getTimeseries)
-	add(a, rpc.AnalyticsServiceListEventsProcedure, auth.Read, "GET /v1/rate-limits/events", a.listEvents)
-	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", a.listTop)
-	add(a, rpc.AnalyticsServiceListUsageProcedure, auth.Read, "GET /v1/rate-limits/usage", a.listUsage)
-	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", a.listRecommendations)
+	add(a, rpc.AnalyticsServiceGetTimeseriesProcedure, auth.Read, "GET /v1/rate-limits/timeseries", inTurn(a, a.getTimeseries))
+	add(a, rpc.AnalyticsServiceListEventsProcedure, auth.Read, "GET /v1/rate-limits/events", inTurn(a, a.listEvents))
+	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", inTurn(a, a.listTop))
+	add(a, rpc.AnalyticsServiceListUsageProcedure, auth.Read, "GET /v1/rate-limits/usage", inTurn(a, a.listUsage))
+	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", inTurn(a, a.listRecommendations))
 	add(a, rpc.AuditServiceListAuditEntriesProcedure, auth.Manage, "GET /v1/audit-log", a.listAuditEntries)
 }

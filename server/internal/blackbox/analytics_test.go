@@ -126,6 +126,21 @@ func TestEventsOutliveAStopButNotTheirRetention(t *testing.T) {
 	}, func(c *server.Config) { c.Retention, c.LedgerRetention = 48*time.Hour, 40*24*time.Hour })
 }
 
+func TestARetentionThatIsTooShortStopsTheStart(t *testing.T) {
+	t.Parallel()
+	for flag, shorten := range map[string]Option{
+		"--retention":        func(c *server.Config) { c.Retention = 23 * time.Hour },
+		"--ledger-retention": func(c *server.Config) { c.LedgerRetention = 39 * 24 * time.Hour },
+	} {
+		config := server.Defaults()
+		config.Listen, config.Data = "127.0.0.1:0", t.TempDir()
+		shorten(&config)
+		if _, err := server.Start(t.Context(), config); err == nil || !strings.HasPrefix(err.Error(), flag+" must be at least") {
+			t.Errorf("%s: got %v", flag, err)
+		}
+	}
+}
+
 func TestTopAndUsageSplitByEveryDimension(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		w.Price(Model, dollar, "0")
