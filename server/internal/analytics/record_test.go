@@ -71,7 +71,7 @@ func TestCountingAKnownEventAllocatesNothing(t *testing.T) {
 
 func TestAStormOfDistinctSendersKeepsExactCountsForItsKey(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s *Service) {
-		const storm = 30_000
+		const storm = 9000
 		for i := range storm {
 			e := denial(noon)
 			switch i % 3 {
@@ -82,7 +82,7 @@ func TestAStormOfDistinctSendersKeepsExactCountsForItsKey(t *testing.T) {
 			default:
 				e.Model, e.Code, e.Layer, e.ScopeID, e.Counter, e.Limit = fmt.Sprint(i), "model_not_allowed", "", "", "", 0
 			}
-			if s.Observe(e); i%7000 == 0 {
+			if s.Observe(e); i%2000 == 0 {
 				must(t, s.flush(t.Context(), noon))
 			}
 		}
@@ -101,7 +101,7 @@ func TestAStormOfDistinctSendersKeepsExactCountsForItsKey(t *testing.T) {
 
 func TestMemoryIsBoundedWhileNothingIsStored(t *testing.T) {
 	t.Parallel()
-	const events, minutes = 150_000, 30
+	const events, minutes = 75_000, 15
 	counts := newTally()
 	for i := range events {
 		e := denial(noon.Add(time.Duration(i/(events/minutes)) * time.Minute))

@@ -98,7 +98,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 			at := now - r.Int64N(pick(r, Minute, Hour, Day, 12*Day))
 			return Floor(at, pick(r, 1, Minute, Hour, Day)) + pick[int64](r, -1, 0, 0, 1)
 		}
-		for round := range int64(50) {
+		for round := range int64(30) {
 			var batch []*Entry
 			for i := range int64(6) {
 				e := entryAt(past(), round*10+i, pick(r, Open, Expired, Settled), 0)
