@@ -100,13 +100,19 @@ func TestAPolicysURLTakesItsOwnAlertsOnly(t *testing.T) {
 		group := w.Group(M{"policy": M{"end_user_limits": List(RPM(1, soft))}})
 		key := w.Key(group, Policy(List(RPM(3)), M{"alerts": M{"webhook_url": own.URL},
 			"burst": M{"multiplier": 10, "duration_seconds": 300, "triggers_per_day": 2, "cooldown_seconds": 900}}))
-		for _, name := range []string{"ann", "bob"} {
+		for _, name := range []string{"<!channel>", "bob"} {
 			equal(t, "passed", w.Passes(4, key, 0, M{"end_user": name}), 4)
 		}
 		bursts := allAlerts(w, own)
 		equal(t, "the policy's alerts", kindsOf(bursts), "burst_begun")
 		bursts[0].Has("data.layer", "key", "data.scopeId", prefixOf(key))
-		equal(t, "the workspace's alerts", kindsOf(allAlerts(w, workspaces)), "soft_limit_passed soft_limit_passed")
+		others := allAlerts(w, workspaces)
+		equal(t, "the workspace's alerts", kindsOf(others), "soft_limit_passed soft_limit_passed")
+		slices.SortFunc(others, func(a, b Reply) int { return strings.Compare(a.Text("data.scopeId"), b.Text("data.scopeId")) })
+		others[0].Has("data.layer", "end_user", "data.scopeId", "<!channel>")
+		if text := others[0].Text("text"); !strings.Contains(text, `"‹!channel›"`) {
+			t.Errorf("an end user's name is markup in %q", text)
+		}
 	}, AllowLoopback)
 }
 

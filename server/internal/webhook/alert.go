@@ -46,6 +46,9 @@ type alertData struct {
 	ResetAt          string              `json:"resetAt,omitempty"`
 }
 
+// inert keeps a name in an alert's text from becoming a link or a mention in Slack's markup.
+var inert = strings.NewReplacer("<", "‹", ">", "›")
+
 func renderAlert(id string, a *admission.Alert) ([]byte, error) {
 	data := alertData{
 		Kind: a.Kind, Timestamp: a.Time.UTC().Format(timeFormat), WorkspaceID: a.Workspace, Layer: a.Layer, ScopeID: a.ScopeID,
@@ -59,7 +62,7 @@ func renderAlert(id string, a *admission.Alert) ([]byte, error) {
 	if a.Limit.IsCalendar() {
 		data.ResetAt = a.QuietUntil.UTC().Format(timeFormat)
 	}
-	return json.Marshal(alertBody{Type: "LIMIT_ALERT", ID: id, Text: a.Text, Data: data})
+	return json.Marshal(alertBody{Type: "LIMIT_ALERT", ID: id, Text: inert.Replace(a.Text), Data: data})
 }
 
 // Raise takes an alert without blocking. It returns false if too many are waiting for the database.
