@@ -159,7 +159,7 @@ func TestRedirectsAreNotFollowedAndURLsStaySecret(t *testing.T) {
 		if _, password, _ := r.BasicAuth(); password != "hush" || r.URL.RawQuery != "token=hush" {
 			out.WriteHeader(401)
 		} else if strings.HasSuffix(r.URL.Path, "moved") {
-			http.Redirect(out, r, elsewhere.URL+r.RequestURI, 307)
+			http.Redirect(out, r, elsewhere.URL+r.RequestURI, http.StatusTemporaryRedirect)
 		} else if conn, _, err := http.NewResponseController(out).Hijack(); err == nil {
 			_, _ = io.WriteString(conn, "POST "+r.RequestURI+" HTTP/1.1\r\n\r\n")
 			_ = conn.Close()
