@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"os/signal"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -22,7 +24,10 @@ Its data is in a temporary folder, which is removed when it stops. It calls no m
 				return err
 			}
 			command.PrintErrln("Generating traffic for the demo…")
-			return demo.Run(command.Context(), config, func(d demo.Demo) {
+			// Closing the terminal must remove the data too.
+			ctx, stop := signal.NotifyContext(command.Context(), syscall.SIGHUP)
+			defer stop()
+			return demo.Run(ctx, config, func(d demo.Demo) {
 				fmt.Fprintf(command.OutOrStdout(), demoGreeting, d.URL, d.Token, d.Keys["premium"])
 			})
 		},

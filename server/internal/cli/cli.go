@@ -100,7 +100,7 @@ func explainError(err error) (code int, message string) {
 	}
 	remote, ok := errors.AsType[*connect.Error](err)
 	if !ok {
-		return exitFailed, err.Error()
+		return exitFailed, strings.ReplaceAll(err.Error(), "\n", "; ")
 	}
 	switch remote.Code() {
 	case connect.CodeInvalidArgument, connect.CodeAlreadyExists, connect.CodeFailedPrecondition, connect.CodeResourceExhausted:

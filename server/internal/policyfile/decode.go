@@ -123,9 +123,12 @@ func (f *File) field(m protoreflect.Message, field protoreflect.FieldDescriptor,
 	path := holder + "." + one.field
 	f.places[path] = one.place()
 	switch {
-	case isNull(one.value) && (one.value.Value != "" || !IsScalar(field)):
-		// A written null is the API's "not set". A value that was left blank is more likely a slip.
+	case isNull(one.value) && (one.value.Value != "" || nameFieldOf(field) != ""):
+		// A written null is the API's "not set", and a collection may have all of its entries commented out.
 		return nil
+	case isNull(one.value):
+		// What follows a blank was most likely meant to be indented under it.
+		return mistake(one.key, "%s needs a value.", one.name)
 	case field.IsMap():
 		return f.tiers(m.Mutable(field).Map(), path, one)
 	case isLimitList(field) && one.value.Kind != yaml.SequenceNode:
@@ -169,7 +172,8 @@ func items(node *yaml.Node) []*yaml.Node {
 
 // entries adds to a list of messages. prepare, if set, sees each before it is read.
 func (f *File) entries(m protoreflect.Message, field protoreflect.FieldDescriptor, path string, one member, prepare func(protoreflect.Message)) (err error) {
-	nameField, named := nameFields[field.Message().Name()]
+	nameField := nameFieldOf(field)
+	named := nameField != ""
 	var all []pair
 	if named && (one.value.Kind == yaml.MappingNode || isNull(one.value)) {
 		if all, err = pairs(one.value, one.name, exactly); err != nil {

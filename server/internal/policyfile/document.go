@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -83,7 +85,7 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 			_, err = aliases.expand(root)
 			return root, err
 		case err != nil:
-			return nil, syntaxMistake(err)
+			return nil, syntaxMistake(err, text)
 		case len(document.Content) == 0 || isNull(document.Content[0]):
 		case root != nil:
 			return nil, mistake(&document, "A second document starts here; a file holds one.")
@@ -93,7 +95,21 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 	}
 }
 
-func syntaxMistake(err error) error {
+// slips has the usual causes of a syntax error, which the parser's own words do not give away.
+var slips = []struct {
+	sign   *regexp.Regexp
+	advice string
+}{
+	{regexp.MustCompile(`^ *\t`), "Indent with spaces, not tabs."},
+	{regexp.MustCompile("\u00a0"), oddSpace},
+	{regexp.MustCompile("^```"), "Remove the Markdown fence."},
+	{regexp.MustCompile(`^\s*/[/*]`), "A comment starts with #."},
+	{regexp.MustCompile(`[\s\[,]\*([\s\],:/]|$)`), "Put a value that starts with * in quotes."},
+}
+
+const oddSpace = "Replace the no-break space with a plain one."
+
+func syntaxMistake(err error, text []byte) error {
 	cause, ok := errors.AsType[*yaml.LoadError](err)
 	if !ok {
 		return &Mistake{0, fmt.Sprintf("This is not valid YAML or JSON: %v.", err)}
@@ -101,6 +117,15 @@ func syntaxMistake(err error) error {
 	message := "This is not valid YAML or JSON: " + cause.Message
 	if from := cause.ContextMark.Line; from != 0 && from != cause.Mark.Line {
 		message += fmt.Sprintf(", %s that begins on line %d", cause.ContextMsg, from)
+	}
+	lines := bytes.Split(text, []byte("\n"))
+	// The parser may notice a slip only on the next line.
+	for _, number := range []int{cause.Mark.Line, cause.Mark.Line - 1} {
+		for _, slip := range slips {
+			if number > 0 && number <= len(lines) && slip.sign.Match(lines[number-1]) {
+				return &Mistake{number, message + ". " + slip.advice}
+			}
+		}
 	}
 	return &Mistake{cause.Mark.Line, message + "."}
 }
@@ -114,6 +139,10 @@ type expander struct {
 }
 
 func (e *expander) expand(node *yaml.Node) (int, error) {
+	// YAML takes a no-break space for a letter, so one that looks like indentation joins a name.
+	if node.Style == 0 && strings.TrimSpace(node.Value) != node.Value {
+		return 0, mistake(node, oddSpace)
+	}
 	size := 8 + len(node.Value)
 	for i, child := range node.Content {
 		part, known := e.sizes[child.Alias]

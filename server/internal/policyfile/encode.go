@@ -113,8 +113,8 @@ func encodeField(field protoreflect.FieldDescriptor, value protoreflect.Value) *
 	case isLimitList(field):
 		return encodeLimits(value.List())
 	// Keys may share a name, or have none, so they stay a list.
-	case !IsScalar(field) && field.Name() != "keys" && nameFields[field.Message().Name()] != "":
-		return encodeByName(value.List(), nameFields[field.Message().Name()])
+	case nameFieldOf(field) != "" && field.Name() != "keys":
+		return encodeByName(value.List(), nameFieldOf(field))
 	}
 	node := &yaml.Node{Kind: yaml.SequenceNode}
 	for i := range value.List().Len() {

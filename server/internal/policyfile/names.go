@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/agnivade/levenshtein"
+	"golang.org/x/text/width"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
@@ -90,6 +91,14 @@ var nameFields = map[protoreflect.Name]string{
 	"ModelConfig": "slug", "Model": "slug", "User": "user_id",
 }
 
+// nameFieldOf returns the field that names each entry of a list, if one does.
+func nameFieldOf(list protoreflect.FieldDescriptor) string {
+	if list.Message() == nil {
+		return ""
+	}
+	return nameFields[list.Message().Name()]
+}
+
 // word is what a name means in a message.
 type word struct {
 	// name is the usual spelling.
@@ -164,10 +173,10 @@ func wordsOf(message proto.Message) vocabulary {
 	return vocabularies[message.ProtoReflect().Descriptor().Name()]
 }
 
-var separators = strings.NewReplacer("_", "", "-", "", " ", "", "\u00a0", "")
+var separators = strings.NewReplacer("_", "", "-", "", " ", "")
 
-// fold makes names equal that differ only in letter case or in what parts their words.
-func fold(name string) string { return separators.Replace(strings.ToLower(name)) }
+// fold makes names equal that differ only in letter case or width, or in what parts their words.
+func fold(name string) string { return separators.Replace(strings.ToLower(width.Fold.String(name))) }
 
 // meaning makes names equal that mean the same.
 func (v vocabulary) meaning(name string) string {

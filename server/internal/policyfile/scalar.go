@@ -19,9 +19,10 @@ import (
 var (
 	numberForm = regexp.MustCompile(`^([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)) ?([kmb]|e[+-]?\d{1,2})?$`)
 	// grouped is a thousand and more in one country, and a little over one in another.
-	grouped   = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
-	exponents = map[string]string{"k": "e3", "m": "e6", "b": "e9"}
-	truths    = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
+	grouped    = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
+	bareOffset = regexp.MustCompile(`([+-]\d\d)(\d\d)$`)
+	exponents  = map[string]string{"k": "e3", "m": "e6", "b": "e9"}
+	truths     = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
 )
 
 // scalar reads one value from its text as written, so that YAML's guesses at types play no part:
@@ -45,7 +46,7 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 			return protoreflect.ValueOfBool(truth), nil
 		}
 	case kind == protoreflect.MessageKind:
-		text = strings.Replace(strings.ToUpper(text), " ", "T", 1)
+		text = bareOffset.ReplaceAllString(strings.Replace(strings.ToUpper(text), " ", "T", 1), "$1:$2")
 	case kind != protoreflect.StringKind || isDollars(field):
 		if text, err = number(field, name, node); err != nil {
 			return none, err

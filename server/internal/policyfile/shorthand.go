@@ -87,7 +87,9 @@ func (f *File) scheduleEntry(policy *weirv1.Policy, path string, list member, no
 	}
 	dates := []*yaml.Node{nil}
 	if i := slices.IndexFunc(all, func(m member) bool { return m.field == "dates" }); i >= 0 {
-		dates = items(all[i].value)
+		if dates = items(all[i].value); len(dates) == 0 {
+			return mistake(all[i].key, "dates must list a date.")
+		}
 	}
 	for _, date := range dates {
 		// Each date repeats the entry's limits, so a long list would cost far more than it is long.
@@ -100,8 +102,8 @@ func (f *File) scheduleEntry(policy *weirv1.Policy, path string, list member, no
 			if date.Kind != yaml.ScalarNode || isNull(date) {
 				return mistake(date, "dates takes dates and ranges, as in [2026-12-25, 2026-12-28..2026-12-31].")
 			}
-			from, until, _ := strings.Cut(date.Value, "..")
-			if until == "" && from == date.Value {
+			from, until, isRange := strings.Cut(date.Value, "..")
+			if !isRange {
 				until = from
 			}
 			entry.From, entry.Until = strings.TrimSpace(from), strings.TrimSpace(until)

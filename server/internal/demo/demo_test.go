@@ -1,0 +1,76 @@
+package demo_test
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/weir-limits/weir/server/internal/demo"
+	"github.com/weir-limits/weir/server/internal/servertest"
+)
+
+func get(t *testing.T, d demo.Demo, path string) gjson.Result {
+	request, _ := http.NewRequest(http.MethodGet, d.URL+path, nil)
+	request.Header.Set("Authorization", "Bearer "+d.Token)
+	request.Close = true
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err != nil || response.StatusCode != http.StatusOK {
+		t.Fatalf("%s: %d %s %v", path, response.StatusCode, body, err)
+	}
+	return gjson.ParseBytes(body)
+}
+
+func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T) {
+	temporary := t.TempDir()
+	t.Setenv("TMPDIR", temporary)
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	ready, ended := make(chan demo.Demo, 1), make(chan error, 1)
+	config := demo.Config{History: 12 * time.Hour, Live: time.Hour, Log: slog.New(slog.NewTextHandler(t.Output(), nil))}
+	go func() { ended <- demo.Run(ctx, config, func(d demo.Demo) { ready <- d }) }()
+	var d demo.Demo
+	select {
+	case d = <-ready:
+	case err := <-ended:
+		t.Fatalf("the demo ended early: %v", err)
+	}
+
+	if !strings.HasPrefix(d.URL, "http://127.0.0.1:") {
+		t.Errorf("the demo listens on %s", d.URL)
+	}
+	for _, group := range get(t, d, "/v1/gateway/groups").Get("items").Array() {
+		if name := group.Get("metadata.name").String(); !strings.Contains(name, "generated") {
+			t.Errorf("the group %q is not labelled", name)
+		}
+	}
+	for _, kind := range []string{"denial", "wait", "fallback", "soft_breach", "burst"} {
+		servertest.Eventually(t, "there is a "+kind, func() bool { return get(t, d, "/v1/rate-limits/events?limit=1&kind="+kind).Get("items.0").Exists() })
+	}
+	series := get(t, d, "/v1/rate-limits/timeseries?step_seconds=3600")
+	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 12 || series.Get("total.cost_usd").Float() <= 0 {
+		t.Errorf("%d hours have traffic, and the total is %s", hours, series.Get("total"))
+	}
+	servertest.Eventually(t, "traffic goes on", func() bool {
+		return get(t, d, "/v1/rate-limits/timeseries").Get("total.requests").Int() > series.Get("total.requests").Int()
+	})
+
+	stop()
+	if err := <-ended; err != nil {
+		t.Error(err)
+	}
+	if left, err := os.ReadDir(temporary); err != nil || len(left) > 0 {
+		t.Errorf("left behind: %v, %v", left, err)
+	}
+}

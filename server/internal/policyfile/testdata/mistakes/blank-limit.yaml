@@ -1,0 +1,4 @@
+groups:
+  shop:
+    models: [acme/chat]
+    rpm: #! rpm needs a value.

@@ -1,0 +1,4 @@
+groups:
+  shop:
+    models: [acme/chat]
+    id: store #! id must be left out

@@ -1,0 +1,2 @@
+groups:
+  - models: [acme/chat] #! A group needs an id.

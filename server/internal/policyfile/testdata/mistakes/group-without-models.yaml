@@ -1,0 +1,3 @@
+groups:
+  shop: #! The group "shop" needs models
+    rpm: 60

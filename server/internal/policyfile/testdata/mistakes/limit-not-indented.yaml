@@ -1,0 +1,5 @@
+groups:
+  shop:
+    models: [acme/chat]
+    end_user_limit: #! end_user_limit needs a value.
+    rpm: 30

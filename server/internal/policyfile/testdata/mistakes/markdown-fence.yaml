@@ -1,0 +1,5 @@
+```yaml #! Remove the Markdown fence.
+groups:
+  shop:
+    models: [acme/chat]
+```

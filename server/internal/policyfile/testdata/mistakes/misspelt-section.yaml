@@ -1,0 +1,1 @@
+grups: {} #! did you mean "groups"?

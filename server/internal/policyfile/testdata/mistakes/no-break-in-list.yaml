@@ -1,0 +1,3 @@
+groups:
+  shop:
+    models: [acme/chat, acme/large] #! Replace the no-break space

@@ -1,0 +1,1 @@
+- shop #! The file must be a mapping

@@ -1,0 +1,5 @@
+groups:
+  shop:
+    models: [acme/chat]
+    groups:
+      shop: {models: []} #! repeats "shop"

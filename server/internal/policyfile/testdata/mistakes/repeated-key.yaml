@@ -1,0 +1,6 @@
+groups:
+  shop:
+    models: [acme/chat]
+    keys:
+      - web
+      - web #! repeats "web"

@@ -1,0 +1,3 @@
+models:
+  - slug: a
+  - slug: a #! slug repeats "a"

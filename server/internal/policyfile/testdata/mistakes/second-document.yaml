@@ -1,0 +1,5 @@
+groups:
+  shop:
+    models: [acme/chat]
+--- #! A second document starts here
+users: {}

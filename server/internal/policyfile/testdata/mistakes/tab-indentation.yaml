@@ -1,0 +1,4 @@
+groups:
+  shop:
+    models: [acme/chat]
+	rpm: 60 #! Indent with spaces, not tabs.

@@ -1,0 +1,3 @@
+groups:
+  shop:
+    models: [*] #! Put a value that starts with * in quotes.
