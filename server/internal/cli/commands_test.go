@@ -61,6 +61,7 @@ func TestAKeysLife(t *testing.T) {
 	key := weir(w, "keys", "create", "a", "--name", "web", "--user", "owner", "--set", "rpm=2", "--expires", "2030-01-01").line()
 	equal(t, "passes", w.Passes(3, key, 0), 2)
 	weir(w, "keys").shows(prefix(key) + " web a owner 2030-01-01T00:00:00Z rpm 2")
+	equal(t, "one group's keys", weir(w, "keys", "list", "a").out, weir(w, "keys", "list").out)
 	weir(w, "keys", "update", prefix(key), "--set", "rpm=9", "--expires", "").shows("Name web", "Expires -", "rpm: 9")
 
 	rotated := weir(w, "keys", "rotate", key, "--grace", "1d").line()

@@ -86,24 +86,46 @@ func (c *client) onKey(work func(ctx context.Context, key *foundKey, rest []stri
 	})
 }
 
+func (c *client) keysOf(ctx context.Context, name string) ([]*weirv1.Key, []*weirv1.Group, error) {
+	group, err := c.group(ctx, name)
+	if err != nil {
+		return nil, nil, err
+	}
+	request := &weirv1.ListKeysRequest{GroupId: group.Id, Limit: new(int32(pageSize))}
+	keys, err := everyPage(ctx, c.keys.ListKeys, request, &request.Cursor)
+	return keys, []*weirv1.Group{group}, err
+}
+
+// allKeys takes the keys from an export, which lacks only their times of creation. Listing them
+// would take a call for each group.
+func (c *client) allKeys(ctx context.Context) (keys []*weirv1.Key, groups []*weirv1.Group, err error) {
+	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
+	if err != nil {
+		return nil, nil, err
+	}
+	held := map[string][]*weirv1.ConfigKey{}
+	for _, entry := range exported.Config.Groups {
+		held[entry.ExternalEntityId] = entry.Keys
+	}
+	groups, err = c.allGroups(ctx)
+	for _, group := range groups {
+		for _, k := range held[externalID(group)] {
+			keys = append(keys, &weirv1.Key{GroupId: group.Id, Prefix: k.GetPrefix(), Name: k.Name, UserId: k.UserId, Models: k.Models, Policy: k.Policy, ExpiresAt: k.ExpiresAt})
+		}
+	}
+	return keys, groups, err
+}
+
 func (c *client) listKeys(ctx context.Context, args []string) (err error) {
-	groups := make([]*weirv1.Group, 1)
+	var keys []*weirv1.Key
+	var groups []*weirv1.Group
 	if len(args) == 0 {
-		groups, err = c.allGroups(ctx)
+		keys, groups, err = c.allKeys(ctx)
 	} else {
-		groups[0], err = c.group(ctx, args[0])
+		keys, groups, err = c.keysOf(ctx, args[0])
 	}
 	if err != nil {
 		return err
-	}
-	var keys []*weirv1.Key
-	for _, group := range groups {
-		request := &weirv1.ListKeysRequest{GroupId: group.Id, Limit: new(int32(pageSize))}
-		found, err := everyPage(ctx, c.keys.ListKeys, request, &request.Cursor)
-		if err != nil {
-			return err
-		}
-		keys = append(keys, found...)
 	}
 	ids := externalIDs(groups)
 	return list(&c.printer, keys, "There are no keys. Mint one with 'weir keys create GROUP'.", "PREFIX,NAME,GROUP,USER,EXPIRES,OWN LIMITS", func(key *weirv1.Key) []string {
