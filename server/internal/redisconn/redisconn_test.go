@@ -17,13 +17,15 @@ func TestACallKeepsItsDeadlineWhileAnotherWaitsToConnect(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer conn.Close()
+	// The first ping learns that the connection is gone, and the second dials without a deadline.
+	redis.Kill()
+	_ = conn.Ping(t.Context())
 	redis.Restart()
 	redis.Freeze()
 	defer redis.Thaw()
-	// The first ping learns that the connection is gone, and the second dials without a deadline.
-	_ = conn.Ping(t.Context())
 	go func() { _ = conn.Ping(t.Context()) }()
 
+	time.Sleep(50 * time.Millisecond)
 	answers := make(chan error, 1)
 	for range 3 {
 		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)

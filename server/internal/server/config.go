@@ -13,7 +13,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/proxy"
 )
 
-// Config is how a server runs. Each field but the last two is a flag of "weir serve".
+// Config is how a server runs. Each field but the clocks and the log is a flag of "weir serve".
 type Config struct {
 	Listen string
 	// Data is the folder of embedded mode, which is the mode when neither store is named.
@@ -39,7 +39,9 @@ type Config struct {
 
 	// Clock, if set, replaces the time of the machine and of Redis.
 	Clock func() time.Time
-	Log   *slog.Logger
+	// MachineClock, if set, replaces the time of the machine alone, in shared mode.
+	MachineClock func() time.Time
+	Log          *slog.Logger
 }
 
 // Defaults returns the configuration of "weir serve" with no flags.

@@ -58,6 +58,9 @@ func (s *Server) openRedis(ctx context.Context) (err error) {
 	s.closers = append(s.closers, func() error { s.redis.Close(); return nil })
 	prefix := "weir:" + s.installation.ID + ":"
 	shared := redismeter.New(s.redis.Client, prefix, s.config.Clock)
+	if s.config.MachineClock != nil {
+		shared.Machine = s.config.MachineClock
+	}
 	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated)
 	s.tasks = append(s.tasks, shared.Listen)
 	// Any call tells the meter what time Redis has.

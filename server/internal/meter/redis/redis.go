@@ -49,6 +49,10 @@ func join(names ...string) string {
 
 // Meter implements meter.Meter.
 type Meter struct {
+	// Machine is this machine's clock, and may be replaced before the first call. It runs on evenly
+	// when the time of day is set, so that only Redis's time can end a key or a period.
+	Machine func() time.Time
+
 	client rueidis.Client
 	prefix string
 	clock  func() time.Time
@@ -68,7 +72,9 @@ type space struct {
 
 // New returns a meter whose keys begin with prefix. Time comes from Redis unless clock is set.
 func New(client rueidis.Client, prefix string, clock func() time.Time) *Meter {
-	return &Meter{client: client, prefix: prefix, clock: clock, encoders: sync.Pool{New: func() any { return newEncoder() }}}
+	start := time.Now()
+	steady := func() time.Time { return start.Add(time.Since(start)) }
+	return &Meter{Machine: steady, client: client, prefix: prefix, clock: clock, encoders: sync.Pool{New: func() any { return newEncoder() }}}
 }
 
 func (m *Meter) space(workspace string) *space {
@@ -93,13 +99,13 @@ func (m *Meter) Now() time.Time {
 	if m.clock != nil {
 		return m.clock()
 	}
-	return time.Now().Add(time.Duration(m.offset.Load()) * time.Microsecond)
+	return m.Machine().Add(time.Duration(m.offset.Load()) * time.Microsecond)
 }
 
 // observe corrects the offset so that a time that Redis gave lies within the call that fetched it.
 func (m *Meter) observe(sent time.Time, told meter.Instant) {
 	const tick = 1000
-	least, most := int64(told)-time.Now().UnixMicro(), int64(told)+tick-sent.UnixMicro()
+	least, most := int64(told)-m.Machine().UnixMicro(), int64(told)+tick-sent.UnixMicro()
 	if offset := m.offset.Load(); offset < least || offset > most {
 		m.offset.Store(min(max(offset, least), most))
 	}
@@ -111,7 +117,7 @@ func (m *Meter) Do(ctx context.Context, workspace string, ops []*meter.Op) error
 	defer m.encoders.Put(e)
 	for len(ops) > 0 {
 		call, taken := e.encode(m.injected(), m.channel(), workspace, ops)
-		sent := time.Now()
+		sent := m.Machine()
 		// The argument is copied, because a call that timed out may still be waiting to be written.
 		reply, err := m.run(ctx, doScript, m.space(workspace).keys, string(call), keyLifetime).AsBytes()
 		if err == nil {

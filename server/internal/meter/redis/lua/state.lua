@@ -59,12 +59,12 @@ local function staleness(i)
   end
 end
 
--- State that was last written by another Redis process may be an old copy, left by a failover or
--- loaded from a snapshot. Neither happens within 50 ms, so INFO is not needed on every call.
+-- State that was last written under another replication id may be an old copy, left by a failover
+-- or loaded from a snapshot. Neither happens within 50 ms, so INFO is not needed on every call.
 local checking = math.abs(realNow - checkedAt) >= 50
 if checking then
-  local info = redis.pcall('INFO', 'server')
-  local running = type(info) == 'string' and string.match(info, 'run_id:(%x+)') or ''
+  local info = redis.pcall('INFO', 'replication')
+  local running = type(info) == 'string' and string.match(info, 'master_replid:(%x+)') or ''
   if not stored[1] or running ~= server then
     epoch = cutNow()
   end
