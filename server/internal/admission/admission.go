@@ -101,14 +101,11 @@ func (s *Service) runOps(ctx context.Context, sp *space, ops []*meter.Op) error 
 	return s.Meter.Do(ctx, sp.id, ops)
 }
 
-// errBusy refuses work that would only wait behind too much other work.
-var errBusy error = &fault.Error{Kind: fault.Unavailable, Code: "overloaded", Message: "Too many calls are in progress; try again."}
-
 // do applies operations, merged with those of other callers.
 func (sp *space) do(ops ...*meter.Op) error {
 	err := sp.calls.Do(ops)
 	if errors.Is(err, merge.ErrFull) {
-		return errBusy
+		return fault.ErrOverloaded
 	}
 	return fault.Down("counter store", err)
 }

@@ -210,7 +210,7 @@ func (a *attempt) deny(now int64) {
 // fail ends an attempt that a store did not answer.
 func (s *Service) fail(sp *space, a *attempt, err error) {
 	switch now := s.Meter.Now(); {
-	case !s.AllowOnOutage || errors.Is(err, errBusy) || errors.Is(err, errUnsettled):
+	case !s.AllowOnOutage || errors.Is(err, fault.ErrOverloaded) || errors.Is(err, errUnsettled):
 		a.Err = err
 	case len(a.fallbacks) > 0:
 		a.deny(now.UnixMilli())

@@ -40,7 +40,9 @@ type Config struct {
 	Metrics   *metrics.Metrics
 	Analytics *analytics.Service
 	Ledger    *ledger.Ledger
-	Log       *slog.Logger
+	// MaxCalls bounds the calls in progress. Each KiB of a call's body counts as another.
+	MaxCalls int
+	Log      *slog.Logger
 }
 
 // API is every method of every service.
@@ -48,6 +50,7 @@ type API struct {
 	Config
 	methods     []*Method
 	byProcedure map[string]*Method
+	gate        gate
 }
 
 // Method is one RPC, with who may call it and its REST route.
@@ -75,6 +78,7 @@ type Method struct {
 // New returns the API.
 func New(config Config) *API {
 	a := &API{Config: config, byProcedure: map[string]*Method{}}
+	a.gate.places = int64(config.MaxCalls)
 	a.addRoutes()
 	return a
 }
@@ -140,8 +144,8 @@ func (a *API) Mount(mux *http.ServeMux) {
 	}
 	mux.Handle("/v1/", a.noRoute(mux))
 	reflector, bounded := grpcreflect.NewStaticReflector(append(a.Services(), "grpc.health.v1.Health")...), connect.WithReadMaxBytes(maxAdmissionBody)
-	mux.Handle(grpcreflect.NewHandlerV1(reflector, bounded))
-	mux.Handle(grpcreflect.NewHandlerV1Alpha(reflector, bounded))
+	mux.Handle(a.anonymous(grpcreflect.NewHandlerV1(reflector, bounded)))
+	mux.Handle(a.anonymous(grpcreflect.NewHandlerV1Alpha(reflector, bounded)))
 }
 
 // Authorize returns the holder of a request's token, if they have one of the scopes.

@@ -45,14 +45,15 @@ func (a *API) serveREST(m *Method) http.Handler {
 }
 
 func (a *API) callREST(m *Method, inPath []string, w http.ResponseWriter, r *http.Request) (proto.Message, error) {
-	principal, err := a.Authorize(r, m.Scopes)
+	principal, p, err := a.enter(m, w, r)
 	if err != nil {
 		return nil, err
 	}
+	defer p.leave()
 	ctx, request := auth.With(r.Context(), principal), m.newRequest()
 	hasBody := r.Method == http.MethodPost || r.Method == http.MethodPut || r.Method == http.MethodPatch
 	if hasBody {
-		body, err := readBody(w, r, m.maxBody)
+		body, err := readBody(r, p)
 		if err == nil {
 			err = wirejson.Unmarshal(body, request)
 		}
@@ -69,21 +70,17 @@ func (a *API) callREST(m *Method, inPath []string, w http.ResponseWriter, r *htt
 	return m.call(ctx, request)
 }
 
-func readBody(w http.ResponseWriter, r *http.Request, most int64) ([]byte, error) {
+var errUnreadable error = &fault.Error{Kind: fault.Invalid, Code: "invalid_body", Message: "The body could not be read to its end."}
+
+func readBody(r *http.Request, p *pass) ([]byte, error) {
 	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
 		return nil, fault.Field("Content-Encoding", "is not supported here; send the body uncompressed")
 	}
-	if r.ContentLength > most {
-		return nil, tooLarge(most)
+	body, err := io.ReadAll(p)
+	if _, refused := errors.AsType[*fault.Error](err); err != nil && !refused {
+		return nil, errUnreadable
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, most))
-	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return nil, tooLarge(most)
-	}
-	if err != nil {
-		return nil, &fault.Error{Kind: fault.Invalid, Code: "invalid_body", Message: "The body could not be read to its end."}
-	}
-	return body, nil
+	return body, err
 }
 
 func tooLarge(most int64) error {

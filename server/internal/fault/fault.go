@@ -71,6 +71,9 @@ func Down(store string, cause error) error {
 	return &Error{Kind: Unavailable, Code: "unavailable", Message: "The " + store + " did not answer; try again.", Cause: cause}
 }
 
+// ErrOverloaded refuses work that would only wait behind too much other work.
+var ErrOverloaded error = &Error{Kind: Unavailable, Code: "overloaded", Message: "Too many calls are in progress; try again."}
+
 // From returns the typed error in err's chain, or an internal one that hides err's text.
 func From(err error) *Error {
 	if typed, ok := errors.AsType[*Error](err); ok {

@@ -29,6 +29,8 @@ type Config struct {
 	RedisTimeout, DatabaseTimeout time.Duration
 	// DrainDelay is how long a stopping server goes on serving after it says that it is not ready.
 	DrainDelay time.Duration
+	// MaxCalls bounds the calls in progress, and with them the open connections.
+	MaxCalls int
 	// Retention is how long events are kept, and LedgerRetention the ledger's rows, 0 being for ever.
 	Retention, LedgerRetention time.Duration
 
@@ -51,6 +53,7 @@ func Defaults() Config {
 		Data:            "weir-data",
 		OnOutage:        "deny",
 		RedisTracking:   true,
+		MaxCalls:        20_000,
 		RedisTimeout:    700 * time.Millisecond,
 		DatabaseTimeout: 5 * time.Second,
 		Proxy:           proxy.Config{Workspace: catalog.DefaultWorkspace},
@@ -78,6 +81,8 @@ func (c *Config) check() error {
 		return fmt.Errorf("--retention must be at least %.0fh", analytics.MinRetention.Hours())
 	case c.LedgerRetention != 0 && c.LedgerRetention < analytics.MinLedgerRetention:
 		return fmt.Errorf("--ledger-retention must be at least %.0fh, or 0 to keep every row", analytics.MinLedgerRetention.Hours())
+	case c.MaxCalls < 16:
+		return errors.New("--max-calls must be at least 16")
 	case c.RedisTimeout <= 0 || c.DatabaseTimeout <= 0:
 		return errors.New("--redis-timeout and --database-timeout must be above zero")
 	}

@@ -84,6 +84,7 @@ func (s *Server) listen(ctx context.Context) (net.Listener, error) {
 		ReadHeaderTimeout: 10 * time.Second,
 		ReadTimeout:       time.Minute,
 		IdleTimeout:       2 * time.Minute,
+		ConnState:         noteState,
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
 	}
@@ -103,7 +104,8 @@ func (s *Server) listen(ctx context.Context) (net.Listener, error) {
 		return nil, fmt.Errorf("--listen: %w", err)
 	}
 	s.URL = scheme + "://" + listener.Addr().String()
-	return listener, nil
+	// There are more connections than calls, so a call that is refused can be told so.
+	return &boundedListener{TCPListener: listener.(*net.TCPListener), most: s.config.MaxCalls * 5 / 4, open: map[*connection]struct{}{}}, nil
 }
 
 // Stop drops readiness, answers the waiters, and lets calls in progress finish until ctx ends.

@@ -54,6 +54,7 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	s.API = api.New(api.Config{
 		Catalog:   directory,
 		Admission: s.admission,
+		MaxCalls:  config.MaxCalls,
 		Webhooks:  webhooks,
 		Metrics:   measures,
 		Analytics: reports,

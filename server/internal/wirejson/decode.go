@@ -23,6 +23,8 @@ const (
 	maskField = "update_mask"
 	// maxNesting bounds free-form JSON, such as a Settle's metadata.
 	maxNesting = 32
+	// MaxItems bounds the items of all lists in a body, each of which takes far more memory than bytes.
+	MaxItems = 500_000
 )
 
 // Unmarshal reads a JSON object into a message. An empty body is an empty object, and null leaves
@@ -59,6 +61,7 @@ type decoder struct {
 	*jsontext.Decoder
 	masking bool
 	given   []string
+	items   int
 }
 
 // syntax explains the parser's error without quoting the input, which may hold a secret.
@@ -167,6 +170,9 @@ func (d *decoder) field(m protoreflect.Message, field protoreflect.FieldDescript
 	case field.IsList():
 		list := m.Mutable(field).List()
 		return d.container(path, '[', ']', "a list", func(i int) error {
+			if d.items++; d.items > MaxItems {
+				return &fault.Error{Kind: fault.TooLarge, Code: "body_too_large", Param: path, Message: fmt.Sprintf("The request must hold at most %d items.", MaxItems)}
+			}
 			value, err := d.value(field, list.NewElement, fmt.Sprintf("%s[%d]", path, i))
 			if err == nil {
 				list.Append(value)

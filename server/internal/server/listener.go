@@ -1,0 +1,87 @@
+package server
+
+import (
+	"crypto/tls"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+)
+
+// boundedListener keeps at most some connections open. When it is full a newcomer takes the place
+// of a connection without a call in progress, so that idle and slow clients cannot keep others out.
+type boundedListener struct {
+	*net.TCPListener
+	most int
+
+	mu   sync.Mutex
+	open map[*connection]struct{}
+	// accepted numbers the connections.
+	accepted int64
+}
+
+type connection struct {
+	*net.TCPConn
+	listener *boundedListener
+	serial   int64
+	state    atomic.Int32
+}
+
+func (l *boundedListener) Accept() (net.Conn, error) {
+	for {
+		accepted, err := l.AcceptTCP()
+		if err != nil {
+			return nil, err
+		}
+		c := &connection{TCPConn: accepted, listener: l}
+		loser := l.add(c)
+		if loser != nil {
+			_ = loser.Close()
+		}
+		if loser != c {
+			return c, nil
+		}
+	}
+}
+
+// add returns the connection to close, if there is one too many: the oldest of a sample of those
+// that are not in a call, or else the new one.
+func (l *boundedListener) add(c *connection) (loser *connection) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.accepted++
+	c.serial, l.open[c] = l.accepted, struct{}{}
+	if len(l.open) <= l.most {
+		return nil
+	}
+	loser, sample := c, 32
+	for other := range l.open {
+		if http.ConnState(other.state.Load()) == http.StateActive {
+			continue
+		}
+		if other.serial < loser.serial {
+			loser = other
+		}
+		if sample--; sample == 0 {
+			break
+		}
+	}
+	return loser
+}
+
+func (c *connection) Close() error {
+	c.listener.mu.Lock()
+	delete(c.listener.open, c)
+	c.listener.mu.Unlock()
+	return c.TCPConn.Close()
+}
+
+// noteState is the HTTP server's ConnState. A connection is active only once it has sent its headers.
+func noteState(conn net.Conn, state http.ConnState) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if c, ok := conn.(*connection); ok {
+		c.state.Store(int32(state))
+	}
+}
