@@ -81,7 +81,7 @@ func Embedded(t testing.TB, options ...Option) *Weir {
 }
 
 // TopologyEnv names the variable that puts shared mode on a "cluster" or behind a "sentinel".
-const TopologyEnv = "WEIR_TEST_REDIS"
+const TopologyEnv = "WEIR_TEST_TOPOLOGY"
 
 // Shared starts two replicas. An option may name other stores.
 func Shared(t testing.TB, options ...Option) *Weir {
