@@ -14,6 +14,10 @@ export PATH := $(BIN):$(PATH)
 SHARED_DATA ?= $(if $(filter 0,$(shell id -u)),/var/lib/weir-dev,.data/shared)
 PKGS ?= ./...
 WITHSTORES := ./server/internal/testenv/cmd/withstores
+BASELINE := proto/released.binpb
+# These are the length and the seed of the random run of `make chaos`.
+FOR ?= 5m
+SEED ?= $(shell date +%s)
 
 .PHONY: help
 help: ## List the targets
@@ -56,6 +60,15 @@ test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ..
 bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -gubernator ...'
 	go -C server/bench run . -weir "$(CURDIR)/.bin/weir" $(ARGS)
 
+.PHONY: chaos
+chaos: build stores ## Run the long fault tests, and the black-box suite on Redis Cluster and Sentinel
+	@.ci/tool buf
+	WEIR_BIN="$(CURDIR)/.bin/weir" WEIR_CHAOS_FOR=$(FOR) WEIR_CHAOS_SEED=$(SEED) \
+	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/chaos $(ARGS)
+	for topology in cluster sentinel; do \
+	  WEIR_TEST_TOPOLOGY=$$topology go run $(WITHSTORES) -- go test -count=1 -parallel=8 ./server/internal/blackbox; \
+	done
+
 .PHONY: lint
 lint: ## Run every linter
 lint: lint-proto
@@ -66,6 +79,12 @@ lint-proto:
 	@.ci/tool buf
 	"$(BIN)/buf" lint
 	"$(BIN)/buf" format --diff --exit-code
+	"$(BIN)/buf" breaking --against $(BASELINE)
+
+.PHONY: baseline
+baseline: ## Record today's protos as the released API, which lint then holds them to
+	@.ci/tool buf
+	"$(BIN)/buf" build --exclude-source-info --output $(BASELINE)
 
 .PHONY: lint-go
 lint-go:
