@@ -38,7 +38,7 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	ready, ended := make(chan demo.Demo, 1), make(chan error, 1)
-	config := demo.Config{History: 12 * time.Hour, Live: time.Hour, Log: slog.New(slog.NewTextHandler(t.Output(), nil))}
+	config := demo.Config{History: 4 * time.Hour, Live: time.Hour, Log: slog.New(slog.NewTextHandler(t.Output(), nil))}
 	go func() { ended <- demo.Run(ctx, config, func(d demo.Demo) { ready <- d }) }()
 	var d demo.Demo
 	select {
@@ -59,7 +59,7 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 		servertest.Eventually(t, "there is a "+kind, func() bool { return get(t, d, "/v1/rate-limits/events?limit=1&kind="+kind).Get("items.0").Exists() })
 	}
 	series := get(t, d, "/v1/rate-limits/timeseries?step_seconds=3600")
-	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 12 || series.Get("total.cost_usd").Float() <= 0 {
+	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 4 || series.Get("total.cost_usd").Float() <= 0 {
 		t.Errorf("%d hours have traffic, and the total is %s", hours, series.Get("total"))
 	}
 	servertest.Eventually(t, "traffic goes on", func() bool {

@@ -31,7 +31,7 @@ var callers = []caller{
 	{key: "web", model: "demo/small", perMinute: 8, clump: 1, input: 900, output: 300, endUser: "visitor-%d", endUsers: 60},
 	{key: "web", model: "demo/small", perMinute: 0.2, clump: 9, input: 200, output: 100, endUser: "scraper-%d", endUsers: 2},
 	{key: "premium", model: "demo/large", perMinute: 4, clump: 1, input: 4000, output: 700},
-	{key: "indexer", model: "demo/embed", perMinute: 0.1, clump: 2, input: 30_000},
+	{key: "indexer", model: "demo/embed", perMinute: 0.15, clump: 2, input: 30_000},
 	{key: "code-review", model: "demo/small", perMinute: 0.5, clump: 3, input: 5000, output: 400},
 	{key: "free", model: "demo/small", perMinute: 1.5, clump: 1, input: 600, output: 200},
 	{key: "pro", model: "demo/large", perMinute: 2, clump: 1, input: 1500, output: 400},

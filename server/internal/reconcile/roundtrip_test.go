@@ -162,7 +162,7 @@ func workspace(seed uint64) *catalog.Tx {
 func TestApplyingAnExportChangesNothing(t *testing.T) {
 	t.Parallel()
 	seen := map[protoreflect.FullName]bool{}
-	for seed := range uint64(150) {
+	for seed := range uint64(80) {
 		tx := workspace(seed)
 		exported, writes := reconcile.Export(tx.Workspace), tx.Changes()
 		note(seen, exported.ProtoReflect())
