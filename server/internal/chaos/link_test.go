@@ -21,6 +21,8 @@ type link struct {
 	down atomic.Bool
 	// delay holds each reply back, in nanoseconds.
 	delay atomic.Int64
+	// sent counts the packets that have gone to the store, and so the round trips of one caller.
+	sent atomic.Int64
 
 	open sync.Map
 }
@@ -57,7 +59,7 @@ func (l *link) join(near net.Conn, store string) {
 	if err != nil {
 		return
 	}
-	go relay(far, near, func() bool { return true })
+	go relay(far, near, func() bool { l.sent.Add(1); return true })
 	broken := false
 	relay(near, far, func() bool {
 		time.Sleep(time.Duration(l.delay.Load()))

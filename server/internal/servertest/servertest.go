@@ -146,9 +146,13 @@ func (w *Weir) stop() {
 }
 
 // Restart stops every server, empties Redis, and starts them again a moment later on new ports.
-func (w *Weir) Restart() {
+// It calls any functions given while the servers are stopped.
+func (w *Weir) Restart(meanwhile ...func()) {
 	replicas := len(w.Servers)
 	w.stop()
+	for _, work := range meanwhile {
+		work()
+	}
 	for _, primary := range w.primaries {
 		primary.Command("FLUSHALL")
 	}

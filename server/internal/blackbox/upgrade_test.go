@@ -1,0 +1,160 @@
+package blackbox
+
+import (
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/tidwall/gjson"
+
+	"github.com/weir-limits/weir/server/internal/server"
+	. "github.com/weir-limits/weir/server/internal/servertest"
+)
+
+var newFormat = flag.String("write-format", "", "write today's databases to testdata/formats/NAME")
+
+const formats = "testdata/formats"
+
+// keepsake is what a user of a stored database had in hand, and what they were shown.
+type keepsake struct {
+	Token, Key, Open, Settled string
+	Replies                   map[string]json.RawMessage
+}
+
+// TestEveryStoredFormatOpensWhole starts today's server on the databases of each release.
+func TestEveryStoredFormatOpensWhole(t *testing.T) {
+	t.Parallel()
+	dirs, _ := filepath.Glob(formats + "/*")
+	equal(t, "there is a stored format", len(dirs) > 0, true)
+	for _, dir := range dirs {
+		t.Run(filepath.Base(dir)+"/sqlite", func(t *testing.T) {
+			checkKeepsake(t, dir+"/sqlite.json", Embedded(t, func(c *server.Config) { check(t, os.CopyFS(c.Data, os.DirFS(dir+"/sqlite"))) }))
+		})
+		t.Run(filepath.Base(dir)+"/postgres", func(t *testing.T) {
+			checkKeepsake(t, dir+"/postgres.json", Shared(t, func(c *server.Config) {
+				dump, err := os.ReadFile(dir + "/postgres.sql")
+				check(t, err)
+				conn, err := pgx.Connect(t.Context(), c.Postgres)
+				check(t, err)
+				_, err = conn.Exec(t.Context(), string(dump))
+				check(t, errors.Join(err, conn.Close(t.Context())))
+			}))
+		})
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func checkKeepsake(t *testing.T, path string, w *Weir) {
+	var kept keepsake
+	text, err := os.ReadFile(path)
+	check(t, errors.Join(err, json.Unmarshal(text, &kept)))
+	w.Clock.Advance(10 * time.Minute)
+	c := w.B.As(kept.Token)
+	for route, was := range kept.Replies {
+		hasAllOf(c.Get(route), "@this", gjson.ParseBytes(was))
+	}
+	c.Settle(kept.Settled, 1).Is(200, "duplicate", true, "tokens", 700, "cost_usd", "0.0021")
+	c.Settle(kept.Open, 40).Is(200, "duplicate", false, "cost_usd", "0.00012")
+	c.Admit(kept.Key, 0, as("用户")).Is(200, left, 9000-700-25-40, "requests.limit", 250)
+}
+
+// hasAllOf checks that a reply holds all that an older one did. It may have gained fields.
+func hasAllOf(now Reply, path string, was gjson.Result) {
+	switch {
+	case was.IsObject():
+		for name, value := range was.Map() {
+			hasAllOf(now, path+"."+gjson.Escape(name), value)
+		}
+	case was.IsArray():
+		now.Has(path+".#", len(was.Array()))
+		for i, value := range was.Array() {
+			hasAllOf(now, fmt.Sprint(path, ".", i), value)
+		}
+	default:
+		now.Has(path, JSON(was.Raw))
+	}
+}
+
+// fill stores one of everything.
+func fill(t *testing.T, w *Weir) (kept keepsake) {
+	kept.Token = w.Write("POST", "/v1/workspaces", M{"name": "stored"}).Text("token")
+	c := w.As(kept.Token)
+	c.Write("PATCH", "/v1/workspace", M{"webhook_secret": "a-secret-for-this-test-alone"})
+	c.Price(Model, "3", "15")
+	c.Write("PUT", "/v1/gateway/users/owner", Policy(List(Slots(9))))
+	root := c.Group(Cascading, OnModel(Limit("TOKEN", "DAY", 9000)), Policy(List(Budget("MONTH", "12.5"), RPM(600, M{"algorithm": "TOKEN_BUCKET", "burst_percent": 50})), M{
+		"time_zone": "Europe/Berlin", "tiers": M{"paid": M{"limits": List(RPM(250))}}, "on_exceed": "QUEUE", "fallback_chain": []string{"a", "b"},
+		"burst": M{"multiplier": 1.5, "duration_seconds": 60, "triggers_per_day": 2}, "brake": M{"at_percent": 95, "limits": List(RPM(5))},
+		"schedule": List(M{"cron": "0 0-5 * * *", "limits": List(RPM(7))})}))
+	team := c.Group(Under(root), M{"metadata": M{"external_entity_id": "équipe", "name": "Team", "layer": "team"}})
+	c.Write("DELETE", Groups+"/"+c.Group(Under(root)), nil)
+	c.Write("PUT", Groups+"/"+team+"/end_users/用户", M{"tier": "paid"})
+	c.Write("DELETE", keyPath(team, c.Key(team)), nil)
+	kept.Key = c.Key(team, M{"name": "web", "user_id": "owner"})
+	c.Write("POST", keyPath(team, kept.Key)+"/rotate", M{"grace_seconds": 3600})
+
+	kept.Settled = c.Reserve(kept.Key, 900, as("用户"))
+	c.Settle(kept.Settled, 700, M{"metadata": M{"order": 7}}).Is(200)
+	c.Reserve(kept.Key, 25, M{"lease_seconds": 1})
+	c.Admit(kept.Key, 9001).Is(429)
+	w.Clock.Advance(5 * time.Minute)
+	Eventually(t, "the background has stored its part", func() bool {
+		return w.Number("SELECT count(*) FROM ledger") == 2 && w.Number("SELECT count(*) FROM events") > 0 && w.Number("SELECT count(*) FROM ledger_rollups") > 0
+	})
+	kept.Open = c.Reserve(kept.Key, 60, M{"lease_seconds": 3600})
+
+	kept.Replies = map[string]json.RawMessage{}
+	for _, route := range []string{"/v1/workspace", "/v1/tokens", Groups, Groups + "/" + team + "/api_keys", Groups + "/" + team + "/end_users",
+		"/v1/gateway/users", "/v1/gateway/models", "/v1/gateway/events", "/v1/rate-limits/events", "/v1/audit-log"} {
+		kept.Replies[route] = json.RawMessage(c.Get(route).Raw)
+	}
+	return kept
+}
+
+// TestTodaysFormatCanBeStored fills a database, and opens it again. With -write-format it also keeps
+// it, as each release that changes a format must.
+func TestTodaysFormatCanBeStored(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		dir, name := t.TempDir(), "sqlite"
+		if w.Config.Shared() {
+			name = "postgres"
+		}
+		if *newFormat != "" {
+			dir = filepath.Join(formats, *newFormat)
+		}
+		text, err := json.Marshal(fill(t, w))
+		check(t, errors.Join(err, os.MkdirAll(dir, 0o755)))
+		check(t, os.WriteFile(filepath.Join(dir, name+".json"), append(text, '\n'), 0o644))
+		w.Restart(func() {
+			if *newFormat != "" {
+				keepDatabase(t, w, filepath.Join(dir, name))
+			}
+		})
+		checkKeepsake(t, filepath.Join(dir, name+".json"), w)
+	})
+}
+
+func keepDatabase(t *testing.T, w *Weir, path string) {
+	if !w.Config.Shared() {
+		check(t, errors.Join(os.CopyFS(path, os.DirFS(w.Config.Data)), os.Remove(filepath.Join(path, "lock"))))
+		return
+	}
+	dump, err := exec.CommandContext(t.Context(), "pg_dump", "--inserts", "--no-owner", "--no-privileges", w.Config.Postgres).Output()
+	check(t, err)
+	// Comments, psql's own commands and session settings are not part of the data.
+	check(t, os.WriteFile(path+".sql", regexp.MustCompile(`(?m)^(--.*|\\.*|SET .*|)\n`).ReplaceAll(dump, nil), 0o644))
+}

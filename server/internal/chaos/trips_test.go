@@ -1,0 +1,101 @@
+package chaos
+
+import (
+	"fmt"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/server"
+	. "github.com/weir-limits/weir/server/internal/servertest"
+)
+
+// counted is two replicas whose every packet to a store is counted.
+type counted struct {
+	*Weir
+	redis, postgres *link
+}
+
+func newCounted(t *testing.T) (c counted) {
+	c.Weir = Shared(t, func(config *server.Config) {
+		c.redis, c.postgres = newLink(t, config.Redis), newLink(t, config.Postgres)
+		config.Redis, config.Postgres = c.redis.url, c.postgres.url
+	})
+	return c
+}
+
+// trips returns the packets that some work sent to each store, and the most that the replicas'
+// background work can have added to either count in that time.
+func (c counted) trips(work func()) (redis, sql, background int64) {
+	start, redisBefore, sqlBefore := time.Now(), c.redis.sent.Load(), c.postgres.sent.Load()
+	work()
+	return c.redis.sent.Load() - redisBefore, c.postgres.sent.Load() - sqlBefore, 60 + time.Since(start).Milliseconds()/15
+}
+
+func TestAWarmAdmitMakesOneRedisRoundTripAndNoSQLQuery(t *testing.T) {
+	t.Parallel()
+	const admits = 600
+	c := newCounted(t)
+	c.Price(Model, "1", "1")
+	limits := List(RPM(1e6), Slots(1e6), Budget("MONTH", "100"))
+	root := c.Group(Cascading, Policy(limits, M{"end_user_limits": limits}))
+	key := c.Key(c.Group(Under(root), OnModel(TPM(1e6))), Policy(limits))
+	c.Reserve(key, 1, M{"end_user": "first"})
+
+	redis, sql, background := c.trips(func() {
+		for i := range admits {
+			c.Reserve(key, 1, M{"end_user": fmt.Sprint("new-", i)})
+		}
+	})
+	if redis < admits || redis > admits+background || sql > background {
+		t.Errorf("%d admits of new end users made %d Redis and %d SQL round trips; the background may make %d", admits, redis, sql, background)
+	}
+	_, sql, background = c.trips(func() {
+		for i := range admits {
+			c.Admit(fmt.Sprint("guess-", i), 1).Is(401)
+		}
+	})
+	if sql > background {
+		t.Errorf("%d guessed keys made %d SQL round trips; the background may make %d", admits, sql, background)
+	}
+}
+
+func TestAThousandWaitersDoNotPollRedis(t *testing.T) {
+	t.Parallel()
+	const waiters = 1000
+	c := newCounted(t)
+	group := c.Group(Policy(List(Slots(1)), M{"on_exceed": "QUEUE"}))
+	key := c.Key(group)
+	c.Reserve(key, 0)
+	var calls sync.WaitGroup
+	for range waiters {
+		calls.Go(func() {
+			if reply := c.Admit(key, 0); reply.Status != 200 {
+				t.Errorf("a waiter got %s", reply.Raw)
+			}
+		})
+	}
+	Eventually(t, "all are queued", func() bool { return c.Servers[0].API.Admission.Waiting() == waiters })
+	if redis, _, background := c.trips(func() { time.Sleep(1500 * time.Millisecond) }); redis > background {
+		t.Errorf("the waiters made %d round trips; the background may make %d", redis, background)
+	}
+	c.Patch(group, Policy(List(Slots(waiters+1)), M{"on_exceed": "QUEUE"}))
+	calls.Wait()
+}
+
+func TestRedisServesAChangeToAReplicaThatCannotReachSQL(t *testing.T) {
+	t.Parallel()
+	w := Shared(t)
+	group := w.Group(OnModel(RPM(5)))
+	key, config := w.Key(group), w.Config
+	postgres := newLink(t, config.Postgres)
+	config.Postgres = postgres.url
+	cutOff, err := server.Start(t.Context(), config)
+	must(t, err)
+	w.Servers = append([]*server.Server{w.Servers[0], cutOff}, w.Servers[1:]...)
+	postgres.sever()
+
+	w.Do("PATCH", Groups+"/"+group, OnModel(RPM(7))).Is(200)
+	Eventually(t, "the new limit binds", func() bool { return w.B.Admit(key, 0, M{"dry_run": true}).Get("requests.limit").Int() == 7 })
+	postgres.mend()
+}
