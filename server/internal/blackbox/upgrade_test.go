@@ -62,7 +62,7 @@ func checkKeepsake(t *testing.T, path string, w *Weir) {
 	var kept keepsake
 	text, err := os.ReadFile(path)
 	check(t, errors.Join(err, json.Unmarshal(text, &kept)))
-	w.Clock.Advance(10 * time.Minute)
+	w.Clock.Set("2026-01-14T13:00:00Z")
 	c := w.B.As(kept.Token)
 	for route, was := range kept.Replies {
 		hasAllOf(c.Get(route), "@this", gjson.ParseBytes(was))
@@ -105,17 +105,17 @@ func fill(t *testing.T, w *Weir) (kept keepsake) {
 	c.Write("PUT", Groups+"/"+team+"/end_users/用户", M{"tier": "paid"})
 	c.Write("DELETE", keyPath(team, c.Key(team)), nil)
 	kept.Key = c.Key(team, M{"name": "web", "user_id": "owner"})
-	c.Write("POST", keyPath(team, kept.Key)+"/rotate", M{"grace_seconds": 3600})
+	c.Write("POST", keyPath(team, kept.Key)+"/rotate", M{"grace_seconds": 86_400})
 
 	kept.Settled = c.Reserve(kept.Key, 900, as("用户"))
 	c.Settle(kept.Settled, 700, M{"metadata": M{"order": 7}}).Is(200)
 	c.Reserve(kept.Key, 25, M{"lease_seconds": 1})
 	c.Admit(kept.Key, 9001).Is(429)
-	w.Clock.Advance(5 * time.Minute)
 	Eventually(t, "the background has stored its part", func() bool {
+		w.Clock.Advance(time.Second)
 		return w.Number("SELECT count(*) FROM ledger") == 2 && w.Number("SELECT count(*) FROM events") > 0 && w.Number("SELECT count(*) FROM ledger_rollups") > 0
 	})
-	kept.Open = c.Reserve(kept.Key, 60, M{"lease_seconds": 3600})
+	kept.Open = c.Reserve(kept.Key, 60, M{"lease_seconds": 86_400})
 
 	kept.Replies = map[string]json.RawMessage{}
 	for _, route := range []string{"/v1/workspace", "/v1/tokens", Groups, Groups + "/" + team + "/api_keys", Groups + "/" + team + "/end_users",
