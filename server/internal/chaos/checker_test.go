@@ -32,7 +32,6 @@ func TestTheCheckerFindsEachKindOfBrokenPromise(t *testing.T) {
 		"wrong amount":   "UPDATE ledger SET cost_nanos = cost_nanos + 1" + one,
 		"unknown":        "UPDATE ledger SET client_ip = '10.255.255.255'" + one,
 		"quota overshot": "UPDATE ledger SET input_tokens = input_tokens + 200",
-		"rate overshot":  "UPDATE ledger SET admitted_us = 1",
 		// The ledger still agrees with the callers, so only the counters can show this one.
 		"counter differs": "UPDATE ledger SET end_user = 'stranger' WHERE nonce = (SELECT min(nonce) FROM ledger WHERE end_user <> '' AND input_tokens > 0)",
 	} {
@@ -45,6 +44,11 @@ func TestTheCheckerFindsEachKindOfBrokenPromise(t *testing.T) {
 		c.settling, c.expires = time.Time{}, time.Now()
 	}
 	finds("slots overshot", tr.check())
+	for _, c := range tr.calls {
+		c.kind = rate
+	}
+	execute("UPDATE ledger SET admitted_us = 1")
+	finds("rate overshot", tr.check())
 	tr.writes = append(tr.writes, &write{secret: tr.keys[unlimited], revoking: true, revoked: true})
 	finds("write lost", tr.checkWrites())
 }
