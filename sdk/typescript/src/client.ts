@@ -14,12 +14,17 @@ import {
 } from "./encode.js";
 import { fromItemError, invalid } from "./errors.js";
 import { AdmissionService, type RenewResponse } from "./gen/weir/v1/admission_service_pb.js";
+import { AnalyticsService } from "./gen/weir/v1/analytics_service_pb.js";
+import { AuditService } from "./gen/weir/v1/audit_service_pb.js";
+import { BillingService } from "./gen/weir/v1/billing_service_pb.js";
+import { ConfigService } from "./gen/weir/v1/config_service_pb.js";
 import { CounterService } from "./gen/weir/v1/counter_service_pb.js";
 import { EndUserService } from "./gen/weir/v1/end_user_service_pb.js";
 import { GroupService } from "./gen/weir/v1/group_service_pb.js";
 import { KeyService } from "./gen/weir/v1/key_service_pb.js";
 import { ModelService } from "./gen/weir/v1/model_service_pb.js";
 import { UserService } from "./gen/weir/v1/user_service_pb.js";
+import { WebhookService } from "./gen/weir/v1/webhook_service_pb.js";
 import { WorkspaceService } from "./gen/weir/v1/workspace_service_pb.js";
 import { type Call, Guard, type GuardHost, type GuardOptions } from "./guard.js";
 import { retry } from "./retry.js";
@@ -68,12 +73,17 @@ const optionFields = new Set<keyof WeirOptions>([
 /** A client of one Weir workspace. Share one across a process, so that its calls are batched. */
 export class Weir {
   readonly admission: Client<typeof AdmissionService>;
+  readonly analytics: Client<typeof AnalyticsService>;
+  readonly audit: Client<typeof AuditService>;
+  readonly billing: Client<typeof BillingService>;
+  readonly config: Client<typeof ConfigService>;
   readonly counters: Client<typeof CounterService>;
   readonly endUsers: Client<typeof EndUserService>;
   readonly groups: Client<typeof GroupService>;
   readonly keys: Client<typeof KeyService>;
   readonly models: Client<typeof ModelService>;
   readonly users: Client<typeof UserService>;
+  readonly webhooks: Client<typeof WebhookService>;
   readonly workspaces: Client<typeof WorkspaceService>;
 
   readonly #connection: Connection;
@@ -97,12 +107,17 @@ export class Weir {
     this.#connection = connect(url, token);
 
     this.admission = this.service(AdmissionService);
+    this.analytics = this.service(AnalyticsService);
+    this.audit = this.service(AuditService);
+    this.billing = this.service(BillingService);
+    this.config = this.service(ConfigService);
     this.counters = this.service(CounterService);
     this.endUsers = this.service(EndUserService);
     this.groups = this.service(GroupService);
     this.keys = this.service(KeyService);
     this.models = this.service(ModelService);
     this.users = this.service(UserService);
+    this.webhooks = this.service(WebhookService);
     this.workspaces = this.service(WorkspaceService);
 
     this.#settler = new Settler(this.admission, settings);

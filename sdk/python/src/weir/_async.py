@@ -13,12 +13,17 @@ from ._guard import Guard
 from ._usage import Usage
 from .gen.weir.v1.admission_service_connect import AdmissionServiceClient
 from .gen.weir.v1.admission_service_pb import SettleResponse
+from .gen.weir.v1.analytics_service_connect import AnalyticsServiceClient
+from .gen.weir.v1.audit_service_connect import AuditServiceClient
+from .gen.weir.v1.billing_service_connect import BillingServiceClient
+from .gen.weir.v1.config_service_connect import ConfigServiceClient
 from .gen.weir.v1.counter_service_connect import CounterServiceClient
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClient
 from .gen.weir.v1.group_service_connect import GroupServiceClient
 from .gen.weir.v1.key_service_connect import KeyServiceClient
 from .gen.weir.v1.model_service_connect import ModelServiceClient
 from .gen.weir.v1.user_service_connect import UserServiceClient
+from .gen.weir.v1.webhook_service_connect import WebhookServiceClient
 from .gen.weir.v1.workspace_service_connect import WorkspaceServiceClient
 
 
@@ -29,12 +34,17 @@ class AsyncClient(BaseClient):
     """
 
     admission = Service(AdmissionServiceClient)
+    analytics = Service(AnalyticsServiceClient)
+    audit = Service(AuditServiceClient)
+    billing = Service(BillingServiceClient)
+    config = Service(ConfigServiceClient)
     counters = Service(CounterServiceClient)
     end_users = Service(EndUserServiceClient)
     groups = Service(GroupServiceClient)
     keys = Service(KeyServiceClient)
     models = Service(ModelServiceClient)
     users = Service(UserServiceClient)
+    webhooks = Service(WebhookServiceClient)
     workspaces = Service(WorkspaceServiceClient)
 
     def _prepare(self) -> None:

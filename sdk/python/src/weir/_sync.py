@@ -17,12 +17,17 @@ from ._settler import report_lost
 from ._usage import Usage
 from .gen.weir.v1.admission_service_connect import AdmissionServiceClientSync
 from .gen.weir.v1.admission_service_pb import SettleResponse
+from .gen.weir.v1.analytics_service_connect import AnalyticsServiceClientSync
+from .gen.weir.v1.audit_service_connect import AuditServiceClientSync
+from .gen.weir.v1.billing_service_connect import BillingServiceClientSync
+from .gen.weir.v1.config_service_connect import ConfigServiceClientSync
 from .gen.weir.v1.counter_service_connect import CounterServiceClientSync
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClientSync
 from .gen.weir.v1.group_service_connect import GroupServiceClientSync
 from .gen.weir.v1.key_service_connect import KeyServiceClientSync
 from .gen.weir.v1.model_service_connect import ModelServiceClientSync
 from .gen.weir.v1.user_service_connect import UserServiceClientSync
+from .gen.weir.v1.webhook_service_connect import WebhookServiceClientSync
 from .gen.weir.v1.workspace_service_connect import WorkspaceServiceClientSync
 
 
@@ -33,12 +38,17 @@ class Client(BaseClient):
     """
 
     admission = Service(AdmissionServiceClientSync)
+    analytics = Service(AnalyticsServiceClientSync)
+    audit = Service(AuditServiceClientSync)
+    billing = Service(BillingServiceClientSync)
+    config = Service(ConfigServiceClientSync)
     counters = Service(CounterServiceClientSync)
     end_users = Service(EndUserServiceClientSync)
     groups = Service(GroupServiceClientSync)
     keys = Service(KeyServiceClientSync)
     models = Service(ModelServiceClientSync)
     users = Service(UserServiceClientSync)
+    webhooks = Service(WebhookServiceClientSync)
     workspaces = Service(WorkspaceServiceClientSync)
 
     def _prepare(self) -> None:
