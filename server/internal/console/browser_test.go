@@ -89,6 +89,13 @@ func TestOperatorFindsAndRaisesALimitInChromium(t *testing.T) {
 	b.fill("token", st.Token+kb.Enter)
 	b.sees("h1", "Welcome to Weir")
 	b.until(`document.cookie === ""`)
+	b.do(chromedp.KeyEvent(kb.Tab))
+	b.until(`(e => e.innerText === "Skip to content" && e.offsetWidth > 50 && getComputedStyle(e).outlineWidth === "2px")(document.activeElement)`)
+	b.do(chromedp.KeyEvent("/"))
+	b.until(`document.activeElement.id === "find" && document.activeElement.value === ""`)
+	b.until(`(window.before = getComputedStyle(document.body).backgroundColor)`)
+	b.click("[data-switch-theme]")
+	b.until(`getComputedStyle(document.body).backgroundColor !== before`)
 
 	const threshold = "models[0].rate_limits[0].threshold"
 	b.click(`a[href="/group/new"]`)
@@ -101,6 +108,7 @@ func TestOperatorFindsAndRaisesALimitInChromium(t *testing.T) {
 	b.sees(".limit .problem", "Must be from 1")
 	b.fill(threshold, "3"+kb.Enter)
 	b.sees("h1", markup)
+	b.until(`document.documentElement.dataset.theme`)
 
 	b.click(`a[href^="/key/new"]`)
 	b.fill("name", "Production"+kb.Enter)
@@ -126,7 +134,7 @@ func TestOperatorFindsAndRaisesALimitInChromium(t *testing.T) {
 	b.until(`(bar => bar.firstChild.getBoundingClientRect().width / bar.getBoundingClientRect().width > 0.99)(document.querySelector(".gauge .bar"))`)
 	awaitDenial(w)
 	b.do(chromedp.Reload())
-	for _, text := range []string{"Denial", "rpm_limit of 3", markup, formula} {
+	for _, text := range []string{"Denial", "rpm of 3", markup, formula} {
 		b.sees("#events", text)
 	}
 	b.until(`!document.querySelector("main img")`)

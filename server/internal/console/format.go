@@ -1,6 +1,7 @@
 package console
 
 import (
+	"cmp"
 	"fmt"
 	"html/template"
 	"math"
@@ -24,18 +25,22 @@ func (c *Console) functions() template.FuncMap {
 		"dollars": dollars,
 		"percent": percent,
 		"words":   words,
+		"layer":   layerWords,
 		"enum":    enumWords,
 		"list":    func(items ...any) []any { return items },
 		"stamp":   stamp,
-		"ago": func(at *timestamppb.Timestamp) string {
-			if gap := c.api.Catalog.Now().Sub(at.AsTime()); gap.Abs() < 5*time.Second {
-				return "just now"
-			} else if gap < 0 {
-				return "in " + duration(-gap)
-			} else {
-				return duration(gap) + " ago"
-			}
-		},
+		"ago":     c.ago,
+	}
+}
+
+func (c *Console) ago(at *timestamppb.Timestamp) string {
+	switch gap := c.api.Catalog.Now().Sub(at.AsTime()); {
+	case gap <= -time.Second:
+		return "in " + duration(-gap)
+	case gap < 5*time.Second:
+		return "just now"
+	default:
+		return duration(gap) + " ago"
 	}
 }
 
@@ -70,6 +75,20 @@ func dollars(decimal string) string {
 	return fmt.Sprintf("$%s.%02d", humanize.Comma(cents/100), cents%100)
 }
 
+// exactDollars writes an amount with its cents and every further digit that it has.
+func exactDollars(decimal string) string {
+	whole, fraction, _ := strings.Cut(decimal, ".")
+	return "$" + humanize.Comma(int64(number(whole))) + "." + fraction + "00"[min(len(fraction), 2):]
+}
+
+// briefDollars is dollars in about three digits.
+func briefDollars(usd float64) string {
+	if usd >= 0.1 && usd < 1 {
+		return fmt.Sprintf("$%.2f", usd)
+	}
+	return "$" + compact(usd)
+}
+
 func percent(share float64) string {
 	if share > 0 && share < 0.001 {
 		return "<0.1%"
@@ -95,6 +114,11 @@ func words(name string) string {
 		return ""
 	}
 	return strings.ToUpper(name[:1]) + strings.ToLower(strings.ReplaceAll(name[1:], "_", " "))
+}
+
+// layerWords names a layer within a sentence. A group's label stays as its owner wrote it.
+func layerWords(layer string) string {
+	return cmp.Or(map[string]string{"end_user": "end user", "ip": "address"}[layer], layer)
 }
 
 // enumWords is words for an enum's value. It is empty for the unspecified one.

@@ -72,7 +72,7 @@ func TestGroupIsBuiltRowByRow(t *testing.T) {
 		submit("policy.limits[0].threshold", "2").saved().shows(".crumbs", "acme").shows(".gauges", "0 of 2", "0 of 3", "0 of 60,000", "$0.00 of $1,200.50")
 	w.Get(st.Groups).Has("items.1.hierarchy.limit_enforcement", "CASCADING", "items.1.models.0.slug", st.Model)
 
-	page.follow("Delete group").shows("main", "1 subgroup and revokes 0 keys").submit().at("/groups")
+	page.follow("Delete group").shows("main", "2 groups").submit().at("/groups")
 	w.Get(st.Groups).Has("items.#", 0)
 }
 
@@ -88,7 +88,7 @@ func TestErrorStandsBesideItsFieldAndKeepsTheInput(t *testing.T) {
 		{"models[0].slug", "", "Is required"},
 		{"models[0].rate_limits[0].threshold", "lots", "Must be an integer"},
 		{"models[0].rate_limits[0].threshold", "1,5", "Must be an integer"},
-		{"models[0].rate_limits[0].threshold", "", "Must be from 1"},
+		{"models[0].rate_limits[0].threshold", "", "Is required"},
 		{"policy.limits[3].threshold", "-1", "Must not be negative"},
 		{"policy.limits[3].unit", "MINUTE", "DAY or MONTH"},
 		{"policy.limits[3].alert_at_percent", "80, 101", "from 1 to 100"},
@@ -176,10 +176,10 @@ func TestRecordsAreCreatedAndRemovedButNeverReplacedUnseen(t *testing.T) {
 func TestPriceNeedsBothInputAndOutput(t *testing.T) {
 	w := embedded(t)
 	v := signedIn(w.Client)
-	v.open("/model/edit?id=m").submit("price.input_usd_per_million", "2.5").refuses("price.output_usd_per_million", "", "decimal").
+	v.open("/model/edit?id=m").submit("price.input_usd_per_million", "2.5").refuses("price.output_usd_per_million", "", "Is required").
 		submit("price.output_usd_per_million", "10").saved()
 	w.Get("/v1/gateway/models/m").Has("price.input_usd_per_million", "2.5", "price.output_usd_per_million", "10")
-	v.open("/models").shows("tbody", "$2.5", "$10")
+	v.open("/models").shows("tbody", "$2.50", "$10.00")
 }
 
 func TestSomeoneElsesChangeIsNotOverwrittenUnasked(t *testing.T) {

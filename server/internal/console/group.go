@@ -131,10 +131,16 @@ func deleteGroup(v *visit) error {
 	for _, member := range subtree {
 		keys += size(v.workspace.Keys(member.ID()))
 	}
-	self := v.groupLink(g.Id)
+	self, warning := v.groupLink(g.Id), "This deletes the group"
+	if len(subtree) > 1 {
+		warning += " with all below it, " + plural(len(subtree), "group") + " in all"
+	}
+	if keys > 0 {
+		warning += ", and revokes " + plural(int(keys), "key")
+	}
 	return confirm(v, confirmation{
 		page: page{Title: "Delete " + self.Text + "?", Section: "/groups", Crumbs: v.trail(g.Id)}, Submit: "Delete group", Back: self.URL,
-		Warning: "This also deletes " + plural(len(subtree)-1, "subgroup") + " and revokes " + plural(int(keys), "key") + ". It cannot be undone. Past usage stays in the ledger.",
+		Warning: warning + ". It cannot be undone. Past usage stays in the ledger.",
 	}, func() error {
 		_, err := call[*weirv1.DeleteGroupResponse](v, rpc.GroupServiceDeleteGroupProcedure, &weirv1.DeleteGroupRequest{GroupId: g.Id})
 		return v.done(err, "deleted", "/groups")

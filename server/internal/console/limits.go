@@ -82,8 +82,13 @@ func (v *visit) live(f filter) *live {
 			})
 			counters = counters[:pageSize]
 		}
-		for _, c := range counters {
-			gauges = append(gauges, v.gauge(c, f))
+		// The API lists an end user's limits last, and their page is about those above all.
+		for _, own := range []bool{true, false} {
+			for _, c := range counters {
+				if own == (c.Layer == "end_user") {
+					gauges = append(gauges, v.gauge(c, f))
+				}
+			}
 		}
 		return gauges, err
 	})
@@ -130,6 +135,7 @@ type sizing struct {
 	Hits                       int64
 }
 
+// sizings puts the limits that fire most first.
 func (v *visit) sizings(f filter) ([]sizing, error) {
 	request := filtered(f, &weirv1.ListRecommendationsRequest{EndTime: timestamppb.New(v.api.Catalog.Now().Truncate(time.Minute).Add(time.Minute))})
 	found, err := call[*weirv1.ListRecommendationsResponse](v, rpc.AnalyticsServiceListRecommendationsProcedure, request)
@@ -140,6 +146,7 @@ func (v *visit) sizings(f filter) ([]sizing, error) {
 			Least: amount(r.GetRecommendedMin(), r.GetRecommendedMinUsd()), Most: amount(r.GetRecommendedMax(), r.GetRecommendedMaxUsd()),
 		})
 	}
+	slices.SortStableFunc(rows, func(a, b sizing) int { return cmp.Compare(b.Hits, a.Hits) })
 	return rows, err
 }
 
@@ -155,7 +162,7 @@ func (v *visit) limitLines(limits []*weirv1.Limit, ownGroup string) (lines []lim
 		line := limitLine{Name: limitName(l.Type, l.Unit), Amount: amount(l.GetThreshold(), l.Usd), Soft: l.Soft}
 		line.Short = compact(float64(l.GetThreshold())) + " " + shortName.Replace(strings.ToLower(line.Name))
 		if l.Usd != "" {
-			line.Short = "$" + compact(number(l.Usd)) + "/" + strings.ToLower(enumWords(l.Unit))
+			line.Short = briefDollars(number(l.Usd)) + "/" + strings.ToLower(enumWords(l.Unit))
 		}
 		if l.SourceGroup != ownGroup {
 			line.From = v.groupLink(l.SourceGroup)

@@ -19,9 +19,9 @@ func prices(p *weirv1.Price) []fact {
 	if p == nil {
 		return nil
 	}
-	return facts("Input", "$"+p.InputUsdPerMillion, "Output", "$"+p.OutputUsdPerMillion,
-		"Cached input", "$"+cmp.Or(p.GetCachedInputUsdPerMillion(), p.InputUsdPerMillion),
-		"Cache write", "$"+cmp.Or(p.GetCacheWriteUsdPerMillion(), p.InputUsdPerMillion))
+	return facts("Input", exactDollars(p.InputUsdPerMillion), "Output", exactDollars(p.OutputUsdPerMillion),
+		"Cached input", exactDollars(cmp.Or(p.GetCachedInputUsdPerMillion(), p.InputUsdPerMillion)),
+		"Cache write", exactDollars(cmp.Or(p.GetCacheWriteUsdPerMillion(), p.InputUsdPerMillion)))
 }
 
 func listModels(v *visit) error {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
@@ -41,16 +42,16 @@ func TestPagesShowTrafficLimitsAndTheirSources(t *testing.T) {
 		awaitDenial(w)
 
 		v := signedIn(w.Client)
-		overview := v.open("/?range=1h").shows(".tiles", "25%", "1.5K", "$1.50").shows(".ranks", "team · rpm", "Bot").shows("#events", "Denial", "rpm_limit of 3")
-		overview.follow("team · rpm").shows("tbody", "rpm_limit").shows(".chip", "Layer: team")
+		overview := v.open("/?range=1h").shows(".tiles", "25%", "1.5K", "$1.50").shows(".ranks", "team · rpm", "Bot").shows("#events", "Denial", "rpm of 3")
+		overview.follow("team · rpm").shows("tbody", "rpm of 3").shows(".chip", "Layer: team")
 		overview.follow("Support").shows(".gauge.full", "Requests per minute", "3 of 3", "set by Acme").shows("#sizing", "6 – 9", "Fires constantly")
 		overview.follow("Bot").shows(".gauge.full", "team Support").shows(".tiles", "$1.50")
-		overview.follow("bo").shows(".gauges", "1,500 of 9,000", "end_user bo")
+		overview.follow("bo").shows(".gauges", "1,500 of 9,000", "end user bo")
 		v.open("/end-user?id=bo").follow("Support").shows(".gauges", "1,500 of 9,000")
 		v.open("/user?id=ann").shows(".tiles", "$1.50")
-		v.open("/model?id="+st.Model).shows(".tiles", "$1.50").shows("aside", "$1000 per million")
-		v.open("/user?id=nobody").shows(".tiles", "$0.00")
-		v.open("/events?kind=wait").hides("rpm_limit")
+		v.open("/model?id="+st.Model).shows(".tiles", "$1.50").shows("aside", "$1,000.00 per million")
+		v.open("/user?id=nobody").shows(".empty", "No traffic")
+		v.open("/events?kind=wait").shows("main", "No denial, wait")
 		v.open("/usage").shows("tbody", "Support", "1,500", "$1.50")
 		v.open("/audit?kind=key").shows("tbody", "operator", "Create Key Bot").hides("Acme")
 	})
@@ -107,8 +108,8 @@ func TestHostileNamesStayTextOnEveryPageAndInCSV(t *testing.T) {
 	}
 }
 
-func TestTreeOfTenThousandGroupsStaysSmallAndSearchable(t *testing.T) {
-	w := embedded(t)
+// plantTenThousandGroups creates a root, "Tenant-0", with 9,999 children.
+func plantTenThousandGroups(w *st.Weir) {
 	directory := w.Servers[0].API.Catalog
 	operator, _ := directory.Authenticate(st.Token)
 	err := directory.Update(context.Background(), operator, func(tx *catalog.Tx) error {
@@ -127,8 +128,28 @@ func TestTreeOfTenThousandGroupsStaysSmallAndSearchable(t *testing.T) {
 		return nil
 	})
 	if err != nil {
-		t.Fatal(err)
+		w.T.Fatal(err)
 	}
+}
+
+func BenchmarkTreeOfTenThousandGroups(b *testing.B) {
+	w := st.Embedded(b)
+	plantTenThousandGroups(w)
+	v := signedIn(w.Client)
+	for name, path := range map[string]string{
+		"tree": "/groups", "search": "/groups?q=tenant", "root": "/group?id=" + w.Get(st.Groups).Text("items.0.id"),
+	} {
+		b.Run(name, func(b *testing.B) {
+			for b.Loop() {
+				v.open(path)
+			}
+		})
+	}
+}
+
+func TestTreeOfTenThousandGroupsStaysSmallAndSearchable(t *testing.T) {
+	w := embedded(t)
+	plantTenThousandGroups(w)
 	v := signedIn(w.Client)
 	tree := v.open("/groups").shows("main", "10,000 groups")
 	children := tree.follow("Show all 9,999 subgroups →").follow("Next").shows(".tree", "Tenant-101", "Tenant-200", "Page 2 of 100")
@@ -171,7 +192,7 @@ func TestFailedWebhookIsListedAndResent(t *testing.T) {
 
 func TestGroupStaysEditableWhileRedisIsDown(t *testing.T) {
 	t.Parallel()
-	w := st.Shared(t, func(c *server.Config) { c.RedisTimeout = server.Defaults().RedisTimeout })
+	w := st.Shared(t, func(c *server.Config) { c.RedisTimeout = 2 * time.Second })
 	group := w.Group(st.OnModel(st.RPM(5)))
 	v := signedIn(w.Client)
 	w.Redis.Kill()

@@ -73,19 +73,20 @@ func (v *visit) trends(f filter, p period) (*trends, error) {
 			series("Denied", "coral", func(p *weirv1.Point) float64 { return p.Traffic.GetHitRate() })),
 		Tokens: chart.New("Tokens", axis, 4, compact,
 			series("Tokens", "indigo", func(p *weirv1.Point) float64 { return float64(p.Traffic.GetTokens()) })),
-		Spend: chart.New("Spend", axis, 0.004, func(usd float64) string { return "$" + compact(usd) },
+		Spend: chart.New("Spend", axis, 0.004, briefDollars,
 			series("Spend", "amber", func(p *weirv1.Point) float64 { return number(p.Traffic.GetCostUsd()) })),
 	}
 	for _, point := range found.Points {
 		t.Bursts += point.Bursts
-		if point.Utilization != nil && t.Utilization == nil {
+		// Utilisation is of a group's limits as a whole, which would mislead on an end user's page.
+		if point.Utilization != nil && t.Utilization == nil && f["end_user"] == "" {
 			t.Utilization = chart.New("Utilisation of the fullest limit", axis, 1, percent, series("Used", "indigo", (*weirv1.Point).GetUtilization))
 		}
 	}
 	for _, hits := range found.DenialsByLimit[:min(len(found.DenialsByLimit), ranked)] {
 		row := rank{link: link{Text: "No limit"}, Note: "bad key, model or request", Value: humanize.Comma(hits.Denials)}
 		if hits.Counter != "" {
-			row.link = link{hits.Layer + " · " + hits.Counter, f.address("/events", "layer", hits.Layer, "counter", hits.Counter, "range", p.Name, "kind", "denial")}
+			row.link = link{layerWords(hits.Layer) + " · " + hits.Counter, f.address("/events", "layer", hits.Layer, "counter", hits.Counter, "range", p.Name, "kind", "denial")}
 			row.Note = percent(float64(hits.Denials)/float64(found.Total.GetRequests()+found.Total.GetDenials())) + " of requests"
 		}
 		row.Fill = chart.Percent(100 * float64(hits.Denials) / float64(found.DenialsByLimit[0].Denials))

@@ -15,6 +15,8 @@ const (
 	// A page of the tree opens groups until it has treeRows, and shows treeChildren of each at most.
 	treeRows     = 250
 	treeChildren = 12
+	// treeLimits is how many of its limits a row shows.
+	treeLimits = 3
 )
 
 // treeRow is a group in the tree or among a search's results.
@@ -23,6 +25,7 @@ type treeRow struct {
 	ExternalID, Layer, Mode string
 	Models, Keys, Children  int64
 	Limits                  []limitLine
+	MoreLimits              int
 	// Within is the way down to a search's result.
 	Within []link
 	// Shown are the children on this page, and All leads to every one of them if some are not.
@@ -44,11 +47,12 @@ func (v *visit) treeRow(g *catalog.Group) *treeRow {
 		link: v.groupLink(g.ID()), ExternalID: g.ExternalID(), Layer: g.Spec.Metadata.GetLayer(), group: g,
 		Models: int64(len(g.Spec.Models)), Keys: size(v.workspace.Keys(g.ID())), Children: size(v.workspace.Children(g.ID())),
 	}
-	limits := g.Spec.Policy.GetLimits()
-	for _, model := range g.Spec.Models[:min(len(g.Spec.Models), 3)] {
-		limits = slices.Concat(limits, model.RateLimits, model.UsageLimits)
+	limits := slices.Clone(g.Spec.Policy.GetLimits())
+	for _, model := range g.Spec.Models {
+		limits = append(append(limits, model.RateLimits...), model.UsageLimits...)
 	}
-	row.Limits = v.limitLines(limits[:min(len(limits), 3)], "")
+	row.Limits = v.limitLines(limits[:min(len(limits), treeLimits)], "")
+	row.MoreLimits = len(limits) - len(row.Limits)
 	if g.ParentID() == "" {
 		row.Mode = enumWords(g.Spec.Hierarchy.LimitEnforcement)
 	}

@@ -166,7 +166,7 @@ func (v *visit) write(status int, name string, data any) error {
 // fail answers with the page of an error.
 func (v *visit) fail(err error) {
 	status, message := v.api.Explain(v.ctx, err)
-	if v.render(page{template: "failure", status: status, Title: http.StatusText(status), Data: message}) != nil {
+	if v.render(page{template: "failure", status: status, Title: words(http.StatusText(status)), Data: message}) != nil {
 		http.Error(v.w, message, status)
 	}
 }

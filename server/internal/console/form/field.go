@@ -66,10 +66,16 @@ func (f Field) Problem() string {
 	if blamed == "" || blamed != f.Path && (f.node.text == "" || !within(blamed, f.Path)) {
 		return ""
 	}
-	if rest, ok := strings.CutPrefix(f.form.Problem, blamed+" "); ok && rest != "" {
-		return strings.ToUpper(rest[:1]) + rest[1:]
+	f.form.placed = true
+	rest, named := strings.CutPrefix(f.form.problem, blamed+" ")
+	switch {
+	case !named || rest == "":
+		return f.form.problem
+	case !f.node.filled() && strings.HasPrefix(rest, "must be "):
+		// The API reads a missing number as zero, and gives its bounds.
+		return "Is required."
 	}
-	return f.form.Problem
+	return strings.ToUpper(rest[:1]) + rest[1:]
 }
 
 // Focused reports whether the field is the row that was just added, or the list that just lost one.

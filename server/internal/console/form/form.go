@@ -17,8 +17,10 @@ import (
 // Form is a tree of text, with at most one error.
 type Form struct {
 	root node
-	// Problem is the message of the error, and blamed the path of its field.
-	Problem, blamed string
+	// problem is the message of the error, and blamed the path of its field.
+	problem, blamed string
+	// placed says that the page has shown the error beside a field.
+	placed bool
 	// focus is the path of the row that has just been added, or of the list that has just lost one.
 	focus string
 	// renamed maps a path in the request to its path in the form, where the two differ.
@@ -129,7 +131,7 @@ func (f *Form) Remove(row string) error {
 
 // Blame puts an error beside the field that it names.
 func (f *Form) Blame(err *fault.Error) {
-	f.Problem, f.blamed = err.Message, err.Param
+	f.problem, f.blamed = err.Message, err.Param
 	longest := ""
 	for path := range f.renamed {
 		if within(err.Param, path) && len(path) > len(longest) {
@@ -138,11 +140,19 @@ func (f *Form) Blame(err *fault.Error) {
 	}
 	if longest != "" {
 		f.blamed = f.renamed[longest] + err.Param[len(longest):]
-		f.Problem = strings.Replace(f.Problem, err.Param, f.blamed, 1)
+		f.problem = strings.Replace(f.problem, err.Param, f.blamed, 1)
 	}
 	if limit, isBudget := strings.CutSuffix(f.blamed, ".usd"); isBudget {
-		f.Problem, f.blamed = strings.Replace(f.Problem, f.blamed, limit+amountField, 1), limit+amountField
+		f.problem, f.blamed = strings.Replace(f.problem, f.blamed, limit+amountField, 1), limit+amountField
 	}
+}
+
+// Problem says what is wrong, after the page's fields have had their chance to show it.
+func (f *Form) Problem() string {
+	if f.placed {
+		return "Correct the marked field."
+	}
+	return f.problem
 }
 
 // Hidden is an input that the page does not show.
