@@ -38,7 +38,7 @@ func (c *Console) ago(at *timestamppb.Timestamp) string {
 	case gap <= -time.Second:
 		return "in " + duration(-gap)
 	case gap < 5*time.Second:
-		return "just now"
+		return "now"
 	default:
 		return duration(gap) + " ago"
 	}

@@ -108,27 +108,59 @@ func TestHostileNamesStayTextOnEveryPageAndInCSV(t *testing.T) {
 	}
 }
 
+func TestCSVHasEveryPageOfTheUsage(t *testing.T) {
+	w := embedded(t)
+	w.Price(st.Model, "0.001", "0")
+	key := w.Key(w.Group())
+	operator, _ := w.Servers[0].API.Catalog.Authenticate(st.Token)
+	client := w.Servers[0].API.AdmissionClient(operator)
+	for batch := range 2 {
+		admits, settles := &weirv1.BatchAdmitRequest{}, &weirv1.BatchSettleRequest{}
+		for i := range 501 {
+			admits.Requests = append(admits.Requests, &weirv1.AdmitRequest{ApiKey: key, Model: st.Model, EndUser: fmt.Sprintf("u%d%03d", batch, i)})
+		}
+		admitted, err := client.BatchAdmit(t.Context(), admits)
+		for _, result := range admitted.GetResults() {
+			settles.Requests = append(settles.Requests, &weirv1.SettleRequest{Reservation: result.GetResponse().GetReservation(), Usage: &weirv1.Usage{InputTokens: new(int64(7)), OutputTokens: new(int64(0))}})
+		}
+		if err == nil {
+			_, err = client.BatchSettle(t.Context(), settles)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	second := signedIn(w.Client).open("/usage?dim=end_user").follow("Next").shows("tbody", "u0100").shows("tfoot", "1,002")
+	lines := strings.Fields(second.follow("Download CSV").body)
+	if len(lines) != 1003 || lines[1002] != "u1500,,1,0,7,0,0,7,0.000000007" {
+		t.Errorf("the CSV has %d lines, and ends with %s", len(lines), lines[len(lines)-1])
+	}
+}
+
 // plantTenThousandGroups creates a root, "Tenant-0", with 9,999 children.
 func plantTenThousandGroups(w *st.Weir) {
 	directory := w.Servers[0].API.Catalog
 	operator, _ := directory.Authenticate(st.Token)
-	err := directory.Update(context.Background(), operator, func(tx *catalog.Tx) error {
-		hierarchy := &weirv1.GroupHierarchy{}
-		for i := range 10_000 {
-			g, err := tx.CreateGroup(&weirv1.CreateGroupRequest{
-				Metadata: &weirv1.GroupMetadata{ExternalEntityId: fmt.Sprint("Tenant-", i)}, Models: []*weirv1.ModelConfig{{Slug: "m"}}, Hierarchy: hierarchy,
-			})
-			if err != nil {
-				return err
+	hierarchy := &weirv1.GroupHierarchy{}
+	// Small writes stay within the time that one may take, even on a busy machine.
+	for from := 0; from < 10_000; from += 250 {
+		err := directory.Update(context.Background(), operator, func(tx *catalog.Tx) error {
+			for i := from; i < from+250; i++ {
+				g, err := tx.CreateGroup(&weirv1.CreateGroupRequest{
+					Metadata: &weirv1.GroupMetadata{ExternalEntityId: fmt.Sprint("Tenant-", i)}, Models: []*weirv1.ModelConfig{{Slug: "m"}}, Hierarchy: hierarchy,
+				})
+				if err != nil {
+					return err
+				}
+				if i == 0 {
+					hierarchy = &weirv1.GroupHierarchy{ParentGroupId: new(g.ID())}
+				}
 			}
-			if i == 0 {
-				hierarchy = &weirv1.GroupHierarchy{ParentGroupId: new(g.ID())}
-			}
+			return nil
+		})
+		if err != nil {
+			w.T.Fatal(err)
 		}
-		return nil
-	})
-	if err != nil {
-		w.T.Fatal(err)
 	}
 }
 
