@@ -47,7 +47,8 @@ type Counter struct {
 	Limit *int64 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// All that counts against the limit, open reservations included.
 	Used *int64 `protobuf:"varint,12,opt,name=used,proto3,oneof" json:"used,omitempty"`
-	// The part of used that is still an estimate.
+	// The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
+	// over 100,000 open reservations.
 	Reserved  *int64 `protobuf:"varint,13,opt,name=reserved,proto3,oneof" json:"reserved,omitempty"`
 	Remaining *int64 `protobuf:"varint,14,opt,name=remaining,proto3,oneof" json:"remaining,omitempty"`
 	// The same four for a budget, as decimals.

@@ -2,6 +2,7 @@ package admission
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -105,8 +106,14 @@ func (s *Service) Read(workspace string, probes []Probe) ([][]Reading, error) {
 	return readings, nil
 }
 
-// AddReserved sets each reading's Reserved, from one pass over the workspace's open reservations.
-func (s *Service) AddReserved(ctx context.Context, workspace string, readings []Reading) error {
+// maxScanned bounds the work of AddReserved, which a console asks for every few seconds.
+const maxScanned = 100_000
+
+var errTooMany = errors.New("too many open reservations to scan")
+
+// AddReserved sets each reading's Reserved, from one pass over the workspace's open reservations. It
+// reports false if there are too many of those, and Reserved is then of no use.
+func (s *Service) AddReserved(ctx context.Context, workspace string, readings []Reading) (known bool, _ error) {
 	byScope := map[string][]*Reading{}
 	for i := range readings {
 		if r := &readings[i]; r.Rule.IsConcurrency() {
@@ -116,12 +123,16 @@ func (s *Service) AddReserved(ctx context.Context, workspace string, readings []
 		}
 	}
 	if len(byScope) == 0 {
-		return nil
+		return true, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, rebuildWait+s.MeterTimeout)
 	defer cancel()
 	sp, now, seen := s.space(workspace), s.Meter.Now().UnixMilli(), map[meter.Nonce]bool{}
-	return fault.Down("counter store", s.Meter.Scan(ctx, workspace, func(open []meter.Reservation) error {
+	scanned := 0
+	err := s.Meter.Scan(ctx, workspace, func(open []meter.Reservation) error {
+		if scanned += len(open); scanned > maxScanned {
+			return errTooMany
+		}
 		for i := range open {
 			e := &ending{reservation: heldReservation(&open[i])}
 			if seen[e.nonce] || open[i].Expires <= now || s.describe(sp, e, ledger.Outcome{}, now) != nil {
@@ -140,7 +151,11 @@ func (s *Service) AddReserved(ctx context.Context, workspace string, readings []
 			}
 		}
 		return nil
-	}))
+	})
+	if errors.Is(err, errTooMany) {
+		return false, nil
+	}
+	return true, fault.Down("counter store", err)
 }
 
 func (r *Reading) reserve(e *ending) {

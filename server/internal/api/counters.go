@@ -61,10 +61,14 @@ func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequ
 	if err != nil {
 		return nil, err
 	}
-	err = a.Admission.AddReserved(ctx, w.ID, page.readings)
+	known, err := a.Admission.AddReserved(ctx, w.ID, page.readings)
 	response := &weirv1.ListCountersResponse{Pagination: catalog.Continue(page.next)}
 	for _, reading := range page.readings {
-		response.Items = append(response.Items, counterOf(reading))
+		counter := counterOf(reading)
+		if !known {
+			counter.Reserved, counter.ReservedUsd = nil, nil
+		}
+		response.Items = append(response.Items, counter)
 	}
 	return response, err
 }

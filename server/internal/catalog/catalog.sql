@@ -15,12 +15,11 @@ UPDATE installation SET version = version + 1 RETURNING version
 SELECT workspace_id, kind, id, version, body FROM documents WHERE version > $1 ORDER BY version
 
 -- name: put
-INSERT INTO documents (workspace_id, kind, id, version, body) VALUES ($1, $2, $3, $4, $5)
+INSERT INTO documents (workspace_id, kind, id, version, body) VALUES :rows
 ON CONFLICT (workspace_id, kind, id) DO UPDATE SET version = excluded.version, body = excluded.body
 
 -- name: audit
-INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, spec)
-VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
+INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, spec) VALUES :rows
 
 -- name: audit_page
 -- An empty filter matches every row.

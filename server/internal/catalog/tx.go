@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"errors"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
@@ -106,16 +107,19 @@ func (c *Catalog) begin(ctx context.Context, sqlTx *sql.Tx, by *auth.Principal) 
 }
 
 func (c *Catalog) save(ctx context.Context, sqlTx *sql.Tx, tx *Tx) error {
-	for i, ch := range tx.changes {
-		if _, err := sqlTx.ExecContext(ctx, c.queries.Get("put"), ch.Workspace, ch.Kind, ch.ID, ch.Version, string(ch.Body)); err != nil {
-			return err
-		}
-		_, err := sqlTx.ExecContext(ctx, c.queries.Get("audit"), ch.Workspace, tx.positionAt(i), tx.stamp.At, tx.actor, ch.action, ch.Kind, ch.ID, string(ch.shown))
-		if err != nil {
-			return err
+	var documents, lines [][]any
+	// A statement may write a row only once, so a document's last change alone is kept.
+	kept := map[[2]string]bool{}
+	for i, ch := range slices.Backward(tx.changes) {
+		lines = append(lines, []any{ch.Workspace, tx.positionAt(i), tx.stamp.At, tx.actor, ch.action, ch.Kind, ch.ID, string(ch.shown)})
+		if name := [2]string{ch.Kind, ch.ID}; !kept[name] {
+			kept[name], documents = true, append(documents, []any{ch.Workspace, ch.Kind, ch.ID, ch.Version, string(ch.Body)})
 		}
 	}
-	return nil
+	if err := c.DB.Insert(ctx, sqlTx, c.queries.Get("put"), documents); err != nil {
+		return err
+	}
+	return c.DB.Insert(ctx, sqlTx, c.queries.Get("audit"), lines)
 }
 
 // announce binds this replica to a committed write, and tells the others.

@@ -101,7 +101,8 @@ export type Counter = Message<"weir.v1.Counter"> & {
   used?: bigint | undefined;
 
   /**
-   * The part of used that is still an estimate.
+   * The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
+   * over 100,000 open reservations.
    *
    * @generated from field: optional int64 reserved = 13;
    */

@@ -102,7 +102,8 @@ class Counter(Message[_CounterFields]):
             optional int64 used = 12;
             ```
         reserved:
-            The part of used that is still an estimate.
+            The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
+            over 100,000 open reservations.
 
             ```proto
             optional int64 reserved = 13;
