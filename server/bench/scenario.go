@@ -58,6 +58,7 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 	add("sdk-1: Go SDK, Redis, one caller", single, lab.weir(setup{keys: baseKeys}, sdkAdmit))
 	envoys("envoy-1", "one caller", single)
 	add("unary-1: Unary gRPC, Redis, one caller", single, lab.weir(setup{keys: baseKeys}, grpcAdmit))
+	add("idle-1: Connect handler that does nothing, one caller", single, idle)
 	add("sdk-paced: Go SDK, Redis, 2,000 arrivals a second", paced, lab.weir(setup{keys: baseKeys}, sdkAdmit))
 	envoys("envoy-paced", "2,000 arrivals a second", paced)
 	add("embedded: Go SDK, embedded, 256 callers", busy, lab.weir(setup{keys: baseKeys, embedded: true}, sdkAdmit))

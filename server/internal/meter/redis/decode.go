@@ -98,17 +98,21 @@ func (d *decoder) int() int64 {
 
 // parseReservation reads the stored form that lua/open.lua describes.
 func parseReservation(id, value string) (meter.Reservation, error) {
-	const expiresAt, sharedAt, nonceAt, slotsAt, fixedSize = 7, 13, 14, 22, 24
+	const expiresAt, sharedAt = 7, 13
 	var r meter.Reservation
 	raw := []byte(value)
-	if len(raw) < fixedSize || len(raw) < fixedSize+int(binary.BigEndian.Uint16(raw[slotsAt:])) {
-		return r, errors.New("a stored reservation is cut short")
+	// The slots and then the payload each follow their size.
+	for end, part := headerSize+len(r.Nonce), 0; part < 2; part++ {
+		if len(raw) < end+2 || len(raw) < end+2+int(binary.BigEndian.Uint16(raw[end:])) {
+			return r, errors.New("a stored reservation is cut short")
+		}
+		r.Payload = raw[end+2:][:binary.BigEndian.Uint16(raw[end:])]
+		end += 2 + len(r.Payload)
 	}
 	copy(r.ID[:], id)
-	copy(r.Nonce[:], raw[nonceAt:])
+	copy(r.Nonce[:], raw[headerSize:])
 	r.At = meter.Instant(bigEndian(raw[:expiresAt]))
 	r.Expires = bigEndian(raw[expiresAt:sharedAt])
-	r.Payload = raw[fixedSize+int(binary.BigEndian.Uint16(raw[slotsAt:])):]
 	return r, nil
 }
 

@@ -14,6 +14,10 @@ const (
 	maxCounters = 2000
 	// unlimited stands for a missing limit on a plain window.
 	unlimited = 1 << 60
+	// headerSize is what the script puts before a reservation's body.
+	headerSize = 14
+	// longestListed is Redis's default hash-max-listpack-value.
+	longestListed = 64
 )
 
 // encoder builds the argument of one script call. lua/state.lua describes the format.
@@ -87,15 +91,13 @@ func (e *encoder) add(op *meter.Op, first bool) bool {
 		e.joinRun(run{op.Version, op.From, op.Until, op.Lease, op.Flags, general})
 		e.ints(e.id(op.ID))
 		e.bytes(e.reservationBody(op))
-		if e.ints(op.Amounts[meter.Requests], op.Amounts[meter.Tokens]); general {
-			e.ints(op.Amounts[meter.Tokens+1:]...)
-		}
+		e.ints(sent(&op.Amounts, general)...)
 	case meter.Settle:
 		e.ints(op.Version, int64(op.Flags), e.id(op.ID))
 		e.bytes(op.Nonce[:])
-		e.ints(int64(op.At))
-		e.ints(op.Amounts[:]...)
-		e.ints(op.Actual[:]...)
+		e.ints(int64(op.At), int64(len(sent(&op.Amounts, general))))
+		e.ints(sent(&op.Amounts, general)...)
+		e.ints(sent(&op.Actual, general)...)
 	case meter.Read:
 		e.ints(op.Version, op.From, op.Until)
 	case meter.Renew, meter.Release, meter.Forget:
@@ -114,6 +116,14 @@ func (e *encoder) add(op *meter.Op, first bool) bool {
 		e.ints(int64(number))
 	}
 	return true
+}
+
+// sent returns the amounts that the script needs. Plain windows count only requests and tokens.
+func sent(amounts *meter.Amounts, general bool) []int64 {
+	if general {
+		return amounts[meter.Requests:]
+	}
+	return amounts[meter.Requests : meter.Tokens+1]
 }
 
 // run is what consecutive Admits can have in common, and so send once.
@@ -163,7 +173,9 @@ func (e *encoder) reservationBody(op *meter.Op) []byte {
 		}
 	}
 	binary.BigEndian.PutUint16(b[slots-2:], uint16(len(b)-slots))
-	e.body = append(b, op.Payload...)
+	b = append(binary.BigEndian.AppendUint16(b, uint16(len(op.Payload))), op.Payload...)
+	// Redis keeps a hash of short values in a list, which every look-up would scan.
+	e.body = append(b, make([]byte, max(0, longestListed+1-headerSize-len(b)))...)
 	return e.body
 }
 

@@ -1,5 +1,6 @@
 -- An open reservation is a field of the hash OPEN: its instant, the end of its lease, whether a
--- retry has been given it, its nonce, the names of its slot counters, and the caller's payload.
+-- retry has been given it, its nonce, the names of its slot counters, the caller's payload, and
+-- any padding.
 --
 -- DUE finds ended leases. A member is the ids that one call admitted with one lease.
 local HEADER = '>I7I6B'

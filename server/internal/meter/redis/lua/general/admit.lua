@@ -54,7 +54,7 @@ local function charge(c, amounts)
   if not shape then
     return chargeWindow(c, input[amounts + 1], input[amounts + 2])
   end
-  local a, b = input[amounts + shape.measureA], shape.measureB > 0 and input[amounts + shape.measureB] or 0
+  local a, b = input[amounts + shape.measureA], amountAt(amounts, shape.measureB)
   if shape.kind == PERIOD then
     chargePeriod(c, a)
   elseif shape.kind == WINDOW and (a > 0 or b > 0) then

@@ -19,6 +19,11 @@ local function has(flags, flag)
   return flags % (flag + flag) >= flag
 end
 
+-- amountAt reads an operation's amount of a measure, which may be that of an unused lane.
+local function amountAt(amounts, measure)
+  return measure > 0 and input[amounts + measure] or 0
+end
+
 -- fetch reads a small record that is not a counter, such as a family or a burst, once a call. A
 -- record is a list of four numbers, the first its expiry, and is all zeros if it is missing.
 local RECORD = '>I6ddd'

@@ -1,5 +1,5 @@
--- Settle carries its version, flags, a reservation's number, nonce and instant, seven reserved and
--- seven actual amounts, and the numbers of its counters.
+-- Settle carries its version, flags, a reservation's number, nonce and instant, how many amounts it
+-- has, those that were reserved, the actual ones, and the numbers of its counters.
 
 -- settleWindow returns whether it has freed room.
 local function settleWindow(c, admitted, reservedA, reservedB, a, b)
@@ -8,14 +8,15 @@ local function settleWindow(c, admitted, reservedA, reservedB, a, b)
     offset, sinceA, sinceB = findSlice(c, admitted)
   end
   local exceeds = a > reservedA or b > reservedB
-  if shapes[c] and (offset or exceeds) then
+  if not capacityA[c] and (offset or exceeds) then
     advanceGauges(c, sizeOf)
   end
   if offset then
-    refundWindow(c, admitted, offset, max(0, reservedA - a), max(0, reservedB - b), sinceA - reservedA, sinceB - reservedB)
+    refundWindow(c, admitted, offset, a < reservedA and reservedA - a or 0, b < reservedB and reservedB - b or 0,
+      sinceA - reservedA, sinceB - reservedB)
   end
   if exceeds then
-    chargeWindow(c, max(0, a - reservedA), max(0, b - reservedB))
+    chargeWindow(c, a > reservedA and a - reservedA or 0, b > reservedB and b - reservedB or 0)
   end
   return offset ~= nil
 end
@@ -27,8 +28,10 @@ local function firstLateSettle(r, nonce)
 end
 
 local function settle(i)
-  local flags, r, nonce, at, reserved, actual, first = input[i + 1], input[i + 2], input[i + 3], input[i + 4], i + 5, i + 12, i + 20
-  local stop = first + input[i + 19] - 1
+  local flags, r, nonce, at, width = input[i + 1], input[i + 2], input[i + 3], input[i + 4], input[i + 5]
+  -- An amount is at reserved or actual plus its measure.
+  local reserved, actual, first = i + 5, i + 5 + width, i + 7 + 2 * width
+  local stop = first + input[first - 1] - 1
   if input[i] < fence then
     reply(OLD_VERSION, instant)
     return stop + 1
@@ -37,7 +40,7 @@ local function settle(i)
   if value and shared == 1 and has(flags, UNSHARED) then
     value = nil
   end
-  local applying = has(flags, LATE_SETTLE) and firstLateSettle(r, nonce) or value
+  local applying = flags > 0 and has(flags, LATE_SETTLE) and firstLateSettle(r, nonce) or value
   if value then
     close(r, value, expires)
   end
@@ -45,15 +48,16 @@ local function settle(i)
   local notes, admitted = nil, floor(at / 1000)
   for k = first, stop do
     local c = input[k]
-    local shape, refunded = shapes[c], false
-    if not shape then
+    local refunded = false
+    if capacityA[c] then
       refunded = applying and settleWindow(c, admitted, input[reserved + 1], input[reserved + 2], input[actual + 1], input[actual + 2])
     else
       notes = notes or {}
+      local shape = shapes[c]
       local a, b, cut = shape.measureA, shape.measureB, periods[c] and cutOf(c)
       local counted = false
       if shape.kind == WINDOW and applying then
-        refunded = settleWindow(c, admitted, input[reserved + a], input[reserved + b], input[actual + a], input[actual + b])
+        refunded = settleWindow(c, admitted, input[reserved + a], amountAt(reserved, b), input[actual + a], amountAt(actual, b))
         counted = true
       elseif cut and at < cut then
         notes[#notes + 1] = { PREDATES, k - first, 0, cut }
@@ -65,7 +69,7 @@ local function settle(i)
         addWatched(notes, c, k - first)
       end
     end
-    if refunded then
+    if refunded and now < announceUntil then
       announce(input[NAMES + c])
     end
   end

@@ -1,9 +1,5 @@
 -- This file reads, charges and refunds a window under any algorithm.
 
-local function sliceOf(time, span)
-  return floor(time * SLICES / span)
-end
-
 -- eachEntry visits the log and the present slice, oldest first, until visit returns a value.
 local function eachEntry(c, visit)
   for offset = 1, #logs[c], ENTRY_SIZE[widths[c]] do
@@ -96,9 +92,14 @@ local function advanceGauges(c, sizeOf)
   end
 end
 
+-- The three functions below run for each counter of each Settle, so they compare in place of calling
+-- min, max and floor.
 local function chargeWindow(c, a, b)
   if a > 0 or b > 0 then
-    totalA[c], totalB[c], last[c], dirty[c] = totalA[c] + a, totalB[c] + b, max(now, last[c]), true
+    totalA[c], totalB[c], dirty[c] = totalA[c] + a, totalB[c] + b, true
+    if last[c] < now then
+      last[c] = now
+    end
     if gauges[c] then
       for _, gauge in pairs(gauges[c]) do
         gauge.level = gauge.level + (gauge.lane == 0 and a or b) * (gauge.fixed and 1 or spans[c])
@@ -110,19 +111,21 @@ end
 -- findSlice looks for the slice of an admission. It returns the slice's offset in the log, or 0 for
 -- the present slice, and what each lane has taken from that slice on.
 local function findSlice(c, admitted)
-  local span, size = spans[c], ENTRY_SIZE[widths[c]]
-  local slice, sinceA, sinceB = sliceOf(admitted, span), totalA[c] - loggedA[c], totalB[c] - loggedB[c]
   if admitted < born[c] then
     return
   end
-  if (sinceA > 0 or sinceB > 0) and sliceOf(last[c], span) == slice then
+  local span, sinceA, sinceB = spans[c], totalA[c] - loggedA[c], totalB[c] - loggedB[c]
+  local from = admitted * SLICES - admitted * SLICES % span
+  local into = last[c] * SLICES - from
+  if into >= 0 and into < span and (sinceA > 0 or sinceB > 0) then
     return 0, sinceA, sinceB
   end
+  local size = ENTRY_SIZE[widths[c]]
   for offset = #logs[c] + 1 - size, 1, -size do
     local time, a, b = entryAt(c, offset)
-    sinceA, sinceB = sinceA + a, sinceB + b
-    if sliceOf(time, span) <= slice then
-      return sliceOf(time, span) == slice and offset or nil, sinceA, sinceB
+    into, sinceA, sinceB = time * SLICES - from, sinceA + a, sinceB + b
+    if into < span then
+      return into >= 0 and offset or nil, sinceA, sinceB
     end
   end
 end
@@ -130,12 +133,13 @@ end
 -- refundWindow takes a and b out of the slice that findSlice found. othersA and othersB are what
 -- other requests have taken from that slice on.
 local function refundWindow(c, admitted, offset, a, b, othersA, othersB)
-  local span, log, width = spans[c], logs[c], widths[c]
-  if offset == 0 then
-    a, b = min(a, totalA[c] - loggedA[c]), min(b, totalB[c] - loggedB[c])
-  else
-    local time, heldA, heldB = entryAt(c, offset)
-    a, b = min(a, heldA), min(b, heldB)
+  local time, heldA, heldB = nil, totalA[c] - loggedA[c], totalB[c] - loggedB[c]
+  if offset > 0 then
+    time, heldA, heldB = entryAt(c, offset)
+  end
+  a, b = a < heldA and a or heldA, b < heldB and b or heldB
+  if offset > 0 then
+    local log, width = logs[c], widths[c]
     logs[c] = sub(log, 1, offset - 1) .. pack(ENTRY[width], time % 65536, heldA - a, heldB - b) .. sub(log, offset + ENTRY_SIZE[width])
     loggedA[c], loggedB[c] = loggedA[c] - a, loggedB[c] - b
   end
@@ -143,6 +147,7 @@ local function refundWindow(c, admitted, offset, a, b, othersA, othersB)
   if not gauges[c] then
     return
   end
+  local span = spans[c]
   for _, gauge in pairs(gauges[c]) do
     local refund, others = a, othersA
     if gauge.lane == 1 then
