@@ -144,6 +144,17 @@ func TestASlotMovesBetweenShardsUnderLoad(t *testing.T) {
 	endure(direct(t, cluster.URL()), move("{default}"), move("{catalog}"), move("{default}"))
 }
 
+// A primary that hangs closes no connection, so the replicas must look for its successor by themselves.
+func TestAClustersFrozenPrimaryIsReplacedUnderLoad(t *testing.T) {
+	t.Parallel()
+	cluster := testenv.StartCluster(t)
+	primary := cluster.Owner("{default}")
+	successor := cluster.AddReplica(primary)
+	endure(direct(t, cluster.URL()), func(tr *traffic, _ *replica) {
+		tr.losing(func() { primary.Freeze(); successor.Command("CLUSTER", "FAILOVER", "TAKEOVER") })
+	})
+}
+
 func TestSentinelFailsOverUnderLoad(t *testing.T) {
 	t.Parallel()
 	for name, stale := range map[string]bool{"to a fresh replica": false, "to a stale replica": true} {

@@ -2,6 +2,7 @@ package chaos
 
 import (
 	"cmp"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
@@ -42,6 +43,10 @@ func run(m *testing.M) (err error) {
 		if output, err := exec.Command("go", "build", "-o", binary, "../../cmd/weir").CombinedOutput(); err != nil {
 			return fmt.Errorf("building the server: %w\n%s", err, output)
 		}
+	}
+	// These tests mostly wait, so more run at once than a small machine has cores.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		return err
 	}
 	m.Run()
 	return nil

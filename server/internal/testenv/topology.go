@@ -77,7 +77,7 @@ func StartCluster(t testing.TB) *Cluster {
 	t.Helper()
 	c := &Cluster{moved: map[string]int{}}
 	for i := range 3 {
-		node := StartRedis(t, "--cluster-enabled", "yes", "--cluster-node-timeout", "60000")
+		node := startNode(t)
 		node.Command("CLUSTER", "SET-CONFIG-EPOCH", strconv.Itoa(i+1))
 		node.Command("CLUSTER", "ADDSLOTSRANGE", strconv.Itoa(i*slotsPerNode), strconv.Itoa(min((i+1)*slotsPerNode, 1<<14)-1))
 		for _, other := range c.Nodes {
@@ -89,6 +89,23 @@ func StartCluster(t testing.TB) *Cluster {
 		node.await("cluster_state:ok", "CLUSTER", "INFO")
 	}
 	return c
+}
+
+func startNode(t testing.TB) *Server {
+	return StartRedis(t, "--cluster-enabled", "yes", "--cluster-node-timeout", "60000", "--repl-diskless-sync-delay", "0")
+}
+
+// AddReplica gives a primary a replica, and waits until every node knows it and it has a copy.
+func (c *Cluster) AddReplica(primary *Server) *Server {
+	replica, id := startNode(primary.t), primary.Command("CLUSTER", "MYID")
+	for _, node := range c.Nodes {
+		replica.Command("CLUSTER", "MEET", "127.0.0.1", node.Port())
+		node.await(replica.Command("CLUSTER", "MYID"), "CLUSTER", "NODES")
+	}
+	replica.await(id, "CLUSTER", "NODES")
+	replica.Command("CLUSTER", "REPLICATE", id)
+	replica.await("master_link_status:up", "INFO", "replication")
+	return replica
 }
 
 // URL names every node.
