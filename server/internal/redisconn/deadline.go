@@ -2,7 +2,10 @@ package redisconn
 
 import (
 	"context"
+	"errors"
+	"io"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -16,6 +19,8 @@ const doubtFor = 30 * time.Second
 // that come soon after one pay for a goroutine.
 type punctual struct {
 	rueidis.Client
+	// pooled takes the calls that are not cached.
+	pooled  rueidis.Client
 	inDoubt atomic.Bool
 	calm    *time.Timer
 }
@@ -31,11 +36,23 @@ func (p *punctual) doubt() {
 	p.inDoubt.Store(true)
 }
 
-func (p *punctual) Do(ctx context.Context, command rueidis.Completed) rueidis.RedisResult {
-	if !p.inDoubt.Load() {
-		return p.note(p.Client.Do(ctx, command))
+// Do repeats a call whose connection turns out to be closed, as every idle one in the pool is after
+// Redis restarts. Each of Weir's commands is safe to repeat.
+func (p *punctual) Do(ctx context.Context, command rueidis.Completed) (result rueidis.RedisResult) {
+	for range poolSize + 1 {
+		result = p.once(ctx, command)
+		if err := result.NonRedisError(); !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+			break
+		}
 	}
-	return p.aside(ctx, func() rueidis.RedisResult { return p.Client.Do(ctx, command) })
+	return result
+}
+
+func (p *punctual) once(ctx context.Context, command rueidis.Completed) rueidis.RedisResult {
+	if !p.inDoubt.Load() {
+		return p.note(p.pooled.Do(ctx, command))
+	}
+	return p.aside(ctx, func() rueidis.RedisResult { return p.pooled.Do(ctx, command) })
 }
 
 func (p *punctual) DoCache(ctx context.Context, command rueidis.Cacheable, lifetime time.Duration) rueidis.RedisResult {
@@ -62,5 +79,6 @@ func (p *punctual) note(result rueidis.RedisResult) rueidis.RedisResult {
 
 func (p *punctual) Close() {
 	p.Client.Close()
+	p.pooled.Close()
 	p.calm.Stop()
 }

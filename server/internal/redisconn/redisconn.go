@@ -17,6 +17,7 @@ import (
 
 const (
 	leastVersion  = 7
+	poolSize      = 32
 	topologyEvery = 5 * time.Second
 )
 
@@ -45,8 +46,10 @@ func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) 
 	}
 	option.DisableCache = !tracking
 	option.CacheSizeEachConn = 8 << 20
-	// One connection keeps calls in order, and its reader must always run, to hear invalidations.
+	// One connection serves the cache and the subscription, and its reader must always run, to hear
+	// invalidations.
 	option.PipelineMultiplex, option.AlwaysPipelining = -1, true
+	option.ReadBufferEachConn, option.WriteBufferEachConn, option.RingScaleEachConn = 64<<10, 64<<10, 8
 	// Callers know what is safe to repeat, and have deadlines to keep.
 	option.DisableRetry = true
 	if option.ConnWriteTimeout == 0 {
@@ -62,6 +65,15 @@ func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) 
 		return nil, errors.New("this Redis has no client tracking; pass --redis-tracking=false")
 	}
 	if err != nil {
+		return nil, fmt.Errorf("connecting to Redis: %w", err)
+	}
+	// Other calls are merged before they come here, so each takes a connection from a pool and does its
+	// own I/O, which spares it two hand-offs between goroutines. The pool needs a client of its own:
+	// rueidis panics if a cached read follows a moving slot onto a pooled connection.
+	option.DisableAutoPipelining, option.DisableCache, option.OnInvalidations = true, true, nil
+	option.BlockingPoolSize, option.BlockingPoolCleanup = poolSize, time.Minute
+	if client.pooled, err = rueidis.NewClient(option); err != nil {
+		client.Client.Close()
 		return nil, fmt.Errorf("connecting to Redis: %w", err)
 	}
 	if err := inspect(ctx, client, log); err != nil {

@@ -14,11 +14,14 @@ import (
 type decoder struct {
 	rest []byte
 	err  error
+	// latest is the script's clock, as far as the reply has come.
+	latest meter.Instant
 }
 
 func decode(reply []byte, ops []*meter.Op) error {
 	var d decoder
 	_, d.rest, d.err = msgp.ReadArrayHeaderBytes(reply)
+	d.latest = meter.Instant(d.int())
 	for _, op := range ops {
 		d.result(op)
 	}
@@ -29,7 +32,13 @@ func decode(reply []byte, ops []*meter.Op) error {
 }
 
 func (d *decoder) result(op *meter.Op) {
-	op.Result = meter.Result{Outcome: meter.Outcome(d.int()), Time: meter.Instant(d.int())}
+	outcome := d.int()
+	if outcome < 0 {
+		d.plainAdmission(op, -1-outcome)
+		return
+	}
+	op.Result = meter.Result{Outcome: meter.Outcome(outcome), Time: meter.Instant(d.int())}
+	d.latest = max(d.latest, op.Time)
 	switch {
 	case op.Outcome == meter.OldVersion || op.Outcome == meter.WrongTime:
 	case op.Outcome == meter.Unbuilt:
@@ -47,6 +56,25 @@ func (d *decoder) result(op *meter.Op) {
 			op.Readings = append(op.Readings, meter.Reading{Place: d.place(), Room: d.room(), Used: d.int(), Touched: d.int() == 1})
 		}
 	}
+}
+
+// plainAdmission reads the short reply that lua/plain.lua describes.
+func (d *decoder) plainAdmission(op *meter.Op, least int64) {
+	const positions = 2048
+	op.Result = meter.Result{Outcome: meter.Done, Time: d.latest, Expires: d.latest.Millis() + op.Lease}
+	op.RequestRoom = plainRoom(op.Counters[least/positions], 0, d.int())
+	op.TokenRoom = plainRoom(op.Counters[least%positions], 1, d.int())
+}
+
+func plainRoom(window meter.Counter, lane int, remaining int64) (room meter.Room) {
+	for i := range window.Limits {
+		if limit := &window.Limits[i]; limit.Lane == lane {
+			if room = (meter.Room{Capacity: limit.Capacity, Remaining: remaining}); remaining < limit.Capacity {
+				room.Reset = window.Span
+			}
+		}
+	}
+	return room
 }
 
 func (d *decoder) admission(op *meter.Op) {
@@ -82,7 +110,7 @@ func (d *decoder) place() meter.Place {
 
 func (d *decoder) room() meter.Room {
 	room := meter.Room{Capacity: d.int(), Remaining: max(0, d.int()), Reset: d.int()}
-	if room.Capacity == 0 || room.Capacity == unlimited {
+	if room.Capacity == 0 {
 		return meter.Room{}
 	}
 	return room

@@ -10,7 +10,7 @@ local call, pack, unpackBytes = redis.call, struct.pack, struct.unpack
 local floor, ceil, min, max, sub = math.floor, math.ceil, math.min, math.max, string.sub
 
 -- These mirror constants of the Go package meter, as do those of the general path.
-local SLICES, ADMIT, DRY_RUN, DONE, OLD_VERSION, WRONG_TIME = 60, 1, 1, 1, 6, 7
+local SLICES, ADMIT, DRY_RUN, OLD_VERSION, WRONG_TIME = 60, 1, 1, 6, 7
 
 -- The call is one flat MessagePack list: a header, the state's field and the counters' names, the
 -- reservations' ids, three items a counter, and the operations. The reply is flat too.
@@ -24,8 +24,6 @@ local SHAPES = IDS + idCount
 local function sized(n)
   return { unpack(KEYS, 6, 5 + min(n, 4000)) }
 end
-
-local output, outputSize = sized(idCount * 9), 0
 
 local clock = call('TIME')
 local realNow = clock[1] * 1000 + floor(clock[2] / 1000)
@@ -70,6 +68,10 @@ if checking then
   end
   checkedAt, server, stateChanged = realNow, running, true
 end
+
+-- The reply begins with the call's instant. A later one appears in it only as a cut.
+local output, outputSize = sized(idCount * 3 + 1), 1
+output[1] = instant
 
 -- changedRecords has the packed form of each changed record that is not a counter, by name.
 local changedRecords = {}

@@ -1,7 +1,7 @@
 -- A window has two lanes, A and B. Its log holds an entry for each past slice that saw usage: the
 -- time of the slice's last charge, modulo 65536, and the two amounts. An entry leaves one span
 -- after that time. The present slice is not in the log: it is total less logged.
-local WINDOW_FORMAT = '>I6I6I6I6BddddI2c0'
+local WINDOW_FORMAT = '>I6I6I6I6B<ddddI2c0'
 local ENTRY, ENTRY_SIZE = { '>I2BI2', '>I2I2I4', '>I2dd' }, { 5, 8, 18 }
 local GAUGE = '>BBddd'
 local spans, born, last = sized(counterCount), sized(counterCount), sized(counterCount)
