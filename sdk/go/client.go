@@ -40,7 +40,7 @@ type Config struct {
 	RetryFor time.Duration
 	// DisableBatching sends every Admit and Settle by itself.
 	DisableBatching bool
-	// MaxInFlight is how many batches of each kind may be on their way at once. The default is 2.
+	// MaxInFlight is how many batches of each kind may be on their way at once. The default is 3.
 	MaxInFlight int
 	// OnSettleError is told of each background or guard settle that is given up. It may be called
 	// concurrently. The default logs with slog.
@@ -98,7 +98,7 @@ func (c *Config) complete() error {
 	c.Token = strings.TrimSpace(cmp.Or(c.Token, os.Getenv("WEIR_TOKEN")))
 	c.Timeout = cmp.Or(c.Timeout, 5*time.Second)
 	c.RetryFor = cmp.Or(c.RetryFor, 3*time.Second)
-	c.MaxInFlight = cmp.Or(c.MaxInFlight, 2)
+	c.MaxInFlight = cmp.Or(c.MaxInFlight, 3)
 	if c.OnSettleError == nil {
 		c.OnSettleError = func(_ string, usage Usage, err error) {
 			slog.Error("weir: gave up a settle", "input_tokens", usage.InputTokens, "output_tokens", usage.OutputTokens, "error", err)
