@@ -2,6 +2,8 @@ module github.com/weir-limits/weir
 
 go 1.26.0
 
+ignore node_modules
+
 require (
 	connectrpc.com/connect v1.21.1
 	connectrpc.com/grpchealth v1.5.0

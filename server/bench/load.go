@@ -59,13 +59,13 @@ func drive(ctx context.Context, t *target, l load, warmUp, length time.Duration,
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
 			me, random, calls := &callers[i], rand.New(rand.NewPCG(1, uint64(i))), make([]call, max(1, l.batch))
-			for open := true; phase.Load() != done; {
+			for phase.Load() != done {
 				for j := range calls {
 					calls[j] = randomCall(random, l.keys)
 				}
 				start := time.Now()
 				if arrivals != nil {
-					if start, open = <-arrivals; !open {
+					if start = <-arrivals; start.IsZero() {
 						break
 					}
 				}

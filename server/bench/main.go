@@ -79,7 +79,7 @@ func run(ctx context.Context, o options) (err error) {
 	chosen := slices.DeleteFunc(scenarios(o, lab), func(s *scenario) bool { return !o.only.MatchString(s.name) })
 	for round := range o.runs {
 		for _, s := range chosen {
-			if s.once && round > 0 {
+			if s.longWarmUp > 0 && round > 0 {
 				continue
 			}
 			measured, err := s.measure(ctx, o)

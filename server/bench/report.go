@@ -39,6 +39,7 @@ const atLeast, atMost = true, false
 
 var goals = []goal{
 	{"Go SDK, decisions a second, to Envoy's", "sdk", "envoy", []int{rate}, atLeast, 5},
+	{"The same, after 50 s of load", "minute", "envoy", []int{rate}, atLeast, 5},
 	{"Unary gRPC, decisions a second, to Envoy's", "unary", "envoy", []int{rate}, atLeast, 1.3},
 	{"Unary gRPC, decisions a second, to a handler that does nothing", "unary", "idle", []int{rate}, atLeast, 0.75},
 	{"One caller, Go SDK, p50, to Envoy's", "sdk-1", "envoy-1", []int{p50}, atMost, 1},

@@ -31,10 +31,9 @@ type scenario struct {
 	name string
 	load
 	start func(context.Context) (*target, error)
-	// once marks a long scenario, which runs once, for length.
-	once   bool
-	length time.Duration
-	runs   []figures
+	// longWarmUp, if set, replaces the usual one, and the scenario runs only once.
+	longWarmUp time.Duration
+	runs       []figures
 }
 
 // scenarios lists what can be run with the peers that were named. Weir and its peers alternate.
@@ -71,8 +70,8 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 	add("storm: Denials from one key, Go SDK, Redis", load{keys: 1, callers: 256}, lab.weir(setup{keys: 1, keyRPM: 100}, sdkAdmit))
 	add("wide: 10,000 keys and 100,000 end users", load{keys: 10 * baseKeys, callers: 256}, lab.weir(setup{keys: 10 * baseKeys}, sdkAdmit))
 	add("crowded: 1,500,000 reservations open at the start", busy, lab.weir(setup{keys: baseKeys, open: 1_500_000}, sdkAdmit))
-	minute := add("minute: Every end user twice a second for a minute", load{keys: baseKeys, callers: 256, perSecond: 20_000}, lab.weir(setup{keys: baseKeys}, sdkAdmit))
-	minute.once, minute.length = true, 56*time.Second
+	// By its end every window's log is full. It must end within a minute, for its counters to be checked.
+	add("minute: Go SDK, Redis, 256 callers, after 50 s of that load", busy, lab.weir(setup{keys: baseKeys}, sdkAdmit)).longWarmUp = 50 * time.Second
 	return all
 }
 
@@ -82,8 +81,8 @@ func (s *scenario) measure(ctx context.Context, o options) (f figures, err error
 		return f, err
 	}
 	defer func() { err = errors.Join(err, t.finish(&f)) }()
-	if s.length > 0 {
-		o.length, o.warmUp = s.length, 0
+	if s.longWarmUp > 0 {
+		o.warmUp, o.length = s.longWarmUp, 5*time.Second
 	}
 
 	var marks []usage

@@ -6,11 +6,37 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/redisconn"
 	"github.com/weir-limits/weir/server/internal/testenv"
 )
+
+func TestWorkPastOneCallsSizeIsSplitAndStaysInOrder(t *testing.T) {
+	conn, err := redisconn.Dial(t.Context(), testenv.RedisURL(t), true, slog.Default())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	const room = 700
+	shape := &meter.Shape{Kind: meter.Window, Span: 60_000, Measures: [2]meter.Measure{meter.Requests, meter.Tokens}, Limits: []meter.Limit{{Size: meter.Size{Threshold: room, Capacity: room}}}}
+	ops := make([]*meter.Op, 1000)
+	for i := range ops {
+		ops[i] = &meter.Op{Verb: meter.Admit, ID: meter.ID{byte(i), byte(i >> 8)}, Until: 1 << 50, Lease: 1000, Amounts: meter.Amounts{meter.Requests: 1}, Counters: []meter.Counter{{Name: "shared", Shape: shape}}}
+		for own := 0; i%100 == 0 && own < 900 || i > 500 && own < 12; own++ {
+			ops[i].Counters = append(ops[i].Counters, meter.Counter{Name: fmt.Sprint(i, " ", own), Shape: shape})
+		}
+	}
+	if err := New(conn, "test:", func() time.Time { return time.Unix(1e9, 0) }).Do(t.Context(), "w", ops); err != nil {
+		t.Fatal(err)
+	}
+	for i, op := range ops {
+		if (op.Outcome == meter.Done) != (i < room) || op.RequestRoom.Remaining != int64(max(0, room-1-i)) {
+			t.Fatalf("operation %d: %+v", i, op.Result)
+		}
+	}
+}
 
 // BenchmarkScript reports Redis's own time for an admission on five layers, by the size of the call.
 func BenchmarkScript(b *testing.B) {
