@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -136,7 +137,7 @@ func (in *installation) empty(ctx context.Context, into *figures) (err error) {
 	return err
 }
 
-// drop deletes a hash and its indexes, and returns the memory that this frees for each field.
+// drop deletes a hash and its indexes, and returns the memory that this frees for each entry.
 func (in *installation) drop(ctx context.Context, hash string, indexes ...string) (float64, error) {
 	c := in.client
 	keys, err := c.Do(ctx, c.B().Keys().Pattern("*:"+hash).Build()).AsStrSlice()
@@ -147,11 +148,21 @@ func (in *installation) drop(ctx context.Context, hash string, indexes ...string
 		keys = append(keys, strings.TrimSuffix(keys[0], hash)+index)
 	}
 	memory := func() rueidis.Completed { return c.B().Info().Section("memory").Build() }
-	replies := c.DoMulti(ctx, c.B().Hlen().Key(keys[0]).Build(), memory(), c.B().Del().Key(keys...).Build(), memory())
-	fields, err := replies[0].AsInt64()
-	before, beforeErr := usedMemory(replies[1])
-	after, afterErr := usedMemory(replies[3])
-	return float64(before-after) / float64(fields), errors.Join(err, beforeErr, replies[2].Error(), afterErr)
+	entries, err := in.entries(ctx, keys[0])
+	replies := c.DoMulti(ctx, memory(), c.B().Del().Key(keys...).Build(), memory())
+	before, beforeErr := usedMemory(replies[0])
+	after, afterErr := usedMemory(replies[2])
+	return float64(before-after) / float64(entries), errors.Join(err, beforeErr, replies[1].Error(), afterErr)
+}
+
+// entries counts a hash's fields, but for those that hold another counter's log.
+func (in *installation) entries(ctx context.Context, hash string) (int64, error) {
+	c := in.client
+	if !strings.HasSuffix(hash, "counters") {
+		return c.Do(ctx, c.B().Hlen().Key(hash).Build()).AsInt64()
+	}
+	names, err := c.Do(ctx, c.B().Hkeys().Key(hash).Build()).AsStrSlice()
+	return int64(len(slices.DeleteFunc(names, func(name string) bool { return strings.HasPrefix(name, "\x00") }))), err
 }
 
 func usedMemory(info rueidis.RedisResult) (bytes int64, err error) {

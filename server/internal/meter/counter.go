@@ -4,7 +4,8 @@ import "sync/atomic"
 
 // Counter names some state, and says how to count in it and what limits it.
 type Counter struct {
-	// Name is not empty, and is unique among the counters, families and bursts of a workspace.
+	// Name begins with a byte other than zero, and is unique among the counters, families and bursts
+	// of a workspace.
 	Name string
 	*Shape
 }

@@ -273,6 +273,28 @@ func TestNoIntervalHoldsMoreThanASlidingThreshold(t *testing.T) {
 	}
 }
 
+func TestALongLogMayBeSweptBeforeItsWindow(t *testing.T) {
+	t.Parallel()
+	p := newPair(t)
+	window := meter.Counter{Name: "busy", Shape: &meter.Shape{Kind: meter.Window, Span: 60_000, Measures: [2]meter.Measure{meter.Requests, meter.Tokens},
+		Limits: []meter.Limit{{Size: meter.Size{Threshold: 100, Capacity: 100}}}}}
+	admit := func(id int, after int64) *meter.Op {
+		p.now += after
+		p.sweep(t, "w")
+		op := admitOp(id, meter.Amounts{meter.Requests: 1}, window)
+		p.do(t, "w", op)
+		return op
+	}
+	for id := range 50 {
+		admit(id, 1000)
+	}
+	// This one is in the last slice, so it makes the window outlive its log.
+	admit(50, 900)
+	if left := admit(51, 59_500).RequestRoom.Remaining; left != 97 {
+		t.Errorf("%d remain, want all but the last slice's two and this one", left)
+	}
+}
+
 func TestOneOffCountersLeaveNothingInRedis(t *testing.T) {
 	t.Parallel()
 	p := newPair(t)

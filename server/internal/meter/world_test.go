@@ -21,6 +21,8 @@ type world struct {
 	scale int64
 	// rebuilds adds the operations on families, which the model does not know.
 	rebuilds bool
+	// steady makes traffic regular and limits roomy, so that logs grow long.
+	steady bool
 
 	windows  []meter.Counter
 	slots    meter.Counter
@@ -38,7 +40,7 @@ func (w *world) chance(percent int) bool { return w.IntN(100) < percent }
 
 func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
 	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds, windows: make([]meter.Counter, 3)}
-	w.now, w.scale = worldStart+w.Int64N(periodLength), pick(w, scales...)
+	w.now, w.scale, w.steady = worldStart+w.Int64N(periodLength), pick(w, scales...), seed%3 == 2
 	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost)
 	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens}, {meter.Requests, meter.Tokens},
 		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens})} {
@@ -50,6 +52,9 @@ func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
 }
 
 func (w *world) threshold(measure meter.Measure, requests int64) int64 {
+	if w.steady {
+		requests *= 8
+	}
 	if measure == meter.Requests {
 		return 1 + w.Int64N(requests)
 	}
@@ -146,7 +151,11 @@ func (w *world) amounts() meter.Amounts {
 
 // tick moves the clock, and sometimes changes the configuration.
 func (w *world) tick() {
-	w.now += pick(w, 0, 1, w.Int64N(40), w.Int64N(40), w.Int64N(1500), w.Int64N(1500), w.Int64N(9000), w.Int64N(9000), pick(w, 1000, 60_000, w.Int64N(90_000)))
+	if w.steady && !w.chance(3) {
+		w.now += pick[int64](w, 17, 1000, 1000)
+	} else {
+		w.now += pick(w, 0, 1, w.Int64N(40), w.Int64N(40), w.Int64N(1500), w.Int64N(1500), w.Int64N(9000), w.Int64N(9000), pick(w, 1000, 60_000, w.Int64N(90_000)))
+	}
 	switch {
 	case w.chance(12):
 		w.reshape(w.IntN(len(w.windows)))

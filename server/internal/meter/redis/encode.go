@@ -11,7 +11,7 @@ import (
 const (
 	// A script call is bounded so that Redis stays responsive, and Lua's unpack within its stack.
 	maxOps      = 256
-	maxCounters = 2000
+	maxCounters = 1500
 	// unlimited stands for a missing limit on a plain window.
 	unlimited = 1 << 60
 	// headerSize is what the script puts before a reservation's body.

@@ -10,6 +10,23 @@ local totalA, totalB, loggedA, loggedB = sized(counterCount), sized(counterCount
 -- gauges holds the levels that buckets and fixed windows keep beside the log.
 local gauges = {}
 
+-- A long log would cost more to copy than all else in an admission, and changes only once a slice.
+-- So it has a field of its own, which is read on first use, and the window's width is stored plus APART.
+local LONGEST_INLINE, APART, LOG_MARK = 200, 4, '\0'
+local fetchedLogs = {}
+setmetatable(logs, {
+  __index = function(_, c)
+    local value = call('HGET', COUNTERS, LOG_MARK .. input[NAMES + c])
+    if not value then
+      -- It has been swept, since all of it had left the window.
+      totalA[c], totalB[c], loggedA[c], loggedB[c] = totalA[c] - loggedA[c], totalB[c] - loggedB[c], 0, 0
+    end
+    fetchedLogs[c] = value and sub(value, 7) or ''
+    logs[c] = fetchedLogs[c]
+    return logs[c]
+  end,
+})
+
 local function entryAt(c, offset)
   local stamp, a, b = unpackBytes(ENTRY[widths[c]], logs[c], offset)
   return last[c] - (last[c] - stamp) % 65536, a, b
@@ -57,6 +74,9 @@ local function loadWindow(c, span)
     totalA[c], totalB[c], loggedA[c], loggedB[c] = 0, 0, 0, 0
     return
   end
+  if widths[c] > APART then
+    widths[c], logs[c] = widths[c] - APART, nil
+  end
   if last[c] * SLICES < now * SLICES - now * SLICES % span and (totalA[c] > loggedA[c] or totalB[c] > loggedB[c]) then
     closeSlice(c)
   end
@@ -85,8 +105,14 @@ local function storeWindow(c)
       tail = tail .. pack(GAUGE, id, gauge.fixed and 1 or 0, gauge.level, gauge.stamp, gauge.rate)
     end
   end
-  local log = logs[c]
-  local value = pack(WINDOW_FORMAT, expires, born[c], last[c], trimAt[c], widths[c],
+  local log, width = rawget(logs, c), widths[c]
+  if not log or #log > LONGEST_INLINE then
+    if log and log ~= fetchedLogs[c] then
+      changedRecords[LOG_MARK .. input[NAMES + c]] = pack('>I6', last[c] + spans[c]) .. log
+    end
+    log, width = '', width + APART
+  end
+  local value = pack(WINDOW_FORMAT, expires, born[c], last[c], trimAt[c], width,
     totalA[c], totalB[c], loggedA[c], loggedB[c], #log, log)
   return tail and value .. tail or value
 end
