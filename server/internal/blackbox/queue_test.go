@@ -3,6 +3,7 @@ package blackbox
 import (
 	"context"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -38,6 +39,10 @@ func TestEachKeyHandlesTheSameFullLimitItsOwnWay(t *testing.T) {
 		w.Admit(premium, 0).Is(200, "model", "small")
 		w.Clock.Advance(time.Minute)
 		equal(t, "the reply says that it waited", (<-held).Is(200, "model", Model).Get("waited_ms").Int() > 0, true)
+		Eventually(t, "each way is among the events", func() bool {
+			kinds := w.B.Get("/v1/rate-limits/events").Text("items.#.kind")
+			return strings.Contains(kinds, "DENIAL") && strings.Contains(kinds, "WAIT") && strings.Contains(kinds, "FALLBACK")
+		})
 	})
 }
 

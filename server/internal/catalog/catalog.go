@@ -77,8 +77,10 @@ func Open(ctx context.Context, config Config) (*Catalog, error) {
 	c.current.Store(&Snapshot{})
 	c.syncs = merge.Merger[struct{}]{InFlight: 1, Batch: 1 << 16, Backlog: 1 << 16, Timeout: 5 * time.Second,
 		Run: func(ctx context.Context, _ []struct{}) error { return c.load(ctx, c.DB.Read) }}
-	c.refreshes = merge.Merger[struct{}]{InFlight: 1, Batch: 1 << 16, Backlog: 1 << 16, Timeout: feedTimeout,
-		Run: func(ctx context.Context, _ []struct{}) error { return c.follow(ctx, false) }}
+	if c.Feed != nil {
+		c.refreshes = merge.Merger[struct{}]{InFlight: 1, Batch: 1 << 16, Backlog: 1 << 16, Timeout: c.Feed.timeout,
+			Run: func(ctx context.Context, _ []struct{}) error { return c.follow(ctx, false) }}
+	}
 	if err := c.load(ctx, c.DB.Read); err != nil {
 		return nil, fmt.Errorf("loading the catalog: %w", err)
 	}

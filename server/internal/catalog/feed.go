@@ -17,7 +17,6 @@ var publishSource string
 var publishScript = rueidis.NewLuaScript(publishSource)
 
 const (
-	feedTimeout = 200 * time.Millisecond
 	// feedLifetime is how long Redis keeps a change. A replica further behind reads SQL.
 	feedLifetime = time.Minute
 	maxChange    = 256 << 10
@@ -30,12 +29,13 @@ type Feed struct {
 	client      rueidis.Client
 	prefix      string
 	invalidated <-chan struct{}
+	timeout     time.Duration
 }
 
 // NewFeed returns the feed under a key prefix. invalidated must receive after each of the client's
-// invalidations, and after it loses a connection.
-func NewFeed(client rueidis.Client, prefix string, invalidated <-chan struct{}) *Feed {
-	return &Feed{client: client, prefix: prefix + "{catalog}:", invalidated: invalidated}
+// invalidations, and after it loses a connection. timeout bounds the calls that a request waits for.
+func NewFeed(client rueidis.Client, prefix string, invalidated <-chan struct{}, timeout time.Duration) *Feed {
+	return &Feed{client: client, prefix: prefix + "{catalog}:", invalidated: invalidated, timeout: timeout}
 }
 
 func (f *Feed) headKey() string { return f.prefix + "version" }
@@ -47,7 +47,7 @@ func (f *Feed) changeKey(version int64) string {
 // publish announces a committed write. A large change, or one with a workspace's secret, is
 // announced without its documents.
 func (f *Feed) publish(documents []document) error {
-	ctx, cancel := context.WithTimeout(context.Background(), feedTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
 	defer cancel()
 	change, err := json.Marshal(documents)
 	if err != nil || len(change) > maxChange || slices.ContainsFunc(documents, func(d document) bool { return d.Kind == workspaceKind }) {

@@ -61,7 +61,8 @@ func (s *Server) openRedis(ctx context.Context) (err error) {
 	if s.config.MachineClock != nil {
 		shared.Machine = s.config.MachineClock
 	}
-	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated)
+	// An Admit may wait for the feed and then for the meter, and by default both together stay under 1 s.
+	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated, s.config.RedisTimeout/4)
 	s.tasks = append(s.tasks, shared.Listen)
 	// Any call tells the meter what time Redis has.
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
