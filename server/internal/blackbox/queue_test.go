@@ -41,7 +41,7 @@ func TestEachKeyHandlesTheSameFullLimitItsOwnWay(t *testing.T) {
 		equal(t, "the reply says that it waited", (<-held).Is(200, "model", Model).Get("waited_ms").Int() > 0, true)
 		Eventually(t, "each way is among the events", func() bool {
 			kinds := w.B.Get("/v1/rate-limits/events").Text("items.#.kind")
-			return strings.Contains(kinds, "DENIAL") && strings.Contains(kinds, "WAIT") && strings.Contains(kinds, "FALLBACK")
+			return strings.Contains(kinds, "denial") && strings.Contains(kinds, "wait") && strings.Contains(kinds, "fallback")
 		})
 	})
 }
