@@ -20,13 +20,13 @@ func (s *Service) finish(sp *space, endings []*ending) {
 			err = sp.do(ops...)
 		}
 		var stale []*ending
-		var rebases map[string]error
+		rebases := map[string]error{}
 		for _, e := range endings {
 			if e.err = err; err == nil && e.op.Outcome == meter.OldVersion {
 				stale = append(stale, e)
 			} else if err == nil && len(e.op.Notes) > 0 {
 				s.alertOn(sp, e.route, e.subjects, &e.op)
-				e.err = s.rebase(sp, e, &rebases)
+				e.err = s.rebase(sp, e, rebases)
 			}
 			if e.degraded && (e.err != nil || e.op.Outcome == meter.Absent && e.entry.Written) {
 				sp.missed(e)
@@ -38,18 +38,18 @@ func (s *Service) finish(sp *space, endings []*ending) {
 
 // missed has the quotas rebuilt if they lack a request that was admitted during an outage.
 func (sp *space) missed(e *ending) {
-	predates := 0
+	rebased, periods := 0, 0
 	for _, note := range e.op.Notes {
 		if note.Kind == meter.Predates {
-			predates++
+			rebased++
 		}
 	}
 	for _, counter := range e.op.Counters {
 		if counter.Kind == meter.Period {
-			predates--
+			periods++
 		}
 	}
-	if predates < 0 || e.err != nil {
+	if rebased < periods || e.err != nil {
 		sp.unmetered.Add(1)
 	}
 }
@@ -86,22 +86,19 @@ func (s *Service) reroute(sp *space, stale []*ending, now int64) (again []*endin
 
 // rebase sums again the counters whose cut came after an ending's admission. done remembers those
 // that have been summed since the ledger was written.
-func (s *Service) rebase(sp *space, e *ending, done *map[string]error) error {
+func (s *Service) rebase(sp *space, e *ending, done map[string]error) error {
 	for _, note := range e.op.Notes {
 		if note.Kind != meter.Predates {
 			continue
 		}
 		bound := e.op.Counters[note.Counter]
-		err, known := (*done)[bound.Name]
+		err, known := done[bound.Name]
 		if !known {
 			counter := e.route.CounterOf(bound)
 			ctx, cancel := context.WithTimeout(context.Background(), rebuildWait)
 			err = s.setBases(ctx, sp, counter, e.subjects.Of(counter), meter.Instant(note.Value))
 			cancel()
-			if *done == nil {
-				*done = map[string]error{}
-			}
-			(*done)[bound.Name] = err
+			done[bound.Name] = err
 		}
 		if err != nil {
 			return err

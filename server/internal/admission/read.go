@@ -39,11 +39,7 @@ func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
 }
 
 // Amount is how much of what the limit counts there is in a total.
-func (r *Reading) Amount(total ledger.Total) int64 {
-	amounts := amountsOf(total.Tokens, 0)
-	amounts[meter.Requests], amounts[meter.Cost] = total.Requests, total.Cost
-	return amounts[r.Rule.Measure]
-}
+func (r *Reading) Amount(total ledger.Total) int64 { return amountIn(total, r.Rule.Measure) }
 
 func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
 	chain := &policy.Chain{User: w.UserScope(p.User), EndUser: p.EndUser}

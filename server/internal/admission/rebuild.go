@@ -63,6 +63,13 @@ func usageOf(counter *policy.Counter, subject string) (filter ledger.Filter, spl
 	return filter, split
 }
 
+// amountIn is how much of a measure there is in a total.
+func amountIn(total ledger.Total, measure meter.Measure) int64 {
+	amounts := amountsOf(total.Tokens, 0)
+	amounts[meter.Requests], amounts[meter.Cost] = total.Requests, total.Cost
+	return amounts[measure]
+}
+
 // setBases gives one subject's counter, or with no subject every one's, its usage before a cut.
 func (s *Service) setBases(ctx context.Context, sp *space, counter *policy.Counter, subject string, cut meter.Instant) error {
 	query := ledger.Query{Workspace: sp.id, From: counter.Start * 1000, Until: int64(cut)}
@@ -75,10 +82,8 @@ func (s *Service) setBases(ctx context.Context, sp *space, counter *policy.Count
 	for chunk := range slices.Chunk(totals, 256) {
 		ops := make([]*meter.Op, len(chunk))
 		for i, total := range chunk {
-			amounts := amountsOf(total.Tokens, total.Cost)
-			amounts[meter.Requests] = total.Requests
 			ops[i] = &meter.Op{Verb: meter.SetBase, Counters: []meter.Counter{counter.For(total.Value)}, At: cut,
-				Base: min(amounts[counter.Measures[0]], meter.MaxAmount), BaseVersion: total.Version()}
+				Base: min(amountIn(total, counter.Measures[0]), meter.MaxAmount), BaseVersion: total.Version()}
 		}
 		if err := sp.do(ops...); err != nil {
 			return err

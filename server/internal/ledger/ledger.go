@@ -122,10 +122,9 @@ func (l *Ledger) commit(ctx context.Context, entries []*Entry) error {
 	for len(entries) > 0 {
 		round, later := entries[:0], []*Entry(nil)
 		for _, e := range entries {
-			switch last := len(round) - 1; {
-			case last >= 0 && round[last].ID == e.ID:
+			if last := len(round) - 1; last >= 0 && round[last].ID == e.ID {
 				later = append(later, e)
-			default:
+			} else {
 				round = append(round, e)
 			}
 		}
