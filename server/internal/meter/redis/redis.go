@@ -204,7 +204,8 @@ func (m *Meter) Sweep(ctx context.Context, workspace string) (bool, error) {
 // OnFreed implements meter.Meter. Notices arrive while Listen runs.
 func (m *Meter) OnFreed(notify func(workspace, counter string)) { m.notify.Store(&notify) }
 
-func (m *Meter) channel() string { return m.prefix + "freed" }
+// channel is not the one of format 1, "freed", so that the subscribers there are the replicas of that format.
+func (m *Meter) channel() string { return m.prefix + "room" }
 
 // Listen passes on notices of freed room until ctx ends, and subscribes again after any failure.
 func (m *Meter) Listen(ctx context.Context) {
