@@ -19,7 +19,12 @@ type Snapshot struct {
 	workspaces btree.Map[string, *Workspace]
 	// tokens is by hash.
 	tokens btree.Map[string, *Token]
+	err    error
 }
+
+// Err is a fault.Unavailable if the installation has a format that this replica does not know, and
+// otherwise nil. Every workspace then has the same error.
+func (s *Snapshot) Err() error { return s.err }
 
 // Workspace is one workspace at one version. It is replaced whenever anything in it changes.
 type Workspace struct {
@@ -27,6 +32,7 @@ type Workspace struct {
 	Version int64
 	Spec    *weirv1.Workspace
 	state
+	err error
 
 	// groups, keys and models keep what was deleted, so that its reservations can be settled.
 	groups   btree.Map[string, *Group]
@@ -42,6 +48,10 @@ type Workspace struct {
 	groupsByExternalID            btree.Map[string, *Group]
 	secrets                       *btree.BTreeG[secretEntry]
 }
+
+// Err is a fault.Unavailable if this replica does not understand all of the workspace's
+// configuration, and otherwise nil. Nothing may be decided on a workspace that has an error.
+func (w *Workspace) Err() error { return w.err }
 
 // Workspace returns a workspace by its id, or nil.
 func (s *Snapshot) Workspace(id string) *Workspace {
