@@ -7,6 +7,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/weir-limits/weir/server/internal/guard"
 )
 
 // ErrFull is returned at once when too many items are waiting.
@@ -14,7 +16,8 @@ var ErrFull = errors.New("too many calls are waiting")
 
 // Merger merges calls to Run. Its fields must be set before the first Do.
 type Merger[T any] struct {
-	// Run handles the items of one or more calls. Its error is that of them all.
+	// Run handles the items of one or more calls. Its error is that of them all, except that after a
+	// panic each call is run again by itself. So it must be safe to repeat.
 	Run func(ctx context.Context, items []T) error
 	// InFlight is how many runs there may be at once.
 	InFlight int
@@ -22,7 +25,8 @@ type Merger[T any] struct {
 	Batch int
 	// Backlog is how many items may wait.
 	Backlog int
-	// Timeout bounds a call, its wait included.
+	// Timeout is how long a call is given, its wait included. It may take an eighth longer, since a
+	// run lasts as long as its youngest call is entitled to.
 	Timeout time.Duration
 
 	mu      sync.Mutex
@@ -68,15 +72,19 @@ func (m *Merger[T]) Do(items []T) error {
 func (m *Merger[T]) run(items []T, deadline time.Time) error {
 	ctx, cancel := context.WithDeadline(context.Background(), deadline)
 	defer cancel()
-	return m.Run(ctx, items)
+	return guard.Catch(func() error { return m.Run(ctx, items) })
 }
 
-// next takes the oldest waiting calls, or gives up the caller's place in flight if there are none.
+// next takes the oldest waiting calls that are close in age, or gives up the caller's place in
+// flight if there are none.
 func (m *Merger[T]) next() []*call[T] {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	taken, size := 0, 0
 	for ; taken < len(m.waiting) && size < m.Batch; taken++ {
+		if m.waiting[taken].deadline.Sub(m.waiting[0].deadline) > m.Timeout/8 {
+			break
+		}
 		size += len(m.waiting[taken].items)
 	}
 	if taken == 0 {
@@ -95,8 +103,12 @@ func (m *Merger[T]) drain(calls []*call[T]) {
 		for _, c := range calls {
 			items = append(items, c.items...)
 		}
-		err := m.run(items, calls[0].deadline)
+		err := m.run(items, calls[len(calls)-1].deadline)
+		alone := len(calls) > 1 && guard.IsBug(err)
 		for _, c := range calls {
+			if alone {
+				err = m.run(c.items, c.deadline)
+			}
 			c.done <- err
 		}
 	}

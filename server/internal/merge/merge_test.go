@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -51,5 +52,51 @@ func TestTheTimeoutCountsTheWaitForATurn(t *testing.T) {
 			time.Sleep(100 * time.Millisecond)
 		}
 		time.Sleep(time.Minute)
+	})
+}
+
+func TestACallIsNotFailedByAnOlderCallsDeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		thawed := make(chan struct{})
+		time.AfterFunc(2400*time.Millisecond, func() { close(thawed) })
+		m := &Merger[int]{InFlight: 1, Batch: 9, Backlog: 9, Timeout: 2 * time.Second, Run: func(ctx context.Context, _ []int) error {
+			select {
+			case <-ctx.Done():
+			case <-thawed:
+			}
+			return ctx.Err()
+		}}
+		for sent, succeeds := range map[time.Duration]bool{0: false, 50: false, 1900: true} {
+			time.AfterFunc(sent*time.Millisecond, func() {
+				if err := m.Do([]int{1}); (err == nil) != succeeds {
+					t.Errorf("the call sent at %d ms ended with %v", sent, err)
+				}
+			})
+		}
+		time.Sleep(time.Minute)
+	})
+}
+
+func TestAPanicFailsOnlyTheCallThatCausedIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		release := make(chan struct{})
+		m := &Merger[int]{InFlight: 1, Batch: 9, Backlog: 9, Timeout: time.Minute, Run: func(_ context.Context, items []int) error {
+			if <-release; slices.Contains(items, 2) {
+				panic("a bad item")
+			}
+			return nil
+		}}
+		errs := make([]error, 4)
+		for i := range errs {
+			go func() { errs[i] = m.Do([]int{i}) }()
+			synctest.Wait()
+		}
+		close(release)
+		synctest.Wait()
+		for i, err := range errs {
+			if (err != nil) != (i == 2) {
+				t.Errorf("call %d ended with %v", i, err)
+			}
+		}
 	})
 }
