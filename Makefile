@@ -52,7 +52,7 @@ test: test-go
 
 .PHONY: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
-	@.ci/install curl chromium
+	@.ci/install curl chromium pgbouncer
 	@.ci/tool buf
 	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
 
@@ -61,13 +61,15 @@ bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -
 	go -C server/bench run . -weir "$(CURDIR)/.bin/weir" $(ARGS)
 
 .PHONY: chaos
-chaos: build stores ## Run the long fault tests, and the black-box suite on Redis Cluster and Sentinel
-	@.ci/tool buf
+chaos: build stores ## Run the long fault tests, and the black-box suite on Cluster, Sentinel, Valkey and PgBouncer
+	@.ci/install curl pgbouncer
+	@.ci/tool buf valkey-server
 	WEIR_BIN="$(CURDIR)/.bin/weir" WEIR_CHAOS_FOR=$(FOR) WEIR_CHAOS_SEED=$(SEED) \
 	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/chaos $(ARGS)
-	for topology in cluster sentinel; do \
+	for topology in cluster sentinel valkey pgbouncer; do \
 	  WEIR_TEST_TOPOLOGY=$$topology go run $(WITHSTORES) -- go test -count=1 -parallel=8 ./server/internal/blackbox; \
 	done
+	WEIR_TEST_TOPOLOGY=valkey go test -count=1 ./server/internal/meter/... ./server/internal/redisconn
 
 .PHONY: lint
 lint: ## Run every linter

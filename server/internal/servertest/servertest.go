@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -80,14 +81,18 @@ func Embedded(t testing.TB, options ...Option) *Weir {
 	return w.start(1, options)
 }
 
-// TopologyEnv names the variable that puts shared mode on a "cluster" or behind a "sentinel".
-const TopologyEnv = "WEIR_TEST_TOPOLOGY"
+// TopologyEnv names the variable that chooses the stores of shared mode.
+const TopologyEnv = testenv.TopologyEnv
 
 // Shared starts two replicas. An option may name other stores.
 func Shared(t testing.TB, options ...Option) *Weir {
 	w := newWeir(t)
 	switch topology := os.Getenv(TopologyEnv); topology {
-	case "":
+	case "pgbouncer":
+		// This option comes last, so that it also covers a database that another one names.
+		options = append(slices.Clip(options), func(c *server.Config) { c.Postgres = testenv.StartPgBouncer(t, c.Postgres).URL() })
+		fallthrough
+	case "", "valkey":
 		w.Redis = testenv.StartRedis(t)
 		w.Config.Redis = w.Redis.URL()
 	case "cluster":
@@ -97,7 +102,7 @@ func Shared(t testing.TB, options ...Option) *Weir {
 		sentinel := testenv.StartSentinel(t)
 		w.Config.Redis, w.Redis, w.primaries = sentinel.URL(), sentinel.Primary, []*testenv.Server{sentinel.Primary}
 	default:
-		t.Fatalf("%s is %q, and must be cluster, sentinel or empty", TopologyEnv, topology)
+		t.Fatalf("%s is %q, and must be cluster, sentinel, valkey, pgbouncer or empty", TopologyEnv, topology)
 	}
 	w.Config.Postgres = testenv.PostgresURL(t)
 	return w.start(2, options)

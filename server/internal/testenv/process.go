@@ -226,5 +226,5 @@ func findBinary(name string, patterns ...string) (string, error) {
 			return found[len(found)-1], nil
 		}
 	}
-	return "", fmt.Errorf("%s is not installed; `make stores` installs PostgreSQL and Redis", name)
+	return "", fmt.Errorf("%s is not installed; `make test-go` and `make chaos` install what they need", name)
 }

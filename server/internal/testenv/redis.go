@@ -17,9 +17,13 @@ import (
 
 // RunRedis starts a Redis server that keeps an append-only file in dir. With
 // an empty dir it keeps nothing. The arguments go to redis-server, after the
-// defaults.
+// defaults. In the topology "valkey" the server is Valkey.
 func RunRedis(dir string, args ...string) (*Process, error) {
-	binary, err := findBinary("redis-server", "/opt/homebrew/bin", "/usr/local/bin", "/home/linuxbrew/.linuxbrew/bin")
+	program := "redis-server"
+	if os.Getenv(TopologyEnv) == "valkey" {
+		program = "valkey-server"
+	}
+	binary, err := findBinary(program, "/opt/homebrew/bin", "/usr/local/bin", "/home/linuxbrew/.linuxbrew/bin")
 	if err != nil {
 		return nil, err
 	}

@@ -20,6 +20,10 @@ import (
 // which tests may create and drop databases.
 const PostgresEnv = "WEIR_TEST_POSTGRES"
 
+// TopologyEnv names the variable that varies the stores of shared mode: Redis as a "cluster" or
+// behind a "sentinel", "valkey" in place of Redis, or PostgreSQL behind "pgbouncer".
+const TopologyEnv = "WEIR_TEST_TOPOLOGY"
+
 // sharedPostgres gives the server that all tests of this process use. One that
 // is started here is left to its watchdog, so packages need no TestMain.
 var sharedPostgres = sync.OnceValues(func() (string, error) {
