@@ -27,12 +27,19 @@ type study struct {
 	// thorough says that the range has so few rows that all of them can be read for each limit.
 	thorough bool
 	now      int64
-	known    map[ledger.Query][]ledger.Total
+	known    map[question][]ledger.Total
 	err      error
 }
 
+// question is what tells one of a study's queries from another.
+type question struct {
+	ledger.Filter
+	split             ledger.Split
+	from, until, step int64
+}
+
 func (s *Service) study(ctx context.Context, q Query) *study {
-	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[ledger.Query][]ledger.Total{}}
+	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[question][]ledger.Total{}}
 }
 
 // usage selects the requests that a limit counts. It has a split if the limit is each subject's.
@@ -51,13 +58,14 @@ func (st *study) usage(limit admission.Reading) ledger.Query {
 // totals leaves out the requests that lack a value for the split, since no limit on each value counts them.
 func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.Total {
 	usage.From, usage.Until, usage.Step = from, until, step
-	totals, known := st.known[usage]
+	asked := question{usage.Filter, usage.Split, from, until, step}
+	totals, known := st.known[asked]
 	if !known && st.err == nil {
 		totals, st.err = st.ledger.Totals(st.ctx, usage)
 		totals = slices.DeleteFunc(totals, func(t ledger.Total) bool { return usage.Split != ledger.Together && t.Value == "" })
 		// Only small answers are kept, which bounds a report's memory.
 		if len(totals) <= 2000 {
-			st.known[usage] = totals
+			st.known[asked] = totals
 		}
 	}
 	return totals

@@ -163,7 +163,7 @@ func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use fu
 	}
 	usable := slices.DeleteFunc(levelsWith(b.level.columns, b.level.span), func(l *level) bool { return l == b.level })
 	for _, s := range d.cover(b.start, end, usable) {
-		if err := use(l.sum(b.workspace, s, Filter{}, selected, strings.Join(kept, ", "), b.start)); err != nil {
+		if err := use(l.sum(Query{Workspace: b.workspace}, s, selected, strings.Join(kept, ", "), b.start)); err != nil {
 			return err
 		}
 	}

@@ -62,6 +62,8 @@ type Entry struct {
 
 	// Written is set by Record if this entry, and not an earlier one, gave the row its outcome.
 	Written bool
+	// Err is set by Record if this entry may not have been stored. The others of its call have been.
+	Err error
 }
 
 // Outcome is how a request ended.
@@ -84,6 +86,7 @@ type Ledger struct {
 
 	db      *store.DB
 	queries store.Queries
+	timeout time.Duration
 	commits merge.Merger[*Entry]
 	// folding admits one Fold at a time.
 	folding sync.Mutex
@@ -91,7 +94,7 @@ type Ledger struct {
 
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
-	l := &Ledger{db: db, queries: db.Queries(queryFile + billingFile + rollupFile)}
+	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + rollupFile)}
 	l.commits = merge.Merger[*Entry]{Run: l.timedCommit, InFlight: 2, Batch: 2000, Backlog: 50_000, Timeout: timeout}
 	if db.Dialect == store.SQLite {
 		l.commits.InFlight = 1
@@ -100,9 +103,36 @@ func New(db *store.DB, timeout time.Duration) *Ledger {
 }
 
 // Record commits each entry, unless its row has come as far already. Afterwards every entry holds
-// the outcome that is stored.
+// the outcome that is stored, or else its Err. It returns the first Err.
 func (l *Ledger) Record(entries []*Entry) error {
-	return fault.Down("database", l.commits.Do(entries))
+	return fail(entries, l.commits.Do(entries))
+}
+
+// RecordEstimates is Record for open and expired reservations. It writes a little at a time, in the
+// background, and never joins Settle's commits.
+func (l *Ledger) RecordEstimates(entries []*Entry) error {
+	most := map[store.Dialect]int{store.Postgres: 1000, store.SQLite: 250}[l.db.Dialect]
+	for len(entries) > 0 {
+		size := 1
+		for size < min(most, len(entries)) && entries[size].Workspace == entries[0].Workspace {
+			size++
+		}
+		ctx, cancel := context.WithTimeout(context.Background(), l.timeout)
+		err := l.db.InTurn(ctx, store.Estimates, entries[0].Workspace, func() error { return l.timedCommit(ctx, entries[:size]) })
+		if cancel(); err != nil {
+			return fail(entries, err)
+		}
+		entries = entries[size:]
+	}
+	return nil
+}
+
+func fail(entries []*Entry, cause error) error {
+	err := fault.Down("database", cause)
+	for _, e := range entries {
+		e.Err = err
+	}
+	return err
 }
 
 func (l *Ledger) timedCommit(ctx context.Context, entries []*Entry) error {

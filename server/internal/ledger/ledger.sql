@@ -26,3 +26,15 @@ RETURNING workspace_id, admitted_us, nonce, late
 -- name: outcome
 SELECT status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
 FROM ledger WHERE workspace_id = $1 AND admitted_us = $2 AND nonce = $3
+
+-- name: workspaces
+-- This hops along the primary key from one workspace to the next. Its last name is null.
+WITH RECURSIVE workspaces (name) AS (
+    SELECT min(workspace_id) FROM {table}
+    UNION ALL
+    SELECT (SELECT min(workspace_id) FROM {table} WHERE workspace_id > name) FROM workspaces WHERE name IS NOT NULL
+)
+
+-- name: latest
+-- This follows workspaces.
+SELECT coalesce(max((SELECT max(admitted_us) FROM {table} WHERE workspace_id = name)), 0) FROM workspaces

@@ -147,15 +147,29 @@ func (d *distrust) cover(from, until int64, usable []*level) (covered []segment)
 
 // sum returns the statement that selects some columns and then the sums of a segment. Columns may
 // use {time}, and more as parameters from $4 on.
-func (l *Ledger) sum(workspace string, s segment, filter Filter, selected, groupBy string, more ...any) (string, []any) {
-	where, name, clock := filter.Where(append([]any{workspace, s.from, s.until}, more...)...), "sum_rows", "admitted_us"
+func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) (string, []any) {
+	where, name, clock := q.Where(append([]any{q.Workspace, s.from, s.until}, more...)...), "sum_rows", "admitted_us"
+	listed := string(q.Split)
 	if s.level != nil {
 		name, clock = "sum_rollups", "start_us"
 		where.And("level = $%d", s.level.id)
-		if i := slices.Index(columns[:], s.level.subject); i >= 0 && filter.values()[i] != "" {
-			where.And("subject <> '' AND subject = $%d", filter.values()[i])
+		if i := slices.Index(columns[:], s.level.subject); i >= 0 && q.values()[i] != "" {
+			where.And("subject <> '' AND subject = $%d", q.values()[i])
+		} else if s.level.subject == q.Split && !slices.Contains(q.Among, "") {
+			listed = "subject <> '' AND subject"
 		}
+	}
+	if len(q.Among) > 0 {
+		where.And(listed+" "+l.queries.Get("among"), l.list(q.Among))
 	}
 	selected = strings.ReplaceAll(selected, "{time}", clock)
 	return strings.NewReplacer("{columns}", selected, "{filter}", where.SQL, "{groups}", groupBy).Replace(l.queries.Get(name)), where.Args
+}
+
+// list gives values the form that the statement named "among" takes.
+func (l *Ledger) list(values []string) any {
+	if l.db.Dialect == store.Postgres {
+		return values
+	}
+	return jsonList(values)
 }

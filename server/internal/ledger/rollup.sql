@@ -18,6 +18,12 @@ SELECT {columns}, sum(requests), sum(settled), sum(input_tokens), sum(output_tok
 FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
 GROUP BY {groups}
 
+-- name: among postgres
+= ANY ($%d::text[])
+
+-- name: among sqlite
+IN (SELECT value FROM json_each($%d))
+
 -- name: most_open
 -- The end of a late request's lease is not kept, so it is taken to be the default.
 WITH held AS (

@@ -13,6 +13,9 @@ import (
 	"github.com/weir-limits/weir/server/internal/store"
 )
 
+// MaxAmong is the most values that a query may list.
+const MaxAmong = 500
+
 // Query asks for the sum of a workspace's entries of every status.
 type Query struct {
 	Workspace string
@@ -20,6 +23,8 @@ type Query struct {
 	From, Until int64
 	Filter
 	Split Split
+	// Among, unless it is empty, lists the only values of the split to sum: at most MaxAmong.
+	Among []string
 	// Step, if set, gives a total for each bucket of this many microseconds.
 	Step int64
 }
@@ -70,9 +75,24 @@ func (t *Total) Add(other Total) {
 }
 
 // Totals sums exactly the entries that were committed when it began, in the order of step and value.
-// It has no total for a step or a value without entries.
+// It has no total for a step or a value without entries. It takes one of the reports' turns.
 func (l *Ledger) Totals(ctx context.Context, q Query) ([]Total, error) {
-	totals, err := l.totals(ctx, q, levelsWith(q.needs(), q.Step))
+	return l.totalsInTurn(ctx, store.Reports, q)
+}
+
+// Recount is Totals for rebuilding a quota. It has turns of its own, so that no report can hold it up.
+func (l *Ledger) Recount(ctx context.Context, q Query) ([]Total, error) {
+	return l.totalsInTurn(ctx, store.Recounts, q)
+}
+
+func (l *Ledger) totalsInTurn(ctx context.Context, kind store.Work, q Query) (totals []Total, _ error) {
+	if len(q.Among) > MaxAmong || len(q.Among) > 0 && q.Split == Together {
+		return nil, fmt.Errorf("a query's Among needs a Split and at most %d values, and has %d", MaxAmong, len(q.Among))
+	}
+	err := l.db.InTurn(ctx, kind, q.Workspace, func() (err error) {
+		totals, err = l.totals(ctx, q, levelsWith(q.needs(), q.Step))
+		return err
+	})
 	return totals, fault.Down("database", err)
 }
 
@@ -110,7 +130,7 @@ func (l *Ledger) totals(ctx context.Context, q Query, usable []*level) (totals [
 		return err
 	}
 	for _, s := range d.cover(q.From, q.Until, usable) {
-		statement, args := l.sum(q.Workspace, s, q.Filter, q.Bucket("{time}")+", "+q.Split.SQL(), "1, 2")
+		statement, args := l.sum(q, s, q.Bucket("{time}")+", "+q.Split.SQL(), "1, 2")
 		if err := store.Each(ctx, tx, add, statement, args...); err != nil {
 			return nil, err
 		}

@@ -71,6 +71,9 @@ func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 			continue
 		}
 		cell := Total{Value: map[Split]string{ByGroup: e.Group, ByKey: e.Key, ByUser: e.User, ByEndUser: e.EndUser, ByIP: e.IP, ByModel: e.Model}[q.Split]}
+		if len(q.Among) > 0 && !slices.Contains(q.Among, cell.Value) {
+			continue
+		}
 		if q.Step > 0 {
 			cell.Start = e.Admitted / q.Step * q.Step
 		}
@@ -94,6 +97,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 	onBothStores(t, func(t *testing.T, a, b *Ledger) {
 		r, now, rows := rand.New(rand.NewPCG(7, 9)), noon, map[ID]*Entry{}
 		var written []*Entry
+		var latest int64
 		past := func() int64 {
 			at := now - r.Int64N(pick(r, Minute, Hour, Day, 12*Day))
 			return Floor(at, pick(r, 1, Minute, Hour, Day)) + pick[int64](r, -1, 0, 0, 1)
@@ -115,9 +119,12 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				e.Cost = r.Int64N(pick(r, 1000, money.Max))
 				batch, written = append(batch, e), append(written, e)
 			}
-			must(t, pick(r, a, b).Record(batch))
+			must(t, pick(r, a.Record, b.Record, b.RecordEstimates)(batch))
 			for _, e := range batch {
-				rows[e.ID] = e
+				rows[e.ID], latest = e, max(latest, e.Admitted)
+			}
+			if got, err := a.Latest(t.Context()); got != latest || err != nil {
+				t.Fatalf("round %d: the latest is %d, %v; want %d", round, got, err, latest)
 			}
 			for range r.IntN(3) {
 				now += r.Int64N(pick(r, Minute, Minute, Hour, Day))
@@ -130,7 +137,10 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP)}
 				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel)
 				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, Hour, Day)
-				got, err := a.Totals(t.Context(), q)
+				if q.Split != Together && r.IntN(2) == 0 {
+					q.Among = []string{e.Group, e.Key, "u", e.Model, "b'; {filter}%", pick(r, "", "10.0.0.1")}
+				}
+				got, err := pick(r, a.Totals, b.Recount)(t.Context(), q)
 				must(t, err)
 				if want := naiveTotals(rows, q); !slices.Equal(got, want) {
 					t.Fatalf("round %d, %+v:\n got %+v\nwant %+v", round, q, got, want)

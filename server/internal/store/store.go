@@ -36,7 +36,8 @@ type DB struct {
 	// another.
 	Write *sql.DB
 
-	release func() error
+	background *background
+	release    func() error
 }
 
 // OpenPostgres connects and migrates. The URL takes pgx's settings, such as pool_max_conns.
@@ -57,7 +58,8 @@ func OpenPostgres(ctx context.Context, address string) (*DB, error) {
 		return nil, err
 	}
 	handle := stdlib.OpenDBFromPool(pool)
-	db := &DB{Dialect: Postgres, Read: handle, Write: handle, release: func() error { pool.Close(); return nil }}
+	db := &DB{Dialect: Postgres, Read: handle, Write: handle, background: postgresBackground(int(config.MaxConns)),
+		release: func() error { pool.Close(); return nil }}
 	if err := pool.Ping(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("connecting to PostgreSQL: %w", err), db.Close())
 	}
@@ -94,7 +96,7 @@ func OpenSQLite(ctx context.Context, dir string) (*DB, error) {
 	write.SetMaxOpenConns(1)
 	read.SetMaxOpenConns(8)
 	read.SetMaxIdleConns(8)
-	return (&DB{Dialect: SQLite, Read: read, Write: write, release: lock.Unlock}).migrated(ctx)
+	return (&DB{Dialect: SQLite, Read: read, Write: write, background: sqliteBackground(), release: lock.Unlock}).migrated(ctx)
 }
 
 // Close closes the database.
