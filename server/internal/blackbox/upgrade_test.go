@@ -39,16 +39,19 @@ func TestEveryStoredFormatOpensWhole(t *testing.T) {
 			checkKeepsake(t, dir+"/sqlite.json", Embedded(t, func(c *server.Config) { check(t, os.CopyFS(c.Data, os.DirFS(dir+"/sqlite"))) }))
 		})
 		t.Run(filepath.Base(dir)+"/postgres", func(t *testing.T) {
-			checkKeepsake(t, dir+"/postgres.json", Shared(t, func(c *server.Config) {
-				dump, err := os.ReadFile(dir + "/postgres.sql")
-				check(t, err)
-				conn, err := pgx.Connect(t.Context(), c.Postgres)
-				check(t, err)
-				_, err = conn.Exec(t.Context(), string(dump))
-				check(t, errors.Join(err, conn.Close(t.Context())))
-			}))
+			checkKeepsake(t, dir+"/postgres.json", Shared(t, func(c *server.Config) { loadDump(t, c.Postgres, dir+"/postgres.sql") }))
 		})
 	}
+}
+
+func loadDump(t *testing.T, url, path string) {
+	dump, err := os.ReadFile(path)
+	check(t, err)
+	conn, err := pgx.Connect(t.Context(), url)
+	check(t, err)
+	// A dump empties the search path, and a pooler may give its session to someone else.
+	_, err = conn.Exec(t.Context(), string(dump)+"RESET search_path;")
+	check(t, errors.Join(err, conn.Close(t.Context())))
 }
 
 func check(t *testing.T, err error) {
