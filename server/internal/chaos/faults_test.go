@@ -30,24 +30,24 @@ func freezeReplica(_ *traffic, r *replica) {
 	r.Thaw()
 }
 
-func dropReplies(tr *traffic, l *link) {
-	before := l.lost.Load()
-	l.muted.Store(true)
-	Eventually(tr.t, "a reply is lost", func() bool { return l.lost.Load() > before })
+func dropReplies(tr *traffic, l *testenv.Link) {
+	before := l.Lost.Load()
+	l.Muted.Store(true)
+	Eventually(tr.t, "a reply is lost", func() bool { return l.Lost.Load() > before })
 	time.Sleep(50 * time.Millisecond)
-	l.mend()
+	l.Mend()
 }
 
 func dropRedisReplies(tr *traffic, r *replica)    { dropReplies(tr, r.toRedis) }
 func dropPostgresReplies(tr *traffic, r *replica) { dropReplies(tr, r.toPostgres) }
-func cutRedis(_ *traffic, r *replica)             { r.toRedis.cut() }
+func cutRedis(_ *traffic, r *replica)             { r.toRedis.Cut() }
 func flushScripts(tr *traffic, _ *replica)        { tr.redis.Command("SCRIPT", "FLUSH") }
 
 // delayRedisReplies makes them come after the replica has given up on them.
 func delayRedisReplies(_ *traffic, r *replica) {
-	r.toRedis.delay.Store(int64(800 * time.Millisecond))
+	r.toRedis.Delay.Store(int64(800 * time.Millisecond))
 	time.Sleep(900 * time.Millisecond)
-	r.toRedis.mend()
+	r.toRedis.Mend()
 }
 
 func freezeRedis(tr *traffic, _ *replica) {
@@ -109,9 +109,9 @@ func TestQuotasAreRebuiltWhenRedisComesBackEmpty(t *testing.T) {
 func TestRequestsAllowedInAnOutageAreBilledAndReachTheQuotas(t *testing.T) {
 	t.Parallel()
 	endure(shared(t, "--on-outage", "allow"), freezeRedis, dropRedisReplies, func(tr *traffic, r *replica) {
-		r.toRedis.sever()
+		r.toRedis.Sever()
 		tr.advance()
-		r.toRedis.mend()
+		r.toRedis.Mend()
 	})
 }
 

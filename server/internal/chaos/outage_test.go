@@ -56,13 +56,13 @@ func TestALostReplyTakesOneSlotAndOneRow(t *testing.T) {
 	group, key := s.key(dailyTokens(1000, Slots(5)))
 	unanswered := func(path string, body M, counter string, becomes int64) {
 		Eventually(t, "Redis runs the script", func() bool {
-			a.toRedis.mend()
+			a.toRedis.Mend()
 			a.until(ok, admitPath, AdmitBody(key, 0, dryRun))
-			a.toRedis.muted.Store(true)
+			a.toRedis.Muted.Store(true)
 			a.api.Do("POST", path, body).Is(unavailable, "error.code", "unavailable")
 			return b.counters(group).Get(counter).Int() == becomes
 		})
-		a.toRedis.mend()
+		a.toRedis.Mend()
 	}
 
 	unanswered(admitPath, AdmitBody(key, 100, M{"request_id": "once"}), slotsUsed, 1)
@@ -132,7 +132,7 @@ func TestAdmitAnswersWhileRedisIsFrozenOrDown(t *testing.T) {
 
 func TestAdmitGoesOnWithoutPostgresAndSettleFreesTheSlot(t *testing.T) {
 	t.Parallel()
-	for name, strike := range map[string]func(*link){"down": (*link).sever, "silent": func(l *link) { l.muted.Store(true) }} {
+	for name, strike := range map[string]func(*testenv.Link){"down": (*testenv.Link).Sever, "silent": func(l *testenv.Link) { l.Muted.Store(true) }} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := shared(t, "--database-timeout", "1s")
@@ -150,8 +150,8 @@ func TestAdmitGoesOnWithoutPostgresAndSettleFreesTheSlot(t *testing.T) {
 			second := b.reserve(key, 100, "second")
 			a.until(ok, "/readyz", nil)
 
-			a.toPostgres.mend()
-			b.toPostgres.mend()
+			a.toPostgres.Mend()
+			b.toPostgres.Mend()
 			a.until(ok, settlePath, settleBody(first, 40)).Has("tokens", 40)
 			a.until(ok, settlePath, settleBody(second, 2))
 			b.counters(group).Has(tokensUsed, 42, slotsUsed, 0)
@@ -172,12 +172,12 @@ func TestAChangeThatNeverReachedRedisTakesEffect(t *testing.T) {
 			otherGroup, revoked := s.key()
 			prefix, _, _ := strings.Cut(revoked, ".")
 
-			a.toRedis.sever()
+			a.toRedis.Sever()
 			a.api.Patch(group, dailyTokens(10))
 			a.api.Write("DELETE", Groups+"/"+otherGroup+"/api_keys/"+prefix, nil)
 			committed := time.Now()
 			a.Kill()
-			b.toRedis.cut()
+			b.toRedis.Cut()
 			b.until(unknownKey, admitPath, AdmitBody(revoked, 0, dryRun))
 			t.Logf("the other replica followed in %s", time.Since(committed))
 			b.until(limited, admitPath, AdmitBody(key, 11, dryRun))
@@ -191,10 +191,10 @@ func TestChangesStillArriveAfterTheTrackingConnectionIsCut(t *testing.T) {
 	s := shared(t)
 	a, b := s.replicas[0], s.replicas[1]
 	group, key := s.key()
-	b.toPostgres.sever()
-	b.toRedis.sever()
+	b.toPostgres.Sever()
+	b.toRedis.Sever()
 	a.api.Write("DELETE", Groups+"/"+group, nil)
-	b.toRedis.mend()
+	b.toRedis.Mend()
 	b.until(unknownKey, admitPath, AdmitBody(key, 0, dryRun))
 }
 

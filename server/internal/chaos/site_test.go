@@ -35,7 +35,7 @@ type site struct {
 type replica struct {
 	*testenv.Server
 	api                 *Client
-	toRedis, toPostgres *link
+	toRedis, toPostgres *testenv.Link
 }
 
 func newSite(t *testing.T, driver, source string) *site {
@@ -63,8 +63,8 @@ func linked(t *testing.T, postgres string, redis *testenv.Server, flags ...strin
 	s := newSite(t, "pgx", postgres)
 	s.redis = redis
 	for range 2 {
-		r := &replica{toRedis: newLink(t, redis.URL()), toPostgres: newLink(t, postgres)}
-		s.add(r, append([]string{"--postgres", r.toPostgres.url, "--redis", r.toRedis.url}, flags...))
+		r := &replica{toRedis: testenv.NewLink(t, redis.URL()), toPostgres: testenv.NewLink(t, postgres)}
+		s.add(r, append([]string{"--postgres", r.toPostgres.URL, "--redis", r.toRedis.URL}, flags...))
 	}
 	return s
 }

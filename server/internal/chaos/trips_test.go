@@ -8,18 +8,19 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/server"
 	. "github.com/weir-limits/weir/server/internal/servertest"
+	"github.com/weir-limits/weir/server/internal/testenv"
 )
 
 // counted is two replicas whose every packet to a store is counted.
 type counted struct {
 	*Weir
-	redis, postgres *link
+	redis, postgres *testenv.Link
 }
 
 func newCounted(t *testing.T) (c counted) {
 	c.Weir = Shared(t, func(config *server.Config) {
-		c.redis, c.postgres = newLink(t, config.Redis), newLink(t, config.Postgres)
-		config.Redis, config.Postgres = c.redis.url, c.postgres.url
+		c.redis, c.postgres = testenv.NewLink(t, config.Redis), testenv.NewLink(t, config.Postgres)
+		config.Redis, config.Postgres = c.redis.URL, c.postgres.URL
 	})
 	return c
 }
@@ -27,9 +28,9 @@ func newCounted(t *testing.T) (c counted) {
 // trips returns the packets that some work sent to each store, and the most that the replicas'
 // background work can have added to either count in that time.
 func (c counted) trips(work func()) (redis, sql, background int64) {
-	start, redisBefore, sqlBefore := time.Now(), c.redis.sent.Load(), c.postgres.sent.Load()
+	start, redisBefore, sqlBefore := time.Now(), c.redis.Sent.Load(), c.postgres.Sent.Load()
 	work()
-	return c.redis.sent.Load() - redisBefore, c.postgres.sent.Load() - sqlBefore, 60 + time.Since(start).Milliseconds()/15
+	return c.redis.Sent.Load() - redisBefore, c.postgres.Sent.Load() - sqlBefore, 60 + time.Since(start).Milliseconds()/15
 }
 
 func TestAWarmAdmitMakesOneRedisRoundTripAndNoSQLQuery(t *testing.T) {
@@ -88,14 +89,14 @@ func TestRedisServesAChangeToAReplicaThatCannotReachSQL(t *testing.T) {
 	w := Shared(t)
 	group := w.Group(OnModel(RPM(5)))
 	key, config := w.Key(group), w.Config
-	postgres := newLink(t, config.Postgres)
-	config.Postgres = postgres.url
+	postgres := testenv.NewLink(t, config.Postgres)
+	config.Postgres = postgres.URL
 	cutOff, err := server.Start(t.Context(), config)
 	must(t, err)
 	w.Servers = append([]*server.Server{w.Servers[0], cutOff}, w.Servers[1:]...)
-	postgres.sever()
+	postgres.Sever()
 
 	w.Do("PATCH", Groups+"/"+group, OnModel(RPM(7))).Is(200)
 	Eventually(t, "the new limit binds", func() bool { return w.B.Admit(key, 0, M{"dry_run": true}).Get("requests.limit").Int() == 7 })
-	postgres.mend()
+	postgres.Mend()
 }

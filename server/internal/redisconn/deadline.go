@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -23,10 +24,13 @@ type punctual struct {
 	pooled  rueidis.Client
 	inDoubt atomic.Bool
 	calm    *time.Timer
+	primary follower
+	// stop ends the follower.
+	stop context.CancelFunc
 }
 
 func newPunctual() *punctual {
-	p := &punctual{}
+	p := &punctual{primary: follower{refused: make(chan struct{}, 1)}, stop: func() {}}
 	p.calm = time.AfterFunc(doubtFor, func() { p.inDoubt.Store(false) })
 	return p
 }
@@ -41,11 +45,15 @@ func (p *punctual) doubt() {
 func (p *punctual) Do(ctx context.Context, command rueidis.Completed) (result rueidis.RedisResult) {
 	for range poolSize + 1 {
 		result = p.once(ctx, command)
-		if err := result.NonRedisError(); !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) && !errors.Is(err, syscall.EPIPE) {
+		if !closed(result.NonRedisError()) {
 			break
 		}
 	}
 	return result
+}
+
+func closed(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, net.ErrClosed)
 }
 
 func (p *punctual) once(ctx context.Context, command rueidis.Completed) rueidis.RedisResult {
@@ -73,11 +81,14 @@ func (p *punctual) aside(ctx context.Context, call func() rueidis.RedisResult) r
 func (p *punctual) note(result rueidis.RedisResult) rueidis.RedisResult {
 	if result.NonRedisError() != nil {
 		p.doubt()
+	} else {
+		p.primary.note(result.Error())
 	}
 	return result
 }
 
 func (p *punctual) Close() {
+	p.stop()
 	p.Client.Close()
 	p.pooled.Close()
 	p.calm.Stop()

@@ -26,6 +26,7 @@ type Conn struct {
 	rueidis.Client
 	// Invalidated receives after Redis invalidates a cached key, and after a connection is lost.
 	Invalidated <-chan struct{}
+	primary     *follower
 }
 
 // Dial connects to the servers in a URL. Without tracking, nothing is cached on the client.
@@ -44,6 +45,7 @@ func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) 
 		default:
 		}
 	}
+	option.DialCtxFn = client.primary.track(option.DialCtxFn)
 	option.DisableCache = !tracking
 	option.CacheSizeEachConn = 8 << 20
 	// One connection serves the cache and the subscription, and its reader must always run, to hear
@@ -80,16 +82,23 @@ func Dial(ctx context.Context, address string, tracking bool, log *slog.Logger) 
 		client.Close()
 		return nil, err
 	}
-	return &Conn{client, invalidated}, nil
+	if client.Mode() == rueidis.ClientModeStandalone {
+		askRole := role(ctx, client.Client) == "master"
+		ctx, client.stop = context.WithCancel(context.WithoutCancel(ctx))
+		go client.primary.follow(ctx, client.Client, askRole, log)
+	}
+	return &Conn{client, invalidated, &client.primary}, nil
 }
 
-// inspect refuses an old Redis, and warns of one that may evict counters. A server that keeps INFO
-// to itself passes.
+// inspect refuses an old Redis, and warns of one that may evict counters or that keeps INFO to itself.
 func inspect(ctx context.Context, client rueidis.Client, log *slog.Logger) error {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	for address, node := range client.Nodes() {
-		text, _ := node.Do(ctx, node.B().Info().Build()).ToString()
+		text, err := node.Do(ctx, node.B().Info().Build()).ToString()
+		if _, refused := rueidis.IsRedisErr(err); refused {
+			log.Warn("Redis refuses INFO, so Weir cannot see a failover, and quotas may lose usage in one; allow INFO for this user", "address", address)
+		}
 		info := map[string]string{}
 		for line := range strings.Lines(text) {
 			name, value, _ := strings.Cut(strings.TrimSpace(line), ":")
@@ -106,7 +115,10 @@ func inspect(ctx context.Context, client rueidis.Client, log *slog.Logger) error
 	return nil
 }
 
-// Ping reports whether Redis answers.
+// Ping reports whether Redis answers, and is a primary.
 func (c *Conn) Ping(ctx context.Context) error {
+	if c.primary.demoted.Load() {
+		return errors.New("the address of Redis leads to a replica")
+	}
 	return c.Do(ctx, c.B().Ping().Build()).Error()
 }

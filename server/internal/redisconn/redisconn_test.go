@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
@@ -38,6 +39,23 @@ func TestACallKeepsItsDeadlineWhileAnotherWaitsToConnect(t *testing.T) {
 			}
 		case <-time.After(30 * time.Second):
 			t.Fatal("the call outlived its deadline")
+		}
+	}
+}
+
+func TestAUserWithoutInfoIsWarnedAtStart(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	for rule, warned := range map[string]bool{"+info": false, "-info": true} {
+		redis.Command("ACL", "SETUSER", "weir", "on", ">hunter2", "~*", "&*", "+@all", rule)
+		var log strings.Builder
+		conn, err := Dial(t.Context(), "redis://weir:hunter2@"+redis.Addr(), true, slog.New(slog.NewTextHandler(&log, nil)))
+		if err != nil {
+			t.Fatal(err)
+		}
+		conn.Close()
+		if strings.Contains(log.String(), "allow INFO") != warned || strings.Contains(log.String(), "hunter2") {
+			t.Errorf("with %s, the log is %q", rule, log.String())
 		}
 	}
 }
