@@ -3,6 +3,7 @@
 package analytics
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	_ "embed"
@@ -13,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/store"
 )
@@ -27,12 +29,15 @@ const (
 	// outlive its reservation, which could otherwise be settled twice.
 	MinLedgerRetention = admission.MaxReservationAge + 7*24*time.Hour
 
+	// eventsJob owns the turns in which events are stored and pruned.
+	eventsJob = "events"
+
 	flushEvery   = time.Second
 	flushTimeout = 10 * time.Second
 	foldEvery    = 2 * time.Second
 	pruneEvery   = time.Hour
 
-	// maxReports leaves most of the database's connections to Settle, however many people look.
+	// maxReports bounds the memory of reports. Each of their queries also waits for a turn at the database.
 	maxReports    = 4
 	reportTimeout = time.Minute
 )
@@ -53,36 +58,35 @@ type Service struct {
 	Config
 	queries store.Queries
 	tally   *tally
-	turns   chan struct{}
+	turns   *store.Turns
 
 	// flushing guards the fields below it.
 	flushing sync.Mutex
 	// writer names this process, and written counts its batches that are known to be stored.
 	writer  string
 	written int64
-	// unsent has the batches that follow those. They never change, so one can safely be sent again.
+	// unsent has the batches that follow those. One that may have been stored never changes, so it can
+	// safely be sent again.
 	unsent []string
 }
 
 // New returns a service. Run does its work.
 func New(config Config) *Service {
-	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: make(chan struct{}, maxReports), writer: rand.Text()}
+	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: store.NewTurns(maxReports), writer: rand.Text()}
 }
 
 // Observe counts an event. It does no I/O, and allocates only for the first event of a row.
 func (s *Service) Observe(event admission.Event) { s.tally.add(&event) }
 
-// InTurn runs a report once few enough others are running, and bounds its time.
-func (s *Service) InTurn(ctx context.Context, report func(context.Context) error) error {
+// InTurn runs a workspace's report once few enough others are running, and bounds its time.
+func (s *Service) InTurn(ctx context.Context, workspace string, report func(context.Context) error) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
-	select {
-	case s.turns <- struct{}{}:
-		defer func() { <-s.turns }()
-		return report(ctx)
-	case <-ctx.Done():
-		return fault.Down("database", ctx.Err())
-	}
+	waitErr := s.turns.Do(ctx, workspace, func() error {
+		err = guard.Catch(func() error { return report(ctx) })
+		return nil
+	})
+	return cmp.Or(err, fault.Down("database", waitErr))
 }
 
 // Run stores events, folds the ledger and prunes both, until ctx ends. Then it stores what is left.
@@ -93,10 +97,12 @@ func (s *Service) Run(ctx context.Context) {
 		return s.flush(ctx, s.Catalog.Now())
 	}
 	var jobs sync.WaitGroup
-	jobs.Go(func() { s.repeat(ctx, flushEvery, "Cannot store events for now; they are kept in memory", flush) })
+	jobs.Go(func() {
+		guard.Repeat(ctx, flushEvery, s.Log, "Cannot store events for now; they are kept in memory", flush)
+	})
 	jobs.Go(func() {
 		var pruned time.Time
-		s.repeat(ctx, foldEvery, "Cannot fold or prune the ledger for now", func(ctx context.Context) error {
+		guard.Repeat(ctx, foldEvery, s.Log, "Cannot fold or prune the ledger for now", func(ctx context.Context) error {
 			now := s.Catalog.Now()
 			if err := s.Ledger.Fold(ctx, now); err != nil || now.Sub(pruned) < pruneEvery {
 				return err
@@ -106,33 +112,15 @@ func (s *Service) Run(ctx context.Context) {
 		})
 	})
 	jobs.Wait()
-	if err := flush(context.WithoutCancel(ctx)); err != nil {
+	if err := guard.Catch(func() error { return flush(context.WithoutCancel(ctx)) }); err != nil {
 		s.Log.Warn("The last events could not be stored, and are lost", "error", err)
-	}
-}
-
-// repeat runs a job at an interval, and logs the first of each run of failures.
-func (s *Service) repeat(ctx context.Context, every time.Duration, complaint string, job func(context.Context) error) {
-	ticker := time.NewTicker(every)
-	defer ticker.Stop()
-	for failing := false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-		err := job(ctx)
-		if err != nil && !failing && ctx.Err() == nil {
-			s.Log.Warn(complaint, "error", err)
-		}
-		failing = err != nil
 	}
 }
 
 func (s *Service) prune(ctx context.Context, now time.Time) error {
 	before := ledger.Floor(max(0, now.Add(-s.Retention).UnixMicro()), ledger.Minute)
 	for w := range s.Catalog.Snapshot().Workspaces() {
-		err := s.DB.Drain(ctx, s.queries.Get("drop_events"), w.ID, before)
+		err := s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_events"), w.ID, before)
 		if err == nil && s.LedgerRetention > 0 {
 			err = s.Ledger.Prune(ctx, w.ID, now.Add(-s.LedgerRetention))
 		}
@@ -140,5 +128,5 @@ func (s *Service) prune(ctx context.Context, now time.Time) error {
 			return err
 		}
 	}
-	return s.DB.Drain(ctx, s.queries.Get("drop_writers"), before)
+	return s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_writers"), before)
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/ledger"
-	"github.com/weir-limits/weir/server/internal/store"
 )
 
 // Query selects requests, and the events of the minutes that its range touches.
@@ -29,7 +28,7 @@ func (s *Service) each(ctx context.Context, name string, q Query, scan func(*sql
 		}
 	}
 	statement := strings.NewReplacer("{filter}", where.SQL, "{columns}", q.Bucket("start_us")+", "+q.Split.SQL()).Replace(s.queries.Get(name))
-	return fault.Down("database", store.Each(ctx, s.DB.Read, scan, statement, where.Args...))
+	return fault.Down("database", s.DB.Report(ctx, q.Workspace, scan, statement, where.Args...))
 }
 
 // Event is a stored row.

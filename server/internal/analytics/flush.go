@@ -11,6 +11,9 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/weir-limits/weir/server/internal/guard"
+	"github.com/weir-limits/weir/server/internal/store"
 )
 
 const rowsPerBatch = 500
@@ -29,24 +32,47 @@ func (s *Service) flush(ctx context.Context, now time.Time) (err error) {
 	return s.send(ctx, now)
 }
 
-func (s *Service) send(ctx context.Context, now time.Time) error {
-	for ; len(s.unsent) > 0; s.unsent, s.written = s.unsent[1:], s.written+1 {
-		err := s.DB.Tx(ctx, func(tx *sql.Tx) error {
-			result, err := tx.ExecContext(ctx, s.queries.Get("claim_batch"), s.writer, s.written+1, now.UnixMicro())
-			if err != nil {
-				return err
-			}
-			if claimed, err := result.RowsAffected(); err != nil || claimed == 0 {
-				return err
-			}
-			_, err = tx.ExecContext(ctx, strings.Replace(s.queries.Get("add_events"), "{rows}", s.queries.Get("json_rows"), 1), s.unsent[0])
-			return err
-		})
+func (s *Service) send(ctx context.Context, now time.Time) (refused error) {
+	add := func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, s.queries.Get("claim_batch"), s.writer, s.written+1, now.UnixMicro())
 		if err != nil {
 			return err
 		}
+		if claimed, err := result.RowsAffected(); err != nil || claimed == 0 {
+			return err
+		}
+		_, err = tx.ExecContext(ctx, strings.Replace(s.queries.Get("add_events"), "{rows}", s.queries.Get("json_rows"), 1), s.unsent[0])
+		return err
 	}
-	return nil
+	for len(s.unsent) > 0 {
+		switch err := s.DB.InTurn(ctx, store.Upkeep, eventsJob, func() error { return s.DB.BackgroundTx(ctx, add) }); {
+		case err == nil:
+			s.unsent, s.written = s.unsent[1:], s.written+1
+		case store.IsBadRow(err):
+			// The batch would be refused for ever, so it is halved until the row at fault can be left out.
+			parts := halves(s.unsent[0])
+			if s.unsent = append(parts, s.unsent[1:]...); parts == nil {
+				refused = guard.Bug(fmt.Errorf("the database refused an event, which is lost: %w", err))
+			}
+		default:
+			return err
+		}
+	}
+	return refused
+}
+
+// halves cuts a batch in two. It returns nil for a batch of one row.
+func halves(batch string) (parts []string) {
+	var rows []json.RawMessage
+	if json.Unmarshal([]byte(batch), &rows) != nil || len(rows) < 2 {
+		return nil
+	}
+	for half := range slices.Chunk(rows, (len(rows)+1)/2) {
+		// What has just been parsed can be written.
+		part, _ := json.Marshal(half)
+		parts = append(parts, string(part))
+	}
+	return parts
 }
 
 // encode returns rows as batches for add_events. They are in the order of the table's key, so that

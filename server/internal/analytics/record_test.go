@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/store"
 	"github.com/weir-limits/weir/server/internal/testenv"
@@ -156,12 +157,44 @@ func TestAReportWaitsWhileTooManyOthersRun(t *testing.T) {
 		if running++; running == maxReports {
 			cancel()
 		}
-		return s.InTurn(ctx, nest)
+		return s.InTurn(ctx, fmt.Sprint(running), nest)
 	}
-	if err := s.InTurn(ctx, nest); err == nil || running != maxReports {
+	if err := s.InTurn(ctx, "w", nest); err == nil || running != maxReports {
 		t.Errorf("%d ran at once: %v", running, err)
 	}
-	must(t, s.InTurn(t.Context(), func(context.Context) error { return nil }))
+	must(t, s.InTurn(t.Context(), "w", func(context.Context) error { return nil }))
+}
+
+func TestAnEventThatTheDatabaseRefusesIsLostAlone(t *testing.T) {
+	onBothStores(t, func(t *testing.T, s *Service) {
+		_, err := s.DB.Write.Exec(map[store.Dialect]string{
+			store.Postgres: "ALTER TABLE events ADD CHECK (end_user <> '7')",
+			store.SQLite:   "CREATE TRIGGER refuse BEFORE INSERT ON events WHEN new.end_user = '7' BEGIN SELECT raise(ABORT, 'no'); END",
+		}[s.DB.Dialect])
+		must(t, err)
+		for i := range 20 {
+			e := denial(noon)
+			e.EndUser = fmt.Sprint(i)
+			s.Observe(e)
+		}
+		if err := s.flush(t.Context(), noon); !guard.IsBug(err) {
+			t.Errorf("got %v", err)
+		}
+		must(t, s.flush(t.Context(), noon))
+		if rows, times := stored(t, s); rows != 19 || times != 19 {
+			t.Errorf("%d events in %d rows, want 19", times, rows)
+		}
+	})
+}
+
+func TestAPanicInAReportFailsOnlyThatReport(t *testing.T) {
+	t.Parallel()
+	s := New(Config{DB: &store.DB{}})
+	for range 2 * maxReports {
+		if err := s.InTurn(t.Context(), "w", func(context.Context) error { panic("a fault") }); !guard.IsBug(err) {
+			t.Errorf("got %v", err)
+		}
+	}
 }
 
 func BenchmarkObserve(b *testing.B) {

@@ -34,7 +34,7 @@ type filtered interface {
 // inTurn makes a report's handler wait for its turn.
 func inTurn[Req, Res any](a *API, handle func(context.Context, *Req) (*Res, error)) func(context.Context, *Req) (*Res, error) {
 	return func(ctx context.Context, request *Req) (response *Res, err error) {
-		err = a.Analytics.InTurn(ctx, func(ctx context.Context) (err error) {
+		err = a.Analytics.InTurn(ctx, auth.From(ctx).Workspace, func(ctx context.Context) (err error) {
 			response, err = handle(ctx, request)
 			return err
 		})

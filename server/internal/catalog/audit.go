@@ -15,7 +15,6 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
-	"github.com/weir-limits/weir/server/internal/store"
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
@@ -32,7 +31,7 @@ func (c *Catalog) AuditLog(ctx context.Context, workspace string, request *weirv
 		}
 	}
 	response := &weirv1.ListAuditEntriesResponse{Pagination: Continue("")}
-	err = store.Each(ctx, c.DB.Read, func(rows *sql.Rows) error {
+	err = c.DB.Report(ctx, workspace, func(rows *sql.Rows) error {
 		if len(response.Items) == page.Size {
 			response.Pagination = Continue(strconv.FormatInt(position, 10))
 			return nil

@@ -56,13 +56,16 @@ type EventQuery struct {
 // Events returns a page of events in the order of admission, and whether more follow.
 func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more bool, err error) {
 	errFull, metadata := errors.New("the page is full"), 0
-	err = l.eachEvent(ctx, "settled", func(e Event) error {
+	take := func(e Event) error {
 		if len(events) == q.Size || metadata > maxPageMetadata {
 			return errFull
 		}
 		events, metadata = append(events, e), metadata+len(e.Metadata)
 		return nil
-	}, q.After.Workspace, q.After.Admitted, q.After.Nonce, q.Until, jsonList(q.Keys), jsonList(q.ExternalIDs), q.Size+1)
+	}
+	err = l.db.InTurn(ctx, store.Reports, q.After.Workspace, func() error {
+		return l.eachEvent(ctx, "settled", take, q.After.Workspace, q.After.Admitted, q.After.Nonce, q.Until, jsonList(q.Keys), jsonList(q.ExternalIDs), q.Size+1)
+	})
 	if errors.Is(err, errFull) {
 		return events, true, nil
 	}
@@ -70,7 +73,7 @@ func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more
 }
 
 // EventsOf returns the events of requests in the order of admission, but for any that the ledger no
-// longer keeps.
+// longer keeps. Its caller has a turn.
 func (l *Ledger) EventsOf(ctx context.Context, workspace string, refs Refs) ([]Event, error) {
 	events, pairs := make([]Event, 0, refs.Len()), make([][2]int64, 0, refs.Len())
 	for ref := range slices.Chunk(refs, refSize) {

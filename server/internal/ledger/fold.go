@@ -15,6 +15,9 @@ import (
 // quiet is, by span, how long a bucket must have been over and unwritten before it is summed.
 var quiet = map[int64]int64{Minute: 15 * Second, Hour: Minute, Day: 10 * Minute}
 
+// foldJob owns the turns in which the ledger is folded and pruned.
+const foldJob = "fold"
+
 var errLocked = errors.New("another replica is folding")
 
 // bucket is one span of one level.
@@ -70,7 +73,7 @@ func (l *Ledger) foldSome(ctx context.Context, now int64) (more bool, err error)
 		return false, err
 	}
 	for _, b := range aged {
-		if err := l.db.Drain(ctx, l.queries.Get("drop_level"), b.level.id, b.start, ""); err != nil {
+		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), b.level.id, b.start, ""); err != nil {
 			return false, err
 		}
 	}
@@ -88,15 +91,17 @@ func (l *Ledger) foldSome(ctx context.Context, now int64) (more bool, err error)
 
 // locked runs a transaction during which no other replica takes marks, moves horizons or folds.
 func (l *Ledger) locked(ctx context.Context, work func(*sql.Tx) error) error {
-	return l.db.Tx(ctx, func(tx *sql.Tx) error {
-		var held bool
-		if err := tx.QueryRowContext(ctx, l.queries.Get("lock_folds")).Scan(&held); err != nil {
-			return err
-		}
-		if !held {
-			return errLocked
-		}
-		return work(tx)
+	return l.db.InTurn(ctx, store.Upkeep, foldJob, func() error {
+		return l.db.BackgroundTx(ctx, func(tx *sql.Tx) error {
+			var held bool
+			if err := tx.QueryRowContext(ctx, l.queries.Get("lock_folds")).Scan(&held); err != nil {
+				return err
+			}
+			if !held {
+				return errLocked
+			}
+			return work(tx)
+		})
 	})
 }
 
@@ -194,10 +199,15 @@ func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
 // foldInSteps sums on a reading connection and writes a little at a time, so that Settle never waits
 // long for SQLite's one writer. The bucket stays stale, and so unread, until the last step.
 func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
-	const rowsInStep, width = 250, 18
-	if err := l.db.Drain(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
+	if err := l.db.Drain(ctx, foldJob, l.queries.Get("clear_bucket"), b.args()...); err != nil {
 		return err
 	}
+	return l.db.InTurn(ctx, store.Upkeep, foldJob, func() error { return l.refill(ctx, b) })
+}
+
+// refill writes the roll-ups of a bucket that has none, and makes it fresh.
+func (l *Ledger) refill(ctx context.Context, b bucket) error {
+	const rowsInStep, width = 250, 18
 	var pending [][]any
 	write := func(tx *sql.Tx) error {
 		insert, err := tx.PrepareContext(ctx, l.queries.Get("add_rollups")+"\n"+l.queries.Get("rollup_values"))
@@ -217,7 +227,7 @@ func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
 		if pending = append(pending, row); len(pending) < rowsInStep {
 			return nil
 		}
-		return l.db.Tx(ctx, write)
+		return l.db.BackgroundTx(ctx, write)
 	}
 	err := l.sources(ctx, l.db.Read, b, func(statement string, args []any) error {
 		return store.Each(ctx, l.db.Read, gather, statement, args...)
@@ -225,7 +235,7 @@ func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
 	if err != nil {
 		return err
 	}
-	return l.db.Tx(ctx, func(tx *sql.Tx) error {
+	return l.db.BackgroundTx(ctx, func(tx *sql.Tx) error {
 		if err := write(tx); err != nil {
 			return err
 		}
@@ -237,11 +247,11 @@ func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
 // Prune deletes a workspace's rows, with their roll-ups, of the UTC days that ended by a time.
 func (l *Ledger) Prune(ctx context.Context, workspace string, before time.Time) error {
 	cut := Floor(max(before.UnixMicro(), 0), Day)
-	if err := l.db.Drain(ctx, l.queries.Get("drop_rows"), workspace, cut); err != nil {
+	if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_rows"), workspace, cut); err != nil {
 		return err
 	}
 	for _, lv := range levels {
-		if err := l.db.Drain(ctx, l.queries.Get("drop_level"), lv.id, cut, workspace); err != nil {
+		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), lv.id, cut, workspace); err != nil {
 			return err
 		}
 	}

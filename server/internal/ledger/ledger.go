@@ -5,15 +5,11 @@ package ledger
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	_ "embed"
-	"errors"
-	"fmt"
-	"slices"
+	"math"
 	"sync"
 	"time"
 
-	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/merge"
 	"github.com/weir-limits/weir/server/internal/money"
 	"github.com/weir-limits/weir/server/internal/store"
@@ -88,6 +84,8 @@ type Ledger struct {
 	queries store.Queries
 	timeout time.Duration
 	commits merge.Merger[*Entry]
+	// shares has a *semaphore.Weighted for each workspace, which counts its entries in commits.
+	shares sync.Map
 	// folding admits one Fold at a time.
 	folding sync.Mutex
 }
@@ -95,187 +93,14 @@ type Ledger struct {
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
 	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + rollupFile)}
-	l.commits = merge.Merger[*Entry]{Run: l.timedCommit, InFlight: 2, Batch: 2000, Backlog: 50_000, Timeout: timeout}
+	// The backlog is bounded for each workspace by its share. A bound on them all would let a few shut out the rest.
+	l.commits = merge.Merger[*Entry]{InFlight: 2, Batch: commitSize, Backlog: math.MaxInt, Timeout: timeout}
+	l.commits.Run = func(ctx context.Context, entries []*Entry) error {
+		l.commit(ctx, db.Tx, entries)
+		return nil
+	}
 	if db.Dialect == store.SQLite {
 		l.commits.InFlight = 1
 	}
 	return l
-}
-
-// Record commits each entry, unless its row has come as far already. Afterwards every entry holds
-// the outcome that is stored, or else its Err. It returns the first Err.
-func (l *Ledger) Record(entries []*Entry) error {
-	return fail(entries, l.commits.Do(entries))
-}
-
-// RecordEstimates is Record for open and expired reservations. It writes a little at a time, in the
-// background, and never joins Settle's commits.
-func (l *Ledger) RecordEstimates(entries []*Entry) error {
-	most := map[store.Dialect]int{store.Postgres: 1000, store.SQLite: 250}[l.db.Dialect]
-	for len(entries) > 0 {
-		size := 1
-		for size < min(most, len(entries)) && entries[size].Workspace == entries[0].Workspace {
-			size++
-		}
-		ctx, cancel := context.WithTimeout(context.Background(), l.timeout)
-		err := l.db.InTurn(ctx, store.Estimates, entries[0].Workspace, func() error { return l.timedCommit(ctx, entries[:size]) })
-		if cancel(); err != nil {
-			return fail(entries, err)
-		}
-		entries = entries[size:]
-	}
-	return nil
-}
-
-func fail(entries []*Entry, cause error) error {
-	err := fault.Down("database", cause)
-	for _, e := range entries {
-		e.Err = err
-	}
-	return err
-}
-
-func (l *Ledger) timedCommit(ctx context.Context, entries []*Entry) error {
-	start := time.Now()
-	err := l.commit(ctx, entries)
-	if l.Committed != nil {
-		l.Committed(entries, time.Since(start), err)
-	}
-	return err
-}
-
-// commit writes in the order of the key, so that two replicas cannot deadlock. A statement may
-// touch a row only once, so an entry for the same row as an earlier one goes in a later round.
-func (l *Ledger) commit(ctx context.Context, entries []*Entry) error {
-	entries = slices.Clone(entries)
-	slices.SortStableFunc(entries, func(a, b *Entry) int { return a.compare(b.ID) })
-	for len(entries) > 0 {
-		round, later := entries[:0], []*Entry(nil)
-		for _, e := range entries {
-			if last := len(round) - 1; last >= 0 && round[last].ID == e.ID {
-				later = append(later, e)
-			} else {
-				round = append(round, e)
-			}
-		}
-		if err := l.write(ctx, round); err != nil {
-			return err
-		}
-		entries = copySettled(round, later)
-	}
-	return nil
-}
-
-// copySettled answers the repeats of settled rows without another write, and returns the others.
-func copySettled(written, repeats []*Entry) []*Entry {
-	return slices.DeleteFunc(repeats, func(e *Entry) bool {
-		first := find(written, e.ID)
-		if first.Status == Settled {
-			e.Outcome, e.Written = first.Outcome, false
-		}
-		return first.Status == Settled
-	})
-}
-
-func find(sorted []*Entry, id ID) *Entry {
-	i, _ := slices.BinarySearchFunc(sorted, id, func(e *Entry, id ID) int { return e.compare(id) })
-	return sorted[i]
-}
-
-// write takes entries for distinct rows, in order.
-func (l *Ledger) write(ctx context.Context, entries []*Entry) error {
-	for _, e := range entries {
-		e.Written = false
-	}
-	upsert := l.upsertEach
-	if l.db.Dialect == store.Postgres {
-		upsert = l.upsertAll
-	}
-	if err := upsert(ctx, entries); err != nil {
-		return err
-	}
-	for _, e := range entries {
-		if e.Written {
-			continue
-		}
-		err := l.db.Read.QueryRowContext(ctx, l.queries.Get("outcome"), e.Workspace, e.Admitted, e.Nonce).Scan(
-			&e.Status, &e.Ended, &e.Tokens.Input, &e.Tokens.Output, &e.Tokens.CachedInput, &e.Tokens.CacheWrite, &e.Cost, &e.Late)
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// columns returns an entry's values in the order of the upsert's parameters.
-func (e *Entry) columns() ([8]int64, [12]string) {
-	return [...]int64{e.Admitted, e.Nonce, e.Ended, e.Tokens.Input, e.Tokens.Output, e.Tokens.CachedInput, e.Tokens.CacheWrite, e.Cost},
-		[...]string{e.Workspace, string(e.Status), e.Key, e.Group, e.GroupPath, e.ExternalID, e.User, e.EndUser, e.IP, e.Model, e.RequestID, e.Metadata}
-}
-
-// upsertAll sends PostgreSQL one statement with an array for each column.
-func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
-	var numbers [8][]int64
-	var texts [12][]string
-	args := make([]any, 0, len(numbers)+len(texts))
-	for c := range numbers {
-		numbers[c] = make([]int64, len(entries))
-		args = append(args, numbers[c])
-	}
-	for c := range texts {
-		texts[c] = make([]string, len(entries))
-		args = append(args, texts[c])
-	}
-	for row, e := range entries {
-		n, t := e.columns()
-		for c := range n {
-			numbers[c][row] = n[c]
-		}
-		for c := range t {
-			texts[c][row] = t[c]
-		}
-	}
-	statement := l.queries.Get("insert") + "\n" + l.queries.Get("advance")
-	if billed := l.billed(entries); billed != nil {
-		statement, args = fmt.Sprintf(l.queries.Get("posting"), statement), append(args, billed)
-	}
-	return store.Each(ctx, l.db.Write, func(rows *sql.Rows) error {
-		var id ID
-		var late bool
-		if err := rows.Scan(&id.Workspace, &id.Admitted, &id.Nonce, &late); err != nil {
-			return err
-		}
-		e := find(entries, id)
-		e.Written, e.Late = true, late
-		return nil
-	}, statement, args...)
-}
-
-// upsertEach runs SQLite's statement once for each entry, in one transaction.
-func (l *Ledger) upsertEach(ctx context.Context, entries []*Entry) error {
-	return l.db.Tx(ctx, func(tx *sql.Tx) error {
-		statement, err := tx.PrepareContext(ctx, l.queries.Get("insert")+"\n"+l.queries.Get("advance"))
-		if err != nil {
-			return err
-		}
-		defer func() { _ = statement.Close() }()
-		var args []any
-		for _, e := range entries {
-			numbers, texts := e.columns()
-			args = args[:0]
-			for _, value := range numbers {
-				args = append(args, value)
-			}
-			for _, value := range texts {
-				args = append(args, value)
-			}
-			var id ID
-			// The transaction already ends with ctx, and watching it for each row costs a goroutine.
-			err := statement.QueryRowContext(context.WithoutCancel(ctx), args...).Scan(&id.Workspace, &id.Admitted, &id.Nonce, &e.Late)
-			if e.Written = err == nil; err != nil && !errors.Is(err, sql.ErrNoRows) {
-				return err
-			}
-		}
-		return l.postEach(ctx, tx, entries)
-	})
 }

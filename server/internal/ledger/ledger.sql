@@ -23,9 +23,20 @@ WHERE ledger.status = 'open' AND excluded.status <> 'open'
     OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
 RETURNING workspace_id, admitted_us, nonce, late
 
--- name: outcome
-SELECT status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
-FROM ledger WHERE workspace_id = $1 AND admitted_us = $2 AND nonce = $3
+-- name: outcomes postgres
+-- $1 is a JSON list of keys. $2 and $3 bound their times, so that only their partitions are planned for.
+-- OFFSET keeps the planner to one look-up for each.
+SELECT place - 1, found.* FROM jsonb_array_elements($1::text::jsonb) WITH ORDINALITY AS wanted (id, place), LATERAL (
+    SELECT status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
+    FROM ledger WHERE workspace_id = id ->> 0 AND admitted_us = (id ->> 1)::bigint AND nonce = (id ->> 2)::bigint
+        AND admitted_us BETWEEN $2 AND $3 OFFSET 0
+) AS found
+
+-- name: outcomes sqlite
+SELECT wanted.key, status, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late
+FROM json_each($1) AS wanted CROSS JOIN ledger
+WHERE workspace_id = wanted.value ->> 0 AND admitted_us = wanted.value ->> 1 AND nonce = wanted.value ->> 2
+    AND +admitted_us BETWEEN $2 AND $3
 
 -- name: workspaces
 -- This hops along the primary key from one workspace to the next. Its last name is null.

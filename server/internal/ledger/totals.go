@@ -144,6 +144,8 @@ func (l *Ledger) totals(ctx context.Context, q Query, usable []*level) (totals [
 func (l *Ledger) MostOpen(ctx context.Context, q Query) (most int64, err error) {
 	where := q.Where(q.Workspace, q.From, q.Until)
 	statement := strings.NewReplacer("{subject}", cmp.Or(string(q.Split), "workspace_id"), "{filter}", where.SQL).Replace(l.queries.Get("most_open"))
-	err = l.db.Read.QueryRowContext(ctx, statement, where.Args...).Scan(&most)
+	err = l.db.InTurn(ctx, store.Reports, q.Workspace, func() error {
+		return l.db.Read.QueryRowContext(ctx, statement, where.Args...).Scan(&most)
+	})
 	return most, fault.Down("database", err)
 }

@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/weir-limits/weir/server/internal/server"
 	"github.com/weir-limits/weir/server/internal/testenv"
 )
@@ -183,6 +185,9 @@ func (w *Weir) Number(query string, args ...any) (n int64) {
 	driver, source := "pgx", w.Config.Postgres
 	if !w.Config.Shared() {
 		driver, source = "sqlite", (&url.URL{Scheme: "file", Path: filepath.Join(w.Config.Data, "weir.db"), RawQuery: "_pragma=busy_timeout(10000)"}).String()
+	} else {
+		// A named statement would not survive a pooler.
+		args = append([]any{pgx.QueryExecModeExec}, args...)
 	}
 	db, err := sql.Open(driver, source)
 	if err == nil {

@@ -3,6 +3,9 @@ package store
 import (
 	"context"
 	"database/sql"
+	"strconv"
+
+	"github.com/weir-limits/weir/server/internal/guard"
 )
 
 // Work is a kind of background work. Each kind has turns of its own at the database, and a turn is good
@@ -72,14 +75,14 @@ func postgresBackground(pool int) *background {
 }
 
 // InTurn runs work once its owner has a turn of some kind. Work may use one connection at a time, and
-// must not wait for another turn.
+// must not wait for another turn. A panic in it is returned as an error.
 func (db *DB) InTurn(ctx context.Context, kind Work, owner string, work func() error) error {
-	b := db.background
+	b, guarded := db.background, func() error { return guard.Catch(work) }
 	return b.turns[kind].Do(ctx, owner, func() error {
 		if b.scarce == nil {
-			return work()
+			return guarded()
 		}
-		return b.scarce.Do(ctx, string(rune('0'+kind)), work)
+		return b.scarce.Do(ctx, strconv.Itoa(int(kind)), guarded)
 	})
 }
 
@@ -95,4 +98,9 @@ func (db *DB) BackgroundTx(ctx context.Context, work func(*sql.Tx) error) error 
 		}
 	}
 	return db.Tx(ctx, work)
+}
+
+// Report is Each for a workspace's query, in one of the turns of Reports.
+func (db *DB) Report(ctx context.Context, workspace string, scan func(*sql.Rows) error, query string, args ...any) error {
+	return db.InTurn(ctx, Reports, workspace, func() error { return Each(ctx, db.Read, scan, query, args...) })
 }

@@ -1,17 +1,30 @@
 package store
 
-import "context"
+import (
+	"context"
+	"database/sql"
+)
 
-// Drain repeats a statement that deletes a bounded number of rows, until it finds none. Other
-// writers get their turn in between.
-func (db *DB) Drain(ctx context.Context, statement string, args ...any) error {
-	for {
-		result, err := db.Write.ExecContext(ctx, statement, args...)
-		if err != nil {
-			return err
+// BackgroundExec runs one statement as BackgroundTx would, and returns how many rows it changed.
+func (db *DB) BackgroundExec(ctx context.Context, statement string, args ...any) (changed int64, _ error) {
+	err := db.BackgroundTx(ctx, func(tx *sql.Tx) error {
+		result, err := tx.ExecContext(ctx, statement, args...)
+		if err == nil {
+			changed, err = result.RowsAffected()
 		}
-		if deleted, err := result.RowsAffected(); err != nil || deleted == 0 {
+		return err
+	})
+	return changed, err
+}
+
+// Drain repeats a statement that deletes a bounded number of rows, until it finds none. It takes one of
+// a job's turns of Upkeep for each, so other work goes on in between.
+func (db *DB) Drain(ctx context.Context, job, statement string, args ...any) (err error) {
+	for deleted := int64(1); deleted > 0 && err == nil; {
+		err = db.InTurn(ctx, Upkeep, job, func() (err error) {
+			deleted, err = db.BackgroundExec(ctx, statement, args...)
 			return err
-		}
+		})
 	}
+	return err
 }

@@ -6,9 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"time"
 
 	"github.com/pressly/goose/v3"
-	"github.com/pressly/goose/v3/lock"
 )
 
 //go:embed migrations
@@ -52,21 +52,32 @@ func (db *DB) migrate(ctx context.Context) error {
 	return err
 }
 
+// lockSchema waits until no other replica is migrating. The lock belongs to a transaction that stays open
+// beside the migration's own, since a pooler keeps only a transaction on one session. The first release
+// takes the same lock for its session, and PostgreSQL makes the two kinds exclude each other.
 func (db *DB) lockSchema(ctx context.Context) (unlock func(), err error) {
-	const lockID, seconds = 0x77656972, 600
-	locker, err := lock.NewPostgresSessionLocker(lock.WithLockID(lockID), lock.WithLockTimeout(1, seconds))
-	if err != nil {
-		return nil, err
+	const try = "SELECT pg_try_advisory_xact_lock(2003134834) AND set_config('idle_in_transaction_session_timeout', '0', true) <> ''"
+	for deadline := time.Now().Add(10 * time.Minute); time.Now().Before(deadline); {
+		tx, err := db.Write.BeginTx(ctx, nil)
+		if err != nil {
+			return nil, err
+		}
+		var held bool
+		if err := tx.QueryRowContext(ctx, try).Scan(&held); err != nil {
+			return nil, errors.Join(err, tx.Rollback())
+		}
+		if held {
+			return func() { _ = tx.Rollback() }, nil
+		}
+		// A replica that waits holds no connection, so that it cannot take the last that a pooler has.
+		if err := tx.Rollback(); err != nil {
+			return nil, err
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(100 * time.Millisecond):
+		}
 	}
-	conn, err := db.Write.Conn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if err := locker.SessionLock(ctx, conn); err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	return func() {
-		_ = locker.SessionUnlock(context.WithoutCancel(ctx), conn)
-		_ = conn.Close()
-	}, nil
+	return nil, errors.New("another replica has been migrating for ten minutes")
 }

@@ -10,11 +10,8 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/gofrs/flock"
-	"github.com/jackc/pgx/v5/pgxpool"
-	"github.com/jackc/pgx/v5/stdlib"
 	_ "modernc.org/sqlite" // The driver of embedded mode needs no cgo.
 )
 
@@ -38,32 +35,6 @@ type DB struct {
 
 	background *background
 	release    func() error
-}
-
-// OpenPostgres connects and migrates. The URL takes pgx's settings, such as pool_max_conns.
-func OpenPostgres(ctx context.Context, address string) (*DB, error) {
-	config, err := pgxpool.ParseConfig(address)
-	if err != nil {
-		// The parser's own message can quote the password.
-		return nil, errors.New("--postgres is not a valid PostgreSQL URL")
-	}
-	if parsed, err := url.Parse(address); err != nil || !parsed.Query().Has("pool_max_conns") {
-		config.MaxConns = 16
-	}
-	if config.ConnConfig.ConnectTimeout == 0 {
-		config.ConnConfig.ConnectTimeout = 5 * time.Second
-	}
-	pool, err := pgxpool.NewWithConfig(ctx, config)
-	if err != nil {
-		return nil, err
-	}
-	handle := stdlib.OpenDBFromPool(pool)
-	db := &DB{Dialect: Postgres, Read: handle, Write: handle, background: postgresBackground(int(config.MaxConns)),
-		release: func() error { pool.Close(); return nil }}
-	if err := pool.Ping(ctx); err != nil {
-		return nil, errors.Join(fmt.Errorf("connecting to PostgreSQL: %w", err), db.Close())
-	}
-	return db.migrated(ctx)
 }
 
 // OpenSQLite opens or creates the database in dir, which it locks, and migrates it.

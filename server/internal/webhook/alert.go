@@ -10,7 +10,9 @@ import (
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/store"
 )
 
 const (
@@ -87,7 +89,7 @@ func (s *Service) keepSavingAlerts(ctx context.Context) {
 		case a := <-s.alerts:
 			s.unsaved = append(s.unsaved, a)
 		}
-		for !s.inTurn(ctx, s.saveAlerts) {
+		for !s.inTurn(ctx, everyone, s.saveAlerts) {
 			if !pause(ctx, time.Second) {
 				return
 			}
@@ -115,14 +117,26 @@ func (s *Service) saveAlerts(ctx context.Context) error {
 	}
 	// Rows are locked in the order of their keys, so that two replicas cannot deadlock.
 	slices.SortStableFunc(s.unsaved, func(a, b admission.Alert) int { return strings.Compare(a.Key, b.Key) })
-	err := s.DB.Tx(ctx, func(tx *sql.Tx) error {
-		for i := range s.unsaved {
-			if err := s.saveAlert(ctx, tx, &s.unsaved[i]); err != nil {
-				return err
+	at := 0
+	err := guard.Catch(func() error {
+		return s.DB.BackgroundTx(ctx, func(tx *sql.Tx) error {
+			for ; at < len(s.unsaved); at++ {
+				if err := s.saveAlert(ctx, tx, &s.unsaved[at]); err != nil {
+					return err
+				}
 			}
-		}
-		return nil
+			return nil
+		})
 	})
+	if store.IsBadRow(err) {
+		err = guard.Bug(err)
+	}
+	if guard.IsBug(err) && at < len(s.unsaved) {
+		// This alert can never be saved, and must not hold up the others.
+		s.logBug(err)
+		s.unsaved = slices.Delete(s.unsaved, at, at+1)
+		return s.saveAlerts(ctx)
+	}
 	if err == nil {
 		s.unsaved = nil
 		s.stirred.Store(true)

@@ -48,18 +48,18 @@ type attempt struct {
 }
 
 // work sends a lane's due deliveries a round at a time, until they run out or a whole round fails.
-func (s *Service) work(ctx context.Context, lane string) {
+func (s *Service) work(ctx context.Context, workspace, lane string) {
 	sending, stopSending := outlive(ctx, stopGrace)
 	defer stopSending()
 	recording, stopRecording := outlive(ctx, 2*stopGrace)
 	defer stopRecording()
 	for ctx.Err() == nil {
 		var round []*attempt
-		if !s.inTurn(sending, func(ctx context.Context) (err error) { round, err = s.claim(ctx, lane); return err }) || len(round) == 0 {
+		if !s.inTurn(sending, workspace, func(ctx context.Context) (err error) { round, err = s.claim(ctx, lane); return err }) || len(round) == 0 {
 			return
 		}
 		s.sendAll(sending, round)
-		if !s.inTurn(recording, func(ctx context.Context) error { return s.conclude(ctx, round) }) {
+		if !s.inTurn(recording, workspace, func(ctx context.Context) error { return s.conclude(ctx, round) }) {
 			return
 		}
 		anyDelivered := false
@@ -78,11 +78,14 @@ func (s *Service) work(ctx context.Context, lane string) {
 
 func (s *Service) claim(ctx context.Context, lane string) (round []*attempt, err error) {
 	claim, now := rand.Int64()|1, s.now()
-	err = store.Each(ctx, s.DB.Write, func(rows *sql.Rows) error {
+	scan := func(rows *sql.Rows) error {
 		a := &attempt{claim: claim}
 		round = append(round, a)
 		return rows.Scan(&a.seq, &a.id, &a.workspace, &a.kind, &a.url, &a.payload, &a.failures, &a.failingSince)
-	}, s.queries.Get("claim"), claim, now+claimFor.Milliseconds(), lane, now, roundSize)
+	}
+	err = s.DB.BackgroundTx(ctx, func(tx *sql.Tx) error {
+		return store.Each(ctx, tx, scan, s.queries.Get("claim"), claim, now+claimFor.Milliseconds(), lane, now, roundSize)
+	})
 	return round, err
 }
 
@@ -96,10 +99,14 @@ func (s *Service) sendAll(ctx context.Context, round []*attempt) {
 		for _, a := range round {
 			// Bodies are read one after another, so that a lane waits for one turn at a time.
 			body := a.payload
-			if a.kind == billingType && !s.inTurn(ctx, func(ctx context.Context) (err error) { body, err = s.renderBilling(ctx, &a.delivery); return err }) {
+			if a.kind == billingType && !s.inTurn(ctx, a.workspace, func(ctx context.Context) (err error) { body, err = s.renderBilling(ctx, &a.delivery); return err }) {
 				continue
 			}
-			calls.Go(func() { s.send(ctx, a, body) })
+			calls.Go(func() {
+				if !s.contain(func() { s.send(ctx, a, body) }) {
+					a.made, a.problem = true, "Weir could not make the call."
+				}
+			})
 		}
 	}()
 	for {
@@ -107,7 +114,7 @@ func (s *Service) sendAll(ctx context.Context, round []*attempt) {
 		case <-done:
 			return
 		case <-time.After(extendEvery):
-			s.inTurn(ctx, func(ctx context.Context) error { return s.extend(ctx, round) })
+			s.inTurn(ctx, round[0].workspace, func(ctx context.Context) error { return s.extend(ctx, round) })
 		}
 	}
 }
@@ -134,7 +141,7 @@ func (s *Service) send(ctx context.Context, a *attempt, body []byte) {
 }
 
 func (s *Service) extend(ctx context.Context, round []*attempt) error {
-	return s.DB.Tx(ctx, func(tx *sql.Tx) error {
+	return s.DB.BackgroundTx(ctx, func(tx *sql.Tx) error {
 		for _, a := range round {
 			if _, err := tx.ExecContext(ctx, s.queries.Get("extend"), a.seq, a.claim, s.now()+claimFor.Milliseconds()); err != nil {
 				return err
@@ -148,7 +155,7 @@ func (s *Service) extend(ctx context.Context, round []*attempt) error {
 func (s *Service) conclude(ctx context.Context, round []*attempt) error {
 	now := s.now()
 	after := func(d time.Duration) sql.NullInt64 { return sql.NullInt64{Int64: now + d.Milliseconds(), Valid: true} }
-	return s.DB.Tx(ctx, func(tx *sql.Tx) error {
+	return s.DB.BackgroundTx(ctx, func(tx *sql.Tx) error {
 		for _, a := range round {
 			if !a.made {
 				continue
@@ -169,7 +176,7 @@ func (s *Service) conclude(ctx context.Context, round []*attempt) error {
 			if err != nil {
 				return err
 			}
-			s.report(a, status)
+			s.contain(func() { s.report(a, status) })
 		}
 		return nil
 	})

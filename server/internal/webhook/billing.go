@@ -57,7 +57,7 @@ func (s *Service) Billed(workspace string) bool {
 
 // gather turns some of the ledger's outbox into deliveries, and reports whether there may be more.
 func (s *Service) gather(ctx context.Context) (more bool, _ error) {
-	err := s.DB.Tx(ctx, func(tx *sql.Tx) (err error) {
+	err := s.DB.BackgroundTx(ctx, func(tx *sql.Tx) (err error) {
 		var taken map[string]ledger.Refs
 		if taken, more, err = s.Ledger.TakeOutbox(ctx, tx); err != nil {
 			return err

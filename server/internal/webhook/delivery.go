@@ -81,7 +81,7 @@ func (s *Service) List(ctx context.Context, workspace string, request *weirv1.Li
 	ctx, cancel := context.WithTimeout(ctx, sqlTimeout)
 	defer cancel()
 	response, last := &weirv1.ListDeliveriesResponse{Pagination: catalog.Continue("")}, int64(0)
-	err = store.Each(ctx, s.DB.Read, func(rows *sql.Rows) error {
+	err = s.DB.Report(ctx, workspace, func(rows *sql.Rows) error {
 		item, seq, err := scanShown(rows)
 		if len(response.Items) == page.Size {
 			response.Pagination = catalog.Continue(strconv.FormatInt(last, 10))
@@ -122,11 +122,12 @@ func (s *Service) Resend(ctx context.Context, workspace, id string) (*weirv1.Del
 	ctx, cancel := context.WithTimeout(ctx, sqlTimeout)
 	defer cancel()
 	var shown *weirv1.Delivery
-	err := s.DB.Tx(ctx, func(tx *sql.Tx) (err error) {
+	resend := func(tx *sql.Tx) (err error) {
 		statement := fmt.Sprintf(s.queries.Get("resend"), s.queries.Get("shown"))
 		shown, _, err = scanShown(tx.QueryRowContext(ctx, statement, workspace, id, int32(pending), s.now()))
 		return err
-	})
+	}
+	err := s.DB.InTurn(ctx, store.Webhooks, workspace, func() error { return s.DB.BackgroundTx(ctx, resend) })
 	if errors.Is(err, sql.ErrNoRows) {
 		return nil, fault.Missing("delivery_id", "delivery")
 	}
@@ -154,7 +155,7 @@ func (s *Service) prune(ctx context.Context) (more bool, _ error) {
 	const most = 1000
 	now := s.now()
 	for statement, before := range map[string]int64{"prune_deliveries": now, "prune_alerts": now - keepAlertKey.Milliseconds()} {
-		count, err := changed(s.DB.Write.ExecContext(ctx, s.queries.Get(statement), before, most))
+		count, err := s.DB.BackgroundExec(ctx, s.queries.Get(statement), before, most)
 		if err != nil {
 			return false, err
 		}

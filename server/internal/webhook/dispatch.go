@@ -18,8 +18,10 @@ const (
 	livelyTicks = 3
 	idleTicks   = 10
 	// maxLanes bounds the receivers that a replica calls at once.
-	maxLanes   = 500
-	pruneEvery = 10 * time.Minute
+	maxLanes = 500
+	// workspaceLanes is how many of those may be one workspace's.
+	workspaceLanes = 100
+	pruneEvery     = 10 * time.Minute
 )
 
 // dispatcher finds work, and keeps one goroutine on each lane that has some.
@@ -30,22 +32,24 @@ type dispatcher struct {
 
 	mu      sync.Mutex
 	working map[string]bool
+	// held counts the working lanes of each workspace.
+	held    map[string]int
 	workers sync.WaitGroup
 }
 
 func (s *Service) dispatch(ctx context.Context) {
-	d := &dispatcher{Service: s, working: map[string]bool{}}
+	d := &dispatcher{Service: s, working: map[string]bool{}, held: map[string]int{}}
 	defer d.workers.Wait()
 	for quiet := 0; pause(ctx, tick); quiet++ {
 		if s.stirred.Swap(false) {
 			quiet = 0
 		}
 		if quiet < livelyTicks || quiet%idleTicks == 0 || s.now() >= d.nextDue {
-			d.look(ctx)
+			s.contain(func() { d.look(ctx) })
 		}
 		if s.now() >= d.nextPrune {
 			d.nextPrune = s.now() + pruneEvery.Milliseconds()
-			s.inTurn(ctx, func(ctx context.Context) error {
+			s.inTurn(ctx, everyone, func(ctx context.Context) error {
 				more, err := s.prune(ctx)
 				if more {
 					d.nextPrune = 0
@@ -60,21 +64,21 @@ func (s *Service) dispatch(ctx context.Context) {
 func (d *dispatcher) look(ctx context.Context) {
 	d.nextDue = math.MaxInt64
 	var lanes []laneDue
-	if !d.inTurn(ctx, func(ctx context.Context) (err error) { lanes, err = d.survey(ctx); return err }) {
+	if !d.inTurn(ctx, everyone, func(ctx context.Context) (err error) { lanes, err = d.survey(ctx); return err }) {
 		return
 	}
 	now := d.now()
 	for _, l := range lanes {
 		d.nextDue = min(d.nextDue, l.due)
 		if l.due <= now {
-			d.start(ctx, l.name)
+			d.start(ctx, l)
 		}
 	}
 }
 
 type laneDue struct {
-	name string
-	due  int64
+	name, workspace string
+	due             int64
 }
 
 // survey lists the lanes with unfinished deliveries. With nothing to do it runs one statement.
@@ -102,7 +106,7 @@ func (d *dispatcher) survey(ctx context.Context) ([]laneDue, error) {
 func (d *dispatcher) lanes(ctx context.Context) (lanes []laneDue, posted bool, err error) {
 	err = store.Each(ctx, d.DB.Read, func(rows *sql.Rows) error {
 		var l laneDue
-		err := rows.Scan(&l.name, &l.due)
+		err := rows.Scan(&l.name, &l.due, &l.workspace)
 		if l.name == "" {
 			posted = true
 		} else {
@@ -113,18 +117,20 @@ func (d *dispatcher) lanes(ctx context.Context) (lanes []laneDue, posted bool, e
 	return lanes, posted, err
 }
 
-func (d *dispatcher) start(ctx context.Context, lane string) {
+func (d *dispatcher) start(ctx context.Context, lane laneDue) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.working[lane] || len(d.working) >= maxLanes {
+	if d.working[lane.name] || len(d.working) >= maxLanes || d.held[lane.workspace] >= workspaceLanes {
 		return
 	}
-	d.working[lane] = true
+	d.working[lane.name] = true
+	d.held[lane.workspace]++
 	d.workers.Go(func() {
-		d.work(ctx, lane)
+		d.contain(func() { d.work(ctx, lane.workspace, lane.name) })
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		delete(d.working, lane)
+		delete(d.working, lane.name)
+		d.held[lane.workspace]--
 		d.stirred.Store(true)
 	})
 }

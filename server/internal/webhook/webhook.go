@@ -16,6 +16,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/store"
 )
@@ -25,8 +26,8 @@ var queryFile string
 
 const (
 	sqlTimeout = 10 * time.Second
-	// sqlTurns is how many connections delivery may hold, so that the rest are left to Settle.
-	sqlTurns = 3
+	// everyone owns the turns of work that is for no one workspace.
+	everyone = ""
 	// stopGrace is how long attempts get to finish when the replica stops.
 	stopGrace = 2 * time.Second
 )
@@ -58,7 +59,6 @@ type Service struct {
 	Config
 	queries store.Queries
 	sender  *sender
-	turns   chan struct{}
 
 	// alerts have been raised and are not yet in SQL. unsaved were taken from there, and belong to
 	// whoever is saving them.
@@ -70,14 +70,16 @@ type Service struct {
 	// oldest is when the oldest unfinished delivery was made, in Unix milliseconds, or 0.
 	oldest atomic.Int64
 
-	sqlWarning, retryWarning, giveUpWarning rate.Sometimes
+	sqlWarning, bugWarning, retryWarning, giveUpWarning rate.Sometimes
 }
 
 // New returns a service. It sends only while Run runs.
 func New(config Config) *Service {
 	s := &Service{Config: config, queries: config.DB.Queries(queryFile), sender: newSender(config.Allow),
-		turns: make(chan struct{}, sqlTurns), alerts: make(chan admission.Alert, maxUnsavedAlerts)}
-	s.sqlWarning.Interval, s.retryWarning.Interval, s.giveUpWarning.Interval = time.Minute, time.Minute, time.Minute
+		alerts: make(chan admission.Alert, maxUnsavedAlerts)}
+	for _, warning := range []*rate.Sometimes{&s.sqlWarning, &s.bugWarning, &s.retryWarning, &s.giveUpWarning} {
+		warning.Interval = time.Minute
+	}
 	return s
 }
 
@@ -101,22 +103,33 @@ func (s *Service) Lag() time.Duration {
 
 func (s *Service) now() int64 { return s.Catalog.Now().UnixMilli() }
 
-// inTurn runs background work on the database, and reports whether it succeeded. Such work is always
-// tried again, so its failure is only logged.
-func (s *Service) inTurn(ctx context.Context, work func(context.Context) error) bool {
-	select {
-	case s.turns <- struct{}{}:
-		defer func() { <-s.turns }()
-	case <-ctx.Done():
-		return false
-	}
-	bounded, cancel := context.WithTimeout(ctx, sqlTimeout)
-	defer cancel()
-	err := work(bounded)
-	if err != nil && ctx.Err() == nil {
+// inTurn runs background work on the database in a workspace's turn, and reports whether it succeeded.
+// Such work is always tried again, so its failure is only logged.
+func (s *Service) inTurn(ctx context.Context, workspace string, work func(context.Context) error) bool {
+	err := s.DB.InTurn(ctx, store.Webhooks, workspace, func() error {
+		bounded, cancel := context.WithTimeout(ctx, sqlTimeout)
+		defer cancel()
+		return work(bounded)
+	})
+	if guard.IsBug(err) {
+		s.logBug(err)
+	} else if err != nil && ctx.Err() == nil {
 		s.sqlWarning.Do(func() { s.Log.Warn("Webhooks are held up by the database", "error", err) })
 	}
 	return err == nil
+}
+
+// contain runs work, and reports whether it ended without a panic.
+func (s *Service) contain(work func()) bool {
+	err := guard.Catch(func() error { work(); return nil })
+	if err != nil {
+		s.logBug(err)
+	}
+	return err == nil
+}
+
+func (s *Service) logBug(err error) {
+	s.bugWarning.Do(func() { s.Log.Error("A webhook met a fault in Weir", "error", err) })
 }
 
 // outlive returns a context that ends some time after ctx does.

@@ -9,18 +9,19 @@ ON CONFLICT (alert_key) DO UPDATE SET quiet_until_ms = excluded.quiet_until_ms
 WHERE webhook_alerts.quiet_until_ms <= $3
 
 -- name: survey
--- Each lane with unfinished deliveries, and when its next is due. It hops along the index, so a long
--- backlog costs nothing more. A row with an empty lane says that the outbox has work.
+-- Each lane with unfinished deliveries, when its next is due, and its workspace. It hops along the index,
+-- so a long backlog costs nothing more. A row with an empty lane says that the outbox has work.
 WITH RECURSIVE lanes (name) AS (
     SELECT min(lane) FROM webhook_deliveries WHERE due_ms IS NOT NULL
     UNION ALL
     SELECT (SELECT min(lane) FROM webhook_deliveries WHERE due_ms IS NOT NULL AND lane > name)
     FROM lanes WHERE name IS NOT NULL
 )
-SELECT name, (SELECT min(due_ms) FROM webhook_deliveries WHERE due_ms IS NOT NULL AND lane = name)
+SELECT name, (SELECT min(due_ms) FROM webhook_deliveries WHERE due_ms IS NOT NULL AND lane = name),
+    (SELECT workspace_id FROM webhook_deliveries WHERE due_ms IS NOT NULL AND lane = name ORDER BY due_ms LIMIT 1)
 FROM lanes WHERE name IS NOT NULL
 UNION ALL
-SELECT '', 0 WHERE (SELECT min(seq) FROM billing_outbox) IS NOT NULL
+SELECT '', 0, '' WHERE (SELECT min(seq) FROM billing_outbox) IS NOT NULL
 ORDER BY 2
 
 -- name: oldest

@@ -64,6 +64,8 @@ func TestAlertsInMemoryAreBoundedAndSavedByClose(t *testing.T) {
 			t.Fatalf("alert %d: taken is %v", i, taken)
 		}
 	}
+	// An alert without a limit makes saveAlert panic, and must not take the others with it.
+	s.unsaved = []admission.Alert{{Key: "1"}}
 	if err := s.Close(); err != nil {
 		t.Fatal(err)
 	}
