@@ -141,7 +141,10 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 	if request.ApiKey == "" {
 		return nil, fault.Field("api_key", "is required")
 	}
-	w := a.Catalog.Refresh().Workspace(auth.From(ctx).Workspace)
+	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	if err != nil {
+		return nil, err
+	}
 	key, _ := w.KeyBySecret(request.ApiKey, a.Catalog.Now().UnixMilli())
 	if key == nil {
 		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(admission.ErrInvalidKey, nil)}, nil

@@ -51,7 +51,10 @@ type report struct {
 
 // reportOf checks the filters. A group or key that has been deleted still has its history.
 func (a *API) reportOf(ctx context.Context, request filtered) (r report, err error) {
-	r = report{workspace: a.Catalog.Refresh().Workspace(auth.From(ctx).Workspace), now: a.Catalog.Now()}
+	if r.workspace, err = workspaceIn(ctx, a.Catalog.Refresh()); err != nil {
+		return r, err
+	}
+	r.now = a.Catalog.Now()
 	r.Workspace, r.Layer, r.Counter = r.workspace.ID, request.GetLayer(), request.GetCounter()
 	r.Filter = ledger.Filter{Subtree: request.GetGroupId(), Key: request.GetKey(), User: request.GetUserId(), EndUser: request.GetEndUser(), Model: request.GetModel()}
 	if r.Subtree != "" && r.workspace.AnyGroup(r.Subtree) == nil {

@@ -93,6 +93,9 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 		panic(fmt.Sprintf("%s: %v", procedure, err))
 	}
 	m := &Method{Procedure: procedure, Descriptor: found.(protoreflect.MethodDescriptor), Scopes: scopes, Route: route, maxBody: maxManagementBody}
+	if scopes != auth.Operate {
+		handle = whileReadable(a, handle)
+	}
 	m.newRequest = func() proto.Message { return any(new(Req)).(proto.Message) }
 	m.call = func(ctx context.Context, request proto.Message) (proto.Message, error) {
 		response, err := handle(ctx, any(request).(*Req))
@@ -109,6 +112,16 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 	}
 	a.methods, a.byProcedure[procedure] = append(a.methods, m), m
 	return m
+}
+
+// whileReadable makes a handler refuse the callers of a workspace that this replica cannot read.
+func whileReadable[Req, Res any](a *API, handle func(context.Context, *Req) (*Res, error)) func(context.Context, *Req) (*Res, error) {
+	return func(ctx context.Context, request *Req) (*Res, error) {
+		if _, err := workspaceIn(ctx, a.Catalog.Snapshot()); err != nil {
+			return nil, err
+		}
+		return handle(ctx, request)
+	}
 }
 
 // Call runs a method in this process, as the principal in ctx. Its errors are the domain's.
@@ -160,7 +173,16 @@ func (a *API) Authorize(r *http.Request, scopes auth.Scope) (*auth.Principal, er
 // workspace returns the caller's workspace with every write that has been acknowledged.
 func (a *API) workspace(ctx context.Context) (*catalog.Workspace, error) {
 	snapshot, err := a.Catalog.Sync()
-	return snapshot.Workspace(auth.From(ctx).Workspace), err
+	if err != nil {
+		return nil, err
+	}
+	return workspaceIn(ctx, snapshot)
+}
+
+// workspaceIn returns the caller's workspace, unless this replica cannot read it.
+func workspaceIn(ctx context.Context, snapshot *catalog.Snapshot) (*catalog.Workspace, error) {
+	w := snapshot.Workspace(auth.From(ctx).Workspace)
+	return w, w.Err()
 }
 
 // reading makes a handler of a function of the caller's workspace.

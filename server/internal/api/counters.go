@@ -9,7 +9,6 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
-	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/policy"
@@ -56,7 +55,10 @@ func (a *API) readCounters(ctx context.Context, w *catalog.Workspace, request *w
 }
 
 func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequest) (*weirv1.ListCountersResponse, error) {
-	w := a.Catalog.Refresh().Workspace(auth.From(ctx).Workspace)
+	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	if err != nil {
+		return nil, err
+	}
 	page, err := a.readCounters(ctx, w, request, policy.Subjects{})
 	if err != nil {
 		return nil, err

@@ -6,6 +6,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
 )
 
 func (a *API) createWorkspace(ctx context.Context, request *weirv1.CreateWorkspaceRequest) (*weirv1.CreateWorkspaceResponse, error) {
@@ -19,15 +20,18 @@ func (a *API) listWorkspaces(_ context.Context, request *weirv1.ListWorkspacesRe
 	}
 	snapshot, err := a.Catalog.Sync()
 	items, pagination := snapshot.ListWorkspaces(page)
-	return &weirv1.ListWorkspacesResponse{Items: items, Pagination: pagination}, err
+	return &weirv1.ListWorkspacesResponse{Items: items, Pagination: pagination}, fault.First(err, snapshot.Err())
 }
 
 func (a *API) getWorkspace(ctx context.Context, _ *weirv1.GetWorkspaceRequest) (*weirv1.GetWorkspaceResponse, error) {
 	w, err := a.workspace(ctx)
-	if !auth.From(ctx).Can(auth.Manage) {
-		return &weirv1.GetWorkspaceResponse{Workspace: catalog.WithoutSecret(w.Spec)}, err
+	if err != nil {
+		return nil, err
 	}
-	return &weirv1.GetWorkspaceResponse{Workspace: w.Spec}, err
+	if !auth.From(ctx).Can(auth.Manage) {
+		return &weirv1.GetWorkspaceResponse{Workspace: catalog.WithoutSecret(w.Spec)}, nil
+	}
+	return &weirv1.GetWorkspaceResponse{Workspace: w.Spec}, nil
 }
 
 func updateWorkspace(tx *catalog.Tx, request *weirv1.UpdateWorkspaceRequest) (*weirv1.UpdateWorkspaceResponse, error) {

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"flag"
-	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -13,7 +12,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/tidwall/gjson"
 
 	"github.com/weir-limits/weir/server/internal/server"
 	. "github.com/weir-limits/weir/server/internal/servertest"
@@ -68,28 +66,11 @@ func checkKeepsake(t *testing.T, path string, w *Weir) {
 	w.Clock.Set("2026-01-14T13:00:00Z")
 	c := w.B.As(kept.Token)
 	for route, was := range kept.Replies {
-		hasAllOf(c.Get(route), "@this", gjson.ParseBytes(was))
+		c.Get(route).HasAllOf(string(was))
 	}
 	c.Settle(kept.Settled, 1).Is(200, "duplicate", true, "tokens", 700, "cost_usd", "0.0021")
 	c.Settle(kept.Open, 40).Is(200, "duplicate", false, "cost_usd", "0.00012")
 	c.Admit(kept.Key, 0, as("用户")).Is(200, left, 9000-700-25-40, "requests.limit", 250)
-}
-
-// hasAllOf checks that a reply holds all that an older one did. It may have gained fields.
-func hasAllOf(now Reply, path string, was gjson.Result) {
-	switch {
-	case was.IsObject():
-		for name, value := range was.Map() {
-			hasAllOf(now, path+"."+gjson.Escape(name), value)
-		}
-	case was.IsArray():
-		now.Has(path+".#", len(was.Array()))
-		for i, value := range was.Array() {
-			hasAllOf(now, fmt.Sprint(path, ".", i), value)
-		}
-	default:
-		now.Has(path, JSON(was.Raw))
-	}
 }
 
 // fill stores one of everything.

@@ -9,6 +9,7 @@ import (
 	_ "embed"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -121,29 +122,24 @@ func (c *Catalog) load(ctx context.Context, from store.Querier) error {
 	if err != nil {
 		return err
 	}
-	return c.advance(newer)
+	c.advance(newer)
+	return nil
 }
 
 // advance applies documents, which are in the order of their versions and leave no gap after the
 // snapshot.
-func (c *Catalog) advance(documents []document) error {
+func (c *Catalog) advance(documents []document) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	old := c.Snapshot()
-	if len(documents) == 0 || documents[len(documents)-1].Version <= old.Version {
-		return nil
+	documents = slices.DeleteFunc(documents, func(d document) bool { return d.Version <= old.Version })
+	if len(documents) == 0 {
+		return
 	}
 	next := old.draft()
-	for _, d := range documents {
-		if d.Version <= old.Version {
-			continue
-		}
-		if err := next.apply(d); err != nil {
-			return fmt.Errorf("reading %s %q of workspace %s: %s", d.Kind, d.ID, d.Workspace, err.Error())
-		}
-	}
+	next.take(documents)
 	c.current.Store(next.Snapshot)
-	return nil
+	next.report(old, c.Log)
 }
 
 // Run keeps the snapshot fresh until ctx ends. Redis's invalidations bring a change within

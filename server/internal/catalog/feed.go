@@ -91,7 +91,7 @@ func (c *Catalog) follow(ctx context.Context, cached bool) error {
 		if len(documents) == 0 {
 			return c.load(ctx, c.DB.Read)
 		}
-		err = c.advance(documents)
+		c.advance(documents)
 	}
 	return err
 }

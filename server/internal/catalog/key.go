@@ -1,10 +1,7 @@
 package catalog
 
 import (
-	"bytes"
-	"encoding/binary"
 	"iter"
-	"math"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -40,45 +37,6 @@ func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 		w.secrets.Set(entry)
 	}
 	return nil
-}
-
-// secretEntry is a secret that opens a key until a time in Unix milliseconds. It holds all that
-// Admit checks, so that a lookup follows no pointer.
-type secretEntry struct {
-	hash  hash
-	until int64
-	key   *Key
-}
-
-func secretBefore(a, b secretEntry) bool {
-	if x, y := binary.BigEndian.Uint64(a.hash[:]), binary.BigEndian.Uint64(b.hash[:]); x != y {
-		return x < y
-	}
-	return bytes.Compare(a.hash[:], b.hash[:]) < 0
-}
-
-func (k *Key) secretEntries() []secretEntry {
-	if !k.live() {
-		return nil
-	}
-	entries := []secretEntry{{hash(k.Hash), math.MaxInt64, k}}
-	if k.Spec.ExpiresAt != nil {
-		entries[0].until = k.Spec.ExpiresAt.AsTime().UnixMilli()
-	}
-	if k.OldHash != nil {
-		entries = append(entries, secretEntry{hash(k.OldHash), min(entries[0].until, k.OldHashUntil), k})
-	}
-	return entries
-}
-
-// KeyBySecret returns the key that a secret opens at a time in Unix milliseconds, or nil. known is
-// false if the secret is nobody's, so that a newer snapshot might have it.
-func (w *Workspace) KeyBySecret(secret string, now int64) (key *Key, known bool) {
-	entry, known := w.secrets.Get(secretEntry{hash: hashOf(secret)})
-	if now >= entry.until {
-		return nil, known
-	}
-	return entry.key, true
 }
 
 // AnyKey returns a key even if it has been revoked, or nil.
@@ -124,9 +82,10 @@ func (tx *Tx) RegisterKey(spec *weirv1.Key, secret string) (*Key, error) {
 	if err := checkRegistered(secret); err != nil {
 		return nil, err
 	}
-	if spec.Prefix = secret[:registeredPrefix]; tx.AnyKey(spec.Prefix) != nil {
+	if tx.knows(secret) {
 		return nil, &fault.Error{Kind: fault.Duplicate, Code: "already_exists", Param: "key", Message: "key has the same first 16 characters as a present or revoked key."}
 	}
+	spec.Prefix = secret[:registeredPrefix]
 	return tx.addKey(spec, secret)
 }
 

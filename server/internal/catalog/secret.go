@@ -37,7 +37,10 @@ func randomText(n int) string {
 	return text.String()[:n]
 }
 
-const secretLength = 40
+const (
+	secretLength = 40
+	idLength     = 12
+)
 
 // NewToken returns a secret in the form of a workspace token.
 func NewToken() string { return "wt_" + randomText(secretLength) }
@@ -45,13 +48,17 @@ func NewToken() string { return "wt_" + randomText(secretLength) }
 // newID returns an id that taken does not know.
 func newID(prefix string, taken func(id string) bool) string {
 	for {
-		if id := prefix + randomText(12); !taken(id) {
+		if id := prefix + randomText(idLength); !taken(id) {
 			return id
 		}
 	}
 }
 
-const registeredPrefix = 16
+// These are the lengths of a key's prefix.
+const (
+	mintedPrefix     = len("wk_") + idLength
+	registeredPrefix = 16
+)
 
 func checkRegistered(key string) error {
 	counts := map[rune]float64{}

@@ -1,13 +1,10 @@
 package catalog
 
 import (
-	"encoding/json"
 	"fmt"
 	"iter"
 
 	"github.com/tidwall/btree"
-	"google.golang.org/protobuf/encoding/protojson"
-	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
@@ -19,7 +16,11 @@ type Snapshot struct {
 	workspaces btree.Map[string, *Workspace]
 	// tokens is by hash.
 	tokens btree.Map[string, *Token]
-	err    error
+
+	installation formatBody
+	// flaws has the installation's own documents that cannot be read.
+	flaws flaws
+	err   error
 }
 
 // Err is a fault.Unavailable if the installation has a format that this replica does not know, and
@@ -32,7 +33,8 @@ type Workspace struct {
 	Version int64
 	Spec    *weirv1.Workspace
 	state
-	err error
+	flaws flaws
+	err   error
 
 	// groups, keys and models keep what was deleted, so that its reservations can be settled.
 	groups   btree.Map[string, *Group]
@@ -71,18 +73,21 @@ type draft struct {
 
 // draft needs the catalog's lock, since copying a tree marks the original. So does own.
 func (s *Snapshot) draft() *draft {
-	return &draft{&Snapshot{Version: s.Version, workspaces: *s.workspaces.Copy(), tokens: *s.tokens.Copy()}, map[string]*Workspace{}}
+	next := &Snapshot{Version: s.Version, installation: s.installation, err: s.err}
+	next.workspaces, next.tokens, next.flaws = *s.workspaces.Copy(), *s.tokens.Copy(), *s.flaws.Copy()
+	return &draft{next, map[string]*Workspace{}}
 }
 
 func (d *draft) own(id string) *Workspace {
 	if w, ok := d.owned[id]; ok {
 		return w
 	}
-	w := &Workspace{ID: id}
+	w := &Workspace{ID: id, err: d.err}
 	if old := d.Workspace(id); old == nil {
 		w.secrets = btree.NewBTreeGOptions(secretBefore, btree.Options{NoLocks: true})
 	} else {
 		w.Version, w.Spec, w.state = old.Version, old.Spec, old.state
+		w.flaws, w.err = *old.flaws.Copy(), old.err
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()
@@ -91,45 +96,6 @@ func (d *draft) own(id string) *Workspace {
 	d.owned[id] = w
 	d.workspaces.Set(id, w)
 	return w
-}
-
-func (d *draft) apply(doc document) error {
-	var b body
-	if err := json.Unmarshal(doc.Body, &b); err != nil {
-		return err
-	}
-	w := d.own(doc.Workspace)
-	d.Version, w.Version = doc.Version, doc.Version
-	switch doc.Kind {
-	case workspaceKind:
-		return load(b, w.setSpec)
-	case tokenKind:
-		return load(b, func(spec *weirv1.Token, st state) error { return d.setToken(w, spec, st) })
-	case groupKind:
-		return load(b, w.setGroup)
-	case keyKind:
-		return load(b, w.setKey)
-	case endUserKind:
-		return load(b, w.setEndUser)
-	case userKind:
-		return load(b, w.setUser)
-	case modelKind:
-		return load(b, w.setModel)
-	}
-	return fmt.Errorf("unknown kind %q", doc.Kind)
-}
-
-// load reads a stored message. It passes over unknown fields, so that in a rolling upgrade an old
-// replica can read what a new one wrote.
-func load[T any, M interface {
-	*T
-	proto.Message
-}](b body, set func(M, state) error) error {
-	spec := M(new(T))
-	if err := (protojson.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(b.Spec, spec); err != nil {
-		return err
-	}
-	return set(spec, b.state)
 }
 
 // index puts a live value in a tree, and takes a deleted one out.

@@ -15,11 +15,13 @@ var operator = &auth.Principal{Workspace: DefaultWorkspace, Actor: "operator", S
 type Token struct {
 	Spec *weirv1.Token
 	state
+	workspace string
+	// principal is nil if the token's document could not be read.
 	principal *auth.Principal
 }
 
 func (d *draft) setToken(w *Workspace, spec *weirv1.Token, st state) error {
-	token := &Token{spec, st, &auth.Principal{Workspace: w.ID, Actor: spec.Id}}
+	token := &Token{spec, st, w.ID, &auth.Principal{Workspace: w.ID, Actor: spec.Id}}
 	for _, name := range spec.Scopes {
 		token.principal.Scopes |= auth.ParseScope(name)
 	}
@@ -31,7 +33,8 @@ func (d *draft) setToken(w *Workspace, spec *weirv1.Token, st state) error {
 	return nil
 }
 
-// Authenticate returns the holder of a workspace token.
+// Authenticate returns the holder of a workspace token. It does so in a workspace that has an error
+// too, unless the token itself cannot be read.
 func (c *Catalog) Authenticate(secret string) (*auth.Principal, error) {
 	if secret == "" {
 		return nil, auth.ErrInvalidToken
@@ -40,11 +43,19 @@ func (c *Catalog) Authenticate(secret string) (*auth.Principal, error) {
 	if subtle.ConstantTimeCompare(sum[:], c.operatorHash[:]) == 1 {
 		return operator, nil
 	}
-	token, ok := c.Snapshot().tokens.Get(string(sum[:]))
+	snapshot := c.Snapshot()
+	token, ok := snapshot.tokens.Get(string(sum[:]))
 	if !ok {
-		token, ok = c.Refresh().tokens.Get(string(sum[:]))
+		snapshot = c.Refresh()
+		token, ok = snapshot.tokens.Get(string(sum[:]))
 	}
-	if !ok || token.Operator && c.OperatorToken != "" {
+	if !ok {
+		return nil, fault.First(snapshot.err, auth.ErrInvalidToken)
+	}
+	if w := snapshot.Workspace(token.workspace); w.err != nil && w.flawed(tokenKind, token.Spec.Id) {
+		return nil, w.err
+	}
+	if token.principal == nil || token.Operator && c.OperatorToken != "" {
 		return nil, auth.ErrInvalidToken
 	}
 	return token.principal, nil

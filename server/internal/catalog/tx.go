@@ -27,6 +27,8 @@ type Tx struct {
 	draft *draft
 	stamp policy.Stamp
 	actor string
+	// format is the installation's.
+	format int
 
 	changes []change
 	// changed has the groups whose limits must be checked against their tree before the commit.
@@ -41,8 +43,18 @@ type change struct {
 }
 
 // Update runs work as one write, on the newest configuration, while no other write runs on any
-// replica. When it returns the write is committed, and binds this replica.
+// replica. When it returns the write is committed, and binds this replica. A workspace that has
+// an error cannot be written to.
 func (c *Catalog) Update(ctx context.Context, by *auth.Principal, work func(*Tx) error) error {
+	return c.write(ctx, by, func(tx *Tx) error {
+		if err := tx.Err(); err != nil {
+			return err
+		}
+		return work(tx)
+	})
+}
+
+func (c *Catalog) write(ctx context.Context, by *auth.Principal, work func(*Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, sqlTimeout)
 	defer cancel()
 	select {
@@ -102,7 +114,7 @@ func (c *Catalog) begin(ctx context.Context, sqlTx *sql.Tx, by *auth.Principal) 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	tx.stamp.At, tx.draft = c.Now().UnixMilli(), c.Snapshot().draft()
-	tx.Workspace = tx.draft.own(by.Workspace)
+	tx.Workspace, tx.format = tx.draft.own(by.Workspace), tx.draft.Format()
 	return tx, nil
 }
 
@@ -168,8 +180,14 @@ func (tx *Tx) Time() *timestamppb.Timestamp { return timestamppb.New(time.UnixMi
 // Changes is how many things the write has changed so far.
 func (tx *Tx) Changes() int { return len(tx.changes) }
 
-// put stores a document, and applies it as any replica will.
+// put stores a document, and applies it as any replica will. During an upgrade it refuses one that
+// the older replicas would misread.
 func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) error {
+	if tx.format == 1 {
+		if err := format1.check(kind, spec, st); err != nil {
+			return err
+		}
+	}
 	encode := protojson.MarshalOptions{UseProtoNames: true}.Marshal
 	stored, err := encode(spec)
 	if err != nil {

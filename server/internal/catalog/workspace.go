@@ -34,15 +34,29 @@ func WithoutSecret(spec *weirv1.Workspace) *weirv1.Workspace {
 func (s *Snapshot) ListWorkspaces(page Page) ([]*weirv1.Workspace, *weirv1.Pagination) {
 	var inOrder btree.Map[string, *Workspace]
 	for w := range s.Workspaces() {
-		inOrder.Set(positionKey(w.Position), w)
+		if w.Position == 0 {
+			// Its document cannot be read.
+			inOrder.Set(positionKey(0)+w.ID, w)
+		} else {
+			inOrder.Set(positionKey(w.Position), w)
+		}
 	}
 	return paged(&inOrder, "", page, func(w *Workspace) *weirv1.Workspace { return WithoutSecret(w.Spec) })
 }
 
 // Bootstrap makes the default workspace if it is missing. If the operator has no token, it mints
-// one and returns it.
+// one and returns it. A new installation gets this release's format.
 func (c *Catalog) Bootstrap(ctx context.Context) (minted string, err error) {
-	err = c.Update(ctx, operator, func(tx *Tx) error {
+	err = c.write(ctx, operator, func(tx *Tx) error {
+		if tx.Err() != nil {
+			// The replica starts all the same, and what it cannot read may be the operator's token.
+			return nil
+		}
+		if tx.stamp.Version == 1 {
+			if err := tx.putFormat(false); err != nil {
+				return err
+			}
+		}
 		if tx.Spec == nil {
 			if err := tx.createWorkspace(DefaultWorkspace); err != nil {
 				return err

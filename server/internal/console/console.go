@@ -133,7 +133,7 @@ func (c *Console) serve(scopes auth.Scope, handle func(*visit) error) http.Handl
 			_ = v.redirect(address("/sign-in", "next", r.URL.RequestURI()))
 			return
 		default:
-			err = v.principal.Require(scopes)
+			err = fault.First(v.principal.Require(scopes), v.workspace.Err())
 		}
 		if err == nil && r.Method == http.MethodPost {
 			err = v.readForm()

@@ -14,6 +14,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
@@ -84,6 +85,14 @@ func (m *Metrics) Watch(admissions *admission.Service, webhooks *webhook.Service
 		func() float64 { hits, _ := admissions.RouteLookups(); return float64(hits) })
 	m.factory.NewCounterFunc(prometheus.CounterOpts{Name: "weir_limit_cache_misses_total", Help: "Look-ups that had to compile a key's limits."},
 		func() float64 { _, misses := admissions.RouteLookups(); return float64(misses) })
+}
+
+// WatchCatalog adds the figures of a catalog, which are read at each scrape.
+func (m *Metrics) WatchCatalog(directory *catalog.Catalog) {
+	m.factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "weir_unreadable_documents", Help: "Documents that this replica cannot read. Their workspaces are unavailable on it."},
+		func() float64 { return float64(directory.Snapshot().Unreadable()) })
+	m.factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "weir_installation_format", Help: "The format of the stored data. It rises when an upgrade is complete."},
+		func() float64 { return float64(directory.Snapshot().Format()) })
 }
 
 // Handler serves the metrics to anyone.

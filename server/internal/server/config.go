@@ -34,6 +34,9 @@ type Config struct {
 	// Retention is how long events are kept, and LedgerRetention the ledger's rows, 0 being for ever.
 	Retention, LedgerRetention time.Duration
 
+	// CompleteUpgrade, if it is this release's format, says that no older replica is left.
+	CompleteUpgrade int
+
 	// WebhookAllow has the networks that webhooks may reach although they are not public.
 	WebhookAllow []string
 
@@ -81,6 +84,8 @@ func (c *Config) check() error {
 		return fmt.Errorf("--retention must be at least %.0fh", analytics.MinRetention.Hours())
 	case c.LedgerRetention != 0 && c.LedgerRetention < analytics.MinLedgerRetention:
 		return fmt.Errorf("--ledger-retention must be at least %.0fh, or 0 to keep every row", analytics.MinLedgerRetention.Hours())
+	case c.CompleteUpgrade != 0 && (c.CompleteUpgrade < 2 || c.CompleteUpgrade > catalog.Format):
+		return fmt.Errorf("--complete-upgrade must be %d, the format of this Weir", catalog.Format)
 	case c.MaxCalls < 16:
 		return errors.New("--max-calls must be at least 16")
 	case c.RedisTimeout <= 0 || c.DatabaseTimeout <= 0:

@@ -25,6 +25,7 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	}
 	book := ledger.New(s.db, config.DatabaseTimeout)
 	measures := metrics.New(s.meter.Now)
+	measures.WatchCatalog(directory)
 	allow, err := cidr.Parse("--webhook-allow", config.WebhookAllow)
 	if err != nil {
 		return nil, err
@@ -79,6 +80,9 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	}
 	s.closers = append(s.closers, tracer.Close)
 
+	if err := s.upgrade(ctx, directory); err != nil {
+		return nil, err
+	}
 	// A minted token is shown once, so nothing that can fail may come after this.
 	s.MintedToken, err = directory.Bootstrap(ctx)
 	return tracer.Wrap(mux), err

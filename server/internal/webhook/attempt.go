@@ -120,11 +120,13 @@ func (s *Service) sendAll(ctx context.Context, round []*attempt) {
 }
 
 func (s *Service) send(ctx context.Context, a *attempt, body []byte) {
-	workspace, target := s.Catalog.Snapshot().Workspace(a.workspace).Spec, a.url
-	switch {
-	case workspace == nil:
-		// Another replica made the workspace a moment ago.
+	w := s.Catalog.Snapshot().Workspace(a.workspace)
+	if w == nil || w.Err() != nil {
+		// Another replica made the workspace a moment ago, or this one cannot read it.
 		return
+	}
+	workspace, target := w.Spec, a.url
+	switch {
 	case a.kind == billingType:
 		target = workspace.GetBillingWebhookUrl()
 	case target == "":
