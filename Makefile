@@ -164,3 +164,8 @@ test: test-clients
 .PHONY: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
 	go test -race -tags clients -run OfficialClients ./server/internal/proxy
+
+test: test-released
+.PHONY: test-released
+test-released: build venv-python deps-typescript ## Run the released SDKs against today's server
+	WEIR_BIN="$(CURDIR)/.bin/weir" go test -count=1 -tags clients -run ReleasedSDKs ./server/internal/upgrade
