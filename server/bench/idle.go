@@ -31,7 +31,7 @@ func serveIdle() error {
 	return server.Serve(socket)
 }
 
-func idle(context.Context) (*target, error) {
+func idle(context.Context, string) (*target, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return nil, err
@@ -43,13 +43,12 @@ func idle(context.Context) (*target, error) {
 	}
 	conn, err := dialGRPC(server.address)
 	return &target{
-		server: server.pid(),
+		servers: []int32{server.pid()},
 		decide: func(ctx context.Context, calls []call, into *tally) error {
 			return conn.admit(ctx, token, calls[0], into)
 		},
-		verify: func(_ context.Context, told *tally) error {
-			return compare(&tally{requests: told.requests, tokens: told.tokens}, told)
-		},
+		// It has no counters.
+		verify: func(context.Context, *tally) error { return nil },
 		finish: func(*figures) error {
 			// It has no handler for the signal, so it ends with an error.
 			_ = server.stop()

@@ -4,15 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
 	"os"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/redis/rueidis"
 
 	"github.com/weir-limits/weir/server/internal/testenv"
 )
@@ -26,28 +23,31 @@ type lab struct {
 	installations map[setup]*installation
 }
 
-// setup describes an installation.
+// setup describes an installation. Scenarios with the same one share it.
 type setup struct {
+	policy   policy
 	keys     int
 	embedded bool
-	// keyRPM, if set, is a limit on each key that does deny.
-	keyRPM int64
-	// open is how many reservations stay open from run to run.
+	// open is how many reservations are opened before the first run. They stay from run to run.
 	open int
-	// settles says that every admission must be in the ledger after a run.
-	settles bool
 }
 
-// installation is the stores of one setup. Each run starts a new server on them.
+// installation is the stores of one setup. It is configured once, in a template, and each run starts
+// new servers on a copy of that.
 type installation struct {
 	setup
-	args []string
-	// data is the folder of embedded mode; the next three are for shared mode.
-	data     string
-	database string
-	redis    *testenv.Process
-	client   rueidis.Client
-	secrets  []string
+	lab *lab
+	// name is that of the copy: a database, or a folder in embedded mode.
+	name             string
+	secrets, teamIDs []string
+	// These are for shared mode.
+	redisServer *testenv.Process
+	redis       *redis
+	redisKeys   []savedKey
+	// emptyRedis is the memory that Redis uses with nothing in it.
+	emptyRedis float64
+	// crowded says that the setup's reservations have been opened.
+	crowded bool
 }
 
 func newLab(binary string) (*lab, error) {
@@ -61,11 +61,11 @@ func newLab(binary string) (*lab, error) {
 
 func (l *lab) close() (err error) {
 	for _, in := range l.installations {
-		if in.client != nil {
-			in.client.Close()
-		}
 		if in.redis != nil {
-			err = errors.Join(err, in.redis.Close())
+			in.redis.Close()
+		}
+		if in.redisServer != nil {
+			err = errors.Join(err, in.redisServer.Close())
 		}
 	}
 	if l.postgres != nil {
@@ -74,101 +74,111 @@ func (l *lab) close() (err error) {
 	return errors.Join(err, os.RemoveAll(l.dir))
 }
 
-func (l *lab) installation(ctx context.Context, s setup) (in *installation, err error) {
-	if in, ok := l.installations[s]; ok {
-		return in, nil
-	}
-	name := "weir" + strconv.Itoa(len(l.installations))
-	in = &installation{setup: s, data: filepath.Join(l.dir, name), args: []string{"serve", "--listen", "127.0.0.1:0", "--redis-timeout", "5s"}}
-	l.installations[s] = in
-	if s.embedded {
-		in.args = append(in.args, "--data", in.data)
-		return in, nil
-	}
-	if l.postgres == nil {
-		if l.postgres, err = testenv.RunPostgres(filepath.Join(l.dir, "postgres")); err != nil {
+// installation returns a setup's stores, ready for a run.
+func (l *lab) installation(ctx context.Context, s setup) (*installation, error) {
+	in, made := l.installations[s]
+	if !made {
+		in = &installation{setup: s, lab: l, name: "weir" + strconv.Itoa(len(l.installations))}
+		l.installations[s] = in
+		if err := in.makeTemplate(ctx); err != nil {
 			return nil, err
 		}
 	}
-	if err := query(ctx, l.postgres.URL(), "CREATE DATABASE "+name); err != nil {
-		return nil, err
+	if in.crowded {
+		return in, nil
 	}
-	database, err := url.Parse(l.postgres.URL())
-	if err != nil {
-		return nil, err
-	}
-	database.Path = name
-	if in.redis, err = testenv.RunRedis(""); err != nil {
-		return nil, err
-	}
-	in.database = database.String()
-	in.args = append(in.args, "--postgres", in.database, "--redis", in.redis.URL())
-	in.client, err = dialRedis(rueidis.MustParseURL(in.redis.URL()).InitAddress[0])
-	return in, err
+	return in, in.copyTemplate(ctx)
 }
 
-func dialRedis(address string) (rueidis.Client, error) {
-	return rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{address}, DisableCache: true})
+func (in *installation) template() string { return in.name + "_template" }
+
+func (in *installation) startStores(ctx context.Context) (err error) {
+	l := in.lab
+	if l.postgres == nil {
+		if l.postgres, err = testenv.RunPostgres(filepath.Join(l.dir, "postgres")); err != nil {
+			return err
+		}
+	}
+	// A copy does not inherit the setting, which only speeds up the minting of keys.
+	if err := l.execute(ctx, "postgres", "CREATE DATABASE "+in.template(), "ALTER DATABASE "+in.template()+" SET synchronous_commit = off"); err != nil {
+		return err
+	}
+	if in.redisServer, err = testenv.RunRedis(""); err != nil {
+		return err
+	}
+	if in.redis, err = dialRedis(strings.TrimPrefix(in.redisServer.URL(), "redis://")); err != nil {
+		return err
+	}
+	_, in.emptyRedis, err = in.redis.usage(ctx)
+	return err
 }
 
-// query runs a statement, and scans its one row if there is anything to scan into.
-func query(ctx context.Context, database, statement string, into ...any) error {
-	conn, err := pgx.Connect(ctx, database)
+func (in *installation) makeTemplate(ctx context.Context) error {
+	if !in.embedded {
+		if err := in.startStores(ctx); err != nil {
+			return err
+		}
+	}
+	r, err := in.serve(in.template())
 	if err != nil {
 		return err
 	}
-	if len(into) > 0 {
-		err = conn.QueryRow(ctx, statement).Scan(into...)
-	} else {
-		_, err = conn.Exec(ctx, statement)
+	if err = in.plant(ctx, r); err == nil {
+		err = in.prime(ctx, r)
+	}
+	if err = errors.Join(err, r.close()); err == nil && !in.embedded {
+		in.redisKeys, err = in.redis.save(ctx)
+	}
+	return err
+}
+
+// copyTemplate puts Redis back as well as the database, so that Weir has no loss to recover from.
+func (in *installation) copyTemplate(ctx context.Context) error {
+	if in.embedded {
+		folder := filepath.Join(in.lab.dir, in.name)
+		return errors.Join(os.RemoveAll(folder), os.CopyFS(folder, os.DirFS(filepath.Join(in.lab.dir, in.template()))))
+	}
+	return errors.Join(in.redis.restore(ctx, in.redisKeys),
+		in.lab.execute(ctx, "postgres", fmt.Sprintf("CREATE DATABASE %s TEMPLATE %s", in.name, in.template())))
+}
+
+// discardCopy keeps PostgreSQL from vacuuming or writing out one run's rows during the next.
+func (in *installation) discardCopy(ctx context.Context) error {
+	if in.embedded || in.crowded {
+		return nil
+	}
+	return in.lab.execute(ctx, "postgres", "DROP DATABASE "+in.name+" WITH (FORCE)")
+}
+
+// serve starts a server on the template or on the copy.
+func (in *installation) serve(name string, flags ...string) (*replica, error) {
+	flags = append([]string{"serve", "--listen", "127.0.0.1:0", "--redis-timeout", "5s", "--log-level", "warn"}, flags...)
+	if in.embedded {
+		return startReplica(in.lab.binary, append(flags, "--data", filepath.Join(in.lab.dir, name)))
+	}
+	return startReplica(in.lab.binary, append(flags, "--postgres", in.lab.url(name), "--redis", in.redisServer.URL()))
+}
+
+func (l *lab) url(database string) string {
+	return strings.Replace(l.postgres.URL(), "/postgres?", "/"+database+"?", 1)
+}
+
+func (l *lab) execute(ctx context.Context, database string, statements ...string) error {
+	conn, err := pgx.Connect(ctx, l.url(database))
+	if err != nil {
+		return err
+	}
+	for ; err == nil && len(statements) > 0; statements = statements[1:] {
+		_, err = conn.Exec(ctx, statements[0])
 	}
 	return errors.Join(err, conn.Close(ctx))
 }
 
-// empty drops what a run has left, and measures what that took in Redis.
-func (in *installation) empty(ctx context.Context, into *figures) (err error) {
-	if in.embedded {
-		return os.RemoveAll(filepath.Join(in.data, "reservations"))
-	}
-	if into[bytesPerCounter], err = in.drop(ctx, "counters"); err != nil || in.open > 0 {
+// query scans the one row of a statement.
+func (l *lab) query(ctx context.Context, database, statement string, into ...any) error {
+	conn, err := pgx.Connect(ctx, l.url(database))
+	if err != nil {
 		return err
 	}
-	into[bytesPerReservation], err = in.drop(ctx, "open", "due")
-	return err
-}
-
-// drop deletes a hash and its indexes, and returns the memory that this frees for each entry.
-func (in *installation) drop(ctx context.Context, hash string, indexes ...string) (float64, error) {
-	c := in.client
-	keys, err := c.Do(ctx, c.B().Keys().Pattern("*:"+hash).Build()).AsStrSlice()
-	if err != nil || len(keys) == 0 {
-		return 0, err
-	}
-	for _, index := range indexes {
-		keys = append(keys, strings.TrimSuffix(keys[0], hash)+index)
-	}
-	memory := func() rueidis.Completed { return c.B().Info().Section("memory").Build() }
-	entries, err := in.entries(ctx, keys[0])
-	replies := c.DoMulti(ctx, memory(), c.B().Del().Key(keys...).Build(), memory())
-	before, beforeErr := usedMemory(replies[0])
-	after, afterErr := usedMemory(replies[2])
-	return float64(before-after) / float64(entries), errors.Join(err, beforeErr, replies[1].Error(), afterErr)
-}
-
-// entries counts a hash's fields, but for those that hold another counter's log.
-func (in *installation) entries(ctx context.Context, hash string) (int64, error) {
-	c := in.client
-	if !strings.HasSuffix(hash, "counters") {
-		return c.Do(ctx, c.B().Hlen().Key(hash).Build()).AsInt64()
-	}
-	names, err := c.Do(ctx, c.B().Hkeys().Key(hash).Build()).AsStrSlice()
-	return int64(len(slices.DeleteFunc(names, func(name string) bool { return strings.HasPrefix(name, "\x00") }))), err
-}
-
-func usedMemory(info rueidis.RedisResult) (bytes int64, err error) {
-	text, err := info.ToString()
-	if _, rest, _ := strings.Cut(text, "used_memory:"); err == nil {
-		_, err = fmt.Sscan(rest, &bytes)
-	}
-	return bytes, err
+	return errors.Join(conn.QueryRow(ctx, statement).Scan(into...), conn.Close(ctx))
 }

@@ -17,15 +17,18 @@ type target struct {
 	decide func(ctx context.Context, calls []call, into *tally) error
 	// verify compares the system's counters with what its callers were told.
 	verify func(ctx context.Context, told *tally) error
-	// server and redis are process ids. redis is 0 if there is none.
-	server, redis int32
+	// servers has process ids. If profiled is set, the first takes a CPU profile when it is signalled.
+	servers  []int32
+	profiled bool
+	// redis is nil if there is none.
+	redis *redis
 	// finish ends the run. It may add figures of its own.
 	finish func(into *figures) error
 }
 
 // load is how a scenario calls its target.
 type load struct {
-	keys int
+	population
 	// callers each send their next request as soon as the last is answered, unless perSecond is set.
 	// Then they take requests as those arrive, and the wait for a free caller counts as latency.
 	callers, perSecond int
@@ -61,7 +64,7 @@ func drive(ctx context.Context, t *target, l load, warmUp, length time.Duration,
 			me, random, calls := &callers[i], rand.New(rand.NewPCG(1, uint64(i))), make([]call, max(1, l.batch))
 			for phase.Load() != done {
 				for j := range calls {
-					calls[j] = randomCall(random, l.keys)
+					calls[j] = l.randomCall(random)
 				}
 				start := time.Now()
 				if arrivals != nil {
@@ -80,10 +83,7 @@ func drive(ctx context.Context, t *target, l load, warmUp, length time.Duration,
 		})
 	}
 	for next, pause := range []time.Duration{warmUp, length} {
-		select {
-		case <-ctx.Done():
-		case <-time.After(pause):
-		}
+		sleep(ctx, pause)
 		phase.Store(int32(warming + next + 1))
 		mark()
 	}
@@ -95,6 +95,13 @@ func drive(ctx context.Context, t *target, l load, warmUp, length time.Duration,
 	}
 	slices.Sort(latencies)
 	return told, latencies, err
+}
+
+func sleep(ctx context.Context, pause time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(pause):
+	}
 }
 
 // pace sends arrivals at an even rate, whether or not earlier ones have been answered.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"time"
@@ -92,7 +93,7 @@ func (p *peer) ask(ctx context.Context, calls []call, into *tally) (remaining []
 			scope = strconv.AppendInt(append(scope[:0], p.run...), int64(number), 10)
 			request = p.add(p.add(request, check{checkNames[2*layer], scope, 1, rpm}), check{checkNames[2*layer+1], scope, c.tokens(), tpm})
 		}
-		into.allow(c, c.tokens())
+		into.reserved(c)
 	}
 	var reply []byte
 	if err := p.conn.Invoke(ctx, p.method, request, &reply, raw); err != nil {
@@ -106,7 +107,7 @@ func (p *peer) ask(ctx context.Context, calls []call, into *tally) (remaining []
 		var values [4]int64
 		fields(status, func(field protowire.Number, number int64, _ []byte) { values[min(int(field), 4)%4] = number })
 		if remaining = append(remaining, values[3]); values[1] != p.ok || values[3] == 0 {
-			into.denied++
+			err = errors.New("a check was denied")
 		}
 	})
 	if len(remaining) != cap(remaining) {
@@ -121,11 +122,12 @@ func (p *peer) verify(ctx context.Context, told *tally) error {
 	if err != nil {
 		return err
 	}
-	counted := &tally{}
-	for layer := range layers {
-		counted.requests[layer], counted.tokens[layer] = rpm-remaining[2*layer], tpm-remaining[2*layer+1]
+	for layer, name := range layers {
+		if counted := [...]int64{rpm - remaining[2*layer], tpm - remaining[2*layer+1]}; counted != [2]int64(told[layer][:]) {
+			return fmt.Errorf("the %s's rpm and tpm hold %v, and the callers were told %v", name, counted, told[layer][:2])
+		}
 	}
-	return compare(counted, told)
+	return nil
 }
 
 func startPeer(address string, speaks protocol) (*target, error) {
@@ -135,7 +137,7 @@ func startPeer(address string, speaks protocol) (*target, error) {
 	}
 	p := &peer{protocol: speaks, run: fmt.Appendf(nil, "%x-", time.Now().UnixMilli()%(1<<28))}
 	p.conn, err = dialGRPC(address)
-	return &target{server: pid, verify: p.verify, finish: func(*figures) error { return p.conn.Close() },
+	return &target{servers: []int32{pid}, verify: p.verify, finish: func(*figures) error { return p.conn.Close() },
 		decide: func(ctx context.Context, calls []call, into *tally) error {
 			_, err := p.ask(ctx, calls, into)
 			return err
@@ -153,20 +155,20 @@ var envoyProtocol = protocol{
 
 // envoy starts a run that lasts for some time. Its windows reset on the minute, so the run waits
 // until it fits in one.
-func envoy(address, redis string, lasts time.Duration) func(context.Context) (*target, error) {
-	return func(context.Context) (*target, error) {
-		redisPID, err := listener(redis)
-		if err != nil {
-			return nil, err
-		}
-		if left := time.Until(time.Now().Truncate(time.Minute).Add(time.Minute)); left < lasts+2*time.Second {
-			time.Sleep(left)
-		}
+func envoy(address, redisAddress string, lasts time.Duration) starter {
+	return func(ctx context.Context, _ string) (*target, error) {
 		t, err := startPeer(address, envoyProtocol)
 		if err != nil {
 			return nil, err
 		}
-		t.redis = redisPID
+		hangUp := t.finish
+		if t.redis, err = dialRedis(redisAddress); err != nil {
+			return nil, errors.Join(err, hangUp(nil))
+		}
+		t.finish = func(*figures) error { t.redis.Close(); return hangUp(nil) }
+		if left := time.Until(time.Now().Truncate(time.Minute).Add(time.Minute)); left < lasts+2*time.Second {
+			sleep(ctx, left)
+		}
 		return t, nil
 	}
 }
@@ -180,6 +182,6 @@ var gubernatorProtocol = protocol{
 	},
 }
 
-func gubernator(address string) func(context.Context) (*target, error) {
-	return func(context.Context) (*target, error) { return startPeer(address, gubernatorProtocol) }
+func gubernator(address string) starter {
+	return func(context.Context, string) (*target, error) { return startPeer(address, gubernatorProtocol) }
 }

@@ -7,11 +7,6 @@ import (
 	"strings"
 )
 
-func (s *scenario) key() string {
-	key, _, _ := strings.Cut(s.name, ":")
-	return key
-}
-
 // sorted returns one figure of every run, least first.
 func (s *scenario) sorted(figure int) (values []float64) {
 	for _, run := range s.runs {
@@ -26,38 +21,48 @@ func (s *scenario) median(figure int) float64 {
 	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
 }
 
-// goal is a ratio of two scenarios' figures, or with no second scenario one figure, and its bound.
-type goal struct {
-	words    string
-	of, to   string
-	figures  []int
-	least    bool
-	boundary float64
+// ratio compares two scenarios' figures. With no second scenario, it is one figure.
+type ratio struct {
+	words   string
+	of, to  string
+	figures []int
+	// least says which side of the target is good. A target of 0 is none.
+	least  bool
+	target float64
 }
 
 const atLeast, atMost = true, false
 
-var goals = []goal{
-	{"Go SDK, decisions a second, to Envoy's", "sdk", "envoy", []int{rate}, atLeast, 5},
-	{"The same, after 50 s of load", "minute", "envoy", []int{rate}, atLeast, 5},
-	{"Unary gRPC, decisions a second, to Envoy's", "unary", "envoy", []int{rate}, atLeast, 1.3},
-	{"Unary gRPC, decisions a second, to a handler that does nothing", "unary", "idle", []int{rate}, atLeast, 0.75},
-	{"One caller, Go SDK, p50, to Envoy's", "sdk-1", "envoy-1", []int{p50}, atMost, 1},
-	{"One caller, Go SDK, p99, to Envoy's", "sdk-1", "envoy-1", []int{p99}, atMost, 1},
-	{"One caller, unary gRPC, p50, to Envoy's", "unary-1", "envoy-1", []int{p50}, atMost, 1},
-	{"One caller, unary gRPC, p99, to Envoy's", "unary-1", "envoy-1", []int{p99}, atMost, 1},
-	{"Embedded, decisions a second, to Gubernator's", "embedded", "gubernator", []int{rate}, atLeast, 10},
-	{"Whole cycles a second, to Envoy's checks", "cycle", "envoy", []int{rate}, atLeast, 1.5},
-	{"Redis CPU a decision, to Envoy's", "sdk", "envoy", []int{redisCPU}, atMost, 0.5},
-	{"CPU a denial in a storm, to an admission's", "storm", "sdk", []int{serverCPU, redisCPU}, atMost, 1},
-	{"10 × the keys and end users: rate", "wide", "sdk", []int{rate}, atLeast, 0.8},
-	{"10 × the keys and end users: memory", "wide", "sdk", []int{serverMiB, redisMiB}, atMost, 10},
-	{"10 × the open reservations: rate", "crowded", "sdk", []int{rate}, atLeast, 0.8},
-	{"10 × the open reservations: memory", "crowded", "sdk", []int{serverMiB, redisMiB}, atMost, 10},
-	{"Redis bytes an end user, after one run", "sdk", "", []int{bytesPerCounter}, atMost, 400},
-	{"Redis bytes an end user who is busy all minute", "minute", "", []int{bytesPerCounter}, atMost, 400},
-	{"Redis bytes an open reservation, batched", "sdk", "", []int{bytesPerReservation}, atMost, 250},
-	{"Redis bytes an open reservation, one caller", "sdk-1", "", []int{bytesPerReservation}, atMost, 250},
+var rates, memory = []int{rate}, []int{serverMiB, redisMiB}
+
+var ratios = []ratio{
+	{"Admit, Go SDK, plain, to Envoy's checks", "plain", "envoy", rates, atLeast, 5},
+	{"Admit, Go SDK, usual, to Envoy's", "usual", "envoy", rates, atLeast, 4.5},
+	{"Admit, Go SDK, full, to Envoy's", "full", "envoy", rates, atLeast, 4},
+	{"The same, after 50 s of load", "minute", "envoy", rates, atLeast, 3},
+	{"Admit and Settle, plain, to Envoy's checks", "cycle-plain", "envoy", rates, atLeast, 0},
+	{"Admit and Settle, usual, to Envoy's", "cycle-usual", "envoy", rates, atLeast, 0},
+	{"Admit and Settle, full, to Envoy's", "cycle-full", "envoy", rates, atLeast, 1.2},
+	{"Admit, unary gRPC, full, to Envoy's", "unary", "envoy", rates, atLeast, 1.1},
+	{"The same, to a handler that does nothing", "unary", "idle", rates, atLeast, 0},
+	{"Redis CPU a cycle, full, to Envoy's for one check", "cycle-full", "envoy", []int{redisCPU}, atMost, 1.2},
+	{"Embedded, full, to Gubernator's", "embedded", "gubernator", rates, atLeast, 8},
+	{"One caller, p50, Go SDK, full, to Envoy's", "one", "envoy-one", []int{p50}, atMost, 1.1},
+	{"One caller, p99, Go SDK, full, to Envoy's", "one", "envoy-one", []int{p99}, atMost, 0},
+	{"A tenth denied, to the full policy's rate", "denied", "full", rates, atLeast, 0.7},
+	{"Token buckets, to the full policy's rate", "buckets", "full", rates, atLeast, 0.7},
+	{"20 mints a second, to the full policy's rate", "mints", "full", rates, atLeast, 0.9},
+	{"Two replicas, to the rate of one", "replicas", "full", rates, atLeast, 0},
+	{"Cycles with billing events and folding, to those without", "billing", "cycle-full", rates, atLeast, 0},
+	{"10 × the keys: rate", "keys", "full", rates, atLeast, 0.8},
+	{"10 × the keys: memory", "keys", "full", memory, atMost, 10},
+	{"10 × the end users: rate", "end-users", "full", rates, atLeast, 0.8},
+	{"10 × the end users: memory", "end-users", "full", memory, atMost, 10},
+	{"10 × the open reservations: rate", "open", "full", rates, atLeast, 0.8},
+	{"10 × the open reservations: memory", "open", "full", memory, atMost, 10},
+	{"Redis bytes a scope, full, after one run", "cycle-full", "", []int{bytesPerScope}, atMost, 0},
+	{"Redis bytes a scope, full, busy for 54 s", "billing", "", []int{bytesPerScope}, atMost, 0},
+	{"Redis bytes an open reservation, full", "open", "", []int{bytesPerReservation}, atMost, 0},
 }
 
 // best returns the sum of some figures for a key. Of a peer's several settings, it takes the one
@@ -78,28 +83,50 @@ func best(all []*scenario, key string, figures []int) (value float64, found bool
 	return value, found
 }
 
+// report prints a table for the loads, one for the starts and one for the ratios, each if it has rows.
 func report(out io.Writer, all []*scenario) {
-	fmt.Fprintln(out, "| Scenario | Decisions/s | Slowest and fastest run | p50 µs | p99 µs | Server CPU µs | Redis CPU µs | Server MiB | Redis MiB |")
-	fmt.Fprintln(out, "| --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: | ---: |")
+	var loads, starts string
 	for _, s := range all {
-		rates := s.sorted(rate)
-		fmt.Fprintf(out, "| %s | %.0f | %.0f to %.0f | %.0f | %.0f | %.1f | %.1f | %.0f | %.0f |\n", s.name[len(s.key())+2:], s.median(rate), rates[0], rates[len(rates)-1],
+		if s.instead != nil {
+			starts += fmt.Sprintf("| %s | %.1f | %.0f |\n", s.words(), s.median(startSeconds), s.median(serverMiB))
+			continue
+		}
+		runs := s.sorted(rate)
+		loads += fmt.Sprintf("| %s | %.0f | %.0f to %.0f | %.0f | %.0f | %.1f | %.1f | %.0f | %.0f |\n", s.words(), s.median(rate), runs[0], runs[len(runs)-1],
 			s.median(p50), s.median(p99), s.median(serverCPU), s.median(redisCPU), s.median(serverMiB), s.median(redisMiB))
 	}
-	fmt.Fprintln(out, "\n| Goal | Target | Measured | Met |\n| --- | ---: | ---: | --- |")
-	for _, g := range goals {
-		value, found := best(all, g.of, g.figures)
-		format := "%.0f"
-		if g.to != "" {
-			baseline, compared := best(all, g.to, g.figures)
-			value, found, format = value/baseline, found && compared, "%.2f"
-		}
-		sign, met := "≤", value <= g.boundary
-		if g.least {
-			sign, met = "≥", value >= g.boundary
-		}
-		if found {
-			fmt.Fprintf(out, "| %s | %s %g | "+format+" | %s |\n", g.words, sign, g.boundary, value, map[bool]string{true: "yes", false: "**no**"}[met])
+	table := func(rows, first string, others ...string) {
+		if rows != "" {
+			fmt.Fprintf(out, "| %s | %s |\n| --- |%s\n%s\n", first, strings.Join(others, " | "), strings.Repeat(" ---: |", len(others)), rows)
 		}
 	}
+	table(loads, "Scenario", "Decisions/s", "Slowest and fastest run", "p50 µs", "p99 µs", "Server CPU µs", "Redis CPU µs", "Server MiB", "Redis MiB")
+	table(starts, "A replica's start", "Seconds", "Server MiB")
+	var compared string
+	for _, r := range ratios {
+		compared += r.row(all)
+	}
+	table(compared, "Comparison", "Measured", "Target", "Met")
+}
+
+// row is empty unless the ratio's scenarios have run.
+func (r ratio) row(all []*scenario) string {
+	value, found := best(all, r.of, r.figures)
+	text := fmt.Sprintf("%.0f", value)
+	if r.to != "" {
+		baseline, compared := best(all, r.to, r.figures)
+		value, found = value/baseline, found && compared
+		text = fmt.Sprintf("%.2f", value)
+	}
+	if !found {
+		return ""
+	}
+	if r.target == 0 {
+		return fmt.Sprintf("| %s | %s | | |\n", r.words, text)
+	}
+	sign, met := "≤", value <= r.target
+	if r.least {
+		sign, met = "≥", value >= r.target
+	}
+	return fmt.Sprintf("| %s | %s | %s %g | %s |\n", r.words, text, sign, r.target, map[bool]string{true: "yes", false: "**no**"}[met])
 }

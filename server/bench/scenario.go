@@ -2,45 +2,55 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"strings"
 	"time"
-
-	"github.com/shirou/gopsutil/v4/process"
 )
 
-// The figures of a run. Times are in microseconds; CPU is for each decision.
-const (
-	rate = iota
-	p50
-	p99
-	serverCPU
-	redisCPU
-	serverMiB
-	redisMiB
-	bytesPerCounter
-	bytesPerReservation
-	figureCount
-)
+// starter readies a system for one run. If profile is not empty, Weir writes a CPU profile to that file.
+type starter func(ctx context.Context, profile string) (*target, error)
 
-type figures [figureCount]float64
-
-// scenario is a load on a system.
+// scenario is a load on a system, or a measurement of its own.
 type scenario struct {
 	// name begins with a key that the report's ratios refer to, and a colon.
 	name string
 	load
-	start func(context.Context) (*target, error)
-	// longWarmUp, if set, replaces the usual one, and the scenario runs only once.
-	longWarmUp time.Duration
-	runs       []figures
+	start starter
+	// timing, if set, replaces that of the flags, and the scenario runs only once.
+	timing *timing
+	// instead, if set, is all that the scenario does, and it runs only once.
+	instead func(context.Context) (figures, error)
+	runs    []figures
 }
+
+// timing is when a run's load begins, and how long its parts last. Together they must stay under a
+// minute, for the windows to be checked.
+type timing struct {
+	// atSecond, if set, is the second of the clock's minute at which the load begins.
+	atSecond       int
+	warmUp, length time.Duration
+}
+
+var (
+	// By the end of this one every window's log is full.
+	afterAMinute = &timing{warmUp: 50 * time.Second, length: 5 * time.Second}
+	// Analytics folds a minute's rows 15 s after its end. This one writes 20 s of rows in one minute and
+	// measures the 20 s in which they are folded, so folding takes the share that it has under steady load.
+	whileFolding = &timing{atSecond: 40, warmUp: 34 * time.Second, length: 20 * time.Second}
+)
+
+func (s *scenario) key() string {
+	key, _, _ := strings.Cut(s.name, ":")
+	return key
+}
+
+func (s *scenario) words() string { return s.name[len(s.key())+2:] }
 
 // scenarios lists what can be run with the peers that were named. Weir and its peers alternate.
 func scenarios(o options, lab *lab) (all []*scenario) {
-	busy := load{keys: baseKeys, callers: 256}
-	single, paced := load{keys: baseKeys, callers: 1}, load{keys: baseKeys, callers: 256, perSecond: 2000}
-	add := func(name string, l load, start func(context.Context) (*target, error)) *scenario {
+	base := population{baseKeys, baseEndUsers}
+	busy, single, paced := load{population: base, callers: 256}, load{population: base, callers: 1}, load{population: base, callers: 256, perSecond: 2000}
+	add := func(name string, l load, start starter) *scenario {
 		all = append(all, &scenario{name: name, load: l, start: start})
 		return all[len(all)-1]
 	}
@@ -49,89 +59,41 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 			add(fmt.Sprintf("%s: Envoy at %s, %s", key, address, words), l, envoy(address, o.envoyRedis, o.warmUp+o.length))
 		}
 	}
+	under := func(p policy) setup { return setup{policy: p, keys: baseKeys} }
+	admits := func(s setup) starter { return lab.weir(trial{setup: s, decide: sdkAdmit}) }
+	cycles := func(p policy) trial { return trial{setup: under(p), decide: sdkCycle, settles: true} }
 
-	add("sdk: Go SDK, Redis, 256 callers", busy, lab.weir(setup{keys: baseKeys}, sdkAdmit))
+	add("plain: Admit, plain policy", busy, admits(under(plain)))
+	add("usual: Admit, usual policy", busy, admits(under(usual)))
+	add("full: Admit, full policy", busy, admits(under(full)))
 	envoys("envoy", "256 callers", busy)
-	add("unary: Unary gRPC, Redis, 256 callers", busy, lab.weir(setup{keys: baseKeys}, grpcAdmit))
+	add("cycle-full: Admit and Settle, full policy", busy, lab.weir(cycles(full)))
+	add("cycle-usual: Admit and Settle, usual policy", busy, lab.weir(cycles(usual)))
+	add("cycle-plain: Admit and Settle, plain policy", busy, lab.weir(cycles(plain)))
+	add("unary: Admit, unary gRPC", busy, lab.weir(trial{setup: under(full), decide: grpcAdmit}))
 	add("idle: Connect handler that does nothing", busy, idle)
-	add("sdk-1: Go SDK, Redis, one caller", single, lab.weir(setup{keys: baseKeys}, sdkAdmit))
-	envoys("envoy-1", "one caller", single)
-	add("unary-1: Unary gRPC, Redis, one caller", single, lab.weir(setup{keys: baseKeys}, grpcAdmit))
-	add("idle-1: Connect handler that does nothing, one caller", single, idle)
-	add("sdk-paced: Go SDK, Redis, 2,000 arrivals a second", paced, lab.weir(setup{keys: baseKeys}, sdkAdmit))
+	add("one: Admit, one caller", single, admits(under(full)))
+	envoys("envoy-one", "one caller", single)
+	add("paced: Admit, 2,000 arrivals a second", paced, admits(under(full)))
 	envoys("envoy-paced", "2,000 arrivals a second", paced)
-	add("embedded: Go SDK, embedded, 256 callers", busy, lab.weir(setup{keys: baseKeys, embedded: true}, sdkAdmit))
+	add("embedded: Admit, embedded", busy, admits(setup{policy: full, keys: baseKeys, embedded: true}))
 	if o.gubernator != "" {
 		for _, batch := range []int{1, 8, 64} {
-			add(fmt.Sprintf("gubernator: Gubernator, %d a call, 256 in flight", batch), load{keys: baseKeys, callers: 256 / batch, batch: batch}, gubernator(o.gubernator))
+			add(fmt.Sprintf("gubernator: Gubernator, %d a call, 256 in flight", batch), load{population: base, callers: 256 / batch, batch: batch}, gubernator(o.gubernator))
 		}
 	}
-	add("cycle: Admit and Settle, Go SDK, PostgreSQL and Redis", busy, lab.weir(setup{keys: baseKeys, settles: true}, sdkCycle))
-	add("storm: Denials from one key, Go SDK, Redis", load{keys: 1, callers: 256}, lab.weir(setup{keys: 1, keyRPM: 100}, sdkAdmit))
-	add("wide: 10,000 keys and 100,000 end users", load{keys: 10 * baseKeys, callers: 256}, lab.weir(setup{keys: 10 * baseKeys}, sdkAdmit))
-	add("crowded: 1,500,000 reservations open at the start", busy, lab.weir(setup{keys: baseKeys, open: 1_500_000}, sdkAdmit))
-	// By its end every window's log is full. It must end within a minute, for its counters to be checked.
-	add("minute: Go SDK, Redis, 256 callers, after 50 s of that load", busy, lab.weir(setup{keys: baseKeys}, sdkAdmit)).longWarmUp = 50 * time.Second
-	return all
-}
-
-func (s *scenario) measure(ctx context.Context, o options) (f figures, err error) {
-	t, err := s.start(ctx)
-	if err != nil {
-		return f, err
-	}
-	defer func() { err = errors.Join(err, t.finish(&f)) }()
-	if s.longWarmUp > 0 {
-		o.warmUp, o.length = s.longWarmUp, 5*time.Second
-	}
-
-	var marks []usage
-	var markErr error
-	told, latencies, err := drive(ctx, t, s.load, o.warmUp, o.length, func() {
-		now, err := usageOf(t)
-		marks, markErr = append(marks, now), errors.Join(markErr, err)
-	})
-	if err = errors.Join(err, markErr, ctx.Err()); err != nil {
-		return f, err
-	}
-	if len(latencies) == 0 {
-		return f, errors.New("no call was answered")
-	}
-	before, after, decisions := marks[0], marks[1], float64(len(latencies)*max(1, s.batch))
-	f[rate] = decisions / after.at.Sub(before.at).Seconds()
-	f[p50], f[p99] = float64(latencies[len(latencies)/2].Microseconds()), float64(latencies[len(latencies)*99/100].Microseconds())
-	f[serverCPU], f[redisCPU] = (after.seconds[0]-before.seconds[0])*1e6/decisions, (after.seconds[1]-before.seconds[1])*1e6/decisions
-	f[serverMiB], f[redisMiB] = after.mib[0], after.mib[1]
-	return f, t.verify(ctx, told)
-}
-
-// usage is the CPU time and resident memory of the server, and then of Redis.
-type usage struct {
-	at           time.Time
-	seconds, mib [2]float64
-}
-
-func usageOf(t *target) (usage, error) {
-	u := usage{at: time.Now()}
-	for i, pid := range []int32{t.server, t.redis} {
-		if pid == 0 {
-			continue
-		}
-		p := &process.Process{Pid: pid}
-		times, timesErr := p.Times()
-		memory, memoryErr := p.MemoryInfo()
-		if err := errors.Join(timesErr, memoryErr); err != nil {
-			return u, err
-		}
-		u.seconds[i], u.mib[i] = times.User+times.System, float64(memory.RSS)/(1<<20)
-	}
-	return u, nil
-}
-
-// compare fails unless a system's counters hold what its callers were told.
-func compare(counted, told *tally) error {
-	if counted.requests != told.requests || counted.tokens != told.tokens || counted.denied != told.denied {
-		return fmt.Errorf("the counters hold %+v, and the callers were told %+v", *counted, *told)
-	}
-	return nil
+	add("denied: Admit, a tenth denied", busy, admits(under(denying)))
+	add("buckets: Admit, token buckets", busy, admits(under(buckets)))
+	add("mints: Admit, 20 keys minted a second", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, beside: mintKeys}))
+	add("replicas: Admit, two replicas", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, moreReplicas: 1}))
+	add("keys: Admit, 10,000 keys", load{population: population{10 * baseKeys, baseEndUsers}, callers: 256}, admits(setup{policy: full, keys: 10 * baseKeys}))
+	add("end-users: Admit, 100,000 end users", load{population: population{baseKeys, 10 * baseEndUsers}, callers: 256}, admits(under(full)))
+	add(fmt.Sprintf("open: Admit, %d reservations open at the start", o.open), busy, admits(setup{policy: full, keys: baseKeys, open: o.open}))
+	add("minute: Admit, after 50 s of that load", busy, admits(under(full))).timing = afterAMinute
+	billed := cycles(full)
+	billed.beside = receiveBilling
+	add("billing: Admit and Settle, with billing events and folding", busy, lab.weir(billed)).timing = whileFolding
+	return append(all,
+		&scenario{name: "start-100k: 100,000 keys", instead: lab.startUp(100_000)},
+		&scenario{name: "start-1m: 1,000,000 keys", instead: lab.startUp(1_000_000)})
 }

@@ -18,31 +18,36 @@ import (
 // lease outlasts the benchmark, so that no reservation expires in it.
 const lease = 2 * time.Hour
 
-func (r *weirRun) request(c call) weir.Request {
-	return weir.Request{APIKey: r.secrets[c.key()], Model: model, InputTokens: c.input, MaxOutputTokens: c.output, EndUser: endUserNames[c.endUser], Lease: lease}
+// way is how a scenario makes one decision. It fails if the decision is wrong.
+type way func(ctx context.Context, in *installation, r *replica, c call, into *tally) error
+
+func (in *installation) request(c call) weir.Request {
+	return weir.Request{APIKey: in.secrets[c.key], Model: model, InputTokens: c.input, MaxOutputTokens: c.output, EndUser: endUserNames[c.endUser], Lease: lease}
 }
 
-func sdkAdmit(ctx context.Context, r *weirRun, c call, into *tally) error {
-	_, err := r.sdk.Admit(ctx, r.request(c))
-	if _, denied := errors.AsType[*weir.DeniedError](err); denied {
-		into.denied++
+func sdkAdmit(ctx context.Context, in *installation, r *replica, c call, into *tally) error {
+	_, err := r.sdk.Admit(ctx, in.request(c))
+	if !in.policy.denies(c.key) {
+		into.reserved(c)
+		return err
+	}
+	if denial, ok := errors.AsType[*weir.DeniedError](err); ok && denial.GetLayer() == layers[keyLayer] && denial.GetCounter() == counterNames[requests] {
 		return nil
 	}
-	into.allow(c, c.tokens())
-	return err
+	return errors.Join(errors.New("a key whose rpm is spent was not denied for that"), err)
 }
 
-func sdkCycle(ctx context.Context, r *weirRun, c call, into *tally) error {
-	admission, err := r.sdk.Admit(ctx, r.request(c))
+func sdkCycle(ctx context.Context, in *installation, r *replica, c call, into *tally) error {
+	admission, err := r.sdk.Admit(ctx, in.request(c))
 	if err == nil {
 		_, err = r.sdk.Settle(ctx, admission.Reservation, weir.Usage{InputTokens: c.input, OutputTokens: c.used()}, nil)
 	}
-	into.allow(c, c.input+c.used())
+	into.settled(c)
 	return err
 }
 
-func grpcAdmit(ctx context.Context, r *weirRun, c call, into *tally) error {
-	return r.grpc.admit(ctx, r.secrets[c.key()], c, into)
+func grpcAdmit(ctx context.Context, in *installation, r *replica, c call, into *tally) error {
+	return r.grpc.admit(ctx, in.secrets[c.key], c, into)
 }
 
 // grpcConn is a connection of grpc-go, the client of every unary scenario.
@@ -69,10 +74,8 @@ func (g *grpcConn) admit(ctx context.Context, secret string, c call, into *tally
 		EndUser: endUserNames[c.endUser], RequestId: strconv.FormatUint(rand.Uint64(), 36), LeaseSeconds: int64(lease.Seconds())}
 	var response weirv1.AdmitResponse
 	err := g.Invoke(ctx, weirv1connect.AdmissionServiceAdmitProcedure, request, &response, withToken)
-	if response.Allowed {
-		into.allow(c, c.tokens())
-	} else {
-		into.denied++
+	if into.reserved(c); err == nil && !response.Allowed {
+		err = errors.New("a call was denied")
 	}
 	return err
 }
