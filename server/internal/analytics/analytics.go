@@ -7,6 +7,7 @@ import (
 	"context"
 	"crypto/rand"
 	_ "embed"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -35,7 +36,8 @@ const (
 	flushEvery   = time.Second
 	flushTimeout = 10 * time.Second
 	foldEvery    = 2 * time.Second
-	pruneEvery   = time.Hour
+	// lookEvery is how often hourly jobs look at the clock.
+	lookEvery = time.Second
 
 	// maxReports bounds the memory of reports. Each of their queries also waits for a turn at the database.
 	maxReports    = 4
@@ -89,7 +91,7 @@ func (s *Service) InTurn(ctx context.Context, workspace string, report func(cont
 	return cmp.Or(err, fault.Down("database", waitErr))
 }
 
-// Run stores events, folds the ledger and prunes both, until ctx ends. Then it stores what is left.
+// Run stores events, folds and partitions the ledger, and prunes both, until ctx ends. Then it stores what is left.
 func (s *Service) Run(ctx context.Context) {
 	flush := func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, flushTimeout)
@@ -101,14 +103,12 @@ func (s *Service) Run(ctx context.Context) {
 		guard.Repeat(ctx, flushEvery, s.Log, "Cannot store events for now; they are kept in memory", flush)
 	})
 	jobs.Go(func() {
-		var pruned time.Time
-		guard.Repeat(ctx, foldEvery, s.Log, "Cannot fold or prune the ledger for now", func(ctx context.Context) error {
-			now := s.Catalog.Now()
-			if err := s.Ledger.Fold(ctx, now); err != nil || now.Sub(pruned) < pruneEvery {
-				return err
-			}
-			pruned = now
-			return s.prune(ctx, now)
+		guard.Repeat(ctx, foldEvery, s.Log, "Cannot fold the ledger for now", func(ctx context.Context) error { return s.Ledger.Fold(ctx, s.Catalog.Now()) })
+	})
+	jobs.Go(func() { s.hourly(ctx, "Cannot prune events or the ledger for now", s.prune) })
+	jobs.Go(func() {
+		s.hourly(ctx, "Cannot make the ledger's partitions for now; no row is refused for that", func(ctx context.Context, now time.Time) error {
+			return s.Ledger.Partition(ctx, now, s.LedgerRetention)
 		})
 	})
 	jobs.Wait()
@@ -117,16 +117,37 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
+// hourly runs a job soon after the start, whenever the clock has moved by an hour, and a minute after
+// it has failed.
+func (s *Service) hourly(ctx context.Context, complaint string, job func(context.Context, time.Time) error) {
+	var last time.Time
+	var wait time.Duration
+	var failure error
+	guard.Repeat(ctx, lookEvery, s.Log, complaint, func(ctx context.Context) error {
+		now := s.Catalog.Now()
+		if now.Sub(last).Abs() < wait {
+			return failure
+		}
+		last, wait = now, time.Hour
+		if failure = guard.Catch(func() error { return job(ctx, now) }); failure != nil {
+			wait = time.Minute
+		}
+		if errors.Is(failure, ledger.ErrBusy) {
+			failure = nil
+		}
+		return failure
+	})
+}
+
 func (s *Service) prune(ctx context.Context, now time.Time) error {
 	before := ledger.Floor(max(0, now.Add(-s.Retention).UnixMicro()), ledger.Minute)
 	for w := range s.Catalog.Snapshot().Workspaces() {
-		err := s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_events"), w.ID, before)
-		if err == nil && s.LedgerRetention > 0 {
-			err = s.Ledger.Prune(ctx, w.ID, now.Add(-s.LedgerRetention))
-		}
-		if err != nil {
+		if err := s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_events"), w.ID, before); err != nil {
 			return err
 		}
 	}
-	return s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_writers"), before)
+	if err := s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_writers"), before); err != nil || s.LedgerRetention == 0 {
+		return err
+	}
+	return s.Ledger.Prune(ctx, now, s.LedgerRetention)
 }

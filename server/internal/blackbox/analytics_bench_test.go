@@ -62,7 +62,7 @@ func BenchmarkReports(b *testing.B) {
 	}
 	b.Log("folded in", time.Since(began))
 	timed("VACUUM ANALYZE")
-	b.Log("MiB of rows and of roll-ups:", w.Number("SELECT pg_total_relation_size('ledger') >> 20"), w.Number("SELECT pg_total_relation_size('ledger_rollups') >> 20"))
+	b.Log("MiB of rows and of roll-ups:", w.Number("SELECT sum(pg_total_relation_size(relid))::bigint >> 20 FROM pg_partition_tree('ledger')"), w.Number("SELECT pg_total_relation_size('ledger_rollups') >> 20"))
 
 	const month = "start_time=2026-01-01T00:00:00Z"
 	const plainSum = "SELECT count(*), sum(input_tokens), sum(output_tokens), sum(cost_nanos) FROM ledger"

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
@@ -64,6 +65,13 @@ func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more
 		return nil
 	}
 	err = l.db.InTurn(ctx, store.Reports, q.After.Workspace, func() error {
+		var floor int64
+		if err := l.db.Read.QueryRowContext(ctx, l.queries.Get("floor"), floorLevel).Scan(&floor); err != nil {
+			return err
+		}
+		if q.After.Admitted < floor {
+			q.After.Admitted, q.After.Nonce = floor-1, math.MaxInt64
+		}
 		return l.eachEvent(ctx, "settled", take, q.After.Workspace, q.After.Admitted, q.After.Nonce, q.Until, jsonList(q.Keys), jsonList(q.ExternalIDs), q.Size+1)
 	})
 	if errors.Is(err, errFull) {

@@ -23,6 +23,9 @@ RETURNING workspace_id, requests
 DELETE FROM billing_outbox WHERE seq IN (SELECT seq FROM billing_outbox ORDER BY seq LIMIT $1)
 RETURNING workspace_id, requests
 
+-- name: floor
+SELECT coalesce(max(start_us), 0) FROM ledger_horizons WHERE level = $1
+
 -- name: event
 -- The statements below follow this one.
 SELECT admitted_us, nonce, request_id, metadata, model, external_entity_id, key_prefix, end_user,
@@ -42,16 +45,19 @@ WHERE workspace_id = $1 AND admitted_us = ref.value ->> 0 AND nonce = ref.value 
 ORDER BY admitted_us, nonce
 
 -- name: settled postgres
--- $5 and $6 are JSON lists, and an empty one matches every row.
+-- $5 and $6 are JSON lists, and an empty one matches every row. $2 is given twice, since
+-- partitions are left out by a plain bound, and not by a pair.
 FROM ledger
-WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND admitted_us < $4 AND status = 'settled'
+WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settled'
+    AND admitted_us >= $2 AND admitted_us < $4
     AND ($5::text = '[]' OR key_prefix IN (SELECT jsonb_array_elements_text($5::text::jsonb)))
     AND ($6::text = '[]' OR external_entity_id IN (SELECT jsonb_array_elements_text($6::text::jsonb)))
 ORDER BY admitted_us, nonce LIMIT $7
 
 -- name: settled sqlite
 FROM ledger
-WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND admitted_us < $4 AND status = 'settled'
+WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settled'
+    AND admitted_us < $4
     AND ($5 = '[]' OR key_prefix IN (SELECT value FROM json_each($5)))
     AND ($6 = '[]' OR external_entity_id IN (SELECT value FROM json_each($6)))
 ORDER BY admitted_us, nonce LIMIT $7

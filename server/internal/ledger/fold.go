@@ -9,16 +9,15 @@ import (
 	"strings"
 	"time"
 
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/store"
 )
-
-// quiet is, by span, how long a bucket must have been over and unwritten before it is summed.
-var quiet = map[int64]int64{Minute: 15 * Second, Hour: Minute, Day: 10 * Minute}
 
 // foldJob owns the turns in which the ledger is folded and pruned.
 const foldJob = "fold"
 
-var errLocked = errors.New("another replica is folding")
+// ErrBusy says that another replica is doing the same upkeep.
+var ErrBusy = errors.New("another replica is at work on the ledger")
 
 // bucket is one span of one level.
 type bucket struct {
@@ -39,114 +38,69 @@ func (l *Ledger) Fold(ctx context.Context, now time.Time) (err error) {
 	for more := true; more && err == nil; {
 		more, err = l.foldSome(ctx, now.UnixMicro())
 	}
-	if errors.Is(err, errLocked) {
+	if errors.Is(err, ErrBusy) {
 		return nil
 	}
 	return err
 }
 
 func (l *Ledger) foldSome(ctx context.Context, now int64) (more bool, err error) {
-	var aged, due []bucket
-	err = l.locked(ctx, func(tx *sql.Tx) error {
-		d, err := l.distrusted(ctx, tx, "", 0, 0)
-		if err != nil {
-			return err
-		}
-		if aged, err = l.raiseHorizons(ctx, tx, d.horizons, now); err != nil {
-			return err
-		}
-		if err := l.takeMarks(ctx, tx, d.horizons, now); err != nil {
-			return err
-		}
-		return store.Each(ctx, tx, func(rows *sql.Rows) error {
-			var b bucket
-			var id int
-			err := rows.Scan(&b.workspace, &id, &b.start)
-			if i := slices.IndexFunc(levels, func(l *level) bool { return l.id == id }); i >= 0 {
-				b.level = levels[i]
-				due = append(due, b)
-			}
-			return err
-		}, l.queries.Get("due"), now)
+	var aged []bucket
+	err = l.locked(ctx, foldJob, "lock_folds", func(tx *sql.Tx) (err error) {
+		aged, err = l.survey(ctx, tx, now)
+		return err
 	})
 	if err != nil {
 		return false, err
 	}
 	for _, b := range aged {
-		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), b.level.id, b.start, ""); err != nil {
+		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), b.level.id, b.start); err != nil {
 			return false, err
 		}
+	}
+	due, err := l.due(ctx, now)
+	if err != nil {
+		return false, err
 	}
 	fold := l.foldInSteps
 	if l.db.Dialect == store.Postgres {
 		fold = l.foldAtOnce
 	}
+	// A bucket that cannot be summed stays stale, which is safe, and must not keep the others so.
+	var failed error
 	for _, b := range due {
-		if err := fold(ctx, b); err != nil {
+		err := fold(ctx, b)
+		if guard.IsBug(err) || store.IsBadRow(err) {
+			failed, err = err, l.postpone(ctx, b, now+Hour)
+		}
+		if err != nil {
 			return false, err
 		}
 	}
-	return len(due) > 0, nil
+	return len(due) > 0, failed
 }
 
-// locked runs a transaction during which no other replica takes marks, moves horizons or folds.
-func (l *Ledger) locked(ctx context.Context, work func(*sql.Tx) error) error {
-	return l.db.InTurn(ctx, store.Upkeep, foldJob, func() error {
+func (l *Ledger) postpone(ctx context.Context, b bucket, until int64) error {
+	return l.locked(ctx, foldJob, "lock_folds", func(tx *sql.Tx) error {
+		return l.db.Insert(ctx, tx, l.queries.Get("make_stale"), [][]any{b.args(until)})
+	})
+}
+
+// locked runs a transaction in a job's turn, holding the lock that a statement takes. Under "lock_folds"
+// no other replica takes marks, moves horizons or folds.
+func (l *Ledger) locked(ctx context.Context, job, lock string, work func(*sql.Tx) error) error {
+	return l.db.InTurn(ctx, store.Upkeep, job, func() error {
 		return l.db.BackgroundTx(ctx, func(tx *sql.Tx) error {
 			var held bool
-			if err := tx.QueryRowContext(ctx, l.queries.Get("lock_folds")).Scan(&held); err != nil {
+			if err := tx.QueryRowContext(ctx, l.queries.Get(lock)).Scan(&held); err != nil {
 				return err
 			}
 			if !held {
-				return errLocked
+				return ErrBusy
 			}
 			return work(tx)
 		})
 	})
-}
-
-// raiseHorizons returns the new horizon of each level that it moved.
-func (l *Ledger) raiseHorizons(ctx context.Context, tx *sql.Tx, horizons map[int]int64, now int64) (moved []bucket, err error) {
-	for _, lv := range levels {
-		horizon := Floor(now, Hour) - lv.keep
-		if lv.keep == 0 || horizon <= horizons[lv.id] {
-			continue
-		}
-		for _, name := range []string{"raise_horizon", "forget_stale"} {
-			if _, err := tx.ExecContext(ctx, l.queries.Get(name), lv.id, horizon); err != nil {
-				return nil, err
-			}
-		}
-		horizons[lv.id], moved = horizon, append(moved, bucket{level: lv, start: horizon})
-	}
-	return moved, nil
-}
-
-// takeMarks turns marks into stale buckets. A write that commits later keeps its mark, so a fold
-// that follows has either seen a write or left it marked.
-func (l *Ledger) takeMarks(ctx context.Context, tx *sql.Tx, horizons map[int]int64, now int64) error {
-	stale := map[bucket]bool{}
-	err := store.Each(ctx, tx, func(rows *sql.Rows) error {
-		var workspace string
-		var minute int64
-		err := rows.Scan(&workspace, &minute)
-		for _, lv := range levels {
-			if start := Floor(minute, lv.span); start >= horizons[lv.id] {
-				stale[bucket{workspace, lv, start}] = true
-			}
-		}
-		return err
-	}, l.queries.Get("take_marks"))
-	if err != nil {
-		return err
-	}
-	for b := range stale {
-		due := max(now, b.start+b.level.span) + quiet[b.level.span]
-		if _, err := tx.ExecContext(ctx, l.queries.Get("make_stale"), b.args(due)...); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // sources calls use with each statement that selects some of a bucket's new roll-ups.
@@ -177,7 +131,7 @@ func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use fu
 
 // foldAtOnce replaces a bucket's roll-ups within PostgreSQL, in one transaction.
 func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
-	return l.locked(ctx, func(tx *sql.Tx) error {
+	return l.locked(ctx, foldJob, "lock_folds", func(tx *sql.Tx) error {
 		result, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
 		if err != nil {
 			return err
@@ -242,18 +196,4 @@ func (l *Ledger) refill(ctx context.Context, b bucket) error {
 		_, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
 		return err
 	})
-}
-
-// Prune deletes a workspace's rows, with their roll-ups, of the UTC days that ended by a time.
-func (l *Ledger) Prune(ctx context.Context, workspace string, before time.Time) error {
-	cut := Floor(max(before.UnixMicro(), 0), Day)
-	if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_rows"), workspace, cut); err != nil {
-		return err
-	}
-	for _, lv := range levels {
-		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), lv.id, cut, workspace); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -49,3 +49,7 @@ WITH RECURSIVE workspaces (name) AS (
 -- name: latest
 -- This follows workspaces.
 SELECT coalesce(max((SELECT max(admitted_us) FROM {table} WHERE workspace_id = name)), 0) FROM workspaces
+
+-- name: with_rows_before
+-- This follows workspaces.
+SELECT name FROM workspaces WHERE (SELECT min(admitted_us) FROM {table} WHERE workspace_id = name) < $1

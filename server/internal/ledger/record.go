@@ -155,11 +155,12 @@ func (l *Ledger) write(ctx context.Context, inTx transact, entries []*Entry) {
 		return
 	}
 	entries = unwritten(entries)
+	transient, _ := misplaced(err)
 	switch refused := store.IsBadRow(err); {
 	case len(entries) > 1 && (refused || guard.IsBug(err)):
 		l.write(ctx, inTx, entries[:len(entries)/2])
 		l.write(ctx, inTx, entries[len(entries)/2:])
-	case refused:
+	case refused && !transient:
 		_ = fail(entries, guard.Bug(err))
 	default:
 		_ = fail(entries, err)

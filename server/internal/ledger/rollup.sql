@@ -1,5 +1,11 @@
 -- A word in braces is replaced by column names or conditions, never by a caller's text.
 
+-- name: begin_reading postgres
+-- The lock comes before the snapshot, which neither statement takes. A plan for the very values
+-- leaves out the partitions of other times.
+LOCK TABLE ONLY ledger IN ACCESS SHARE MODE;
+SET LOCAL plan_cache_mode = force_custom_plan
+
 -- name: distrusted
 -- Level 0 is a mark, which concerns every level. A negative level gives that level's horizon.
 SELECT DISTINCT 0, start_us FROM ledger_marks WHERE workspace_id = $1
@@ -47,9 +53,13 @@ SELECT pg_try_advisory_xact_lock(2003134834, 4) AND set_config('idle_in_transact
 -- name: lock_folds sqlite
 SELECT true
 
--- name: raise_horizon
+-- name: set_horizon
 INSERT INTO ledger_horizons (level, start_us) VALUES ($1, $2)
 ON CONFLICT (level) DO UPDATE SET start_us = excluded.start_us
+
+-- name: raise_floor
+INSERT INTO ledger_horizons (level, start_us) VALUES ($1, $2)
+ON CONFLICT (level) DO UPDATE SET start_us = excluded.start_us WHERE ledger_horizons.start_us < excluded.start_us
 
 -- name: forget_stale
 DELETE FROM ledger_stale WHERE level = $1 AND start_us < $2
@@ -57,12 +67,21 @@ DELETE FROM ledger_stale WHERE level = $1 AND start_us < $2
 -- name: take_marks
 DELETE FROM ledger_marks RETURNING workspace_id, start_us
 
+-- name: take_relayed
+DELETE FROM ledger_stale WHERE level = $1 RETURNING workspace_id, start_us
+
+-- name: hours_with_rows
+-- Level 25 has every hour for as long as the ledger does, unless it is stale or still marked.
+SELECT workspace_id, start_us FROM ledger_rollups WHERE level = 25 AND start_us >= $1
+UNION SELECT workspace_id, start_us FROM ledger_stale WHERE level = 25 AND start_us >= $1
+
 -- name: make_stale
-INSERT INTO ledger_stale (workspace_id, level, start_us, due_us) VALUES ($1, $2, $3, $4)
+INSERT INTO ledger_stale (workspace_id, level, start_us, due_us) VALUES :rows
 ON CONFLICT (workspace_id, level, start_us) DO UPDATE SET due_us = excluded.due_us
 
 -- name: due
-SELECT workspace_id, level, start_us FROM ledger_stale WHERE due_us <= $1 ORDER BY level, start_us LIMIT 200
+SELECT workspace_id, level, start_us FROM ledger_stale WHERE due_us <= $1
+ORDER BY row_number() OVER (PARTITION BY workspace_id ORDER BY level, start_us), level LIMIT 200
 
 -- name: make_fresh
 DELETE FROM ledger_stale WHERE workspace_id = $1 AND level = $2 AND start_us = $3
@@ -83,13 +102,13 @@ VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 
 -- name: drop_level postgres
 DELETE FROM ledger_rollups WHERE ctid = ANY (ARRAY(
-    SELECT ctid FROM ledger_rollups WHERE level = $1 AND start_us < $2 AND $3 IN ('', workspace_id) LIMIT 20000))
+    SELECT ctid FROM ledger_rollups WHERE level = $1 AND start_us < $2 LIMIT 20000))
 
 -- name: drop_level sqlite
 DELETE FROM ledger_rollups WHERE rowid IN (
-    SELECT rowid FROM ledger_rollups WHERE level = $1 AND start_us < $2 AND $3 IN ('', workspace_id) LIMIT 1000)
+    SELECT rowid FROM ledger_rollups WHERE level = $1 AND start_us < $2 LIMIT 1000)
 
 -- name: drop_rows
-DELETE FROM ledger WHERE (workspace_id, admitted_us, nonce) IN (
-    SELECT workspace_id, admitted_us, nonce FROM ledger WHERE workspace_id = $1 AND admitted_us < $2
-    ORDER BY admitted_us LIMIT 1000)
+-- This takes a workspace's first thousand rows or so, as one range of its key.
+DELETE FROM ledger WHERE workspace_id = $1 AND admitted_us < $2 AND admitted_us <= coalesce((
+    SELECT admitted_us FROM ledger WHERE workspace_id = $1 AND admitted_us < $2 ORDER BY admitted_us LIMIT 1 OFFSET 999), $2)

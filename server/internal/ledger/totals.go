@@ -89,26 +89,41 @@ func (l *Ledger) totalsInTurn(ctx context.Context, kind store.Work, q Query) (to
 	if len(q.Among) > MaxAmong || len(q.Among) > 0 && q.Split == Together {
 		return nil, fmt.Errorf("a query's Among needs a Split and at most %d values, and has %d", MaxAmong, len(q.Among))
 	}
-	err := l.db.InTurn(ctx, kind, q.Workspace, func() (err error) {
-		totals, err = l.totals(ctx, q, levelsWith(q.needs(), q.Step))
-		return err
+	err := l.db.InTurn(ctx, kind, q.Workspace, func() error {
+		return l.inSnapshot(ctx, func(tx *sql.Tx) (err error) {
+			totals, err = l.totals(ctx, tx, q)
+			return err
+		})
 	})
 	return totals, fault.Down("database", err)
 }
 
-// totals reads in one snapshot, in which every change is either in a roll-up or marked.
-func (l *Ledger) totals(ctx context.Context, q Query, usable []*level) (totals []Total, err error) {
-	if q.From = max(q.From, 0); q.From >= q.Until {
-		return nil, nil
-	}
+// inSnapshot runs reads that see one state of the database, from which no partition is dropped.
+func (l *Ledger) inSnapshot(ctx context.Context, read func(*sql.Tx) error) error {
 	tx, err := l.db.Read.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer func() { _ = tx.Rollback() }()
+	if l.db.Dialect == store.Postgres {
+		if _, err := tx.ExecContext(ctx, l.queries.Get("begin_reading")); err != nil {
+			return err
+		}
+	}
+	if err := read(tx); err != nil {
+		return err
+	}
+	return tx.Commit()
+}
+
+// totals needs a snapshot, in which every change is either in a roll-up or marked.
+func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Total, err error) {
 	d, err := l.distrusted(ctx, tx, q.Workspace, q.From, q.Until)
 	if err != nil {
 		return nil, err
+	}
+	if q.From = max(q.From, d.horizons[floorLevel]); q.From >= q.Until {
+		return nil, nil
 	}
 	type cell struct {
 		start int64
@@ -129,14 +144,14 @@ func (l *Ledger) totals(ctx context.Context, q Query, usable []*level) (totals [
 		totals[place].Add(t)
 		return err
 	}
-	for _, s := range d.cover(q.From, q.Until, usable) {
+	for _, s := range d.cover(q.From, q.Until, levelsWith(q.needs(), q.Step)) {
 		statement, args := l.sum(q, s, q.Bucket("{time}")+", "+q.Split.SQL(), "1, 2")
 		if err := store.Each(ctx, tx, add, statement, args...); err != nil {
 			return nil, err
 		}
 	}
 	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
-	return totals, tx.Commit()
+	return totals, nil
 }
 
 // MostOpen returns the most of a query's requests that were open at one time. With a split, that is

@@ -93,14 +93,29 @@ func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 
 func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
 
+// takeMarksAsFormat1 does what an old replica's fold begins with. SQLite never has one beside it.
+func takeMarksAsFormat1(t *testing.T, l *Ledger) {
+	var ids, spans []int64
+	for _, lv := range levels {
+		if lv.original() {
+			ids, spans = append(ids, int64(lv.id)), append(spans, lv.span)
+		}
+	}
+	if l.db.Dialect == store.Postgres {
+		exec(t, l.db.Write, `WITH taken AS (DELETE FROM ledger_marks RETURNING *) INSERT INTO ledger_stale
+			SELECT DISTINCT workspace_id, level, start_us / span * span, 0 FROM taken, unnest($1::int[], $2::bigint[]) AS known (level, span)
+			ON CONFLICT DO NOTHING`, ids, spans)
+	}
+}
+
 func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 	onBothStores(t, func(t *testing.T, a, b *Ledger) {
-		r, now, rows := rand.New(rand.NewPCG(7, 9)), noon, map[ID]*Entry{}
+		r, now, rows := rand.New(rand.NewPCG(7, 9)), noon+15*Day, map[ID]*Entry{}
 		var written []*Entry
 		var latest int64
 		past := func() int64 {
 			at := now - r.Int64N(pick(r, Minute, Hour, Day, 12*Day))
-			return Floor(at, pick(r, 1, Minute, Hour, Day)) + pick[int64](r, -1, 0, 0, 1)
+			return Floor(at, pick(r, 1, Minute, quarter, Hour, Day)) + pick[int64](r, -1, 0, 0, 1)
 		}
 		for round := range int64(30) {
 			var batch []*Entry
@@ -126,6 +141,14 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 			if got, err := a.Latest(t.Context()); got != latest || err != nil {
 				t.Fatalf("round %d: the latest is %d, %v; want %d", round, got, err, latest)
 			}
+			switch r.IntN(8) {
+			case 0, 1, 2:
+				takeMarksAsFormat1(t, a)
+			case 3:
+				forgetLaterLevels(t, a)
+			case 4:
+				must(t, b.Partition(t.Context(), time.UnixMicro(now), fortyDays))
+			}
 			for range r.IntN(3) {
 				now += r.Int64N(pick(r, Minute, Minute, Hour, Day))
 				must(t, pick(r, a, b).Fold(t.Context(), time.UnixMicro(now)))
@@ -136,7 +159,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				q := Query{Workspace: "w", From: pick(r, 0, past(), e.Admitted), Until: pick(r, now+Day, past(), e.Admitted, e.Admitted+1)}
 				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP)}
 				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel)
-				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, Hour, Day)
+				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day)
 				if q.Split != Together && r.IntN(2) == 0 {
 					q.Among = []string{e.Group, e.Key, "u", e.Model, "b'; {filter}%", pick(r, "", "10.0.0.1")}
 				}
@@ -236,23 +259,6 @@ func TestARowOnlyMovesOn(t *testing.T) {
 			if e.Status != step.stored || e.Written != step.written || e.Late != step.late || (e.Cost == int64(i)) != step.written {
 				t.Errorf("step %d: got %+v", i, e)
 			}
-		}
-	})
-}
-
-func TestPruneDeletesWholeDaysOfOneWorkspace(t *testing.T) {
-	onBothStores(t, func(t *testing.T, l, _ *Ledger) {
-		midnight := Floor(noon, Day) - 40*Day
-		other := entryAt(midnight-1, 1, Settled, 1)
-		other.Workspace = "other"
-		must(t, l.Record([]*Entry{entryAt(midnight-1, 1, Settled, 1), entryAt(midnight, 2, Settled, 10), other}))
-		foldAll(t, l, noon)
-		must(t, l.Prune(t.Context(), "w", time.UnixMicro(midnight+Hour)))
-		var rows int
-		must(t, l.db.Read.QueryRow("SELECT count(*) FROM ledger").Scan(&rows))
-		kept, err := l.Totals(t.Context(), Query{Workspace: "other", Until: noon})
-		if cost := total(t, l).Cost; cost != 10 || rows != 2 || len(kept) != 1 || err != nil {
-			t.Errorf("cost %d in %d rows; the other workspace has %v, %v", cost, rows, kept, err)
 		}
 	})
 }

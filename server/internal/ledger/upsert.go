@@ -21,7 +21,8 @@ type transact func(ctx context.Context, work func(*sql.Tx) error) error
 // not have been stored.
 func (l *Ledger) upsert(ctx context.Context, inTx transact, entries []*Entry) error {
 	if l.db.Dialect == store.Postgres {
-		if err := wholly(entries, func() error { return l.upsertAll(ctx, entries) }); err != nil {
+		write := func() error { return wholly(entries, func() error { return l.upsertAll(ctx, entries) }) }
+		if err := l.placing(ctx, write); err != nil {
 			return err
 		}
 		return l.readBack(ctx, l.db.Write, entries)
