@@ -1,10 +1,12 @@
 -- A word in braces is replaced by column names or conditions, never by a caller's text.
 
 -- name: begin_reading postgres
--- The lock comes before the snapshot, which neither statement takes. A plan for the very values
+-- The lock comes before the snapshot, which none of these takes. A plan for the very values
 -- leaves out the partitions of other times.
 LOCK TABLE ONLY ledger IN ACCESS SHARE MODE;
-SET LOCAL plan_cache_mode = force_custom_plan
+SET LOCAL plan_cache_mode = force_custom_plan;
+-- A replica that freezes in mid-read must not keep partitions from being dropped for ever.
+SET LOCAL idle_in_transaction_session_timeout = '30s'
 
 -- name: distrusted
 -- Level 0 is a mark, which concerns every level. A negative level gives that level's horizon.
