@@ -2,7 +2,6 @@ package admission
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -16,25 +15,25 @@ import (
 // maxRounds is more trips to the meter than any chain of fallbacks and rebuilds can need.
 const maxRounds = 500
 
-var errUnsettled error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "The counters keep changing; try again."}
+var errNoProgress error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "The counters keep changing; try again."}
 
 // Admit decides one request, and holds it in a queue if its policy says so.
 func (s *Service) Admit(ctx context.Context, workspace string, request *weirv1.AdmitRequest) (decision Decision) {
-	sp, a := s.space(workspace), newAttempt(request, &decision)
+	ws, a := s.workspace(workspace), newAttempt(request, &decision)
 	defer a.free()
 	if a.Err == nil {
-		s.decide(sp, []*attempt{a})
+		s.decide(ws, []*attempt{a})
 	}
 	if a.MustWait {
-		s.wait(ctx, sp, a)
+		s.wait(ctx, ws, a)
 	}
-	s.report(sp, a)
+	s.report(ws, a)
 	return decision
 }
 
 // AdmitAll decides requests in order, each on its own. It never waits.
 func (s *Service) AdmitAll(workspace string, requests []*weirv1.AdmitRequest) []Decision {
-	sp, decisions := s.space(workspace), make([]Decision, len(requests))
+	ws, decisions := s.workspace(workspace), make([]Decision, len(requests))
 	all := make([]*attempt, len(requests), 2*len(requests))
 	pending := all[len(all):]
 	for i, request := range requests {
@@ -42,43 +41,48 @@ func (s *Service) AdmitAll(workspace string, requests []*weirv1.AdmitRequest) []
 			pending = append(pending, all[i])
 		}
 	}
-	s.decide(sp, pending)
+	s.decide(ws, pending)
 	for _, a := range all {
-		s.report(sp, a)
+		s.report(ws, a)
 		a.free()
 	}
 	return decisions
 }
 
 // decide takes attempts to the meter until each has a decision or must wait. It reuses pending.
-func (s *Service) decide(sp *space, pending []*attempt) {
-	if !sp.used.Load() {
-		sp.used.Store(true)
+func (s *Service) decide(ws *workspaceState, pending []*attempt) {
+	if !ws.used.Load() {
+		ws.used.Store(true)
 	}
 	ops := make([]*meter.Op, 0, len(pending))
 	for round := 0; len(pending) > 0; round++ {
-		pending, ops = s.prepareAll(sp, pending), ops[:0]
+		pending, ops = s.prepareAll(ws, pending), ops[:0]
 		for _, a := range pending {
 			ops = append(ops, &a.op)
 		}
-		err := errUnsettled
+		err := errNoProgress
 		if round < maxRounds {
-			err = sp.do(ops...)
+			err = ws.do(ops...)
 		}
-		var chores chores
+		var needs prerequisites
 		again := pending[:0]
 		for _, a := range pending {
 			if err != nil {
-				s.fail(sp, a, err)
-			} else if s.conclude(sp, a, &chores) {
+				s.fail(ws, a, err)
+			} else if a.guarded(func() bool { return s.conclude(ws, a, &needs) }) {
 				again = append(again, a)
 			}
 		}
 		pending = again[:0]
-		s.doChores(sp, &chores)
+		s.provide(ws, &needs)
 		for _, a := range again {
-			if err := chores.errorOf(&a.op); err != nil {
-				s.fail(sp, a, err)
+			err := needs.errorOf(&a.op)
+			if err != nil && a.op.Outcome == meter.NeedsBase && s.AllowOnOutage && !isOutage(err) && !a.waivesBase {
+				// The ledger is out of reach and the meter is not, so all that it has counted still holds.
+				err, a.waivesBase = s.waiveBases(ws, needs.bases[&a.op]), true
+			}
+			if err != nil {
+				s.fail(ws, a, err)
 			} else {
 				pending = append(pending, a)
 			}
@@ -87,19 +91,25 @@ func (s *Service) decide(sp *space, pending []*attempt) {
 }
 
 // prepareAll returns the attempts that need the meter, and decides the others.
-func (s *Service) prepareAll(sp *space, pending []*attempt) []*attempt {
-	w, now, refreshed := s.Catalog.Snapshot().Workspace(sp.id), s.Meter.Now().UnixMilli(), false
+func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt {
+	snapshot := s.Catalog.Snapshot()
+	w, now, refreshed := snapshot.Workspace(ws.id), s.Meter.Now().UnixMilli(), false
 	ready := pending[:0]
 	for _, a := range pending {
+		// A replica of format 1 would misread a reservation with marks.
+		a.marked = snapshot.Format() > 1
 		key, known := w.KeyBySecret(a.request.ApiKey, now)
 		if !known && !refreshed {
-			w, refreshed = s.Catalog.Refresh().Workspace(sp.id), true
+			w, refreshed = s.Catalog.Refresh().Workspace(ws.id), true
 			now = s.Meter.Now().UnixMilli()
 			key, _ = w.KeyBySecret(a.request.ApiKey, now)
 		}
-		if key == nil {
+		switch {
+		case w.Err() != nil:
+			*a.Decision = Decision{Err: w.Err()}
+		case key == nil:
 			*a.Decision, a.route, a.first = Decision{Denial: ErrInvalidKey}, nil, nil
-		} else if s.prepareNext(sp, w, key, a, now) {
+		case a.guarded(func() bool { return s.prepareNext(ws, w, key, a, now) }):
 			ready = append(ready, a)
 		}
 	}
@@ -107,9 +117,9 @@ func (s *Service) prepareAll(sp *space, pending []*attempt) []*attempt {
 }
 
 // prepareNext prepares the requested model, or the next fallback that the key could be granted.
-func (s *Service) prepareNext(sp *space, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) bool {
+func (s *Service) prepareNext(ws *workspaceState, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) bool {
 	for {
-		denial := s.prepare(sp, w, key, a, now)
+		denial := s.prepare(ws, w, key, a, now)
 		tooMuch := denial == nil && a.op.Amounts[meter.Cost] == meter.MaxAmount && a.price.Cost(a.estimate()) > money.Max
 		switch {
 		case denial == nil && !tooMuch:
@@ -129,34 +139,39 @@ func (s *Service) prepareNext(sp *space, w *catalog.Workspace, key *catalog.Key,
 }
 
 // conclude reads the meter's answer, and reports whether the attempt needs another round.
-func (s *Service) conclude(sp *space, a *attempt, chores *chores) (again bool) {
+func (s *Service) conclude(ws *workspaceState, a *attempt, needs *prerequisites) (again bool) {
 	switch op := &a.op; {
 	case op.Outcome == meter.Done && a.ahead != nil:
 		return a.blocked(a.ahead)
 	case op.Outcome == meter.Done:
 		a.at = op.Time
-		s.grant(sp, a)
+		s.grant(ws, a)
 	case op.Outcome == meter.Repeated:
-		a.reservation = heldReservation(op.Held)
+		if a.reservation, a.Err = heldReservation(op.Held); a.Err != nil {
+			return false
+		}
 		a.requestID, a.Model, a.fallbacks = a.request.RequestId, a.model, nil
-		s.grant(sp, a)
+		s.grant(ws, a)
 	case op.Outcome == meter.Denied:
 		return a.blocked(a.blocker())
 	default:
-		chores.add(op, a.route.Plan, a.subjects)
+		needs.add(op, a.route.Plan, a.subjects)
 		return true
 	}
 	return false
 }
 
-func (s *Service) grant(sp *space, a *attempt) {
+func (s *Service) grant(ws *workspaceState, a *attempt) {
 	a.Allowed, a.RequestRoom, a.TokenRoom = true, a.op.RequestRoom, a.op.TokenRoom
 	if !a.request.DryRun {
-		a.Reservation, a.Expires = s.signer.sign(sp.id, &a.reservation), a.op.Expires
+		a.Reservation, a.Expires = s.signer.sign(ws.id, &a.reservation), a.op.Expires
+	}
+	if a.waivesBase && !a.degraded {
+		a.Degraded, a.Warnings = true, append(a.Warnings, &weirv1.Warning{Code: "degraded", Message: "The ledger is out of reach, so a quota was checked without its earlier usage."})
 	}
 	for _, note := range a.op.Notes {
 		if note.Kind == meter.Breached {
-			counter := a.route.CounterOf(a.op.Counters[note.Counter])
+			counter := a.route.CounterAt(a.op.Scopes, note.Place)
 			rule, warning := counter.Rules[note.Limit], &weirv1.Warning{Code: "soft_limit_exceeded"}
 			warning.Layer, warning.ScopeId = counter.Where(a.subjects)
 			warning.Counter = rule.Name
@@ -207,10 +222,10 @@ func (a *attempt) deny(now int64) {
 	}
 }
 
-// fail ends an attempt that a store did not answer.
-func (s *Service) fail(sp *space, a *attempt, err error) {
+// fail ends an attempt that could not be decided.
+func (s *Service) fail(ws *workspaceState, a *attempt, err error) {
 	switch now := s.Meter.Now(); {
-	case !s.AllowOnOutage || errors.Is(err, fault.ErrOverloaded) || errors.Is(err, errUnsettled):
+	case !s.AllowOnOutage || !isOutage(err):
 		a.Err = err
 	case len(a.fallbacks) > 0:
 		a.deny(now.UnixMilli())
@@ -218,6 +233,6 @@ func (s *Service) fail(sp *space, a *attempt, err error) {
 		a.at, a.degraded, a.Degraded = meter.Instant(now.UnixMilli()*1000), true, true
 		a.op.Result = meter.Result{Expires: now.UnixMilli() + a.op.Lease}
 		a.Warnings = append(a.Warnings, &weirv1.Warning{Code: "degraded", Message: "The counters are out of reach, so no limit was checked."})
-		s.grant(sp, a)
+		s.grant(ws, a)
 	}
 }

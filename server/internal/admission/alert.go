@@ -69,41 +69,38 @@ func newAlertMemory() alertMemory {
 }
 
 // alertOn raises the alerts in an operation's notes.
-func (s *Service) alertOn(sp *space, r *route, subjects policy.Subjects, op *meter.Op) {
+func (s *Service) alertOn(ws *workspaceState, r *route, subjects policy.Subjects, op *meter.Op) {
 	for _, note := range op.Notes {
-		if note.Kind == meter.Predates {
-			continue
-		}
-		counter := r.CounterOf(op.Counters[note.Counter])
+		counter := r.CounterAt(op.Scopes, note.Place)
 		rule, capacity := &counter.Rules[note.Limit], counter.Limits[note.Limit].Capacity
 		switch {
 		case note.Kind == meter.BurstBegan:
-			s.raise(sp, subjects, counter, rule, BurstBegun, 0, 0)
+			s.raise(ws, subjects, counter, rule, BurstBegun, 0, 0)
 			continue
 		case rule.Soft && (note.Kind == meter.Breached || note.Value > capacity):
-			s.raise(sp, subjects, counter, rule, SoftPassed, 0, note.Value)
+			s.raise(ws, subjects, counter, rule, SoftPassed, 0, note.Value)
 		case !rule.Soft && rule.IsBudget() && note.Value >= capacity:
-			s.raise(sp, subjects, counter, rule, BudgetSpent, 100, note.Value)
+			s.raise(ws, subjects, counter, rule, BudgetSpent, 100, note.Value)
 		}
 		for _, percent := range rule.AlertAtPercent {
 			// On a hard budget, 100% is the budget being spent.
 			if note.Value >= policy.Share(capacity, percent) && (percent < 100 || rule.Soft || !rule.IsBudget()) {
-				s.raise(sp, subjects, counter, rule, PercentCrossed, percent, note.Value)
+				s.raise(ws, subjects, counter, rule, PercentCrossed, percent, note.Value)
 			}
 		}
 	}
 }
 
-func (s *Service) raise(sp *space, subjects policy.Subjects, counter *policy.Counter, rule *policy.Rule, kind AlertKind, percent int32, used int64) {
+func (s *Service) raise(ws *workspaceState, subjects policy.Subjects, counter *policy.Counter, rule *policy.Rule, kind AlertKind, percent int32, used int64) {
 	if s.Alert == nil {
 		return
 	}
-	now, key := s.Meter.Now(), alertKey{sp.id, counter.Name, subjects.Of(counter), rule.Name, rule.Amount, rule.Soft, kind, percent}
+	now, key := s.Meter.Now(), alertKey{ws.id, counter.Name, subjects.Of(counter), rule.Name, rule.Amount, rule.Soft, kind, percent}
 	if quietUntil, ok := s.alerts.Get(key); ok && now.UnixMilli() < quietUntil {
 		return
 	}
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %s %d %t %s %d", key.workspace, key.counter, key.subject, key.limit, key.amount, key.soft, kind, percent))
-	alert := Alert{Kind: kind, Workspace: sp.id, Key: hex.EncodeToString(sum[:16]), Time: now, QuietUntil: now.Add(rateQuiet),
+	alert := Alert{Kind: kind, Workspace: ws.id, Key: hex.EncodeToString(sum[:16]), Time: now, QuietUntil: now.Add(rateQuiet),
 		URL: rule.Owner.Spec.GetAlerts().GetWebhookUrl(), Counter: rule.Name, Model: counter.Model, Limit: rule.Limit, Used: used, Percent: percent}
 	if rule.IsCalendar() {
 		alert.QuietUntil = time.UnixMilli(counter.End)
@@ -112,7 +109,7 @@ func (s *Service) raise(sp *space, subjects policy.Subjects, counter *policy.Cou
 	name := alert.ScopeID
 	if counter.Scope.Kind == policy.GroupScope {
 		alert.Group = counter.Scope.ID
-		alert.ExternalID = s.Catalog.Snapshot().Workspace(sp.id).AnyGroup(alert.Group).ExternalID()
+		alert.ExternalID = s.Catalog.Snapshot().Workspace(ws.id).AnyGroup(alert.Group).ExternalID()
 		if counter.Subject == policy.Everyone {
 			name = alert.ExternalID
 		}

@@ -7,6 +7,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
 )
@@ -30,9 +31,11 @@ type attempt struct {
 	waiter *waiter
 	// ahead is the block of earlier waiters, whom this attempt must not overtake.
 	ahead *block
+	// waivesBase is set once the attempt has given up on the bases of its quotas.
+	waivesBase bool
 
-	counterRoom [8]meter.Counter
-	payloadRoom [96]byte
+	scopeRoom   [8]meter.Scope
+	payloadRoom [128]byte
 }
 
 var attempts = sync.Pool{New: func() any { return new(attempt) }}
@@ -49,13 +52,21 @@ func (a *attempt) free() {
 	attempts.Put(a)
 }
 
+// guarded runs a step of the attempt, and ends the attempt with an error if the step panics.
+func (a *attempt) guarded(step func() bool) (result bool) {
+	if err := guard.Catch(func() error { result = step(); return nil }); err != nil {
+		*a.Decision = Decision{Err: err}
+	}
+	return result
+}
+
 // prepare makes the attempt's operation. It returns a denial instead if the meter need not be asked.
-func (s *Service) prepare(sp *space, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) *Denial {
+func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) *Denial {
 	request, model := a.request, a.request.Model
 	if len(a.fallbacks) > 0 {
 		model = a.fallbacks[0]
 	}
-	r := sp.route(w, key, model, key.Spec.GetUserId(), a.subjects.EndUser, now)
+	r := ws.routes.route(w, key, model, key.Spec.GetUserId(), a.subjects.EndUser, now)
 	a.route, a.Group, a.Model, a.Warnings = r, r.group, model, nil
 	switch {
 	case !r.allowed:
@@ -72,16 +83,17 @@ func (s *Service) prepare(sp *space, w *catalog.Workspace, key *catalog.Key, a *
 	} else if soft {
 		a.Warnings = []*weirv1.Warning{{Code: ModelNotPriced, Message: modelNotPriced(model).Message}}
 	}
-	counters := r.Bind(a.counterRoom[:0], a.subjects)
+	scopes := r.Bind(a.scopeRoom[:0], a.subjects)
 	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
 	a.input, a.output = request.InputTokens, request.GetMaxOutputTokens()
 	if request.MaxOutputTokens == nil && (!request.ReadOnly || a.input > 0) {
-		a.output = r.OutputEstimate(counters, a.input, a.price)
+		a.output = r.OutputEstimate(scopes, a.input, a.price)
 	}
+	a.windows = r.Windows
 	a.id, a.nonce = identify(a.key, a.requestID)
 
 	a.op = meter.Op{
-		Verb: meter.Admit, Counters: counters, Version: r.version, ID: a.id, Nonce: a.nonce,
+		Verb: meter.Admit, Scopes: scopes, Version: w.Version, ID: a.id, Nonce: a.nonce,
 		Lease: leaseMillis(request.LeaseSeconds), Payload: a.append(a.payloadRoom[:0]), Amounts: a.reserved(),
 		// A meter that stalls must not take anything once the caller has been told to try again.
 		From: r.From, Until: min(r.Until, now+s.MeterTimeout.Milliseconds()),
@@ -90,8 +102,11 @@ func (s *Service) prepare(sp *space, w *catalog.Workspace, key *catalog.Key, a *
 	if collectsResults || a.price == (money.Price{}) {
 		a.op.Flags |= meter.WaiveCost
 	}
-	if a.ahead = sp.queue.ahead(a); a.ahead != nil || request.DryRun {
+	if a.ahead = ws.queue.ahead(a); a.ahead != nil || request.DryRun {
 		a.op.Flags |= meter.DryRun
+	}
+	if a.waivesBase {
+		a.op.Flags |= meter.WaiveBase
 	}
 	if a.waiter != nil {
 		a.op.Flags |= meter.Waiting
@@ -102,8 +117,8 @@ func (s *Service) prepare(sp *space, w *catalog.Workspace, key *catalog.Key, a *
 // blocker describes the limit that the meter named.
 func (a *attempt) blocker() *block {
 	found := &a.op.Blocker
-	counter := a.route.CounterOf(a.op.Counters[found.Counter])
-	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: a.subjects, name: a.op.Counters[found.Counter].Name,
+	counter := a.route.CounterAt(a.op.Scopes, found.Place)
+	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: a.subjects, scope: a.op.Scopes[found.Scope].Name,
 		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never}
 	if b.asked = max(1, a.op.Amounts[b.rule.Measure]); found.Wait != meter.Never {
 		b.retryAt = a.op.Time.Millis() + found.Wait

@@ -74,8 +74,8 @@ type block struct {
 	counter  *policy.Counter
 	rule     *policy.Rule
 	subjects policy.Subjects
-	// name is the counter's, with its subject.
-	name                       string
+	// scope is the meter's name for the counter's scope.
+	scope                      string
 	capacity, remaining, asked int64
 	// retryAt is when the request fits, in Unix milliseconds, or meter.Never.
 	retryAt int64

@@ -3,6 +3,7 @@ package admission
 import (
 	"time"
 
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/policy"
 )
@@ -40,23 +41,30 @@ type Event struct {
 }
 
 // report passes on the events and alerts of a decided attempt.
-func (s *Service) report(sp *space, a *attempt) {
+func (s *Service) report(ws *workspaceState, a *attempt) {
 	ordinary := a.Allowed && a.first == nil && len(a.op.Notes) == 0
 	if ordinary || a.Err != nil || a.MustWait || a.request.DryRun {
 		return
 	}
-	if a.Allowed {
-		s.alertOn(sp, a.route, a.subjects, &a.op)
-	} else if b := a.first; b != nil && b.rule.IsBudget() && b.retryAt != meter.Never && !b.behind {
-		s.raise(sp, b.subjects, b.counter, b.rule, BudgetSpent, 100, b.capacity-b.remaining)
-	}
-	if s.Observe != nil {
-		s.observe(sp, a)
+	err := guard.Catch(func() error { s.alertAndObserve(ws, a); return nil })
+	if err != nil {
+		s.Log.Error("Cannot report on a decision", "workspace", ws.id, "error", err)
 	}
 }
 
-func (s *Service) observe(sp *space, a *attempt) {
-	event := Event{Time: s.Meter.Now(), Workspace: sp.id, EndUser: a.subjects.EndUser, IP: a.subjects.IP, Model: a.request.Model, Wait: a.Waited}
+func (s *Service) alertAndObserve(ws *workspaceState, a *attempt) {
+	if a.Allowed {
+		s.alertOn(ws, a.route, a.subjects, &a.op)
+	} else if b := a.first; b != nil && b.rule.IsBudget() && b.retryAt != meter.Never && !b.behind {
+		s.raise(ws, b.subjects, b.counter, b.rule, BudgetSpent, 100, b.capacity-b.remaining)
+	}
+	if s.Observe != nil {
+		s.observe(ws, a)
+	}
+}
+
+func (s *Service) observe(ws *workspaceState, a *attempt) {
+	event := Event{Time: s.Meter.Now(), Workspace: ws.id, EndUser: a.subjects.EndUser, IP: a.subjects.IP, Model: a.request.Model, Wait: a.Waited}
 	if r := a.route; r != nil {
 		event.Key, event.Group, event.GroupPath, event.User = r.key.Spec.Prefix, r.group.ID(), r.path, r.key.Spec.GetUserId()
 	}
@@ -76,7 +84,7 @@ func (s *Service) observe(sp *space, a *attempt) {
 	}
 	for _, note := range a.op.Notes {
 		if kind, ok := noteEvents[note.Kind]; ok && a.Allowed {
-			counter := a.route.CounterOf(a.op.Counters[note.Counter])
+			counter := a.route.CounterAt(a.op.Scopes, note.Place)
 			event.Kind, event.Wait = kind, 0
 			event.name(counter, &counter.Rules[note.Limit], a.subjects)
 			s.Observe(event)

@@ -1,108 +1,109 @@
 package admission
 
 import (
-	"context"
-
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
 )
 
 // finish makes the meter agree with what the ledger holds of each ending.
-func (s *Service) finish(sp *space, endings []*ending) {
-	for round := 0; len(endings) > 0; round++ {
-		now, ops := s.Meter.Now().UnixMilli(), make([]*meter.Op, len(endings))
-		for i, e := range endings {
-			e.prepare(now)
-			ops[i] = &e.op
-		}
-		err := errUnsettled
+func (s *Service) finish(ws *workspaceState, all []*ending) {
+	pending := all
+	for round := 0; len(pending) > 0; round++ {
+		err := errNoProgress
 		if round < maxRounds {
-			err = sp.do(ops...)
+			err = s.tellMeter(ws, pending)
 		}
-		var stale []*ending
-		rebases := map[string]error{}
-		for _, e := range endings {
-			if e.err = err; err == nil && e.op.Outcome == meter.OldVersion {
-				stale = append(stale, e)
-			} else if err == nil && len(e.op.Notes) > 0 {
-				s.alertOn(sp, e.route, e.subjects, &e.op)
-				e.err = s.rebase(sp, e, rebases)
+		var needs prerequisites
+		var again []*ending
+		for _, e := range pending {
+			switch e.err = err; {
+			case err != nil:
+			case e.op.Outcome == meter.OldVersion || e.op.Outcome == meter.NeedsBase:
+				needs.add(&e.op, e.route.Plan, e.subjects)
+				again = append(again, e)
+			case e.op.Outcome == meter.Failed:
+				e.err = e.op.Err
+			case len(e.op.Notes) > 0:
+				e.err = guard.Catch(func() error { s.alertOn(ws, e.route, e.subjects, &e.op); return nil })
 			}
-			if e.degraded && (e.err != nil || e.op.Outcome == meter.Absent && e.entry.Written) {
-				sp.missed(e)
-			}
 		}
-		endings = s.reroute(sp, stale, now)
+		s.provide(ws, &needs)
+		pending = s.resume(ws, again, &needs)
+	}
+	// An open reservation brings the reaper back to finish. These have none.
+	for _, e := range all {
+		if e.err != nil && !e.reaped && (e.degraded || e.entry.Late) {
+			ws.unmetered.Add(1)
+		}
 	}
 }
 
-// missed has the quotas rebuilt if they lack a request that was admitted during an outage.
-func (sp *space) missed(e *ending) {
-	rebased, periods := 0, 0
-	for _, note := range e.op.Notes {
-		if note.Kind == meter.Predates {
-			rebased++
-		}
-	}
-	for _, counter := range e.op.Counters {
-		if counter.Kind == meter.Period {
-			periods++
-		}
-	}
-	if rebased < periods || e.err != nil {
-		sp.unmetered.Add(1)
-	}
-}
-
-func (e *ending) prepare(now int64) {
-	if e.entry.Status != ledger.Settled {
-		e.op = e.reservation.op(meter.Forget)
-		return
-	}
-	e.op = e.reservation.op(meter.Settle)
-	e.op.Version, e.op.Amounts, e.op.Actual = e.route.version, e.reserved(), amountsOf(e.entry.Tokens, e.entry.Cost)
-	if e.entry.Late && now-e.entry.Ended < ledger.LateSettle.Milliseconds() {
-		e.op.Flags = meter.Late
-	}
-	// A period that began after the admission is not the request's, and the one that was has ended.
-	e.op.Counters = e.route.BindSince(e.counterRoom[:0], e.subjects, e.at.Millis())
-}
-
-// reroute catches up with the configuration, and returns the endings that can be tried again.
-func (s *Service) reroute(sp *space, stale []*ending, now int64) (again []*ending) {
-	if len(stale) == 0 {
-		return nil
-	}
-	err := s.catchUp(sp, stale[0].op.Version)
-	w := s.Catalog.Snapshot().Workspace(sp.id)
-	for _, e := range stale {
-		if e.err = err; err == nil {
-			e.route = sp.route(w, w.AnyKey(e.key), e.model, e.user, e.subjects.EndUser, now)
-			again = append(again, e)
-		}
-	}
-	return again
-}
-
-// rebase sums again the counters whose cut came after an ending's admission. done remembers those
-// that have been summed since the ledger was written.
-func (s *Service) rebase(sp *space, e *ending, done map[string]error) error {
-	for _, note := range e.op.Notes {
-		if note.Kind != meter.Predates {
+// tellMeter sends each ending's operation.
+func (s *Service) tellMeter(ws *workspaceState, endings []*ending) error {
+	now, settles := s.Meter.Now().UnixMilli(), make([]*meter.Op, 0, len(endings))
+	var forgets, undos []*meter.Op
+	for _, e := range endings {
+		if e.entry.Status != ledger.Settled {
+			e.op = e.reservation.op(meter.Forget)
+			forgets = append(forgets, &e.op)
 			continue
 		}
-		bound := e.op.Counters[note.Counter]
-		err, known := done[bound.Name]
-		if !known {
-			counter := e.route.CounterOf(bound)
-			ctx, cancel := context.WithTimeout(context.Background(), rebuildWait)
-			err = s.setBases(ctx, sp, counter, e.subjects.Of(counter), meter.Instant(note.Value))
-			cancel()
-			done[bound.Name] = err
+		e.prepare(now)
+		if settles = append(settles, &e.op); e.degraded {
+			// The meter has taken nothing for it, unless only its reply was lost. So that is undone first.
+			undo := e.op
+			undo.Flags, undo.SettledAt, undo.Actual, e.op.Amounts = 0, 0, meter.Amounts{}, meter.Amounts{}
+			undos = append(undos, &undo)
 		}
-		if err != nil {
+	}
+	for _, ops := range [][]*meter.Op{forgets, undos, settles} {
+		if err := ws.do(ops...); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (e *ending) prepare(now int64) {
+	e.op = e.reservation.op(meter.Settle)
+	e.op.Version, e.op.Scopes, e.op.Summed = e.version, e.route.Bind(e.scopeRoom[:0], e.subjects), e.summed
+	e.op.Amounts, e.op.Actual = e.reserved(), amountsOf(e.entry.Tokens, e.entry.Cost)
+	if e.marked {
+		e.op.Unrefunded = e.route.WindowsNotIn(e.windows, e.op.Scopes)
+	}
+	if (e.entry.Late || e.degraded) && now-e.entry.Ended < ledger.LateSettle.Milliseconds() {
+		if e.op.Flags = meter.Late; !e.entry.Written {
+			e.op.SettledAt = meter.Instant(e.entry.Ended * 1000)
+		}
+	}
+}
+
+// resume returns the endings that can be tried again, now that what they waited for has been done.
+func (s *Service) resume(ws *workspaceState, waiting []*ending, needs *prerequisites) (again []*ending) {
+	var stuck []*ending
+	for _, e := range waiting {
+		if e.err = needs.errorOf(&e.op); e.err == nil && e.op.Outcome == meter.OldVersion {
+			e.err = s.findRoute(ws, e, s.Meter.Now().UnixMilli())
+		} else if e.err == nil {
+			e.summed = e.op.Time
+		}
+		if e.err == nil {
+			again = append(again, e)
+		} else {
+			stuck = append(stuck, e)
+		}
+	}
+	release(ws, stuck)
+	return again
+}
+
+// release frees the slots of reservations that cannot be closed for now. They stay open, so that the
+// end of their leases finishes the work.
+func release(ws *workspaceState, endings []*ending) {
+	ops := make([]*meter.Op, len(endings))
+	for i, e := range endings {
+		ops[i] = new(e.reservation.op(meter.Release))
+	}
+	_ = ws.do(ops...)
 }

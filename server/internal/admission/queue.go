@@ -17,13 +17,15 @@ const (
 // queue holds a workspace's waiters, in a line for each counter. Only the head of a line asks the
 // meter.
 type queue struct {
-	size    atomic.Int64
-	mu      sync.Mutex
-	lines   map[string]*line
+	size atomic.Int64
+	mu   sync.Mutex
+	// lines is by the meter's name for a scope.
+	lines   map[string][]*line
 	tickets int64
 }
 
 type line struct {
+	scope, counter string
 	// waiters is in the order of their tickets.
 	waiters []*waiter
 	// block is what last held the head back.
@@ -33,8 +35,8 @@ type line struct {
 type waiter struct {
 	// ticket is the waiter's place in the order of arrival. It keeps it from line to line.
 	ticket int64
-	// counter names its line, and is empty while it is in none.
-	counter string
+	// line is nil while it is in none.
+	line *line
 	// turn receives when the waiter may have become the head, or room may have appeared.
 	turn chan struct{}
 }
@@ -53,17 +55,25 @@ func (q *queue) ahead(a *attempt) *block {
 	}
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for _, counter := range a.op.Counters {
-		l := q.lines[counter.Name]
-		if l == nil || a.waiter != nil && a.waiter.ticket <= l.waiters[0].ticket {
-			continue
+	for _, scope := range a.op.Scopes {
+		for _, l := range q.lines[scope.Name] {
+			if a.waiter != nil && a.waiter.ticket <= l.waiters[0].ticket || l.block.rule.IsBudget() && a.op.Flags&meter.WaiveCost != 0 {
+				continue
+			}
+			behind := *l.block
+			behind.behind, behind.retryAt = true, l.earliest(len(l.waiters))
+			return &behind
 		}
-		if l.block.rule.IsBudget() && a.op.Flags&meter.WaiveCost != 0 {
-			continue
+	}
+	return nil
+}
+
+// lineOf returns the line for a block's counter, or nil.
+func (q *queue) lineOf(b *block) *line {
+	for _, l := range q.lines[b.scope] {
+		if l.counter == b.counter.Name {
+			return l
 		}
-		behind := *l.block
-		behind.behind, behind.retryAt = true, l.earliest(len(l.waiters))
-		return &behind
 	}
 	return nil
 }
@@ -86,14 +96,14 @@ func (l *line) earliest(before int) int64 {
 func (q *queue) join(w *waiter, b *block) (head bool, earliest int64, ok bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if w.counter != b.name {
+	if w.line == nil || w.line != q.lineOf(b) {
 		q.remove(w)
-		if l := q.lines[b.name]; q.size.Load() >= maxWaiters || l != nil && len(l.waiters) >= maxLine {
+		if l := q.lineOf(b); q.size.Load() >= maxWaiters || l != nil && len(l.waiters) >= maxLine {
 			return false, 0, false
 		}
 		q.insert(w, b)
 	}
-	l := q.lines[b.name]
+	l := w.line
 	place := slices.Index(l.waiters, w)
 	if place == 0 && !b.behind {
 		l.block = new(*b)
@@ -103,20 +113,22 @@ func (q *queue) join(w *waiter, b *block) (head bool, earliest int64, ok bool) {
 
 func (q *queue) insert(w *waiter, b *block) {
 	if q.lines == nil {
-		q.lines = map[string]*line{}
+		q.lines = map[string][]*line{}
 	}
-	if q.lines[b.name] == nil {
-		q.lines[b.name] = &line{block: new(*b)}
+	l := q.lineOf(b)
+	if l == nil {
+		l = &line{scope: b.scope, counter: b.counter.Name, block: new(*b)}
+		q.lines[b.scope] = append(q.lines[b.scope], l)
 	}
 	if w.ticket == 0 {
 		q.tickets++
 		w.ticket = q.tickets
 	}
-	l, place := q.lines[b.name], len(q.lines[b.name].waiters)
+	place := len(l.waiters)
 	for place > 0 && l.waiters[place-1].ticket > w.ticket {
 		place--
 	}
-	l.waiters, w.counter = slices.Insert(l.waiters, place, w), b.name
+	l.waiters, w.line = slices.Insert(l.waiters, place, w), l
 	q.size.Add(1)
 	// A new head asks again at once, since room may have been freed before anyone was listening.
 	if place == 0 {
@@ -131,25 +143,27 @@ func (q *queue) leave(w *waiter) {
 }
 
 func (q *queue) remove(w *waiter) {
-	l := q.lines[w.counter]
+	l := w.line
 	if l == nil {
 		return
 	}
 	place := slices.Index(l.waiters, w)
 	if l.waiters = slices.Delete(l.waiters, place, place+1); len(l.waiters) == 0 {
-		delete(q.lines, w.counter)
+		if q.lines[l.scope] = slices.DeleteFunc(q.lines[l.scope], func(other *line) bool { return other == l }); len(q.lines[l.scope]) == 0 {
+			delete(q.lines, l.scope)
+		}
 	} else if place == 0 {
 		l.waiters[0].signal()
 	}
-	w.counter = ""
+	w.line = nil
 	q.size.Add(-1)
 }
 
-// wake tells the head of a counter's line that room has appeared.
-func (q *queue) wake(counter string) {
+// wake tells the heads of a scope's lines that room may have appeared.
+func (q *queue) wake(scope string) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if l := q.lines[counter]; l != nil {
+	for _, l := range q.lines[scope] {
 		l.waiters[0].signal()
 	}
 }

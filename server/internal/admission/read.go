@@ -42,7 +42,7 @@ func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
 func (r *Reading) Amount(total ledger.Total) int64 { return amountIn(total, r.Rule.Measure) }
 
 func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
-	chain := &policy.Chain{User: w.UserScope(p.User), EndUser: p.EndUser}
+	chain := &policy.Chain{User: w.UserScope(p.User)}
 	if key := w.AnyKey(p.Key); key != nil {
 		chain.Key = key.Scope
 	}
@@ -58,42 +58,45 @@ func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
 
 // Read returns the readings of each probe. It takes nothing.
 func (s *Service) Read(workspace string, probes []Probe) ([][]Reading, error) {
-	sp, readings := s.space(workspace), make([][]Reading, len(probes))
+	ws, readings := s.workspace(workspace), make([][]Reading, len(probes))
 	pending := make([]int, len(probes))
 	for i := range pending {
 		pending[i] = i
 	}
 	for round := 0; len(pending) > 0; round++ {
 		if round == maxRounds {
-			return nil, errUnsettled
+			return nil, errNoProgress
 		}
 		w, now := s.Catalog.Snapshot().Workspace(workspace), s.Meter.Now()
+		if w.Err() != nil {
+			return nil, w.Err()
+		}
 		plans, ops := make([]*policy.Plan, len(pending)), make([]*meter.Op, len(pending))
 		for i, p := range pending {
 			plans[i] = probes[p].compile(w, now)
-			ops[i] = &meter.Op{Verb: meter.Read, Counters: plans[i].Bind(nil, probes[p].Subjects), Version: w.Version, From: plans[i].From, Until: plans[i].Until}
+			ops[i] = &meter.Op{Verb: meter.Read, Scopes: plans[i].Bind(nil, probes[p].Subjects), Version: w.Version, From: plans[i].From, Until: plans[i].Until}
 		}
 		// Small calls leave room for admissions in between.
 		for chunk := range slices.Chunk(ops, 100) {
-			if err := sp.do(chunk...); err != nil {
+			if err := ws.do(chunk...); err != nil {
 				return nil, err
 			}
 		}
-		var chores chores
+		var needs prerequisites
 		var again []int
 		for i, p := range pending {
 			if ops[i].Outcome != meter.Done {
-				chores.add(ops[i], plans[i], probes[p].Subjects)
+				needs.add(ops[i], plans[i], probes[p].Subjects)
 				again = append(again, p)
 			}
 			for _, found := range ops[i].Readings {
-				counter := plans[i].CounterOf(ops[i].Counters[found.Counter])
+				counter := plans[i].CounterAt(ops[i].Scopes, found.Place)
 				readings[p] = append(readings[p], Reading{found, counter, &counter.Rules[found.Limit], probes[p].Subjects, ops[i].Time.Millis(), 0})
 			}
 		}
-		s.doChores(sp, &chores)
+		s.provide(ws, &needs)
 		for _, op := range ops {
-			if err := chores.errorOf(op); err != nil {
+			if err := needs.errorOf(op); err != nil {
 				return nil, err
 			}
 		}
@@ -123,20 +126,21 @@ func (s *Service) AddReserved(ctx context.Context, workspace string, readings []
 	}
 	ctx, cancel := context.WithTimeout(ctx, rebuildWait+s.MeterTimeout)
 	defer cancel()
-	sp, now, seen := s.space(workspace), s.Meter.Now().UnixMilli(), map[meter.Nonce]bool{}
+	ws, now, seen := s.workspace(workspace), s.Meter.Now().UnixMilli(), map[meter.Nonce]bool{}
 	scanned := 0
 	err := s.Meter.Scan(ctx, workspace, func(open []meter.Reservation) error {
 		if scanned += len(open); scanned > maxScanned {
 			return errTooMany
 		}
 		for i := range open {
-			e := &ending{reservation: heldReservation(&open[i])}
-			if seen[e.nonce] || open[i].Expires <= now || s.describe(sp, e, ledger.Outcome{}, now) != nil {
+			held, err := heldReservation(&open[i])
+			e := &ending{reservation: held}
+			if err != nil || seen[e.nonce] || open[i].Expires <= now || s.describe(ws, e, ledger.Outcome{}, now) != nil {
 				continue
 			}
 			seen[e.nonce] = true
 			scopes := []string{e.key, e.user, e.model}
-			for _, group := range e.route.lineage.Groups {
+			for _, group := range e.route.chain.Groups {
 				scopes = append(scopes, group.ID)
 			}
 			slices.Sort(scopes)

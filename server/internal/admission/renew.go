@@ -8,8 +8,8 @@ import (
 
 // Renew extends a lease, and returns its end in Unix milliseconds.
 func (s *Service) Renew(workspace string, request *weirv1.RenewRequest) (int64, error) {
-	sp, now := s.space(workspace), s.Meter.Now().UnixMilli()
-	r, err := s.open(sp, request.Reservation, now)
+	ws, now := s.workspace(workspace), s.Meter.Now().UnixMilli()
+	r, err := s.open(ws, request.Reservation, now)
 	if err = fault.First(err, checkLease(request.LeaseSeconds)); err != nil {
 		return 0, err
 	}
@@ -18,7 +18,7 @@ func (s *Service) Renew(workspace string, request *weirv1.RenewRequest) (int64, 
 		// It holds no slot, so there is nothing to extend.
 		return now + op.Lease, nil
 	}
-	if err := sp.do(&op); err != nil {
+	if err := ws.doAll(&op); err != nil {
 		return 0, err
 	}
 	if op.Outcome != meter.Done {

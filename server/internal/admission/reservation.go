@@ -22,6 +22,9 @@ type claim struct {
 	subjects         policy.Subjects
 	input, output    int64
 	price            money.Price
+	// windows has the marks of the windows that were charged, if marked is set. Format 1 has none.
+	windows string
+	marked  bool
 	// degraded says that the meter was not asked.
 	degraded bool
 }
@@ -32,7 +35,13 @@ const (
 
 	degradedFlag = 1
 	pricedFlag   = 2
+	markedFlag   = 4
+	knownFlags   = degradedFlag | pricedFlag | markedFlag
 )
+
+// errNewerReservation sends the caller to another replica. A later release may add to a reservation,
+// and one that is read in part would be charged wrongly.
+var errNewerReservation error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "A newer Weir made this reservation; try again."}
 
 func (c *claim) estimate() money.Tokens { return money.Tokens{Input: c.input, Output: c.output} }
 
@@ -49,8 +58,8 @@ func amountsOf(tokens money.Tokens, cost int64) meter.Amounts {
 
 func (c *claim) reserved() meter.Amounts { return amountsOf(c.estimate(), c.price.Cost(c.estimate())) }
 
-// append writes the claim's stored form: flags, five texts, two counts, and four prices if any is
-// above zero.
+// append writes the claim's stored form: flags, five texts, two counts, four prices if any is above
+// zero, and the windows if they are marked.
 func (c *claim) append(b []byte) []byte {
 	var flags byte
 	if c.degraded {
@@ -58,6 +67,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if c.price != (money.Price{}) {
 		flags |= pricedFlag
+	}
+	if c.marked {
+		flags |= markedFlag
 	}
 	b = append(b, flags)
 	for _, text := range [...]string{c.key, c.model, c.user, c.subjects.EndUser, c.subjects.IP} {
@@ -68,6 +80,9 @@ func (c *claim) append(b []byte) []byte {
 		for _, price := range [...]int64{c.price.Input, c.price.Output, c.price.CachedInput, c.price.CacheWrite} {
 			b = binary.AppendUvarint(b, uint64(price))
 		}
+	}
+	if c.marked {
+		b = appendText(b, c.windows)
 	}
 	return b
 }
@@ -80,6 +95,8 @@ func appendText(b []byte, text string) []byte {
 type reader struct {
 	rest  string
 	short bool
+	// newer is set by a flag that this release does not know.
+	newer bool
 }
 
 func (r *reader) take(n int64) string {
@@ -110,10 +127,14 @@ func (r *reader) text() string { return r.take(r.number()) }
 
 func (r *reader) claim() claim {
 	flags := r.number()
+	r.newer = flags&^knownFlags != 0
 	c := claim{key: r.text(), model: r.text(), user: r.text(), subjects: policy.Subjects{EndUser: r.text(), IP: r.text()},
 		input: r.number(), output: r.number(), degraded: flags&degradedFlag != 0}
 	if flags&pricedFlag != 0 {
 		c.price = money.Price{Input: r.number(), Output: r.number(), CachedInput: r.number(), CacheWrite: r.number()}
+	}
+	if c.marked = flags&markedFlag != 0; c.marked {
+		c.windows = r.text()
 	}
 	return c
 }
@@ -128,9 +149,13 @@ type reservation struct {
 	requestID string
 }
 
-func heldReservation(held *meter.Reservation) reservation {
+func heldReservation(held *meter.Reservation) (reservation, error) {
 	r := reader{rest: string(held.Payload)}
-	return reservation{id: held.ID, nonce: held.Nonce, at: held.At, claim: r.claim()}
+	found := reservation{id: held.ID, nonce: held.Nonce, at: held.At, claim: r.claim()}
+	if r.newer || r.rest != "" {
+		return found, errNewerReservation
+	}
+	return found, nil
 }
 
 // op returns an operation on the reservation.
@@ -184,8 +209,11 @@ func (s *signer) open(workspace, token string) (found reservation, err error) {
 	w.text = append(w.text[:0], token...)
 	w.raw, err = tokenEncoding.AppendDecode(w.raw[:0], w.text)
 	signed := len(w.raw) - macSize
-	if err != nil || signed < 1 || w.raw[0] != tokenFormat || !hmac.Equal(w.raw[signed:], w.macOf(w.raw[:signed])) {
+	if err != nil || signed < 1 || !hmac.Equal(w.raw[signed:], w.macOf(w.raw[:signed])) {
 		return found, errForged
+	}
+	if w.raw[0] != tokenFormat {
+		return found, errNewerReservation
 	}
 	r := reader{rest: string(w.raw[1:signed])}
 	if r.text() != workspace {
@@ -194,6 +222,9 @@ func (s *signer) open(workspace, token string) (found reservation, err error) {
 	copy(found.id[:], r.take(int64(len(found.id))))
 	copy(found.nonce[:], r.take(int64(len(found.nonce))))
 	found.at, found.claim, found.requestID = meter.Instant(r.number()), r.claim(), r.text()
+	if r.newer || r.rest != "" {
+		return found, errNewerReservation
+	}
 	if r.short {
 		return found, errForged
 	}

@@ -1,7 +1,9 @@
 package admission
 
 import (
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/catalog"
@@ -18,79 +20,97 @@ type route struct {
 	key   *catalog.Key
 	group *catalog.Group
 	// path is the group's place in its tree, as the ledger has it.
-	path    string
-	model   string
-	lineage policy.Lineage
+	path string
+	// chain has the documents that it was compiled from.
+	chain policy.Chain
 	// price is nil for a model without one.
 	price   *money.Price
 	allowed bool
-	version int64
+	// checked is the latest version of the workspace that is known to have those documents.
+	checked atomic.Int64
 }
 
 type routeKey struct {
-	key   *catalog.Key
-	model string
+	prefix, model string
 	// user differs from the key's only when a reservation outlives a change of owner. endUser is set
 	// only for an end user with a record.
 	user, endUser string
 }
 
-// routeCache holds the routes of one version of a workspace, and is dropped whole with it.
+// routeCache holds a workspace's routes. A change of configuration costs only those that it feeds.
 type routeCache struct {
-	version  int64
-	mu       sync.RWMutex
-	routes   map[routeKey]*route
-	counters map[string]*policy.Counter
+	mu           sync.RWMutex
+	routes       map[routeKey]*route
+	sites        map[string]*policy.Site
+	hits, misses atomic.Int64
 }
 
 // route returns the limits on a key's request at a time.
-func (sp *space) route(w *catalog.Workspace, key *catalog.Key, model, user, endUser string, now int64) *route {
-	r := sp.cachedRoute(w, routeKey{key, model, user, ""}, nil, now)
-	if records := w.Records(r.lineage, endUser); records != nil {
-		return sp.cachedRoute(w, routeKey{key, model, user, endUser}, records, now)
+func (c *routeCache) route(w *catalog.Workspace, key *catalog.Key, model, user, endUser string, now int64) *route {
+	r := c.find(w, key, routeKey{key.Spec.Prefix, model, user, ""}, nil, now)
+	if records := w.Records(r.chain.Lineage, endUser); records != nil {
+		return c.find(w, key, routeKey{key.Spec.Prefix, model, user, endUser}, records, now)
 	}
 	return r
 }
 
-func (sp *space) cachedRoute(w *catalog.Workspace, id routeKey, records []*policy.Record, now int64) *route {
-	cache := sp.routes.Load()
-	if cache == nil || cache.version != w.Version {
-		fresh := &routeCache{version: w.Version, routes: map[routeKey]*route{}, counters: map[string]*policy.Counter{}}
-		if cache == nil || cache.version < w.Version {
-			sp.routes.CompareAndSwap(cache, fresh)
-		}
-		cache = fresh
-	}
-	cache.mu.RLock()
-	r := cache.routes[id]
-	cache.mu.RUnlock()
-	if r != nil && r.Holds(now) {
-		sp.routeHits.Add(1)
+func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, records []*policy.Record, now int64) *route {
+	c.mu.RLock()
+	r := c.routes[id]
+	c.mu.RUnlock()
+	if r != nil && r.Holds(now) && (r.checked.Load() == w.Version || r.unchangedIn(w, key, id, records)) {
+		c.hits.Add(1)
 		return r
 	}
-	sp.routeMisses.Add(1)
+	c.misses.Add(1)
 
-	group := w.AnyGroup(id.key.Spec.GroupId)
-	r = &route{key: id.key, group: group, path: w.Path(group), model: id.model, lineage: w.Lineage(group), allowed: w.Allows(id.key, id.model), version: w.Version}
-	chain := &policy.Chain{Lineage: r.lineage, Key: id.key.Scope, User: w.UserScope(id.user), Records: records, EndUser: id.endUser}
-	chain.Model, r.price = w.ModelScope(id.model)
-	r.Plan = policy.Compile(chain, id.model, time.UnixMilli(now))
-
-	cache.mu.Lock()
-	defer cache.mu.Unlock()
-	if len(cache.routes) >= maxRoutes {
-		clear(cache.routes)
-		clear(cache.counters)
-	}
-	r.Share(cache.counters)
-	cache.routes[id] = r
+	group := w.AnyGroup(key.Spec.GroupId)
+	r = &route{key: key, group: group, path: w.Path(group), allowed: w.Allows(key, id.model),
+		chain: policy.Chain{Lineage: w.Lineage(group), Key: key.Scope, User: w.UserScope(id.user), Records: records}}
+	r.chain.Model, r.price = w.ModelScope(id.model)
+	r.Plan = policy.Compile(&r.chain, id.model, time.UnixMilli(now))
+	r.checked.Store(w.Version)
+	c.put(id, r)
 	return r
+}
+
+// unchangedIn reports whether another version of the workspace has the very documents that the route was
+// compiled from. A document that changes is replaced, so comparing pointers is enough.
+func (r *route) unchangedIn(w *catalog.Workspace, key *catalog.Key, id routeKey, records []*policy.Record) bool {
+	model, price := w.ModelScope(id.model)
+	same := r.key == key && r.price == price && r.chain.Model.Same(model) && r.chain.User == w.UserScope(id.user) && slices.Equal(r.chain.Records, records) &&
+		!slices.ContainsFunc(r.chain.Groups, func(group *policy.Scope) bool { return w.AnyGroup(group.ID).Scope != group })
+	if same {
+		r.checked.Store(w.Version)
+	}
+	return same
+}
+
+func (c *routeCache) put(id routeKey, r *route) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.routes == nil {
+		c.routes = map[routeKey]*route{}
+	}
+	if c.sites == nil || len(c.sites) >= maxRoutes {
+		c.sites = map[string]*policy.Site{}
+	}
+	// A map gives its entries in a random order.
+	for other := range c.routes {
+		if len(c.routes) < maxRoutes {
+			break
+		}
+		delete(c.routes, other)
+	}
+	r.Share(c.sites)
+	c.routes[id] = r
 }
 
 // RouteLookups is how often this replica has found a key's limits compiled, and how often not.
 func (s *Service) RouteLookups() (hits, misses int64) {
-	for _, sp := range s.spaces.Range {
-		hits, misses = hits+sp.(*space).routeHits.Load(), misses+sp.(*space).routeMisses.Load()
+	for _, ws := range s.workspaces.Range {
+		cache := &ws.(*workspaceState).routes
+		hits, misses = hits+cache.hits.Load(), misses+cache.misses.Load()
 	}
 	return hits, misses
 }

@@ -3,11 +3,13 @@ package admission
 import (
 	"encoding/binary"
 	"encoding/json"
+	"slices"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
@@ -38,11 +40,17 @@ type ending struct {
 	reservation
 	entry ledger.Entry
 	route *route
-	op    meter.Op
+	// version is that of the configuration behind route.
+	version int64
+	// reaped says that the meter, and not a caller, has brought it.
+	reaped bool
+	// summed is the time up to which the bases that hold it have been summed again.
+	summed meter.Instant
+	op     meter.Op
 	// err is the failure of the meter's half.
 	err error
 
-	counterRoom [6]meter.Counter
+	scopeRoom [6]meter.Scope
 }
 
 // Settle settles reservations, each on its own.
@@ -50,25 +58,24 @@ type ending struct {
 // The ledger is written first, and decides which Settle wins. The meter then applies the winner's
 // figures, once, so that a retry finishes whatever an earlier call left undone.
 func (s *Service) Settle(workspace string, requests []*weirv1.SettleRequest) []Settlement {
-	sp, now := s.space(workspace), s.Meter.Now().UnixMilli()
+	ws, now := s.workspace(workspace), s.Meter.Now().UnixMilli()
 	settlements, endings := make([]Settlement, len(requests)), make([]ending, len(requests))
 	valid, entries := make([]*ending, 0, len(requests)), make([]*ledger.Entry, 0, len(requests))
 	for i, request := range requests {
-		if settlements[i].Err = s.beginSettle(sp, &endings[i], request, now); settlements[i].Err == nil {
+		if settlements[i].Err = guard.Catch(func() error { return s.beginSettle(ws, &endings[i], request, now) }); settlements[i].Err == nil {
 			valid, entries = append(valid, &endings[i]), append(entries, &endings[i].entry)
 		}
 	}
-	ledgerErr := s.Ledger.Record(entries)
-	if ledgerErr != nil {
-		release(sp, valid)
-	} else {
-		s.finish(sp, valid)
+	if s.Ledger.Record(entries) != nil {
+		release(ws, slices.DeleteFunc(slices.Clone(valid), func(e *ending) bool { return e.entry.Err == nil }))
+		valid = slices.DeleteFunc(valid, func(e *ending) bool { return e.entry.Err != nil })
 	}
+	s.finish(ws, valid)
 	for i := range settlements {
 		switch e, result := &endings[i], &settlements[i]; {
 		case result.Err != nil:
-		case ledgerErr != nil:
-			result.Err = ledgerErr
+		case e.entry.Err != nil:
+			result.Err = e.entry.Err
 		case e.entry.Status != ledger.Settled:
 			result.Err = errTooLate
 		case e.err != nil && !e.degraded:
@@ -80,16 +87,16 @@ func (s *Service) Settle(workspace string, requests []*weirv1.SettleRequest) []S
 	return settlements
 }
 
-func (s *Service) open(sp *space, token string, now int64) (reservation, error) {
-	r, err := s.signer.open(sp.id, token)
+func (s *Service) open(ws *workspaceState, token string, now int64) (reservation, error) {
+	r, err := s.signer.open(ws.id, token)
 	if err == nil && now-r.at.Millis() > MaxReservationAge.Milliseconds() {
 		err = errTooLate
 	}
 	return r, err
 }
 
-func (s *Service) beginSettle(sp *space, e *ending, request *weirv1.SettleRequest, now int64) (err error) {
-	if e.reservation, err = s.open(sp, request.GetReservation(), now); err != nil {
+func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.SettleRequest, now int64) (err error) {
+	if e.reservation, err = s.open(ws, request.GetReservation(), now); err != nil {
 		return err
 	}
 	tokens, err := checkUsage(request.Usage)
@@ -100,7 +107,7 @@ func (s *Service) beginSettle(sp *space, e *ending, request *weirv1.SettleReques
 	if outcome.Cost > money.Max {
 		return tooDear("usage")
 	}
-	if err := s.describe(sp, e, outcome, now); err != nil {
+	if err := s.describe(ws, e, outcome, now); err != nil {
 		return err
 	}
 	if len(request.Metadata.GetFields()) > 0 {
@@ -114,43 +121,39 @@ func (s *Service) beginSettle(sp *space, e *ending, request *weirv1.SettleReques
 }
 
 // keyOf finds a reservation's key, which another replica may have made a moment ago.
-func (s *Service) keyOf(sp *space, prefix string) (*catalog.Workspace, *catalog.Key, error) {
-	w := s.Catalog.Snapshot().Workspace(sp.id)
+func (s *Service) keyOf(ws *workspaceState, prefix string) (*catalog.Workspace, *catalog.Key, error) {
+	w := s.Catalog.Snapshot().Workspace(ws.id)
 	if w.AnyKey(prefix) == nil {
 		snapshot, err := s.Catalog.Sync()
 		if err != nil {
 			return nil, nil, err
 		}
-		w = snapshot.Workspace(sp.id)
+		w = snapshot.Workspace(ws.id)
 	}
-	if key := w.AnyKey(prefix); key != nil {
-		return w, key, nil
+	if key := w.AnyKey(prefix); key != nil || w.Err() != nil {
+		return w, key, w.Err()
 	}
 	return nil, nil, fault.Missing("reservation", "reservation")
 }
 
+// findRoute gives an ending today's limits. Its admission has passed, whatever this replica's clock says.
+func (s *Service) findRoute(ws *workspaceState, e *ending, now int64) error {
+	w, key, err := s.keyOf(ws, e.key)
+	if err == nil {
+		e.route, e.version = ws.routes.route(w, key, e.model, e.user, e.subjects.EndUser, max(now, e.at.Millis())), w.Version
+	}
+	return err
+}
+
 // describe finds an ending's route, and makes its entry.
-func (s *Service) describe(sp *space, e *ending, outcome ledger.Outcome, now int64) error {
-	w, key, err := s.keyOf(sp, e.key)
-	if err != nil {
+func (s *Service) describe(ws *workspaceState, e *ending, outcome ledger.Outcome, now int64) error {
+	if err := s.findRoute(ws, e, now); err != nil {
 		return err
 	}
-	e.route = sp.route(w, key, e.model, e.user, e.subjects.EndUser, now)
 	e.entry = ledger.Entry{
-		ID:      ledger.ID{Workspace: sp.id, Admitted: int64(e.at), Nonce: int64(binary.BigEndian.Uint64(e.nonce[:]))},
+		ID:      ledger.ID{Workspace: ws.id, Admitted: int64(e.at), Nonce: int64(binary.BigEndian.Uint64(e.nonce[:]))},
 		Outcome: outcome, Key: e.key, Group: e.route.group.ID(), GroupPath: e.route.path, ExternalID: e.route.group.ExternalID(),
 		User: e.user, EndUser: e.subjects.EndUser, IP: e.subjects.IP, Model: e.model, RequestID: e.requestID,
 	}
 	return nil
-}
-
-// release frees the slots of reservations that the ledger could not take. They stay open, so that
-// they reach the ledger in the end, settled or expired.
-func release(sp *space, endings []*ending) {
-	ops := make([]*meter.Op, len(endings))
-	for i, e := range endings {
-		e.op = e.reservation.op(meter.Release)
-		ops[i] = &e.op
-	}
-	_ = sp.do(ops...)
 }

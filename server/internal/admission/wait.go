@@ -15,14 +15,14 @@ const lookEvery = time.Second
 var errDraining error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "This replica is shutting down; try again."}
 
 // wait holds a blocked attempt until it has a decision.
-func (s *Service) wait(ctx context.Context, sp *space, a *attempt) {
+func (s *Service) wait(ctx context.Context, ws *workspaceState, a *attempt) {
 	start, blockedAt, most := time.Now(), a.op.Time.Millis(), a.maxWait()
 	a.waiter = &waiter{turn: make(chan struct{}, 1)}
-	defer sp.queue.leave(a.waiter)
+	defer ws.queue.leave(a.waiter)
 
 	for a.MustWait {
 		now, left := s.Meter.Now().UnixMilli(), most-time.Since(start)
-		head, earliest, joined := sp.queue.join(a.waiter, a.first)
+		head, earliest, joined := ws.queue.join(a.waiter, a.first)
 		if joined {
 			a.first.retryAt = earliest
 		}
@@ -45,21 +45,21 @@ func (s *Service) wait(ctx context.Context, sp *space, a *attempt) {
 		}
 		if a.Waited = time.Since(start); head && ctx.Err() == nil {
 			a.MustWait = false
-			s.decide(sp, []*attempt{a})
+			s.decide(ws, []*attempt{a})
 		}
 		if ctx.Err() != nil {
-			s.abandon(sp, a, ctx.Err())
+			s.abandon(ws, a, ctx.Err())
 		}
 	}
 }
 
 // abandon undoes an admission that came just as its caller hung up.
-func (s *Service) abandon(sp *space, a *attempt, cause error) {
+func (s *Service) abandon(ws *workspaceState, a *attempt, cause error) {
 	if a.Allowed && a.op.Outcome == meter.Done {
 		undo := a.reservation.op(meter.Settle)
-		undo.Flags, undo.Version, undo.Counters, undo.Amounts = meter.Unshared, a.op.Version, a.op.Counters, a.op.Amounts
+		undo.Flags, undo.Version, undo.Scopes, undo.Amounts = meter.Unshared, a.op.Version, a.op.Scopes, a.op.Amounts
 		// If this fails, the lease ends it.
-		_ = sp.do(&undo)
+		_ = ws.do(&undo)
 	}
 	*a.Decision = Decision{Err: cause}
 }

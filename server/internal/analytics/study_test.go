@@ -13,7 +13,7 @@ import (
 func keyLimit(t *testing.T, kind weirv1.LimitType, unit weirv1.LimitUnit, span int64) admission.Reading {
 	limits, err := policy.ParseLimits("", []*weirv1.Limit{{Type: kind, Unit: unit, Threshold: new(int64(100))}})
 	must(t, err)
-	counter := &policy.Counter{Counter: meter.Counter{Shape: &meter.Shape{Span: span}}, Scope: &policy.Scope{Kind: policy.KeyScope, ID: "k"}}
+	counter := &policy.Counter{Counter: meter.Counter{Span: span}, Scope: &policy.Scope{Kind: policy.KeyScope, ID: "k"}}
 	return admission.Reading{Counter: counter, Rule: &policy.Rule{Limit: limits[0]}}
 }
 

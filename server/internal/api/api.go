@@ -20,6 +20,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/analytics"
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
 	"github.com/weir-limits/weir/server/internal/webhook"
@@ -93,6 +94,7 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 		panic(fmt.Sprintf("%s: %v", procedure, err))
 	}
 	m := &Method{Procedure: procedure, Descriptor: found.(protoreflect.MethodDescriptor), Scopes: scopes, Route: route, maxBody: maxManagementBody}
+	handle = contained(handle)
 	if scopes != auth.Operate {
 		handle = whileReadable(a, handle)
 	}
@@ -112,6 +114,17 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 	}
 	a.methods, a.byProcedure[procedure] = append(a.methods, m), m
 	return m
+}
+
+// contained makes a handler's panic an internal error, which is logged and counted.
+func contained[Req, Res any](handle func(context.Context, *Req) (*Res, error)) func(context.Context, *Req) (*Res, error) {
+	return func(ctx context.Context, request *Req) (response *Res, err error) {
+		err = guard.Catch(func() error {
+			response, err = handle(ctx, request)
+			return err
+		})
+		return response, err
+	}
 }
 
 // whileReadable makes a handler refuse the callers of a workspace that this replica cannot read.

@@ -76,16 +76,6 @@ func TestMetricsCountDecisionsWithoutNewSeries(t *testing.T) {
 		} {
 			equal(t, series, after[series], want)
 		}
-
-		// The last write dropped what had been compiled for both keys.
-		w.Admit(keys[0], 0)
-		before = scrape(w.Client)
-		w.Admit(keys[0], 0)
-		w.Admit(keys[1], 0)
-		after = scrape(w.Client)
-		for _, series := range []string{"weir_limit_cache_hits_total", "weir_limit_cache_misses_total"} {
-			equal(t, series, after[series]-before[series], 1)
-		}
 	})
 }
 

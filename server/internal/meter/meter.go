@@ -1,6 +1,8 @@
 // Package meter defines counters, reservations and the operations on them. It knows amounts and
-// time, and nothing of groups, prices or schedules. The memory and redis packages implement it, and
-// the tests here hold both to one model.
+// time, and nothing of groups, prices or schedules. docs/meter.md explains its words.
+//
+// The state package has the arithmetic, and the memory and redis packages keep the state. The tests
+// here hold both meters to one model.
 //
 // Times are Unix milliseconds and durations are milliseconds, unless their type is Instant.
 package meter
@@ -22,11 +24,16 @@ type Meter interface {
 	Scan(ctx context.Context, workspace string, visit func([]Reservation) error) error
 	// Sweep drops some expired state, and reports whether another call would be worth making now.
 	Sweep(ctx context.Context, workspace string) (more bool, err error)
+	// Check reports why an Admit in a workspace would fail now, if it would.
+	Check(ctx context.Context, workspace string) error
 	// Now is the meter's clock, as well as this process knows it.
 	Now() time.Time
-	// OnFreed names the function to call when room appears on a counter, on any replica, within
+	// NotBefore tells the meter of an instant that has passed, so that its clock never shows an
+	// earlier one.
+	NotBefore(Instant)
+	// OnFreed names the function to call when room appears in a scope, on any replica, within
 	// WaitNotice of an Admit marked Waiting. It must not block. Notices may be lost.
-	OnFreed(notify func(workspace, counter string))
+	OnFreed(notify func(workspace, scope string))
 }
 
 const (
@@ -34,7 +41,7 @@ const (
 	MaxAmount int64 = 9_000_000_000_000_000
 	// Never is the wait of a request that no retry can fit.
 	Never int64 = -1
-	// SlotWait is the longest wait quoted for a slot, since a Settle may free one at any moment.
+	// SlotWait is the wait that is quoted for a slot, since a Settle may free one at any moment.
 	SlotWait int64 = 1000
 	// ClaimTime is how long Due keeps quiet about a reservation that it has returned.
 	ClaimTime int64 = 2000
@@ -42,12 +49,14 @@ const (
 	WaitNotice int64 = 5000
 	// LateMemory is how long a late Settle is remembered, so that its repeats count once.
 	LateMemory int64 = 25 * 3600 * 1000
+	// MaxCooldown is the longest that a burst's cooldown may be.
+	MaxCooldown int64 = 24 * 3600 * 1000
 	// Slices is the number of parts that a window's log is kept in.
 	Slices int64 = 60
 )
 
 // Instant is a time in Unix microseconds. The meter's clock ticks in milliseconds; it uses the
-// finer digits to order admissions strictly before or after a cut.
+// finer digits to order admissions strictly before or after a checkpoint.
 type Instant int64
 
 // Millis rounds the instant down to the meter's clock.
@@ -69,7 +78,7 @@ const (
 	measures
 )
 
-// Amounts is what one request takes of each measure.
+// Amounts is what one request takes of each measure. An Admit always takes one of Requests.
 type Amounts [measures]int64
 
 // ID names an open reservation. A retried Admit has the same ID.

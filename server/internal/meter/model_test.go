@@ -1,6 +1,7 @@
 package meter_test
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -16,6 +17,33 @@ type model struct {
 	bursts    map[string][]burstEvent
 	open      map[meter.ID]*booking
 	late      map[meter.Nonce]bool
+}
+
+// named is one counter of an operation. The model keeps each by its name alone.
+type named struct {
+	meter.Counter
+	Name, scope string
+	place       meter.Place
+	// gate names the period that its gates look at.
+	gate string
+}
+
+func nameOf(scope string, counter *meter.Counter) string {
+	return fmt.Sprint(scope, counter.Kind, counter.Measures, counter.Span, counter.End)
+}
+
+func counterAt(op *meter.Op, at meter.Place) named {
+	scope := op.Scopes[at.Scope]
+	return named{scope.Counters[at.Counter], nameOf(scope.Name, &scope.Counters[at.Counter]), scope.Name, at, nameOf(scope.Name, &scope.Counters[0])}
+}
+
+func flatten(op *meter.Op) (counters []named) {
+	for s, scope := range op.Scopes {
+		for c := range scope.Counters {
+			counters = append(counters, counterAt(op, meter.Place{Scope: s, Counter: c}))
+		}
+	}
+	return counters
 }
 
 // event is a charge, or with negative amounts a refund, dated as its admission.
@@ -45,10 +73,10 @@ func newModel() *model {
 	return &model{map[string][]event{}, map[string]map[uint8][]step{}, map[string][]burstEvent{}, map[meter.ID]*booking{}, map[meter.Nonce]bool{}}
 }
 
-func slice(c meter.Counter, time int64) int64 { return time * meter.Slices / c.Span }
+func slice(c named, time int64) int64 { return time * meter.Slices / c.Span }
 
 // lastInSlice is the time of the last charge in the same slice as a time.
-func (m *model) lastInSlice(c meter.Counter, time int64) (last int64) {
+func (m *model) lastInSlice(c named, time int64) (last int64) {
 	for _, e := range m.events[c.Name] {
 		if !e.refund && slice(c, e.time) == slice(c, time) {
 			last = max(last, e.time)
@@ -57,7 +85,7 @@ func (m *model) lastInSlice(c meter.Counter, time int64) (last int64) {
 	return last
 }
 
-func (m *model) sum(c meter.Counter, lane int, counts func(event) bool) (total int64) {
+func (m *model) sum(c named, lane int, counts func(event) bool) (total int64) {
 	for _, e := range m.events[c.Name] {
 		if counts(e) {
 			total += e.amounts[lane]
@@ -66,7 +94,7 @@ func (m *model) sum(c meter.Counter, lane int, counts func(event) bool) (total i
 	return total
 }
 
-func (m *model) inWindow(c meter.Counter, now int64) func(event) bool {
+func (m *model) inWindow(c named, now int64) func(event) bool {
 	return func(e event) bool { return e.time+2*c.Span > now && m.lastInSlice(c, e.time)+c.Span > now }
 }
 
@@ -76,7 +104,7 @@ func isBucket(limit meter.Limit) bool {
 
 // history returns a bucket's steps. A bucket that has just come into force has one for each slice
 // in the window.
-func (m *model) history(c meter.Counter, limit meter.Limit, now int64) (steps []step) {
+func (m *model) history(c named, limit meter.Limit, now int64) (steps []step) {
 	if known, ok := m.histories[c.Name][limit.Gauge]; ok {
 		return known
 	}
@@ -101,7 +129,7 @@ func level(steps []step, now, rate int64) (level int64) {
 }
 
 // forget drops a window that has nothing left in it.
-func (m *model) forget(c meter.Counter, now int64) {
+func (m *model) forget(c named, now int64) {
 	alive := c.Kind != meter.Window || slices.ContainsFunc(m.events[c.Name], m.inWindow(c, now))
 	for _, steps := range m.histories[c.Name] {
 		alive = alive || level(steps, now, 0) > 0
@@ -113,7 +141,7 @@ func (m *model) forget(c meter.Counter, now int64) {
 }
 
 // room is how much fits under a limit of some size at a time from now on, if nothing else happens.
-func (m *model) room(c meter.Counter, limit meter.Limit, size meter.Size, now, at int64) int64 {
+func (m *model) room(c named, limit meter.Limit, size meter.Size, now, at int64) int64 {
 	var used int64
 	switch {
 	case c.Kind == meter.Slots:
@@ -137,16 +165,16 @@ func (m *model) room(c meter.Counter, limit meter.Limit, size meter.Size, now, a
 	return max(0, size.Capacity-used)
 }
 
-func (m *model) bursting(limit meter.Limit, at int64) bool {
-	return limit.Burst != nil && slices.ContainsFunc(m.bursts[limit.Burst.Name], func(b burstEvent) bool { return at < b.ends })
+func (m *model) bursting(c named, limit meter.Limit, at int64) bool {
+	return limit.Burst != nil && slices.ContainsFunc(m.bursts[c.scope], func(b burstEvent) bool { return at < b.ends })
 }
 
-func (m *model) mayBurst(limit meter.Limit, at int64) bool {
+func (m *model) mayBurst(c named, limit meter.Limit, at int64) bool {
 	if limit.Burst == nil {
 		return false
 	}
 	today := int64(0)
-	for _, b := range m.bursts[limit.Burst.Name] {
+	for _, b := range m.bursts[c.scope] {
 		if at < b.ends+limit.Burst.Cooldown {
 			return false
 		}
@@ -157,42 +185,42 @@ func (m *model) mayBurst(limit meter.Limit, at int64) bool {
 	return today < limit.Burst.PerDay
 }
 
-func (m *model) size(limit meter.Limit, now int64) meter.Size {
-	if m.bursting(limit, now) {
+func (m *model) size(c named, limit meter.Limit, now int64) meter.Size {
+	if m.bursting(c, limit, now) {
 		return limit.Burst.Size
 	}
 	return limit.Size
 }
 
 // fits reports whether an amount fits at a time, and whether that takes a new burst.
-func (m *model) fits(c meter.Counter, limit meter.Limit, amount, now, at int64) (fits, bursts bool) {
-	if m.room(c, limit, m.size(limit, at), now, at) >= max(1, amount) {
+func (m *model) fits(c named, limit meter.Limit, amount, now, at int64) (fits, bursts bool) {
+	if m.room(c, limit, m.size(c, limit, at), now, at) >= max(1, amount) {
 		return true, false
 	}
-	bursts = m.mayBurst(limit, at) && m.room(c, limit, limit.Burst.Size, now, at) >= max(1, amount)
+	bursts = m.mayBurst(c, limit, at) && m.room(c, limit, limit.Burst.Size, now, at) >= max(1, amount)
 	return bursts, bursts
 }
 
-func (m *model) applies(limit meter.Limit) bool {
+func (m *model) applies(c named, limit meter.Limit) bool {
 	if limit.Gate == nil {
 		return true
 	}
-	return m.sum(meter.Counter{Name: limit.Gate.Counter}, 0, func(event) bool { return true }) >= limit.Gate.Level
+	return m.sum(named{Name: c.gate}, 0, func(event) bool { return true }) >= limit.Gate.Level
 }
 
 // write records a change to a window. change gives what it does to each bucket.
-func (m *model) write(c meter.Counter, e event, now int64, change func(limit meter.Limit, level int64) int64) {
+func (m *model) write(c named, e event, now int64, change func(limit meter.Limit, level int64) int64) {
 	kept := map[uint8][]step{}
 	for _, limit := range c.Limits {
 		if isBucket(limit) {
-			steps, rate := m.history(c, limit, now), m.size(limit, now).Threshold
+			steps, rate := m.history(c, limit, now), m.size(c, limit, now).Threshold
 			kept[limit.Gauge] = append(slices.Clip(steps), step{now, rate, change(limit, level(steps, now, rate))})
 		}
 	}
 	m.events[c.Name], m.histories[c.Name] = append(m.events[c.Name], e), kept
 }
 
-func (m *model) charge(c meter.Counter, amounts [2]int64, now int64) {
+func (m *model) charge(c named, amounts [2]int64, now int64) {
 	if amounts != [2]int64{} && c.Kind != meter.Slots {
 		m.write(c, event{time: now, amounts: amounts}, now, func(limit meter.Limit, _ int64) int64 { return amounts[limit.Lane] * c.Span })
 	}
@@ -200,7 +228,7 @@ func (m *model) charge(c meter.Counter, amounts [2]int64, now int64) {
 
 // refund gives back what an admission's slice still holds. A bucket keeps what has been taken from
 // it since, by others.
-func (m *model) refund(c meter.Counter, amounts, reserved [2]int64, admitted, now int64) {
+func (m *model) refund(c named, amounts, reserved [2]int64, admitted, now int64) {
 	events := m.events[c.Name]
 	if amounts == [2]int64{} || len(events) == 0 || admitted < events[0].time || !m.inWindow(c, now)(event{time: admitted}) {
 		return
@@ -209,13 +237,16 @@ func (m *model) refund(c meter.Counter, amounts, reserved [2]int64, admitted, no
 	for lane := range amounts {
 		back.amounts[lane] = -min(amounts[lane], m.sum(c, lane, func(e event) bool { return slice(c, e.time) == slice(c, admitted) }))
 	}
+	if back.amounts == [2]int64{} {
+		return
+	}
 	m.write(c, back, now, func(limit meter.Limit, level int64) int64 {
 		others := m.sum(c, limit.Lane, func(e event) bool { return slice(c, e.time) >= slice(c, admitted) }) - reserved[limit.Lane]
 		return -min(-back.amounts[limit.Lane]*c.Span, max(0, level-max(0, others)*c.Span))
 	})
 }
 
-func lanes(c meter.Counter, amounts meter.Amounts) [2]int64 {
+func lanes(c named, amounts meter.Amounts) [2]int64 {
 	return [2]int64{amounts[c.Measures[0]], amounts[c.Measures[1]]}
 }
 
@@ -234,11 +265,13 @@ func (m *model) settle(op *meter.Op, now int64) meter.Outcome {
 	} else if !firstLate {
 		return meter.Absent
 	}
-	for _, c := range op.Counters {
+	for _, c := range flatten(op) {
 		reserved, actual := lanes(c, op.Amounts), lanes(c, op.Actual)
 		switch c.Kind {
 		case meter.Period:
-			m.charge(c, [2]int64{actual[0] - reserved[0]}, now)
+			if op.At.Millis() >= c.Start {
+				m.charge(c, [2]int64{actual[0] - reserved[0]}, now)
+			}
 		case meter.Window:
 			m.refund(c, [2]int64{max(0, reserved[0]-actual[0]), max(0, reserved[1]-actual[1])}, reserved, op.At.Millis(), now)
 			m.charge(c, [2]int64{max(0, actual[0]-reserved[0]), max(0, actual[1]-reserved[1])}, now)
@@ -269,17 +302,18 @@ func (m *model) admit(op *meter.Op, now int64) (_ meter.Outcome, full []meter.Pl
 	} else if b != nil {
 		return meter.Lapsed, nil
 	}
-	var bursting []meter.Limit
-	for c, counter := range op.Counters {
+	var bursting []meter.Place
+	for _, counter := range flatten(op) {
 		for l, limit := range counter.Limits {
+			counter.place.Limit = l
 			measure := counter.Measures[limit.Lane]
-			if limit.Soft || !m.applies(limit) || measure == meter.Cost && op.Flags&meter.WaiveCost != 0 {
+			if limit.Soft || !m.applies(counter, limit) || measure == meter.Cost && op.Flags&meter.WaiveCost != 0 {
 				continue
 			}
 			if fits, bursts := m.fits(counter, limit, op.Amounts[measure], now, now); !fits {
-				full = append(full, meter.Place{Counter: c, Limit: l})
+				full = append(full, counter.place)
 			} else if bursts {
-				bursting = append(bursting, limit)
+				bursting = append(bursting, counter.place)
 			}
 		}
 	}
@@ -289,13 +323,14 @@ func (m *model) admit(op *meter.Op, now int64) (_ meter.Outcome, full []meter.Pl
 	if op.Flags&meter.DryRun != 0 {
 		return meter.Done, nil
 	}
-	for _, limit := range bursting {
-		if b := limit.Burst; !m.bursting(limit, now) {
-			m.bursts[b.Name] = append(m.bursts[b.Name], burstEvent{now, now + b.Duration, b.DayEnd})
+	for _, place := range bursting {
+		c := counterAt(op, place)
+		if b := c.Limits[place.Limit].Burst; !m.bursting(c, c.Limits[place.Limit], now) {
+			m.bursts[c.scope] = append(m.bursts[c.scope], burstEvent{now, now + b.Duration, b.DayEnd})
 		}
 	}
 	m.open[op.ID] = &booking{nonce: op.Nonce, expires: now + op.Lease}
-	for _, c := range op.Counters {
+	for _, c := range flatten(op) {
 		if m.charge(c, lanes(c, op.Amounts), now); c.Kind == meter.Slots {
 			m.open[op.ID].slots = append(m.open[op.ID].slots, c.Name)
 		}

@@ -15,17 +15,17 @@ const (
 	Release
 	// Forget closes a reservation and leaves its estimate charged.
 	Forget
-	// Read reports every limit of the counters.
+	// Read reports every limit of the scopes.
 	Read
-	// Cut begins, or joins, the rebuilding of the first counter's family. Requests admitted from
-	// the cut on are counted by the meter. Those before it are the caller's to sum, with SetBase.
-	Cut
-	// SetBase gives the first counter the usage from before the cut named by At. The highest
-	// BaseVersion wins.
+	// Checkpoint begins, or joins, the rebuilding of the first scope's Period at Counter. The meter
+	// counts the requests that are admitted from the checkpoint on. Those before it are the caller's
+	// to sum, with SetBase.
+	Checkpoint
+	// SetBase gives that Period its usage from before the checkpoint At, and so lets it admit. The
+	// highest BaseVersion wins. On a family's own scope it says that every member with any such usage
+	// has been given it.
 	SetBase
-	// Ready lets the first counter's family admit, if At is still its cut.
-	Ready
-	// Reset declares that the meter has missed usage, so that every family is rebuilt.
+	// Reset declares that the meter has missed usage, so that every Period is rebuilt.
 	Reset
 )
 
@@ -40,7 +40,9 @@ const (
 	Waiting
 	// WaiveCost makes Admit ignore limits on Cost.
 	WaiveCost
-	// Late makes Settle apply once even if the reservation has been forgotten.
+	// WaiveBase lets Admit go on with a Period that has a checkpoint and no base yet.
+	WaiveBase
+	// Late makes Settle apply once even if the reservation is not open.
 	Late
 	// Unshared makes Settle do nothing if the reservation was ever returned to a retry.
 	Unshared
@@ -50,24 +52,33 @@ const (
 type Op struct {
 	Verb  Verb
 	Flags Flags
-	// Counters holds each name once.
-	Counters []Counter
+	// Scopes holds each name once.
+	Scopes []Scope
 
-	// Version is that of the configuration behind Counters. Admit, Settle and Read are refused if a
-	// family has been cut at a higher Revision, since they could miss that family.
+	// Version is that of the configuration behind Scopes. Admit, Settle and Read are refused once a
+	// Period with a higher Revision has had a checkpoint, since they could miss that Period.
 	Version int64
-	// From and Until bound the times, Until excluded, for which Admit's and Read's Counters are right.
+	// From and Until bound the times, Until excluded, for which Admit's and Read's Scopes are right.
 	From, Until int64
 
 	ID    ID
 	Nonce Nonce
-	// At is when the reservation was admitted, or the cut for SetBase and Ready.
+	// At is when the reservation was admitted, or the checkpoint for SetBase.
 	At      Instant
 	Lease   int64
 	Payload []byte
 	Amounts Amounts
 	Actual  Amounts
+	// Unrefunded lists the windows that the Admit did not charge, from which Settle takes nothing.
+	Unrefunded []Place
+	// Summed tells Settle that the request's final usage is in the base of every checkpoint up to
+	// this instant.
+	Summed Instant
+	// SettledAt is set if an earlier call may have applied a Late Settle, to when that was. If the meter
+	// has lost its memory since, it takes the Settle to have been applied.
+	SettledAt Instant
 
+	Counter           int
 	Base, BaseVersion int64
 
 	Result
@@ -86,23 +97,24 @@ const (
 	Repeated
 	// Lapsed means that Admit's ID is held past its lease, and must be settled or forgotten first.
 	Lapsed
-	// Absent means that the reservation is not open, or the cut is not current.
+	// Absent means that the reservation is not open, or the checkpoint is not current.
 	Absent
 	// OldVersion means that the caller must catch up with the configuration.
 	OldVersion
 	// WrongTime means that the meter's clock is outside From and Until.
 	WrongTime
-	// Unbuilt means that the family of the counter at Blocker.Counter must be rebuilt.
-	Unbuilt
+	// NeedsBase means that the caller must first sum the bases of the Periods in Bases: for Admit and
+	// Read because they have none, and for Settle because the request is part of them.
+	NeedsBase
+	// Failed means that a fault in Weir stopped this operation, and no other. Err describes it.
+	Failed
 )
 
 // Result is what the meter says of an operation.
 type Result struct {
 	Outcome Outcome
-	// Time is the meter's clock. It is the time of admission for Admit, and the cut for Cut.
+	// Time is the meter's clock. It is the time of admission for Admit.
 	Time Instant
-	// Epoch is the time since which the meter has been counting. Only Cut sets it.
-	Epoch Instant
 	// Expires is the end of the lease, after Admit and Renew.
 	Expires int64
 	Held    *Reservation
@@ -112,11 +124,26 @@ type Result struct {
 	Notes                  []Note
 	// Readings has an entry for each limit that applies, after Read.
 	Readings []Reading
+	Bases    []Place
+	// Mark is set by Checkpoint.
+	Mark Mark
+	Err  error
 }
 
-// Place locates a limit among an operation's counters.
+// Mark is a Period's checkpoint.
+type Mark struct {
+	// At is zero for a Period that the meter has counted from its first request.
+	At Instant
+	// Epoch is the instant since which the meter has been counting, and LeastVersion the oldest
+	// configuration that it takes.
+	Epoch        Instant
+	LeastVersion int64
+	HasBase      bool
+}
+
+// Place locates a counter, and perhaps one of its limits, among an operation's scopes.
 type Place struct {
-	Counter, Limit int
+	Scope, Counter, Limit int
 }
 
 // Room is the state of one limit. A zero Capacity means that there is no such limit.
@@ -155,9 +182,6 @@ const (
 	Watched
 	// BurstBegan means that the limit began a burst. Value is when it ends.
 	BurstBegan
-	// Predates means that the settled request is part of the counter's base, which the caller must
-	// sum again. Value is the cut.
-	Predates
 )
 
 // Note is something that happened to a limit during Admit or Settle.

@@ -19,19 +19,21 @@ type world struct {
 	now int64
 	// scale is the size of a typical amount.
 	scale int64
-	// rebuilds adds the operations on families, which the model does not know.
+	// rebuilds adds the checkpoints and bases, which the model does not know.
 	rebuilds bool
 	// steady makes traffic regular and limits roomy, so that logs grow long.
 	steady bool
 
-	windows  []meter.Counter
-	slots    meter.Counter
-	quota    meter.Limit
-	measure  meter.Measure
-	version  int64
-	revision int64
-	cut      meter.Instant
-	admitted []*meter.Op
+	// The first two windows are in the scope "a", and the last in "b". Each scope also has a period and
+	// slots, and "b" belongs to a family.
+	windows     [3]meter.Counter
+	slots       meter.Counter
+	quota       meter.Limit
+	measure     meter.Measure
+	version     int64
+	revision    int64
+	checkpoints [3]meter.Instant
+	admitted    []*meter.Op
 }
 
 func pick[T any](w *world, options ...T) T { return options[w.IntN(len(options))] }
@@ -39,12 +41,12 @@ func pick[T any](w *world, options ...T) T { return options[w.IntN(len(options))
 func (w *world) chance(percent int) bool { return w.IntN(100) < percent }
 
 func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
-	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds, windows: make([]meter.Counter, 3)}
+	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds}
 	w.now, w.scale, w.steady = worldStart+w.Int64N(periodLength), pick(w, scales...), seed%3 == 2
 	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost)
-	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens}, {meter.Requests, meter.Tokens},
-		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens})} {
-		w.windows[i] = meter.Counter{Name: fmt.Sprint("window", i), Shape: &meter.Shape{Span: pick[int64](w, 1000, 60_000, 60_000), Measures: measures}}
+	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens},
+		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens}), {meter.Requests, meter.Tokens}} {
+		w.windows[i] = meter.Counter{Kind: meter.Window, Span: pick[int64](w, 1000, 60_000, 60_000), Measures: measures}
 		w.reshape(i)
 	}
 	w.reshapeOthers()
@@ -76,15 +78,15 @@ func (w *world) limit(lane int, measure meter.Measure, gauge uint8) meter.Limit 
 
 // reshape gives a window new limits, as a change of policy does.
 func (w *world) reshape(i int) {
-	old := w.windows[i].Shape
-	shape := &meter.Shape{Kind: meter.Window, Span: old.Span, Measures: old.Measures}
+	shape := &w.windows[i]
+	shape.Limits = nil
 	for lane, measure := range shape.Measures {
 		if measure == meter.Nothing {
 			continue
 		}
 		if hard := w.limit(lane, measure, 0); w.chance(60) {
 			if w.chance(15) {
-				hard.Burst = &meter.Burst{Name: fmt.Sprint("burst", i), Size: meter.Size{Threshold: hard.Threshold * 3, Capacity: hard.Capacity * 3}, Duration: 20_000, Cooldown: 30_000, PerDay: 2}
+				hard.Burst = &meter.Burst{Label: meter.BurstOf("owner"), Size: meter.Size{Threshold: hard.Threshold * 3, Capacity: hard.Capacity * 3}, Duration: 20_000, Cooldown: 30_000, PerDay: 2}
 			}
 			shape.Limits = append(shape.Limits, hard)
 		}
@@ -97,51 +99,59 @@ func (w *world) reshape(i int) {
 			shape.Limits = append(shape.Limits, brake)
 		}
 	}
-	w.windows[i].Shape = shape
 }
 
 func (w *world) reshapeOthers() {
 	size := func(n int64) meter.Size { return meter.Size{Threshold: n, Capacity: n} }
-	w.slots = meter.Counter{Name: "slots", Shape: &meter.Shape{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}, Limits: []meter.Limit{{Size: size(1 + w.Int64N(12))}}}}
+	w.slots = meter.Counter{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}, Limits: []meter.Limit{{Size: size(1 + w.Int64N(12))}}}
 	w.quota = meter.Limit{Size: size(w.threshold(w.measure, 150)), Watch: w.threshold(w.measure, 100)}
 }
 
 func (w *world) period() meter.Counter {
 	end := w.now - w.now%periodLength + periodLength
-	shape := &meter.Shape{Kind: meter.Period, Measures: [2]meter.Measure{w.measure}, Limits: []meter.Limit{w.quota}, End: end, Family: fmt.Sprint("family", end), Since: end}
+	period := meter.Counter{Kind: meter.Period, Measures: [2]meter.Measure{w.measure}, Limits: []meter.Limit{w.quota}, Start: end - periodLength, End: end, Since: end}
 	if w.rebuilds {
-		shape.Since, shape.Revision = end-periodLength, w.revision
+		period.Since, period.Revision = period.Start, w.revision
 	}
-	return meter.Counter{Name: fmt.Sprint("period", end), Shape: shape}
+	return period
 }
 
-// counters returns the present form of some windows, with the period and the slots if asked for or
-// needed by a gate.
-func (w *world) counters(has func(name string) bool) (counters []meter.Counter) {
-	period, gated := w.period(), false
-	for _, window := range w.windows {
-		if !has(window.Name) {
-			continue
+var scopeNames = []string{"a", "b", "family"}
+
+// scopes returns the present form of some of the counters. A gate is left out if its period is.
+func (w *world) scopes(has func(scope string, counter *meter.Counter) bool) (scopes []meter.Scope) {
+	for s, windows := range [][]meter.Counter{w.windows[:2], w.windows[2:]} {
+		scope, period := meter.Scope{Name: scopeNames[s], Shape: &meter.Shape{}}, w.period()
+		if has(scope.Name, &period) {
+			scope.Counters = append(scope.Counters, period)
 		}
-		shape := &meter.Shape{Kind: meter.Window, Span: window.Span, Measures: window.Measures, Limits: slices.Clone(window.Limits)}
-		for l := range shape.Limits {
-			if limit := &shape.Limits[l]; limit.Gate != nil {
-				limit.Gate, gated = &meter.Gate{Counter: period.Name, Level: limit.Gate.Level}, true
-			} else if limit.Burst != nil {
-				limit.Burst = new(*limit.Burst)
-				limit.Burst.DayEnd = period.End
+		if scope.Name == "b" && w.rebuilds {
+			scope.Family = "family"
+		}
+		counted := len(scope.Counters) > 0
+		for _, window := range windows {
+			window.Limits = slices.DeleteFunc(slices.Clone(window.Limits), func(l meter.Limit) bool { return l.Gate != nil && !counted })
+			for l := range window.Limits {
+				if limit := &window.Limits[l]; limit.Burst != nil {
+					limit.Burst = new(*limit.Burst)
+					limit.Burst.DayEnd = period.End
+				}
+			}
+			if has(scope.Name, &window) {
+				scope.Counters = append(scope.Counters, window)
 			}
 		}
-		counters = append(counters, meter.Counter{Name: window.Name, Shape: shape})
+		if has(scope.Name, &w.slots) {
+			scope.Counters = append(scope.Counters, w.slots)
+		}
+		if len(scope.Counters) > 0 {
+			scopes = append(scopes, scope)
+		}
 	}
-	if has(period.Name) || gated {
-		counters = append(counters, period)
-	}
-	if has(w.slots.Name) {
-		counters = append(counters, w.slots)
-	}
-	return counters
+	return scopes
 }
+
+func every(string, *meter.Counter) bool { return true }
 
 func (w *world) amounts() meter.Amounts {
 	some := func() int64 { return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale)) }
@@ -167,20 +177,45 @@ func (w *world) tick() {
 	}
 }
 
-func (w *world) op() *meter.Op {
+// batch returns some operations. Often they are alike, so that Redis sums them in one call.
+func (w *world) batch() (ops []*meter.Op) {
+	if w.rebuilds && w.chance(25) {
+		return []*meter.Op{w.rebuild()}
+	}
+	alike, amends, chosen := w.chance(60), w.chance(40), map[string]bool{}
+	for range 1 + w.IntN(pick(w, 2, 4, 9)) {
+		if !alike {
+			amends, chosen = w.chance(40), map[string]bool{}
+		}
+		ops = append(ops, w.op(amends, func(scope string, counter *meter.Counter) bool {
+			name := nameOf(scope, counter)
+			if _, known := chosen[name]; !known {
+				chosen[name] = w.chance(55)
+			}
+			return chosen[name]
+		}))
+	}
+	return ops
+}
+
+func (w *world) rebuild() *meter.Op {
+	s := w.IntN(len(scopeNames))
+	scope := w.scopes(every)[min(s, 1)]
+	scope.Name = scopeNames[s]
+	return &meter.Op{Verb: pick(w, meter.Checkpoint, meter.Checkpoint, meter.SetBase, meter.SetBase, meter.SetBase, pick(w, meter.SetBase, meter.SetBase, meter.Reset)),
+		Scopes: []meter.Scope{scope}, At: w.checkpoints[s], Base: w.Int64N(w.scale), BaseVersion: w.Int64N(9)}
+}
+
+func (w *world) op(amends bool, has func(string, *meter.Counter) bool) *meter.Op {
 	op := &meter.Op{Version: w.version, Until: w.now + 1, Lease: pick(w, 1+w.Int64N(3000), 30_000, 300_000)}
 	switch {
-	case w.rebuilds && w.chance(20):
-		op.Verb, op.Counters = pick(w, meter.Cut, meter.Cut, meter.Ready, meter.Ready, meter.Ready, meter.SetBase, pick(w, meter.SetBase, meter.Reset)), []meter.Counter{w.period()}
-		op.At, op.Base, op.BaseVersion = w.cut, w.Int64N(w.scale), w.Int64N(9)
-	case w.chance(7):
-		op.Verb, op.Counters = meter.Read, w.counters(func(string) bool { return true })
-	case len(w.admitted) > 0 && w.chance(40):
-		w.amend(op, w.admitted[max(0, len(w.admitted)-1-w.IntN(8))])
+	case w.chance(5):
+		op.Verb, op.Scopes = meter.Read, w.scopes(every)
+	case len(w.admitted) > 0 && amends:
+		w.amend(op, w.admitted[max(0, len(w.admitted)-1-w.IntN(12))])
 	default:
-		op.Verb, op.Flags = meter.Admit, pick(w, 0, 0, 0, 0, 0, meter.DryRun, meter.WaiveCost, meter.Waiting)
-		op.ID, op.Payload, op.Amounts = meter.ID{byte(w.IntN(200))}, []byte{0, byte(w.IntN(256))}, w.amounts()
-		op.Counters = w.counters(func(string) bool { return w.chance(45) })
+		op.Verb, op.Flags = meter.Admit, pick(w, 0, 0, 0, 0, 0, meter.DryRun, meter.WaiveCost, meter.WaiveBase, meter.Waiting)
+		op.ID, op.Payload, op.Amounts, op.Scopes = meter.ID{byte(w.IntN(250))}, []byte{0, byte(w.IntN(256))}, w.amounts(), w.scopes(has)
 		copy(op.Nonce[:], fmt.Sprintf("%08x", w.Uint32()))
 	}
 	if w.rebuilds && w.chance(4) {
@@ -190,19 +225,21 @@ func (w *world) op() *meter.Op {
 }
 
 func (w *world) amend(op, admission *meter.Op) {
-	op.Verb = pick(w, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Renew, meter.Release, meter.Forget)
+	op.Verb = pick(w, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Renew, meter.Release, meter.Forget)
 	op.ID, op.Nonce, op.At = admission.ID, admission.Nonce, admission.Time
 	if op.Verb != meter.Settle {
 		return
 	}
 	op.Amounts, op.Actual = admission.Amounts, w.amounts()
-	charged := func(name string) bool {
-		return slices.ContainsFunc(admission.Counters, func(c meter.Counter) bool { return c.Name == name })
-	}
-	op.Counters = w.counters(charged)
-	if !charged(w.period().Name) {
-		// A gate has brought in a period that the request was not charged to.
-		op.Counters = w.counters(func(name string) bool { return charged(name) && !w.gated(name) })
+	charged := flatten(admission)
+	op.Scopes = w.scopes(func(scope string, counter *meter.Counter) bool {
+		// The period is today's, which is not always the one that was charged.
+		return slices.ContainsFunc(charged, func(c named) bool {
+			return c.Name == nameOf(scope, counter) || c.scope == scope && c.Kind == meter.Period && counter.Kind == meter.Period
+		})
+	})
+	if w.rebuilds && w.chance(50) {
+		op.Summed = meter.Instant(w.now+1) * 1000
 	}
 	// A reservation is late always or never, so that no test charges it twice.
 	if admission.Payload[1] < 64 {
@@ -212,17 +249,11 @@ func (w *world) amend(op, admission *meter.Op) {
 	}
 }
 
-func (w *world) gated(name string) bool {
-	return slices.ContainsFunc(w.windows, func(c meter.Counter) bool {
-		return c.Name == name && slices.ContainsFunc(c.Limits, func(l meter.Limit) bool { return l.Gate != nil })
-	})
-}
-
 // learn remembers what later operations refer to.
 func (w *world) learn(op *meter.Op) {
 	if op.Verb == meter.Admit && op.Outcome == meter.Done && op.Flags&meter.DryRun == 0 {
 		w.admitted = append(w.admitted, op)
-	} else if op.Verb == meter.Cut {
-		w.cut = op.Time
+	} else if op.Verb == meter.Checkpoint {
+		w.checkpoints[slices.Index(scopeNames, op.Scopes[0].Name)] = op.Mark.At
 	}
 }

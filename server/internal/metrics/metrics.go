@@ -15,6 +15,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
@@ -81,6 +82,10 @@ func (m *Metrics) Watch(admissions *admission.Service, webhooks *webhook.Service
 		func() float64 { return float64(admissions.Waiting()) })
 	m.factory.NewGaugeFunc(prometheus.GaugeOpts{Name: "weir_webhook_lag_seconds", Help: "Age of the oldest webhook that is still being tried, on any replica."},
 		func() float64 { return webhooks.Lag().Seconds() })
+	m.factory.NewCounterFunc(prometheus.CounterOpts{Name: "weir_quota_rebuilds_total", Help: "Quotas and budgets whose usage was summed from the ledger."},
+		func() float64 { return float64(admissions.Rebuilds()) })
+	m.factory.NewCounterFunc(prometheus.CounterOpts{Name: "weir_internal_faults_total", Help: "Panics, script errors and unreadable values that were contained."},
+		func() float64 { return float64(guard.Bugs()) })
 	m.factory.NewCounterFunc(prometheus.CounterOpts{Name: "weir_limit_cache_hits_total", Help: "Look-ups that found a key's limits compiled."},
 		func() float64 { hits, _ := admissions.RouteLookups(); return float64(hits) })
 	m.factory.NewCounterFunc(prometheus.CounterOpts{Name: "weir_limit_cache_misses_total", Help: "Look-ups that had to compile a key's limits."},

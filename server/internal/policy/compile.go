@@ -14,32 +14,32 @@ import (
 // on slugs.
 //
 // A counter is in the plan whenever any limit could come to apply to it without a change of
-// configuration, so that a schedule entry or a tier starts from real usage.
+// its own declaration, so that a schedule entry, a tier or a record that was hidden starts from real
+// usage.
 func Compile(chain *Chain, model string, now time.Time) *Plan {
-	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond), endUser: chain.EndUser}
+	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond)}
 	c.inheritSettings(chain)
 	for _, scope := range []*Scope{chain.Key, chain.User} {
 		if scope != nil {
-			c.addLineage(Lineage{Groups: []*Scope{scope}}, "", nil)
+			c.addLineage(Lineage{Groups: []*Scope{scope}}, "", nil, nil)
 		}
 	}
 	if chain.Cascading {
 		for level := range chain.Groups {
-			c.addLineage(Lineage{Groups: chain.Groups[level : level+1], Cascading: true}, model, cascadingRecord(chain, level))
+			c.addLineage(Lineage{Groups: chain.Groups[level : level+1], Cascading: true}, model, chain.Records[min(level, len(chain.Records)):], cascadingRecord(chain, level))
 		}
 	} else if len(chain.Groups) > 0 {
-		c.addLineage(chain.Lineage, model, independentRecord(chain))
+		c.addLineage(chain.Lineage, model, chain.Records, independentRecord(chain))
 	}
 	if chain.Model != nil {
-		c.addLineage(Lineage{Groups: []*Scope{chain.Model}}, "", nil)
+		c.addLineage(Lineage{Groups: []*Scope{chain.Model}}, "", nil, nil)
 	}
 	return c.finish()
 }
 
 type compiler struct {
 	*Plan
-	now     time.Time
-	endUser string
+	now time.Time
 }
 
 // override is what an end user's record puts in place of a lineage's default end-user limits.
@@ -90,8 +90,9 @@ func cascadingRecord(chain *Chain, level int) *override {
 	return nil
 }
 
-// addLineage adds the counters of one scope, under the limits that it has or inherits.
-func (c *compiler) addLineage(l Lineage, model string, replaced *override) {
+// addLineage adds the counters of one scope, under the limits that it has or inherits. records is
+// empty, or begins with the end user's record, or nil, on each group of the lineage.
+func (c *compiler) addLineage(l Lineage, model string, records []*Record, replaced *override) {
 	at := site{scope: l.Groups[0], subtree: l.Cascading}
 	for _, scope := range l.Groups {
 		at.recounted = later(at.recounted, scope.Recounted)
@@ -109,13 +110,18 @@ func (c *compiler) addLineage(l Lineage, model string, replaced *override) {
 	c.count(ip, l, onIPs)
 	c.enforce(ip, l, onIPs, "ip_limits")
 	c.count(endUser, l, func(s *Scope) []*Limit { return s.endUserCandidates() })
+	for level, record := range records[:min(len(records), len(l.Groups))] {
+		for i := 0; record != nil && i < len(record.Limits); i++ {
+			c.counter(endUser.of(record), record.Limits[i], l.Groups[level])
+		}
+	}
 	if replaced == nil {
 		c.enforce(endUser, l, onEndUsers, "end_user_limits")
 		return
 	}
 	source := "tier"
 	if replaced.record != nil {
-		source, endUser.personal, endUser.recounted = "end_user", true, later(at.recounted, replaced.record.Recounted)
+		source, endUser = "end_user", endUser.of(replaced.record)
 	}
 	for _, limit := range replaced.limits {
 		c.add(endUser, Rule{limit, replaced.owner, source}, meter.Limit{})
@@ -151,11 +157,11 @@ func (c *compiler) addOwn(at site, l Lineage) {
 		if !slices.Contains(rule.Owner.limits, limit.Limit) {
 			rule.Source = "schedule"
 		}
-		c.add(at, rule, meter.Limit{Burst: c.burst(at, rule)})
+		c.add(at, rule, meter.Limit{Burst: c.burst(rule)})
 	}
 	for level, owner := range l.Groups {
 		for _, budget := range brakingBudgets(active, level) {
-			gate := &meter.Gate{Counter: c.counter(at, budget, owner).Name, Level: Share(budget.Amount, owner.Spec.GetBrake().GetAtPercent())}
+			gate := &meter.Gate{Counter: c.counter(at, budget, owner).Index, Level: Share(budget.Amount, owner.Spec.GetBrake().GetAtPercent())}
 			for _, limit := range owner.brakeLimits {
 				c.add(at, Rule{limit, owner, "brake"}, meter.Limit{Gate: gate, Gauge: uint8(4 * (level + 1))})
 			}
@@ -181,7 +187,7 @@ func brakingBudgets(active []inherited, level int) []*Limit {
 	return hard
 }
 
-func (c *compiler) burst(at site, rule Rule) *meter.Burst {
+func (c *compiler) burst(rule Rule) *meter.Burst {
 	spec := rule.Owner.Spec.GetBurst()
 	if spec == nil || rule.Soft || !rule.IsRate() {
 		return nil
@@ -192,7 +198,7 @@ func (c *compiler) burst(at site, rule Rule) *meter.Burst {
 	threshold := int64(min(float64(rule.Amount)*spec.Multiplier+1e-6, float64(meter.MaxAmount)))
 	return &meter.Burst{
 		Size:     rule.size(threshold),
-		Name:     at.name(burstTag) + rule.Owner.ID,
+		Label:    meter.BurstOf(rule.Owner.ID),
 		Duration: int64(spec.DurationSeconds) * 1000,
 		Cooldown: int64(spec.CooldownSeconds) * 1000,
 		PerDay:   int64(spec.TriggersPerDay),
@@ -239,17 +245,23 @@ func (c *compiler) add(at site, rule Rule, limit meter.Limit) {
 	counter.Limits, counter.Rules = slices.Insert(counter.Limits, i, limit), slices.Insert(counter.Rules, i, rule)
 }
 
+// finish gives each site its shape.
 func (c *compiler) finish() *Plan {
-	slices.SortStableFunc(c.Counters, func(a, b *Counter) int { return cmp.Compare(a.Subject, b.Subject) })
-	c.templates = make([]meter.Counter, len(c.Counters))
-	for i, counter := range c.Counters {
-		c.templates[i] = counter.Counter
-		c.countsCost = c.countsCost || counter.Measures[0] == meter.Cost
-		if counter.Subject < EachEndUser {
-			c.firstEndUser++
+	slices.SortStableFunc(c.Sites, func(a, b *Site) int { return cmp.Compare(a.Subject, b.Subject) })
+	c.scopes = make([]meter.Scope, len(c.Sites))
+	for i, site := range c.Sites {
+		for _, counter := range site.Counters {
+			site.Shape.Counters = append(site.Shape.Counters, counter.Counter)
+			c.countsCost = c.countsCost || counter.Measures[0] == meter.Cost
+			if counter.Kind == meter.Window {
+				c.Windows += counter.mark()
+			}
+			if site.Subject != Everyone && counter.Kind == meter.Period && !counter.Personal {
+				site.Family = string(familyTag) + site.Name[1:]
+			}
 		}
-		if counter.Subject < EachIP {
-			c.firstIP++
+		if c.scopes[i] = site.Scope; site.Subject == Everyone {
+			c.firstPersonal++
 		}
 	}
 	return c.Plan

@@ -2,6 +2,8 @@ package policy
 
 import (
 	"encoding/binary"
+	"hash/crc32"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,15 +13,15 @@ import (
 // propagation is longer than any replica takes to learn of a change.
 const propagation = 5 * time.Second
 
-// The first byte of a name says what sort of state it is. Names are stored, so these never change.
+// The first byte of a name says what it names. Names are stored, so these never change.
 const (
+	scopeTag  = 'c'
+	familyTag = 'f'
+	// These name counters, for alerts. A scope's slots have the scope's own name.
 	secondTag   = 's'
 	minuteTag   = 'm'
-	slotsTag    = 'c'
 	periodTag   = 'p'
 	personalTag = 'q'
-	familyTag   = 'f'
-	burstTag    = 'b'
 )
 
 // windowLanes pairs the measures that share a window.
@@ -41,6 +43,12 @@ type site struct {
 	personal bool
 	// recounted is the latest change to which calendar counters the site has.
 	recounted Stamp
+}
+
+// of is the site of the limits in one end user's record.
+func (s site) of(record *Record) site {
+	s.personal, s.recounted = true, later(s.recounted, record.Recounted)
+	return s
 }
 
 func later(a, b Stamp) Stamp {
@@ -66,25 +74,44 @@ func (s site) name(tag byte, parts ...int64) string {
 	return string(b)
 }
 
+const markSize = 2
+
+// mark is a short digest of a counter's name.
+func (c *Counter) mark() string {
+	return string(binary.BigEndian.AppendUint32(nil, crc32.ChecksumIEEE([]byte(c.Name)))[:markSize])
+}
+
+// site returns the plan's site, and adds it if it is new.
+func (c *compiler) site(at site) *Site {
+	name := at.name(scopeTag)
+	i := slices.IndexFunc(c.Sites, func(known *Site) bool { return known.Name == name })
+	if i < 0 {
+		i, c.Sites = len(c.Sites), append(c.Sites, &Site{Scope: meter.Scope{Name: name, Shape: &meter.Shape{}}, Subject: at.subject})
+	}
+	return c.Sites[i]
+}
+
 // counter returns the counter that a limit reads, and adds it to the plan if it is new.
 func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
-	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model}
+	in := c.site(at)
+	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model, Index: len(in.Counters)}
 	switch lanes := windowLanes[limit.Measure]; {
 	case limit.IsCalendar():
 		c.shapePeriod(counter, at, limit, owner.zone)
 	case limit.IsConcurrency():
-		counter.Name, counter.Shape = at.name(slotsTag), &meter.Shape{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}}
+		counter.Name, counter.Counter = in.Name, meter.Counter{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}}
 	case limit.Unit == second:
-		counter.Name, counter.Shape = at.name(secondTag, int64(lanes[0])), &meter.Shape{Kind: meter.Window, Measures: lanes, Span: 1000}
+		counter.Name, counter.Counter = at.name(secondTag, int64(lanes[0])), meter.Counter{Kind: meter.Window, Measures: lanes, Span: 1000}
 	default:
-		counter.Name, counter.Shape = at.name(minuteTag, int64(lanes[0])), &meter.Shape{Kind: meter.Window, Measures: lanes, Span: 60_000}
+		counter.Name, counter.Counter = at.name(minuteTag, int64(lanes[0])), meter.Counter{Kind: meter.Window, Measures: lanes, Span: 60_000}
 	}
-	for _, known := range c.Counters {
+	for _, known := range in.Counters {
 		if known.Name == counter.Name {
+			known.Revision = max(known.Revision, counter.Revision)
 			return known
 		}
 	}
-	c.Counters = append(c.Counters, counter)
+	in.Counters = append(in.Counters, counter)
 	return counter
 }
 
@@ -97,16 +124,13 @@ func (c *compiler) shapePeriod(counter *Counter, at site, limit *Limit, zone *ti
 		tag = personalTag
 	}
 	counter.Name = at.name(tag, int64(limit.Measure), start.Unix()/quarterHour, (end.Unix()-start.Unix())/quarterHour)
-	counter.Start, counter.Personal = start.UnixMilli(), at.personal
-	counter.Shape = &meter.Shape{
+	counter.Counter = meter.Counter{
 		Kind:     meter.Period,
 		Measures: [2]meter.Measure{limit.Measure},
+		Start:    start.UnixMilli(),
 		End:      end.UnixMilli(),
-		Family:   string(familyTag) + counter.Name,
-		Since:    max(counter.Start, at.scope.Born.At-propagation.Milliseconds()),
-	}
-	if at.personal {
-		counter.Family += c.endUser
+		Personal: at.personal,
+		Since:    max(start.UnixMilli(), at.scope.Born.At-propagation.Milliseconds()),
 	}
 	if at.recounted.Version > at.scope.Born.Version && at.recounted.At+propagation.Milliseconds() > counter.Start {
 		counter.Revision = at.recounted.Version

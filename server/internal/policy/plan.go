@@ -15,9 +15,12 @@ type Plan struct {
 	// Interval is when the plan is right: within one period of every quota, and one state of every
 	// schedule.
 	Interval
-	// Counters has the shared counters first, then those for each end user, then those for each
-	// address.
-	Counters []*Counter
+	// Sites has the shared sites first, then those for each end user, then those for each address.
+	Sites []*Site
+
+	// Windows has a mark for each window of the plan. A reservation keeps it, so that its Settle refunds
+	// only windows that were charged.
+	Windows string
 
 	RequireEndUser     bool
 	DefaultOutput      int64
@@ -25,11 +28,10 @@ type Plan struct {
 	MaxWait            time.Duration
 	FallbackChain      []string
 
-	// templates is Counters as the meter takes them. Those from firstEndUser and from firstIP on
-	// lack their subject.
-	templates             []meter.Counter
-	firstEndUser, firstIP int
-	countsCost            bool
+	// scopes is Sites as the meter takes them. Those from firstPersonal on lack their subject.
+	scopes        []meter.Scope
+	firstPersonal int
+	countsCost    bool
 }
 
 // Subject is who has a counter of their own within a scope.
@@ -42,10 +44,28 @@ const (
 	EachIP
 )
 
+// Site is the counters that the meter keeps in one record, or in one for each subject: those of a
+// group, a key, a user or a model, on all models or on one.
+type Site struct {
+	// Scope's name is whole once the subject is added to it.
+	meter.Scope
+	Subject Subject
+	// Counters is in the order of the shape's.
+	Counters []*Counter
+}
+
+// For returns the meter's scope for one subject.
+func (s *Site) For(subject string) meter.Scope {
+	return meter.Scope{Name: s.Name + subject, Shape: s.Shape}
+}
+
 // Counter is one counter of a plan, and where its limits come from.
 type Counter struct {
-	// Counter's name is whole once the subject is added to it.
 	meter.Counter
+	// Name is unique in the workspace, once the subject is added to it.
+	Name string
+	// Index is its place in its site.
+	Index int
 	// Scope holds the counter. In an independent tree its limits may be an ancestor's.
 	Scope   *Scope
 	Subject Subject
@@ -53,11 +73,7 @@ type Counter struct {
 	Subtree bool
 	// Model is set if the counter counts one model alone.
 	Model string
-	// Personal says that the counter's family is one end user's alone.
-	Personal bool
-	// Start is when a calendar counter's period began, in Unix milliseconds.
-	Start int64
-	// Rules has an entry for each of the shape's limits.
+	// Rules has an entry for each of Limits.
 	Rules []Rule
 }
 
@@ -88,13 +104,10 @@ type Subjects struct {
 }
 
 // Of returns the subject that a counter is kept for.
-func (s Subjects) Of(c *Counter) string {
-	return [...]string{Everyone: "", EachEndUser: s.EndUser, EachIP: s.IP}[c.Subject]
-}
+func (s Subjects) Of(c *Counter) string { return s.of(c.Subject) }
 
-// For returns the meter's counter for one subject.
-func (c *Counter) For(subject string) meter.Counter {
-	return meter.Counter{Name: c.Name + subject, Shape: c.Shape}
+func (s Subjects) of(subject Subject) string {
+	return [...]string{Everyone: "", EachEndUser: s.EndUser, EachIP: s.IP}[subject]
 }
 
 // Where returns the layer and the scope id by which denials name the counter.
@@ -110,50 +123,64 @@ func (c *Counter) Where(subjects Subjects) (layer, scopeID string) {
 	return string(c.Scope.Kind), c.Scope.ID
 }
 
-// Bind appends the counters that apply to a request with these subjects.
-func (p *Plan) Bind(into []meter.Counter, subjects Subjects) []meter.Counter {
-	into = append(into, p.templates[:p.firstEndUser]...)
-	if subjects.EndUser != "" {
-		for _, c := range p.templates[p.firstEndUser:p.firstIP] {
-			into = append(into, meter.Counter{Name: c.Name + subjects.EndUser, Shape: c.Shape})
-		}
-	}
-	if subjects.IP != "" {
-		for _, c := range p.templates[p.firstIP:] {
-			into = append(into, meter.Counter{Name: c.Name + subjects.IP, Shape: c.Shape})
+// Bind appends the scopes that a request with these subjects meets.
+func (p *Plan) Bind(into []meter.Scope, subjects Subjects) []meter.Scope {
+	into = append(into, p.scopes[:p.firstPersonal]...)
+	for _, site := range p.Sites[p.firstPersonal:] {
+		if subject := subjects.of(site.Subject); subject != "" {
+			into = append(into, site.For(subject))
 		}
 	}
 	return into
 }
 
-// BindSince is Bind without the periods that began after a time.
-func (p *Plan) BindSince(into []meter.Counter, subjects Subjects, at int64) []meter.Counter {
-	bound := p.Bind(into, subjects)
-	if at >= p.From {
-		return bound
-	}
-	return slices.DeleteFunc(bound, func(c meter.Counter) bool { return p.CounterOf(c).Start > at })
+// SiteOf returns the plan's site behind a bound scope.
+func (p *Plan) SiteOf(bound meter.Scope) *Site {
+	return p.Sites[slices.IndexFunc(p.scopes, func(s meter.Scope) bool { return s.Shape == bound.Shape })]
 }
 
-// CounterOf returns the plan's counter behind a bound one.
-func (p *Plan) CounterOf(bound meter.Counter) *Counter {
-	return p.Counters[slices.IndexFunc(p.templates, func(c meter.Counter) bool { return c.Shape == bound.Shape })]
+// CounterAt returns the plan's counter at a place among bound scopes.
+func (p *Plan) CounterAt(bound []meter.Scope, at meter.Place) *Counter {
+	return p.SiteOf(bound[at.Scope]).Counters[at.Counter]
 }
 
-// Share replaces the plan's counters with equal ones from known, and adds the others to it. The
-// plans of a group's keys then hold its counters once, which keeps them in the processor's cache.
-func (p *Plan) Share(known map[string]*Counter) {
-	for i, c := range p.Counters {
-		if c.Scope.Kind == KeyScope {
-			continue
-		}
-		other := known[c.Name]
-		if other == nil || other.Family != c.Family || other.Revision != c.Revision || !slices.Equal(other.Rules, c.Rules) || !reflect.DeepEqual(other.Limits, c.Limits) {
-			known[c.Name] = c
-			continue
-		}
-		p.Counters[i], p.templates[i] = other, other.Counter
+// WindowsNotIn lists those windows of bound scopes that another plan's Windows lacks.
+func (p *Plan) WindowsNotIn(windows string, bound []meter.Scope) (places []meter.Place) {
+	if windows == p.Windows {
+		return nil
 	}
+	marks := map[string]bool{}
+	for ; len(windows) >= markSize; windows = windows[markSize:] {
+		marks[windows[:markSize]] = true
+	}
+	for s, scope := range bound {
+		for c, counter := range p.SiteOf(scope).Counters {
+			if counter.Kind == meter.Window && !marks[counter.mark()] {
+				places = append(places, meter.Place{Scope: s, Counter: c})
+			}
+		}
+	}
+	return places
+}
+
+// Share replaces the plan's sites with equal ones from known, and adds the others to it. The plans of
+// a group's keys then hold its counters once, which keeps them in the processor's cache.
+func (p *Plan) Share(known map[string]*Site) {
+	for i, site := range p.Sites {
+		if site.Counters[0].Scope.Kind == KeyScope {
+			continue
+		}
+		if other := known[site.Name]; other != nil && slices.EqualFunc(other.Counters, site.Counters, (*Counter).equal) {
+			p.Sites[i], p.scopes[i] = other, other.Scope
+		} else {
+			known[site.Name] = site
+		}
+	}
+}
+
+func (c *Counter) equal(other *Counter) bool {
+	return c.Scope.Same(other.Scope) && reflect.DeepEqual(c.Counter, other.Counter) &&
+		slices.EqualFunc(c.Rules, other.Rules, func(a, b Rule) bool { return a.Limit == b.Limit && a.Source == b.Source && a.Owner.Same(b.Owner) })
 }
 
 // Budgets reports whether a hard, and a soft, budget applies to a request with these subjects.
@@ -161,32 +188,36 @@ func (p *Plan) Budgets(subjects Subjects) (hard, soft bool) {
 	if !p.countsCost {
 		return false, false
 	}
-	for _, c := range p.Counters {
-		if c.Measures[0] == meter.Cost && (c.Subject == Everyone || subjects.Of(c) != "") {
-			hard = hard || slices.ContainsFunc(c.Rules, func(r Rule) bool { return !r.Soft })
-			soft = soft || slices.ContainsFunc(c.Rules, func(r Rule) bool { return r.Soft })
+	for _, site := range p.Sites {
+		for _, c := range site.Counters {
+			if c.Measures[0] == meter.Cost && (c.Subject == Everyone || subjects.Of(c) != "") {
+				hard = hard || slices.ContainsFunc(c.Rules, func(r Rule) bool { return !r.Soft })
+				soft = soft || slices.ContainsFunc(c.Rules, func(r Rule) bool { return r.Soft })
+			}
 		}
 	}
 	return hard, soft
 }
 
 // OutputEstimate is the default output, cut down so that it alone never makes a request too large
-// for any of the bound counters.
-func (p *Plan) OutputEstimate(counters []meter.Counter, input int64, price money.Price) int64 {
+// for any of the bound scopes.
+func (p *Plan) OutputEstimate(scopes []meter.Scope, input int64, price money.Price) int64 {
 	output := p.DefaultOutput
 	if output == 0 {
 		return 0
 	}
-	for _, counter := range counters {
-		for _, limit := range counter.Limits {
-			switch measure := counter.Measures[limit.Lane]; {
-			case limit.Soft:
-			case measure == meter.Tokens:
-				output = min(output, limit.Capacity-input)
-			case measure == meter.OutputTokens:
-				output = min(output, limit.Capacity)
-			case measure == meter.Cost:
-				output = price.Affordable(input, max(0, output), limit.Capacity)
+	for _, scope := range scopes {
+		for _, counter := range scope.Counters {
+			for _, limit := range counter.Limits {
+				switch measure := counter.Measures[limit.Lane]; {
+				case limit.Soft:
+				case measure == meter.Tokens:
+					output = min(output, limit.Capacity-input)
+				case measure == meter.OutputTokens:
+					output = min(output, limit.Capacity)
+				case measure == meter.Cost:
+					output = price.Affordable(input, max(0, output), limit.Capacity)
+				}
 			}
 		}
 	}

@@ -54,6 +54,13 @@ type Scope struct {
 	Models Models
 }
 
+// Same reports whether two scopes, either of which may be nil, come from one stored document. A model
+// without a record of its own gets a new copy of the scope of "*" each time.
+func (s *Scope) Same(other *Scope) bool {
+	return s == other || s != nil && other != nil && s.Kind == ModelScope && other.Kind == ModelScope &&
+		s.ID == other.ID && s.Rules == other.Rules && s.History == other.History
+}
+
 // Models holds a group's limits by slug.
 type Models map[string][]*Limit
 
@@ -154,9 +161,8 @@ type Lineage struct {
 type Chain struct {
 	Lineage
 	Key, User, Model *Scope
-	// Records is empty, or has EndUser's record, or nil, for each of Groups.
+	// Records is empty, or has the end user's record, or nil, for each of Groups.
 	Records []*Record
-	EndUser string
 }
 
 // nearestFirst lists the scopes in the order in which settings are inherited.

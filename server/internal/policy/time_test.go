@@ -91,7 +91,7 @@ func FuzzSchedule(f *testing.F) {
 		chain, now := &Chain{Key: &Scope{Kind: KeyScope, ID: "k", Rules: rules}}, at(t, "2026-01-01T00:00:00Z").Add(time.Duration(seconds%1e8)*time.Second)
 		plan := Compile(chain, "m", now)
 		for _, edge := range []int64{plan.From, min(plan.Until, 1<<45) - 1} {
-			if other := Compile(chain, "m", time.UnixMilli(edge)); !plan.Holds(now.UnixMilli()) || len(other.Counters[0].Limits) != len(plan.Counters[0].Limits) {
+			if other := Compile(chain, "m", time.UnixMilli(edge)); !plan.Holds(now.UnixMilli()) || len(other.Sites[0].Counters[0].Limits) != len(plan.Sites[0].Counters[0].Limits) {
 				t.Fatalf("the plan at %s does not hold throughout %+v", now, plan.Interval)
 			}
 		}

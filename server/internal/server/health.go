@@ -6,9 +6,14 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"connectrpc.com/connect"
 	"connectrpc.com/grpchealth"
+	"github.com/redis/rueidis"
+
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
 )
 
 func (s *Server) mountHealth(mux *http.ServeMux) {
@@ -28,15 +33,30 @@ func (s *Server) ready(ctx context.Context) error {
 	if s.stopping.Load() {
 		return errors.New("shutting down")
 	}
-	if s.redis == nil || s.config.OnOutage == "allow" {
+	if err := s.API.Catalog.Snapshot().Err(); err != nil {
+		return errors.New(fault.From(err).Message)
+	}
+	if s.config.OnOutage == "allow" {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, s.config.RedisTimeout)
 	defer cancel()
-	if s.redis.Ping(ctx) != nil {
-		return errors.New("no answer from Redis")
+	switch err := s.meter.Check(ctx, catalog.DefaultWorkspace); {
+	case err == nil:
+		return nil
+	case !s.config.Shared():
+		return errors.New("the journal of reservations cannot be written")
+	case isRefusal(err):
+		// Its first word is a code, such as OOM. The rest may name things that are not for strangers.
+		code, _, _ := strings.Cut(err.Error(), " ")
+		return errors.New("refused by Redis: " + code)
 	}
-	return nil
+	return errors.New("no answer from Redis")
+}
+
+func isRefusal(err error) bool {
+	_, refused := rueidis.IsRedisErr(err)
+	return refused
 }
 
 // checker is readiness as gRPC asks for it.

@@ -1,12 +1,14 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"path/filepath"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/meter/memory"
 	redismeter "github.com/weir-limits/weir/server/internal/meter/redis"
@@ -64,10 +66,22 @@ func (s *Server) openRedis(ctx context.Context) (err error) {
 	// An Admit may wait for the feed and then for the meter, and by default both together stay under 1 s.
 	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated, s.config.RedisTimeout/4)
 	s.tasks = append(s.tasks, shared.Listen)
-	// Any call tells the meter what time Redis has.
-	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	shared.Log = s.config.Log
+	return nil
+}
+
+// startClock keeps the meter's time from being earlier than anything in the ledger, so that a quota
+// counts all of that even if the clock has been set back. It must come before any call of the meter.
+func (s *Server) startClock(ctx context.Context, book *ledger.Ledger) error {
+	latest, err := book.Latest(ctx)
+	if s.meter.NotBefore(meter.Instant(latest)); err != nil || !s.config.Shared() {
+		return err
+	}
+	// Any call tells the meter what time Redis has. A full Redis takes this one.
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	if err := shared.Do(ctx, catalog.DefaultWorkspace, []*meter.Op{{Verb: meter.Release}}); err != nil {
+	op := &meter.Op{Verb: meter.Forget}
+	if err := cmp.Or(s.meter.Do(ctx, catalog.DefaultWorkspace, []*meter.Op{op}), op.Err); err != nil {
 		return fmt.Errorf("running a script in Redis: %w", err)
 	}
 	return nil

@@ -24,6 +24,9 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	book := ledger.New(s.db, config.DatabaseTimeout)
+	if err := s.startClock(ctx, book); err != nil {
+		return nil, err
+	}
 	measures := metrics.New(s.meter.Now)
 	measures.WatchCatalog(directory)
 	allow, err := cidr.Parse("--webhook-allow", config.WebhookAllow)

@@ -24,7 +24,8 @@ const (
 )
 
 // journal is a file of changes to one workspace's open reservations. It is written before an
-// operation is answered and is never synced, so it survives the process but not a power cut.
+// operation is answered, so it survives the process. It is synced only when it is written afresh, so
+// a power cut can take the changes since then.
 //
 // The file is a series of frames: a length, a CRC-32 and some MessagePack records. A record is an
 // id and true, then the reservation; or an id and false, for one that has closed. A nil journal
@@ -34,6 +35,8 @@ type journal struct {
 	file    *os.File
 	pending []byte
 	records int
+	// behind says that the last write failed.
+	behind bool
 }
 
 func journalPath(dir, workspace string) string {
@@ -52,30 +55,34 @@ func Open(dir string, clock func() time.Time) (*Meter, error) {
 	m := &Meter{clock: clock, journal: dir}
 	for _, file := range files {
 		name, ours := strings.CutSuffix(file.Name(), journalSuffix)
-		workspace, err := url.PathUnescape(name)
+		id, err := url.PathUnescape(name)
 		if !ours || err != nil {
 			continue
 		}
-		s := m.space(workspace)
-		found, err := replay(s.journal.path)
+		w := m.workspace(id)
+		found, err := replay(w.journal.path)
 		if err != nil {
-			return nil, fmt.Errorf("reading %s: %w", s.journal.path, err)
+			return nil, fmt.Errorf("reading %s: %w", w.journal.path, err)
 		}
 		for _, h := range found {
-			s.hold(h)
-			s.instant = max(s.instant, h.At)
+			w.hold(h)
+			for _, scope := range h.slots {
+				w.record(scope).Slots++
+			}
+			w.Instant = max(w.Instant, h.At)
 		}
+		m.NotBefore(w.Instant)
 	}
 	return m, nil
 }
 
 // Close closes the journals.
 func (m *Meter) Close() (err error) {
-	for _, value := range m.spaces.Range {
-		s := value.(*space)
-		s.mu.Lock()
-		err = errors.Join(err, s.journal.close())
-		s.mu.Unlock()
+	for _, value := range m.workspaces.Range {
+		w := value.(*workspace)
+		w.mu.Lock()
+		err = errors.Join(err, w.journal.close())
+		w.mu.Unlock()
 	}
 	return err
 }
@@ -151,7 +158,7 @@ func (j *journal) remove(id meter.ID) {
 // flush writes what is pending. The file is written afresh on first use, after a failed write, and
 // when it is mostly dead records.
 func (j *journal) flush(open map[meter.ID]*held) (err error) {
-	if j == nil || len(j.pending) == 0 {
+	if j == nil || len(j.pending) == 0 && !j.behind {
 		return nil
 	}
 	if j.file == nil || j.records > 3*len(open)+journalSlack {
@@ -159,7 +166,7 @@ func (j *journal) flush(open map[meter.ID]*held) (err error) {
 	} else {
 		err = j.writeFrame()
 	}
-	if err != nil {
+	if j.behind = err != nil; j.behind {
 		return errors.Join(err, j.close())
 	}
 	return nil
@@ -195,7 +202,18 @@ func (j *journal) rewrite(open map[meter.ID]*held) (err error) {
 	if err := j.writeFrame(); err != nil {
 		return err
 	}
-	return os.Rename(j.path+".new", j.path)
+	// Without these syncs, a power cut could leave an empty file in place of the whole journal.
+	if err := j.file.Sync(); err != nil {
+		return err
+	}
+	if err := os.Rename(j.path+".new", j.path); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(j.path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }
 
 func (j *journal) close() error {

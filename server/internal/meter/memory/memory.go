@@ -8,15 +8,20 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/meter/state"
 )
 
 // Meter implements meter.Meter.
 type Meter struct {
-	clock   func() time.Time
-	notify  atomic.Pointer[func(workspace, counter string)]
-	spaces  sync.Map
-	journal string
+	clock      func() time.Time
+	floor      meter.Floor
+	notify     atomic.Pointer[func(workspace, scope string)]
+	workspaces sync.Map
+	journal    string
+	// unwritten names the last workspace whose journal could not be written.
+	unwritten atomic.Value
 }
 
 // New returns a meter that keeps nothing on disk.
@@ -24,123 +29,208 @@ func New(clock func() time.Time) *Meter {
 	return &Meter{clock: clock}
 }
 
-// space is the state of one workspace. Its methods need the lock.
-type space struct {
+// workspace is the state of one workspace. Its methods need the lock.
+type workspace struct {
 	mu sync.Mutex
+	state.Workspace
 
-	// instant and now are the time of the call in progress.
-	instant meter.Instant
-	now     int64
-	// epoch is the instant since which the counters are whole.
-	epoch meter.Instant
-	// fence is the least configuration version that may be used.
-	fence int64
-
-	windows  table[*window]
-	periods  table[*period]
-	families table[*family]
-	bursts   table[*burst]
-	late     table[expiry]
+	records table[*state.Record]
+	// late has the late Settles that have been applied, each with the time until which that matters.
+	late table[expiry]
 	reservations
 
 	announceUntil int64
 	freed         []string
 	journal       *journal
-	// scratch holds the windows of the operation in progress.
-	scratch []*window
+	// loaded has the records of the operation in progress.
+	loaded []*state.Record
 }
 
-func (m *Meter) space(workspace string) *space {
-	found, ok := m.spaces.Load(workspace)
+func (m *Meter) workspace(id string) *workspace {
+	found, ok := m.workspaces.Load(id)
 	if !ok {
-		s := &space{reservations: newReservations()}
+		w := &workspace{reservations: reservations{open: map[meter.ID]*held{}}}
+		w.Family = func(name string) *state.Record { return w.records.items[name] }
 		if m.journal != "" {
-			s.journal = &journal{path: journalPath(m.journal, workspace)}
+			w.journal = &journal{path: journalPath(m.journal, id)}
 		}
-		found, _ = m.spaces.LoadOrStore(workspace, s)
+		found, _ = m.workspaces.LoadOrStore(id, w)
 	}
-	return found.(*space)
+	return found.(*workspace)
 }
 
-// enter locks a workspace and reads the clock.
-func (m *Meter) enter(workspace string) *space {
-	s := m.space(workspace)
-	s.mu.Lock()
-	s.instant = max(meter.Instant(m.clock().UnixMilli()*1000), s.instant)
-	s.now = s.instant.Millis()
-	return s
-}
-
-func (s *space) cutNow() meter.Instant {
-	s.instant++
-	return s.instant
+func (m *Meter) instant() meter.Instant {
+	reading := m.clock()
+	return m.floor.Raise(meter.InstantOf(reading), reading)
 }
 
 // Now implements meter.Meter.
-func (m *Meter) Now() time.Time { return m.clock() }
+func (m *Meter) Now() time.Time { return time.UnixMilli(m.instant().Millis()) }
+
+// NotBefore implements meter.Meter.
+func (m *Meter) NotBefore(passed meter.Instant) {
+	if reading := m.clock(); passed > m.floor.At(reading) {
+		m.floor.Raise(passed, reading)
+	}
+}
 
 // OnFreed implements meter.Meter.
-func (m *Meter) OnFreed(notify func(workspace, counter string)) { m.notify.Store(&notify) }
+func (m *Meter) OnFreed(notify func(workspace, scope string)) { m.notify.Store(&notify) }
 
-// Do implements meter.Meter.
-func (m *Meter) Do(_ context.Context, workspace string, ops []*meter.Op) error {
-	s := m.enter(workspace)
-	if s.epoch == 0 {
-		s.epoch = s.cutNow()
+// with runs work on a locked workspace, whose clock has been read and whose ended leases hold no slots.
+func (m *Meter) with(id string, work func(*workspace)) (err error) {
+	w := m.workspace(id)
+	var freed []string
+	func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.advance(m.instant())
+		work(w)
+		err = w.journal.flush(w.open)
+		freed, w.freed = w.freed, nil
+	}()
+	if err != nil {
+		m.unwritten.Store(id)
 	}
-	for _, op := range ops {
-		op.Result = meter.Result{Time: s.instant}
-		op.Outcome = s.apply(op)
-	}
-	err := s.journal.flush(s.open)
-	freed := s.freed
-	s.freed = nil
-	s.mu.Unlock()
-
 	if notify := m.notify.Load(); notify != nil {
-		for _, counter := range freed {
-			(*notify)(workspace, counter)
+		for _, scope := range freed {
+			(*notify)(id, scope)
 		}
 	}
 	return err
 }
 
-func (s *space) apply(op *meter.Op) meter.Outcome {
+func (w *workspace) advance(instant meter.Instant) {
+	if w.Instant-instant > meter.MaxLead {
+		for _, h := range w.open {
+			w.close(h)
+		}
+		w.records, w.late, w.Instant, w.Epoch = table[*state.Record]{}, table[expiry]{}, 0, 0
+	}
+	w.Instant = max(w.Instant, instant)
+	w.endLeases()
+}
+
+// Do implements meter.Meter.
+func (m *Meter) Do(_ context.Context, id string, ops []*meter.Op) error {
+	return m.with(id, func(w *workspace) {
+		if w.Epoch == 0 {
+			w.Reset()
+		}
+		for done := 0; done < len(ops); done++ {
+			// After a panic, done is the operation to blame.
+			err := guard.Catch(func() error {
+				for ; done < len(ops); done++ {
+					w.apply(ops[done], done == 0 || ops[done-1].Verb != ops[done].Verb)
+				}
+				return nil
+			})
+			if err != nil {
+				ops[done].Result = meter.Result{Outcome: meter.Failed, Time: w.Instant, Err: err}
+			}
+		}
+	})
+}
+
+// apply does one operation. first says that the one before it had another verb.
+func (w *workspace) apply(op *meter.Op, first bool) {
+	if op.Verb == meter.Reset {
+		w.Reset()
+	} else if op.Verb == meter.Checkpoint && first {
+		w.Tick()
+	}
+	op.Result = meter.Result{Outcome: meter.Done, Time: w.Instant}
 	switch op.Verb {
 	case meter.Admit:
-		return s.admit(op)
+		w.admit(op)
 	case meter.Settle:
-		return s.settle(op)
+		w.settle(op)
 	case meter.Read:
-		return s.read(op)
-	case meter.Cut:
-		return s.cut(op)
-	case meter.SetBase:
-		return s.setBase(op)
-	case meter.Ready:
-		return s.ready(op)
-	case meter.Reset:
-		s.epoch, s.fence = s.cutNow(), 0
-		op.Time = s.instant
-		return meter.Done
-	default:
-		return s.amend(op)
+		op.Outcome = w.Read(op, w.load(op))
+	case meter.Checkpoint, meter.SetBase:
+		op.Outcome = w.Rebuild(op, w.load(op)[0])
+	case meter.Renew, meter.Release, meter.Forget:
+		op.Outcome = w.amend(op)
 	}
 }
 
-func (s *space) announce(counter string) {
-	if s.now < s.announceUntil {
-		s.freed = append(s.freed, counter)
+// load returns the records of an operation's scopes. A new one that stays empty is left to the sweep.
+func (w *workspace) load(op *meter.Op) []*state.Record {
+	w.loaded = w.loaded[:0]
+	for _, scope := range op.Scopes {
+		w.loaded = append(w.loaded, w.record(scope.Name))
 	}
+	return w.loaded
+}
+
+func (w *workspace) record(name string) *state.Record {
+	r := w.records.items[name]
+	if r == nil {
+		r = state.NewRecord()
+		w.records.put(name, r)
+	}
+	return r
+}
+
+func (w *workspace) admit(op *meter.Op) {
+	var existing *meter.Reservation
+	h := w.open[op.ID]
+	if h != nil {
+		existing = &h.Reservation
+	}
+	switch taken := w.Admit(op, w.load(op), existing); {
+	case taken:
+		w.reserve(op)
+	case h != nil && h.Expires > w.Now() && op.Flags&meter.DryRun == 0 && w.Stale(op) == 0:
+		h.shared = true
+	}
+	if op.Flags&meter.Waiting != 0 {
+		w.announceUntil = w.Now() + meter.WaitNotice
+	}
+}
+
+func (w *workspace) settle(op *meter.Op) {
+	h, hold, lateName := w.find(op), state.Hold{}, ""
+	if h != nil {
+		hold.Open, hold.Shared = true, h.shared
+	}
+	if op.Flags&meter.Late != 0 {
+		lateName = string(op.ID[:]) + string(op.Nonce[:])
+		hold.SettledLate = !w.late.items[lateName].Dead(w.Now())
+	}
+	if w.Settle(op, w.load(op), hold) {
+		w.close(h)
+	}
+	if op.Outcome != meter.Done {
+		return
+	}
+	if lateName != "" {
+		w.late.put(lateName, expiry(w.Now()+meter.LateMemory))
+	}
+	for _, scope := range op.Scopes {
+		w.announce(scope.Name)
+	}
+}
+
+func (w *workspace) announce(scope string) {
+	if w.Now() < w.announceUntil {
+		w.freed = append(w.freed, scope)
+	}
+}
+
+// Check implements meter.Meter. All journals are on one disk, so it tries the one that failed last.
+func (m *Meter) Check(_ context.Context, id string) error {
+	if failed, ok := m.unwritten.Load().(string); ok {
+		id = failed
+	}
+	return m.with(id, func(*workspace) {})
 }
 
 // Sweep implements meter.Meter.
-func (m *Meter) Sweep(_ context.Context, workspace string) (bool, error) {
-	s := m.enter(workspace)
-	defer s.mu.Unlock()
-	more := s.windows.sweep(s.now)
-	more = s.periods.sweep(s.now) || more
-	more = s.families.sweep(s.now) || more
-	more = s.bursts.sweep(s.now) || more
-	return s.late.sweep(s.now) || more, nil
+func (m *Meter) Sweep(_ context.Context, id string) (more bool, _ error) {
+	err := m.with(id, func(w *workspace) {
+		more = w.records.sweep(w.Now())
+		more = w.late.sweep(w.Now()) || more
+	})
+	return more, err
 }

@@ -1,6 +1,7 @@
 package memory
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"testing"
@@ -9,11 +10,11 @@ import (
 	"github.com/weir-limits/weir/server/internal/meter"
 )
 
-var oneSlot = meter.Counter{Name: "slots", Shape: &meter.Shape{Kind: meter.Slots, Limits: []meter.Limit{{Size: meter.Size{Threshold: 1, Capacity: 1}}}}}
+var oneSlot = meter.Scope{Name: "slots", Shape: &meter.Shape{Counters: []meter.Counter{{Kind: meter.Slots, Limits: []meter.Limit{{Size: meter.Size{Threshold: 1, Capacity: 1}}}}}}}
 
-func do(t *testing.T, m *Meter, verb meter.Verb, id int, counters ...meter.Counter) meter.Outcome {
+func do(t *testing.T, m *Meter, verb meter.Verb, id int, scopes ...meter.Scope) meter.Outcome {
 	t.Helper()
-	op := &meter.Op{Verb: verb, Until: 1 << 50, Lease: 5000, ID: meter.ID{byte(id), byte(id >> 8), byte(id >> 16)}, Amounts: meter.Amounts{meter.Requests: 1}, Counters: counters}
+	op := &meter.Op{Verb: verb, Until: 1 << 50, Lease: 5000, ID: meter.ID{byte(id), byte(id >> 8), byte(id >> 16)}, Amounts: meter.Amounts{meter.Requests: 1}, Scopes: scopes}
 	if err := m.Do(t.Context(), "a/workspace", []*meter.Op{op}); err != nil {
 		t.Fatal(err)
 	}
@@ -23,21 +24,36 @@ func do(t *testing.T, m *Meter, verb meter.Verb, id int, counters ...meter.Count
 func TestOneOffCountersLeaveNothingInTheProcess(t *testing.T) {
 	now := time.Unix(1e9, 0)
 	m := New(func() time.Time { return now })
-	shape := &meter.Shape{Kind: meter.Window, Span: 1000, Measures: [2]meter.Measure{meter.Requests}}
+	shape := &meter.Shape{Counters: []meter.Counter{{Kind: meter.Window, Span: 1000, Measures: [2]meter.Measure{meter.Requests}}, oneSlot.Counters[0]}}
 	for id := range 5000 {
-		do(t, m, meter.Admit, id, meter.Counter{Name: fmt.Sprint(id), Shape: shape}, meter.Counter{Name: fmt.Sprint("slots", id), Shape: oneSlot.Shape})
+		do(t, m, meter.Admit, id, meter.Scope{Name: fmt.Sprint("user", id), Shape: shape})
 		do(t, m, meter.Forget, id)
 	}
-	s := m.space("a/workspace")
-	if len(s.windows.items) != 5000 {
-		t.Fatalf("%d windows before the sweep", len(s.windows.items))
+	s := m.workspace("a/workspace")
+	if len(s.records.items) != 5000 {
+		t.Fatalf("%d records before the sweep", len(s.records.items))
 	}
 	now = now.Add(time.Second)
 	for more := true; more; {
 		more, _ = m.Sweep(t.Context(), "a/workspace")
 	}
-	if left := len(s.windows.items) + len(s.open) + len(s.slots) + len(s.byDue); left != 0 {
+	if left := len(s.records.items) + len(s.open) + len(s.live) + len(s.ended); left != 0 {
 		t.Errorf("%d things are left", left)
+	}
+}
+
+func TestAMeterThatCannotWriteItsJournalSaysSoUntilItCan(t *testing.T) {
+	dir := t.TempDir() + "/reservations"
+	m, err := Open(dir, time.Now)
+	if err = errors.Join(err, os.Remove(dir)); err != nil {
+		t.Fatal(err)
+	}
+	defer m.Close()
+	if m.Do(t.Context(), "w", []*meter.Op{{Verb: meter.Admit, Until: 1 << 50, Lease: 5000}}) == nil || m.Check(t.Context(), "other") == nil {
+		t.Error("the failure went unseen")
+	}
+	if err := errors.Join(os.Mkdir(dir, 0o700), m.Check(t.Context(), "other")); err != nil {
+		t.Error(err)
 	}
 }
 
@@ -57,7 +73,7 @@ func TestOpenReservationsOutliveTheProcess(t *testing.T) {
 		do(t, m, meter.Admit, id)
 		do(t, m, meter.Forget, id)
 	}
-	if records := m.space("a/workspace").journal.records; records > journalSlack+3 {
+	if records := m.workspace("a/workspace").journal.records; records > journalSlack+3 {
 		t.Errorf("the journal was not compacted: it has %d records", records)
 	}
 	// A write that a crash cut short follows the whole ones.

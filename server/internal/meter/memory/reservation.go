@@ -1,12 +1,9 @@
 package memory
 
 import (
-	"bytes"
 	"container/heap"
 	"context"
 	"slices"
-
-	"github.com/tidwall/btree"
 
 	"github.com/weir-limits/weir/server/internal/meter"
 )
@@ -14,131 +11,99 @@ import (
 // held is an open reservation.
 type held struct {
 	meter.Reservation
-	// slots names the counters in which it holds a slot.
+	// slots names the scopes in which it holds a slot.
 	slots []string
 	// shared says that a retry has been given this reservation.
 	shared bool
-	// due is when Due next returns it, and index its place in the heap.
+	// It is in the heap live until its lease ends, and then in ended. due is when it leaves the first,
+	// or when Due next returns it from the second.
+	in    *dueHeap
 	due   int64
 	index int
 }
 
-// slot is ordered by the end of its lease, so that the live slots are a counter's tail.
-type slot struct {
-	expires int64
-	nonce   meter.Nonce
-}
-
-func slotBefore(a, b slot) bool {
-	return a.expires < b.expires || a.expires == b.expires && bytes.Compare(a.nonce[:], b.nonce[:]) < 0
-}
-
 type reservations struct {
-	open     map[meter.ID]*held
-	openPeak int
-	slots    map[string]*btree.BTreeG[slot]
-	byDue    dueHeap
+	open        map[meter.ID]*held
+	openPeak    int
+	live, ended dueHeap
 }
 
-func newReservations() reservations {
-	return reservations{open: map[meter.ID]*held{}, slots: map[string]*btree.BTreeG[slot]{}}
-}
-
-func (s *space) probeSlots(name string, capacity int64) (p probe) {
-	slots := s.slots[name]
-	for slots != nil {
-		soonest, ok := slots.Min()
-		if !ok || soonest.expires > s.now {
-			p.used = int64(slots.Len())
-			break
-		}
-		slots.PopMin()
-	}
-	if p.room = capacity - p.used; p.room <= 0 {
-		soonest, _ := slots.GetAt(int(-p.room))
-		p.wait = min(meter.SlotWait, soonest.expires-s.now)
-	}
-	return p
-}
-
-func (s *space) reserve(op *meter.Op) {
-	h := &held{Reservation: meter.Reservation{ID: op.ID, Nonce: op.Nonce, At: s.instant, Expires: op.Expires, Payload: slices.Clone(op.Payload)}}
-	for _, counter := range op.Counters {
-		if counter.Kind == meter.Slots {
-			h.slots = append(h.slots, counter.Name)
-		}
-	}
-	s.hold(h)
-	s.journal.put(h)
-}
-
-func (s *space) hold(h *held) {
-	h.due = h.Expires
-	s.open[h.ID] = h
-	heap.Push(&s.byDue, h)
-	s.takeSlots(h)
-}
-
-func (s *space) takeSlots(h *held) {
-	for _, name := range h.slots {
-		if s.slots[name] == nil {
-			s.slots[name] = btree.NewBTreeGOptions(slotBefore, btree.Options{NoLocks: true})
-		}
-		s.slots[name].Set(slot{h.Expires, h.Nonce})
-	}
-}
-
-func (s *space) dropSlots(h *held) {
-	for _, name := range h.slots {
-		if slots := s.slots[name]; slots != nil {
-			if slots.Delete(slot{h.Expires, h.Nonce}); slots.Len() == 0 {
-				delete(s.slots, name)
+func (w *workspace) reserve(op *meter.Op) {
+	h := &held{Reservation: meter.Reservation{ID: op.ID, Nonce: op.Nonce, At: w.Instant, Expires: op.Expires, Payload: slices.Clone(op.Payload)}}
+	for _, scope := range op.Scopes {
+		if scope.HasSlots() {
+			if h.slots == nil {
+				h.slots = make([]string, 0, len(op.Scopes))
 			}
+			h.slots = append(h.slots, scope.Name)
 		}
 	}
+	w.hold(h)
+	w.journal.put(h)
 }
 
-func (s *space) release(h *held) {
-	s.dropSlots(h)
+func (w *workspace) hold(h *held) {
+	w.open[h.ID] = h
+	h.file(&w.live, h.Expires)
+}
+
+// file moves a reservation to its place in a heap.
+func (h *held) file(in *dueHeap, due int64) {
+	if h.in != nil {
+		heap.Remove(h.in, h.index)
+	}
+	h.in, h.due = in, due
+	heap.Push(in, h)
+}
+
+func (w *workspace) release(h *held) {
 	for _, name := range h.slots {
-		s.announce(name)
+		r := w.record(name)
+		r.Slots = max(0, r.Slots-1)
+		w.announce(name)
 	}
 	h.slots = nil
 }
 
-func (s *space) close(h *held) {
-	s.release(h)
-	delete(s.open, h.ID)
-	heap.Remove(&s.byDue, h.index)
-	s.journal.remove(h.ID)
+func (w *workspace) endLeases() {
+	for len(w.live) > 0 && w.live[0].due <= w.Now() {
+		h := w.live[0]
+		w.release(h)
+		h.file(&w.ended, h.Expires)
+	}
 }
 
-func (s *space) find(op *meter.Op) *held {
-	if h, ok := s.open[op.ID]; ok && h.Nonce == op.Nonce {
+func (w *workspace) close(h *held) {
+	w.release(h)
+	delete(w.open, h.ID)
+	heap.Remove(h.in, h.index)
+	w.journal.remove(h.ID)
+}
+
+func (w *workspace) find(op *meter.Op) *held {
+	if h, ok := w.open[op.ID]; ok && h.Nonce == op.Nonce {
 		return h
 	}
 	return nil
 }
 
 // amend does Renew, Release and Forget.
-func (s *space) amend(op *meter.Op) meter.Outcome {
-	h := s.find(op)
+func (w *workspace) amend(op *meter.Op) meter.Outcome {
+	h := w.find(op)
 	switch {
-	case h == nil || op.Verb == meter.Renew && h.Expires <= s.now:
+	case h == nil || op.Verb == meter.Renew && h.Expires <= w.Now():
 		return meter.Absent
 	case op.Verb == meter.Forget:
-		s.close(h)
+		w.close(h)
 		return meter.Done
 	case op.Verb == meter.Release:
-		s.release(h)
+		w.release(h)
 	default:
-		s.dropSlots(h)
-		h.Expires = max(h.Expires, s.now+op.Lease)
-		h.due, op.Expires = h.Expires, h.Expires
-		heap.Fix(&s.byDue, h.index)
-		s.takeSlots(h)
+		h.Expires = max(h.Expires, w.Now()+op.Lease)
+		op.Expires = h.Expires
+		h.file(&w.live, h.Expires)
 	}
-	s.journal.put(h)
+	w.journal.put(h)
 	return meter.Done
 }
 
@@ -146,34 +111,35 @@ func (s *space) amend(op *meter.Op) meter.Outcome {
 const pageSize = 1000
 
 // Due implements meter.Meter.
-func (m *Meter) Due(_ context.Context, workspace string) (due []meter.Reservation, _ error) {
-	s := m.enter(workspace)
-	defer s.mu.Unlock()
-	for len(due) < pageSize && len(s.byDue) > 0 && s.byDue[0].due <= s.now {
-		due = append(due, s.byDue[0].Reservation)
-		s.byDue[0].due = s.now + meter.ClaimTime
-		heap.Fix(&s.byDue, 0)
-	}
-	if s.open = shrink(s.open, &s.openPeak); len(s.byDue) < cap(s.byDue)/8 {
-		s.byDue = slices.Clone(s.byDue)
-	}
-	return due, nil
+func (m *Meter) Due(_ context.Context, id string) (due []meter.Reservation, _ error) {
+	err := m.with(id, func(w *workspace) {
+		for len(due) < pageSize && len(w.ended) > 0 && w.ended[0].due <= w.Now() {
+			due = append(due, w.ended[0].Reservation)
+			w.ended[0].file(&w.ended, w.Now()+meter.ClaimTime)
+		}
+		w.open = shrink(w.open, &w.openPeak)
+		w.live.shrink()
+		w.ended.shrink()
+	})
+	return due, err
 }
 
 // Scan implements meter.Meter.
-func (m *Meter) Scan(_ context.Context, workspace string, visit func([]meter.Reservation) error) error {
-	s := m.enter(workspace)
-	open := make([]meter.Reservation, len(s.byDue))
-	for i, h := range s.byDue {
-		open[i] = h.Reservation
-	}
-	s.mu.Unlock()
-	for page := range slices.Chunk(open, pageSize) {
-		if err := visit(page); err != nil {
-			return err
+func (m *Meter) Scan(_ context.Context, id string, visit func([]meter.Reservation) error) error {
+	var open []meter.Reservation
+	err := m.with(id, func(w *workspace) {
+		open = make([]meter.Reservation, 0, len(w.open))
+		for _, h := range w.open {
+			open = append(open, h.Reservation)
 		}
+	})
+	for page := range slices.Chunk(open, pageSize) {
+		if err != nil {
+			break
+		}
+		err = visit(page)
 	}
-	return nil
+	return err
 }
 
 // dueHeap implements heap.Interface.
@@ -197,4 +163,10 @@ func (d *dueHeap) Pop() any {
 	h := (*d)[last]
 	(*d)[last], *d = nil, (*d)[:last]
 	return h
+}
+
+func (d *dueHeap) shrink() {
+	if len(*d) < cap(*d)/8 {
+		*d = slices.Clone(*d)
+	}
 }

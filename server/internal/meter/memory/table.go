@@ -5,19 +5,13 @@ import "maps"
 // expiry is the time from which a value counts as missing.
 type expiry int64
 
-func (e expiry) expires() int64 { return int64(e) }
+// Dead reports whether the time has come.
+func (e expiry) Dead(now int64) bool { return int64(e) <= now }
 
 // table is a map of values that expire. Its zero value is ready to use.
-type table[V interface{ expires() int64 }] struct {
+type table[V interface{ Dead(now int64) bool }] struct {
 	items map[string]V
 	peak  int
-}
-
-func (t *table[V]) get(name string, now int64) (value V, ok bool) {
-	if found, ok := t.items[name]; ok && found.expires() > now {
-		return found, true
-	}
-	return value, false
 }
 
 func (t *table[V]) put(name string, value V) {
@@ -33,7 +27,7 @@ func (t *table[V]) sweep(now int64) bool {
 	t.peak = max(t.peak, len(t.items))
 	seen, dropped := 0, 0
 	for name, value := range t.items {
-		if value.expires() <= now {
+		if value.Dead(now) {
 			delete(t.items, name)
 			dropped++
 		}

@@ -1,118 +1,105 @@
--- A window has two lanes, A and B. Its log holds an entry for each past slice that saw usage: the
--- time of the slice's last charge, modulo 65536, and the two amounts. An entry leaves one span
--- after that time. The present slice is not in the log: it is total less logged.
-local WINDOW_FORMAT = '>I6I6I6I6B<ddddI2c0'
-local ENTRY, ENTRY_SIZE = { '>I2BI2', '>I2I2I4', '>I2dd' }, { 5, 8, 18 }
-local GAUGE = '>BBddd'
-local spans, born, last = sized(counterCount), sized(counterCount), sized(counterCount)
-local trimAt, widths, logs = sized(counterCount), sized(counterCount), sized(counterCount)
-local totalA, totalB, loggedA, loggedB = sized(counterCount), sized(counterCount), sized(counterCount), sized(counterCount)
--- gauges holds the levels that buckets and fixed windows keep beside the log.
-local gauges = {}
+-- This file mirrors state/window.go and state/gauge.go. These are the places in the runs of a window,
+-- a gauge and a burst.
+local TOTAL_A, TOTAL_B, LOGGED_A, LOGGED_B, BORN, LAST, DUE, WRITES = 0, 1, 2, 3, 4, 5, 6, 7
+local LEVEL, RATE, STAMP, WRITES_SEEN = 0, 1, 2, 3
+local ENDS, DAY_END, BEGUN = 0, 1, 2
 
--- A long log would cost more to copy than all else in an admission, and changes only once a slice.
--- So it has a field of its own, which is read on first use, and the window's width is stored plus APART.
-local LONGEST_INLINE, APART, LOG_MARK = 200, 4, '\0'
-local fetchedLogs = {}
-setmetatable(logs, {
-  __index = function(_, c)
-    local value = call('HGET', COUNTERS, LOG_MARK .. input[NAMES + c])
-    if not value then
-      -- It has been swept, since all of it had left the window.
-      totalA[c], totalB[c], loggedA[c], loggedB[c] = totalA[c] - loggedA[c], totalB[c] - loggedB[c], 0, 0
-    end
-    fetchedLogs[c] = value and sub(value, 7) or ''
-    logs[c] = fetchedLogs[c]
-    return logs[c]
-  end,
-})
+-- A log has a field of its own, since it is needed only once a slice. It is the time of its newest
+-- entry, and then the entries: each a time, modulo 65536, and two amounts.
+local ENTRY, ENTRY_SIZE, FIRST_ENTRY = '<I2I5I5', 12, 7
 
-local function entryAt(c, offset)
-  local stamp, a, b = unpackBytes(ENTRY[widths[c]], logs[c], offset)
-  return last[c] - (last[c] - stamp) % 65536, a, b
+local function sliceOf(time, span)
+  return (time * SLICES - time * SLICES % span) / span
 end
 
-local function closeSlice(c)
-  local a, b = totalA[c] - loggedA[c], totalB[c] - loggedB[c]
-  local width = (a < 256 and b < 65536) and 1 or (a < 65536 and b < 4294967296) and 2 or 3
-  if logs[c] == '' then
-    widths[c], trimAt[c] = width, last[c] + spans[c]
-  elseif width > widths[c] then
-    local wider = {}
-    for offset = 1, #logs[c], ENTRY_SIZE[widths[c]] do
-      wider[#wider + 1] = pack(ENTRY[width], unpackBytes(ENTRY[widths[c]], logs[c], offset))
-    end
-    logs[c], widths[c] = table.concat(wider), width
+local function logOf(scope, window)
+  local logs, record, name = scope[LOGS] or {}, scope[RECORD], window.logPrefix .. names[scope[FIELD]]
+  if not logs[window] then
+    local value = record[window.at + LOGGED_A] + record[window.at + LOGGED_B] > 0 and call('HGET', keyOf[scope[FIELD]], name)
+    scope[LOGS], logs[window] = logs, { value = value or '', changed = false }
+    logsRead[#logsRead + 1], logsRead[#logsRead + 2] = name, value
   end
-  logs[c] = logs[c] .. pack(ENTRY[widths[c]], last[c] % 65536, a, b)
-  loggedA[c], loggedB[c] = totalA[c], totalB[c]
+  return logs[window]
 end
 
-local function trim(c)
-  local offset, size = 1, ENTRY_SIZE[widths[c]]
-  while offset <= #logs[c] do
-    local time, a, b = entryAt(c, offset)
-    trimAt[c] = time + spans[c]
-    if trimAt[c] > now then
-      break
-    end
-    totalA[c], totalB[c], loggedA[c], loggedB[c] = totalA[c] - a, totalB[c] - b, loggedA[c] - a, loggedB[c] - b
-    offset = offset + size
-  end
-  logs[c] = sub(logs[c], offset)
+local function entryAt(log, position, last)
+  local stamp, a, b = unpackBytes(ENTRY, log.value, position)
+  return last - (last - stamp) % 65536, a, b
 end
 
-local function loadWindow(c, span)
-  local value, expires, offset = stored[c + 1], 0, 0
-  spans[c] = span
-  if value then
-    expires, born[c], last[c], trimAt[c], widths[c], totalA[c], totalB[c], loggedA[c], loggedB[c], logs[c], offset =
-      unpackBytes(WINDOW_FORMAT, value)
-  end
-  if expires <= now then
-    born[c], last[c], trimAt[c], widths[c], logs[c] = now, 0, 0, 1, ''
-    totalA[c], totalB[c], loggedA[c], loggedB[c] = 0, 0, 0, 0
-    return
-  end
-  if widths[c] > APART then
-    widths[c], logs[c] = widths[c] - APART, nil
-  end
-  if last[c] * SLICES < now * SLICES - now * SLICES % span and (totalA[c] > loggedA[c] or totalB[c] > loggedB[c]) then
-    closeSlice(c)
-  end
-  if trimAt[c] <= now and logs[c] ~= '' then
-    trim(c)
-  end
-  if not capacityA[c] then
-    local kept = {}
-    while offset <= #value do
-      local id, fixed, level, stamp, rate
-      id, fixed, level, stamp, rate, offset = unpackBytes(GAUGE, value, offset)
-      kept[id] = { fixed = fixed == 1, level = level, stamp = stamp, rate = rate }
-    end
-    shapes[c].kept = kept
-  end
-end
-
-local function storeWindow(c)
-  local expires, tail = last[c] + spans[c], nil
-  if not capacityA[c] and gauges[c] then
-    tail = ''
-    for id, gauge in pairs(gauges[c]) do
-      if not gauge.fixed then
-        expires = max(expires, min(gauge.stamp + ceil(gauge.level / gauge.rate), 2 ^ 47))
+local function tidy(scope, record, window)
+  local at, span = window.at, window.span
+  local totalA, totalB, loggedA, loggedB, born, last = unpack(record, at, at + LAST)
+  local slice, presentA, presentB = sliceOf(now, span), totalA - loggedA, totalB - loggedB
+  local due = math.ceil((slice + 1) * span / SLICES)
+  if last + span <= now then
+    loggedA, loggedB, presentA, presentB, born, last = 0, 0, 0, 0, now, 0
+  else
+    local log, first, entry = logOf(scope, window), FIRST_ENTRY, ''
+    while first <= #log.value do
+      local time, a, b = entryAt(log, first, last)
+      if time + span > now then
+        due = min(due, time + span)
+        break
       end
-      tail = tail .. pack(GAUGE, id, gauge.fixed and 1 or 0, gauge.level, gauge.stamp, gauge.rate)
+      loggedA, loggedB, first = loggedA - a, loggedB - b, first + ENTRY_SIZE
+    end
+    if first > #log.value then
+      loggedA, loggedB, due = 0, 0, min(due, last + span)
+    end
+    if presentA + presentB > 0 and sliceOf(last, span) < slice then
+      entry = pack(ENTRY, last % 65536, presentA, presentB)
+      loggedA, loggedB, presentA, presentB = loggedA + presentA, loggedB + presentB, 0, 0
+    end
+    log.value, log.changed = pack('<I6', last) .. sub(log.value, first) .. entry, first > FIRST_ENTRY or entry ~= ''
+  end
+  record[at + TOTAL_A], record[at + LOGGED_A], record[at + BORN] = loggedA + presentA, loggedA, born
+  record[at + TOTAL_B], record[at + LOGGED_B], record[at + LAST], record[at + DUE] = loggedB + presentB, loggedB, last, due
+end
+
+local function levelAt(record, gauge, threshold, time)
+  local level, rate, stamp = record[gauge.at + LEVEL], record[gauge.at + RATE], record[gauge.at + STAMP]
+  if gauge.fixed then
+    return stamp >= time - time % gauge.span and level or 0
+  end
+  level = level - (time > stamp and time - stamp or 0) * (rate > threshold and rate or threshold)
+  return level > 0 and level or 0
+end
+
+local function fill(record, gauge, threshold, time, a, b)
+  local level = levelAt(record, gauge, threshold, time) + (gauge.lane == 0 and a or b) * gauge.scale
+  record[gauge.at + LEVEL], record[gauge.at + RATE], record[gauge.at + STAMP] = level, threshold, time
+end
+
+-- openWindow brings a window to now. A gauge that has not kept up with it is made from the log.
+local function openWindow(scope, window)
+  local record, at, gauges = scope[RECORD], window.at, window.gauges
+  if now >= record[at + DUE] then
+    tidy(scope, record, window)
+  end
+  for g = 1, #gauges do
+    local gauge = gauges[g]
+    if record[gauge.at + WRITES_SEEN] ~= record[at + WRITES] then
+      local log, threshold = logOf(scope, window), scope[gauge.threshold]
+      local totalA, totalB, loggedA, loggedB, _, last = unpack(record, at, at + LAST)
+      record[gauge.at + LEVEL] = 0
+      for position = FIRST_ENTRY, #log.value, ENTRY_SIZE do
+        fill(record, gauge, threshold, entryAt(log, position, last))
+      end
+      fill(record, gauge, threshold, last, totalA - loggedA, totalB - loggedB)
     end
   end
-  local log, width = rawget(logs, c), widths[c]
-  if not log or #log > LONGEST_INLINE then
-    if log and log ~= fetchedLogs[c] then
-      changedRecords[LOG_MARK .. input[NAMES + c]] = pack('>I6', last[c] + spans[c]) .. log
-    end
-    log, width = '', width + APART
+end
+
+-- chargeWindow adds amounts to a window and its gauges. With none, it only brings the gauges to now.
+local function chargeWindow(scope, window, a, b)
+  local record, at, gauges = scope[RECORD], window.at, window.gauges
+  local writes = record[at + WRITES] + 1
+  for g = 1, #gauges do
+    local gauge, burst = gauges[g], gauges[g].burst
+    fill(record, gauge, burst and record[burst.at + ENDS] > now and burst.threshold or scope[gauge.threshold], now, a, b)
+    record[gauge.at + WRITES_SEEN] = writes
   end
-  local value = pack(WINDOW_FORMAT, expires, born[c], last[c], trimAt[c], width,
-    totalA[c], totalB[c], loggedA[c], loggedB[c], #log, log)
-  return tail and value .. tail or value
+  record[at + TOTAL_A], record[at + TOTAL_B], record[at + WRITES] = record[at + TOTAL_A] + a, record[at + TOTAL_B] + b, writes
+  record[at + LAST] = a + b > 0 and now or record[at + LAST]
 end

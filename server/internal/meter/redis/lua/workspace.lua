@@ -1,0 +1,81 @@
+-- The scripts begin with this file. It reads the call, which call.go describes, the workspace's own
+-- state and the fields that the call names. Only finish writes, so an early return changes nothing.
+local call, pack, unpackBytes, sub, min, max = redis.call, struct.pack, struct.unpack, string.sub, math.min, math.max
+local names, scopeBytes, requestBytes, job = ARGV, ARGV[#ARGV - 2], ARGV[#ARGV - 1], cmsgpack.unpack(ARGV[#ARGV])
+
+-- Format 1 kept a hash under this key, so GET fails until that has been taken over.
+local saved = redis.pcall('GET', KEYS[1])
+local workspace = type(saved) == 'string' and cmsgpack.unpack(saved)
+if not workspace or workspace.importing ~= job.importing then
+  return { saved and 'unready' or 'missing' }
+end
+
+-- Time never goes back. After Redis's clock has stepped back, the callers' floor carries it forward.
+local clock = call('TIME')
+local realTime = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local reading = (job.time or realTime) * 1000
+workspace.instant = max(workspace.instant, reading, job.floor - reading <= MAX_LEAD and job.floor or 0)
+
+-- State that was last written by another process, or before a promotion, may be an old copy. Neither
+-- happens within 50 ms. Redis forgets its last promotion when a first replica attaches.
+local reset = job.reset
+if math.abs(realTime - workspace.checkedAt) >= 50 then
+  local info = tostring(redis.pcall('INFO', 'server', 'replication'))
+  local process = info:match('run_id:(%x+)') or info:match('master_replid:(%x+)') or ''
+  local promotion = info:match('master_replid2:0*(%x*)') or ''
+  reset = reset or process ~= workspace.process or promotion ~= '' and promotion ~= workspace.promotion
+  workspace.process, workspace.promotion, workspace.checkedAt = process, promotion, realTime
+end
+if reset then
+  workspace.instant, workspace.epoch, workspace.leastVersion = workspace.instant + 1, workspace.instant + 1, 0
+end
+local now, epoch = math.floor(workspace.instant / 1000), workspace.epoch
+
+-- A field is known by its place in names. A bin is never empty, so a missing one has been evicted.
+local stored, keyOf, lost = {}, {}, workspace.instant - reading > MAX_LEAD
+for bin, size in ipairs(job.bins) do
+  local key, before = KEYS[bin + 1], #stored
+  local values = call('HMGET', key, unpack(names, before + 1, before + size))
+  lost = lost or not values[1] and call('EXISTS', key) == 0
+  for i = 1, size do
+    stored[before + i], keyOf[before + i] = values[i], key
+  end
+end
+if lost then
+  call('DEL', KEYS[1])
+  return { 'unready' }
+end
+
+-- writes has the arguments of an HSET for each bin. logsRead has names and values, for the reply.
+local writes, logsRead, results = {}, {}, {}
+
+local function add(lists, key, first, second)
+  local list = lists[key] or {}
+  local size = #list
+  lists[key], list[size + 1], list[size + 2] = list, first, second
+end
+
+-- finish replies with all that Go needs to follow what has happened.
+local function finish(status)
+  for key, list in pairs(status == 'done' and writes or {}) do
+    call('HSET', key, unpack(list))
+  end
+  saved = cmsgpack.pack(workspace)
+  call('SET', KEYS[1], saved, 'KEEPTTL')
+  return { status, saved, stored, logsRead, results }
+end
+
+-- A slot is counted until Go releases it, so Go must do that first wherever the count matters.
+local function leasesHaveEnded()
+  for index = #KEYS - INDEXES + 1, job.released and 0 or #KEYS do
+    if call('ZRANGE', KEYS[index], '(0', now, 'BYSCORE', 'LIMIT', 0, 1)[1] then
+      return true
+    end
+  end
+end
+
+if job.version < workspace.leastVersion or now < job.from or now >= job.till then
+  return finish('undone')
+elseif job.readsSlots and leasesHaveEnded() then
+  return finish('leases')
+end

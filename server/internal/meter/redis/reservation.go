@@ -1,0 +1,81 @@
+package redis
+
+import (
+	"encoding/binary"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/weir-limits/weir/server/internal/meter"
+)
+
+// A stored reservation is the end of its lease and its instant, as doubles, and then its body: the
+// nonce, whether a retry has been given it, a digest of its slots, the slots, and the caller's payload.
+// The first three parts of the body are its tag, which is all that a Settle needs to be sure of.
+const (
+	tagAt    = 16
+	sharedAt = tagAt + 8
+	digestAt = sharedAt + 1
+	tagEnd   = digestAt + 8
+)
+
+// open is a stored reservation.
+type open struct {
+	meter.Reservation
+	shared bool
+	// slots names the scopes in which it holds a slot.
+	slots []string
+}
+
+func reservationName(id meter.ID) string { return reservationField + string(id[:]) }
+
+// appendSlots writes the size of a list of scopes, and each name after its size.
+func appendSlots(b []byte, slots []string) []byte {
+	start := len(b)
+	b = append(b, 0, 0)
+	for _, name := range slots {
+		b = append(binary.LittleEndian.AppendUint16(b, uint16(len(name))), name...)
+	}
+	binary.LittleEndian.PutUint16(b[start:], uint16(len(b)-start-2))
+	return b
+}
+
+// appendBody writes all of a reservation but its two times.
+func (o *open) appendBody(b []byte) []byte {
+	b = append(append(b, o.Nonce[:]...), flag(o.shared))
+	digest := len(b)
+	b = appendSlots(append(b, make([]byte, tagEnd-digestAt)...), o.slots)
+	binary.LittleEndian.PutUint64(b[digest:], xxhash.Sum64(b[digest+tagEnd-digestAt:]))
+	return append(b, o.Payload...)
+}
+
+func (o *open) pack() string {
+	return string(o.appendBody(appendNumbers(nil, o.Expires, int64(o.At))))
+}
+
+func flag(set bool) byte {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+// parseOpen returns nil for an empty value.
+func parseOpen(id meter.ID, value string) (*open, error) {
+	if value == "" {
+		return nil, nil
+	}
+	if len(value) < tagEnd {
+		return nil, errCutShort
+	}
+	o := &open{Reservation: meter.Reservation{ID: id, Expires: numbers(value).int(0), At: meter.Instant(numbers(value).int(1))}, shared: value[sharedAt] == 1}
+	copy(o.Nonce[:], value[tagAt:])
+	rest := &cursor{rest: value[tagEnd:]}
+	slots := &cursor{rest: rest.take(little(rest.take(2)))}
+	for slots.rest != "" {
+		o.slots = append(o.slots, slots.take(little(slots.take(2))))
+	}
+	if o.Payload = []byte(rest.rest); rest.short || slots.short {
+		return nil, errCutShort
+	}
+	return o, nil
+}

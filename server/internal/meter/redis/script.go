@@ -1,0 +1,78 @@
+package redis
+
+import (
+	"context"
+	"embed"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/weir-limits/weir/server/internal/guard"
+	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/meter/state"
+)
+
+//go:embed lua
+var sources embed.FS
+
+// A full Redis refuses only Admit. The other scripts are what empties it again.
+const (
+	needsRoom  = "#!lua\n"
+	alwaysRuns = "#!lua flags=allow-oom\n"
+)
+
+var (
+	admitScript   = join(needsRoom, "workspace", "record", "period", "window", "admit")
+	amendScript   = join(alwaysRuns, "workspace", "record", "period", "window", "amend")
+	rebuildScript = join(alwaysRuns, "workspace", "record", "period", "rebuild")
+	startScript   = join(alwaysRuns, "start")
+)
+
+// constants is what the scripts take from Go.
+func constants() string {
+	text := fmt.Sprintf("local RUN_SIZES = { %d, %d, %d, %d }\n", 8*windowRun, 8*periodRun, 8*gaugeRun, 8*burstRun)
+	for _, constant := range []struct {
+		name  string
+		value int64
+	}{
+		{"MAX_AMOUNT", meter.MaxAmount}, {"MAX_LEAD", int64(meter.MaxLead)}, {"SLICES", meter.Slices}, {"WAIT_NOTICE", meter.WaitNotice},
+		{"NO_BASE", state.NoBase}, {"INDEXES", indexes}, {"SHARED_AT", sharedAt},
+	} {
+		text += "local " + constant.name + " = " + strconv.FormatInt(constant.value, 10) + "\n"
+	}
+	return text
+}
+
+func join(flags string, names ...string) *rueidis.Lua {
+	var source strings.Builder
+	source.WriteString(flags + constants())
+	for _, name := range names {
+		part, err := sources.ReadFile("lua/" + name + ".lua")
+		if err != nil {
+			panic(err)
+		}
+		source.Write(part)
+	}
+	return rueidis.NewLuaScript(source.String())
+}
+
+// run calls a script, again and again while its slot is being moved between shards.
+func (m *Meter) run(ctx context.Context, script *rueidis.Lua, keys, args []string) (rueidis.RedisMessage, error) {
+	for {
+		reply, err := script.Exec(ctx, m.client, keys, args).ToMessage()
+		if isScriptBug(err) {
+			return reply, guard.Bug(fmt.Errorf("a script failed: %w", err))
+		}
+		if refusal, ok := rueidis.IsRedisErr(err); !ok || !refusal.IsTryAgain() {
+			return reply, err
+		}
+		select {
+		case <-ctx.Done():
+			return reply, err
+		case <-time.After(5 * time.Millisecond):
+		}
+	}
+}
