@@ -35,7 +35,9 @@ func TestEveryStoredRedisFormatStillBinds(t *testing.T) {
 // also keeps the copy.
 func TestTodaysFormatOfRedisCanBeStored(t *testing.T) {
 	t.Parallel()
-	w, dir := Shared(t), t.TempDir()
+	// pg_dump changes its session's settings, so it must not go through a pooler.
+	var direct string
+	w, dir := Shared(t, func(c *server.Config) { direct = c.Postgres }), t.TempDir()
 	if *newFormat != "" {
 		dir = filepath.Join(formats, *newFormat)
 	}
@@ -43,7 +45,7 @@ func TestTodaysFormatOfRedisCanBeStored(t *testing.T) {
 	check(t, errors.Join(err, os.MkdirAll(dir, 0o755)))
 	check(t, os.WriteFile(dir+"/redis.json", append(text, '\n'), 0o644))
 	w.Restart(func() {
-		keepDatabase(t, w, dir+"/redis")
+		writeDump(t, direct, dir+"/redis.sql")
 		writeListing(t, w.Config.Redis, dir+"/redis.txt")
 	})
 	checkRedisSample(t, dir)

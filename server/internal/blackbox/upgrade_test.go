@@ -137,8 +137,12 @@ func keepDatabase(t *testing.T, w *Weir, path string) {
 		check(t, errors.Join(os.CopyFS(path, os.DirFS(w.Config.Data)), os.Remove(filepath.Join(path, "lock"))))
 		return
 	}
-	dump, err := exec.CommandContext(t.Context(), "pg_dump", "--inserts", "--no-owner", "--no-privileges", w.Config.Postgres).Output()
+	writeDump(t, w.Config.Postgres, path+".sql")
+}
+
+func writeDump(t *testing.T, url, path string) {
+	dump, err := exec.CommandContext(t.Context(), "pg_dump", "--inserts", "--no-owner", "--no-privileges", url).Output()
 	check(t, err)
 	// Comments, psql's own commands and session settings are not part of the data.
-	check(t, os.WriteFile(path+".sql", regexp.MustCompile(`(?m)^(--.*|\\.*|SET .*|)\n`).ReplaceAll(dump, nil), 0o644))
+	check(t, os.WriteFile(path, regexp.MustCompile(`(?m)^(--.*|\\.*|SET .*|)\n`).ReplaceAll(dump, nil), 0o644))
 }
