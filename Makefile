@@ -66,6 +66,7 @@ chaos: build stores ## Run the long fault tests, and the black-box suite on Clus
 	@.ci/tool buf valkey-server
 	WEIR_BIN="$(CURDIR)/.bin/weir" WEIR_CHAOS_FOR=$(FOR) WEIR_CHAOS_SEED=$(SEED) \
 	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/chaos $(ARGS)
+	WEIR_ORACLE_FOR=$(FOR) WEIR_ORACLE_SEED=$(SEED) go run $(WITHSTORES) -- go test -count=1 -timeout=0 ./server/internal/oracle
 	for topology in cluster sentinel valkey pgbouncer; do \
 	  WEIR_TEST_TOPOLOGY=$$topology go run $(WITHSTORES) -- go test -count=1 -parallel=8 ./server/internal/blackbox; \
 	done

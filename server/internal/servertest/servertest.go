@@ -171,6 +171,25 @@ func (w *Weir) Restart(meanwhile ...func()) {
 	w.launch(replicas)
 }
 
+// RestartServers is Restart, but Redis keeps what it has.
+func (w *Weir) RestartServers() {
+	replicas := len(w.Servers)
+	w.stop()
+	w.Clock.Advance(time.Millisecond)
+	w.launch(replicas)
+}
+
+// FlushRedis empties Redis under the running servers, and lets a moment pass.
+func (w *Weir) FlushRedis() {
+	for _, primary := range w.primaries {
+		primary.Command("FLUSHALL")
+	}
+	if w.Redis != nil && w.primaries == nil {
+		w.Redis.Command("FLUSHALL")
+	}
+	w.Clock.Advance(time.Millisecond)
+}
+
 // On returns the client of a replica, taking them in turn.
 func (w *Weir) On(turn int) *Client {
 	if turn%2 == 0 {
@@ -182,6 +201,13 @@ func (w *Weir) On(turn int) *Client {
 // Number runs a query that gives one integer on the installation's database.
 func (w *Weir) Number(query string, args ...any) (n int64) {
 	w.T.Helper()
+	w.Row([]any{&n}, query, args...)
+	return n
+}
+
+// Row runs a query that gives one row on the installation's database, and scans it.
+func (w *Weir) Row(into []any, query string, args ...any) {
+	w.T.Helper()
 	driver, source := "pgx", w.Config.Postgres
 	if !w.Config.Shared() {
 		driver, source = "sqlite", (&url.URL{Scheme: "file", Path: filepath.Join(w.Config.Data, "weir.db"), RawQuery: "_pragma=busy_timeout(10000)"}).String()
@@ -191,12 +217,11 @@ func (w *Weir) Number(query string, args ...any) (n int64) {
 	}
 	db, err := sql.Open(driver, source)
 	if err == nil {
-		err = errors.Join(db.QueryRow(query, args...).Scan(&n), db.Close())
+		err = errors.Join(db.QueryRow(query, args...).Scan(into...), db.Close())
 	}
 	if err != nil {
 		w.T.Fatalf("%s: %v", query, err)
 	}
-	return n
 }
 
 // Eventually waits for something that happens in the background.

@@ -1,0 +1,242 @@
+package oracle
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	pb "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// An attempt is a request for one model, with the rules that it meets.
+type attempt struct {
+	path
+	settings *pb.Policy
+	rules    []rule
+	// barred is the code of a denial that needs no counter.
+	barred   string
+	price    price
+	estimate usage
+	// skipsBudgets is set for a free model, and for a read under REJECT_WRITES.
+	skipsBudgets bool
+}
+
+// addressOf is the address, or the /64, that has a counter.
+func addressOf(text string) string {
+	address, err := netip.ParseAddr(text)
+	switch address = address.Unmap(); {
+	case err != nil:
+		return ""
+	case address.Is4():
+		return address.String()
+	}
+	return netip.PrefixFrom(address, 64).Masked().String()
+}
+
+func (w *world) pathOf(keyID, model, endUser, ip string) path {
+	return path{keyID, w.keys[keyID].GroupId, w.keys[keyID].GetUserId(), model, endUser, addressOf(ip)}
+}
+
+func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
+	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
+	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: priceOf(w.model(model).GetPrice())}
+	narrowed := w.keys[p.key].Models
+	switch {
+	case slugEntry(w.groups[p.group].CreateGroupRequest, model) == nil,
+		len(narrowed) > 0 && !slices.Contains(narrowed, model) && !slices.Contains(narrowed, anyModel):
+		a.barred = "model_not_allowed"
+	case a.settings.GetRequireEndUser() && p.endUser == "":
+		a.barred = "end_user_required"
+	case w.model(model).GetPrice() == nil && slices.ContainsFunc(a.rules, func(r rule) bool { return r.hard() && r.measure == cost }):
+		a.barred = "model_not_priced"
+	}
+	a.estimate = a.price.charge(usage{input: m.InputTokens, output: m.GetMaxOutputTokens()})
+	if m.MaxOutputTokens == nil && (!m.ReadOnly || m.InputTokens > 0) {
+		a.estimate = a.defaultEstimate(m.InputTokens)
+	}
+	reads := m.ReadOnly && a.estimate.input+a.estimate.output == 0 && a.settings.OnBudgetExceeded == rejectWrites
+	a.skipsBudgets = reads || a.price == price{}
+	return a
+}
+
+// defaultEstimate cuts the default output down until it is not what makes the request too large.
+func (a attempt) defaultEstimate(input int64) usage {
+	estimate := a.price.charge(usage{input: input, output: a.settings.GetDefaultOutputTokens()})
+	for _, r := range a.rules {
+		of := measures[r.measure].of
+		if countsOutput := of(usage{output: 1, cost: 1}) > of(usage{}); !r.hard() || !countsOutput {
+			continue
+		}
+		for most := r.capacity(false); of(estimate) > most && estimate.output > 0; {
+			estimate = a.price.charge(usage{input: input, output: estimate.output - 1})
+		}
+	}
+	return estimate
+}
+
+// needs is the room that the attempt needs under a rule. A full counter denies even nothing.
+func (a attempt) needs(r rule) int64 { return max(1, measures[r.measure].of(a.estimate)) }
+
+func (a attempt) action(r rule) pb.Action {
+	if r.measure == cost {
+		return cmp.Or(a.settings.OnBudgetExceeded, reject)
+	}
+	return cmp.Or(a.settings.OnExceed, reject)
+}
+
+// blockers lists the rules that surely have no room for an attempt, and those that may have none.
+func (w *world) blockers(a attempt) (surely, possibly []rule) {
+	for _, r := range a.rules {
+		if !r.hard() || r.measure == cost && a.skipsBudgets {
+			continue
+		}
+		used := w.used(r, w.now)
+		applies, mayApply := w.applies(r)
+		bursts, mayBurst := w.hasBurst(r)
+		if applies && r.room(used.low, mayBurst) < a.needs(r) {
+			surely = append(surely, r)
+		}
+		if mayApply && r.room(used.high, bursts) < a.needs(r) {
+			possibly = append(possibly, r)
+		}
+	}
+	return surely, possibly
+}
+
+// mayEndIn reports whether a limit that has a certain action may have denied an attempt.
+func (w *world) mayEndIn(a attempt, action pb.Action) bool {
+	_, full := w.blockers(a)
+	return a.barred == "" && slices.ContainsFunc(full, func(r rule) bool { return a.action(r) == action })
+}
+
+// firstFit returns the first of some models that surely has room, or "".
+func (w *world) firstFit(m *pb.AdmitRequest, models []string) string {
+	for _, model := range models {
+		a := w.attempt(m, model)
+		if _, full := w.blockers(a); a.barred == "" && len(full) == 0 {
+			return model
+		}
+	}
+	return ""
+}
+
+func (a attempt) fallbacks() []string {
+	return a.settings.FallbackChain[slices.Index(a.settings.FallbackChain, a.model)+1:]
+}
+
+// judgeAdmit checks a decision. A nil response is a batch's must_wait.
+func (w *world) judgeAdmit(m *pb.AdmitRequest, response *pb.AdmitResponse, alone bool) *failure {
+	s, known := w.secrets[m.ApiKey]
+	k := w.keys[s.key]
+	live := known && k.live(w.now)
+	switch denied := response.GetDenial().GetCode() == "invalid_api_key"; {
+	case denied && live && w.now < s.from:
+		return failf("wrong denial", "%s is a valid key", m.ApiKey)
+	case denied:
+		w.seen.add("denial invalid_api_key")
+		return nil
+	case !live || w.now >= s.until:
+		return failf("dead key", "%s is unknown, revoked or expired, and got %s", m.ApiKey, messageText(response))
+	}
+	w.seen.addIf(m.ApiKey != k.secret, "an old secret in its grace")
+
+	a := w.attempt(m, m.Model)
+	if a.barred != "" && response.GetDenial().GetCode() == a.barred {
+		w.seen.add("denial " + a.barred)
+		return nil
+	}
+	if i := slices.IndexFunc(w.requests, func(r request) bool { return r.id != "" && r.id == m.RequestId && r.key == a.key && r.open(w.now) }); i >= 0 {
+		if first := w.requests[i]; !response.GetAllowed() || response.Model != first.model || !m.DryRun && response.Reservation != first.name {
+			return failf("counted twice", "%s is open under this request id, and the repeat got %s", first.name, messageText(response))
+		}
+		w.seen.add("repeated request id")
+		return nil
+	}
+	switch {
+	case a.barred != "":
+		return failf("wrong decision", "want %s, got %s", a.barred, messageText(response))
+	case response == nil:
+		if w.seen.add("must wait"); m.DryRun || !w.mayEndIn(a, queue) {
+			return failf("wrong denial", "told to wait, and no limit that queues is full")
+		}
+		return nil
+	case !response.Allowed:
+		return w.judgeDenial(m, a, response.Denial, alone)
+	case response.Model != m.Model:
+		i := slices.Index(a.fallbacks(), response.Model)
+		if i < 0 || !w.mayEndIn(a, fallback) || w.firstFit(m, a.fallbacks()[:i]) != "" {
+			return failf("wrong fallback", "%s was granted, of the chain %v", response.Model, a.settings.FallbackChain)
+		}
+		w.seen.add("fell back")
+		a = w.attempt(m, response.Model)
+	}
+	return w.judgeAdmission(m, a, response)
+}
+
+func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.AdmitResponse) *failure {
+	if full, _ := w.blockers(a); len(full) > 0 {
+		return failf("overshoot", "admitted a request that needs %d, with %v used of %v", a.needs(full[0]), w.used(full[0], w.now), full[0])
+	}
+	if a.barred != "" || response.Degraded || response.GroupId != a.group || m.DryRun != (response.Reservation == "") {
+		return failf("wrong decision", "got %s %s", messageText(response), a.barred)
+	}
+	if m.DryRun {
+		w.seen.add("dry run")
+		return nil
+	}
+	expires := w.now + lease(m.LeaseSeconds)
+	if got := response.ExpiresAt.AsTime().UnixMilli(); got != expires || w.request(response.Reservation) != nil {
+		return failf("wrong reply", "want a new reservation until %s, got %s", timeText(expires), messageText(response))
+	}
+	for _, r := range a.rules {
+		if r.dormant {
+			continue
+		}
+		used := w.used(r, w.now)
+		over, mayBeOver := r.room(used.low, false) < a.needs(r), r.room(used.high, false) < a.needs(r)
+		if r.canBurst() && mayBeOver {
+			w.spendBurst(r, over)
+		}
+		w.seen.addIf(over && r.hard() && r.measure == cost && a.price != price{}, "a read passed a spent budget")
+		w.seen.addIf(over && r.hard() && r.measure == cost && a.price == price{}, "a free model passed a spent budget")
+	}
+	if f := w.judgeWarnings(a, response.Warnings); f != nil {
+		return f
+	}
+	r := request{path: a.path, name: response.Reservation, id: m.RequestId, at: w.now, expires: expires, price: a.price, estimate: a.estimate}
+	r.follow(a.rules, true)
+	w.requests = append(w.requests, r)
+	w.seen.add("admitted")
+	w.seen.addIf(response.WaitedMs > 0, "admitted from a queue")
+	return nil
+}
+
+func lease(seconds int64) int64 { return cmp.Or(seconds, 300) * second }
+
+// judgeWarnings wants a warning for each soft limit that an admission passes, and for no other.
+func (w *world) judgeWarnings(a attempt, warnings []*pb.Warning) *failure {
+	unexplained := slices.DeleteFunc(slices.Clone(warnings), func(x *pb.Warning) bool { return x.Code != "soft_limit_exceeded" })
+	for _, r := range a.rules {
+		applies, mayApply := w.applies(r)
+		if !r.limit.Soft || !mayApply {
+			continue
+		}
+		layer, scopeID := w.where(r)
+		names := func(x *pb.Warning) bool {
+			return x.Layer == layer && x.ScopeId == scopeID && x.Counter == counterName(r.limit)
+		}
+		used, takes := w.used(r, w.now), measures[r.measure].of(a.estimate)
+		if applies && r.room(used.low, false) < takes {
+			if w.seen.add("soft limit passed"); !slices.ContainsFunc(warnings, names) {
+				return failf("no warning", "took %d, with %v used of %v", takes, used, r)
+			}
+		}
+		if r.room(used.high, false) < a.needs(r) {
+			unexplained = slices.DeleteFunc(unexplained, names)
+		}
+	}
+	if len(unexplained) > 0 {
+		return failf("wrong warning", "%s", messageText(unexplained[0]))
+	}
+	return nil
+}
