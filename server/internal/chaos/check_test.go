@@ -156,7 +156,9 @@ func (tr *traffic) checkRate(found *findings, rows []row) {
 	}
 	for i := rateLimit; i < len(times); i++ {
 		first, last := times[i-rateLimit], times[i]
-		spansLoss := func(loss interval) bool { return first.Before(loss.until) && last.After(loss.from) }
+		spansLoss := func(loss interval) bool {
+			return first.Add(-tr.drift).Before(loss.until) && last.Add(tr.drift).After(loss.from)
+		}
 		if last.Sub(first) < time.Second && !slices.ContainsFunc(slices.Concat(tr.losses, tr.restarts), spansLoss) {
 			found.add("rate overshot: %d requests in the %s from %s", rateLimit+1, last.Sub(first), first.Format(time.StampMilli))
 		}
@@ -164,7 +166,8 @@ func (tr *traffic) checkRate(found *findings, rows []row) {
 }
 
 // checkSlots counts the callers that at one moment had been admitted, and had neither begun to
-// settle nor outlived their lease.
+// settle nor outlived their lease. The meter's time never leads the test's, since only Redis's clock
+// is stepped back, so no lease ends before the time that it names.
 func (tr *traffic) checkSlots(found *findings, k kind) {
 	changes := map[int64]int{}
 	for _, c := range tr.calls {

@@ -175,11 +175,16 @@ func TestSentinelFailsOverUnderLoad(t *testing.T) {
 func TestPromisesHoldUnderRandomFaults(t *testing.T) {
 	t.Parallel()
 	postgres := testenv.StartPostgres(t)
-	s := linked(t, postgres.URL(), testenv.StartRedis(t))
+	s := linked(t, postgres.URL(), startClocked(t))
+	s.standby = startClocked(t)
 	faults := []fault{
 		killReplica, restartReplica, freezeReplica, dropRedisReplies, delayRedisReplies, cutRedis, flushScripts, freezeRedis, emptyRedis, flushRedis, dropPostgresReplies,
 		func(*traffic, *replica) { postgres.Kill(); postgres.Restart() },
 		func(*traffic, *replica) { postgres.Freeze(); time.Sleep(time.Second); postgres.Thaw() },
+		fillRedis, demoteRedis,
+	}
+	if canMoveClocks {
+		faults = append(faults, stepClockBack(2*time.Second), stepClockBack(time.Hour))
 	}
 	tr, random, struck := s.load(), rand.New(rand.NewPCG(seed, 1<<32)), 0
 	for start := time.Now(); struck < 4 || time.Since(start) < longRun; struck++ {

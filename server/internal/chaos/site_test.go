@@ -24,9 +24,9 @@ const patience = 90 * time.Second
 type site struct {
 	t        *testing.T
 	replicas []*replica
-	// redis is nil unless it is one plain server.
-	redis *testenv.Server
-	db    *sql.DB
+	// redis is nil unless it is one plain server. standby, if set, can take its place.
+	redis, standby *testenv.Server
+	db             *sql.DB
 	// data is the folder of embedded mode.
 	data string
 }

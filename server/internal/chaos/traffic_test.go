@@ -80,6 +80,9 @@ type traffic struct {
 	// losses has the times during which the meter lost what it knew, and restarts those in which it
 	// lost only its rate windows.
 	losses, restarts []interval
+	// drift is the most by which the meter's time, which is that of leases and of the ledger, has
+	// differed from the test's.
+	drift time.Duration
 }
 
 // midday is a time zone in which no day ends during a test.

@@ -30,6 +30,8 @@ type Process struct {
 	killSignal syscall.Signal
 	command    func() *exec.Cmd
 	ready      func() bool
+	// afterExit, if set, is called with the id of each process that has ended.
+	afterExit func(pid int)
 
 	pid    int
 	exited chan struct{}
@@ -110,6 +112,9 @@ func (p *Process) start() error {
 	go func() {
 		p.exitErr = cmd.Wait()
 		dismiss()
+		if p.afterExit != nil {
+			p.afterExit(cmd.Process.Pid)
+		}
 		close(exited)
 	}()
 	if err != nil {

@@ -18,7 +18,10 @@ import (
 // RunRedis starts a Redis server that keeps an append-only file in dir. With
 // an empty dir it keeps nothing. The arguments go to redis-server, after the
 // defaults. In the topology "valkey" the server is Valkey.
-func RunRedis(dir string, args ...string) (*Process, error) {
+func RunRedis(dir string, args ...string) (*Process, error) { return runRedis(dir, args, nil) }
+
+// runRedis takes the variables that give the server a clock of its own, if it is to have one.
+func runRedis(dir string, args, clockEnv []string) (*Process, error) {
 	program := "redis-server"
 	if os.Getenv(TopologyEnv) == "valkey" {
 		program = "valkey-server"
@@ -39,7 +42,12 @@ func RunRedis(dir string, args ...string) (*Process, error) {
 	}
 	p.command = func() *exec.Cmd {
 		defaults := []string{config, "--bind", "127.0.0.1", "--port", strconv.Itoa(p.port)}
-		return commandAs(nil, binary, append(defaults, args...)...)
+		cmd := commandAs(nil, binary, append(defaults, args...)...)
+		cmd.Env = append(cmd.Env, clockEnv...)
+		return cmd
+	}
+	if clockEnv != nil {
+		p.afterExit = removeClockFiles
 	}
 	p.ready = func() bool { return redisReady(p.addr(), p.pid) }
 	if err = os.WriteFile(config, []byte(settings), 0o600); err == nil {

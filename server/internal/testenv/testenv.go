@@ -66,6 +66,8 @@ func RedisURL(t testing.TB) string {
 type Server struct {
 	t testing.TB
 	p *Process
+	// offsetFile is where a server with a clock of its own reads that clock's offset.
+	offsetFile string
 }
 
 // StartPostgres starts a PostgreSQL server with one empty database.

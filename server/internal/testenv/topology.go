@@ -43,8 +43,9 @@ func textOf(reply rueidis.RedisMessage) string {
 	case reply.IsInt64():
 		number, _ := reply.ToInt64()
 		return strconv.FormatInt(number, 10)
-	case reply.IsString():
-		text, _ := reply.ToString()
+	}
+	// INFO gives a verbatim string, which IsString does not count.
+	if text, err := reply.ToString(); err == nil {
 		return text
 	}
 	return reply.String()
