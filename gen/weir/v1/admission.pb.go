@@ -32,8 +32,23 @@ type Usage struct {
 	CachedInputTokens int64 `protobuf:"varint,3,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
 	// Input tokens written to the provider's cache.
 	CacheWriteTokens int64 `protobuf:"varint,4,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3" json:"cache_write_tokens,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The part of cache_write_tokens that is cached for an hour.
+	CacheWrite_1HTokens int64 `protobuf:"varint,5,opt,name=cache_write_1h_tokens,json=cacheWrite1hTokens,proto3" json:"cache_write_1h_tokens,omitempty"`
+	// The part of input_tokens that is audio. Audio that cannot fit beside the two cache counts is
+	// taken to be among them, and is priced with them.
+	AudioInputTokens int64 `protobuf:"varint,6,opt,name=audio_input_tokens,json=audioInputTokens,proto3" json:"audio_input_tokens,omitempty"`
+	// The part of output_tokens that is audio.
+	AudioOutputTokens int64 `protobuf:"varint,7,opt,name=audio_output_tokens,json=audioOutputTokens,proto3" json:"audio_output_tokens,omitempty"`
+	// The part of output_tokens that is reasoning. With audio_output_tokens it must fit in output_tokens.
+	ReasoningTokens int64 `protobuf:"varint,8,opt,name=reasoning_tokens,json=reasoningTokens,proto3" json:"reasoning_tokens,omitempty"`
+	// The tier that served the request, in at most 64 characters. The default is Admit's service_tier.
+	// A tier that no variant names is priced like no tier.
+	ServiceTier string `protobuf:"bytes,9,opt,name=service_tier,json=serviceTier,proto3" json:"service_tier,omitempty"`
+	// How often each fee of the price was incurred, such as {"web_search": 3}. At most 32 names, of 1
+	// to 64 characters. A use that the price has no fee for is recorded, and costs nothing.
+	Uses          map[string]int64 `protobuf:"bytes,10,rep,name=uses,proto3" json:"uses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Usage) Reset() {
@@ -92,6 +107,48 @@ func (x *Usage) GetCacheWriteTokens() int64 {
 		return x.CacheWriteTokens
 	}
 	return 0
+}
+
+func (x *Usage) GetCacheWrite_1HTokens() int64 {
+	if x != nil {
+		return x.CacheWrite_1HTokens
+	}
+	return 0
+}
+
+func (x *Usage) GetAudioInputTokens() int64 {
+	if x != nil {
+		return x.AudioInputTokens
+	}
+	return 0
+}
+
+func (x *Usage) GetAudioOutputTokens() int64 {
+	if x != nil {
+		return x.AudioOutputTokens
+	}
+	return 0
+}
+
+func (x *Usage) GetReasoningTokens() int64 {
+	if x != nil {
+		return x.ReasoningTokens
+	}
+	return 0
+}
+
+func (x *Usage) GetServiceTier() string {
+	if x != nil {
+		return x.ServiceTier
+	}
+	return ""
+}
+
+func (x *Usage) GetUses() map[string]int64 {
+	if x != nil {
+		return x.Uses
+	}
+	return nil
 }
 
 // Headroom describes the hard limit with the least room.
@@ -405,12 +462,22 @@ var File_weir_v1_admission_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_proto_rawDesc = "" +
 	"\n" +
-	"\x17weir/v1/admission.proto\x12\aweir.v1\"\xda\x01\n" +
+	"\x17weir/v1/admission.proto\x12\aweir.v1\"\xa0\x04\n" +
 	"\x05Usage\x12&\n" +
 	"\finput_tokens\x18\x01 \x01(\x03H\x00R\vinputTokens\x88\x01\x01\x12(\n" +
 	"\routput_tokens\x18\x02 \x01(\x03H\x01R\foutputTokens\x88\x01\x01\x12.\n" +
 	"\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n" +
-	"\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokensB\x0f\n" +
+	"\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n" +
+	"\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n" +
+	"\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n" +
+	"\x13audio_output_tokens\x18\a \x01(\x03R\x11audioOutputTokens\x12)\n" +
+	"\x10reasoning_tokens\x18\b \x01(\x03R\x0freasoningTokens\x12!\n" +
+	"\fservice_tier\x18\t \x01(\tR\vserviceTier\x12,\n" +
+	"\x04uses\x18\n" +
+	" \x03(\v2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n" +
+	"\tUsesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n" +
 	"\r_input_tokensB\x10\n" +
 	"\x0e_output_tokens\"c\n" +
 	"\bHeadroom\x12\x14\n" +
@@ -457,21 +524,23 @@ func file_weir_v1_admission_proto_rawDescGZIP() []byte {
 	return file_weir_v1_admission_proto_rawDescData
 }
 
-var file_weir_v1_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_weir_v1_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_weir_v1_admission_proto_goTypes = []any{
 	(*Usage)(nil),    // 0: weir.v1.Usage
 	(*Headroom)(nil), // 1: weir.v1.Headroom
 	(*Warning)(nil),  // 2: weir.v1.Warning
 	(*Denial)(nil),   // 3: weir.v1.Denial
-	nil,              // 4: weir.v1.Denial.HeadersEntry
+	nil,              // 4: weir.v1.Usage.UsesEntry
+	nil,              // 5: weir.v1.Denial.HeadersEntry
 }
 var file_weir_v1_admission_proto_depIdxs = []int32{
-	4, // 0: weir.v1.Denial.headers:type_name -> weir.v1.Denial.HeadersEntry
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	4, // 0: weir.v1.Usage.uses:type_name -> weir.v1.Usage.UsesEntry
+	5, // 1: weir.v1.Denial.headers:type_name -> weir.v1.Denial.HeadersEntry
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_admission_proto_init() }
@@ -487,7 +556,7 @@ func file_weir_v1_admission_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_admission_proto_rawDesc), len(file_weir_v1_admission_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

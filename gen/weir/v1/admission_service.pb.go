@@ -47,9 +47,14 @@ type AdmitRequest struct {
 	// Under REJECT_WRITES, a read-only request that reserves no tokens passes a spent budget.
 	ReadOnly bool `protobuf:"varint,10,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	// Decide, take nothing, and do not wait.
-	DryRun        bool `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	DryRun bool `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// The tier asked of the provider, in at most 64 characters. The estimate is reserved at its price.
+	ServiceTier string `protobuf:"bytes,12,opt,name=service_tier,json=serviceTier,proto3" json:"service_tier,omitempty"`
+	// The part of input_tokens that is expected to come from the provider's cache. It is reserved at
+	// the cached price, and not against limits on uncached tokens.
+	CachedInputTokens int64 `protobuf:"varint,13,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *AdmitRequest) Reset() {
@@ -157,6 +162,20 @@ func (x *AdmitRequest) GetDryRun() bool {
 		return x.DryRun
 	}
 	return false
+}
+
+func (x *AdmitRequest) GetServiceTier() string {
+	if x != nil {
+		return x.ServiceTier
+	}
+	return ""
+}
+
+func (x *AdmitRequest) GetCachedInputTokens() int64 {
+	if x != nil {
+		return x.CachedInputTokens
+	}
+	return 0
 }
 
 type AdmitResponse struct {
@@ -306,7 +325,13 @@ type SettleRequest struct {
 	// Required.
 	Usage *Usage `protobuf:"bytes,2,opt,name=usage,proto3" json:"usage,omitempty"`
 	// Passed on in the billing event as requestMetadata.
-	Metadata      *structpb.Struct `protobuf:"bytes,3,opt,name=metadata,proto3" json:"metadata,omitempty"`
+	Metadata *structpb.Struct `protobuf:"bytes,3,opt,name=metadata,proto3" json:"metadata,omitempty"`
+	// The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
+	// charged in place of what the price gives.
+	CostUsd *string `protobuf:"bytes,4,opt,name=cost_usd,json=costUsd,proto3,oneof" json:"cost_usd,omitempty"`
+	// The model that served the request, if it is not the one granted, in at most 255 characters. Its
+	// price applies if it has one. The request still counts against the granted model's limits.
+	Model         string `protobuf:"bytes,5,opt,name=model,proto3" json:"model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -362,11 +387,26 @@ func (x *SettleRequest) GetMetadata() *structpb.Struct {
 	return nil
 }
 
+func (x *SettleRequest) GetCostUsd() string {
+	if x != nil && x.CostUsd != nil {
+		return *x.CostUsd
+	}
+	return ""
+}
+
+func (x *SettleRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
 type SettleResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Input plus output tokens.
 	Tokens int64 `protobuf:"varint,1,opt,name=tokens,proto3" json:"tokens,omitempty"`
-	// A decimal, at the price that the reservation was made at. "0" for a model without one.
+	// A decimal: the request's cost_usd, or else the cost at the served model's price, or else at the
+	// price that the reservation was made at. "0" without any of them.
 	CostUsd string `protobuf:"bytes,2,opt,name=cost_usd,json=costUsd,proto3" json:"cost_usd,omitempty"`
 	// An earlier Settle won, and these are its figures.
 	Duplicate     bool `protobuf:"varint,3,opt,name=duplicate,proto3" json:"duplicate,omitempty"`
@@ -986,7 +1026,7 @@ func (x *ListAllowedModelsRequest) GetApiKey() string {
 type ListAllowedModelsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The slugs that the key's group lists, narrowed by the key. "*" gives way to the workspace's
-	// model records.
+	// model records, except those that hold only an imported price.
 	Models []string `protobuf:"bytes,1,rep,name=models,proto3" json:"models,omitempty"`
 	// Set when the key is not valid.
 	Denial        *Denial `protobuf:"bytes,2,opt,name=denial,proto3" json:"denial,omitempty"`
@@ -1042,7 +1082,7 @@ var File_weir_v1_admission_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\x9d\x03\n" +
+	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\xf0\x03\n" +
 	"\fAdmitRequest\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n" +
 	"\x05model\x18\x02 \x01(\tR\x05model\x12!\n" +
@@ -1056,7 +1096,9 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n" +
 	"\tread_only\x18\n" +
 	" \x01(\bR\breadOnly\x12\x17\n" +
-	"\adry_run\x18\v \x01(\bR\x06dryRunB\x14\n" +
+	"\adry_run\x18\v \x01(\bR\x06dryRun\x12!\n" +
+	"\fservice_tier\x18\f \x01(\tR\vserviceTier\x12.\n" +
+	"\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokensB\x14\n" +
 	"\x12_max_output_tokensB\x13\n" +
 	"\x11_max_wait_seconds\"\xcf\x03\n" +
 	"\rAdmitResponse\x12\x18\n" +
@@ -1073,11 +1115,14 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\twaited_ms\x18\n" +
 	" \x01(\x03R\bwaitedMs\x12\x1a\n" +
 	"\bdegraded\x18\v \x01(\bR\bdegraded\x12'\n" +
-	"\x06denial\x18\f \x01(\v2\x0f.weir.v1.DenialR\x06denial\"\x8c\x01\n" +
+	"\x06denial\x18\f \x01(\v2\x0f.weir.v1.DenialR\x06denial\"\xcf\x01\n" +
 	"\rSettleRequest\x12 \n" +
 	"\vreservation\x18\x01 \x01(\tR\vreservation\x12$\n" +
 	"\x05usage\x18\x02 \x01(\v2\x0e.weir.v1.UsageR\x05usage\x123\n" +
-	"\bmetadata\x18\x03 \x01(\v2\x17.google.protobuf.StructR\bmetadata\"a\n" +
+	"\bmetadata\x18\x03 \x01(\v2\x17.google.protobuf.StructR\bmetadata\x12\x1e\n" +
+	"\bcost_usd\x18\x04 \x01(\tH\x00R\acostUsd\x88\x01\x01\x12\x14\n" +
+	"\x05model\x18\x05 \x01(\tR\x05modelB\v\n" +
+	"\t_cost_usd\"a\n" +
 	"\x0eSettleResponse\x12\x16\n" +
 	"\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n" +
 	"\bcost_usd\x18\x02 \x01(\tR\acostUsd\x12\x1c\n" +
@@ -1206,6 +1251,7 @@ func file_weir_v1_admission_service_proto_init() {
 	file_weir_v1_admission_proto_init()
 	file_weir_v1_error_proto_init()
 	file_weir_v1_admission_service_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_admission_service_proto_msgTypes[2].OneofWrappers = []any{}
 	file_weir_v1_admission_service_proto_msgTypes[8].OneofWrappers = []any{
 		(*AdmitResult_Response)(nil),
 		(*AdmitResult_Error)(nil),

@@ -44,8 +44,16 @@ type BillingEvent struct {
 	// Unset if the request named none.
 	EndUser *string `protobuf:"bytes,9,opt,name=end_user,json=endUser,proto3,oneof" json:"end_user,omitempty"`
 	// A decimal. "0" for a model without a price.
-	CostUsd       string         `protobuf:"bytes,10,opt,name=cost_usd,json=costUsd,proto3" json:"cost_usd,omitempty"`
-	Tokens        *BillingTokens `protobuf:"bytes,11,opt,name=tokens,proto3" json:"tokens,omitempty"`
+	CostUsd string         `protobuf:"bytes,10,opt,name=cost_usd,json=costUsd,proto3" json:"cost_usd,omitempty"`
+	Tokens  *BillingTokens `protobuf:"bytes,11,opt,name=tokens,proto3" json:"tokens,omitempty"`
+	// The tier that the request was settled at. Unset if it had none.
+	ServiceTier *string `protobuf:"bytes,12,opt,name=service_tier,json=serviceTier,proto3,oneof" json:"service_tier,omitempty"`
+	// Settle's uses, whether or not the price had a fee for them.
+	Uses map[string]int64 `protobuf:"bytes,13,rep,name=uses,proto3" json:"uses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// Settle's model. Unset if it named none, or the one that was granted.
+	ServedModel *string `protobuf:"bytes,14,opt,name=served_model,json=servedModel,proto3,oneof" json:"served_model,omitempty"`
+	// True if cost_usd is the caller's own figure, and unset if it was worked out from a price.
+	CostGiven     *bool `protobuf:"varint,15,opt,name=cost_given,json=costGiven,proto3,oneof" json:"cost_given,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -157,15 +165,48 @@ func (x *BillingEvent) GetTokens() *BillingTokens {
 	return nil
 }
 
-// BillingTokens is what a settled request used.
+func (x *BillingEvent) GetServiceTier() string {
+	if x != nil && x.ServiceTier != nil {
+		return *x.ServiceTier
+	}
+	return ""
+}
+
+func (x *BillingEvent) GetUses() map[string]int64 {
+	if x != nil {
+		return x.Uses
+	}
+	return nil
+}
+
+func (x *BillingEvent) GetServedModel() string {
+	if x != nil && x.ServedModel != nil {
+		return *x.ServedModel
+	}
+	return ""
+}
+
+func (x *BillingEvent) GetCostGiven() bool {
+	if x != nil && x.CostGiven != nil {
+		return *x.CostGiven
+	}
+	return false
+}
+
+// BillingTokens is what a settled request used, as in Usage. An optional count is unset when it is 0.
 type BillingTokens struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// All input tokens, the cached ones included.
-	InputTokens       int64 `protobuf:"varint,1,opt,name=input_tokens,json=inputTokens,proto3" json:"input_tokens,omitempty"`
-	OutputTokens      int64 `protobuf:"varint,2,opt,name=output_tokens,json=outputTokens,proto3" json:"output_tokens,omitempty"`
-	CachedInputTokens int64 `protobuf:"varint,3,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	InputTokens         int64  `protobuf:"varint,1,opt,name=input_tokens,json=inputTokens,proto3" json:"input_tokens,omitempty"`
+	OutputTokens        int64  `protobuf:"varint,2,opt,name=output_tokens,json=outputTokens,proto3" json:"output_tokens,omitempty"`
+	CachedInputTokens   int64  `protobuf:"varint,3,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
+	CacheWriteTokens    *int64 `protobuf:"varint,4,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3,oneof" json:"cache_write_tokens,omitempty"`
+	CacheWrite_1HTokens *int64 `protobuf:"varint,5,opt,name=cache_write_1h_tokens,json=cacheWrite1hTokens,proto3,oneof" json:"cache_write_1h_tokens,omitempty"`
+	AudioInputTokens    *int64 `protobuf:"varint,6,opt,name=audio_input_tokens,json=audioInputTokens,proto3,oneof" json:"audio_input_tokens,omitempty"`
+	AudioOutputTokens   *int64 `protobuf:"varint,7,opt,name=audio_output_tokens,json=audioOutputTokens,proto3,oneof" json:"audio_output_tokens,omitempty"`
+	ReasoningTokens     *int64 `protobuf:"varint,8,opt,name=reasoning_tokens,json=reasoningTokens,proto3,oneof" json:"reasoning_tokens,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
 }
 
 func (x *BillingTokens) Reset() {
@@ -219,11 +260,46 @@ func (x *BillingTokens) GetCachedInputTokens() int64 {
 	return 0
 }
 
+func (x *BillingTokens) GetCacheWriteTokens() int64 {
+	if x != nil && x.CacheWriteTokens != nil {
+		return *x.CacheWriteTokens
+	}
+	return 0
+}
+
+func (x *BillingTokens) GetCacheWrite_1HTokens() int64 {
+	if x != nil && x.CacheWrite_1HTokens != nil {
+		return *x.CacheWrite_1HTokens
+	}
+	return 0
+}
+
+func (x *BillingTokens) GetAudioInputTokens() int64 {
+	if x != nil && x.AudioInputTokens != nil {
+		return *x.AudioInputTokens
+	}
+	return 0
+}
+
+func (x *BillingTokens) GetAudioOutputTokens() int64 {
+	if x != nil && x.AudioOutputTokens != nil {
+		return *x.AudioOutputTokens
+	}
+	return 0
+}
+
+func (x *BillingTokens) GetReasoningTokens() int64 {
+	if x != nil && x.ReasoningTokens != nil {
+		return *x.ReasoningTokens
+	}
+	return 0
+}
+
 var File_weir_v1_billing_proto protoreflect.FileDescriptor
 
 const file_weir_v1_billing_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf1\x03\n" +
+	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x84\x06\n" +
 	"\fBillingEvent\x12'\n" +
 	"\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x128\n" +
 	"\ttimestamp\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x1d\n" +
@@ -238,12 +314,33 @@ const file_weir_v1_billing_proto_rawDesc = "" +
 	"\bend_user\x18\t \x01(\tH\x00R\aendUser\x88\x01\x01\x12\x19\n" +
 	"\bcost_usd\x18\n" +
 	" \x01(\tR\acostUsd\x12.\n" +
-	"\x06tokens\x18\v \x01(\v2\x16.weir.v1.BillingTokensR\x06tokensB\v\n" +
-	"\t_end_user\"\x87\x01\n" +
+	"\x06tokens\x18\v \x01(\v2\x16.weir.v1.BillingTokensR\x06tokens\x12&\n" +
+	"\fservice_tier\x18\f \x01(\tH\x01R\vserviceTier\x88\x01\x01\x123\n" +
+	"\x04uses\x18\r \x03(\v2\x1f.weir.v1.BillingEvent.UsesEntryR\x04uses\x12&\n" +
+	"\fserved_model\x18\x0e \x01(\tH\x02R\vservedModel\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"cost_given\x18\x0f \x01(\bH\x03R\tcostGiven\x88\x01\x01\x1a7\n" +
+	"\tUsesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\v\n" +
+	"\t_end_userB\x0f\n" +
+	"\r_service_tierB\x0f\n" +
+	"\r_served_modelB\r\n" +
+	"\v_cost_given\"\xff\x03\n" +
 	"\rBillingTokens\x12!\n" +
 	"\finput_tokens\x18\x01 \x01(\x03R\vinputTokens\x12#\n" +
 	"\routput_tokens\x18\x02 \x01(\x03R\foutputTokens\x12.\n" +
-	"\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokensB\x88\x01\n" +
+	"\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x121\n" +
+	"\x12cache_write_tokens\x18\x04 \x01(\x03H\x00R\x10cacheWriteTokens\x88\x01\x01\x126\n" +
+	"\x15cache_write_1h_tokens\x18\x05 \x01(\x03H\x01R\x12cacheWrite1hTokens\x88\x01\x01\x121\n" +
+	"\x12audio_input_tokens\x18\x06 \x01(\x03H\x02R\x10audioInputTokens\x88\x01\x01\x123\n" +
+	"\x13audio_output_tokens\x18\a \x01(\x03H\x03R\x11audioOutputTokens\x88\x01\x01\x12.\n" +
+	"\x10reasoning_tokens\x18\b \x01(\x03H\x04R\x0freasoningTokens\x88\x01\x01B\x15\n" +
+	"\x13_cache_write_tokensB\x18\n" +
+	"\x16_cache_write_1h_tokensB\x15\n" +
+	"\x13_audio_input_tokensB\x16\n" +
+	"\x14_audio_output_tokensB\x13\n" +
+	"\x11_reasoning_tokensB\x88\x01\n" +
 	"\vcom.weir.v1B\fBillingProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -258,22 +355,24 @@ func file_weir_v1_billing_proto_rawDescGZIP() []byte {
 	return file_weir_v1_billing_proto_rawDescData
 }
 
-var file_weir_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_weir_v1_billing_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
 var file_weir_v1_billing_proto_goTypes = []any{
 	(*BillingEvent)(nil),          // 0: weir.v1.BillingEvent
 	(*BillingTokens)(nil),         // 1: weir.v1.BillingTokens
-	(*timestamppb.Timestamp)(nil), // 2: google.protobuf.Timestamp
-	(*structpb.Struct)(nil),       // 3: google.protobuf.Struct
+	nil,                           // 2: weir.v1.BillingEvent.UsesEntry
+	(*timestamppb.Timestamp)(nil), // 3: google.protobuf.Timestamp
+	(*structpb.Struct)(nil),       // 4: google.protobuf.Struct
 }
 var file_weir_v1_billing_proto_depIdxs = []int32{
-	2, // 0: weir.v1.BillingEvent.timestamp:type_name -> google.protobuf.Timestamp
-	3, // 1: weir.v1.BillingEvent.request_metadata:type_name -> google.protobuf.Struct
+	3, // 0: weir.v1.BillingEvent.timestamp:type_name -> google.protobuf.Timestamp
+	4, // 1: weir.v1.BillingEvent.request_metadata:type_name -> google.protobuf.Struct
 	1, // 2: weir.v1.BillingEvent.tokens:type_name -> weir.v1.BillingTokens
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	2, // 3: weir.v1.BillingEvent.uses:type_name -> weir.v1.BillingEvent.UsesEntry
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_billing_proto_init() }
@@ -282,13 +381,14 @@ func file_weir_v1_billing_proto_init() {
 		return
 	}
 	file_weir_v1_billing_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_billing_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_billing_proto_rawDesc), len(file_weir_v1_billing_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   3,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

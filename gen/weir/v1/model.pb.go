@@ -23,12 +23,18 @@ const (
 
 // Model is a model's price, and the policy on all of its callers in the workspace.
 type Model struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Slug          string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
-	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
-	Price         *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Slug   string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
+	Policy *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	Price  *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
+	// The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
+	// for a price set by hand. An imported record must have a price. If it has no policy it takes that
+	// of "*", which a record set by hand hides.
+	PriceSource *string `protobuf:"bytes,4,opt,name=price_source,json=priceSource,proto3,oneof" json:"price_source,omitempty"`
+	// The most that the model writes in one reply, from 1 to 2^31 - 1. It is only stored and shown.
+	MaxOutputTokens *int64 `protobuf:"varint,5,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Model) Reset() {
@@ -82,6 +88,20 @@ func (x *Model) GetPrice() *Price {
 	return nil
 }
 
+func (x *Model) GetPriceSource() string {
+	if x != nil && x.PriceSource != nil {
+		return *x.PriceSource
+	}
+	return ""
+}
+
+func (x *Model) GetMaxOutputTokens() int64 {
+	if x != nil && x.MaxOutputTokens != nil {
+		return *x.MaxOutputTokens
+	}
+	return 0
+}
+
 // Price is in dollars for a million tokens: decimals from 0 to 1,000,000, to nine places.
 type Price struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -93,8 +113,24 @@ type Price struct {
 	CachedInputUsdPerMillion *string `protobuf:"bytes,3,opt,name=cached_input_usd_per_million,json=cachedInputUsdPerMillion,proto3,oneof" json:"cached_input_usd_per_million,omitempty"`
 	// The default is the input price.
 	CacheWriteUsdPerMillion *string `protobuf:"bytes,4,opt,name=cache_write_usd_per_million,json=cacheWriteUsdPerMillion,proto3,oneof" json:"cache_write_usd_per_million,omitempty"`
-	unknownFields           protoimpl.UnknownFields
-	sizeCache               protoimpl.SizeCache
+	// For input cached for an hour. The default is the cache write price.
+	CacheWrite_1HUsdPerMillion *string `protobuf:"bytes,5,opt,name=cache_write_1h_usd_per_million,json=cacheWrite1hUsdPerMillion,proto3,oneof" json:"cache_write_1h_usd_per_million,omitempty"`
+	// The default is the input price.
+	AudioInputUsdPerMillion *string `protobuf:"bytes,6,opt,name=audio_input_usd_per_million,json=audioInputUsdPerMillion,proto3,oneof" json:"audio_input_usd_per_million,omitempty"`
+	// The default is the output price.
+	AudioOutputUsdPerMillion *string `protobuf:"bytes,7,opt,name=audio_output_usd_per_million,json=audioOutputUsdPerMillion,proto3,oneof" json:"audio_output_usd_per_million,omitempty"`
+	// The default is the output price.
+	ReasoningUsdPerMillion *string `protobuf:"bytes,8,opt,name=reasoning_usd_per_million,json=reasoningUsdPerMillion,proto3,oneof" json:"reasoning_usd_per_million,omitempty"`
+	// Dollars for each request, up to 1,000,000. The default is 0.
+	RequestUsd *string `protobuf:"bytes,9,opt,name=request_usd,json=requestUsd,proto3,oneof" json:"request_usd,omitempty"`
+	// Dollars for each use, up to 1,000,000, by the name that Usage.uses gives it. At most 32 fees.
+	// A name has 1 to 64 characters.
+	FeesUsd map[string]string `protobuf:"bytes,10,rep,name=fees_usd,json=feesUsd,proto3" json:"fees_usd,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// At most 32, no two with the same conditions. Of those that match a request, one that names its
+	// tier wins, and then the one with the highest threshold.
+	Variants      []*PriceVariant `protobuf:"bytes,11,rep,name=variants,proto3" json:"variants,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Price) Reset() {
@@ -155,22 +191,305 @@ func (x *Price) GetCacheWriteUsdPerMillion() string {
 	return ""
 }
 
+func (x *Price) GetCacheWrite_1HUsdPerMillion() string {
+	if x != nil && x.CacheWrite_1HUsdPerMillion != nil {
+		return *x.CacheWrite_1HUsdPerMillion
+	}
+	return ""
+}
+
+func (x *Price) GetAudioInputUsdPerMillion() string {
+	if x != nil && x.AudioInputUsdPerMillion != nil {
+		return *x.AudioInputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *Price) GetAudioOutputUsdPerMillion() string {
+	if x != nil && x.AudioOutputUsdPerMillion != nil {
+		return *x.AudioOutputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *Price) GetReasoningUsdPerMillion() string {
+	if x != nil && x.ReasoningUsdPerMillion != nil {
+		return *x.ReasoningUsdPerMillion
+	}
+	return ""
+}
+
+func (x *Price) GetRequestUsd() string {
+	if x != nil && x.RequestUsd != nil {
+		return *x.RequestUsd
+	}
+	return ""
+}
+
+func (x *Price) GetFeesUsd() map[string]string {
+	if x != nil {
+		return x.FeesUsd
+	}
+	return nil
+}
+
+func (x *Price) GetVariants() []*PriceVariant {
+	if x != nil {
+		return x.Variants
+	}
+	return nil
+}
+
+// PriceVariant prices the whole of a request that meets its conditions. It needs at least one.
+type PriceVariant struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Matches a request with more input tokens than this, cached ones included. From 0 to 2^31 - 1.
+	AboveInputTokens *int64 `protobuf:"varint,1,opt,name=above_input_tokens,json=aboveInputTokens,proto3,oneof" json:"above_input_tokens,omitempty"`
+	// Matches a request of exactly this tier. 1 to 64 characters.
+	ServiceTier *string `protobuf:"bytes,2,opt,name=service_tier,json=serviceTier,proto3,oneof" json:"service_tier,omitempty"`
+	// Required.
+	Price         *VariantPrice `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PriceVariant) Reset() {
+	*x = PriceVariant{}
+	mi := &file_weir_v1_model_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PriceVariant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PriceVariant) ProtoMessage() {}
+
+func (x *PriceVariant) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_model_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PriceVariant.ProtoReflect.Descriptor instead.
+func (*PriceVariant) Descriptor() ([]byte, []int) {
+	return file_weir_v1_model_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *PriceVariant) GetAboveInputTokens() int64 {
+	if x != nil && x.AboveInputTokens != nil {
+		return *x.AboveInputTokens
+	}
+	return 0
+}
+
+func (x *PriceVariant) GetServiceTier() string {
+	if x != nil && x.ServiceTier != nil {
+		return *x.ServiceTier
+	}
+	return ""
+}
+
+func (x *PriceVariant) GetPrice() *VariantPrice {
+	if x != nil {
+		return x.Price
+	}
+	return nil
+}
+
+// VariantPrice has the fields and bounds of Price. A rate or fee that it omits is the base price's
+// if that sets it. Otherwise the rate has Price's default, taken from the variant's own rates.
+type VariantPrice struct {
+	state                      protoimpl.MessageState `protogen:"open.v1"`
+	InputUsdPerMillion         *string                `protobuf:"bytes,1,opt,name=input_usd_per_million,json=inputUsdPerMillion,proto3,oneof" json:"input_usd_per_million,omitempty"`
+	OutputUsdPerMillion        *string                `protobuf:"bytes,2,opt,name=output_usd_per_million,json=outputUsdPerMillion,proto3,oneof" json:"output_usd_per_million,omitempty"`
+	CachedInputUsdPerMillion   *string                `protobuf:"bytes,3,opt,name=cached_input_usd_per_million,json=cachedInputUsdPerMillion,proto3,oneof" json:"cached_input_usd_per_million,omitempty"`
+	CacheWriteUsdPerMillion    *string                `protobuf:"bytes,4,opt,name=cache_write_usd_per_million,json=cacheWriteUsdPerMillion,proto3,oneof" json:"cache_write_usd_per_million,omitempty"`
+	CacheWrite_1HUsdPerMillion *string                `protobuf:"bytes,5,opt,name=cache_write_1h_usd_per_million,json=cacheWrite1hUsdPerMillion,proto3,oneof" json:"cache_write_1h_usd_per_million,omitempty"`
+	AudioInputUsdPerMillion    *string                `protobuf:"bytes,6,opt,name=audio_input_usd_per_million,json=audioInputUsdPerMillion,proto3,oneof" json:"audio_input_usd_per_million,omitempty"`
+	AudioOutputUsdPerMillion   *string                `protobuf:"bytes,7,opt,name=audio_output_usd_per_million,json=audioOutputUsdPerMillion,proto3,oneof" json:"audio_output_usd_per_million,omitempty"`
+	ReasoningUsdPerMillion     *string                `protobuf:"bytes,8,opt,name=reasoning_usd_per_million,json=reasoningUsdPerMillion,proto3,oneof" json:"reasoning_usd_per_million,omitempty"`
+	RequestUsd                 *string                `protobuf:"bytes,9,opt,name=request_usd,json=requestUsd,proto3,oneof" json:"request_usd,omitempty"`
+	FeesUsd                    map[string]string      `protobuf:"bytes,10,rep,name=fees_usd,json=feesUsd,proto3" json:"fees_usd,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields              protoimpl.UnknownFields
+	sizeCache                  protoimpl.SizeCache
+}
+
+func (x *VariantPrice) Reset() {
+	*x = VariantPrice{}
+	mi := &file_weir_v1_model_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VariantPrice) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VariantPrice) ProtoMessage() {}
+
+func (x *VariantPrice) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_model_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VariantPrice.ProtoReflect.Descriptor instead.
+func (*VariantPrice) Descriptor() ([]byte, []int) {
+	return file_weir_v1_model_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *VariantPrice) GetInputUsdPerMillion() string {
+	if x != nil && x.InputUsdPerMillion != nil {
+		return *x.InputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetOutputUsdPerMillion() string {
+	if x != nil && x.OutputUsdPerMillion != nil {
+		return *x.OutputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetCachedInputUsdPerMillion() string {
+	if x != nil && x.CachedInputUsdPerMillion != nil {
+		return *x.CachedInputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetCacheWriteUsdPerMillion() string {
+	if x != nil && x.CacheWriteUsdPerMillion != nil {
+		return *x.CacheWriteUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetCacheWrite_1HUsdPerMillion() string {
+	if x != nil && x.CacheWrite_1HUsdPerMillion != nil {
+		return *x.CacheWrite_1HUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetAudioInputUsdPerMillion() string {
+	if x != nil && x.AudioInputUsdPerMillion != nil {
+		return *x.AudioInputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetAudioOutputUsdPerMillion() string {
+	if x != nil && x.AudioOutputUsdPerMillion != nil {
+		return *x.AudioOutputUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetReasoningUsdPerMillion() string {
+	if x != nil && x.ReasoningUsdPerMillion != nil {
+		return *x.ReasoningUsdPerMillion
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetRequestUsd() string {
+	if x != nil && x.RequestUsd != nil {
+		return *x.RequestUsd
+	}
+	return ""
+}
+
+func (x *VariantPrice) GetFeesUsd() map[string]string {
+	if x != nil {
+		return x.FeesUsd
+	}
+	return nil
+}
+
 var File_weir_v1_model_proto protoreflect.FileDescriptor
 
 const file_weir_v1_model_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/model.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"j\n" +
+	"\x13weir/v1/model.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"\xea\x01\n" +
 	"\x05Model\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12'\n" +
 	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12$\n" +
-	"\x05price\x18\x03 \x01(\v2\x0e.weir.v1.PriceR\x05price\"\xb8\x02\n" +
+	"\x05price\x18\x03 \x01(\v2\x0e.weir.v1.PriceR\x05price\x12&\n" +
+	"\fprice_source\x18\x04 \x01(\tH\x00R\vpriceSource\x88\x01\x01\x12/\n" +
+	"\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n" +
+	"\r_price_sourceB\x14\n" +
+	"\x12_max_output_tokens\"\xa7\a\n" +
 	"\x05Price\x121\n" +
 	"\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n" +
 	"\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n" +
 	"\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x00R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n" +
-	"\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01B\x1f\n" +
+	"\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n" +
+	"\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x02R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n" +
+	"\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x03R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n" +
+	"\x1caudio_output_usd_per_million\x18\a \x01(\tH\x04R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n" +
+	"\x19reasoning_usd_per_million\x18\b \x01(\tH\x05R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n" +
+	"\vrequest_usd\x18\t \x01(\tH\x06R\n" +
+	"requestUsd\x88\x01\x01\x126\n" +
+	"\bfees_usd\x18\n" +
+	" \x03(\v2\x1b.weir.v1.Price.FeesUsdEntryR\afeesUsd\x121\n" +
+	"\bvariants\x18\v \x03(\v2\x15.weir.v1.PriceVariantR\bvariants\x1a:\n" +
+	"\fFeesUsdEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x1f\n" +
 	"\x1d_cached_input_usd_per_millionB\x1e\n" +
-	"\x1c_cache_write_usd_per_millionB\x86\x01\n" +
+	"\x1c_cache_write_usd_per_millionB!\n" +
+	"\x1f_cache_write_1h_usd_per_millionB\x1e\n" +
+	"\x1c_audio_input_usd_per_millionB\x1f\n" +
+	"\x1d_audio_output_usd_per_millionB\x1c\n" +
+	"\x1a_reasoning_usd_per_millionB\x0e\n" +
+	"\f_request_usd\"\xbe\x01\n" +
+	"\fPriceVariant\x121\n" +
+	"\x12above_input_tokens\x18\x01 \x01(\x03H\x00R\x10aboveInputTokens\x88\x01\x01\x12&\n" +
+	"\fservice_tier\x18\x02 \x01(\tH\x01R\vserviceTier\x88\x01\x01\x12+\n" +
+	"\x05price\x18\x03 \x01(\v2\x15.weir.v1.VariantPriceR\x05priceB\x15\n" +
+	"\x13_above_input_tokensB\x0f\n" +
+	"\r_service_tier\"\xc1\a\n" +
+	"\fVariantPrice\x126\n" +
+	"\x15input_usd_per_million\x18\x01 \x01(\tH\x00R\x12inputUsdPerMillion\x88\x01\x01\x128\n" +
+	"\x16output_usd_per_million\x18\x02 \x01(\tH\x01R\x13outputUsdPerMillion\x88\x01\x01\x12C\n" +
+	"\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x02R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n" +
+	"\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x03R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n" +
+	"\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x04R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n" +
+	"\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x05R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n" +
+	"\x1caudio_output_usd_per_million\x18\a \x01(\tH\x06R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n" +
+	"\x19reasoning_usd_per_million\x18\b \x01(\tH\aR\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n" +
+	"\vrequest_usd\x18\t \x01(\tH\bR\n" +
+	"requestUsd\x88\x01\x01\x12=\n" +
+	"\bfees_usd\x18\n" +
+	" \x03(\v2\".weir.v1.VariantPrice.FeesUsdEntryR\afeesUsd\x1a:\n" +
+	"\fFeesUsdEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x18\n" +
+	"\x16_input_usd_per_millionB\x19\n" +
+	"\x17_output_usd_per_millionB\x1f\n" +
+	"\x1d_cached_input_usd_per_millionB\x1e\n" +
+	"\x1c_cache_write_usd_per_millionB!\n" +
+	"\x1f_cache_write_1h_usd_per_millionB\x1e\n" +
+	"\x1c_audio_input_usd_per_millionB\x1f\n" +
+	"\x1d_audio_output_usd_per_millionB\x1c\n" +
+	"\x1a_reasoning_usd_per_millionB\x0e\n" +
+	"\f_request_usdB\x86\x01\n" +
 	"\vcom.weir.v1B\n" +
 	"ModelProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
@@ -186,20 +505,28 @@ func file_weir_v1_model_proto_rawDescGZIP() []byte {
 	return file_weir_v1_model_proto_rawDescData
 }
 
-var file_weir_v1_model_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_weir_v1_model_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_weir_v1_model_proto_goTypes = []any{
-	(*Model)(nil),  // 0: weir.v1.Model
-	(*Price)(nil),  // 1: weir.v1.Price
-	(*Policy)(nil), // 2: weir.v1.Policy
+	(*Model)(nil),        // 0: weir.v1.Model
+	(*Price)(nil),        // 1: weir.v1.Price
+	(*PriceVariant)(nil), // 2: weir.v1.PriceVariant
+	(*VariantPrice)(nil), // 3: weir.v1.VariantPrice
+	nil,                  // 4: weir.v1.Price.FeesUsdEntry
+	nil,                  // 5: weir.v1.VariantPrice.FeesUsdEntry
+	(*Policy)(nil),       // 6: weir.v1.Policy
 }
 var file_weir_v1_model_proto_depIdxs = []int32{
-	2, // 0: weir.v1.Model.policy:type_name -> weir.v1.Policy
+	6, // 0: weir.v1.Model.policy:type_name -> weir.v1.Policy
 	1, // 1: weir.v1.Model.price:type_name -> weir.v1.Price
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	4, // 2: weir.v1.Price.fees_usd:type_name -> weir.v1.Price.FeesUsdEntry
+	2, // 3: weir.v1.Price.variants:type_name -> weir.v1.PriceVariant
+	3, // 4: weir.v1.PriceVariant.price:type_name -> weir.v1.VariantPrice
+	5, // 5: weir.v1.VariantPrice.fees_usd:type_name -> weir.v1.VariantPrice.FeesUsdEntry
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_model_proto_init() }
@@ -208,14 +535,17 @@ func file_weir_v1_model_proto_init() {
 		return
 	}
 	file_weir_v1_policy_proto_init()
+	file_weir_v1_model_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_model_proto_msgTypes[1].OneofWrappers = []any{}
+	file_weir_v1_model_proto_msgTypes[2].OneofWrappers = []any{}
+	file_weir_v1_model_proto_msgTypes[3].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_model_proto_rawDesc), len(file_weir_v1_model_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -22,12 +22,16 @@ const (
 )
 
 type PutModelRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Slug          string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
-	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
-	Price         *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Slug   string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
+	Policy *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	Price  *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
+	// As in Model. Left unset, the record keeps its source while its price stays the same, and loses
+	// it when the price changes. "" marks the price as set by hand.
+	PriceSource     *string `protobuf:"bytes,4,opt,name=price_source,json=priceSource,proto3,oneof" json:"price_source,omitempty"`
+	MaxOutputTokens *int64  `protobuf:"varint,5,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *PutModelRequest) Reset() {
@@ -79,6 +83,20 @@ func (x *PutModelRequest) GetPrice() *Price {
 		return x.Price
 	}
 	return nil
+}
+
+func (x *PutModelRequest) GetPriceSource() string {
+	if x != nil && x.PriceSource != nil {
+		return *x.PriceSource
+	}
+	return ""
+}
+
+func (x *PutModelRequest) GetMaxOutputTokens() int64 {
+	if x != nil && x.MaxOutputTokens != nil {
+		return *x.MaxOutputTokens
+	}
+	return 0
 }
 
 type PutModelResponse struct {
@@ -410,11 +428,15 @@ var File_weir_v1_model_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_model_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1bweir/v1/model_service.proto\x12\aweir.v1\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"t\n" +
+	"\x1bweir/v1/model_service.proto\x12\aweir.v1\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf4\x01\n" +
 	"\x0fPutModelRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12'\n" +
 	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12$\n" +
-	"\x05price\x18\x03 \x01(\v2\x0e.weir.v1.PriceR\x05price\"8\n" +
+	"\x05price\x18\x03 \x01(\v2\x0e.weir.v1.PriceR\x05price\x12&\n" +
+	"\fprice_source\x18\x04 \x01(\tH\x00R\vpriceSource\x88\x01\x01\x12/\n" +
+	"\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n" +
+	"\r_price_sourceB\x14\n" +
+	"\x12_max_output_tokens\"8\n" +
 	"\x10PutModelResponse\x12$\n" +
 	"\x05model\x18\x01 \x01(\v2\x0e.weir.v1.ModelR\x05model\"%\n" +
 	"\x0fGetModelRequest\x12\x12\n" +
@@ -500,6 +522,7 @@ func file_weir_v1_model_service_proto_init() {
 	file_weir_v1_model_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()
+	file_weir_v1_model_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_model_service_proto_msgTypes[4].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -25,6 +25,10 @@ func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err err
 		return subjects, fault.Field("api_key", "is required")
 	case request.Model == policy.AnyModel:
 		return subjects, fault.Field("model", "must name one model")
+	case request.CachedInputTokens != 0:
+		return subjects, fault.Field("cached_input_tokens", "is not supported")
+	case request.ServiceTier != "":
+		return subjects, fault.Field("service_tier", "is not supported")
 	case !(request.GetMaxWaitSeconds() >= 0):
 		return subjects, fault.Field("max_wait_seconds", "must not be negative")
 	}
@@ -98,6 +102,8 @@ func checkUsage(usage *weirv1.Usage) (money.Tokens, error) {
 		fault.Range("usage.cache_write_tokens", tokens.CacheWrite, 0, policy.MaxTokens))
 	switch {
 	case err != nil:
+	case usage.CacheWrite_1HTokens|usage.AudioInputTokens|usage.AudioOutputTokens|usage.ReasoningTokens != 0 || usage.ServiceTier != "" || len(usage.Uses) > 0:
+		err = fault.Field("usage", "can only have input, output, cached input and cache write counts")
 	case tokens.CachedInput > tokens.Input:
 		err = fault.Field("usage.cached_input_tokens", "must not exceed input_tokens, which includes it")
 	case tokens.CachedInput+tokens.CacheWrite > tokens.Input:

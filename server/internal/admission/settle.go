@@ -99,6 +99,9 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	if e.reservation, err = s.open(ws, request.GetReservation(), now); err != nil {
 		return err
 	}
+	if request.CostUsd != nil || request.Model != "" {
+		return fault.Field("cost_usd", "and model are not supported")
+	}
 	tokens, err := checkUsage(request.Usage)
 	if err != nil {
 		return err

@@ -69,7 +69,7 @@ func deleteUser(tx *catalog.Tx, request *weirv1.DeleteUserRequest) (*weirv1.Dele
 }
 
 func putModel(tx *catalog.Tx, request *weirv1.PutModelRequest) (*weirv1.PutModelResponse, error) {
-	spec := &weirv1.Model{Slug: request.Slug, Policy: request.Policy, Price: request.Price}
+	spec := &weirv1.Model{Slug: request.Slug, Policy: request.Policy, Price: request.Price, PriceSource: request.PriceSource, MaxOutputTokens: request.MaxOutputTokens}
 	return &weirv1.PutModelResponse{Model: spec}, tx.PutModel(spec)
 }
 

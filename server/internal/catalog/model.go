@@ -102,6 +102,9 @@ func (w *Workspace) AllowedModels(key *Key) []string {
 
 // PutModel creates or replaces a model's record.
 func (tx *Tx) PutModel(spec *weirv1.Model) error {
+	if spec.PriceSource != nil {
+		return fault.Field("price_source", "is not supported")
+	}
 	next, err := parseModel(spec, state{})
 	if err = fault.First(fault.RequiredText("slug", spec.Slug), err, checkNoTiers(spec.Policy)); err != nil {
 		return err

@@ -193,6 +193,10 @@ func ParsePrice(spec *weirv1.Price) (*money.Price, error) {
 	if spec == nil {
 		return nil, nil
 	}
+	if spec.CacheWrite_1HUsdPerMillion != nil || spec.AudioInputUsdPerMillion != nil || spec.AudioOutputUsdPerMillion != nil ||
+		spec.ReasoningUsdPerMillion != nil || spec.RequestUsd != nil || len(spec.FeesUsd)+len(spec.Variants) > 0 {
+		return nil, fault.Field("price", "can only have input, output, cached input and cache write rates")
+	}
 	var price money.Price
 	for _, part := range []struct {
 		name string

@@ -147,9 +147,9 @@ func addVocabulary(all map[protoreflect.Name]vocabulary, message protoreflect.Me
 	words := vocabulary{}
 	for i := range message.Fields().Len() {
 		field := message.Fields().Get(i)
-		if field.IsMap() {
+		if field.IsMap() && field.MapValue().Message() != nil {
 			addVocabulary(all, field.MapValue().Message())
-		} else if !IsScalar(field) {
+		} else if !field.IsMap() && !IsScalar(field) {
 			addVocabulary(all, field.Message())
 		}
 		name := string(field.Name())

@@ -31,7 +31,7 @@ var samples = map[protoreflect.Name][]any{
 	"time_zone": {"UTC", "Asia/Tokyo"}, "webhook_url": {"", "https://example.com/a?b=c#d"},
 	"cron": {"0 8-17 * * 1-5", "*/5\t* * * *\n"}, "from": {"2026-12-24", "2026-12-24 18:00"}, "until": {"2026-12-26", "2027-01-01T00:00:00+01:00"},
 	"multiplier": {1.1, 50.0, 1.0000000000000002}, "max_wait_seconds": {0.0, 0.1, 60.0, 1e-300},
-	"default_output_tokens": {int64(0), int64(1024)},
+	"default_output_tokens": {int64(0), int64(1024)}, "max_output_tokens": {int64(1), int64(64_000)}, "above_input_tokens": {int64(0), int64(200_000)},
 }
 
 var dollars = []string{"0", "1", "12.50", ".5", "5.", "007", "1.500", "0.000000001", "999999.999999999", "8999999.999999999"}
@@ -48,7 +48,10 @@ func (m maker) fill(message protoreflect.Message) {
 	for i := range fields.Len() {
 		field := fields.Get(i)
 		switch {
+		case refused(field):
 		case m.Float64() > max(chance, 0.15) && (chance > 0 || m.IntN(2) == 0):
+		case field.IsMap() && field.MapValue().Message() == nil:
+			message.Mutable(field).Map().Set(protoreflect.ValueOfString(pick(m, names)).MapKey(), protoreflect.ValueOf(pick(m, dollars)))
 		case field.IsMap():
 			m.fill(message.Mutable(field).Map().Mutable(protoreflect.ValueOfString(pick(m, names)).MapKey()).Message())
 		case field.IsList():
@@ -67,7 +70,7 @@ func (m maker) value(field protoreflect.FieldDescriptor, fresh protoreflect.Valu
 	}
 	switch field.Kind() {
 	case protoreflect.StringKind:
-		if field.Parent().Name() == "Price" {
+		if field.Parent().Name() == "Price" || field.Parent().Name() == "VariantPrice" {
 			return protoreflect.ValueOf(pick(m, dollars))
 		}
 		return protoreflect.ValueOf(pick(m, names))
@@ -183,7 +186,7 @@ func TestApplyingAnExportChangesNothing(t *testing.T) {
 	}
 	for _, message := range []proto.Message{&weirv1.Policy{}, &weirv1.ConfigGroup{}, &weirv1.ConfigKey{}, &weirv1.Price{}, &weirv1.ScheduleEntry{}, &weirv1.ModelConfig{}} {
 		for fields, i := message.ProtoReflect().Descriptor().Fields(), 0; i < fields.Len(); i++ {
-			if !seen[fields.Get(i).FullName()] {
+			if !seen[fields.Get(i).FullName()] && !refused(fields.Get(i)) {
 				t.Errorf("no workspace had %s", fields.Get(i).FullName())
 			}
 		}
@@ -247,4 +250,10 @@ func BenchmarkApplyTenThousandGroups(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+// refused reports whether the server does not take a field.
+func refused(field protoreflect.FieldDescriptor) bool {
+	owner := field.Parent().Name()
+	return owner == "Price" && field.Number() > 4 || owner == "PriceVariant" || owner == "VariantPrice" || field.Name() == "price_source"
 }

@@ -219,6 +219,9 @@ func accepts(field protoreflect.FieldDescriptor, kind jsontext.Kind) bool {
 }
 
 func isDollars(field protoreflect.FieldDescriptor) bool {
+	if entry := field.ContainingMessage(); entry.IsMapEntry() {
+		return strings.HasSuffix(string(entry.Name()), "UsdEntry")
+	}
 	return slices.Contains(strings.Split(string(field.Name()), "_"), "usd")
 }
 

@@ -33,12 +33,16 @@ var nullWhenUnset = map[protoreflect.FullName]bool{
 
 // sparse has the messages that show only what their author set.
 var sparse = map[protoreflect.FullName]bool{
-	"weir.v1.Limit":  true,
-	"weir.v1.Policy": true,
+	"weir.v1.Limit":        true,
+	"weir.v1.Policy":       true,
+	"weir.v1.VariantPrice": true,
 }
 
 // omittedWhenEmpty has further fields that are left out while they are zero.
 var omittedWhenEmpty = map[protoreflect.FullName]bool{
+	"weir.v1.BillingEvent.uses":   true,
+	"weir.v1.Price.fees_usd":      true,
+	"weir.v1.Price.variants":      true,
 	"weir.v1.ScheduleEntry.cron":  true,
 	"weir.v1.ScheduleEntry.from":  true,
 	"weir.v1.ScheduleEntry.until": true,

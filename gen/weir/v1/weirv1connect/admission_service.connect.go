@@ -60,7 +60,9 @@ type AdmissionServiceClient interface {
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
 	// Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
-	// BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+	// decided in order, except that one that falls back to another model, or waits for a quota to be
+	// rebuilt, is decided after those behind it.
 	BatchAdmit(context.Context, *v1.BatchAdmitRequest) (*v1.BatchAdmitResponse, error)
 	// BatchSettle settles up to 1,000 reservations, each on its own.
 	BatchSettle(context.Context, *v1.BatchSettleRequest) (*v1.BatchSettleResponse, error)
@@ -196,7 +198,9 @@ type AdmissionServiceHandler interface {
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
 	// Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
-	// BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+	// decided in order, except that one that falls back to another model, or waits for a quota to be
+	// rebuilt, is decided after those behind it.
 	BatchAdmit(context.Context, *v1.BatchAdmitRequest) (*v1.BatchAdmitResponse, error)
 	// BatchSettle settles up to 1,000 reservations, each on its own.
 	BatchSettle(context.Context, *v1.BatchSettleRequest) (*v1.BatchSettleResponse, error)

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/admission.proto.
  */
 export const file_weir_v1_admission: GenFile = /*@__PURE__*/
-  fileDesc("Chd3ZWlyL3YxL2FkbWlzc2lvbi5wcm90bxIHd2Vpci52MSKaAQoFVXNhZ2USGQoMaW5wdXRfdG9rZW5zGAEgASgDSACIAQESGgoNb3V0cHV0X3Rva2VucxgCIAEoA0gBiAEBEhsKE2NhY2hlZF9pbnB1dF90b2tlbnMYAyABKAMSGgoSY2FjaGVfd3JpdGVfdG9rZW5zGAQgASgDQg8KDV9pbnB1dF90b2tlbnNCEAoOX291dHB1dF90b2tlbnMiQwoISGVhZHJvb20SDQoFbGltaXQYASABKAMSEQoJcmVtYWluaW5nGAIgASgDEhUKDXJlc2V0X3NlY29uZHMYAyABKAMiWgoHV2FybmluZxIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSDQoFbGF5ZXIYAyABKAkSEAoIc2NvcGVfaWQYBCABKAkSDwoHY291bnRlchgFIAEoCSLgAgoGRGVuaWFsEg4KBnN0YXR1cxgBIAEoBRItCgdoZWFkZXJzGAIgAygLMhwud2Vpci52MS5EZW5pYWwuSGVhZGVyc0VudHJ5EgwKBGJvZHkYAyABKAkSDAoEdHlwZRgEIAEoCRIMCgRjb2RlGAUgASgJEg8KB21lc3NhZ2UYBiABKAkSGwoOcmV0cnlfYWZ0ZXJfbXMYByABKANIAIgBARINCgVsYXllchgIIAEoCRIQCghzY29wZV9pZBgJIAEoCRIPCgdjb3VudGVyGAogASgJEg0KBWxpbWl0GAsgASgDEhEKCXJlbWFpbmluZxgMIAEoAxIRCglsaW1pdF91c2QYDSABKAkSFQoNcmVtYWluaW5nX3VzZBgOIAEoCRouCgxIZWFkZXJzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4AUIRCg9fcmV0cnlfYWZ0ZXJfbXNCigEKC2NvbS53ZWlyLnYxQg5BZG1pc3Npb25Qcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw");
+  fileDesc("Chd3ZWlyL3YxL2FkbWlzc2lvbi5wcm90bxIHd2Vpci52MSL3AgoFVXNhZ2USGQoMaW5wdXRfdG9rZW5zGAEgASgDSACIAQESGgoNb3V0cHV0X3Rva2VucxgCIAEoA0gBiAEBEhsKE2NhY2hlZF9pbnB1dF90b2tlbnMYAyABKAMSGgoSY2FjaGVfd3JpdGVfdG9rZW5zGAQgASgDEh0KFWNhY2hlX3dyaXRlXzFoX3Rva2VucxgFIAEoAxIaChJhdWRpb19pbnB1dF90b2tlbnMYBiABKAMSGwoTYXVkaW9fb3V0cHV0X3Rva2VucxgHIAEoAxIYChByZWFzb25pbmdfdG9rZW5zGAggASgDEhQKDHNlcnZpY2VfdGllchgJIAEoCRImCgR1c2VzGAogAygLMhgud2Vpci52MS5Vc2FnZS5Vc2VzRW50cnkaKwoJVXNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoAzoCOAFCDwoNX2lucHV0X3Rva2Vuc0IQCg5fb3V0cHV0X3Rva2VucyJDCghIZWFkcm9vbRINCgVsaW1pdBgBIAEoAxIRCglyZW1haW5pbmcYAiABKAMSFQoNcmVzZXRfc2Vjb25kcxgDIAEoAyJaCgdXYXJuaW5nEgwKBGNvZGUYASABKAkSDwoHbWVzc2FnZRgCIAEoCRINCgVsYXllchgDIAEoCRIQCghzY29wZV9pZBgEIAEoCRIPCgdjb3VudGVyGAUgASgJIuACCgZEZW5pYWwSDgoGc3RhdHVzGAEgASgFEi0KB2hlYWRlcnMYAiADKAsyHC53ZWlyLnYxLkRlbmlhbC5IZWFkZXJzRW50cnkSDAoEYm9keRgDIAEoCRIMCgR0eXBlGAQgASgJEgwKBGNvZGUYBSABKAkSDwoHbWVzc2FnZRgGIAEoCRIbCg5yZXRyeV9hZnRlcl9tcxgHIAEoA0gAiAEBEg0KBWxheWVyGAggASgJEhAKCHNjb3BlX2lkGAkgASgJEg8KB2NvdW50ZXIYCiABKAkSDQoFbGltaXQYCyABKAMSEQoJcmVtYWluaW5nGAwgASgDEhEKCWxpbWl0X3VzZBgNIAEoCRIVCg1yZW1haW5pbmdfdXNkGA4gASgJGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhEKD19yZXRyeV9hZnRlcl9tc0KKAQoLY29tLndlaXIudjFCDkFkbWlzc2lvblByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z");
 
 /**
  * Usage is what a model call really used. Each count is from 0 to 2^31 - 1. At least one of
@@ -44,6 +44,51 @@ export type Usage = Message<"weir.v1.Usage"> & {
    * @generated from field: int64 cache_write_tokens = 4;
    */
   cacheWriteTokens: bigint;
+
+  /**
+   * The part of cache_write_tokens that is cached for an hour.
+   *
+   * @generated from field: int64 cache_write_1h_tokens = 5;
+   */
+  cacheWrite1hTokens: bigint;
+
+  /**
+   * The part of input_tokens that is audio. Audio that cannot fit beside the two cache counts is
+   * taken to be among them, and is priced with them.
+   *
+   * @generated from field: int64 audio_input_tokens = 6;
+   */
+  audioInputTokens: bigint;
+
+  /**
+   * The part of output_tokens that is audio.
+   *
+   * @generated from field: int64 audio_output_tokens = 7;
+   */
+  audioOutputTokens: bigint;
+
+  /**
+   * The part of output_tokens that is reasoning. With audio_output_tokens it must fit in output_tokens.
+   *
+   * @generated from field: int64 reasoning_tokens = 8;
+   */
+  reasoningTokens: bigint;
+
+  /**
+   * The tier that served the request, in at most 64 characters. The default is Admit's service_tier.
+   * A tier that no variant names is priced like no tier.
+   *
+   * @generated from field: string service_tier = 9;
+   */
+  serviceTier: string;
+
+  /**
+   * How often each fee of the price was incurred, such as {"web_search": 3}. At most 32 names, of 1
+   * to 64 characters. A use that the price has no fee for is recorded, and costs nothing.
+   *
+   * @generated from field: map<string, int64> uses = 10;
+   */
+  uses: { [key: string]: bigint };
 };
 
 /**

@@ -16,7 +16,7 @@ import type { JsonObject, Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/admission_service.proto.
  */
 export const file_weir_v1_admission_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch93ZWlyL3YxL2FkbWlzc2lvbl9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIqICCgxBZG1pdFJlcXVlc3QSDwoHYXBpX2tleRgBIAEoCRINCgVtb2RlbBgCIAEoCRIUCgxpbnB1dF90b2tlbnMYAyABKAMSHgoRbWF4X291dHB1dF90b2tlbnMYBCABKANIAIgBARIQCghlbmRfdXNlchgFIAEoCRIRCgljbGllbnRfaXAYBiABKAkSEgoKcmVxdWVzdF9pZBgHIAEoCRIVCg1sZWFzZV9zZWNvbmRzGAggASgDEh0KEG1heF93YWl0X3NlY29uZHMYCSABKAFIAYgBARIRCglyZWFkX29ubHkYCiABKAgSDwoHZHJ5X3J1bhgLIAEoCEIUChJfbWF4X291dHB1dF90b2tlbnNCEwoRX21heF93YWl0X3NlY29uZHMi1AIKDUFkbWl0UmVzcG9uc2USDwoHYWxsb3dlZBgBIAEoCBITCgtyZXNlcnZhdGlvbhgCIAEoCRINCgVtb2RlbBgDIAEoCRIQCghncm91cF9pZBgEIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYBSABKAkSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoId2FybmluZ3MYByADKAsyEC53ZWlyLnYxLldhcm5pbmcSIwoIcmVxdWVzdHMYCCABKAsyES53ZWlyLnYxLkhlYWRyb29tEiEKBnRva2VucxgJIAEoCzIRLndlaXIudjEuSGVhZHJvb20SEQoJd2FpdGVkX21zGAogASgDEhAKCGRlZ3JhZGVkGAsgASgIEh8KBmRlbmlhbBgMIAEoCzIPLndlaXIudjEuRGVuaWFsIm4KDVNldHRsZVJlcXVlc3QSEwoLcmVzZXJ2YXRpb24YASABKAkSHQoFdXNhZ2UYAiABKAsyDi53ZWlyLnYxLlVzYWdlEikKCG1ldGFkYXRhGAMgASgLMhcuZ29vZ2xlLnByb3RvYnVmLlN0cnVjdCJFCg5TZXR0bGVSZXNwb25zZRIOCgZ0b2tlbnMYASABKAMSEAoIY29zdF91c2QYAiABKAkSEQoJZHVwbGljYXRlGAMgASgIIjoKDFJlbmV3UmVxdWVzdBITCgtyZXNlcnZhdGlvbhgBIAEoCRIVCg1sZWFzZV9zZWNvbmRzGAIgASgDIj8KDVJlbmV3UmVzcG9uc2USLgoKZXhwaXJlc19hdBgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiPAoRQmF0Y2hBZG1pdFJlcXVlc3QSJwoIcmVxdWVzdHMYASADKAsyFS53ZWlyLnYxLkFkbWl0UmVxdWVzdCI7ChJCYXRjaEFkbWl0UmVzcG9uc2USJQoHcmVzdWx0cxgBIAMoCzIULndlaXIudjEuQWRtaXRSZXN1bHQifQoLQWRtaXRSZXN1bHQSKgoIcmVzcG9uc2UYASABKAsyFi53ZWlyLnYxLkFkbWl0UmVzcG9uc2VIABIjCgVlcnJvchgCIAEoCzISLndlaXIudjEuSXRlbUVycm9ySAASEwoJbXVzdF93YWl0GAMgASgISABCCAoGcmVzdWx0Ij4KEkJhdGNoU2V0dGxlUmVxdWVzdBIoCghyZXF1ZXN0cxgBIAMoCzIWLndlaXIudjEuU2V0dGxlUmVxdWVzdCI9ChNCYXRjaFNldHRsZVJlc3BvbnNlEiYKB3Jlc3VsdHMYASADKAsyFS53ZWlyLnYxLlNldHRsZVJlc3VsdCJqCgxTZXR0bGVSZXN1bHQSKwoIcmVzcG9uc2UYASABKAsyFy53ZWlyLnYxLlNldHRsZVJlc3BvbnNlSAASIwoFZXJyb3IYAiABKAsyEi53ZWlyLnYxLkl0ZW1FcnJvckgAQggKBnJlc3VsdCJDCglJdGVtRXJyb3ISEAoIcnBjX2NvZGUYASABKAUSJAoGZGV0YWlsGAIgASgLMhQud2Vpci52MS5FcnJvckRldGFpbCIrChhMaXN0QWxsb3dlZE1vZGVsc1JlcXVlc3QSDwoHYXBpX2tleRgBIAEoCSJMChlMaXN0QWxsb3dlZE1vZGVsc1Jlc3BvbnNlEg4KBm1vZGVscxgBIAMoCRIfCgZkZW5pYWwYAiABKAsyDy53ZWlyLnYxLkRlbmlhbDK+AwoQQWRtaXNzaW9uU2VydmljZRI2CgVBZG1pdBIVLndlaXIudjEuQWRtaXRSZXF1ZXN0GhYud2Vpci52MS5BZG1pdFJlc3BvbnNlEj4KBlNldHRsZRIWLndlaXIudjEuU2V0dGxlUmVxdWVzdBoXLndlaXIudjEuU2V0dGxlUmVzcG9uc2UiA5ACAhI7CgVSZW5ldxIVLndlaXIudjEuUmVuZXdSZXF1ZXN0GhYud2Vpci52MS5SZW5ld1Jlc3BvbnNlIgOQAgISRQoKQmF0Y2hBZG1pdBIaLndlaXIudjEuQmF0Y2hBZG1pdFJlcXVlc3QaGy53ZWlyLnYxLkJhdGNoQWRtaXRSZXNwb25zZRJNCgtCYXRjaFNldHRsZRIbLndlaXIudjEuQmF0Y2hTZXR0bGVSZXF1ZXN0Ghwud2Vpci52MS5CYXRjaFNldHRsZVJlc3BvbnNlIgOQAgISXwoRTGlzdEFsbG93ZWRNb2RlbHMSIS53ZWlyLnYxLkxpc3RBbGxvd2VkTW9kZWxzUmVxdWVzdBoiLndlaXIudjEuTGlzdEFsbG93ZWRNb2RlbHNSZXNwb25zZSIDkAIBQpEBCgtjb20ud2Vpci52MUIVQWRtaXNzaW9uU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp, file_weir_v1_admission, file_weir_v1_error]);
+  fileDesc("Ch93ZWlyL3YxL2FkbWlzc2lvbl9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxItUCCgxBZG1pdFJlcXVlc3QSDwoHYXBpX2tleRgBIAEoCRINCgVtb2RlbBgCIAEoCRIUCgxpbnB1dF90b2tlbnMYAyABKAMSHgoRbWF4X291dHB1dF90b2tlbnMYBCABKANIAIgBARIQCghlbmRfdXNlchgFIAEoCRIRCgljbGllbnRfaXAYBiABKAkSEgoKcmVxdWVzdF9pZBgHIAEoCRIVCg1sZWFzZV9zZWNvbmRzGAggASgDEh0KEG1heF93YWl0X3NlY29uZHMYCSABKAFIAYgBARIRCglyZWFkX29ubHkYCiABKAgSDwoHZHJ5X3J1bhgLIAEoCBIUCgxzZXJ2aWNlX3RpZXIYDCABKAkSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgNIAEoA0IUChJfbWF4X291dHB1dF90b2tlbnNCEwoRX21heF93YWl0X3NlY29uZHMi1AIKDUFkbWl0UmVzcG9uc2USDwoHYWxsb3dlZBgBIAEoCBITCgtyZXNlcnZhdGlvbhgCIAEoCRINCgVtb2RlbBgDIAEoCRIQCghncm91cF9pZBgEIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYBSABKAkSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoId2FybmluZ3MYByADKAsyEC53ZWlyLnYxLldhcm5pbmcSIwoIcmVxdWVzdHMYCCABKAsyES53ZWlyLnYxLkhlYWRyb29tEiEKBnRva2VucxgJIAEoCzIRLndlaXIudjEuSGVhZHJvb20SEQoJd2FpdGVkX21zGAogASgDEhAKCGRlZ3JhZGVkGAsgASgIEh8KBmRlbmlhbBgMIAEoCzIPLndlaXIudjEuRGVuaWFsIqEBCg1TZXR0bGVSZXF1ZXN0EhMKC3Jlc2VydmF0aW9uGAEgASgJEh0KBXVzYWdlGAIgASgLMg4ud2Vpci52MS5Vc2FnZRIpCghtZXRhZGF0YRgDIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFQoIY29zdF91c2QYBCABKAlIAIgBARINCgVtb2RlbBgFIAEoCUILCglfY29zdF91c2QiRQoOU2V0dGxlUmVzcG9uc2USDgoGdG9rZW5zGAEgASgDEhAKCGNvc3RfdXNkGAIgASgJEhEKCWR1cGxpY2F0ZRgDIAEoCCI6CgxSZW5ld1JlcXVlc3QSEwoLcmVzZXJ2YXRpb24YASABKAkSFQoNbGVhc2Vfc2Vjb25kcxgCIAEoAyI/Cg1SZW5ld1Jlc3BvbnNlEi4KCmV4cGlyZXNfYXQYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIjwKEUJhdGNoQWRtaXRSZXF1ZXN0EicKCHJlcXVlc3RzGAEgAygLMhUud2Vpci52MS5BZG1pdFJlcXVlc3QiOwoSQmF0Y2hBZG1pdFJlc3BvbnNlEiUKB3Jlc3VsdHMYASADKAsyFC53ZWlyLnYxLkFkbWl0UmVzdWx0In0KC0FkbWl0UmVzdWx0EioKCHJlc3BvbnNlGAEgASgLMhYud2Vpci52MS5BZG1pdFJlc3BvbnNlSAASIwoFZXJyb3IYAiABKAsyEi53ZWlyLnYxLkl0ZW1FcnJvckgAEhMKCW11c3Rfd2FpdBgDIAEoCEgAQggKBnJlc3VsdCI+ChJCYXRjaFNldHRsZVJlcXVlc3QSKAoIcmVxdWVzdHMYASADKAsyFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QiPQoTQmF0Y2hTZXR0bGVSZXNwb25zZRImCgdyZXN1bHRzGAEgAygLMhUud2Vpci52MS5TZXR0bGVSZXN1bHQiagoMU2V0dGxlUmVzdWx0EisKCHJlc3BvbnNlGAEgASgLMhcud2Vpci52MS5TZXR0bGVSZXNwb25zZUgAEiMKBWVycm9yGAIgASgLMhIud2Vpci52MS5JdGVtRXJyb3JIAEIICgZyZXN1bHQiQwoJSXRlbUVycm9yEhAKCHJwY19jb2RlGAEgASgFEiQKBmRldGFpbBgCIAEoCzIULndlaXIudjEuRXJyb3JEZXRhaWwiKwoYTGlzdEFsbG93ZWRNb2RlbHNSZXF1ZXN0Eg8KB2FwaV9rZXkYASABKAkiTAoZTGlzdEFsbG93ZWRNb2RlbHNSZXNwb25zZRIOCgZtb2RlbHMYASADKAkSHwoGZGVuaWFsGAIgASgLMg8ud2Vpci52MS5EZW5pYWwyvgMKEEFkbWlzc2lvblNlcnZpY2USNgoFQWRtaXQSFS53ZWlyLnYxLkFkbWl0UmVxdWVzdBoWLndlaXIudjEuQWRtaXRSZXNwb25zZRI+CgZTZXR0bGUSFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QaFy53ZWlyLnYxLlNldHRsZVJlc3BvbnNlIgOQAgISOwoFUmVuZXcSFS53ZWlyLnYxLlJlbmV3UmVxdWVzdBoWLndlaXIudjEuUmVuZXdSZXNwb25zZSIDkAICEkUKCkJhdGNoQWRtaXQSGi53ZWlyLnYxLkJhdGNoQWRtaXRSZXF1ZXN0Ghsud2Vpci52MS5CYXRjaEFkbWl0UmVzcG9uc2USTQoLQmF0Y2hTZXR0bGUSGy53ZWlyLnYxLkJhdGNoU2V0dGxlUmVxdWVzdBocLndlaXIudjEuQmF0Y2hTZXR0bGVSZXNwb25zZSIDkAICEl8KEUxpc3RBbGxvd2VkTW9kZWxzEiEud2Vpci52MS5MaXN0QWxsb3dlZE1vZGVsc1JlcXVlc3QaIi53ZWlyLnYxLkxpc3RBbGxvd2VkTW9kZWxzUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFkbWlzc2lvblNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_struct, file_google_protobuf_timestamp, file_weir_v1_admission, file_weir_v1_error]);
 
 /**
  * @generated from message weir.v1.AdmitRequest
@@ -99,6 +99,21 @@ export type AdmitRequest = Message<"weir.v1.AdmitRequest"> & {
    * @generated from field: bool dry_run = 11;
    */
   dryRun: boolean;
+
+  /**
+   * The tier asked of the provider, in at most 64 characters. The estimate is reserved at its price.
+   *
+   * @generated from field: string service_tier = 12;
+   */
+  serviceTier: string;
+
+  /**
+   * The part of input_tokens that is expected to come from the provider's cache. It is reserved at
+   * the cached price, and not against limits on uncached tokens.
+   *
+   * @generated from field: int64 cached_input_tokens = 13;
+   */
+  cachedInputTokens: bigint;
 };
 
 /**
@@ -220,6 +235,22 @@ export type SettleRequest = Message<"weir.v1.SettleRequest"> & {
    * @generated from field: google.protobuf.Struct metadata = 3;
    */
   metadata?: JsonObject | undefined;
+
+  /**
+   * The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
+   * charged in place of what the price gives.
+   *
+   * @generated from field: optional string cost_usd = 4;
+   */
+  costUsd?: string | undefined;
+
+  /**
+   * The model that served the request, if it is not the one granted, in at most 255 characters. Its
+   * price applies if it has one. The request still counts against the granted model's limits.
+   *
+   * @generated from field: string model = 5;
+   */
+  model: string;
 };
 
 /**
@@ -241,7 +272,8 @@ export type SettleResponse = Message<"weir.v1.SettleResponse"> & {
   tokens: bigint;
 
   /**
-   * A decimal, at the price that the reservation was made at. "0" for a model without one.
+   * A decimal: the request's cost_usd, or else the cost at the served model's price, or else at the
+   * price that the reservation was made at. "0" without any of them.
    *
    * @generated from field: string cost_usd = 2;
    */
@@ -498,7 +530,7 @@ export const ListAllowedModelsRequestSchema: GenMessage<ListAllowedModelsRequest
 export type ListAllowedModelsResponse = Message<"weir.v1.ListAllowedModelsResponse"> & {
   /**
    * The slugs that the key's group lists, narrowed by the key. "*" gives way to the workspace's
-   * model records.
+   * model records, except those that hold only an imported price.
    *
    * @generated from field: repeated string models = 1;
    */
@@ -559,7 +591,9 @@ export const AdmissionService: GenService<{
     output: typeof RenewResponseSchema;
   },
   /**
-   * BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+   * BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+   * decided in order, except that one that falls back to another model, or waits for a quota to be
+   * rebuilt, is decided after those behind it.
    *
    * @generated from rpc weir.v1.AdmissionService.BatchAdmit
    */

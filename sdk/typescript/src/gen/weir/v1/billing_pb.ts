@@ -12,7 +12,7 @@ import type { JsonObject, Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/billing.proto.
  */
 export const file_weir_v1_billing: GenFile = /*@__PURE__*/
-  fileDesc("ChV3ZWlyL3YxL2JpbGxpbmcucHJvdG8SB3dlaXIudjEi4QIKDEJpbGxpbmdFdmVudBIXCg9pZGVtcG90ZW5jeV9rZXkYASABKAkSLQoJdGltZXN0YW1wGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpyZXF1ZXN0X2lkGAMgASgJEjEKEHJlcXVlc3RfbWV0YWRhdGEYBCABKAsyFy5nb29nbGUucHJvdG9idWYuU3RydWN0EhIKCm1vZGVsX3NsdWcYBSABKAkSGgoSZXh0ZXJuYWxfZW50aXR5X2lkGAYgASgJEhwKFGV4dGVybmFsX2N1c3RvbWVyX2lkGAcgASgJEhYKDmFwaV9rZXlfcHJlZml4GAggASgJEhUKCGVuZF91c2VyGAkgASgJSACIAQESEAoIY29zdF91c2QYCiABKAkSJgoGdG9rZW5zGAsgASgLMhYud2Vpci52MS5CaWxsaW5nVG9rZW5zQgsKCV9lbmRfdXNlciJZCg1CaWxsaW5nVG9rZW5zEhQKDGlucHV0X3Rva2VucxgBIAEoAxIVCg1vdXRwdXRfdG9rZW5zGAIgASgDEhsKE2NhY2hlZF9pbnB1dF90b2tlbnMYAyABKANCiAEKC2NvbS53ZWlyLnYxQgxCaWxsaW5nUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
+  fileDesc("ChV3ZWlyL3YxL2JpbGxpbmcucHJvdG8SB3dlaXIudjEivQQKDEJpbGxpbmdFdmVudBIXCg9pZGVtcG90ZW5jeV9rZXkYASABKAkSLQoJdGltZXN0YW1wGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBISCgpyZXF1ZXN0X2lkGAMgASgJEjEKEHJlcXVlc3RfbWV0YWRhdGEYBCABKAsyFy5nb29nbGUucHJvdG9idWYuU3RydWN0EhIKCm1vZGVsX3NsdWcYBSABKAkSGgoSZXh0ZXJuYWxfZW50aXR5X2lkGAYgASgJEhwKFGV4dGVybmFsX2N1c3RvbWVyX2lkGAcgASgJEhYKDmFwaV9rZXlfcHJlZml4GAggASgJEhUKCGVuZF91c2VyGAkgASgJSACIAQESEAoIY29zdF91c2QYCiABKAkSJgoGdG9rZW5zGAsgASgLMhYud2Vpci52MS5CaWxsaW5nVG9rZW5zEhkKDHNlcnZpY2VfdGllchgMIAEoCUgBiAEBEi0KBHVzZXMYDSADKAsyHy53ZWlyLnYxLkJpbGxpbmdFdmVudC5Vc2VzRW50cnkSGQoMc2VydmVkX21vZGVsGA4gASgJSAKIAQESFwoKY29zdF9naXZlbhgPIAEoCEgDiAEBGisKCVVzZXNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAM6AjgBQgsKCV9lbmRfdXNlckIPCg1fc2VydmljZV90aWVyQg8KDV9zZXJ2ZWRfbW9kZWxCDQoLX2Nvc3RfZ2l2ZW4i9QIKDUJpbGxpbmdUb2tlbnMSFAoMaW5wdXRfdG9rZW5zGAEgASgDEhUKDW91dHB1dF90b2tlbnMYAiABKAMSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgDIAEoAxIfChJjYWNoZV93cml0ZV90b2tlbnMYBCABKANIAIgBARIiChVjYWNoZV93cml0ZV8xaF90b2tlbnMYBSABKANIAYgBARIfChJhdWRpb19pbnB1dF90b2tlbnMYBiABKANIAogBARIgChNhdWRpb19vdXRwdXRfdG9rZW5zGAcgASgDSAOIAQESHQoQcmVhc29uaW5nX3Rva2VucxgIIAEoA0gEiAEBQhUKE19jYWNoZV93cml0ZV90b2tlbnNCGAoWX2NhY2hlX3dyaXRlXzFoX3Rva2Vuc0IVChNfYXVkaW9faW5wdXRfdG9rZW5zQhYKFF9hdWRpb19vdXRwdXRfdG9rZW5zQhMKEV9yZWFzb25pbmdfdG9rZW5zQogBCgtjb20ud2Vpci52MUIMQmlsbGluZ1Byb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
 
 /**
  * BillingEvent is one settled request. A billing webhook has the same fields in camelCase.
@@ -92,6 +92,34 @@ export type BillingEvent = Message<"weir.v1.BillingEvent"> & {
    * @generated from field: weir.v1.BillingTokens tokens = 11;
    */
   tokens?: BillingTokens | undefined;
+
+  /**
+   * The tier that the request was settled at. Unset if it had none.
+   *
+   * @generated from field: optional string service_tier = 12;
+   */
+  serviceTier?: string | undefined;
+
+  /**
+   * Settle's uses, whether or not the price had a fee for them.
+   *
+   * @generated from field: map<string, int64> uses = 13;
+   */
+  uses: { [key: string]: bigint };
+
+  /**
+   * Settle's model. Unset if it named none, or the one that was granted.
+   *
+   * @generated from field: optional string served_model = 14;
+   */
+  servedModel?: string | undefined;
+
+  /**
+   * True if cost_usd is the caller's own figure, and unset if it was worked out from a price.
+   *
+   * @generated from field: optional bool cost_given = 15;
+   */
+  costGiven?: boolean | undefined;
 };
 
 /**
@@ -102,7 +130,7 @@ export const BillingEventSchema: GenMessage<BillingEvent> = /*@__PURE__*/
   messageDesc(file_weir_v1_billing, 0);
 
 /**
- * BillingTokens is what a settled request used.
+ * BillingTokens is what a settled request used, as in Usage. An optional count is unset when it is 0.
  *
  * @generated from message weir.v1.BillingTokens
  */
@@ -123,6 +151,31 @@ export type BillingTokens = Message<"weir.v1.BillingTokens"> & {
    * @generated from field: int64 cached_input_tokens = 3;
    */
   cachedInputTokens: bigint;
+
+  /**
+   * @generated from field: optional int64 cache_write_tokens = 4;
+   */
+  cacheWriteTokens?: bigint | undefined;
+
+  /**
+   * @generated from field: optional int64 cache_write_1h_tokens = 5;
+   */
+  cacheWrite1hTokens?: bigint | undefined;
+
+  /**
+   * @generated from field: optional int64 audio_input_tokens = 6;
+   */
+  audioInputTokens?: bigint | undefined;
+
+  /**
+   * @generated from field: optional int64 audio_output_tokens = 7;
+   */
+  audioOutputTokens?: bigint | undefined;
+
+  /**
+   * @generated from field: optional int64 reasoning_tokens = 8;
+   */
+  reasoningTokens?: bigint | undefined;
 };
 
 /**

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/model.proto.
  */
 export const file_weir_v1_model: GenFile = /*@__PURE__*/
-  fileDesc("ChN3ZWlyL3YxL21vZGVsLnByb3RvEgd3ZWlyLnYxIlUKBU1vZGVsEgwKBHNsdWcYASABKAkSHwoGcG9saWN5GAIgASgLMg8ud2Vpci52MS5Qb2xpY3kSHQoFcHJpY2UYAyABKAsyDi53ZWlyLnYxLlByaWNlItwBCgVQcmljZRIdChVpbnB1dF91c2RfcGVyX21pbGxpb24YASABKAkSHgoWb3V0cHV0X3VzZF9wZXJfbWlsbGlvbhgCIAEoCRIpChxjYWNoZWRfaW5wdXRfdXNkX3Blcl9taWxsaW9uGAMgASgJSACIAQESKAobY2FjaGVfd3JpdGVfdXNkX3Blcl9taWxsaW9uGAQgASgJSAGIAQFCHwodX2NhY2hlZF9pbnB1dF91c2RfcGVyX21pbGxpb25CHgocX2NhY2hlX3dyaXRlX3VzZF9wZXJfbWlsbGlvbkKGAQoLY29tLndlaXIudjFCCk1vZGVsUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_policy]);
+  fileDesc("ChN3ZWlyL3YxL21vZGVsLnByb3RvEgd3ZWlyLnYxIrcBCgVNb2RlbBIMCgRzbHVnGAEgASgJEh8KBnBvbGljeRgCIAEoCzIPLndlaXIudjEuUG9saWN5Eh0KBXByaWNlGAMgASgLMg4ud2Vpci52MS5QcmljZRIZCgxwcmljZV9zb3VyY2UYBCABKAlIAIgBARIeChFtYXhfb3V0cHV0X3Rva2VucxgFIAEoA0gBiAEBQg8KDV9wcmljZV9zb3VyY2VCFAoSX21heF9vdXRwdXRfdG9rZW5zIroFCgVQcmljZRIdChVpbnB1dF91c2RfcGVyX21pbGxpb24YASABKAkSHgoWb3V0cHV0X3VzZF9wZXJfbWlsbGlvbhgCIAEoCRIpChxjYWNoZWRfaW5wdXRfdXNkX3Blcl9taWxsaW9uGAMgASgJSACIAQESKAobY2FjaGVfd3JpdGVfdXNkX3Blcl9taWxsaW9uGAQgASgJSAGIAQESKwoeY2FjaGVfd3JpdGVfMWhfdXNkX3Blcl9taWxsaW9uGAUgASgJSAKIAQESKAobYXVkaW9faW5wdXRfdXNkX3Blcl9taWxsaW9uGAYgASgJSAOIAQESKQocYXVkaW9fb3V0cHV0X3VzZF9wZXJfbWlsbGlvbhgHIAEoCUgEiAEBEiYKGXJlYXNvbmluZ191c2RfcGVyX21pbGxpb24YCCABKAlIBYgBARIYCgtyZXF1ZXN0X3VzZBgJIAEoCUgGiAEBEi0KCGZlZXNfdXNkGAogAygLMhsud2Vpci52MS5QcmljZS5GZWVzVXNkRW50cnkSJwoIdmFyaWFudHMYCyADKAsyFS53ZWlyLnYxLlByaWNlVmFyaWFudBouCgxGZWVzVXNkRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4AUIfCh1fY2FjaGVkX2lucHV0X3VzZF9wZXJfbWlsbGlvbkIeChxfY2FjaGVfd3JpdGVfdXNkX3Blcl9taWxsaW9uQiEKH19jYWNoZV93cml0ZV8xaF91c2RfcGVyX21pbGxpb25CHgocX2F1ZGlvX2lucHV0X3VzZF9wZXJfbWlsbGlvbkIfCh1fYXVkaW9fb3V0cHV0X3VzZF9wZXJfbWlsbGlvbkIcChpfcmVhc29uaW5nX3VzZF9wZXJfbWlsbGlvbkIOCgxfcmVxdWVzdF91c2QimAEKDFByaWNlVmFyaWFudBIfChJhYm92ZV9pbnB1dF90b2tlbnMYASABKANIAIgBARIZCgxzZXJ2aWNlX3RpZXIYAiABKAlIAYgBARIkCgVwcmljZRgDIAEoCzIVLndlaXIudjEuVmFyaWFudFByaWNlQhUKE19hYm92ZV9pbnB1dF90b2tlbnNCDwoNX3NlcnZpY2VfdGllciLeBQoMVmFyaWFudFByaWNlEiIKFWlucHV0X3VzZF9wZXJfbWlsbGlvbhgBIAEoCUgAiAEBEiMKFm91dHB1dF91c2RfcGVyX21pbGxpb24YAiABKAlIAYgBARIpChxjYWNoZWRfaW5wdXRfdXNkX3Blcl9taWxsaW9uGAMgASgJSAKIAQESKAobY2FjaGVfd3JpdGVfdXNkX3Blcl9taWxsaW9uGAQgASgJSAOIAQESKwoeY2FjaGVfd3JpdGVfMWhfdXNkX3Blcl9taWxsaW9uGAUgASgJSASIAQESKAobYXVkaW9faW5wdXRfdXNkX3Blcl9taWxsaW9uGAYgASgJSAWIAQESKQocYXVkaW9fb3V0cHV0X3VzZF9wZXJfbWlsbGlvbhgHIAEoCUgGiAEBEiYKGXJlYXNvbmluZ191c2RfcGVyX21pbGxpb24YCCABKAlIB4gBARIYCgtyZXF1ZXN0X3VzZBgJIAEoCUgIiAEBEjQKCGZlZXNfdXNkGAogAygLMiIud2Vpci52MS5WYXJpYW50UHJpY2UuRmVlc1VzZEVudHJ5Gi4KDEZlZXNVc2RFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhgKFl9pbnB1dF91c2RfcGVyX21pbGxpb25CGQoXX291dHB1dF91c2RfcGVyX21pbGxpb25CHwodX2NhY2hlZF9pbnB1dF91c2RfcGVyX21pbGxpb25CHgocX2NhY2hlX3dyaXRlX3VzZF9wZXJfbWlsbGlvbkIhCh9fY2FjaGVfd3JpdGVfMWhfdXNkX3Blcl9taWxsaW9uQh4KHF9hdWRpb19pbnB1dF91c2RfcGVyX21pbGxpb25CHwodX2F1ZGlvX291dHB1dF91c2RfcGVyX21pbGxpb25CHAoaX3JlYXNvbmluZ191c2RfcGVyX21pbGxpb25CDgoMX3JlcXVlc3RfdXNkQoYBCgtjb20ud2Vpci52MUIKTW9kZWxQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_policy]);
 
 /**
  * Model is a model's price, and the policy on all of its callers in the workspace.
@@ -34,6 +34,22 @@ export type Model = Message<"weir.v1.Model"> & {
    * @generated from field: weir.v1.Price price = 3;
    */
   price?: Price | undefined;
+
+  /**
+   * The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
+   * for a price set by hand. An imported record must have a price. If it has no policy it takes that
+   * of "*", which a record set by hand hides.
+   *
+   * @generated from field: optional string price_source = 4;
+   */
+  priceSource?: string | undefined;
+
+  /**
+   * The most that the model writes in one reply, from 1 to 2^31 - 1. It is only stored and shown.
+   *
+   * @generated from field: optional int64 max_output_tokens = 5;
+   */
+  maxOutputTokens?: bigint | undefined;
 };
 
 /**
@@ -76,6 +92,57 @@ export type Price = Message<"weir.v1.Price"> & {
    * @generated from field: optional string cache_write_usd_per_million = 4;
    */
   cacheWriteUsdPerMillion?: string | undefined;
+
+  /**
+   * For input cached for an hour. The default is the cache write price.
+   *
+   * @generated from field: optional string cache_write_1h_usd_per_million = 5;
+   */
+  cacheWrite1hUsdPerMillion?: string | undefined;
+
+  /**
+   * The default is the input price.
+   *
+   * @generated from field: optional string audio_input_usd_per_million = 6;
+   */
+  audioInputUsdPerMillion?: string | undefined;
+
+  /**
+   * The default is the output price.
+   *
+   * @generated from field: optional string audio_output_usd_per_million = 7;
+   */
+  audioOutputUsdPerMillion?: string | undefined;
+
+  /**
+   * The default is the output price.
+   *
+   * @generated from field: optional string reasoning_usd_per_million = 8;
+   */
+  reasoningUsdPerMillion?: string | undefined;
+
+  /**
+   * Dollars for each request, up to 1,000,000. The default is 0.
+   *
+   * @generated from field: optional string request_usd = 9;
+   */
+  requestUsd?: string | undefined;
+
+  /**
+   * Dollars for each use, up to 1,000,000, by the name that Usage.uses gives it. At most 32 fees.
+   * A name has 1 to 64 characters.
+   *
+   * @generated from field: map<string, string> fees_usd = 10;
+   */
+  feesUsd: { [key: string]: string };
+
+  /**
+   * At most 32, no two with the same conditions. Of those that match a request, one that names its
+   * tier wins, and then the one with the highest threshold.
+   *
+   * @generated from field: repeated weir.v1.PriceVariant variants = 11;
+   */
+  variants: PriceVariant[];
 };
 
 /**
@@ -84,4 +151,104 @@ export type Price = Message<"weir.v1.Price"> & {
  */
 export const PriceSchema: GenMessage<Price> = /*@__PURE__*/
   messageDesc(file_weir_v1_model, 1);
+
+/**
+ * PriceVariant prices the whole of a request that meets its conditions. It needs at least one.
+ *
+ * @generated from message weir.v1.PriceVariant
+ */
+export type PriceVariant = Message<"weir.v1.PriceVariant"> & {
+  /**
+   * Matches a request with more input tokens than this, cached ones included. From 0 to 2^31 - 1.
+   *
+   * @generated from field: optional int64 above_input_tokens = 1;
+   */
+  aboveInputTokens?: bigint | undefined;
+
+  /**
+   * Matches a request of exactly this tier. 1 to 64 characters.
+   *
+   * @generated from field: optional string service_tier = 2;
+   */
+  serviceTier?: string | undefined;
+
+  /**
+   * Required.
+   *
+   * @generated from field: weir.v1.VariantPrice price = 3;
+   */
+  price?: VariantPrice | undefined;
+};
+
+/**
+ * Describes the message weir.v1.PriceVariant.
+ * Use `create(PriceVariantSchema)` to create a new message.
+ */
+export const PriceVariantSchema: GenMessage<PriceVariant> = /*@__PURE__*/
+  messageDesc(file_weir_v1_model, 2);
+
+/**
+ * VariantPrice has the fields and bounds of Price. A rate or fee that it omits is the base price's
+ * if that sets it. Otherwise the rate has Price's default, taken from the variant's own rates.
+ *
+ * @generated from message weir.v1.VariantPrice
+ */
+export type VariantPrice = Message<"weir.v1.VariantPrice"> & {
+  /**
+   * @generated from field: optional string input_usd_per_million = 1;
+   */
+  inputUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string output_usd_per_million = 2;
+   */
+  outputUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string cached_input_usd_per_million = 3;
+   */
+  cachedInputUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string cache_write_usd_per_million = 4;
+   */
+  cacheWriteUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string cache_write_1h_usd_per_million = 5;
+   */
+  cacheWrite1hUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string audio_input_usd_per_million = 6;
+   */
+  audioInputUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string audio_output_usd_per_million = 7;
+   */
+  audioOutputUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string reasoning_usd_per_million = 8;
+   */
+  reasoningUsdPerMillion?: string | undefined;
+
+  /**
+   * @generated from field: optional string request_usd = 9;
+   */
+  requestUsd?: string | undefined;
+
+  /**
+   * @generated from field: map<string, string> fees_usd = 10;
+   */
+  feesUsd: { [key: string]: string };
+};
+
+/**
+ * Describes the message weir.v1.VariantPrice.
+ * Use `create(VariantPriceSchema)` to create a new message.
+ */
+export const VariantPriceSchema: GenMessage<VariantPrice> = /*@__PURE__*/
+  messageDesc(file_weir_v1_model, 3);
 

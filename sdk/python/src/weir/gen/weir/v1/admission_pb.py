@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from protobuf import DescFile
 
 
-_UsageFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens"]
+_UsageFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses"]
 
 class Usage(Message[_UsageFields]):
     """
@@ -52,9 +52,48 @@ class Usage(Message[_UsageFields]):
             ```proto
             int64 cache_write_tokens = 4;
             ```
+        cache_write_1h_tokens:
+            The part of cache_write_tokens that is cached for an hour.
+
+            ```proto
+            int64 cache_write_1h_tokens = 5;
+            ```
+        audio_input_tokens:
+            The part of input_tokens that is audio. Audio that cannot fit beside the two cache counts is
+            taken to be among them, and is priced with them.
+
+            ```proto
+            int64 audio_input_tokens = 6;
+            ```
+        audio_output_tokens:
+            The part of output_tokens that is audio.
+
+            ```proto
+            int64 audio_output_tokens = 7;
+            ```
+        reasoning_tokens:
+            The part of output_tokens that is reasoning. With audio_output_tokens it must fit in output_tokens.
+
+            ```proto
+            int64 reasoning_tokens = 8;
+            ```
+        service_tier:
+            The tier that served the request, in at most 64 characters. The default is Admit's service_tier.
+            A tier that no variant names is priced like no tier.
+
+            ```proto
+            string service_tier = 9;
+            ```
+        uses:
+            How often each fee of the price was incurred, such as {"web_search": 3}. At most 32 names, of 1
+            to 64 characters. A use that the price has no fee for is recorded, and costs nothing.
+
+            ```proto
+            map<string, int64> uses = 10;
+            ```
     """
 
-    __slots__ = ("input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens")
+    __slots__ = ("input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses")
 
     if TYPE_CHECKING:
 
@@ -65,6 +104,12 @@ class Usage(Message[_UsageFields]):
             output_tokens: int | None = None,
             cached_input_tokens: int = 0,
             cache_write_tokens: int = 0,
+            cache_write_1h_tokens: int = 0,
+            audio_input_tokens: int = 0,
+            audio_output_tokens: int = 0,
+            reasoning_tokens: int = 0,
+            service_tier: str = "",
+            uses: dict[str, int] | None = None,
         ) -> None:
             pass
 
@@ -72,6 +117,12 @@ class Usage(Message[_UsageFields]):
         output_tokens: int
         cached_input_tokens: int
         cache_write_tokens: int
+        cache_write_1h_tokens: int
+        audio_input_tokens: int
+        audio_output_tokens: int
+        reasoning_tokens: int
+        service_tier: str
+        uses: dict[str, int]
 
 _HeadroomFields: TypeAlias = Literal["limit", "remaining", "reset_seconds"]
 
@@ -315,7 +366,7 @@ class Denial(Message[_DenialFields]):
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xda\x01\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokensB\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\xe9\x03\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xa0\x04\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens\x12!\n\x0cservice_tier\x18\t \x01(\tR\x0bserviceTier\x12,\n\x04uses\x18\n \x03(\x0b2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\xe9\x03\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [],
     {
         "Usage": Usage,

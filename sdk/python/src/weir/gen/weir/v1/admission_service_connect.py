@@ -57,7 +57,9 @@ class AdmissionService(Protocol):
 
     async def batch_admit(self, request: BatchAdmitRequest, ctx: RequestContext[BatchAdmitRequest, BatchAdmitResponse], /) -> BatchAdmitResponse:
         """
-        BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+        BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+        decided in order, except that one that falls back to another model, or waits for a quota to be
+        rebuilt, is decided after those behind it.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -254,7 +256,9 @@ class AdmissionServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> BatchAdmitResponse:
         """
-        BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+        BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+        decided in order, except that one that falls back to another model, or waits for a quota to be
+        rebuilt, is decided after those behind it.
         """
         return await self.execute_unary(
             request=request,
@@ -345,7 +349,9 @@ class AdmissionServiceSync(Protocol):
 
     def batch_admit(self, request: BatchAdmitRequest, ctx: RequestContext[BatchAdmitRequest, BatchAdmitResponse], /) -> BatchAdmitResponse:
         """
-        BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+        BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+        decided in order, except that one that falls back to another model, or waits for a quota to be
+        rebuilt, is decided after those behind it.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -540,7 +546,9 @@ class AdmissionServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> BatchAdmitResponse:
         """
-        BatchAdmit decides up to 1,000 requests in order, each on its own. It never waits in a queue.
+        BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
+        decided in order, except that one that falls back to another model, or waits for a quota to be
+        rebuilt, is decided after those behind it.
         """
         return self.execute_unary(
             request=request,

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .error_pb import ErrorDetail
 
 
-_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run"]
+_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens"]
 
 class AdmitRequest(Message[_AdmitRequestFields]):
     """
@@ -102,9 +102,22 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             ```proto
             bool dry_run = 11;
             ```
+        service_tier:
+            The tier asked of the provider, in at most 64 characters. The estimate is reserved at its price.
+
+            ```proto
+            string service_tier = 12;
+            ```
+        cached_input_tokens:
+            The part of input_tokens that is expected to come from the provider's cache. It is reserved at
+            the cached price, and not against limits on uncached tokens.
+
+            ```proto
+            int64 cached_input_tokens = 13;
+            ```
     """
 
-    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run")
+    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens")
 
     if TYPE_CHECKING:
 
@@ -122,6 +135,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             max_wait_seconds: float | None = None,
             read_only: bool = False,
             dry_run: bool = False,
+            service_tier: str = "",
+            cached_input_tokens: int = 0,
         ) -> None:
             pass
 
@@ -136,6 +151,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
         max_wait_seconds: float
         read_only: bool
         dry_run: bool
+        service_tier: str
+        cached_input_tokens: int
 
 _AdmitResponseFields: TypeAlias = Literal["allowed", "reservation", "model", "group_id", "external_entity_id", "expires_at", "warnings", "requests", "tokens", "waited_ms", "degraded", "denial"]
 
@@ -247,7 +264,7 @@ class AdmitResponse(Message[_AdmitResponseFields]):
         degraded: bool
         denial: Denial | None
 
-_SettleRequestFields: TypeAlias = Literal["reservation", "usage", "metadata"]
+_SettleRequestFields: TypeAlias = Literal["reservation", "usage", "metadata", "cost_usd", "model"]
 
 class SettleRequest(Message[_SettleRequestFields]):
     """
@@ -274,9 +291,23 @@ class SettleRequest(Message[_SettleRequestFields]):
             ```proto
             optional google.protobuf.Struct metadata = 3;
             ```
+        cost_usd:
+            The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
+            charged in place of what the price gives.
+
+            ```proto
+            optional string cost_usd = 4;
+            ```
+        model:
+            The model that served the request, if it is not the one granted, in at most 255 characters. Its
+            price applies if it has one. The request still counts against the granted model's limits.
+
+            ```proto
+            string model = 5;
+            ```
     """
 
-    __slots__ = ("reservation", "usage", "metadata")
+    __slots__ = ("reservation", "usage", "metadata", "cost_usd", "model")
 
     if TYPE_CHECKING:
 
@@ -286,12 +317,16 @@ class SettleRequest(Message[_SettleRequestFields]):
             reservation: str = "",
             usage: Usage | None = None,
             metadata: Struct | None = None,
+            cost_usd: str | None = None,
+            model: str = "",
         ) -> None:
             pass
 
         reservation: str
         usage: Usage | None
         metadata: Struct | None
+        cost_usd: str
+        model: str
 
 _SettleResponseFields: TypeAlias = Literal["tokens", "cost_usd", "duplicate"]
 
@@ -309,7 +344,8 @@ class SettleResponse(Message[_SettleResponseFields]):
             int64 tokens = 1;
             ```
         cost_usd:
-            A decimal, at the price that the reservation was made at. "0" for a model without one.
+            A decimal: the request's cost_usd, or else the cost at the served model's price, or else at the
+            price that the reservation was made at. "0" without any of them.
 
             ```proto
             string cost_usd = 2;
@@ -660,7 +696,7 @@ class ListAllowedModelsResponse(Message[_ListAllowedModelsResponseFields]):
     Attributes:
         models:
             The slugs that the key's group lists, narrowed by the key. "*" gives way to the workspace's
-            model records.
+            model records, except those that hold only an imported price.
 
             ```proto
             repeated string models = 1;
@@ -690,7 +726,7 @@ class ListAllowedModelsResponse(Message[_ListAllowedModelsResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\x9d\x03\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRunB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xcf\x03\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"\x8c\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"U\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds"J\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"3\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey"\\\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\xf0\x03\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRun\x12!\n\x0cservice_tier\x18\x0c \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokensB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xcf\x03\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"\xcf\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata\x12\x1e\n\x08cost_usd\x18\x04 \x01(\tH\x00R\x07costUsd\x88\x01\x01\x12\x14\n\x05model\x18\x05 \x01(\tR\x05modelB\x0b\n\t_cost_usd"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"U\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds"J\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"3\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey"\\\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         struct_pb.desc(),
         timestamp_pb.desc(),

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_ModelFields: TypeAlias = Literal["slug", "policy", "price"]
+_ModelFields: TypeAlias = Literal["slug", "policy", "price", "price_source", "max_output_tokens"]
 
 class Model(Message[_ModelFields]):
     """
@@ -45,9 +45,23 @@ class Model(Message[_ModelFields]):
             ```proto
             optional weir.v1.Price price = 3;
             ```
+        price_source:
+            The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
+            for a price set by hand. An imported record must have a price. If it has no policy it takes that
+            of "*", which a record set by hand hides.
+
+            ```proto
+            optional string price_source = 4;
+            ```
+        max_output_tokens:
+            The most that the model writes in one reply, from 1 to 2^31 - 1. It is only stored and shown.
+
+            ```proto
+            optional int64 max_output_tokens = 5;
+            ```
     """
 
-    __slots__ = ("slug", "policy", "price")
+    __slots__ = ("slug", "policy", "price", "price_source", "max_output_tokens")
 
     if TYPE_CHECKING:
 
@@ -57,14 +71,18 @@ class Model(Message[_ModelFields]):
             slug: str = "",
             policy: Policy | None = None,
             price: Price | None = None,
+            price_source: str | None = None,
+            max_output_tokens: int | None = None,
         ) -> None:
             pass
 
         slug: str
         policy: Policy | None
         price: Price | None
+        price_source: str
+        max_output_tokens: int
 
-_PriceFields: TypeAlias = Literal["input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million"]
+_PriceFields: TypeAlias = Literal["input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million", "cache_write_1h_usd_per_million", "audio_input_usd_per_million", "audio_output_usd_per_million", "reasoning_usd_per_million", "request_usd", "fees_usd", "variants"]
 
 class Price(Message[_PriceFields]):
     """
@@ -99,9 +117,53 @@ class Price(Message[_PriceFields]):
             ```proto
             optional string cache_write_usd_per_million = 4;
             ```
+        cache_write_1h_usd_per_million:
+            For input cached for an hour. The default is the cache write price.
+
+            ```proto
+            optional string cache_write_1h_usd_per_million = 5;
+            ```
+        audio_input_usd_per_million:
+            The default is the input price.
+
+            ```proto
+            optional string audio_input_usd_per_million = 6;
+            ```
+        audio_output_usd_per_million:
+            The default is the output price.
+
+            ```proto
+            optional string audio_output_usd_per_million = 7;
+            ```
+        reasoning_usd_per_million:
+            The default is the output price.
+
+            ```proto
+            optional string reasoning_usd_per_million = 8;
+            ```
+        request_usd:
+            Dollars for each request, up to 1,000,000. The default is 0.
+
+            ```proto
+            optional string request_usd = 9;
+            ```
+        fees_usd:
+            Dollars for each use, up to 1,000,000, by the name that Usage.uses gives it. At most 32 fees.
+            A name has 1 to 64 characters.
+
+            ```proto
+            map<string, string> fees_usd = 10;
+            ```
+        variants:
+            At most 32, no two with the same conditions. Of those that match a request, one that names its
+            tier wins, and then the one with the highest threshold.
+
+            ```proto
+            repeated weir.v1.PriceVariant variants = 11;
+            ```
     """
 
-    __slots__ = ("input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million")
+    __slots__ = ("input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million", "cache_write_1h_usd_per_million", "audio_input_usd_per_million", "audio_output_usd_per_million", "reasoning_usd_per_million", "request_usd", "fees_usd", "variants")
 
     if TYPE_CHECKING:
 
@@ -112,6 +174,13 @@ class Price(Message[_PriceFields]):
             output_usd_per_million: str = "",
             cached_input_usd_per_million: str | None = None,
             cache_write_usd_per_million: str | None = None,
+            cache_write_1h_usd_per_million: str | None = None,
+            audio_input_usd_per_million: str | None = None,
+            audio_output_usd_per_million: str | None = None,
+            reasoning_usd_per_million: str | None = None,
+            request_usd: str | None = None,
+            fees_usd: dict[str, str] | None = None,
+            variants: list[PriceVariant] | None = None,
         ) -> None:
             pass
 
@@ -119,16 +188,158 @@ class Price(Message[_PriceFields]):
         output_usd_per_million: str
         cached_input_usd_per_million: str
         cache_write_usd_per_million: str
+        cache_write_1h_usd_per_million: str
+        audio_input_usd_per_million: str
+        audio_output_usd_per_million: str
+        reasoning_usd_per_million: str
+        request_usd: str
+        fees_usd: dict[str, str]
+        variants: list[PriceVariant]
+
+_PriceVariantFields: TypeAlias = Literal["above_input_tokens", "service_tier", "price"]
+
+class PriceVariant(Message[_PriceVariantFields]):
+    """
+    PriceVariant prices the whole of a request that meets its conditions. It needs at least one.
+
+    ```proto
+    message weir.v1.PriceVariant
+    ```
+
+    Attributes:
+        above_input_tokens:
+            Matches a request with more input tokens than this, cached ones included. From 0 to 2^31 - 1.
+
+            ```proto
+            optional int64 above_input_tokens = 1;
+            ```
+        service_tier:
+            Matches a request of exactly this tier. 1 to 64 characters.
+
+            ```proto
+            optional string service_tier = 2;
+            ```
+        price:
+            Required.
+
+            ```proto
+            optional weir.v1.VariantPrice price = 3;
+            ```
+    """
+
+    __slots__ = ("above_input_tokens", "service_tier", "price")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            above_input_tokens: int | None = None,
+            service_tier: str | None = None,
+            price: VariantPrice | None = None,
+        ) -> None:
+            pass
+
+        above_input_tokens: int
+        service_tier: str
+        price: VariantPrice | None
+
+_VariantPriceFields: TypeAlias = Literal["input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million", "cache_write_1h_usd_per_million", "audio_input_usd_per_million", "audio_output_usd_per_million", "reasoning_usd_per_million", "request_usd", "fees_usd"]
+
+class VariantPrice(Message[_VariantPriceFields]):
+    """
+    VariantPrice has the fields and bounds of Price. A rate or fee that it omits is the base price's
+    if that sets it. Otherwise the rate has Price's default, taken from the variant's own rates.
+
+    ```proto
+    message weir.v1.VariantPrice
+    ```
+
+    Attributes:
+        input_usd_per_million:
+            ```proto
+            optional string input_usd_per_million = 1;
+            ```
+        output_usd_per_million:
+            ```proto
+            optional string output_usd_per_million = 2;
+            ```
+        cached_input_usd_per_million:
+            ```proto
+            optional string cached_input_usd_per_million = 3;
+            ```
+        cache_write_usd_per_million:
+            ```proto
+            optional string cache_write_usd_per_million = 4;
+            ```
+        cache_write_1h_usd_per_million:
+            ```proto
+            optional string cache_write_1h_usd_per_million = 5;
+            ```
+        audio_input_usd_per_million:
+            ```proto
+            optional string audio_input_usd_per_million = 6;
+            ```
+        audio_output_usd_per_million:
+            ```proto
+            optional string audio_output_usd_per_million = 7;
+            ```
+        reasoning_usd_per_million:
+            ```proto
+            optional string reasoning_usd_per_million = 8;
+            ```
+        request_usd:
+            ```proto
+            optional string request_usd = 9;
+            ```
+        fees_usd:
+            ```proto
+            map<string, string> fees_usd = 10;
+            ```
+    """
+
+    __slots__ = ("input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million", "cache_write_1h_usd_per_million", "audio_input_usd_per_million", "audio_output_usd_per_million", "reasoning_usd_per_million", "request_usd", "fees_usd")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            input_usd_per_million: str | None = None,
+            output_usd_per_million: str | None = None,
+            cached_input_usd_per_million: str | None = None,
+            cache_write_usd_per_million: str | None = None,
+            cache_write_1h_usd_per_million: str | None = None,
+            audio_input_usd_per_million: str | None = None,
+            audio_output_usd_per_million: str | None = None,
+            reasoning_usd_per_million: str | None = None,
+            request_usd: str | None = None,
+            fees_usd: dict[str, str] | None = None,
+        ) -> None:
+            pass
+
+        input_usd_per_million: str
+        output_usd_per_million: str
+        cached_input_usd_per_million: str
+        cache_write_usd_per_million: str
+        cache_write_1h_usd_per_million: str
+        audio_input_usd_per_million: str
+        audio_output_usd_per_million: str
+        reasoning_usd_per_million: str
+        request_usd: str
+        fees_usd: dict[str, str]
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/model.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"j\n\x05Model\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price"\xb8\x02\n\x05Price\x121\n\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x00R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01B\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB\x86\x01\n\x0bcom.weir.v1B\nModelProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x13weir/v1/model.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"\xea\x01\n\x05Model\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price\x12&\n\x0cprice_source\x18\x04 \x01(\tH\x00R\x0bpriceSource\x88\x01\x01\x12/\n\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n\r_price_sourceB\x14\n\x12_max_output_tokens"\xa7\x07\n\x05Price\x121\n\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x00R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x02R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x03R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x04R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x05R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x06R\nrequestUsd\x88\x01\x01\x126\n\x08fees_usd\x18\n \x03(\x0b2\x1b.weir.v1.Price.FeesUsdEntryR\x07feesUsd\x121\n\x08variants\x18\x0b \x03(\x0b2\x15.weir.v1.PriceVariantR\x08variants\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usd"\xbe\x01\n\x0cPriceVariant\x121\n\x12above_input_tokens\x18\x01 \x01(\x03H\x00R\x10aboveInputTokens\x88\x01\x01\x12&\n\x0cservice_tier\x18\x02 \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x12+\n\x05price\x18\x03 \x01(\x0b2\x15.weir.v1.VariantPriceR\x05priceB\x15\n\x13_above_input_tokensB\x0f\n\r_service_tier"\xc1\x07\n\x0cVariantPrice\x126\n\x15input_usd_per_million\x18\x01 \x01(\tH\x00R\x12inputUsdPerMillion\x88\x01\x01\x128\n\x16output_usd_per_million\x18\x02 \x01(\tH\x01R\x13outputUsdPerMillion\x88\x01\x01\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x02R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x03R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x04R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x05R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x06R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x07R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x08R\nrequestUsd\x88\x01\x01\x12=\n\x08fees_usd\x18\n \x03(\x0b2".weir.v1.VariantPrice.FeesUsdEntryR\x07feesUsd\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x18\n\x16_input_usd_per_millionB\x19\n\x17_output_usd_per_millionB\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usdB\x86\x01\n\x0bcom.weir.v1B\nModelProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         policy_pb.desc(),
     ],
     {
         "Model": Model,
         "Price": Price,
+        "PriceVariant": PriceVariant,
+        "VariantPrice": VariantPrice,
     },
 )
 
