@@ -117,6 +117,7 @@ func TestAnUnknownFormatClosesEveryWorkspace(t *testing.T) {
 			w.Admit(key, 0).Is(503, code, "unavailable")
 			other.Do("GET", Groups, nil).Is(503)
 			w.Do("POST", "/v1/workspaces", M{"name": "third"}).Is(503)
+			w.B.Do("GET", "/readyz", nil).Is(503)
 			w.B.Get("/healthz")
 			w.Restart()
 		}
