@@ -329,8 +329,8 @@ type SettleRequest struct {
 	// The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
 	// charged in place of what the price gives.
 	CostUsd *string `protobuf:"bytes,4,opt,name=cost_usd,json=costUsd,proto3,oneof" json:"cost_usd,omitempty"`
-	// The model that served the request, if it is not the one granted, in at most 255 characters. Its
-	// price applies if it has one. The request still counts against the granted model's limits.
+	// The model that served the request, if it is not the one granted, in at most 255 characters. If
+	// its own record has a price, that applies. The request still counts against the granted model's limits.
 	Model         string `protobuf:"bytes,5,opt,name=model,proto3" json:"model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -39,9 +39,15 @@ type Traffic struct {
 	// Requests that were refused, for any reason.
 	Denials int64 `protobuf:"varint,7,opt,name=denials,proto3" json:"denials,omitempty"`
 	// denials / (requests + denials), from 0 to 1.
-	HitRate       float64 `protobuf:"fixed64,8,opt,name=hit_rate,json=hitRate,proto3" json:"hit_rate,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	HitRate float64 `protobuf:"fixed64,8,opt,name=hit_rate,json=hitRate,proto3" json:"hit_rate,omitempty"`
+	// These five are parts of input_tokens and output_tokens, as in Usage.
+	CacheWriteTokens    int64 `protobuf:"varint,9,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3" json:"cache_write_tokens,omitempty"`
+	CacheWrite_1HTokens int64 `protobuf:"varint,10,opt,name=cache_write_1h_tokens,json=cacheWrite1hTokens,proto3" json:"cache_write_1h_tokens,omitempty"`
+	AudioInputTokens    int64 `protobuf:"varint,11,opt,name=audio_input_tokens,json=audioInputTokens,proto3" json:"audio_input_tokens,omitempty"`
+	AudioOutputTokens   int64 `protobuf:"varint,12,opt,name=audio_output_tokens,json=audioOutputTokens,proto3" json:"audio_output_tokens,omitempty"`
+	ReasoningTokens     int64 `protobuf:"varint,13,opt,name=reasoning_tokens,json=reasoningTokens,proto3" json:"reasoning_tokens,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
 }
 
 func (x *Traffic) Reset() {
@@ -126,6 +132,41 @@ func (x *Traffic) GetDenials() int64 {
 func (x *Traffic) GetHitRate() float64 {
 	if x != nil {
 		return x.HitRate
+	}
+	return 0
+}
+
+func (x *Traffic) GetCacheWriteTokens() int64 {
+	if x != nil {
+		return x.CacheWriteTokens
+	}
+	return 0
+}
+
+func (x *Traffic) GetCacheWrite_1HTokens() int64 {
+	if x != nil {
+		return x.CacheWrite_1HTokens
+	}
+	return 0
+}
+
+func (x *Traffic) GetAudioInputTokens() int64 {
+	if x != nil {
+		return x.AudioInputTokens
+	}
+	return 0
+}
+
+func (x *Traffic) GetAudioOutputTokens() int64 {
+	if x != nil {
+		return x.AudioOutputTokens
+	}
+	return 0
+}
+
+func (x *Traffic) GetReasoningTokens() int64 {
+	if x != nil {
+		return x.ReasoningTokens
 	}
 	return 0
 }
@@ -756,7 +797,7 @@ var File_weir_v1_analytics_proto protoreflect.FileDescriptor
 
 const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\n" +
-	"\x17weir/v1/analytics.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\x85\x02\n" +
+	"\x17weir/v1/analytics.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\xef\x03\n" +
 	"\aTraffic\x12\x1a\n" +
 	"\brequests\x18\x01 \x01(\x03R\brequests\x12\x16\n" +
 	"\x06tokens\x18\x02 \x01(\x03R\x06tokens\x12!\n" +
@@ -765,7 +806,13 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x13cached_input_tokens\x18\x05 \x01(\x03R\x11cachedInputTokens\x12\x19\n" +
 	"\bcost_usd\x18\x06 \x01(\tR\acostUsd\x12\x18\n" +
 	"\adenials\x18\a \x01(\x03R\adenials\x12\x19\n" +
-	"\bhit_rate\x18\b \x01(\x01R\ahitRate\"\xbd\x01\n" +
+	"\bhit_rate\x18\b \x01(\x01R\ahitRate\x12,\n" +
+	"\x12cache_write_tokens\x18\t \x01(\x03R\x10cacheWriteTokens\x121\n" +
+	"\x15cache_write_1h_tokens\x18\n" +
+	" \x01(\x03R\x12cacheWrite1hTokens\x12,\n" +
+	"\x12audio_input_tokens\x18\v \x01(\x03R\x10audioInputTokens\x12.\n" +
+	"\x13audio_output_tokens\x18\f \x01(\x03R\x11audioOutputTokens\x12)\n" +
+	"\x10reasoning_tokens\x18\r \x01(\x03R\x0freasoningTokens\"\xbd\x01\n" +
 	"\x05Point\x129\n" +
 	"\n" +
 	"start_time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x12*\n" +

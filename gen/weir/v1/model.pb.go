@@ -121,7 +121,7 @@ type Price struct {
 	AudioOutputUsdPerMillion *string `protobuf:"bytes,7,opt,name=audio_output_usd_per_million,json=audioOutputUsdPerMillion,proto3,oneof" json:"audio_output_usd_per_million,omitempty"`
 	// The default is the output price.
 	ReasoningUsdPerMillion *string `protobuf:"bytes,8,opt,name=reasoning_usd_per_million,json=reasoningUsdPerMillion,proto3,oneof" json:"reasoning_usd_per_million,omitempty"`
-	// Dollars for each request, up to 1,000,000. The default is 0.
+	// Dollars for each request, up to 1,000,000. The default is 0. A Settle of zeros refunds it.
 	RequestUsd *string `protobuf:"bytes,9,opt,name=request_usd,json=requestUsd,proto3,oneof" json:"request_usd,omitempty"`
 	// Dollars for each use, up to 1,000,000, by the name that Usage.uses gives it. At most 32 fees.
 	// A name has 1 to 64 characters.

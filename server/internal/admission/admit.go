@@ -31,7 +31,8 @@ func (s *Service) Admit(ctx context.Context, workspace string, request *weirv1.A
 	return decision
 }
 
-// AdmitAll decides requests in order, each on its own. It never waits.
+// AdmitAll decides requests, each on its own, and never waits. They go in order, but one that needs
+// another round is decided after those behind it.
 func (s *Service) AdmitAll(workspace string, requests []*weirv1.AdmitRequest) []Decision {
 	ws, decisions := s.workspace(workspace), make([]Decision, len(requests))
 	all := make([]*attempt, len(requests), 2*len(requests))
@@ -107,6 +108,8 @@ func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt 
 		switch {
 		case w.Err() != nil:
 			*a.Decision = Decision{Err: w.Err()}
+		case !a.marked && a.request.CachedInputTokens > 0:
+			*a.Decision = Decision{Err: catalog.TooNew("cached_input_tokens")}
 		case key == nil:
 			*a.Decision, a.route, a.first = Decision{Denial: ErrInvalidKey}, nil, nil
 		case a.guarded(func() bool { return s.prepareNext(ws, w, key, a, now) }):
@@ -120,7 +123,7 @@ func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt 
 func (s *Service) prepareNext(ws *workspaceState, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) bool {
 	for {
 		denial := s.prepare(ws, w, key, a, now)
-		tooMuch := denial == nil && a.op.Amounts[meter.Cost] == meter.MaxAmount && a.price.Cost(a.estimate()) > money.Max
+		tooMuch := denial == nil && a.op.Amounts[meter.Cost] == meter.MaxAmount && a.estimatedCost() > money.Max
 		switch {
 		case denial == nil && !tooMuch:
 			return true

@@ -9,7 +9,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
-	"github.com/weir-limits/weir/server/internal/money"
 )
 
 // attempt is one Admit on its way to a decision. It may go to the meter several times: for each
@@ -75,20 +74,26 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 		return endUserRequired
 	}
 
-	a.price = money.Price{}
-	if r.price != nil {
-		a.price = *r.price
-	} else if hard, soft := r.Budgets(a.subjects); hard {
-		return modelNotPriced(model)
-	} else if soft {
-		a.Warnings = []*weirv1.Warning{{Code: ModelNotPriced, Message: modelNotPriced(model).Message}}
+	price := r.price
+	if price == nil {
+		price = noPrice
+		if hard, soft := r.Budgets(a.subjects); hard {
+			return modelNotPriced(model)
+		} else if soft {
+			a.Warnings = []*weirv1.Warning{{Code: ModelNotPriced, Message: modelNotPriced(model).Message}}
+		}
 	}
 	scopes := r.Bind(a.scopeRoom[:0], a.subjects)
 	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
-	a.input, a.output = request.InputTokens, request.GetMaxOutputTokens()
-	if request.MaxOutputTokens == nil && (!request.ReadOnly || a.input > 0) {
-		a.output = r.OutputEstimate(scopes, a.input, a.price)
+	a.input, a.output, a.cached = request.InputTokens, request.GetMaxOutputTokens(), request.CachedInputTokens
+	// Under format 1 no price has variants, and a reservation has no room for a tier.
+	if a.marked {
+		a.tier = request.ServiceTier
 	}
+	if request.MaxOutputTokens == nil && (!request.ReadOnly || a.input > 0) {
+		a.output = r.OutputEstimate(scopes, a.estimate(), price.For(a.input, a.tier))
+	}
+	a.setPrice(price)
 	a.windows = r.Windows
 	a.id, a.nonce = identify(a.key, a.requestID)
 
@@ -99,7 +104,7 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 		From: r.From, Until: min(r.Until, now+s.MeterTimeout.Milliseconds()),
 	}
 	collectsResults := request.ReadOnly && a.input+a.output == 0 && r.OnBudget == weirv1.Action_ACTION_REJECT_WRITES
-	if collectsResults || a.price == (money.Price{}) {
+	if collectsResults || price.Free() {
 		a.op.Flags |= meter.WaiveCost
 	}
 	if a.ahead = ws.queue.ahead(a); a.ahead != nil || request.DryRun {

@@ -111,7 +111,7 @@ func (s *Service) recordEstimates(ws *workspaceState, held []meter.Reservation, 
 			if e.reservation, err = heldReservation(&held[i]); err != nil {
 				return err
 			}
-			return s.describe(ws, e, ledger.Outcome{Status: status, Ended: held[i].Expires, Tokens: e.estimate(), Cost: e.price.Cost(e.estimate())}, now)
+			return s.describe(ws, e, ledger.Outcome{Status: status, Ended: held[i].Expires, Tokens: e.estimate(), Cost: e.estimatedCost()}, now)
 		})
 		switch {
 		case err == nil:

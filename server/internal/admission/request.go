@@ -3,6 +3,7 @@ package admission
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/json"
 	"math/rand/v2"
 	"net/netip"
 
@@ -25,10 +26,6 @@ func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err err
 		return subjects, fault.Field("api_key", "is required")
 	case request.Model == policy.AnyModel:
 		return subjects, fault.Field("model", "must name one model")
-	case request.CachedInputTokens != 0:
-		return subjects, fault.Field("cached_input_tokens", "is not supported")
-	case request.ServiceTier != "":
-		return subjects, fault.Field("service_tier", "is not supported")
 	case !(request.GetMaxWaitSeconds() >= 0):
 		return subjects, fault.Field("max_wait_seconds", "must not be negative")
 	}
@@ -38,6 +35,8 @@ func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err err
 		fault.RequiredText("model", request.Model),
 		fault.Range("input_tokens", request.InputTokens, 0, policy.MaxTokens),
 		fault.Range("max_output_tokens", request.GetMaxOutputTokens(), 0, policy.MaxTokens),
+		checkPart("cached_input_tokens", request.CachedInputTokens, request.InputTokens, "must not exceed input_tokens, which includes it"),
+		policy.CheckPriceName("service_tier", request.ServiceTier),
 		fault.Text("end_user", request.EndUser),
 		err,
 		fault.Text("request_id", request.RequestId),
@@ -89,27 +88,56 @@ func identify(keyPrefix, requestID string) (id meter.ID, nonce meter.Nonce) {
 	return meter.ID(sum[:len(id)]), nonce
 }
 
-// checkUsage checks what a Settle reports.
+// checkUsage checks the counts that a Settle reports.
 func checkUsage(usage *weirv1.Usage) (money.Tokens, error) {
 	if usage == nil || usage.InputTokens == nil && usage.OutputTokens == nil {
 		return money.Tokens{}, fault.Field("usage", "is required, with input_tokens or output_tokens; send explicit zeros if nothing was used")
 	}
-	tokens := money.Tokens{Input: usage.GetInputTokens(), Output: usage.GetOutputTokens(), CachedInput: usage.CachedInputTokens, CacheWrite: usage.CacheWriteTokens}
-	err := fault.First(
-		fault.Range("usage.input_tokens", tokens.Input, 0, policy.MaxTokens),
-		fault.Range("usage.output_tokens", tokens.Output, 0, policy.MaxTokens),
-		fault.Range("usage.cached_input_tokens", tokens.CachedInput, 0, policy.MaxTokens),
-		fault.Range("usage.cache_write_tokens", tokens.CacheWrite, 0, policy.MaxTokens))
-	switch {
-	case err != nil:
-	case usage.CacheWrite_1HTokens|usage.AudioInputTokens|usage.AudioOutputTokens|usage.ReasoningTokens != 0 || usage.ServiceTier != "" || len(usage.Uses) > 0:
-		err = fault.Field("usage", "can only have input, output, cached input and cache write counts")
-	case tokens.CachedInput > tokens.Input:
-		err = fault.Field("usage.cached_input_tokens", "must not exceed input_tokens, which includes it")
-	case tokens.CachedInput+tokens.CacheWrite > tokens.Input:
-		err = fault.Field("usage.cache_write_tokens", "plus cached_input_tokens must not exceed input_tokens, which includes both")
+	t := money.Tokens{
+		Input: usage.GetInputTokens(), CachedInput: usage.CachedInputTokens, CacheWrite: usage.CacheWriteTokens,
+		CacheWrite1h: usage.CacheWrite_1HTokens, AudioInput: usage.AudioInputTokens,
+		Output: usage.GetOutputTokens(), AudioOutput: usage.AudioOutputTokens, Reasoning: usage.ReasoningTokens,
 	}
-	return tokens, err
+	return t, fault.First(
+		fault.Range("usage.input_tokens", t.Input, 0, policy.MaxTokens),
+		fault.Range("usage.output_tokens", t.Output, 0, policy.MaxTokens),
+		checkPart("usage.cached_input_tokens", t.CachedInput, t.Input, "must not exceed input_tokens, which includes it"),
+		checkPart("usage.cache_write_tokens", t.CacheWrite, t.Input-t.CachedInput, "plus cached_input_tokens must not exceed input_tokens, which includes both"),
+		checkPart("usage.cache_write_1h_tokens", t.CacheWrite1h, t.CacheWrite, "must not exceed cache_write_tokens, which includes it"),
+		checkPart("usage.audio_input_tokens", t.AudioInput, t.Input, "must not exceed input_tokens, which includes it"),
+		checkPart("usage.audio_output_tokens", t.AudioOutput, t.Output, "must not exceed output_tokens, which includes it"),
+		checkPart("usage.reasoning_tokens", t.Reasoning, t.Output-t.AudioOutput, "plus audio_output_tokens must not exceed output_tokens, which includes both"))
+}
+
+// checkPart checks a count that must fit in the room that a larger one leaves.
+func checkPart(param string, count, room int64, complaint string) error {
+	switch {
+	case count < 0 || count > policy.MaxTokens:
+		return fault.Range(param, count, 0, policy.MaxTokens)
+	case count > room:
+		return fault.Field(param, "%s", complaint)
+	}
+	return nil
+}
+
+// checkUses checks the uses that a Settle reports. It returns those above zero as a JSON object, or ""
+// if there are none.
+func checkUses(uses map[string]int64) (string, error) {
+	if len(uses) == 0 {
+		return "", nil
+	}
+	names, err := policy.FeeNames("usage.uses", uses)
+	made := make(map[string]int64, len(names))
+	for _, name := range names {
+		if err = fault.First(err, fault.Range("usage.uses."+name, uses[name], 0, policy.MaxTokens)); uses[name] > 0 {
+			made[name] = uses[name]
+		}
+	}
+	if err != nil || len(made) == 0 {
+		return "", err
+	}
+	text, err := json.Marshal(made)
+	return string(text), err
 }
 
 func tooDear(param string) error {

@@ -16,7 +16,10 @@ func FuzzReservation(f *testing.F) {
 	signer, stranger := newSigner([]byte("one key")), newSigner([]byte("another key"))
 	f.Fuzz(func(t *testing.T, key, text string, tokens uint32, price uint64, place int, changed byte) {
 		want := reservation{id: meter.ID{1}, nonce: meter.Nonce{2}, at: 1 << 51, requestID: text, claim: claim{key: key, model: text,
-			subjects: policy.Subjects{EndUser: text}, input: int64(tokens), price: money.Price{CacheWrite: int64(price >> 1)}, degraded: place%2 == 0, marked: true, windows: key}}
+			subjects: policy.Subjects{EndUser: text}, input: int64(tokens), flat: money.Flat{CacheWrite: int64(price >> 1)}, degraded: place%2 == 0, marked: true, windows: key}}
+		if want.cached, want.tier = int64(tokens/2), key; changed > 0 {
+			want.digest, want.cost = money.Digest{15: changed}, int64(price>>1)
+		}
 		token := signer.sign("w", &want)
 		if got, err := signer.open("w", token); err != nil || got != want {
 			t.Fatalf("got %+v, %v; want %+v", got, err, want)

@@ -12,7 +12,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
-	"github.com/weir-limits/weir/server/internal/money"
 )
 
 // MaxReservationAge is how long after its admission a reservation can be used at all. The ledger
@@ -99,18 +98,19 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	if e.reservation, err = s.open(ws, request.GetReservation(), now); err != nil {
 		return err
 	}
-	if request.CostUsd != nil || request.Model != "" {
-		return fault.Field("cost_usd", "and model are not supported")
-	}
 	tokens, err := checkUsage(request.Usage)
 	if err != nil {
 		return err
 	}
-	outcome := ledger.Outcome{Status: ledger.Settled, Ended: now, Tokens: tokens, Cost: e.price.Cost(tokens)}
-	if outcome.Cost > money.Max {
-		return tooDear("usage")
+	detail, err := e.detailOf(request)
+	if err != nil {
+		return err
 	}
-	if err := s.describe(ws, e, outcome, now); err != nil {
+	if err := s.describe(ws, e, ledger.Outcome{Status: ledger.Settled, Ended: now, Tokens: tokens}, now); err != nil {
+		return err
+	}
+	e.entry.Detail = detail
+	if e.entry.Cost, err = s.costOf(ws, e, request); err != nil {
 		return err
 	}
 	if len(request.Metadata.GetFields()) > 0 {
@@ -157,6 +157,7 @@ func (s *Service) describe(ws *workspaceState, e *ending, outcome ledger.Outcome
 		ID:      ledger.ID{Workspace: ws.id, Admitted: int64(e.at), Nonce: int64(binary.BigEndian.Uint64(e.nonce[:]))},
 		Outcome: outcome, Key: e.key, Group: e.route.group.ID(), GroupPath: e.route.path, ExternalID: e.route.group.ExternalID(),
 		User: e.user, EndUser: e.subjects.EndUser, IP: e.subjects.IP, Model: e.model, RequestID: e.requestID,
+		Detail: ledger.Detail{Tier: e.tier},
 	}
 	return nil
 }

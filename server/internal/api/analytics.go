@@ -27,6 +27,8 @@ func trafficOf(t analytics.Traffic) *weirv1.Traffic {
 	return &weirv1.Traffic{
 		Requests: t.Requests, Tokens: t.Tokens.Total(), InputTokens: t.Tokens.Input, OutputTokens: t.Tokens.Output,
 		CachedInputTokens: t.Tokens.CachedInput, CostUsd: t.Spend.String(), Denials: t.Denials, HitRate: t.HitRate(),
+		CacheWriteTokens: t.Tokens.CacheWrite, CacheWrite_1HTokens: t.Tokens.CacheWrite1h,
+		AudioInputTokens: t.Tokens.AudioInput, AudioOutputTokens: t.Tokens.AudioOutput, ReasoningTokens: t.Tokens.Reasoning,
 	}
 }
 

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"math"
 	"time"
@@ -99,14 +100,30 @@ func billingEventOf(e *ledger.Event) (*weirv1.BillingEvent, error) {
 	out := &weirv1.BillingEvent{
 		IdempotencyKey: e.IdempotencyKey(), Timestamp: timestamppb.New(e.Time()), RequestId: e.RequestID, ModelSlug: e.Model,
 		ExternalEntityId: e.ExternalID, ExternalCustomerId: e.ExternalID, ApiKeyPrefix: e.Key, CostUsd: money.Format(e.Cost),
-		Tokens: &weirv1.BillingTokens{InputTokens: e.Tokens.Input, OutputTokens: e.Tokens.Output, CachedInputTokens: e.Tokens.CachedInput},
+		EndUser: unlessZero(e.EndUser), ServiceTier: unlessZero(e.Tier), ServedModel: unlessZero(e.ServedModel), CostGiven: unlessZero(e.CostGiven),
+		Tokens: &weirv1.BillingTokens{
+			InputTokens: e.Tokens.Input, OutputTokens: e.Tokens.Output, CachedInputTokens: e.Tokens.CachedInput,
+			CacheWriteTokens: unlessZero(e.Tokens.CacheWrite), CacheWrite_1HTokens: unlessZero(e.Tokens.CacheWrite1h),
+			AudioInputTokens: unlessZero(e.Tokens.AudioInput), AudioOutputTokens: unlessZero(e.Tokens.AudioOutput), ReasoningTokens: unlessZero(e.Tokens.Reasoning),
+		},
 	}
-	if e.EndUser != "" {
-		out.EndUser = &e.EndUser
+	if e.Uses != "" {
+		if err := json.Unmarshal([]byte(e.Uses), &out.Uses); err != nil {
+			return nil, err
+		}
 	}
 	if e.Metadata == "" {
 		return out, nil
 	}
 	out.RequestMetadata = &structpb.Struct{}
 	return out, out.RequestMetadata.UnmarshalJSON([]byte(e.Metadata))
+}
+
+// unlessZero fills an optional field, which stays unset for a zero value.
+func unlessZero[T comparable](value T) *T {
+	var zero T
+	if value == zero {
+		return nil
+	}
+	return &value
 }

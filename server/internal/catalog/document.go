@@ -46,6 +46,8 @@ type state struct {
 	OldHashUntil int64  `json:"old_hash_until,omitempty"`
 	// Operator marks the minted operator's token.
 	Operator bool `json:"operator,omitempty"`
+	// FormerPrices has the prices of a model that reservations may still name, the newest first.
+	FormerPrices []formerPrice `json:"former_prices,omitempty"`
 }
 
 func (s *state) live() bool { return s.DeletedAt == 0 }

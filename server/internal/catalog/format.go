@@ -49,6 +49,9 @@ func (tx *Tx) RequireFormat(format int, param string) error {
 	return nil
 }
 
+// TooNew refuses a field of a request that cannot be used until the upgrade is complete.
+func TooNew(param string) error { return tooNew(param, "be set") }
+
 func (d *draft) setFormat(doc document) error {
 	if doc.Kind != installationKind || doc.ID != formatID {
 		return errUnknownKind

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 
@@ -15,6 +16,8 @@ type Model struct {
 	Spec  *weirv1.Model
 	scope *policy.Scope
 	price *money.Price
+	// former has an entry for each of FormerPrices.
+	former []*money.Price
 	state
 }
 
@@ -22,8 +25,13 @@ func parseModel(spec *weirv1.Model, st state) (*Model, error) {
 	rules, rulesErr := policy.ParseRules(spec.Policy)
 	price, priceErr := policy.ParsePrice(spec.Price)
 	scope := &policy.Scope{Kind: policy.ModelScope, ID: spec.Slug, History: st.History, Rules: rules}
-	return &Model{spec, scope, price, st}, fault.First(rulesErr, priceErr)
+	former, formerErr := parseFormerPrices(st.FormerPrices)
+	return &Model{spec, scope, price, former, st}, fault.First(rulesErr, priceErr, formerErr)
 }
+
+// onlyPrices reports whether the record holds an imported price and no policy. It then has no part in
+// the model's limits, which are what they would be without it.
+func (m *Model) onlyPrices() bool { return m.Spec.PriceSource != nil && m.Spec.Policy == nil }
 
 func (w *Workspace) setModel(spec *weirv1.Model, st state) error {
 	model, err := parseModel(spec, st)
@@ -41,22 +49,24 @@ func (w *Workspace) Model(slug string) (*Model, error) {
 	return nil, fault.Missing("slug", "model")
 }
 
-// ModelScope returns the scope and the price of a slug, from its own record or else that of "*".
-// Either may be nil.
-func (w *Workspace) ModelScope(slug string) (*policy.Scope, *money.Price) {
+// ModelScope returns the scope and the price of a slug, from its own record or else that of "*". A
+// record with only an imported price leaves the scope to "*". Either result may be nil.
+func (w *Workspace) ModelScope(slug string) (_ *policy.Scope, price *money.Price) {
 	own, ok := w.models.Get(slug)
 	if ok && own.live() {
-		return own.scope, own.price
+		if price = own.price; !own.onlyPrices() {
+			return own.scope, price
+		}
 	}
-	other, err := w.Model(policy.AnyModel)
-	if err != nil {
-		return nil, nil
+	other, found := w.models.Get(policy.AnyModel)
+	if !found || !other.live() {
+		return nil, price
 	}
 	scope := *other.scope
 	if scope.ID = slug; ok && own.Recounted.Version > scope.Recounted.Version {
 		scope.Recounted = own.Recounted
 	}
-	return &scope, other.price
+	return &scope, cmp.Or(price, other.price)
 }
 
 // Models yields the models' records, by slug.
@@ -87,14 +97,17 @@ func (w *Workspace) Allows(key *Key, slug string) bool {
 	return listed && (len(narrowed) == 0 || slices.Contains(narrowed, slug) || slices.Contains(narrowed, policy.AnyModel))
 }
 
-// AllowedModels lists the slugs that a key may call, among those that anything names.
+// AllowedModels lists the slugs that a key may call, among those that anything names. An import
+// names thousands that the workspace does not serve, so an imported price alone does not count.
 func (w *Workspace) AllowedModels(key *Key) []string {
 	slugs := slices.Clone(key.Spec.Models)
 	for _, model := range w.AnyGroup(key.Spec.GroupId).Spec.Models {
 		slugs = append(slugs, model.Slug)
 	}
 	for model := range w.Models() {
-		slugs = append(slugs, model.Spec.Slug)
+		if !model.onlyPrices() {
+			slugs = append(slugs, model.Spec.Slug)
+		}
 	}
 	slices.Sort(slugs)
 	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return slug == policy.AnyModel || !w.Allows(key, slug) })
@@ -102,22 +115,48 @@ func (w *Workspace) AllowedModels(key *Key) []string {
 
 // PutModel creates or replaces a model's record.
 func (tx *Tx) PutModel(spec *weirv1.Model) error {
-	if spec.PriceSource != nil {
-		return fault.Field("price_source", "is not supported")
-	}
 	next, err := parseModel(spec, state{})
-	if err = fault.First(fault.RequiredText("slug", spec.Slug), err, checkNoTiers(spec.Policy)); err != nil {
+	if err = fault.First(fault.RequiredText("slug", spec.Slug), err, checkNoTiers(spec.Policy), checkImported(spec)); err != nil {
 		return err
 	}
 	if err := (&policy.Chain{Model: next.scope}).CheckFallback(); err != nil {
 		return err
 	}
 	st, before := state{}, ""
-	old, err := tx.Model(spec.Slug)
-	if err == nil {
-		st, before = old.state, old.scope.Quotas()
+	old, known := tx.models.Get(spec.Slug)
+	if known {
+		st.History = old.History
+		if st.FormerPrices, err = tx.formerPrices(old, next); err != nil {
+			return err
+		}
 	}
-	return tx.put(upsertAction(err == nil), modelKind, spec.Slug, spec, tx.recounted(st, before, next.scope.Quotas()))
+	existed := known && old.live()
+	if existed {
+		before = old.scope.Quotas()
+		if next.onlyPrices() && !old.onlyPrices() {
+			// As when the record is deleted.
+			st.Recounted = tx.stamp
+		}
+	}
+	return tx.put(upsertAction(existed), modelKind, spec.Slug, spec, tx.recounted(st, before, next.scope.Quotas()))
+}
+
+// checkImported checks the fields that an import fills.
+func checkImported(spec *weirv1.Model) error {
+	if spec.MaxOutputTokens != nil {
+		if err := fault.Range("max_output_tokens", *spec.MaxOutputTokens, 1, policy.MaxTokens); err != nil {
+			return err
+		}
+	}
+	switch {
+	case spec.PriceSource == nil:
+		return nil
+	case *spec.PriceSource == "":
+		return fault.Field("price_source", "must not be empty; leave it out for a price that is set by hand")
+	case spec.Price == nil:
+		return fault.Field("price", "is required with price_source")
+	}
+	return fault.Text("price_source", *spec.PriceSource)
 }
 
 // DeleteModel removes a model's record, and returns it.
@@ -126,8 +165,13 @@ func (tx *Tx) DeleteModel(slug string) (*Model, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The quotas of "*" take over, and have not been counting this slug.
 	st := tx.deleted(old.state)
-	st.Recounted = tx.stamp
+	if !old.onlyPrices() {
+		// The quotas of "*" take over, and have not been counting this slug.
+		st.Recounted = tx.stamp
+	}
+	if st.FormerPrices, err = tx.formerPrices(old, old); err != nil {
+		return nil, err
+	}
 	return old, tx.put("delete", modelKind, slug, old.Spec, st)
 }

@@ -13,7 +13,17 @@ import (
 	"github.com/weir-limits/weir/server/internal/testenv"
 )
 
-const firstRows = 70_000
+const (
+	firstRows    = 70_000
+	firstAdvance = `ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
+		late = ledger.status = 'expired', status = excluded.status, ended_ms = excluded.ended_ms,
+		input_tokens = excluded.input_tokens, output_tokens = excluded.output_tokens,
+		cached_input_tokens = excluded.cached_input_tokens, cache_write_tokens = excluded.cache_write_tokens,
+		cost_nanos = excluded.cost_nanos, request_id = excluded.request_id, metadata = excluded.metadata
+	WHERE ledger.status = 'open' AND excluded.status <> 'open'
+		OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
+	RETURNING workspace_id, admitted_us, nonce, late`
+)
 
 // inFirstFormat makes a database of format 1 whose ledger is too large to stay the default partition. It
 // returns its address, and one connection that keeps its prepared statements as an old replica's does.
@@ -38,8 +48,9 @@ func TestAnOldLedgerBecomesAPartitionInPlaceWhileOldReplicasWrite(t *testing.T) 
 	exec(t, old, "GRANT SELECT ON ledger TO PUBLIC")
 	file := number(t, old, "SELECT pg_relation_filenode('ledger')")
 
-	// The statement that writes a commit has not changed since format 1.
+	// Of the statement that writes a commit without details, only its second half has changed since format 1.
 	oldReplica := New(&store.DB{Dialect: store.Postgres, Read: old, Write: old}, time.Minute)
+	oldReplica.queries["advance"] = firstAdvance
 	var written int64
 	settle := func() error {
 		written++

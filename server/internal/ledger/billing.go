@@ -20,7 +20,7 @@ import (
 //go:embed billing.sql
 var billingFile string
 
-// maxPageMetadata is the size of metadata past which a page of events ends early.
+// maxPageMetadata is the size of metadata and uses past which a page of events ends early.
 const maxPageMetadata = 2 << 20
 
 // Event is what a bill needs of a settled request. It never changes.
@@ -31,8 +31,8 @@ type Event struct {
 	Metadata                        string
 	Model, ExternalID, Key, EndUser string
 	Cost                            int64
-	// Tokens leaves out CacheWrite.
-	Tokens money.Tokens
+	Tokens                          money.Tokens
+	Detail
 }
 
 // IdempotencyKey names the event to those outside.
@@ -61,7 +61,7 @@ func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more
 		if len(events) == q.Size || metadata > maxPageMetadata {
 			return errFull
 		}
-		events, metadata = append(events, e), metadata+len(e.Metadata)
+		events, metadata = append(events, e), metadata+len(e.Metadata)+len(e.Uses)
 		return nil
 	}
 	err = l.db.InTurn(ctx, store.Reports, q.After.Workspace, func() error {
@@ -98,7 +98,9 @@ func (l *Ledger) eachEvent(ctx context.Context, query string, take func(Event) e
 	return store.Each(ctx, l.db.Read, func(rows *sql.Rows) error {
 		e := Event{ID: ID{Workspace: workspace}}
 		err := rows.Scan(&e.Admitted, &e.Nonce, &e.RequestID, &e.Metadata, &e.Model, &e.ExternalID, &e.Key, &e.EndUser,
-			&e.Cost, &e.Tokens.Input, &e.Tokens.Output, &e.Tokens.CachedInput)
+			&e.Cost, &e.Tokens.Input, &e.Tokens.Output, &e.Tokens.CachedInput, &e.Tokens.CacheWrite,
+			nullable(&e.Tokens.CacheWrite1h), nullable(&e.Tokens.AudioInput), nullable(&e.Tokens.AudioOutput), nullable(&e.Tokens.Reasoning),
+			nullable(&e.CostGiven), nullable(&e.Tier), nullable(&e.ServedModel), nullable(&e.Uses))
 		if err != nil {
 			return err
 		}

@@ -1,12 +1,14 @@
 -- name: posting postgres
--- This wraps the upsert, so that the rows it settles reach the outbox in the same statement. $21
--- lists the workspaces that are billed.
+-- This wraps the upsert, so that the rows it settles reach the outbox in the same statement. The last
+-- parameter lists the workspaces that are billed.
 WITH written AS (
-%s, status, octet_length(metadata) + octet_length(request_id || model || end_user) + 2 * octet_length(external_entity_id) AS size
+%s, status, octet_length(metadata) + octet_length(request_id || model || end_user) + 2 * octet_length(external_entity_id)
+    + octet_length(concat(service_tier, served_model, uses)) + 32 * num_nonnulls(nullif(cache_write_tokens, 0), cache_write_1h_tokens,
+        audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses) AS size
 ), posted AS (
     INSERT INTO billing_outbox (workspace_id, requests)
     SELECT workspace_id, string_agg(int8send(admitted_us) || int8send(nonce) || int4send(size), ''::bytea)
-    FROM written WHERE status = 'settled' AND workspace_id = ANY ($21::text[])
+    FROM written WHERE status = 'settled' AND workspace_id = ANY ($%d::text[])
     GROUP BY workspace_id
 )
 SELECT workspace_id, admitted_us, nonce, late FROM written
@@ -29,7 +31,8 @@ SELECT coalesce(max(start_us), 0) FROM ledger_horizons WHERE level = $1
 -- name: event
 -- The statements below follow this one.
 SELECT admitted_us, nonce, request_id, metadata, model, external_entity_id, key_prefix, end_user,
-    cost_nanos, input_tokens, output_tokens, cached_input_tokens
+    cost_nanos, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cache_write_1h_tokens,
+    audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses
 
 -- name: referred postgres
 -- $2 is a JSON list of pairs. OFFSET keeps the planner to one look-up for each.

@@ -161,7 +161,7 @@ func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
 
 // refill writes the roll-ups of a bucket that has none, and makes it fresh.
 func (l *Ledger) refill(ctx context.Context, b bucket) error {
-	const rowsInStep, width = 250, 18
+	const rowsInStep, width = 250, 23
 	var pending [][]any
 	write := func(tx *sql.Tx) error {
 		insert, err := tx.PrepareContext(ctx, l.queries.Get("add_rollups")+"\n"+l.queries.Get("rollup_values"))

@@ -55,6 +55,7 @@ type Entry struct {
 	RequestID                         string
 	// Metadata is a JSON object, or empty.
 	Metadata string
+	Detail
 
 	// Written is set by Record if this entry, and not an earlier one, gave the row its outcome.
 	Written bool

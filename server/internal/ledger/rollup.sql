@@ -16,13 +16,16 @@ UNION ALL SELECT -level, start_us FROM ledger_horizons
 
 -- name: sum_rows
 SELECT {columns}, count(*), count(*) FILTER (WHERE status = 'settled'), sum(input_tokens), sum(output_tokens),
-    sum(cached_input_tokens), sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000)
+    sum(cached_input_tokens), sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000),
+    nullif(sum(cache_write_tokens), 0), sum(cache_write_1h_tokens),
+    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
 FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
 GROUP BY {groups}
 
 -- name: sum_rollups
 SELECT {columns}, sum(requests), sum(settled), sum(input_tokens), sum(output_tokens),
-    sum(cached_input_tokens), sum(cost_dollars), sum(cost_nanos)
+    sum(cached_input_tokens), sum(cost_dollars), sum(cost_nanos), sum(cache_write_tokens), sum(cache_write_1h_tokens),
+    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
 FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
 GROUP BY {groups}
 
@@ -97,10 +100,11 @@ DELETE FROM ledger_rollups WHERE rowid IN (
 
 -- name: add_rollups
 INSERT INTO ledger_rollups (workspace_id, level, start_us, subject, model, group_id, group_path, key_prefix, user_id,
-    end_user, client_ip, requests, settled, input_tokens, output_tokens, cached_input_tokens, cost_dollars, cost_nanos)
+    end_user, client_ip, requests, settled, input_tokens, output_tokens, cached_input_tokens, cost_dollars, cost_nanos,
+    cache_write_tokens, cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens)
 
 -- name: rollup_values sqlite
-VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 
 -- name: drop_level postgres
 DELETE FROM ledger_rollups WHERE ctid = ANY (ARRAY(

@@ -53,8 +53,7 @@ type Total struct {
 	Start             int64
 	Value             string
 	Requests, Settled int64
-	// Tokens leaves out CacheWrite, which no limit counts by itself.
-	Tokens money.Tokens
+	Tokens            money.Tokens
 	// Spend is exact. Cost is the same in nano-dollars, and stops at the largest integer.
 	Spend money.Sum
 	Cost  int64
@@ -67,9 +66,7 @@ func (t Total) Version() int64 { return t.Requests + t.Settled }
 func (t *Total) Add(other Total) {
 	t.Requests += other.Requests
 	t.Settled += other.Settled
-	t.Tokens.Input += other.Tokens.Input
-	t.Tokens.Output += other.Tokens.Output
-	t.Tokens.CachedInput += other.Tokens.CachedInput
+	t.Tokens = t.Tokens.Plus(other.Tokens)
 	t.Spend = t.Spend.Plus(other.Spend)
 	t.Cost = t.Spend.Nanos()
 }
@@ -134,7 +131,8 @@ func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Tota
 		var at cell
 		var t Total
 		var dollars, nanos int64
-		err := rows.Scan(&at.start, &at.value, &t.Requests, &t.Settled, &t.Tokens.Input, &t.Tokens.Output, &t.Tokens.CachedInput, &dollars, &nanos)
+		err := rows.Scan(&at.start, &at.value, &t.Requests, &t.Settled, &t.Tokens.Input, &t.Tokens.Output, &t.Tokens.CachedInput, &dollars, &nanos,
+			nullable(&t.Tokens.CacheWrite), nullable(&t.Tokens.CacheWrite1h), nullable(&t.Tokens.AudioInput), nullable(&t.Tokens.AudioOutput), nullable(&t.Tokens.Reasoning))
 		place, known := places[at]
 		if !known {
 			place, places[at] = len(totals), len(totals)

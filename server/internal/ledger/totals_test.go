@@ -131,6 +131,9 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 					e.Status = status
 				}
 				e.Tokens = money.Tokens{Input: r.Int64N(1 << 31), Output: r.Int64N(1 << 31), CachedInput: r.Int64N(9)}
+				if n := e.Tokens.CachedInput; n%3 == 1 {
+					e.Tokens = e.Tokens.Plus(money.Tokens{CacheWrite: n, CacheWrite1h: n - 1, AudioInput: n + 1, AudioOutput: n + 2, Reasoning: 1<<31 - n})
+				}
 				e.Cost = r.Int64N(pick(r, 1000, money.Max))
 				batch, written = append(batch, e), append(written, e)
 			}

@@ -69,7 +69,8 @@ func (l *Ledger) readBack(ctx context.Context, db store.Querier, entries []*Entr
 	err = store.Each(ctx, db, func(rows *sql.Rows) error {
 		var place int
 		var o Outcome
-		err := rows.Scan(&place, &o.Status, &o.Ended, &o.Tokens.Input, &o.Tokens.Output, &o.Tokens.CachedInput, &o.Tokens.CacheWrite, &o.Cost, &o.Late)
+		err := rows.Scan(&place, &o.Status, &o.Ended, &o.Tokens.Input, &o.Tokens.Output, &o.Tokens.CachedInput, &o.Tokens.CacheWrite, &o.Cost, &o.Late,
+			nullable(&o.Tokens.CacheWrite1h), nullable(&o.Tokens.AudioInput), nullable(&o.Tokens.AudioOutput), nullable(&o.Tokens.Reasoning))
 		if err == nil {
 			entries[place].Outcome, found = o, found+1
 		}
@@ -113,9 +114,12 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 			texts[c][row] = t[c]
 		}
 	}
-	statement := l.queries.Get("insert") + "\n" + l.queries.Get("advance")
+	statement, detailed := l.upsertFor(entries)
+	if detailed {
+		args = append(args, sparseArrays(entries)...)
+	}
 	if billed := l.billed(entries); billed != nil {
-		statement, args = fmt.Sprintf(l.queries.Get("posting"), statement), append(args, billed)
+		statement, args = fmt.Sprintf(l.queries.Get("posting"), statement, len(args)+1), append(args, billed)
 	}
 	return store.Each(ctx, l.db.Write, func(rows *sql.Rows) error {
 		var id ID
@@ -131,7 +135,8 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 
 // upsertEach runs SQLite's statement once for each entry, in a transaction.
 func (l *Ledger) upsertEach(ctx context.Context, tx *sql.Tx, entries []*Entry) error {
-	statement, err := tx.PrepareContext(ctx, l.queries.Get("insert")+"\n"+l.queries.Get("advance"))
+	text, detailed := l.upsertFor(entries)
+	statement, err := tx.PrepareContext(ctx, text)
 	if err != nil {
 		return err
 	}
@@ -139,12 +144,9 @@ func (l *Ledger) upsertEach(ctx context.Context, tx *sql.Tx, entries []*Entry) e
 	var args []any
 	for _, e := range entries {
 		numbers, texts := e.columns()
-		args = args[:0]
-		for _, value := range numbers {
-			args = append(args, value)
-		}
-		for _, value := range texts {
-			args = append(args, value)
+		if args = appendAll(appendAll(args[:0], numbers[:]), texts[:]); detailed {
+			numbers, texts := e.sparseColumns()
+			args = appendAll(appendAll(args, numbers[:]), texts[:])
 		}
 		var id ID
 		// The transaction already ends with ctx, and watching it for each row costs a goroutine.

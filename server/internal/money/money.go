@@ -4,8 +4,6 @@ package money
 
 import (
 	"errors"
-	"math/bits"
-	"sort"
 	"strconv"
 	"strings"
 )
@@ -16,7 +14,7 @@ const (
 	// Max is the largest budget, and the most that one request may cost. It is below 2^53, so that
 	// a Lua number holds it exactly.
 	Max = 9_000_000 * Dollar
-	// MaxPrice is the highest price of a million tokens.
+	// MaxPrice is the highest price of a million tokens, of a request, and of one use.
 	MaxPrice = 1_000_000 * Dollar
 
 	places = 9
@@ -51,41 +49,4 @@ func Format(nanos int64) string {
 		return whole
 	}
 	return whole + "." + strings.TrimRight(strconv.FormatInt(Dollar+nanos%Dollar, 10)[1:], "0")
-}
-
-// Price is in nano-dollars for a million tokens.
-type Price struct {
-	Input, Output, CachedInput, CacheWrite int64
-}
-
-// Tokens counts what a request used. Input includes the two cache counts.
-type Tokens struct {
-	Input, Output, CachedInput, CacheWrite int64
-}
-
-// Total is input plus output.
-func (t Tokens) Total() int64 { return t.Input + t.Output }
-
-// Cost prices tokens, rounding up once. Counts must be below 2^31 and prices at most MaxPrice.
-func (p Price) Cost(t Tokens) int64 {
-	high, low := uint64(0), uint64(999_999)
-	add := func(count, price int64) {
-		h, l := bits.Mul64(uint64(count), uint64(price))
-		var carry uint64
-		low, carry = bits.Add64(low, l, 0)
-		high += h + carry
-	}
-	add(t.Input-t.CachedInput-t.CacheWrite, p.Input)
-	add(t.CachedInput, p.CachedInput)
-	add(t.CacheWrite, p.CacheWrite)
-	add(t.Output, p.Output)
-	nanos, _ := bits.Div64(high, low, 1_000_000)
-	return int64(nanos)
-}
-
-// Affordable returns the most output tokens, up to most, that a budget covers beside the input.
-func (p Price) Affordable(input, most, budget int64) int64 {
-	return int64(sort.Search(int(most), func(output int) bool {
-		return p.Cost(Tokens{Input: input, Output: int64(output) + 1}) > budget
-	}))
 }

@@ -201,7 +201,7 @@ func (p *Plan) Budgets(subjects Subjects) (hard, soft bool) {
 
 // OutputEstimate is the default output, cut down so that it alone never makes a request too large
 // for any of the bound scopes.
-func (p *Plan) OutputEstimate(scopes []meter.Scope, input int64, price money.Price) int64 {
+func (p *Plan) OutputEstimate(scopes []meter.Scope, input money.Tokens, rates *money.Rates) int64 {
 	output := p.DefaultOutput
 	if output == 0 {
 		return 0
@@ -212,11 +212,11 @@ func (p *Plan) OutputEstimate(scopes []meter.Scope, input int64, price money.Pri
 				switch measure := counter.Measures[limit.Lane]; {
 				case limit.Soft:
 				case measure == meter.Tokens:
-					output = min(output, limit.Capacity-input)
+					output = min(output, limit.Capacity-input.Input)
 				case measure == meter.OutputTokens:
 					output = min(output, limit.Capacity)
 				case measure == meter.Cost:
-					output = price.Affordable(input, max(0, output), limit.Capacity)
+					output = rates.Affordable(input, max(0, output), limit.Capacity)
 				}
 			}
 		}

@@ -9,7 +9,6 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
-	"github.com/weir-limits/weir/server/internal/money"
 )
 
 const (
@@ -186,35 +185,4 @@ func CheckURL(path, text string) error {
 		return fault.Field(path, "must be an http or https URL of at most %d bytes", maxURL)
 	}
 	return nil
-}
-
-// ParsePrice checks a price, which may be nil.
-func ParsePrice(spec *weirv1.Price) (*money.Price, error) {
-	if spec == nil {
-		return nil, nil
-	}
-	if spec.CacheWrite_1HUsdPerMillion != nil || spec.AudioInputUsdPerMillion != nil || spec.AudioOutputUsdPerMillion != nil ||
-		spec.ReasoningUsdPerMillion != nil || spec.RequestUsd != nil || len(spec.FeesUsd)+len(spec.Variants) > 0 {
-		return nil, fault.Field("price", "can only have input, output, cached input and cache write rates")
-	}
-	var price money.Price
-	for _, part := range []struct {
-		name string
-		text *string
-		into *int64
-	}{
-		{"input", &spec.InputUsdPerMillion, &price.Input},
-		{"output", &spec.OutputUsdPerMillion, &price.Output},
-		{"cached_input", spec.CachedInputUsdPerMillion, &price.CachedInput},
-		{"cache_write", spec.CacheWriteUsdPerMillion, &price.CacheWrite},
-	} {
-		if *part.into = price.Input; part.text == nil {
-			continue
-		}
-		var err error
-		if *part.into, err = money.Parse(*part.text, money.MaxPrice); err != nil {
-			return nil, fault.Field("price."+part.name+"_usd_per_million", "%v", err)
-		}
-	}
-	return &price, nil
 }

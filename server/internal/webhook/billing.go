@@ -13,7 +13,7 @@ import (
 const (
 	// bodyTarget keeps a body under 100 KB, which some web frameworks take at most by default.
 	bodyTarget = 90_000
-	// eventOverhead is more than an event takes apart from its caller's texts.
+	// eventOverhead is more than an event takes apart from its caller's texts and its optional fields.
 	eventOverhead = 440
 
 	timeFormat = "2006-01-02T15:04:05.000Z07:00"
@@ -38,12 +38,22 @@ type billingEvent struct {
 	EndUser            *string         `json:"endUser"`
 	CostUSD            string          `json:"costUsd"`
 	Tokens             billingTokens   `json:"tokens"`
+	ServiceTier        string          `json:"serviceTier,omitempty"`
+	Uses               json.RawMessage `json:"uses,omitempty"`
+	ServedModel        string          `json:"servedModel,omitempty"`
+	CostGiven          bool            `json:"costGiven,omitempty"`
 }
 
+// billingTokens is money.Tokens with its names in JSON.
 type billingTokens struct {
-	Input       int64 `json:"inputTokens"`
-	Output      int64 `json:"outputTokens"`
-	CachedInput int64 `json:"cachedInputTokens"`
+	Input        int64 `json:"inputTokens"`
+	Output       int64 `json:"outputTokens"`
+	CachedInput  int64 `json:"cachedInputTokens"`
+	CacheWrite   int64 `json:"cacheWriteTokens,omitempty"`
+	CacheWrite1h int64 `json:"cacheWrite1hTokens,omitempty"`
+	AudioInput   int64 `json:"audioInputTokens,omitempty"`
+	AudioOutput  int64 `json:"audioOutputTokens,omitempty"`
+	Reasoning    int64 `json:"reasoningTokens,omitempty"`
 }
 
 // Billed reports whether a workspace wants billing events. The ledger asks before each commit.
@@ -94,7 +104,7 @@ func (s *Service) renderBilling(ctx context.Context, d *delivery) ([]byte, error
 		*out = billingEvent{
 			IdempotencyKey: e.IdempotencyKey(), Timestamp: e.Time().Format(timeFormat), RequestID: e.RequestID, ModelSlug: e.Model,
 			ExternalEntityID: e.ExternalID, ExternalCustomerID: e.ExternalID, APIKeyPrefix: e.Key, CostUSD: money.Format(e.Cost),
-			Tokens: billingTokens{Input: e.Tokens.Input, Output: e.Tokens.Output, CachedInput: e.Tokens.CachedInput},
+			Tokens: billingTokens(e.Tokens), ServiceTier: e.Tier, Uses: json.RawMessage(e.Uses), ServedModel: e.ServedModel, CostGiven: e.CostGiven,
 		}
 		if e.Metadata != "" {
 			out.RequestMetadata = json.RawMessage(e.Metadata)

@@ -245,8 +245,8 @@ export type SettleRequest = Message<"weir.v1.SettleRequest"> & {
   costUsd?: string | undefined;
 
   /**
-   * The model that served the request, if it is not the one granted, in at most 255 characters. Its
-   * price applies if it has one. The request still counts against the granted model's limits.
+   * The model that served the request, if it is not the one granted, in at most 255 characters. If
+   * its own record has a price, that applies. The request still counts against the granted model's limits.
    *
    * @generated from field: string model = 5;
    */

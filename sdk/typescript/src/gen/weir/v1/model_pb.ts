@@ -122,7 +122,7 @@ export type Price = Message<"weir.v1.Price"> & {
   reasoningUsdPerMillion?: string | undefined;
 
   /**
-   * Dollars for each request, up to 1,000,000. The default is 0.
+   * Dollars for each request, up to 1,000,000. The default is 0. A Settle of zeros refunds it.
    *
    * @generated from field: optional string request_usd = 9;
    */

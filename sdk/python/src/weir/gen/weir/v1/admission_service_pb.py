@@ -299,8 +299,8 @@ class SettleRequest(Message[_SettleRequestFields]):
             optional string cost_usd = 4;
             ```
         model:
-            The model that served the request, if it is not the one granted, in at most 255 characters. Its
-            price applies if it has one. The request still counts against the granted model's limits.
+            The model that served the request, if it is not the one granted, in at most 255 characters. If
+            its own record has a price, that applies. The request still counts against the granted model's limits.
 
             ```proto
             string model = 5;

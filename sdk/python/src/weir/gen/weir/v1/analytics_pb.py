@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .limit_pb import LimitType, LimitUnit
 
 
-_TrafficFields: TypeAlias = Literal["requests", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd", "denials", "hit_rate"]
+_TrafficFields: TypeAlias = Literal["requests", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd", "denials", "hit_rate", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens"]
 
 class Traffic(Message[_TrafficFields]):
     """
@@ -80,9 +80,31 @@ class Traffic(Message[_TrafficFields]):
             ```proto
             double hit_rate = 8;
             ```
+        cache_write_tokens:
+            These five are parts of input_tokens and output_tokens, as in Usage.
+
+            ```proto
+            int64 cache_write_tokens = 9;
+            ```
+        cache_write_1h_tokens:
+            ```proto
+            int64 cache_write_1h_tokens = 10;
+            ```
+        audio_input_tokens:
+            ```proto
+            int64 audio_input_tokens = 11;
+            ```
+        audio_output_tokens:
+            ```proto
+            int64 audio_output_tokens = 12;
+            ```
+        reasoning_tokens:
+            ```proto
+            int64 reasoning_tokens = 13;
+            ```
     """
 
-    __slots__ = ("requests", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd", "denials", "hit_rate")
+    __slots__ = ("requests", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd", "denials", "hit_rate", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens")
 
     if TYPE_CHECKING:
 
@@ -97,6 +119,11 @@ class Traffic(Message[_TrafficFields]):
             cost_usd: str = "",
             denials: int = 0,
             hit_rate: float = 0,
+            cache_write_tokens: int = 0,
+            cache_write_1h_tokens: int = 0,
+            audio_input_tokens: int = 0,
+            audio_output_tokens: int = 0,
+            reasoning_tokens: int = 0,
         ) -> None:
             pass
 
@@ -108,6 +135,11 @@ class Traffic(Message[_TrafficFields]):
         cost_usd: str
         denials: int
         hit_rate: float
+        cache_write_tokens: int
+        cache_write_1h_tokens: int
+        audio_input_tokens: int
+        audio_output_tokens: int
+        reasoning_tokens: int
 
 _PointFields: TypeAlias = Literal["start_time", "traffic", "bursts", "utilization"]
 
@@ -599,7 +631,7 @@ class Recommendation(Message[_RecommendationFields]):
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/analytics.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\x85\x02\n\x07Traffic\x12\x1a\n\x08requests\x18\x01 \x01(\x03R\x08requests\x12\x16\n\x06tokens\x18\x02 \x01(\x03R\x06tokens\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x04 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x05 \x01(\x03R\x11cachedInputTokens\x12\x19\n\x08cost_usd\x18\x06 \x01(\tR\x07costUsd\x12\x18\n\x07denials\x18\x07 \x01(\x03R\x07denials\x12\x19\n\x08hit_rate\x18\x08 \x01(\x01R\x07hitRate"\xbd\x01\n\x05Point\x129\n\nstart_time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x12*\n\x07traffic\x18\x02 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic\x12\x16\n\x06bursts\x18\x03 \x01(\x03R\x06bursts\x12%\n\x0butilization\x18\x04 \x01(\x01H\x00R\x0butilization\x88\x01\x01B\x0e\n\x0c_utilization"U\n\tLimitHits\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x02 \x01(\tR\x07counter\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xc7\x04\n\x05Event\x12\x12\n\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n\x05count\x18\x02 \x01(\x03R\x05count\x129\n\nfirst_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tfirstTime\x127\n\tlast_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x19\n\x08group_id\x18\x05 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x07 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x08 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\t \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\n \x01(\tR\x05model\x12#\n\rgranted_model\x18\x0b \x01(\tR\x0cgrantedModel\x12\x12\n\x04code\x18\x0c \x01(\tR\x04code\x12\x14\n\x05layer\x18\r \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x0e \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x0f \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x10 \x01(\x03H\x00R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x11 \x01(\tH\x01R\x08limitUsd\x88\x01\x01\x12\x1b\n\twaited_ms\x18\x12 \x01(\x03R\x08waitedMs\x12\x16\n\x06folded\x18\x13 \x01(\x08R\x06foldedB\x08\n\x06_limitB\x0c\n\n_limit_usd"Y\n\x07Subject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12*\n\x07traffic\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic"\xe0\x06\n\x0eRecommendation\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x12\x12\n\x04soft\x18\t \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\n \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04peak\x18\x0b \x01(\x03H\x03R\x04peak\x88\x01\x01\x12,\n\x0frecommended_min\x18\x0c \x01(\x03H\x04R\x0erecommendedMin\x88\x01\x01\x12,\n\x0frecommended_max\x18\r \x01(\x03H\x05R\x0erecommendedMax\x88\x01\x01\x12 \n\tlimit_usd\x18\x0e \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08peak_usd\x18\x0f \x01(\tH\x07R\x07peakUsd\x88\x01\x01\x123\n\x13recommended_min_usd\x18\x10 \x01(\tH\x08R\x11recommendedMinUsd\x88\x01\x01\x123\n\x13recommended_max_usd\x18\x11 \x01(\tH\tR\x11recommendedMaxUsd\x88\x01\x01\x12\x1a\n\x08requests\x18\x12 \x01(\x03R\x08requests\x12\x12\n\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n\x07verdict\x18\x14 \x01(\tR\x07verdict\x12\x1d\n\npeak_exact\x18\x15 \x01(\x08R\tpeakExactB\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_peakB\x12\n\x10_recommended_minB\x12\n\x10_recommended_maxB\x0c\n\n_limit_usdB\x0b\n\t_peak_usdB\x16\n\x14_recommended_min_usdB\x16\n\x14_recommended_max_usdB\x8a\x01\n\x0bcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/analytics.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xef\x03\n\x07Traffic\x12\x1a\n\x08requests\x18\x01 \x01(\x03R\x08requests\x12\x16\n\x06tokens\x18\x02 \x01(\x03R\x06tokens\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x04 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x05 \x01(\x03R\x11cachedInputTokens\x12\x19\n\x08cost_usd\x18\x06 \x01(\tR\x07costUsd\x12\x18\n\x07denials\x18\x07 \x01(\x03R\x07denials\x12\x19\n\x08hit_rate\x18\x08 \x01(\x01R\x07hitRate\x12,\n\x12cache_write_tokens\x18\t \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\n \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x0b \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x0c \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\r \x01(\x03R\x0freasoningTokens"\xbd\x01\n\x05Point\x129\n\nstart_time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x12*\n\x07traffic\x18\x02 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic\x12\x16\n\x06bursts\x18\x03 \x01(\x03R\x06bursts\x12%\n\x0butilization\x18\x04 \x01(\x01H\x00R\x0butilization\x88\x01\x01B\x0e\n\x0c_utilization"U\n\tLimitHits\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x02 \x01(\tR\x07counter\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xc7\x04\n\x05Event\x12\x12\n\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n\x05count\x18\x02 \x01(\x03R\x05count\x129\n\nfirst_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tfirstTime\x127\n\tlast_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x19\n\x08group_id\x18\x05 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x07 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x08 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\t \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\n \x01(\tR\x05model\x12#\n\rgranted_model\x18\x0b \x01(\tR\x0cgrantedModel\x12\x12\n\x04code\x18\x0c \x01(\tR\x04code\x12\x14\n\x05layer\x18\r \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x0e \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x0f \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x10 \x01(\x03H\x00R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x11 \x01(\tH\x01R\x08limitUsd\x88\x01\x01\x12\x1b\n\twaited_ms\x18\x12 \x01(\x03R\x08waitedMs\x12\x16\n\x06folded\x18\x13 \x01(\x08R\x06foldedB\x08\n\x06_limitB\x0c\n\n_limit_usd"Y\n\x07Subject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12*\n\x07traffic\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic"\xe0\x06\n\x0eRecommendation\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x12\x12\n\x04soft\x18\t \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\n \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04peak\x18\x0b \x01(\x03H\x03R\x04peak\x88\x01\x01\x12,\n\x0frecommended_min\x18\x0c \x01(\x03H\x04R\x0erecommendedMin\x88\x01\x01\x12,\n\x0frecommended_max\x18\r \x01(\x03H\x05R\x0erecommendedMax\x88\x01\x01\x12 \n\tlimit_usd\x18\x0e \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08peak_usd\x18\x0f \x01(\tH\x07R\x07peakUsd\x88\x01\x01\x123\n\x13recommended_min_usd\x18\x10 \x01(\tH\x08R\x11recommendedMinUsd\x88\x01\x01\x123\n\x13recommended_max_usd\x18\x11 \x01(\tH\tR\x11recommendedMaxUsd\x88\x01\x01\x12\x1a\n\x08requests\x18\x12 \x01(\x03R\x08requests\x12\x12\n\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n\x07verdict\x18\x14 \x01(\tR\x07verdict\x12\x1d\n\npeak_exact\x18\x15 \x01(\x08R\tpeakExactB\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_peakB\x12\n\x10_recommended_minB\x12\n\x10_recommended_maxB\x0c\n\n_limit_usdB\x0b\n\t_peak_usdB\x16\n\x14_recommended_min_usdB\x16\n\x14_recommended_max_usdB\x8a\x01\n\x0bcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         limit_pb.desc(),

@@ -142,7 +142,7 @@ class Price(Message[_PriceFields]):
             optional string reasoning_usd_per_million = 8;
             ```
         request_usd:
-            Dollars for each request, up to 1,000,000. The default is 0.
+            Dollars for each request, up to 1,000,000. The default is 0. A Settle of zeros refunds it.
 
             ```proto
             optional string request_usd = 9;

@@ -1,0 +1,103 @@
+package admission
+
+import (
+	"cmp"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/ledger"
+	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// This does not compile unless the catalog keeps a price for as long as a reservation can name it.
+const _ = uint64(catalog.PriceMemory - MaxReservationAge)
+
+// noPrice stands in for the price of a model that has none.
+var noPrice = money.NewPrice(money.Rates{})
+
+// setPrice binds a claim, which has its estimate and tier, to a price.
+func (c *claim) setPrice(price *money.Price) {
+	if flat, whole := price.Flat(); whole {
+		c.flat, c.digest, c.cost = flat, money.Digest{}, 0
+	} else {
+		c.flat, c.digest, c.cost = money.Flat{}, price.Digest(), price.For(c.input, c.tier).Cost(c.estimate(), nil)
+	}
+}
+
+// detailOf checks what a Settle says of a claim's request beside its counts.
+func (c *claim) detailOf(request *weirv1.SettleRequest) (detail ledger.Detail, err error) {
+	if request.Model == policy.AnyModel {
+		return detail, fault.Field("model", "must name one model")
+	}
+	if request.Model != c.model {
+		detail.ServedModel = request.Model
+	}
+	detail.Tier, detail.CostGiven = cmp.Or(request.Usage.ServiceTier, c.tier), request.CostUsd != nil
+	detail.Uses, err = checkUses(request.Usage.Uses)
+	return detail, fault.First(policy.CheckPriceName("usage.service_tier", request.Usage.ServiceTier), err, fault.Text("model", request.Model))
+}
+
+// costOf returns what to charge for an ending whose entry has all but its cost.
+func (s *Service) costOf(ws *workspaceState, e *ending, request *weirv1.SettleRequest) (int64, error) {
+	entry := &e.entry
+	if entry.CostGiven {
+		cost, err := money.Parse(*request.CostUsd, money.Max)
+		if err != nil {
+			return 0, fault.Field("cost_usd", "%v", err)
+		}
+		return cost, nil
+	}
+	if entry.Tokens.Total() == 0 && entry.Uses == "" {
+		// This is a refund, of the fee for the request too.
+		return 0, nil
+	}
+	price, err := s.priceOf(ws, e)
+	if err != nil {
+		return 0, err
+	}
+	rates := e.flat.Rates()
+	if price != nil {
+		rates = *price.For(entry.Tokens.Input, entry.Tier)
+	}
+	cost := rates.Cost(entry.Tokens, request.Usage.Uses)
+	if cost > money.Max {
+		return 0, tooDear("usage")
+	}
+	return cost, nil
+}
+
+// priceOf returns the price of the model that served an ending, or else the one that its claim names. It
+// returns nil if the claim's own rates apply.
+func (s *Service) priceOf(ws *workspaceState, e *ending) (*money.Price, error) {
+	if served := e.entry.ServedModel; served != "" {
+		if price := s.Catalog.Snapshot().Workspace(ws.id).OwnPrice(served); price != nil {
+			return price, nil
+		}
+	}
+	if !e.hasDigest() {
+		return nil, nil
+	}
+	if price := e.route.price; price != nil && price.Digest() == e.digest {
+		return price, nil
+	}
+	if price := s.Catalog.Snapshot().Workspace(ws.id).PriceByDigest(e.model, e.digest); price != nil {
+		return price, nil
+	}
+	// Another replica may have made the price a moment ago.
+	snapshot, err := s.Catalog.Sync()
+	w := snapshot.Workspace(ws.id)
+	if err = fault.First(err, w.Err()); err != nil {
+		return nil, err
+	}
+	if price := w.PriceByDigest(e.model, e.digest); price != nil {
+		return price, nil
+	}
+	// The database has been restored from before the price was set.
+	s.Log.Warn("The catalog lacks a reservation's price, so it is settled at today's", "workspace", ws.id, "model", e.model)
+	if _, price := w.ModelScope(e.model); price != nil {
+		return price, nil
+	}
+	return money.NewPrice(money.Rates{Request: e.cost}), nil
+}
