@@ -27,9 +27,10 @@ const (
 type Config struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A parent comes before its children.
-	Groups        []*ConfigGroup `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
-	Users         []*User        `protobuf:"bytes,2,rep,name=users,proto3" json:"users,omitempty"`
-	Models        []*Model       `protobuf:"bytes,3,rep,name=models,proto3" json:"models,omitempty"`
+	Groups []*ConfigGroup `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
+	Users  []*User        `protobuf:"bytes,2,rep,name=users,proto3" json:"users,omitempty"`
+	// One that has no price keeps the price that it has from an import.
+	Models        []*Model `protobuf:"bytes,3,rep,name=models,proto3" json:"models,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }

@@ -28,7 +28,7 @@ type ApplyConfigRequest struct {
 	// Make every check and report the changes, but write nothing.
 	DryRun bool `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	// Delete the groups, end-user records, users and models that are not listed. A deleted group's
-	// keys are revoked; the keys of a listed group are kept.
+	// keys are revoked; the keys of a listed group are kept. An imported price is kept too.
 	Prune bool `protobuf:"varint,3,opt,name=prune,proto3" json:"prune,omitempty"`
 	// Revoke the keys of a listed group that are not listed.
 	PruneKeys     bool `protobuf:"varint,4,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`
@@ -149,9 +149,12 @@ func (x *ApplyConfigResponse) GetUnlistedKeys() int32 {
 }
 
 type ExportConfigRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Include the prices that were imported. Without this an imported model is listed only if it has a
+	// policy, and with nothing else.
+	ImportedPrices bool `protobuf:"varint,1,opt,name=imported_prices,json=importedPrices,proto3" json:"imported_prices,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ExportConfigRequest) Reset() {
@@ -182,6 +185,13 @@ func (x *ExportConfigRequest) ProtoReflect() protoreflect.Message {
 // Deprecated: Use ExportConfigRequest.ProtoReflect.Descriptor instead.
 func (*ExportConfigRequest) Descriptor() ([]byte, []int) {
 	return file_weir_v1_config_service_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ExportConfigRequest) GetImportedPrices() bool {
+	if x != nil {
+		return x.ImportedPrices
+	}
+	return false
 }
 
 type ExportConfigResponse struct {
@@ -241,8 +251,9 @@ const file_weir_v1_config_service_proto_rawDesc = "" +
 	"prune_keys\x18\x04 \x01(\bR\tpruneKeys\"k\n" +
 	"\x13ApplyConfigResponse\x12/\n" +
 	"\achanges\x18\x01 \x03(\v2\x15.weir.v1.ConfigChangeR\achanges\x12#\n" +
-	"\runlisted_keys\x18\x02 \x01(\x05R\funlistedKeys\"\x15\n" +
-	"\x13ExportConfigRequest\"?\n" +
+	"\runlisted_keys\x18\x02 \x01(\x05R\funlistedKeys\">\n" +
+	"\x13ExportConfigRequest\x12'\n" +
+	"\x0fimported_prices\x18\x01 \x01(\bR\x0eimportedPrices\"?\n" +
 	"\x14ExportConfigResponse\x12'\n" +
 	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n" +
 	"\rConfigService\x12H\n" +

@@ -22,6 +22,6 @@ func (a *API) applyConfig(ctx context.Context, request *weirv1.ApplyConfigReques
 	return response, err
 }
 
-func exportConfig(w *catalog.Workspace, _ *weirv1.ExportConfigRequest) (*weirv1.ExportConfigResponse, error) {
-	return &weirv1.ExportConfigResponse{Config: reconcile.Export(w)}, nil
+func exportConfig(w *catalog.Workspace, request *weirv1.ExportConfigRequest) (*weirv1.ExportConfigResponse, error) {
+	return &weirv1.ExportConfigResponse{Config: reconcile.Export(w, request.ImportedPrices)}, nil
 }

@@ -64,6 +64,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.ModelServiceListModelsProcedure, look, "GET /v1/gateway/models", reading(a, listModels))
 	add(a, rpc.ModelServiceGetModelProcedure, look, "GET "+model, reading(a, getModel))
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
+	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).maxBody = maxImportBody
 
 	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig))

@@ -36,7 +36,10 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 	if err != nil {
 		return err
 	}
-	model := key.model(request.Model)
+	model, err := c.modelFor(ctx, request.Model)
+	if err != nil {
+		return err
+	}
 	obstacles := key.obstacles(request, model, counters)
 	if c.json {
 		return c.writeJSON(map[string]any{"key": wire(key.Key), "model": request.Model, "obstacles": obstacles, "counters": wires(counters)})
@@ -48,6 +51,9 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 	price := "no price"
 	if p := model.GetPrice(); p != nil {
 		price = fmt.Sprintf("$%s in, $%s out a million tokens", p.InputUsdPerMillion, p.OutputUsdPerMillion)
+		if more := extras(p); more != "" {
+			price += "; also " + more
+		}
 	}
 	ids := externalIDs(lineage)
 	err = cmp.Or(c.table(
@@ -98,14 +104,18 @@ func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string
 	}
 }
 
-// model returns a slug's record, or else that of "*", or nil.
-func (k *foundKey) model(slug string) *weirv1.Model {
-	for _, name := range []string{slug, policy.AnyModel} {
-		if i := slices.IndexFunc(k.config.Models, func(m *weirv1.Model) bool { return m.Slug == name }); i >= 0 {
-			return k.config.Models[i]
-		}
+// modelFor returns the price and the policy that a slug has, from its own record or that of "*".
+func (c *client) modelFor(ctx context.Context, slug string) (*weirv1.Model, error) {
+	own, err := c.record(ctx, slug)
+	if err != nil || !policy.FollowsAnyModel(own) {
+		return own, err
 	}
-	return nil
+	other, err := c.record(ctx, policy.AnyModel)
+	if own == nil {
+		return other, err
+	}
+	own.Policy = other.GetPolicy()
+	return own, err
 }
 
 // policies lists the policies over a key, nearest first. Any may be nil.

@@ -101,10 +101,11 @@ workspace would make, the ceiling rule included.`,
 }
 
 func newExport(c *client) *cobra.Command {
-	return &cobra.Command{
+	request := &weirv1.ExportConfigRequest{}
+	command := &cobra.Command{
 		Use: "export", Short: "Write the workspace's configuration as a policy file", Args: cobra.NoArgs,
 		RunE: c.run(func(ctx context.Context, _ []string) error {
-			reply, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
+			reply, err := c.config.ExportConfig(ctx, request)
 			if err != nil {
 				return err
 			}
@@ -118,6 +119,8 @@ func newExport(c *client) *cobra.Command {
 			return err
 		}),
 	}
+	command.Flags().BoolVar(&request.ImportedPrices, "imported-prices", false, "include the prices that were imported from a list")
+	return command
 }
 
 func newApply(c *client) *cobra.Command {
@@ -155,7 +158,7 @@ Nothing is deleted without --prune or --prune-keys. Revoking a key is final, so 
 	from.addFlag(command)
 	flags := command.Flags()
 	flags.BoolVar(&request.DryRun, "dry-run", false, "show the difference, and change nothing")
-	flags.BoolVar(&request.Prune, "prune", false, "delete unlisted groups with their keys, and unlisted end users, users and models")
+	flags.BoolVar(&request.Prune, "prune", false, "delete unlisted groups with their keys, and unlisted end users, users and models; imported prices are kept")
 	flags.BoolVar(&request.PruneKeys, "prune-keys", false, "revoke the unlisted keys of listed groups")
 	flags.BoolVar(&exitCode, "exit-code", false, fmt.Sprintf("exit with %d if there is a difference", exitDiffers))
 	return command
@@ -168,17 +171,7 @@ func describeChanges(reply *weirv1.ApplyConfigResponse, request *weirv1.ApplyCon
 	var secrets []string
 	for _, change := range reply.Changes {
 		done[change.Action]++
-		subject := change.Name
-		if change.Prefix != nil {
-			subject = strings.TrimSpace(subject + " (" + *change.Prefix + ")")
-		}
-		if change.Group != nil {
-			subject += " in " + *change.Group
-		}
-		lines = append(lines, fmt.Sprintf("%s %s %s", signs[change.Action], strings.ReplaceAll(change.Kind, "_", " "), subject))
-		for _, field := range change.Fields {
-			lines = append(lines, "    "+describeField(field))
-		}
+		lines = append(lines, describeChange(change)...)
 		if change.ApiKey != nil {
 			secrets = append(secrets, fmt.Sprintf("  %s  %s in %s", *change.ApiKey, change.Name, change.GetGroup()))
 		} else if change.Kind == "key" && change.Action == reconcile.Delete {
@@ -203,6 +196,21 @@ func describeChanges(reply *weirv1.ApplyConfigResponse, request *weirv1.ApplyCon
 	}
 	if len(secrets) > 0 {
 		lines = append(append(lines, "", "New keys, shown only now:"), secrets...)
+	}
+	return lines
+}
+
+func describeChange(change *weirv1.ConfigChange) []string {
+	subject := change.Name
+	if change.Prefix != nil {
+		subject = strings.TrimSpace(subject + " (" + *change.Prefix + ")")
+	}
+	if change.Group != nil {
+		subject += " in " + *change.Group
+	}
+	lines := []string{fmt.Sprintf("%s %s %s", signs[change.Action], strings.ReplaceAll(change.Kind, "_", " "), subject)}
+	for _, field := range change.Fields {
+		lines = append(lines, "    "+describeField(field))
 	}
 	return lines
 }

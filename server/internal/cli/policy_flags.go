@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"strings"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
@@ -11,11 +10,14 @@ import (
 	"github.com/weir-limits/weir/server/internal/policyfile"
 )
 
-// policyFlags are the flags that edit a policy in a policy file's shorthand.
-type policyFlags struct {
+// edits are the values of the flags that edit a policy or a price in a policy file's shorthand.
+type edits[M policyfile.Part] struct {
 	set, unset []string
 	edited     *policyfile.File
 }
+
+// policyFlags are the flags that edit a policy.
+type policyFlags struct{ edits[*weirv1.Policy] }
 
 func (f *policyFlags) addFlags(command *cobra.Command, existing bool) {
 	command.Flags().StringArrayVar(&f.set, "set", nil, "NAME=VALUE in the policy, as a policy file writes it; may be repeated")
@@ -24,24 +26,26 @@ func (f *policyFlags) addFlags(command *cobra.Command, existing bool) {
 	}
 }
 
-func (f *policyFlags) given() bool { return len(f.set)+len(f.unset) > 0 }
+func (f *edits[M]) given() bool { return len(f.set)+len(f.unset) > 0 }
 
-// edit returns a policy with the flags' changes, or nil if that leaves it empty.
-func (f *policyFlags) edit(policy *weirv1.Policy) (_ *weirv1.Policy, err error) {
-	policy, f.edited, err = policyfile.Edit(policy, f.set, f.unset)
+// edit returns a policy or a price with the flags' changes, or nil if that leaves it empty.
+func (f *edits[M]) edit(part M) (_ M, err error) {
+	part, f.edited, err = policyfile.Edit(part, f.set, f.unset)
 	if mistake, ok := errors.AsType[*policyfile.Mistake](err); ok {
 		return nil, fail(exitRefused, "%s", mistake.Message)
 	}
-	if proto.Size(policy) == 0 {
+	if proto.Size(part) == 0 {
 		return nil, err
 	}
-	return policy, err
+	return part, err
 }
 
-// reword puts a refusal of the edited policy in the flags' own words.
-func (f *policyFlags) reword(err error) error {
-	if param, message := refusedField(err); strings.HasPrefix(param, "policy.") && f.edited != nil {
-		return fail(exitRefused, "%s", f.edited.Locate(param, message).Message)
+// reword puts a refusal of what was edited in the flags' own words.
+func (f *edits[M]) reword(err error) error {
+	if param, message := refusedField(err); param != "" && f.edited != nil {
+		if reworded := f.edited.Locate(param, message).Message; reworded != message {
+			return fail(exitRefused, "%s", reworded)
+		}
 	}
 	return err
 }

@@ -104,16 +104,18 @@ func list[M proto.Message](p *printer, items []M, ifEmpty, header string, row fu
 	return p.table(rows...)
 }
 
-// policy writes a policy under a heading, as a policy file would hold it.
-func (p *printer) policy(policy *weirv1.Policy) error {
-	if proto.Size(policy) == 0 {
+func (p *printer) policy(policy *weirv1.Policy) error { return p.part("Policy", policy) }
+
+// part writes a policy or a price under a heading, as a policy file would hold it.
+func (p *printer) part(heading string, part proto.Message) error {
+	if proto.Size(part) == 0 {
 		return nil
 	}
-	text, err := policyfile.FormatPolicy(policy)
+	text, err := policyfile.FormatPart(part)
 	if err != nil {
 		return err
 	}
-	lines := []string{"", "Policy"}
+	lines := []string{"", heading}
 	for line := range strings.Lines(string(text)) {
 		lines = append(lines, "  "+strings.TrimSuffix(line, "\n"))
 	}

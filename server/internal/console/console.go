@@ -95,6 +95,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/end-user/delete": deleteEndUser,
 		"/model/edit":      editModel,
 		"/model/delete":    deleteModel,
+		importPath:         importPrices,
 		"/webhooks/edit":   editWebhooks,
 	} {
 		mux.Handle("GET "+path, c.serve(auth.Manage, change))

@@ -17,6 +17,8 @@ type editor struct {
 	page
 	// Submit labels the button that saves, and Back is where cancelling leads.
 	Submit, Back string
+	// Note is shown above the inputs.
+	Note string
 	// Creating says that the record does not exist yet.
 	Creating bool
 	// Slugs and Tiers are offered as the person types.
@@ -83,8 +85,11 @@ func edit[M proto.Message](v *visit, e editor, stored M, save func(M) error) (er
 			e.Form.Blame(fault.From(refused))
 		}
 	}
-	for model := range v.workspace.Models() {
-		e.Slugs = append(e.Slugs, model.Spec.Slug)
+	// Only a group's form names models, and an import may have brought thousands.
+	if e.template == "group-form" {
+		for model := range v.workspace.Models() {
+			e.Slugs = append(e.Slugs, model.Spec.Slug)
+		}
 	}
 	e.Data = &e
 	return v.render(e.page)

@@ -2,6 +2,7 @@ package console
 
 import (
 	"slices"
+	"strconv"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -116,6 +117,21 @@ func (v *visit) paging(name string, pagination *weirv1.Pagination) (p pager) {
 		p.Next = v.here(name, pagination.GetCursor())
 	}
 	return p
+}
+
+// pageOf returns the page of a list whose number is in the address.
+func pageOf[T any](v *visit, all []T, noun string) (_ []T, p pager) {
+	last := (len(all) + pageSize - 1) / pageSize
+	number, _ := strconv.Atoi(v.query("page"))
+	number = max(1, min(number, last))
+	if number > 1 {
+		p.Previous = v.here("page", strconv.Itoa(number-1))
+	}
+	if number < last {
+		p.Next = v.here("page", strconv.Itoa(number+1))
+	}
+	p.Summary = "Page " + strconv.Itoa(number) + " of " + strconv.Itoa(last) + " · " + plural(len(all), noun)
+	return all[(number-1)*pageSize : min(number*pageSize, len(all))], p
 }
 
 // pager leads to other pages of a list.

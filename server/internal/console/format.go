@@ -30,6 +30,9 @@ func (c *Console) functions() template.FuncMap {
 		"list":    func(items ...any) []any { return items },
 		"stamp":   stamp,
 		"ago":     c.ago,
+		"rates":   func() []rateField { return rateFields },
+		"extras":  priceExtras,
+		"plural":  plural,
 	}
 }
 

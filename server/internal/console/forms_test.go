@@ -35,7 +35,11 @@ func TestSavingAnUntouchedFormChangesNothing(t *testing.T) {
 	w.Write(http.MethodPut, "/v1/gateway/users/ann", st.M{"policy": fullPolicy()})
 	w.Write(http.MethodPut, "/v1/gateway/models/a/b", st.M{"policy": fullPolicy(), "price": st.M{
 		"input_usd_per_million": "0", "output_usd_per_million": "1.5", "cached_input_usd_per_million": "0", "cache_write_usd_per_million": "2",
-	}})
+		"cache_write_1h_usd_per_million": "3", "audio_input_usd_per_million": "4", "audio_output_usd_per_million": "5", "reasoning_usd_per_million": "6",
+		"request_usd": "0.007", "fees_usd": st.M{"web_search": "0.01", "a.b[0]": "0"}, "variants": st.List(
+			st.M{"above_input_tokens": 0, "price": st.M{"input_usd_per_million": "8", "reasoning_usd_per_million": "0", "fees_usd": st.M{"web_search": "0.02"}}},
+			st.M{"service_tier": "flex", "above_input_tokens": 200_000, "price": st.M{}}),
+	}, "price_source": "litellm", "max_output_tokens": 4096})
 	w.Write(http.MethodPut, st.Groups+"/"+group+"/end_users/e", st.M{"tier": "paid.plus[1]"})
 	w.Write(http.MethodPut, st.Groups+"/"+group+"/end_users/f", st.M{"limits": st.List(st.RPM(4))})
 

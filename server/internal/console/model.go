@@ -2,9 +2,15 @@ package console
 
 import (
 	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 var modelsTrail = []link{{"Models", "/models"}}
@@ -14,31 +20,69 @@ func (v *visit) model(slug string) (*weirv1.Model, error) {
 	return orNone(found.GetModel(), err)
 }
 
-// prices lists a model's four prices exactly, or none if it has no price.
-func prices(p *weirv1.Price) []fact {
-	if p == nil {
-		return nil
-	}
-	return facts("Input", exactDollars(p.InputUsdPerMillion), "Output", exactDollars(p.OutputUsdPerMillion),
-		"Cached input", exactDollars(cmp.Or(p.GetCachedInputUsdPerMillion(), p.InputUsdPerMillion)),
-		"Cache write", exactDollars(cmp.Or(p.GetCacheWriteUsdPerMillion(), p.InputUsdPerMillion)))
+// modelRow is a model in the list.
+type modelRow struct {
+	link
+	Model *weirv1.Model
+	// Rates is empty for a model without a price.
+	Rates  []string
+	Limits []limitLine
 }
 
 func listModels(v *visit) error {
-	found, err := call[*weirv1.ListModelsResponse](v, rpc.ModelServiceListModelsProcedure, &weirv1.ListModelsRequest{Cursor: v.query("cursor")})
-	if err != nil {
-		return err
+	var data struct {
+		listing[modelRow]
+		Query, Source string
+		Sources       []choice
+		Any           bool
 	}
-	type row struct {
-		link
-		Prices []fact
-		Limits []limitLine
+	data.Query = strings.TrimSpace(v.query("q"))
+	data.Source, data.Sources = v.choose("source", "all", "all", "All", "hand", "Set by hand", "imported", "Imported")
+	for i := range data.Sources {
+		data.Sources[i].URL = address(data.Sources[i].URL, "page", "")
 	}
-	models := listing[row]{Pager: v.paging("cursor", found.Pagination)}
-	for _, model := range found.Items {
-		models.Rows = append(models.Rows, row{v.linkTo("model", model.Slug, ""), prices(model.Price), v.limitLines(model.Policy.GetLimits(), "")})
+	var found []*weirv1.Model
+	words := strings.Fields(strings.ToLower(data.Query))
+	for model := range v.workspace.Models() {
+		slug, imported := strings.ToLower(model.Spec.Slug), model.Spec.PriceSource != nil
+		misses := slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(slug, word) })
+		if data.Any = true; !misses && (data.Source == "all" || imported == (data.Source == "imported")) {
+			found = append(found, model.Spec)
+		}
 	}
-	return v.render(page{template: "models", Title: "Models", Section: "/models", Data: models})
+	found, data.Pager = pageOf(v, found, "model")
+	for _, model := range found {
+		row := modelRow{link: v.linkTo("model", model.Slug, ""), Model: model, Limits: v.limitLines(model.Policy.GetLimits(), "")}
+		if p := model.Price; p != nil {
+			row.Rates = []string{exactDollars(p.InputUsdPerMillion), exactDollars(p.OutputUsdPerMillion), exactDollars(cmp.Or(p.GetCachedInputUsdPerMillion(), p.InputUsdPerMillion))}
+		}
+		data.Rows = append(data.Rows, row)
+	}
+	return v.render(page{template: "models", Title: "Models", Section: "/models", Data: data})
+}
+
+// modelFacts says where a model's price and policy come from. model may be nil.
+func (v *visit) modelFacts(model *weirv1.Model) []fact {
+	var other *weirv1.Model
+	if found, err := v.workspace.Model(policy.AnyModel); err == nil {
+		other = found.Spec
+	}
+	price, inherited, maxOutput := "Set by hand", "", ""
+	switch {
+	case model == nil && other.GetPrice() != nil:
+		price = `That of "*"`
+	case model.GetPrice() == nil:
+		price = "None, so requests under a budget are refused"
+	case model.PriceSource != nil:
+		price = "Imported from " + *model.PriceSource
+	}
+	if policy.FollowsAnyModel(model) && other.GetPolicy() != nil {
+		inherited = `That of "*"`
+	}
+	if model.GetMaxOutputTokens() > 0 {
+		maxOutput = humanize.Comma(*model.MaxOutputTokens) + " tokens"
+	}
+	return facts("Price", price, "Policy", inherited, "Longest reply", maxOutput)
 }
 
 func showModel(v *visit) error {
@@ -50,13 +94,7 @@ func showModel(v *visit) error {
 	if err != nil {
 		return err
 	}
-	s := &scope{Kind: "Model", Policy: v.policyView(model.GetPolicy(), ""), Edit: address("/model/edit", "id", slug), Facts: prices(model.GetPrice())}
-	for i := range s.Facts {
-		s.Facts[i].Text += " per million tokens"
-	}
-	if s.Facts == nil {
-		s.Facts = facts("Price", "None, so requests under a budget are refused")
-	}
+	s := &scope{Kind: "Model", Policy: v.policyView(model.GetPolicy(), ""), Edit: address("/model/edit", "id", slug), Facts: v.modelFacts(model), Price: priceTableOf(model.GetPrice())}
 	if s.Actions = []link{{"Edit price and policy", s.Edit}}; model != nil {
 		s.Remove = link{"Remove price and policy", address("/model/delete", "id", slug)}
 	}
@@ -70,8 +108,25 @@ func editModel(v *visit) error {
 		return err
 	}
 	e := v.recordEditor("model-form", "model", modelsTrail, v.linkTo("model", slug, ""))
-	return edit(v, e, &weirv1.PutModelRequest{Price: model.GetPrice(), Policy: model.GetPolicy()}, func(request *weirv1.PutModelRequest) error {
+	stored := &weirv1.PutModelRequest{}
+	if model != nil {
+		stored.Price, stored.Policy, stored.MaxOutputTokens = model.Price, model.Policy, model.MaxOutputTokens
+	}
+	if model.GetPriceSource() != "" {
+		e.Note = "This price was imported from " + *model.PriceSource + ". If you change it, it counts as set by hand, and imports keep it. "
+	}
+	if other, err := v.workspace.Model(policy.AnyModel); err == nil && other.Spec.Policy != nil && policy.FollowsAnyModel(model) {
+		e.Note += `The policy of "*" stops applying to a model once you give it a price or a policy here.`
+	}
+	return edit(v, e, stored, func(request *weirv1.PutModelRequest) error {
 		request.Slug = cmp.Or(slug, request.Slug)
+		// A form cannot tell an empty policy from none, and only the former hides that of "*".
+		if request.Policy == nil && proto.Size(stored.Policy) == 0 {
+			request.Policy = stored.Policy
+		}
+		for _, variant := range request.Price.GetVariants() {
+			variant.Price = cmp.Or(variant.Price, &weirv1.VariantPrice{})
+		}
 		err := checkNew(e.Creating, "slug", request.Slug, v.model)
 		if err == nil {
 			_, err = call[*weirv1.PutModelResponse](v, rpc.ModelServicePutModelProcedure, request)

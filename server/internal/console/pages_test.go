@@ -49,7 +49,7 @@ func TestPagesShowTrafficLimitsAndTheirSources(t *testing.T) {
 		overview.follow("bo").shows(".gauges", "1,500 of 9,000", "end user bo")
 		v.open("/end-user?id=bo").follow("Support").shows(".gauges", "1,500 of 9,000")
 		v.open("/user?id=ann").shows(".tiles", "$1.50")
-		v.open("/model?id="+st.Model).shows(".tiles", "$1.50").shows("aside", "$1,000.00 per million")
+		v.open("/model?id="+st.Model).shows(".tiles", "$1.50").shows("#price", "$1,000.00")
 		v.open("/user?id=nobody").shows(".empty", "No traffic")
 		v.open("/events?kind=wait").shows("main", "No denial, wait")
 		v.open("/usage").shows("tbody", "Support", "1,500", "$1.50")

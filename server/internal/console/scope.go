@@ -14,6 +14,8 @@ type scope struct {
 	Remove link
 	Facts  []fact
 	Policy policyView
+	// Price is set on the page of a model that has one.
+	Price *priceTable
 
 	// Live is nil if there is no counter to read.
 	Live    *live

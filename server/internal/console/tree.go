@@ -3,7 +3,6 @@ package console
 import (
 	"iter"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/weir-limits/weir/server/internal/catalog"
@@ -121,18 +120,8 @@ func showTree(v *visit) error {
 		p.Title, p.Crumbs = "Subgroups", v.trail(data.Parent)
 	}
 
-	last := (len(groups) + pageSize - 1) / pageSize
-	number, _ := strconv.Atoi(v.query("page"))
-	number = max(1, min(number, last))
-	from, to := (number-1)*pageSize, min(number*pageSize, len(groups))
-	if number > 1 {
-		data.Pager.Previous = v.here("page", strconv.Itoa(number-1))
-	}
-	if number < last {
-		data.Pager.Next = v.here("page", strconv.Itoa(number+1))
-	}
-	data.Pager.Summary = "Page " + strconv.Itoa(number) + " of " + strconv.Itoa(last) + " · " + plural(len(groups), "group")
-	for _, g := range groups[from:to] {
+	groups, data.Pager = pageOf(v, groups, "group")
+	for _, g := range groups {
 		row := v.treeRow(g)
 		if data.Query != "" {
 			row.Within, row.All = v.trail(g.ParentID())[1:], ""

@@ -35,7 +35,7 @@ type visit struct {
 	// and search; all else goes through the API.
 	principal *auth.Principal
 	workspace *catalog.Workspace
-	// inputs is the form of a POST.
+	// inputs is the form of a POST. A file's content is the value of its input.
 	inputs map[string]string
 }
 
@@ -53,25 +53,37 @@ func (v *visit) readForm() error {
 	if v.origins.Check(v.r) != nil {
 		return errForged
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(v.w, v.r.Body, maxForm))
+	v.inputs = map[string]string{}
+	read := v.readInputs
+	if v.r.URL.Path == importPath {
+		read = v.readUpload
+	}
+	err := read()
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return &fault.Error{Kind: fault.TooLarge, Message: "The form is too large."}
 	} else if err != nil {
 		return form.ErrMalformed
 	}
+	if v.session.CSRF == "" || subtle.ConstantTimeCompare([]byte(v.inputs["_csrf"]), []byte(v.session.CSRF)) != 1 {
+		return errForged
+	}
+	return nil
+}
+
+func (v *visit) readInputs() error {
+	body, err := io.ReadAll(http.MaxBytesReader(v.w, v.r.Body, maxForm))
+	if err != nil {
+		return err
+	}
 	// net/url stops at 10,000 inputs, and a group with 1,000 models has more.
-	v.inputs = map[string]string{}
 	for pair := range strings.SplitSeq(string(body), "&") {
 		parsed, err := url.ParseQuery(pair)
 		if err != nil {
-			return form.ErrMalformed
+			return err
 		}
 		for name := range parsed {
 			v.inputs[name] = parsed.Get(name)
 		}
-	}
-	if v.session.CSRF == "" || subtle.ConstantTimeCompare([]byte(v.inputs["_csrf"]), []byte(v.session.CSRF)) != 1 {
-		return errForged
 	}
 	return nil
 }

@@ -52,7 +52,12 @@ type screen struct {
 
 func (v *visitor) send(method, path string, form url.Values, headers ...string) *screen {
 	v.t.Helper()
-	request, err := http.NewRequest(method, v.base+path, strings.NewReader(form.Encode()))
+	return v.sendBody(method, path, form.Encode(), headers...)
+}
+
+func (v *visitor) sendBody(method, path, content string, headers ...string) *screen {
+	v.t.Helper()
+	request, err := http.NewRequest(method, v.base+path, strings.NewReader(content))
 	if err != nil {
 		v.t.Fatal(err)
 	}

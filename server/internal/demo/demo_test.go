@@ -58,6 +58,12 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	for _, kind := range []string{"denial", "wait", "fallback", "soft_breach", "burst"} {
 		servertest.Eventually(t, "there is a "+kind, func() bool { return get(t, d, "/v1/rate-limits/events?limit=1&kind="+kind).Get("items.0").Exists() })
 	}
+	if price := get(t, d, "/v1/gateway/models/demo/large").Get("price"); !price.Get("variants.1").Exists() || !price.Get("fees_usd.web_search").Exists() {
+		t.Errorf("the large model's price is %s", price)
+	}
+	if events := get(t, d, "/v1/gateway/events?limit=1000").Raw; !strings.Contains(events, "priority") || !strings.Contains(events, "web_search") {
+		t.Error("no request had a tier and a fee")
+	}
 	series := get(t, d, "/v1/rate-limits/timeseries?step_seconds=3600")
 	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 4 || series.Get("total.cost_usd").Float() <= 0 {
 		t.Errorf("%d hours have traffic, and the total is %s", hours, series.Get("total"))

@@ -1,7 +1,16 @@
 # The demo's tree. Its limits are small, so that a trickle of generated traffic meets them.
 models:
   demo/large:
-    price: {input: 5, output: 25, cached_input: 0.5}
+    price:
+      input: 5
+      output: 25
+      cached_input: 0.5
+      cache_write: 6.25
+      fees_usd: {web_search: 0.01}
+      variants:
+        - {above_input_tokens: 200k, price: {input: 10, output: 37.5, cached_input: 1, cache_write: 12.5}}
+        - {service_tier: priority, price: {input: 10, output: 50, cached_input: 1, cache_write: 12.5}}
+        - {service_tier: priority, above_input_tokens: 200k, price: {input: 20, output: 75, cached_input: 2, cache_write: 25}}
     tpm: 400k
   demo/small:
     price: {input: 0.8, output: 4, cached_input: 0.08}

@@ -24,6 +24,9 @@ type caller struct {
 	// endUser is a format for the number of one of so many end users, each with an address.
 	endUser  string
 	endUsers int
+	// tier is the service tier that it asks for, and searches how many web searches each request makes.
+	tier     string
+	searches int64
 }
 
 // callers between them meet denials, waits, fallbacks, soft limits and bursts in the sample tree.
@@ -34,7 +37,7 @@ var callers = []caller{
 	{key: "indexer", model: "demo/embed", perMinute: 0.15, clump: 2, input: 30_000},
 	{key: "code-review", model: "demo/small", perMinute: 0.5, clump: 3, input: 5000, output: 400},
 	{key: "free", model: "demo/small", perMinute: 1.5, clump: 1, input: 600, output: 200},
-	{key: "pro", model: "demo/large", perMinute: 2, clump: 1, input: 1500, output: 400},
+	{key: "pro", model: "demo/large", perMinute: 2, clump: 1, input: 1500, output: 400, tier: "priority", searches: 1},
 }
 
 // traffic generates requests. It is used from one goroutine.
@@ -102,7 +105,7 @@ func (t *traffic) tick(ctx context.Context, step time.Duration, settleFirst bool
 
 func (t *traffic) call(ctx context.Context, c caller) error {
 	// Whoever tries the console may set limits that make a queue long.
-	request := &weirv1.AdmitRequest{ApiKey: t.keys[c.key], Model: c.model, MaxOutputTokens: new(2 * c.output), MaxWaitSeconds: new(1.0)}
+	request := &weirv1.AdmitRequest{ApiKey: t.keys[c.key], Model: c.model, ServiceTier: c.tier, MaxOutputTokens: new(2 * c.output), MaxWaitSeconds: new(1.0)}
 	if c.endUsers > 0 {
 		// A few end users make most of the requests.
 		n := 1 + t.random.IntN(1+t.random.IntN(c.endUsers))
@@ -118,9 +121,13 @@ func (t *traffic) call(ctx context.Context, c caller) error {
 			return err
 		}
 		if reply.Allowed {
-			t.open = append(t.open, &weirv1.SettleRequest{Reservation: reply.Reservation, Usage: &weirv1.Usage{
+			usage := &weirv1.Usage{
 				InputTokens: new(request.InputTokens), CachedInputTokens: t.random.Int64N(request.InputTokens / 2), OutputTokens: new(t.random.Int64N(2*c.output + 1)),
-			}})
+			}
+			if c.searches > 0 {
+				usage.Uses = map[string]int64{"web_search": c.searches}
+			}
+			t.open = append(t.open, &weirv1.SettleRequest{Reservation: reply.Reservation, Usage: usage})
 		}
 	}
 	return nil

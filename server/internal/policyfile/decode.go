@@ -36,8 +36,12 @@ func members(words vocabulary, what string, node *yaml.Node) (all []member, err 
 			continue
 		case !known && p.key.Value != "" && strings.Trim(p.key.Value, "0123456789") == "":
 			err = mistake(p.key, "A comma splits a number here; write 60_000, not 60,000.")
+		case !known && words["price"].field != "" && vocabularies["Price"][fold(p.key.Value)].field != "":
+			err = mistake(p.key, "%s belongs in a price, as in price: {input: 1, output: 4}.", quote(p.key.Value))
 		case !known:
 			err = mistake(p.key, "%s is not a known name here; did you mean %q?", quote(p.key.Value), words.nearest(p.key.Value))
+		case w.field == "policy" && p.value.Kind == yaml.MappingNode && len(p.value.Content) == 0:
+			// It stays a member, so that the entry has an empty policy and not none.
 		case w.field == "policy":
 			next, err = members(vocabularies["Policy"], w.name, p.value)
 			for i := range next {
@@ -104,10 +108,10 @@ func (f *File) fill(m protoreflect.Message, path string, all []member) (err erro
 func (f *File) finishGroup(group *weirv1.ConfigGroup, path string, all []member) error {
 	at := f.places[path]
 	if group.ExternalEntityId == "" {
-		return &Mistake{at.line, "A group needs an id."}
+		return &Mistake{Line: at.line, Message: "A group needs an id."}
 	}
 	if !slices.ContainsFunc(all, func(m member) bool { return m.field == "models" && !isNull(m.value) }) {
-		return &Mistake{at.line, fmt.Sprintf(`The group %s needs models, since access is not inherited: list them, or write ["*"] for any or [] for none.`, quote(group.ExternalEntityId))}
+		return &Mistake{Line: at.line, Message: fmt.Sprintf(`The group %s needs models, since access is not inherited: list them, or write ["*"] for any or [] for none.`, quote(group.ExternalEntityId))}
 	}
 	i := slices.IndexFunc(all, func(m member) bool { return m.field == "groups" })
 	if i < 0 {
@@ -130,7 +134,7 @@ func (f *File) field(m protoreflect.Message, field protoreflect.FieldDescriptor,
 		// What follows a blank was most likely meant to be indented under it.
 		return mistake(one.key, "%s needs a value.", one.name)
 	case field.IsMap():
-		return f.tiers(m.Mutable(field).Map(), path, one)
+		return f.mapping(m.Mutable(field).Map(), field.MapValue(), path, one)
 	case isLimitList(field) && one.value.Kind != yaml.SequenceNode:
 		return f.shortLimits(m, field, holder, one)
 	case field.IsList() && !IsScalar(field):
@@ -215,17 +219,21 @@ func listed(item *yaml.Node, named bool) pair {
 	return pair{nil, item}
 }
 
-func (f *File) tiers(tiers protoreflect.Map, path string, one member) error {
+// mapping reads a map: a policy's tiers, or a price's fees.
+func (f *File) mapping(into protoreflect.Map, value protoreflect.FieldDescriptor, path string, one member) error {
 	all, err := pairs(one.value, one.name, exactly)
-	if err != nil {
-		return err
-	}
-	for _, p := range all {
-		at := path + "." + p.key.Value
-		f.places[at] = place{p.key.Line, quote(p.key.Value)}
-		if err := f.message(tiers.Mutable(protoreflect.ValueOfString(p.key.Value).MapKey()).Message(), at, p.value); err != nil {
-			return err
+	for i := 0; err == nil && i < len(all); i++ {
+		name := all[i].key
+		at, key := path+"."+name.Value, protoreflect.ValueOfString(name.Value).MapKey()
+		f.places[at] = place{name.Line, quote(name.Value)}
+		if !IsScalar(value) {
+			err = f.message(into.Mutable(key).Message(), at, all[i].value)
+			continue
+		}
+		var read protoreflect.Value
+		if read, err = scalar(value, quote(name.Value), all[i].value); err == nil {
+			into.Set(key, read)
 		}
 	}
-	return nil
+	return err
 }

@@ -8,21 +8,19 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
 	"go.yaml.in/yaml/v4"
-	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/weir-limits/weir/server/internal/textfile"
 )
 
 // parseDocument turns a file's bytes into one tree of nodes, with no aliases.
 func parseDocument(data []byte) (*yaml.Node, error) {
 	if len(data) > MaxSize {
-		return nil, &Mistake{0, fmt.Sprintf("The file must be at most %d MiB.", MaxSize>>20)}
+		return nil, &Mistake{Message: fmt.Sprintf("The file must be at most %d MiB.", MaxSize>>20)}
 	}
-	text, err := decodeText(data)
+	text, err := textfile.Decode(data)
 	if err != nil {
 		return nil, err
 	}
@@ -37,40 +35,9 @@ func parseDocument(data []byte) (*yaml.Node, error) {
 // nonEmpty refuses a file with nothing in it, which --prune would take as an order to delete all.
 func nonEmpty(root *yaml.Node, err error) (*yaml.Node, error) {
 	if err == nil && (root == nil || isNull(root) || root.Kind == yaml.MappingNode && len(root.Content) == 0) {
-		return nil, &Mistake{1, "The file is empty; it needs groups, users or models."}
+		return nil, &Mistake{Line: 1, Message: "The file is empty; it needs groups, users or models."}
 	}
 	return root, err
-}
-
-// decodeText returns UTF-8 with plain line ends, from any of the Unicode encodings.
-func decodeText(data []byte) (_ []byte, err error) {
-	var from encoding.Encoding
-	switch starts := func(mark string) bool { return bytes.HasPrefix(data, []byte(mark)) }; {
-	case starts("\xff\xfe\x00\x00") || starts("\x00\x00\xfe\xff"):
-		from = utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
-	case starts("\xff\xfe") || starts("\xfe\xff") || starts("\x00"):
-		from = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
-	case len(data) > 1 && data[1] == 0:
-		from = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	}
-	if from != nil {
-		if data, err = from.NewDecoder().Bytes(data); err != nil {
-			return nil, &Mistake{1, "The file is not valid Unicode; save it as UTF-8."}
-		}
-	}
-	data = bytes.TrimRight(bytes.TrimLeft(data, "\ufeff"), "\x1a")
-	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
-	number := 0
-	for line := range bytes.Lines(data) {
-		number++
-		if !utf8.Valid(line) {
-			return nil, &Mistake{number, "This line is not UTF-8; save the file as UTF-8."}
-		}
-		if bytes.ContainsFunc(line, func(r rune) bool { return r < ' ' && r != '\t' && r != '\n' }) {
-			return nil, &Mistake{number, "This line holds a control character."}
-		}
-	}
-	return data, nil
 }
 
 func parseYAML(text []byte) (root *yaml.Node, err error) {
@@ -112,7 +79,7 @@ const oddSpace = "Replace the no-break space with a plain one."
 func syntaxMistake(err error, text []byte) error {
 	cause, ok := errors.AsType[*yaml.LoadError](err)
 	if !ok {
-		return &Mistake{0, fmt.Sprintf("This is not valid YAML or JSON: %v.", err)}
+		return &Mistake{Message: fmt.Sprintf("This is not valid YAML or JSON: %v.", err)}
 	}
 	message := "This is not valid YAML or JSON: " + cause.Message
 	if from := cause.ContextMark.Line; from != 0 && from != cause.Mark.Line {
@@ -123,11 +90,11 @@ func syntaxMistake(err error, text []byte) error {
 	for _, number := range []int{cause.Mark.Line, cause.Mark.Line - 1} {
 		for _, slip := range slips {
 			if number > 0 && number <= len(lines) && slip.sign.Match(lines[number-1]) {
-				return &Mistake{number, message + ". " + slip.advice}
+				return &Mistake{Line: number, Message: message + ". " + slip.advice}
 			}
 		}
 	}
-	return &Mistake{cause.Mark.Line, message + "."}
+	return &Mistake{Line: cause.Mark.Line, Message: message + "."}
 }
 
 // expander puts each alias's target in its place. Targets are shared and not copied, so it knows

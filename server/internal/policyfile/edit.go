@@ -6,23 +6,33 @@ import (
 	"strings"
 
 	"go.yaml.in/yaml/v4"
+	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
 
-// Edit returns a policy, which may be nil, with some of its shorthand names removed and others set.
-// A setting is NAME=VALUE, with the value in YAML. A new size for a limit keeps its other options.
-// The File serves to Locate a refusal of a field under "policy".
-func Edit(policy *weirv1.Policy, set, unset []string) (*weirv1.Policy, *File, error) {
-	words := wordsOf(policy)
-	all, err := members(words, "policy", encode(policy.ProtoReflect()))
+// Part is what can be edited.
+type Part interface {
+	*weirv1.Policy | *weirv1.Price
+	proto.Message
+}
+
+// examples has a setting for each part that can be edited.
+var examples = map[string]string{"policy": "rpm=600", "price": "input=2.5"}
+
+// Edit returns a policy or a price, which may be nil, with some of its shorthand names removed and
+// others set. A setting is NAME=VALUE, with the value in YAML. A new size for a limit keeps its other
+// options. The File serves to Locate a refusal of a field under "policy" or "price".
+func Edit[M Part](part M, set, unset []string) (M, *File, error) {
+	words, path := wordsOf(part), strings.ToLower(string(part.ProtoReflect().Descriptor().Name()))
+	all, err := members(words, path, encode(part.ProtoReflect()))
 	if err != nil {
 		return nil, nil, err
 	}
 	find := func(name string) (word, int, error) {
 		w, known := words[fold(name)]
 		if !known {
-			return w, 0, &Mistake{0, fmt.Sprintf("%s is not a known name; did you mean %q?", quote(name), words.nearest(name))}
+			return w, 0, &Mistake{Message: fmt.Sprintf("%s is not a known name; did you mean %q?", quote(name), words.nearest(name))}
 		}
 		return w, slices.IndexFunc(all, func(m member) bool { return limitNamed(m.field, all) == limitNamed(w.field, all) }), nil
 	}
@@ -48,7 +58,7 @@ func Edit(policy *weirv1.Policy, set, unset []string) (*weirv1.Policy, *File, er
 		_, isLimit := limitWords[fold(w.field)]
 		switch {
 		case value == nil:
-			return nil, nil, &Mistake{0, fmt.Sprintf("%s needs a value, as in rpm=600.", w.name)}
+			return nil, nil, &Mistake{Message: fmt.Sprintf("%s needs a value, as in %s.", w.name, examples[path])}
 		case i < 0:
 			all = append(all, member{w, pair{plain(name), value}})
 		case isLimit && value.Kind == yaml.ScalarNode && all[i].value.Kind == yaml.MappingNode:
@@ -58,6 +68,6 @@ func Edit(policy *weirv1.Policy, set, unset []string) (*weirv1.Policy, *File, er
 			all[i].value = value
 		}
 	}
-	edited, file := &weirv1.Policy{}, &File{places: map[string]place{}}
-	return edited, file, file.fill(edited.ProtoReflect(), "policy", all)
+	edited, file := part.ProtoReflect().New(), &File{places: map[string]place{}}
+	return edited.Interface().(M), file, file.fill(edited, path, all)
 }

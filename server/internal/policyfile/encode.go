@@ -2,13 +2,13 @@ package policyfile
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"regexp"
 	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v4"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -37,8 +37,8 @@ func Format(config *weirv1.Config) ([]byte, error) {
 	return dump(root)
 }
 
-// FormatPolicy writes a policy as YAML in shorthand.
-func FormatPolicy(policy *weirv1.Policy) ([]byte, error) { return dump(encode(policy.ProtoReflect())) }
+// FormatPart writes a policy or a price as YAML in shorthand.
+func FormatPart(part proto.Message) ([]byte, error) { return dump(encode(part.ProtoReflect())) }
 
 func dump(root *yaml.Node) ([]byte, error) {
 	var out bytes.Buffer
@@ -77,10 +77,12 @@ func compact(node *yaml.Node) *yaml.Node {
 	return node
 }
 
-// fileNames has the fields that a file is written with a shorter name for.
-var fileNames = map[string]string{
-	"limit_enforcement": "mode", "input_usd_per_million": "input", "output_usd_per_million": "output",
-	"cached_input_usd_per_million": "cached_input", "cache_write_usd_per_million": "cache_write",
+// FieldName returns the name under which a file is written with a field.
+func FieldName(field protoreflect.FieldDescriptor) string {
+	if field.Name() == "limit_enforcement" {
+		return "mode"
+	}
+	return strings.TrimSuffix(string(field.Name()), perMillion)
 }
 
 func encode(m protoreflect.Message, skip ...string) *yaml.Node {
@@ -91,10 +93,12 @@ func encode(m protoreflect.Message, skip ...string) *yaml.Node {
 		required := field.FullName() == "weir.v1.ConfigGroup.models"
 		switch {
 		case slices.Contains(skip, name) || !m.Has(field) && !required:
+		case name == "policy" && NeedsEmptyPolicy(m.Interface()):
+			put(node, name, compact(mapping()))
 		case name == "policy" || IsInline(field):
 			node.Content = append(node.Content, encodeField(field, value).Content...)
 		default:
-			put(node, cmp.Or(fileNames[name], name), encodeField(field, value))
+			put(node, FieldName(field), encodeField(field, value))
 		}
 	}
 	return node
@@ -105,9 +109,9 @@ func encodeField(field protoreflect.FieldDescriptor, value protoreflect.Value) *
 	case field.IsMap():
 		node := mapping()
 		for _, key := range Keys(value.Map()) {
-			node.Content = append(node.Content, text(key.String()), compact(encode(value.Map().Get(key).Message())))
+			node.Content = append(node.Content, text(key.String()), encodeValue(field.MapValue(), value.Map().Get(key)))
 		}
-		return node
+		return compact(node)
 	case !field.IsList():
 		return encodeValue(field, value)
 	case isLimitList(field):

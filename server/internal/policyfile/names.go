@@ -120,10 +120,9 @@ var otherWords = map[protoreflect.Name]map[string]string{
 	"User":          {"id": "user_id"},
 	"Policy":        {"end_user_limit": "end_user_limits", "ip_limit": "ip_limits", "holidays": "holidays"},
 	"ScheduleEntry": {"dates": "dates", "date": "dates"},
-	"Price": {
-		"input": "input_usd_per_million", "output": "output_usd_per_million",
-		"cached_input": "cached_input_usd_per_million", "cache_write": "cache_write_usd_per_million",
-	},
+	"Price":         priceWords,
+	"VariantPrice":  priceWords,
+	"PriceVariant":  {"above": "above_input_tokens", "tier": "service_tier"},
 }
 
 // vocabulary has the words of a message by their folded spellings.

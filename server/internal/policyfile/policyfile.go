@@ -10,27 +10,17 @@ import (
 	"go.yaml.in/yaml/v4"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/textfile"
 )
 
 // MaxSize is the most bytes in a file.
 const MaxSize = 32 << 20
 
-// Mistake is something wrong at a line of a file.
-type Mistake struct {
-	// Line counts from 1. It is 0 when no line is to blame.
-	Line    int
-	Message string
-}
-
-func (m *Mistake) Error() string {
-	if m.Line == 0 {
-		return m.Message
-	}
-	return fmt.Sprintf("line %d: %s", m.Line, m.Message)
-}
+// Mistake is something wrong at a line of a policy file.
+type Mistake = textfile.Mistake
 
 func mistake(at *yaml.Node, format string, args ...any) error {
-	return &Mistake{at.Line, fmt.Sprintf(format, args...)}
+	return &Mistake{Line: at.Line, Message: fmt.Sprintf(format, args...)}
 }
 
 // File is a policy file that has been read.
@@ -64,8 +54,8 @@ func (f *File) Locate(param, message string) *Mistake {
 			if rest, ok := strings.CutPrefix(message, param+" "); ok {
 				message = at.name + param[len(path):] + " " + rest
 			}
-			return &Mistake{at.line, message}
+			return &Mistake{Line: at.line, Message: message}
 		}
 	}
-	return &Mistake{0, message}
+	return &Mistake{Message: message}
 }

@@ -153,7 +153,7 @@ func FuzzParse(f *testing.F) {
 			}
 			return
 		}
-		written, err := policyfile.Format(reconcile.Export(tx.Workspace))
+		written, err := policyfile.Format(reconcile.Export(tx.Workspace, true))
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -60,7 +60,8 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 }
 
 func isDollars(field protoreflect.FieldDescriptor) bool {
-	return strings.Contains(string(field.Name()), "usd")
+	// The value of a map has the map's name in that of its entry.
+	return strings.Contains(string(field.Name()), "usd") || field.Name() == "value" && strings.HasSuffix(string(field.Parent().Name()), "UsdEntry")
 }
 
 // number returns a number as a plain decimal, exactly.

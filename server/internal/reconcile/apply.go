@@ -138,13 +138,6 @@ func applyRecords[M proto.Message](a *applier, r records[M], present, wanted []M
 	return nil
 }
 
-func (a *applier) applyModels() error {
-	return applyRecords(a, records[*weirv1.Model]{
-		kind: "model", nameField: "slug", name: (*weirv1.Model).GetSlug, put: a.tx.PutModel,
-		remove: func(slug string) error { _, err := a.tx.DeleteModel(slug); return err },
-	}, exportModels(a.tx.Workspace), a.request.Config.Models)
-}
-
 func (a *applier) applyUsers() error {
 	return applyRecords(a, records[*weirv1.User]{
 		kind: "user", nameField: "user_id", name: (*weirv1.User).GetUserId,

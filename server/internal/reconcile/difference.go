@@ -13,7 +13,7 @@ import (
 )
 
 // difference lists the values that differ between two entries, apart from some of their top fields.
-// before may be nil. What has no bearing on a request is no difference: the order of limits and of
+// before may be nil. What has no bearing on a request is no difference: the order of limits, variants and
 // a group's models, how a sum of money is spelt, and an empty policy or name against none.
 func difference(before, after proto.Message, skip ...string) (changes []*weirv1.FieldChange) {
 	old, next := flatten(before, skip), flatten(after, skip)
@@ -45,6 +45,9 @@ func flatten(e proto.Message, skip []string) *flat {
 	if e != nil {
 		f.fields("", e.ProtoReflect(), skip...)
 	}
+	if policyfile.NeedsEmptyPolicy(e) {
+		f.add("policy", "{}")
+	}
 	return f
 }
 
@@ -73,7 +76,11 @@ func (f *flat) field(path string, field protoreflect.FieldDescriptor, value prot
 	switch {
 	case field.IsMap():
 		for _, key := range policyfile.Keys(value.Map()) {
-			f.present(fmt.Sprintf("%s[%q]", at, key), value.Map().Get(key).Message())
+			if entry, item := fmt.Sprintf("%s[%q]", at, key), value.Map().Get(key); policyfile.IsScalar(field.MapValue()) {
+				f.add(entry, policyfile.Text(field.MapValue(), item))
+			} else {
+				f.present(entry, item.Message())
+			}
 		}
 	case policyfile.IsScalar(field) && field.IsList():
 		items := make([]string, value.List().Len())
@@ -112,6 +119,14 @@ func (f *flat) item(path string, i int, m protoreflect.Message) {
 		at := fmt.Sprintf("%s[%q]", path, item.Slug)
 		f.add(at, "allowed")
 		f.fields(at, m, "slug")
+	case *weirv1.PriceVariant:
+		// The order of variants has no bearing, so each goes by its conditions.
+		at := fmt.Sprintf("%s[%s]", path, policyfile.Conditions(item))
+		if item.Price == nil {
+			f.add(at, "no price")
+		} else {
+			f.present(at, item.Price.ProtoReflect())
+		}
 	default:
 		f.present(fmt.Sprintf("%s[%d]", path, i), m)
 	}

@@ -7,8 +7,11 @@ import (
 
 // Export describes a workspace, oldest group first. The result shares its parts with the workspace,
 // so it must not be changed.
-func Export(w *catalog.Workspace) *weirv1.Config {
+func Export(w *catalog.Workspace, importedPrices bool) *weirv1.Config {
 	config := &weirv1.Config{Users: exportUsers(w), Models: exportModels(w)}
+	if !importedPrices {
+		config.Models = withoutImportedPrices(config.Models)
+	}
 	for g := range w.Groups() {
 		entry := exportGroup(w, g)
 		entry.EndUsers = exportEndUsers(w, g)

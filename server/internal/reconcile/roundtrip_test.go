@@ -167,7 +167,7 @@ func TestApplyingAnExportChangesNothing(t *testing.T) {
 	seen := map[protoreflect.FullName]bool{}
 	for seed := range uint64(80) {
 		tx := workspace(seed)
-		exported, writes := reconcile.Export(tx.Workspace), tx.Changes()
+		exported, writes := reconcile.Export(tx.Workspace, seed%2 == 0), tx.Changes()
 		note(seen, exported.ProtoReflect())
 		asYAML, err := policyfile.Format(exported)
 		if err != nil {
@@ -184,7 +184,7 @@ func TestApplyingAnExportChangesNothing(t *testing.T) {
 			}
 		}
 	}
-	for _, message := range []proto.Message{&weirv1.Policy{}, &weirv1.ConfigGroup{}, &weirv1.ConfigKey{}, &weirv1.Price{}, &weirv1.ScheduleEntry{}, &weirv1.ModelConfig{}} {
+	for _, message := range []proto.Message{&weirv1.Policy{}, &weirv1.ConfigGroup{}, &weirv1.ConfigKey{}, &weirv1.Price{}, &weirv1.Model{}, &weirv1.PriceVariant{}, &weirv1.VariantPrice{}, &weirv1.ScheduleEntry{}, &weirv1.ModelConfig{}} {
 		for fields, i := message.ProtoReflect().Descriptor().Fields(), 0; i < fields.Len(); i++ {
 			if !seen[fields.Get(i).FullName()] && !refused(fields.Get(i)) {
 				t.Errorf("no workspace had %s", fields.Get(i).FullName())

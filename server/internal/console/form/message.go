@@ -173,6 +173,8 @@ func (f *Form) decodeValue(n *node, empty protoreflect.Value, field protoreflect
 	switch {
 	case isMessage(field):
 		return empty, f.decodeMessage(n, empty.Message(), path)
+	case strings.Contains(strings.ToLower(string(field.FullName())), "usd"):
+		return wirejson.Scalar(field, path, strings.TrimPrefix(strings.TrimSpace(n.text), "$"))
 	case field.Kind() == protoreflect.StringKind:
 		return wirejson.Scalar(field, path, n.text)
 	}

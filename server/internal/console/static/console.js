@@ -40,11 +40,31 @@ async function changeRows(form, button) {
     form.replaceWith(next);
     next.querySelector("[data-added] input, [autofocus]")?.focus();
   } catch {
-    // The browser's own submission will show what is wrong.
-    form.inert = false;
-    form.dataset.plain = "true";
-    form.requestSubmit(button);
+    submitPlainly(form, button);
   }
+}
+
+/** Shows what an import would change without leaving the page, so that the file stays chosen. */
+async function preview(form, button) {
+  const body = new FormData(form, button);
+  form.inert = true;
+  try {
+    const response = await fetch(form.action, { method: "POST", body });
+    const account = new DOMParser().parseFromString(await response.text(), "text/html").getElementById("account");
+    if (!account) throw new Error(response.statusText);
+    document.getElementById("account").replaceWith(account);
+    form.inert = false;
+    account.focus();
+  } catch {
+    submitPlainly(form, button);
+  }
+}
+
+/** Leaves a submission to the browser, which will show what is wrong. */
+function submitPlainly(form, button) {
+  form.inert = false;
+  form.dataset.plain = "true";
+  form.requestSubmit(button);
 }
 
 async function copy(button) {
@@ -71,9 +91,10 @@ function switchTheme() {
 document.querySelectorAll("[data-live]").forEach(keepLive);
 
 document.addEventListener("submit", (event) => {
-  if (event.submitter?.name === "_do" && !event.target.dataset.plain) {
+  const send = { _do: changeRows, dry_run: preview }[event.submitter?.name];
+  if (send && !event.target.dataset.plain) {
     event.preventDefault();
-    changeRows(event.target, event.submitter);
+    send(event.target, event.submitter);
   }
 });
 

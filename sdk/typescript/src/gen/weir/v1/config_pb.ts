@@ -44,6 +44,8 @@ export type Config = Message<"weir.v1.Config"> & {
   users: User[];
 
   /**
+   * One that has no price keeps the price that it has from an import.
+   *
    * @generated from field: repeated weir.v1.Model models = 3;
    */
   models: Model[];

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/config_service.proto.
  */
 export const file_weir_v1_config_service: GenFile = /*@__PURE__*/
-  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxImkKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgiVAoTQXBwbHlDb25maWdSZXNwb25zZRImCgdjaGFuZ2VzGAEgAygLMhUud2Vpci52MS5Db25maWdDaGFuZ2USFQoNdW5saXN0ZWRfa2V5cxgCIAEoBSIVChNFeHBvcnRDb25maWdSZXF1ZXN0IjcKFEV4cG9ydENvbmZpZ1Jlc3BvbnNlEh8KBmNvbmZpZxgBIAEoCzIPLndlaXIudjEuQ29uZmlnMqsBCg1Db25maWdTZXJ2aWNlEkgKC0FwcGx5Q29uZmlnEhsud2Vpci52MS5BcHBseUNvbmZpZ1JlcXVlc3QaHC53ZWlyLnYxLkFwcGx5Q29uZmlnUmVzcG9uc2USUAoMRXhwb3J0Q29uZmlnEhwud2Vpci52MS5FeHBvcnRDb25maWdSZXF1ZXN0Gh0ud2Vpci52MS5FeHBvcnRDb25maWdSZXNwb25zZSIDkAIBQo4BCgtjb20ud2Vpci52MUISQ29uZmlnU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_config]);
+  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxImkKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgiVAoTQXBwbHlDb25maWdSZXNwb25zZRImCgdjaGFuZ2VzGAEgAygLMhUud2Vpci52MS5Db25maWdDaGFuZ2USFQoNdW5saXN0ZWRfa2V5cxgCIAEoBSIuChNFeHBvcnRDb25maWdSZXF1ZXN0EhcKD2ltcG9ydGVkX3ByaWNlcxgBIAEoCCI3ChRFeHBvcnRDb25maWdSZXNwb25zZRIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZzKrAQoNQ29uZmlnU2VydmljZRJICgtBcHBseUNvbmZpZxIbLndlaXIudjEuQXBwbHlDb25maWdSZXF1ZXN0Ghwud2Vpci52MS5BcHBseUNvbmZpZ1Jlc3BvbnNlElAKDEV4cG9ydENvbmZpZxIcLndlaXIudjEuRXhwb3J0Q29uZmlnUmVxdWVzdBodLndlaXIudjEuRXhwb3J0Q29uZmlnUmVzcG9uc2UiA5ACAUKOAQoLY29tLndlaXIudjFCEkNvbmZpZ1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_config]);
 
 /**
  * @generated from message weir.v1.ApplyConfigRequest
@@ -34,7 +34,7 @@ export type ApplyConfigRequest = Message<"weir.v1.ApplyConfigRequest"> & {
 
   /**
    * Delete the groups, end-user records, users and models that are not listed. A deleted group's
-   * keys are revoked; the keys of a listed group are kept.
+   * keys are revoked; the keys of a listed group are kept. An imported price is kept too.
    *
    * @generated from field: bool prune = 3;
    */
@@ -85,6 +85,13 @@ export const ApplyConfigResponseSchema: GenMessage<ApplyConfigResponse> = /*@__P
  * @generated from message weir.v1.ExportConfigRequest
  */
 export type ExportConfigRequest = Message<"weir.v1.ExportConfigRequest"> & {
+  /**
+   * Include the prices that were imported. Without this an imported model is listed only if it has a
+   * policy, and with nothing else.
+   *
+   * @generated from field: bool imported_prices = 1;
+   */
+  importedPrices: boolean;
 };
 
 /**

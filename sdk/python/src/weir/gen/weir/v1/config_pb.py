@@ -51,6 +51,8 @@ class Config(Message[_ConfigFields]):
             repeated weir.v1.User users = 2;
             ```
         models:
+            One that has no price keeps the price that it has from an import.
+
             ```proto
             repeated weir.v1.Model models = 3;
             ```

@@ -9,7 +9,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, NoReturn, TYPE_CHECKING, TypeAlias
+from typing import Literal, TYPE_CHECKING, TypeAlias
 
 from protobuf import Message
 from protobuf._codegen import file_desc
@@ -45,7 +45,7 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
             ```
         prune:
             Delete the groups, end-user records, users and models that are not listed. A deleted group's
-            keys are revoked; the keys of a listed group are kept.
+            keys are revoked; the keys of a listed group are kept. An imported price is kept too.
 
             ```proto
             bool prune = 3;
@@ -115,23 +115,36 @@ class ApplyConfigResponse(Message[_ApplyConfigResponseFields]):
         changes: list[ConfigChange]
         unlisted_keys: int
 
-_ExportConfigRequestFields: TypeAlias = NoReturn
+_ExportConfigRequestFields: TypeAlias = Literal["imported_prices"]
 
 class ExportConfigRequest(Message[_ExportConfigRequestFields]):
     """
     ```proto
     message weir.v1.ExportConfigRequest
     ```
+
+    Attributes:
+        imported_prices:
+            Include the prices that were imported. Without this an imported model is listed only if it has a
+            policy, and with nothing else.
+
+            ```proto
+            bool imported_prices = 1;
+            ```
     """
 
-    __slots__ = ()
+    __slots__ = ("imported_prices",)
 
     if TYPE_CHECKING:
 
         def __init__(
             self,
+            *,
+            imported_prices: bool = False,
         ) -> None:
             pass
+
+        imported_prices: bool
 
 _ExportConfigResponseFields: TypeAlias = Literal["config"]
 
@@ -163,7 +176,7 @@ class ExportConfigResponse(Message[_ExportConfigResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto"\x8b\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys"k\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys"\x15\n\x13ExportConfigRequest"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto"\x8b\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys"k\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_pb.desc(),
     ],

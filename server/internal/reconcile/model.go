@@ -1,0 +1,56 @@
+package reconcile
+
+import (
+	"cmp"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+// A config and an import share a model's record. The config owns the policy, and the price only if
+// it lists one, so that neither undoes the other's work.
+
+func (a *applier) applyModels() error {
+	present, imported := exportModels(a.tx.Workspace), map[string]*weirv1.Model{}
+	for _, model := range present {
+		if model.PriceSource != nil {
+			imported[model.Slug] = model
+		}
+	}
+	var wanted []*weirv1.Model
+	for _, listed := range a.request.Config.Models {
+		if old := imported[listed.Slug]; old != nil && listed.Price == nil && listed.PriceSource == nil {
+			// A listed model hides the policy of "*", whether or not it has been imported.
+			listed = withPolicy(old, cmp.Or(listed.Policy, &weirv1.Policy{}), listed.MaxOutputTokens)
+		}
+		wanted = append(wanted, listed)
+		delete(imported, listed.Slug)
+	}
+	for _, model := range present {
+		if a.request.Prune && imported[model.Slug] != nil {
+			wanted = append(wanted, withPolicy(model, nil, nil))
+		}
+	}
+	return applyRecords(a, records[*weirv1.Model]{
+		kind: "model", nameField: "slug", name: (*weirv1.Model).GetSlug, put: a.tx.PutModel,
+		remove: func(slug string) error { _, err := a.tx.DeleteModel(slug); return err },
+	}, present, wanted)
+}
+
+// withPolicy returns an imported record with another policy, and another max_output_tokens if one is given.
+func withPolicy(imported *weirv1.Model, policy *weirv1.Policy, maxOutput *int64) *weirv1.Model {
+	return &weirv1.Model{
+		Slug: imported.Slug, Price: imported.Price, PriceSource: imported.PriceSource,
+		Policy: policy, MaxOutputTokens: cmp.Or(maxOutput, imported.MaxOutputTokens),
+	}
+}
+
+func withoutImportedPrices(models []*weirv1.Model) (kept []*weirv1.Model) {
+	for _, model := range models {
+		if model.PriceSource == nil {
+			kept = append(kept, model)
+		} else if model.Policy != nil {
+			kept = append(kept, &weirv1.Model{Slug: model.Slug, Policy: model.Policy})
+		}
+	}
+	return kept
+}
