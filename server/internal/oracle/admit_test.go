@@ -39,7 +39,7 @@ func (w *world) pathOf(keyID, model, endUser, ip string) path {
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
-	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: priceOf(w.model(model).GetPrice())}
+	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.model(model).GetPrice(), m.ServiceTier}}
 	narrowed := w.keys[p.key].Models
 	switch {
 	case slugEntry(w.groups[p.group].CreateGroupRequest, model) == nil,
@@ -50,25 +50,25 @@ func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	case w.model(model).GetPrice() == nil && slices.ContainsFunc(a.rules, func(r rule) bool { return r.hard() && r.measure == cost }):
 		a.barred = "model_not_priced"
 	}
-	a.estimate = a.price.charge(usage{input: m.InputTokens, output: m.GetMaxOutputTokens()})
+	a.estimate = a.price.charge(usage{input: m.InputTokens, output: m.GetMaxOutputTokens(), cached: m.CachedInputTokens})
 	if m.MaxOutputTokens == nil && (!m.ReadOnly || m.InputTokens > 0) {
-		a.estimate = a.defaultEstimate(m.InputTokens)
+		a.estimate = a.defaultEstimate(m.InputTokens, m.CachedInputTokens)
 	}
 	reads := m.ReadOnly && a.estimate.input+a.estimate.output == 0 && a.settings.OnBudgetExceeded == rejectWrites
-	a.skipsBudgets = reads || a.price == price{}
+	a.skipsBudgets = reads || a.price.free()
 	return a
 }
 
 // defaultEstimate cuts the default output down until it is not what makes the request too large.
-func (a attempt) defaultEstimate(input int64) usage {
-	estimate := a.price.charge(usage{input: input, output: a.settings.GetDefaultOutputTokens()})
+func (a attempt) defaultEstimate(input, cached int64) usage {
+	estimate := a.price.charge(usage{input: input, cached: cached, output: a.settings.GetDefaultOutputTokens()})
 	for _, r := range a.rules {
 		of := measures[r.measure].of
 		if countsOutput := of(usage{output: 1, cost: 1}) > of(usage{}); !r.hard() || !countsOutput {
 			continue
 		}
 		for most := r.capacity(false); of(estimate) > most && estimate.output > 0; {
-			estimate = a.price.charge(usage{input: input, output: estimate.output - 1})
+			estimate = a.price.charge(usage{input: input, cached: cached, output: estimate.output - 1})
 		}
 	}
 	return estimate
@@ -197,8 +197,8 @@ func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.Admit
 		if r.canBurst() && mayBeOver {
 			w.spendBurst(r, over)
 		}
-		w.seen.addIf(over && r.hard() && r.measure == cost && a.price != price{}, "a read passed a spent budget")
-		w.seen.addIf(over && r.hard() && r.measure == cost && a.price == price{}, "a free model passed a spent budget")
+		w.seen.addIf(over && r.hard() && r.measure == cost && !a.price.free(), "a read passed a spent budget")
+		w.seen.addIf(over && r.hard() && r.measure == cost && a.price.free(), "a free model passed a spent budget")
 	}
 	if f := w.judgeWarnings(a, response.Warnings); f != nil {
 		return f

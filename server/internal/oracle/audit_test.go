@@ -53,13 +53,15 @@ type total struct {
 }
 
 func (t *total) add(u usage) {
-	*t = total{t.rows + 1, usage{t.input + u.input, t.output + u.output, t.cached + u.cached, t.written + u.written, t.cost + u.cost}}
+	*t = total{t.rows + 1, usage{t.input + u.input, t.output + u.output, t.cached + u.cached, t.written + u.written,
+		t.forAnHour + u.forAnHour, t.audioIn + u.audioIn, t.audioOut + u.audioOut, t.reasoning + u.reasoning, t.cost + u.cost}}
 }
 
 func (r *run) ledgerTotal(where string, args ...any) (t total) {
-	r.weir.Row([]any{&t.rows, &t.input, &t.output, &t.cached, &t.written, &t.cost}, `SELECT count(*),
+	r.weir.Row([]any{&t.rows, &t.input, &t.output, &t.cached, &t.written, &t.forAnHour, &t.audioIn, &t.audioOut, &t.reasoning, &t.cost}, `SELECT count(*),
 		coalesce(sum(input_tokens), 0), coalesce(sum(output_tokens), 0), coalesce(sum(cached_input_tokens), 0),
-		coalesce(sum(cache_write_tokens), 0), coalesce(sum(cost_nanos), 0) FROM ledger WHERE `+where, args...)
+		coalesce(sum(cache_write_tokens), 0), coalesce(sum(cache_write_1h_tokens), 0), coalesce(sum(audio_input_tokens), 0),
+		coalesce(sum(audio_output_tokens), 0), coalesce(sum(reasoning_tokens), 0), coalesce(sum(cost_nanos), 0) FROM ledger WHERE `+where, args...)
 	return t
 }
 

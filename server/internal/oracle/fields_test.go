@@ -190,7 +190,5 @@ func trafficRecipes() map[string]recipe {
 		"BatchSettleRequest.requests":            {1, by(func(d *drawer) []*pb.SettleRequest { return several(d, 2+d.IntN(3), &pb.SettleRequest{}) })},
 		"Usage.input_tokens":                     {.95, by((*drawer).tokens)},
 		"Usage.output_tokens":                    {1, from(func(d *drawer, u *pb.Usage) any { return when(u.InputTokens == nil || d.chance(.9), d.tokens()) })},
-		"Usage.cached_input_tokens":              {.3, from(func(d *drawer, u *pb.Usage) any { return d.Int64N(u.GetInputTokens() + 1) })},
-		"Usage.cache_write_tokens":               {.2, from(func(d *drawer, u *pb.Usage) any { return d.Int64N(u.GetInputTokens() - u.CachedInputTokens + 1) })},
 	}
 }

@@ -1,7 +1,6 @@
 package oracle
 
 import (
-	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -29,7 +28,7 @@ const (
 )
 
 // A usage is what a request takes, by its estimate or its Settle. cost is in nano-dollars.
-type usage struct{ input, output, cached, written, cost int64 }
+type usage struct{ input, output, cached, written, forAnHour, audioIn, audioOut, reasoning, cost int64 }
 
 var measures = map[pb.LimitType]struct {
 	// short starts the name of a counter, and typical is about what one drawn request takes.
@@ -105,22 +104,5 @@ func nanos(dollars string) int64 {
 }
 
 func dollars(nanos int64) string { return fmt.Sprintf("%d.%09d", nanos/1e9, nanos%1e9) }
-
-// A price is in nano-dollars for a million tokens.
-type price struct{ input, output, cached, written int64 }
-
-func priceOf(p *pb.Price) price {
-	input := p.GetInputUsdPerMillion()
-	return price{
-		nanos(input), nanos(p.GetOutputUsdPerMillion()),
-		nanos(cmp.Or(p.GetCachedInputUsdPerMillion(), input)), nanos(cmp.Or(p.GetCacheWriteUsdPerMillion(), input)),
-	}
-}
-
-// charge fills in the cost of some tokens, rounded up once.
-func (p price) charge(u usage) usage {
-	u.cost = ceilDiv((u.input-u.cached-u.written)*p.input+u.cached*p.cached+u.written*p.written+u.output*p.output, 1e6)
-	return u
-}
 
 func ceilDiv(a, b int64) int64 { return (a + b - 1) / b }

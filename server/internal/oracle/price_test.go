@@ -1,39 +1,212 @@
 package oracle
 
-// priceRecipes has the fields that the server refuses.
+import (
+	"cmp"
+	"maps"
+	"math/big"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	pb "github.com/weir-limits/weir/gen/weir/v1"
+)
+
+var (
+	serviceTiers = []string{"priority", "priority", "flex", "default"}
+	fees         = []string{"search", "search", "code"}
+)
+
 func priceRecipes() map[string]recipe {
-	return map[string]recipe{
-		"PriceVariant.above_input_tokens":             outputOnly,
-		"PriceVariant.price":                          outputOnly,
-		"PriceVariant.service_tier":                   outputOnly,
-		"VariantPrice.input_usd_per_million":          outputOnly,
-		"VariantPrice.output_usd_per_million":         outputOnly,
-		"VariantPrice.cached_input_usd_per_million":   outputOnly,
-		"VariantPrice.cache_write_usd_per_million":    outputOnly,
-		"VariantPrice.cache_write_1h_usd_per_million": outputOnly,
-		"VariantPrice.audio_input_usd_per_million":    outputOnly,
-		"VariantPrice.audio_output_usd_per_million":   outputOnly,
-		"VariantPrice.reasoning_usd_per_million":      outputOnly,
-		"VariantPrice.request_usd":                    outputOnly,
-		"VariantPrice.fees_usd":                       outputOnly,
-		"Price.cache_write_1h_usd_per_million":        outputOnly,
-		"Price.audio_input_usd_per_million":           outputOnly,
-		"Price.audio_output_usd_per_million":          outputOnly,
-		"Price.reasoning_usd_per_million":             outputOnly,
-		"Price.request_usd":                           outputOnly,
-		"Price.fees_usd":                              outputOnly,
-		"Price.variants":                              outputOnly,
-		"PutModelRequest.price_source":                outputOnly,
-		"PutModelRequest.max_output_tokens":           outputOnly,
-		"AdmitRequest.service_tier":                   outputOnly,
-		"AdmitRequest.cached_input_tokens":            outputOnly,
-		"SettleRequest.cost_usd":                      outputOnly,
-		"SettleRequest.model":                         outputOnly,
-		"Usage.cache_write_1h_tokens":                 outputOnly,
-		"Usage.audio_input_tokens":                    outputOnly,
-		"Usage.audio_output_tokens":                   outputOnly,
-		"Usage.reasoning_tokens":                      outputOnly,
-		"Usage.service_tier":                          outputOnly,
-		"Usage.uses":                                  outputOnly,
+	const prices = "Price|VariantPrice"
+	rate := among("0.5", "2.500000001", "5", "7.123456789")
+	part := func(room func(*pb.Usage) int64) recipe {
+		return recipe{.25, from(func(d *drawer, u *pb.Usage) any { return d.Int64N(room(u) + 1) })}
 	}
+	return map[string]recipe{
+		"Price.input_usd_per_million":              {1, rate},
+		"Price.output_usd_per_million":             {1, rate},
+		"VariantPrice.input_usd_per_million":       {.7, rate},
+		"VariantPrice.output_usd_per_million":      {.7, rate},
+		prices + ".cached_input_usd_per_million":   {.4, among("0", "0.300000007")},
+		prices + ".cache_write_usd_per_million":    {.4, rate},
+		prices + ".cache_write_1h_usd_per_million": {.15, rate},
+		prices + ".audio_input_usd_per_million":    {.15, rate},
+		prices + ".audio_output_usd_per_million":   {.15, rate},
+		prices + ".reasoning_usd_per_million":      {.15, rate},
+		prices + ".request_usd":                    {.15, among("0", "0.000100001")},
+		prices + ".fees_usd": {.25, by(func(d *drawer) map[string]string {
+			return map[string]string{pick(d, fees): "0.0002", pick(d, fees): pick(d, []string{"0", "0.000030001"})}
+		})},
+		"Price.variants": {.4, by(func(d *drawer) []*pb.PriceVariant {
+			return distinct(several(d, 1+d.IntN(4), &pb.PriceVariant{}), func(a, b *pb.PriceVariant) bool {
+				return above(a) == above(b) && a.GetServiceTier() == b.GetServiceTier()
+			})
+		})},
+		"PriceVariant.above_input_tokens": {.6, among[int64](0, 50, 99, 100)},
+		"PriceVariant.service_tier": {1, from(func(d *drawer, v *pb.PriceVariant) any {
+			return when(v.AboveInputTokens == nil || d.chance(.4), pick(d, serviceTiers))
+		})},
+		"PriceVariant.price": {1, nil},
+
+		"PutModelRequest.price_source": {.4, from(func(d *drawer, m *pb.PutModelRequest) any {
+			return when(m.Price != nil, pick(d, []string{"list", "list", ""}))
+		})},
+		"PutModelRequest.max_output_tokens": {.2, among[int64](1, 4096)},
+
+		"AdmitRequest|Usage.service_tier":  {.3, among(serviceTiers...)},
+		"AdmitRequest.cached_input_tokens": {.2, from(func(d *drawer, m *pb.AdmitRequest) any { return d.Int64N(m.InputTokens + 1) })},
+		"SettleRequest.cost_usd":           {.1, among("0", "0.000700001", "0.003")},
+		"SettleRequest.model":              {.15, among(append([]string{"unknown"}, slugs...)...)},
+		"Usage.cached_input_tokens":        part((*pb.Usage).GetInputTokens),
+		"Usage.cache_write_tokens":         part(func(u *pb.Usage) int64 { return u.GetInputTokens() - u.CachedInputTokens }),
+		"Usage.cache_write_1h_tokens":      part((*pb.Usage).GetCacheWriteTokens),
+		"Usage.audio_input_tokens":         part((*pb.Usage).GetInputTokens),
+		"Usage.audio_output_tokens":        part((*pb.Usage).GetOutputTokens),
+		"Usage.reasoning_tokens":           part(func(u *pb.Usage) int64 { return u.GetOutputTokens() - u.AudioOutputTokens }),
+		"Usage.uses": {.25, by(func(d *drawer) map[string]int64 {
+			return map[string]int64{pick(d, fees): 1, pick(d, fees): d.Int64N(4)}
+		})},
+	}
+}
+
+// A price is a model's, which may be nil, as it applies on one service tier.
+type price struct {
+	*pb.Price
+	tier string
+}
+
+func above(v *pb.PriceVariant) int64 {
+	if v.AboveInputTokens == nil {
+		return -1
+	}
+	return *v.AboveInputTokens
+}
+
+// amountsIn lists what a price or a variant sets: a rate by the start of its name, and a fee after a plus.
+func amountsIn(m proto.Message) map[string]int64 {
+	amounts := map[string]int64{}
+	for field, value := range m.ProtoReflect().Range {
+		if name, _, isMoney := strings.Cut(string(field.Name()), "_usd"); field.IsMap() {
+			for fee, usd := range value.Map().Range {
+				amounts["+"+fee.String()] = nanos(usd.String())
+			}
+		} else if isMoney {
+			amounts[name] = nanos(value.String())
+		}
+	}
+	return amounts
+}
+
+// amountsUnder returns every amount under a variant, or under none.
+func (p price) amountsUnder(v *pb.PriceVariant) map[string]int64 {
+	amounts := amountsIn(p.Price)
+	maps.Copy(amounts, amountsIn(v.GetPrice()))
+	for _, pair := range [][2]string{
+		{"cached_input", "input"}, {"cache_write", "input"}, {"cache_write_1h", "cache_write"},
+		{"audio_input", "input"}, {"audio_output", "output"}, {"reasoning", "output"},
+	} {
+		if _, set := amounts[pair[0]]; !set {
+			amounts[pair[0]] = amounts[pair[1]]
+		}
+	}
+	return amounts
+}
+
+// variant returns the one that prices a request, or nil.
+func (p price) variant(input int64) *pb.PriceVariant {
+	var best *pb.PriceVariant
+	for _, v := range p.GetVariants() {
+		matches := input > above(v) && (v.ServiceTier == nil || *v.ServiceTier == p.tier)
+		if matches && (best == nil || cmp.Or(len(v.GetServiceTier())-len(best.GetServiceTier()), int(above(v)-above(best))) > 0) {
+			best = v
+		}
+	}
+	return best
+}
+
+// charges describes all that a price charges, in a form that does not depend on how it was written.
+func (p price) charges() map[[2]any]int64 {
+	all := map[[2]any]int64{}
+	for _, v := range append([]*pb.PriceVariant{{}}, p.GetVariants()...) {
+		conditions := [2]any{above(v), v.GetServiceTier()}
+		all[[2]any{conditions, nil}] = 0
+		for name, amount := range p.amountsUnder(v) {
+			if amount > 0 {
+				all[[2]any{conditions, name}] = amount
+			}
+		}
+	}
+	return all
+}
+
+func (p price) free() bool { return slices.Max(slices.Collect(maps.Values(p.charges()))) == 0 }
+
+// charge fills in the cost of an estimate.
+func (p price) charge(u usage) usage {
+	return p.chargeFor(&pb.Usage{InputTokens: &u.input, OutputTokens: &u.output, CachedInputTokens: u.cached})
+}
+
+// chargeFor gives every token one kind, adds up exact fractions, and rounds up once.
+func (p price) chargeFor(u *pb.Usage) usage {
+	amounts := p.amountsUnder(p.variant(u.GetInputTokens()))
+	sum := big.NewRat(amounts["request"], 1)
+	share := func(whole int64, rest string, parts []string, counts ...int64) {
+		for i, name := range parts {
+			count := min(counts[i], whole)
+			whole -= count
+			sum.Add(sum, big.NewRat(count*amounts[name], 1e6))
+		}
+		sum.Add(sum, big.NewRat(whole*amounts[rest], 1e6))
+	}
+	share(u.GetInputTokens(), "input", []string{"cached_input", "cache_write_1h", "cache_write", "audio_input"},
+		u.CachedInputTokens, u.CacheWrite_1HTokens, u.CacheWriteTokens-u.CacheWrite_1HTokens, u.AudioInputTokens)
+	share(u.GetOutputTokens(), "output", []string{"audio_output", "reasoning"}, u.AudioOutputTokens, u.ReasoningTokens)
+	for fee, count := range u.Uses {
+		sum.Add(sum, big.NewRat(count*amounts["+"+fee], 1))
+	}
+	return usage{
+		input: u.GetInputTokens(), output: u.GetOutputTokens(), cached: u.CachedInputTokens, written: u.CacheWriteTokens,
+		forAnHour: u.CacheWrite_1HTokens, audioIn: u.AudioInputTokens, audioOut: u.AudioOutputTokens, reasoning: u.ReasoningTokens,
+		cost: ceilDiv(sum.Num().Int64(), sum.Denom().Int64()),
+	}
+}
+
+// actualOf returns what a request's first Settle charges.
+func (w *world) actualOf(r *request, m *pb.SettleRequest) usage {
+	p := price{r.price.Price, cmp.Or(m.Usage.ServiceTier, r.price.tier)}
+	if served := w.models[m.Model].GetPrice(); served != nil && m.Model != r.model {
+		p.Price = served
+		w.seen.add("settled at another model's price")
+	} else {
+		w.seen.addIf(len(p.GetVariants()) > 0 && p.Price != w.model(r.model).GetPrice(), "settled at former variants")
+	}
+	u := p.chargeFor(m.Usage)
+	w.seen.addIf(p.variant(u.input) != nil, "settled at a variant")
+	switch used := slices.ContainsFunc(slices.Collect(maps.Values(m.Usage.Uses)), func(n int64) bool { return n > 0 }); {
+	case m.CostUsd != nil:
+		u.cost = nanos(*m.CostUsd)
+	case u.input+u.output == 0 && !used:
+		u.cost = 0
+	}
+	return u
+}
+
+// putModel stores a record with its source spelt out, which is empty for a price set by hand.
+func (w *world) putModel(m *pb.PutModelRequest) {
+	m, old := proto.CloneOf(m), w.models[m.Slug]
+	if m.PriceSource == nil && m.Price != nil {
+		if m.PriceSource = new(""); old.GetPrice() != nil && maps.Equal(price{Price: old.Price}.charges(), price{Price: m.Price}.charges()) {
+			m.PriceSource = old.PriceSource
+		}
+	}
+	w.models[m.Slug] = m
+}
+
+// modelPolicy is that of a slug's record, unless it has none or only an imported price.
+func (w *world) modelPolicy(slug string) *pb.Policy {
+	if own := w.model(slug); own.GetPolicy() != nil || own.GetPriceSource() == "" {
+		return own.GetPolicy()
+	}
+	return w.models[anyModel].GetPolicy()
 }

@@ -16,7 +16,6 @@ func recordRecipes() map[string]recipe {
 		groupWrites = "CreateGroupRequest|UpdateGroupRequest"
 		keyWrites   = "CreateKeyRequest|RegisterKeyRequest|UpdateKeyRequest"
 	)
-	rate := among("0.5", "2.500000001", "5", "7.123456789")
 	return map[string]recipe{
 		"CreateGroupRequest.metadata": {1, nil},
 		"UpdateGroupRequest.metadata": {.1, nil},
@@ -90,10 +89,6 @@ func recordRecipes() map[string]recipe {
 			}
 			return fill(d, &pb.Price{})
 		})},
-		"DeleteModelRequest.slug":            {1, by(func(d *drawer) string { return pick(d, slices.Sorted(maps.Keys(d.models))) })},
-		"Price.input_usd_per_million":        {1, rate},
-		"Price.output_usd_per_million":       {1, rate},
-		"Price.cached_input_usd_per_million": {.4, among("0", "0.300000007")},
-		"Price.cache_write_usd_per_million":  {.4, rate},
+		"DeleteModelRequest.slug": {1, by(func(d *drawer) string { return pick(d, slices.Sorted(maps.Keys(d.models))) })},
 	}
 }

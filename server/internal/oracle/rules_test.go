@@ -114,7 +114,7 @@ func (w *world) holders(p path) []holder {
 	for _, id := range w.lineage(p.group) {
 		all = append(all, holder{"group", id, w.groups[id].Policy})
 	}
-	return append(all, holder{"model", p.model, w.model(p.model).GetPolicy()})
+	return append(all, holder{"model", p.model, w.modelPolicy(p.model)})
 }
 
 // rules lists every limit on a path.

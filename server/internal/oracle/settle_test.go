@@ -34,8 +34,7 @@ func (w *world) judgeSettle(m *pb.SettleRequest, a answer) *failure {
 	}
 	repeat := r.settled()
 	if !repeat {
-		u := m.Usage
-		r.settledAt, r.actual = w.now, r.price.charge(usage{input: u.GetInputTokens(), output: u.GetOutputTokens(), cached: u.CachedInputTokens, written: u.CacheWriteTokens})
+		r.settledAt, r.actual = w.now, w.actualOf(r, m)
 		w.seen.addIf(w.now >= r.expires, "settled late")
 		w.seen.addIf(r.forgotten, "settled after the loss of Redis")
 		w.seen.addIf(w.keys[r.key].revoked, "settled after its key was gone")

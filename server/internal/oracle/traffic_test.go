@@ -106,7 +106,8 @@ func (d *drawer) sending(m *pb.AdmitRequest) step {
 	for _, r := range d.requestsOf(full[0].counter) {
 		if full[0].measure == concurrent && r.open(d.now) {
 			m.MaxWaitSeconds = new(0.1)
-			return d.calling(m, &pb.SettleRequest{Reservation: r.name, Usage: &pb.Usage{InputTokens: new(r.estimate.input), OutputTokens: new(r.estimate.output)}})
+			return d.calling(m, &pb.SettleRequest{Reservation: r.name, CostUsd: new(dollars(r.estimate.cost)),
+				Usage: &pb.Usage{InputTokens: new(r.estimate.input), OutputTokens: new(r.estimate.output), CachedInputTokens: r.estimate.cached}})
 		}
 	}
 	m.MaxWaitSeconds = nil

@@ -182,7 +182,7 @@ func (w *world) change(name string, m proto.Message) {
 	case *pb.DeleteUserRequest:
 		delete(w.users, m.UserId)
 	case *pb.PutModelRequest:
-		w.models[m.Slug] = m
+		w.putModel(m)
 	case *pb.DeleteModelRequest:
 		delete(w.models, m.Slug)
 	default:

@@ -19,12 +19,33 @@ type novelty struct {
 	store func(c *Client, group string) Reply
 }
 
-// novelties gains a row with each new field, value, scope, kind or meaning that is stored, such as
-//
-//	{"policy.limits[0].unit", func(c *Client, group string) Reply {
-//		return c.Do("PATCH", Groups+"/"+group, Policy(List(Limit("TOKEN", "WEEK", 5))))
-//	}},
-var novelties = []novelty{}
+// novelties gains a row with each new field, value, scope, kind or meaning that is stored.
+var novelties = []novelty{
+	priceWith("cache_write_1h_usd_per_million", "6"),
+	priceWith("audio_input_usd_per_million", "40"),
+	priceWith("audio_output_usd_per_million", "80"),
+	priceWith("reasoning_usd_per_million", "5"),
+	priceWith("request_usd", "0.01"),
+	priceWith("fees_usd", M{"web_search": "0.01"}),
+	{"price.variants[0]", priceWith("variants", List(M{"service_tier": "flex", "price": M{"input_usd_per_million": "1"}})).store},
+	modelWith("price_source", "litellm"),
+	modelWith("max_output_tokens", 4096),
+	{"cached_input_tokens", func(c *Client, group string) Reply {
+		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
+	}},
+}
+
+func priceWith(field string, value any) novelty {
+	return novelty{"price." + field, modelWith("price", M{"input_usd_per_million": "3", "output_usd_per_million": "15", field: value}).store}
+}
+
+func modelWith(field string, value any) novelty {
+	return novelty{field, func(c *Client, _ string) Reply {
+		record := M{"price": M{"input_usd_per_million": "3", "output_usd_per_million": "15"}}
+		record[field] = value
+		return c.Do("PUT", "/v1/gateway/models/novel", record)
+	}}
+}
 
 // scene is a workspace of the released server.
 type scene struct {
@@ -208,7 +229,8 @@ func reservations(old *scene) func(*Client) {
 		now.Settle(first, 999).Is(200, "duplicate", true, "tokens", 100)
 		now.Admit(key, 0, dryRun).Is(200, left, 1000-7-100-200)
 		now.Settle(expired, 50).Is(200, "duplicate", false)
-		now.Settle(second, 400).Is(200, "duplicate", false)
+		now.Settle(second, 0, M{"usage": M{"input_tokens": 300, "output_tokens": 100, "reasoning_tokens": 60, "uses": M{"web_search": 1}}}).
+			Is(200, "duplicate", false, "cost_usd", "0.0024")
 		now.Admit(key, 0).Is(200, left, 1000-50-100-400)
 		now.Admit(key, 0).Is(200)
 		now.Admit(key, 0).Is(429, "error.code", "concurrency_limit")
