@@ -82,11 +82,14 @@ func TestAnUpgradeCompletesOnceTheOlderReplicasHaveGone(t *testing.T) {
 	time.Sleep(8 * time.Second)
 	equal(t, "the format beside an older replica", formatOf(w.B), 1)
 	equal(t, "warnings", book.count(`WARN msg="Replicas of the previous release are running`), 2)
+	grownByATier := func() bool { return len(w.Reserve(key, 0, onTier("priority"))) > len(w.Reserve(key, 0)) }
+	equal(t, "a tier is in a token that an older replica may read", grownByATier(), false)
 
 	leave()
 	Eventually(t, "both replicas say that it is complete", func() bool { return book.count("The upgrade is complete") == 2 })
 	equal(t, "the format", formatOf(w.B), catalog.Format)
 	w.B.Admit(key, 0, dryRun).Is(200, left, 400)
+	equal(t, "a tier is in a token afterwards", grownByATier(), true)
 }
 
 func TestAnUpgradeIsCompletedByAFlagIfRedisWillNotCountSubscribers(t *testing.T) {

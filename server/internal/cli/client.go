@@ -32,6 +32,7 @@ type client struct {
 	printer
 
 	analytics  rpc.AnalyticsServiceClient
+	billing    rpc.BillingServiceClient
 	config     rpc.ConfigServiceClient
 	counters   rpc.CounterServiceClient
 	groups     rpc.GroupServiceClient
@@ -81,6 +82,7 @@ func (c *client) connect() error {
 	}))
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
+	c.billing = rpc.NewBillingServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
 	c.models, c.prices = rpc.NewModelServiceClient(web, base, signIn), rpc.NewPriceServiceClient(web, base, signIn)
 	c.keys, c.workspaces = rpc.NewKeyServiceClient(web, base, signIn), rpc.NewWorkspaceServiceClient(web, base, signIn)

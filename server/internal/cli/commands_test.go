@@ -157,8 +157,9 @@ func TestUsageAndTopKeepNamesAsText(t *testing.T) {
 		if err != nil || len(rows) != 2 {
 			t.Fatalf("read %q, %v", rows, err)
 		}
-		equal(t, "header", strings.Join(rows[0], " "), "group external_id name requests denials tokens input_tokens output_tokens cached_input_tokens cost_usd")
-		equal(t, "row", strings.Join(rows[1][1:], " "), "'+1+1 '"+formula+" 2 3 12 12 0 0 0.000000012")
+		equal(t, "header", strings.Join(rows[0], " "), "group external_id name requests denials tokens input_tokens output_tokens cached_input_tokens cost_usd "+
+			"cache_write_tokens cache_write_1h_tokens audio_input_tokens audio_output_tokens reasoning_tokens")
+		equal(t, "row", strings.Join(rows[1][1:], " "), "'+1+1 '"+formula+" 2 3 12 12 0 0 0.000000012 0 0 0 0 0")
 		weir(w, "usage", "--dim", "end_user", "--csv").shows(`"'=HYPERLINK(`, `a\u202eb`).hides(reversing)
 		weir(w, "usage", "--group", "+1+1", "--since", "2026-01-14", "--until", "2026-01-15").shows("2 3 60.0% 12 <$0.01")
 		weir(w, "usage", "--since", "2026-01-13", "--until", "2026-01-14").exits(0, "no such traffic")

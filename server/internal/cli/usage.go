@@ -39,15 +39,10 @@ func (f *filter) addFlags(command *cobra.Command, dim string) {
 }
 
 // resolve fills the request from the flags that it cannot hold as they are.
-func (f *filter) resolve(ctx context.Context, c *client) error {
+func (f *filter) resolve(ctx context.Context, c *client) (err error) {
 	f.Dim, f.StartTime, f.EndTime = strings.ReplaceAll(f.Dim, "-", "_"), f.since.at, f.until.at
-	// A revoked key has a past, so a prefix is not looked up.
-	if f.Key = f.key; f.key == "-" || len(f.key) > registeredPrefix {
-		key, err := c.key(ctx, f.key)
-		if err != nil {
-			return err
-		}
-		f.Key = key.Prefix
+	if f.Key, err = c.pastKey(ctx, f.key); err != nil {
+		return err
 	}
 	if c.command.Flags().Changed("group") {
 		group, err := c.group(ctx, f.group)
@@ -55,6 +50,15 @@ func (f *filter) resolve(ctx context.Context, c *client) error {
 		return err
 	}
 	return nil
+}
+
+// pastKey returns the prefix of a key. A revoked key has a past, so a prefix is not looked up.
+func (c *client) pastKey(ctx context.Context, name string) (string, error) {
+	if name != "-" && len(name) <= registeredPrefix {
+		return name, nil
+	}
+	key, err := c.key(ctx, name)
+	return key.GetPrefix(), err
 }
 
 // report is subjects in rows, for a table or a spreadsheet.
@@ -91,10 +95,12 @@ func (r *report) writeTable(p *printer) error {
 }
 
 func (r *report) writeCSV(p *printer) error {
-	rows := [][]string{{r.dim, "name", "requests", "denials", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd"}}
+	rows := [][]string{{r.dim, "name", "requests", "denials", "tokens", "input_tokens", "output_tokens", "cached_input_tokens", "cost_usd",
+		"cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens"}}
 	for _, s := range r.subjects {
 		t := s.Traffic
-		rows = append(rows, []string{s.Id, s.Name, whole(t.Requests), whole(t.Denials), whole(t.Tokens), whole(t.InputTokens), whole(t.OutputTokens), whole(t.CachedInputTokens), t.CostUsd})
+		rows = append(rows, []string{s.Id, s.Name, whole(t.Requests), whole(t.Denials), whole(t.Tokens), whole(t.InputTokens), whole(t.OutputTokens), whole(t.CachedInputTokens), t.CostUsd,
+			whole(t.CacheWriteTokens), whole(t.CacheWrite_1HTokens), whole(t.AudioInputTokens), whole(t.AudioOutputTokens), whole(t.ReasoningTokens)})
 	}
 	w := safecsv.NewWriter(p.command.OutOrStdout())
 	for i, row := range rows {

@@ -132,7 +132,7 @@ func TestCSVHasEveryPageOfTheUsage(t *testing.T) {
 	}
 	second := signedIn(w.Client).open("/usage?dim=end_user").follow("Next").shows("tbody", "u0100").shows("tfoot", "1,002")
 	lines := strings.Fields(second.follow("Download CSV").body)
-	if len(lines) != 1003 || lines[1002] != "u1500,,1,0,7,0,0,7,0.000000007" {
+	if len(lines) != 1003 || lines[1002] != "u1500,,1,0,7,0,0,7,0.000000007,0,0,0,0,0" {
 		t.Errorf("the CSV has %d lines, and ends with %s", len(lines), lines[len(lines)-1])
 	}
 }

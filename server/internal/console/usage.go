@@ -52,14 +52,14 @@ func downloadUsage(v *visit) error {
 	v.w.Header().Set("Content-Disposition", `attachment; filename="weir-usage-by-`+request.Dim+"-"+v.period().Name+`.csv"`)
 	out := safecsv.NewWriter(v.w)
 	// Flush reports the first error of any write.
-	_ = out.Write([]string{request.Dim, "name", "requests", "denials", "input_tokens", "cached_input_tokens", "output_tokens", "tokens", "cost_usd"})
+	_ = out.Write([]string{request.Dim, "name", "requests", "denials", "input_tokens", "cached_input_tokens", "output_tokens", "tokens", "cost_usd",
+		"cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens"})
 	for err == nil {
 		for _, subject := range found.Items {
 			t, row := subject.Traffic, []string{subject.Id, subject.Name}
-			for _, n := range []int64{t.GetRequests(), t.GetDenials(), t.GetInputTokens(), t.GetCachedInputTokens(), t.GetOutputTokens(), t.GetTokens()} {
-				row = append(row, strconv.FormatInt(n, 10))
-			}
-			_ = out.Write(append(row, t.GetCostUsd()))
+			row = appendCounts(row, t.GetRequests(), t.GetDenials(), t.GetInputTokens(), t.GetCachedInputTokens(), t.GetOutputTokens(), t.GetTokens())
+			_ = out.Write(appendCounts(append(row, t.GetCostUsd()),
+				t.GetCacheWriteTokens(), t.GetCacheWrite_1HTokens(), t.GetAudioInputTokens(), t.GetAudioOutputTokens(), t.GetReasoningTokens()))
 		}
 		if err = out.Flush(); err == nil && !found.Pagination.GetHasMore() {
 			return nil
@@ -71,4 +71,11 @@ func downloadUsage(v *visit) error {
 	// Part of the file has gone. Breaking the connection keeps it from passing for the whole.
 	v.api.Log.WarnContext(v.ctx, "A usage download was cut short", "error", err)
 	panic(http.ErrAbortHandler)
+}
+
+func appendCounts(row []string, counts ...int64) []string {
+	for _, n := range counts {
+		row = append(row, strconv.FormatInt(n, 10))
+	}
+	return row
 }
