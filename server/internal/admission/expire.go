@@ -2,6 +2,7 @@ package admission
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -119,7 +120,7 @@ func (s *Service) recordEstimates(ws *workspaceState, held []meter.Reservation, 
 		case fault.Is(err, fault.NotFound):
 			// One whose key the database does not know, after a restore, can only be forgotten.
 			endings = append(endings, e)
-		case guard.IsBug(err) || err == errNewerReservation:
+		case guard.IsBug(err) || errors.Is(err, errNewerReservation):
 			failure = fault.First(failure, err)
 		default:
 			return endings, err

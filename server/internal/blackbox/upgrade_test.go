@@ -99,7 +99,10 @@ func fill(t *testing.T, w *Weir) (kept keepsake) {
 		w.Clock.Advance(time.Second)
 		return w.Number("SELECT count(*) FROM ledger") == 2 && w.Number("SELECT count(*) FROM events") > 0 && w.Number("SELECT count(*) FROM ledger_rollups") > 0
 	})
-	kept.Open = c.Reserve(kept.Key, 60, M{"lease_seconds": 86_400})
+	// The open reservation names by its digest a price that has been replaced.
+	putPrice(c, Model, longContext)
+	kept.Open = c.Reserve(kept.Key, 60, M{"lease_seconds": 86_400, "service_tier": "flex", "cached_input_tokens": 10})
+	c.Write("PUT", modelRecords+Model, M{"price": searching, "price_source": "litellm", "max_output_tokens": 4096})
 
 	kept.Replies = map[string]json.RawMessage{}
 	for _, route := range []string{"/v1/workspace", "/v1/tokens", Groups, Groups + "/" + team + "/api_keys", Groups + "/" + team + "/end_users",

@@ -41,7 +41,7 @@ func NewPrice(base Rates, variants ...Variant) *Price {
 	p := &Price{base: base, variants: slices.Clone(variants), free: base.free()}
 	// A request has one tier, so it is enough that the empty name comes last.
 	slices.SortFunc(p.variants, func(a, b Variant) int { return cmp.Or(cmp.Compare(b.Tier, a.Tier), cmp.Compare(b.Above, a.Above)) })
-	flat := base.Flat.Rates()
+	flat := base.Rates()
 	p.flat = len(variants) == 0 && len(base.Fees) == 0 && base.amounts() == flat.amounts()
 
 	text := base.append(nil)
