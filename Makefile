@@ -166,6 +166,12 @@ test: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
 	go test -race -tags clients -run OfficialClients ./server/internal/proxy
 
+test: test-readers
+.PHONY: test-readers
+test-readers: build venv-python deps-typescript ## Check that the three SDKs read generated replies alike
+	cd $(TYPESCRIPT) && npm run --silent build
+	WEIR_BIN="$(CURDIR)/.bin/weir" go test -count=1 -tags clients -run ThreeReaders ./sdk/go
+
 test: test-released
 .PHONY: test-released
 test-released: build venv-python deps-typescript ## Run the released SDKs against today's server

@@ -22,6 +22,10 @@ type Request struct {
 	Model  string
 	// InputTokens is the input estimate.
 	InputTokens int64
+	// CachedInputTokens is the part of InputTokens that is expected to come from the provider's cache.
+	CachedInputTokens int64
+	// ServiceTier is the tier asked of the provider. The estimate is reserved at its price.
+	ServiceTier string
 	// MaxOutputTokens is the output estimate. At zero, the policy's default_output_tokens applies.
 	MaxOutputTokens int64
 	// NoOutput makes a zero MaxOutputTokens mean zero, as for embeddings.
@@ -116,6 +120,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 	size = 128
 	for _, field := range [...]struct{ name, value string }{
 		{"api_key", r.APIKey}, {"model", r.Model}, {"end_user", r.EndUser}, {"client_ip", r.ClientIP}, {"request_id", r.RequestID},
+		{"service_tier", r.ServiceTier},
 	} {
 		if size += len(field.value); size > maxItemBytes {
 			return nil, 0, invalid(field.name, "is too long")
@@ -127,6 +132,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 	m := &admitMessage{maxOutputTokens: r.MaxOutputTokens}
 	m.ApiKey, m.Model, m.EndUser, m.ClientIp, m.RequestId = r.APIKey, r.Model, r.EndUser, r.ClientIP, r.RequestID
 	m.InputTokens, m.LeaseSeconds, m.ReadOnly, m.DryRun = r.InputTokens, wholeSeconds(r.Lease), r.ReadOnly, r.DryRun
+	m.CachedInputTokens, m.ServiceTier = r.CachedInputTokens, r.ServiceTier
 	if r.MaxOutputTokens != 0 || r.NoOutput {
 		m.MaxOutputTokens = &m.maxOutputTokens
 	}

@@ -235,6 +235,20 @@ func TestCloseReportsTheSettlesThatItGivesUp(t *testing.T) {
 	}
 }
 
+func TestAGuardWithABadCostStillSettlesItsUsage(t *testing.T) {
+	for _, cost := range []string{"a lot", "\xff"} {
+		w := weirtest.New(t, roomy, "")
+		guard, err := newClient(t, weir.Config{URL: w.URL, Token: w.Token}).Guard(t.Context(), estimate(w))
+		must(t, err)
+		guard.Report(weir.Usage{InputTokens: 7})
+		guard.CostUSD = cost
+		guard.Done(nil)
+		if used := w.Used(); used["tpd"] != 7 || used["concurrency"] != 0 {
+			t.Errorf("%q: got %v", cost, used)
+		}
+	}
+}
+
 func TestAllWalksEveryPage(t *testing.T) {
 	w := weirtest.New(t, roomy, "")
 	want := []string{"tenant", "a", "b", "c", "d"}

@@ -3,6 +3,7 @@ package weir
 import (
 	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -16,6 +17,8 @@ type Guard struct {
 	Admission
 	// Metadata, if set before Done, is passed on in the billing event.
 	Metadata map[string]any
+	// CostUSD and ServedModel, if set before Done, are the CostUSD and Model of [SettleOptions].
+	CostUSD, ServedModel string
 
 	client   *Client
 	ctx      context.Context
@@ -41,7 +44,7 @@ func (c *Client) Guard(ctx context.Context, request Request) (*Guard, error) {
 		Admission: admission,
 		client:    c,
 		ctx:       ctx,
-		estimate:  Usage{InputTokens: request.InputTokens, OutputTokens: request.MaxOutputTokens},
+		estimate:  Usage{InputTokens: request.InputTokens, OutputTokens: request.MaxOutputTokens, CachedInputTokens: request.CachedInputTokens},
 		lease:     max(cmp.Or(request.Lease, defaultLease), time.Second),
 	}
 	if g.Reservation != "" {
@@ -58,15 +61,19 @@ func (g *Guard) Report(usage Usage) {
 }
 
 // NothingUsed refunds all tokens and cost, as when the provider was never reached.
-func (g *Guard) NothingUsed() { g.Report(Usage{}) }
+func (g *Guard) NothingUsed() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.usage, g.reported, g.CostUSD = Usage{}, true, ""
+}
 
-// Observe reports the usage in an OpenAI or Anthropic reply, or in each event of a stream in turn.
-// It takes what [UsageReader.Observe] takes, and ignores a value without usage.
+// Observe reports the usage in a reply, or in each event of a stream in turn. It takes what
+// [UsageReader.Observe] takes. The estimate stands in for counts that are missing or all zero.
 func (g *Guard) Observe(reply any) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.reader.Observe(reply) {
-		g.usage, g.reported = g.reader.Usage()
+		g.reported = false
 	}
 }
 
@@ -92,15 +99,32 @@ func (g *Guard) settle(failed bool) {
 	if !first || g.Reservation == "" {
 		return
 	}
+	err := g.send(usage, g.CostUSD, g.ServedModel)
+	if rejected, ok := errors.AsType[*RejectedError](err); ok && (rejected.Param == "cost_usd" || rejected.Param == "model") {
+		// The usage is still good, and the slot must not stay taken.
+		slog.Error("weir: settling without the cost and the served model", "error", err)
+		err = g.send(usage, "", "")
+	}
+	if err != nil {
+		g.client.config.OnSettleError(g.Reservation, usage, err)
+	}
+}
+
+// send makes one attempt, and after an outage leaves the settle to the background.
+func (g *Guard) send(usage Usage, costUSD, model string) error {
 	s := newSettlement(g.Reservation, usage)
+	if err := s.bill(costUSD, model); err != nil {
+		return err
+	}
 	if err := s.attach(g.Metadata); err != nil {
 		slog.Error("weir: settling without metadata", "error", err)
 	}
-	if _, err := g.client.settleOnce(context.WithoutCancel(g.ctx), s); isOutage(err) {
+	_, err := g.client.settleOnce(context.WithoutCancel(g.ctx), s)
+	if isOutage(err) {
 		g.client.settleLater(s)
-	} else if err != nil {
-		g.client.giveUp(s, err)
+		return nil
 	}
+	return err
 }
 
 // finish stops the renewals and returns what to charge, and whether the guard was still open.
@@ -111,13 +135,14 @@ func (g *Guard) finish(failed bool) (usage Usage, first bool) {
 	if g.renewal != nil {
 		g.renewal.Stop()
 	}
-	switch {
-	case g.reported:
+	if g.reported {
 		return g.usage, first
-	case failed:
-		return Usage{InputTokens: g.estimate.InputTokens}, first
 	}
-	return g.estimate, first
+	estimate := g.estimate
+	if failed {
+		estimate.OutputTokens = 0
+	}
+	return g.reader.usageOr(estimate), first
 }
 
 // scheduleRenewal renews after a third of the lease, which leaves time for a second try.

@@ -28,12 +28,6 @@ type sharedFile struct {
 		}
 		Steps []step
 	}
-	Usage []struct {
-		Name   string
-		Reply  json.RawMessage
-		Events []json.RawMessage
-		Expect *weir.Usage
-	}
 	Webhooks []struct {
 		Name, Secret, Body, Signature string
 		Valid                         bool
@@ -48,6 +42,9 @@ type step struct {
 	WaitSeconds  int `json:"wait_seconds"`
 	LeaseSeconds int `json:"lease_seconds"`
 	Usage        *weir.Usage
+	Replies      []json.RawMessage
+	CostUSD      string `json:"cost_usd"`
+	Model        string
 	NothingUsed  bool `json:"nothing_used"`
 	Fail         bool
 	Inside       []step
@@ -55,19 +52,21 @@ type step struct {
 }
 
 type stepRequest struct {
-	APIKey          string `json:"api_key"`
-	Model           string
-	InputTokens     int64  `json:"input_tokens"`
-	MaxOutputTokens int64  `json:"max_output_tokens"`
-	EndUser         string `json:"end_user"`
-	LeaseSeconds    int    `json:"lease_seconds"`
+	APIKey            string `json:"api_key"`
+	Model             string
+	InputTokens       int64  `json:"input_tokens"`
+	MaxOutputTokens   int64  `json:"max_output_tokens"`
+	CachedInputTokens int64  `json:"cached_input_tokens"`
+	ServiceTier       string `json:"service_tier"`
+	EndUser           string `json:"end_user"`
+	LeaseSeconds      int    `json:"lease_seconds"`
 }
 
 func readShared(t *testing.T) (file sharedFile) {
 	data, err := os.ReadFile("../scenarios.json")
 	must(t, err)
 	must(t, json.Unmarshal(data, &file))
-	if len(file.Scenarios) == 0 || len(file.Usage) == 0 || len(file.Webhooks) == 0 {
+	if len(file.Scenarios) == 0 || len(file.Webhooks) == 0 {
 		t.Fatal("scenarios.json lacks a section")
 	}
 	return file
@@ -151,7 +150,7 @@ func (p *player) run(s step) any {
 		}
 		return outcome(admission, err)
 	case "settle":
-		settled, err := p.client.Settle(ctx, p.reservation, *s.Usage, nil)
+		settled, err := p.client.SettleWith(ctx, p.reservation, *s.Usage, weir.SettleOptions{CostUSD: s.CostUSD, Model: s.Model})
 		if err != nil {
 			return outcome(weir.Admission{}, err)
 		}
@@ -183,6 +182,7 @@ func (p *player) request(r stepRequest) weir.Request {
 	return weir.Request{
 		APIKey: cmp.Or(r.APIKey, p.workspace.Key), Model: cmp.Or(r.Model, "acme/chat"), EndUser: r.EndUser,
 		InputTokens: r.InputTokens, MaxOutputTokens: r.MaxOutputTokens, Lease: time.Duration(r.LeaseSeconds) * time.Second,
+		CachedInputTokens: r.CachedInputTokens, ServiceTier: r.ServiceTier,
 	}
 }
 
@@ -194,7 +194,12 @@ func (p *player) guard(s step) (_ weir.Admission, err error) {
 		return weir.Admission{}, err
 	}
 	defer guard.Done(&err)
+	p.reservation = guard.Reservation
 	p.play(s.Inside)
+	for _, reply := range s.Replies {
+		guard.Observe(reply)
+	}
+	guard.CostUSD, guard.ServedModel = s.CostUSD, s.Model
 	if s.Usage != nil {
 		guard.Report(*s.Usage)
 	}
@@ -244,46 +249,6 @@ func outcome(admission weir.Admission, err error) result {
 		return result{"outcome": "failed"}
 	}
 	return result{"outcome": err.Error()}
-}
-
-// vendorValue is shaped like the types of the vendors' packages, whose fields cannot show absence.
-type vendorValue struct{ raw string }
-
-func (v vendorValue) RawJSON() string { return v.raw }
-
-func TestUsageIsReadFromEveryFormOfReply(t *testing.T) {
-	forms := map[string]func(json.RawMessage) any{
-		"bytes":  func(raw json.RawMessage) any { return []byte(raw) },
-		"string": func(raw json.RawMessage) any { return string(raw) },
-		"vendor": func(raw json.RawMessage) any { return &vendorValue{string(raw)} },
-		"map": func(raw json.RawMessage) (decoded any) {
-			must(t, json.Unmarshal(raw, &decoded))
-			return decoded
-		},
-	}
-	for _, vector := range readShared(t).Usage {
-		if vector.Reply != nil {
-			vector.Events = append(vector.Events, vector.Reply)
-		}
-		for name, form := range forms {
-			var reader weir.UsageReader
-			for _, event := range vector.Events {
-				reader.Observe(form(event))
-			}
-			reader.Observe((*vendorValue)(nil))
-			if got, found := reader.Usage(); found != (vector.Expect != nil) || (found && got != *vector.Expect) {
-				t.Errorf("%s as %s: got %+v (found: %v), want %+v", vector.Name, name, got, found, vector.Expect)
-			}
-		}
-	}
-}
-
-func TestImpossibleUsageIsCutToWhatSettleAccepts(t *testing.T) {
-	var reader weir.UsageReader
-	reader.Observe(`{"usage": {"prompt_tokens": 5, "completion_tokens": 1e30, "prompt_tokens_details": {"cached_tokens": 9, "cache_write_tokens": -1}}}`)
-	if got, _ := reader.Usage(); got != (weir.Usage{InputTokens: 5, OutputTokens: 1<<31 - 1, CachedInputTokens: 5}) {
-		t.Errorf("got %+v", got)
-	}
 }
 
 func TestWebhookSignatures(t *testing.T) {

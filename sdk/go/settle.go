@@ -22,11 +22,34 @@ type settlement struct {
 }
 
 func newSettlement(reservation string, usage Usage) *settlement {
-	s := &settlement{usage: usage, size: len(reservation) + 64}
+	s := &settlement{usage: usage, size: len(reservation) + 96 + len(usage.ServiceTier) + 4*len(usage.Uses.encoded)}
 	s.counts.InputTokens, s.counts.OutputTokens = &s.usage.InputTokens, &s.usage.OutputTokens
 	s.counts.CachedInputTokens, s.counts.CacheWriteTokens = usage.CachedInputTokens, usage.CacheWriteTokens
+	s.counts.CacheWrite_1HTokens, s.counts.ReasoningTokens = usage.CacheWrite1hTokens, usage.ReasoningTokens
+	s.counts.AudioInputTokens, s.counts.AudioOutputTokens = usage.AudioInputTokens, usage.AudioOutputTokens
+	s.counts.ServiceTier, s.counts.Uses = usage.ServiceTier, usage.Uses.Map()
 	s.message.Reservation, s.message.Usage = reservation, &s.counts
 	return s
+}
+
+// bill adds the cost and the model that served, and refuses what would spoil a batch.
+func (s *settlement) bill(costUSD, model string) error {
+	for _, field := range [...]struct{ name, value string }{
+		{"usage.service_tier", s.usage.ServiceTier}, {"usage.uses", s.usage.Uses.encoded}, {"cost_usd", costUSD}, {"model", model},
+	} {
+		if len(field.value) > maxItemBytes/8 {
+			return invalid(field.name, "is too long")
+		}
+		if !utf8.ValidString(field.value) {
+			return invalid(field.name, "must be valid UTF-8")
+		}
+	}
+	if costUSD != "" {
+		s.message.CostUsd = new(costUSD)
+	}
+	s.message.Model = model
+	s.size += len(costUSD) + len(model)
+	return nil
 }
 
 // attach adds metadata, or leaves the settlement as it was.
@@ -51,11 +74,30 @@ func (s *settlement) attach(metadata map[string]any) error {
 //
 // It returns once the usage is in the ledger. After an [*OutageError] it is safe to call it again.
 func (c *Client) Settle(ctx context.Context, reservation string, usage Usage, metadata map[string]any) (*weirv1.SettleResponse, error) {
+	return c.SettleWith(ctx, reservation, usage, SettleOptions{Metadata: metadata})
+}
+
+// SettleOptions is what a settle may say beside the usage.
+type SettleOptions struct {
+	// Metadata is passed on in the billing event.
+	Metadata map[string]any
+	// CostUSD is the true cost as a decimal, such as "0.0125". It is charged in place of the price.
+	CostUSD string
+	// Model is the model that served the call, if a gateway chose another. Its price applies if it
+	// has one. The call still counts against the limits under which it was admitted.
+	Model string
+}
+
+// SettleWith is [Client.Settle] for a caller that knows the cost, or the model that served.
+func (c *Client) SettleWith(ctx context.Context, reservation string, usage Usage, options SettleOptions) (*weirv1.SettleResponse, error) {
 	if err := checkReservation(ctx, reservation); err != nil {
 		return nil, err
 	}
 	s := newSettlement(reservation, usage)
-	if err := s.attach(metadata); err != nil {
+	if err := s.bill(options.CostUSD, options.Model); err != nil {
+		return nil, err
+	}
+	if err := s.attach(options.Metadata); err != nil {
 		return nil, err
 	}
 	return retry(ctx, &c.config, func() (*weirv1.SettleResponse, error) { return c.settleOnce(ctx, s) })

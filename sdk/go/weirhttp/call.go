@@ -12,6 +12,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/sdk/go/internal/tier"
 )
 
 const messagesPath = "/v1/messages"
@@ -40,7 +41,7 @@ var (
 	// settingFields decide what is admitted, and are not read by the model.
 	settingFields = []string{
 		"model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "stream",
-		"stream_options", "background", "user", "safety_identifier", "metadata",
+		"stream_options", "background", "user", "safety_identifier", "metadata", "service_tier",
 	}
 	// overrideFields make some upstreams use another model or cap than the one admitted.
 	overrideFields = []string{"models", "fallbacks", "n_predict"}
@@ -53,6 +54,8 @@ type call struct {
 	body           []byte
 	fields         object
 	model, endUser string
+	// tier is the service tier asked for, if the request settles it.
+	tier string
 	// estimate has no output if the request sets no cap.
 	estimate weir.Usage
 	stream   bool
@@ -83,6 +86,7 @@ func parseCall(route *route, body []byte) (*call, error) {
 		r.fail("background", "is not supported, because its usage cannot be metered")
 	}
 	c.endUser = cmp.Or(r.text("user"), r.text("safety_identifier"), r.child("metadata", "user_id").text("user_id"))
+	c.tier = r.tier()
 	if c.stream = r.flag("stream"); c.stream && route.usageOnRequest {
 		options := r.child("stream_options", "include_usage")
 		if c.hideUsage = !options.flag("include_usage"); c.hideUsage {
@@ -100,6 +104,18 @@ func parseCall(route *route, body []byte) (*call, error) {
 	c.estimate.OutputTokens = bounded(bounded(c.estimate.OutputTokens*choices) * countPrompts(fields.get("prompt")))
 	c.estimate.InputTokens = bounded(estimateInput(fields))
 	return c, nil
+}
+
+// dearerTiers are the tiers for which a provider charges more than its base price.
+var dearerTiers = []string{"priority", tier.Fast, "ultrafast", "performance", "scale", "reserved"}
+
+// assumedTier is the tier to charge if the reply names none. An upstream that has no tiers ignores
+// the field, so asking for a cheap one must not be enough to get its price.
+func (c *call) assumedTier() string {
+	if c.tier == "" || slices.Contains(dearerTiers, c.tier) {
+		return c.tier
+	}
+	return "default"
 }
 
 // bounded cuts a count down to the most that Weir takes.
@@ -182,6 +198,17 @@ func (r *fieldReader) text(name string) string {
 		r.fail(name, "must be a string of valid Unicode")
 	}
 	return string(text)
+}
+
+func (r *fieldReader) tier() string {
+	asked := r.text("service_tier")
+	if len(asked) > 64 {
+		r.fail("service_tier", "must be at most 64 bytes long")
+	}
+	if r.fields.text("speed") == tier.Fast {
+		return tier.Fast
+	}
+	return tier.Name(asked)
 }
 
 func (r *fieldReader) flag(name string) bool {

@@ -98,6 +98,7 @@ func (m *middleware) serve(w http.ResponseWriter, r *http.Request) error {
 		Model:           call.model,
 		InputTokens:     call.estimate.InputTokens,
 		MaxOutputTokens: call.estimate.OutputTokens,
+		ServiceTier:     call.tier,
 		NoOutput:        !route.generates(),
 		EndUser:         call.endUser,
 		ClientIP:        clientAddress(r, m.options.TrustedProxies),

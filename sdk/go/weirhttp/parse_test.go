@@ -18,27 +18,30 @@ const chatPath = "/v1/chat/completions"
 
 // ambiguous maps a body that upstreams could read in different ways to the field to blame.
 var ambiguous = map[string]string{
-	`{"model":"a","model":"b"}`:                              "model",
-	`{"model":"a","m\u006fdel":"b"}`:                         "model",
-	`{"model":"a","Model":"b"}`:                              "Model",
-	`{"model":"a","model\u0000x":"b"}`:                       "model\x00x",
-	`{"model":"a\ud800"}`:                                    "model",
-	`{"model":["a"]}`:                                        "model",
-	`{"messages":[]}`:                                        "model",
-	`{"model":"a","models":["b"]}`:                           "models",
-	`{"model":"a","max_tokens":1,"maxTokens":9}`:             "maxTokens",
-	`{"model":"a","max_to\u212aens":9}`:                      "max_to\u212aens",
-	`{"model":"a","max_tokens":"900"}`:                       "max_tokens",
-	`{"model":"a","max_tokens":-1}`:                          "max_tokens",
-	`{"model":"a","max_tokens":1e400}`:                       "max_tokens",
-	`{"model":"a","n":1.5}`:                                  "n",
-	`{"model":"a","N":9}`:                                    "N",
-	`{"model":"a","stream":"true"}`:                          "stream",
-	`{"model":"a","stream":1}`:                               "stream",
-	`{"model":"a","background":true}`:                        "background",
-	`{"model":"a","user":7}`:                                 "user",
-	`{"model":"a","metadata":{"user_id":"a","user_id":"b"}}`: "metadata.user_id",
-	`{"model":"a","stream":true,"stream_options":[]}`:        "stream_options",
+	`{"model":"a","model":"b"}`:                                      "model",
+	`{"model":"a","m\u006fdel":"b"}`:                                 "model",
+	`{"model":"a","Model":"b"}`:                                      "Model",
+	`{"model":"a","model\u0000x":"b"}`:                               "model\x00x",
+	`{"model":"a\ud800"}`:                                            "model",
+	`{"model":["a"]}`:                                                "model",
+	`{"messages":[]}`:                                                "model",
+	`{"model":"a","models":["b"]}`:                                   "models",
+	`{"model":"a","max_tokens":1,"maxTokens":9}`:                     "maxTokens",
+	`{"model":"a","max_to\u212aens":9}`:                              "max_to\u212aens",
+	`{"model":"a","max_tokens":"900"}`:                               "max_tokens",
+	`{"model":"a","max_tokens":-1}`:                                  "max_tokens",
+	`{"model":"a","max_tokens":1e400}`:                               "max_tokens",
+	`{"model":"a","n":1.5}`:                                          "n",
+	`{"model":"a","N":9}`:                                            "N",
+	`{"model":"a","stream":"true"}`:                                  "stream",
+	`{"model":"a","stream":1}`:                                       "stream",
+	`{"model":"a","background":true}`:                                "background",
+	`{"model":"a","service_tier":"flex","service_tier":"priority"}`:  "service_tier",
+	`{"model":"a","serviceTier":"priority"}`:                         "serviceTier",
+	`{"model":"a","service_tier":"` + strings.Repeat("x", 65) + `"}`: "service_tier",
+	`{"model":"a","user":7}`:                                         "user",
+	`{"model":"a","metadata":{"user_id":"a","user_id":"b"}}`:         "metadata.user_id",
+	`{"model":"a","stream":true,"stream_options":[]}`:                "stream_options",
 	`{"model":"a","stream":true,"stream_options":{"include_usage":true,"Include_Usage":false}}`: "stream_options.Include_Usage",
 	`{"model":"a"} {"model":"b"}`: "",
 	"\ufeff" + `{"model":"a"}`:    "",
@@ -228,7 +231,6 @@ func FuzzEventStream(f *testing.F) {
 		}
 		var reply wholeReply
 		reply.feed(data)
-		reply.findUsage(new(weir.UsageReader))
 		unstreamed, _ := reply.used(&call{route: routes[chatPath]})
 		for _, u := range []weir.Usage{usage, unstreamed} {
 			if min(u.OutputTokens, u.CachedInputTokens, u.CacheWriteTokens) < 0 || max(u.InputTokens, u.OutputTokens) > math.MaxInt32 ||

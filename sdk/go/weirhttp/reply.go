@@ -133,6 +133,7 @@ func (w *replyWriter) settle() {
 	}
 	w.settled = true
 	usage, produced := w.used()
+	usage.ServiceTier = cmp.Or(usage.ServiceTier, w.call.assumedTier())
 	switch {
 	case produced:
 		w.guard.Report(usage)

@@ -21,6 +21,8 @@ type eventStream struct {
 	out     []byte
 
 	reader weir.UsageReader
+	// tier is the service_tier of the last event, as JSON.
+	tier   []byte
 	output tally
 	// exact says that the usage reported covers all output so far.
 	exact         bool
@@ -118,18 +120,19 @@ func (s *eventStream) note(event object) {
 		s.exact = false
 		s.output.compact()
 	}
-	if observeUsage(&s.reader, event.get("usage")) {
+	// Every chunk may repeat the tier, which alone is not worth reading twice.
+	tier := event.get("service_tier")
+	counted := observe(&s.reader, event, !bytes.Equal(tier, s.tier))
+	s.tier = append(s.tier[:0], tier...)
+	// Counts in any other place may cover only one of several choices, or the output so far.
+	if counted && (event.get("usage") != nil || event.get("x_groq") != nil) {
 		s.exact = true
 	}
 	switch kind {
-	case "message_start":
-		message, _ := parseObject(event.get("message"))
-		observeUsage(&s.reader, message.get("usage"))
 	case "message_stop":
 		s.ended = true
 	case "response.completed", "response.incomplete", "response.failed":
-		response, _ := parseObject(event.get("response"))
-		s.exact = observeUsage(&s.reader, response.get("usage"))
+		s.exact = counted
 		s.ended = true
 	}
 	s.failed = s.failed || kind == "error" || kind == "response.failed" || event.get("error") != nil
@@ -139,13 +142,12 @@ func (s *eventStream) note(event object) {
 // that passed. It returns false for a stream that failed or broke off before any output.
 func (s *eventStream) used(estimate weir.Usage) (weir.Usage, bool) {
 	usage, _ := s.reader.Usage()
-	// Some upstreams put zeros in every event, and no real prompt is empty.
-	if s.exact && usage.InputTokens > 0 {
-		return usage, true
-	}
+	// Some upstreams write zeros for what they do not count, and no real prompt is empty.
 	if usage.InputTokens == 0 {
 		usage.InputTokens = estimate.InputTokens
 	}
-	usage.OutputTokens = max(usage.OutputTokens, bounded(s.output.total()))
-	return usage, !s.output.empty() || s.exact || (s.ended && !s.failed)
+	if !s.exact || usage.OutputTokens == 0 {
+		usage.OutputTokens = max(usage.OutputTokens, bounded(s.output.total()))
+	}
+	return usage, !s.output.empty() || s.exact || usage.Uses != (weir.Uses{}) || (s.ended && !s.failed)
 }

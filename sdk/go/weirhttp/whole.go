@@ -2,82 +2,84 @@ package weirhttp
 
 import (
 	"bytes"
-	"slices"
-
-	"github.com/go-json-experiment/json/jsontext"
 
 	weir "github.com/weir-limits/weir/sdk/go"
 )
 
-const (
-	// maxKeptReply is how much of a reply is kept whole. Of a longer one, as of many embeddings, only
-	// the end is kept, which is where every known upstream puts the usage.
-	maxKeptReply = 4 << 20
-	keptTail     = 256 << 10
-)
+// maxKeptReply is how much of a reply is kept as it is. Of a longer one, as of many embeddings, an
+// outline is kept too.
+const maxKeptReply = 4 << 20
 
 // A wholeReply finds the usage in a reply that is not a stream.
 type wholeReply struct {
-	kept []byte
-	size int64
+	kept    []byte
+	outline outline
+	size    int64
 }
 
 func (r *wholeReply) feed(p []byte) {
 	r.size += int64(len(p))
-	r.kept = append(r.kept, p...)
 	if len(r.kept) > maxKeptReply {
-		r.kept = r.kept[:copy(r.kept, r.kept[len(r.kept)-keptTail:])]
+		r.outline.feed(p)
+	} else if r.kept = append(r.kept, p...); len(r.kept) > maxKeptReply {
+		r.outline.feed(r.kept)
 	}
 }
 
-// used returns the reported usage. Without one it returns the estimate, with the output counted if
-// the request set no cap. It returns false for a reply that is empty or only an error.
+// used returns the reported usage, with the estimate for what is missing or zero. The output is
+// counted if the request set no cap. It returns false for a reply that is empty or only an error.
 func (r *wholeReply) used(c *call) (weir.Usage, bool) {
-	var reader weir.UsageReader
-	fields, err := parseObject(r.kept)
-	if err == nil {
-		observeUsage(&reader, fields.get("usage"))
-	} else if r.size > maxKeptReply {
-		r.findUsage(&reader)
+	long, data := len(r.kept) > maxKeptReply, r.kept
+	if long {
+		data = r.outline.kept
 	}
-	if usage, reported := reader.Usage(); reported {
+	fields, err := parseObject(data)
+	var reader weir.UsageReader
+	observe(&reader, fields, true)
+	usage, reported := reader.Usage()
+	if usage.InputTokens == 0 {
+		usage.InputTokens = c.estimate.InputTokens
+	}
+	if usage.OutputTokens > 0 || (reported && !c.route.generates()) {
 		return usage, true
 	}
 	output := tally{output: true}
 	for _, name := range []string{"choices", "output", "content"} {
 		output.addContent(fields.get(name))
 	}
-	if r.size == 0 || (fields.get("error") != nil && output.empty()) {
+	switch {
+	case !reported && (r.size == 0 || (fields.get("error") != nil && output.empty())):
 		return weir.Usage{}, false
-	}
-	usage := c.estimate
-	if usage.OutputTokens == 0 && c.route.generates() {
+	case !c.route.generates():
+	case !reported && c.estimate.OutputTokens > 0:
+		usage.OutputTokens = c.estimate.OutputTokens
+	case long || err != nil:
+		usage.OutputTokens = bounded(countTokens(r.kept) * r.size / int64(len(r.kept)))
+	default:
 		usage.OutputTokens = bounded(output.total())
-		if err != nil {
-			usage.OutputTokens = bounded(countTokens(r.kept) * r.size / int64(len(r.kept)))
-		}
 	}
 	return usage, true
 }
 
-// findUsage reads the last usage object in the end of a reply.
-func (r *wholeReply) findUsage(reader *weir.UsageReader) {
-	const name = `"usage":`
-	for end, found := len(r.kept), false; !found; {
-		start := bytes.LastIndex(r.kept[:end], []byte(name))
-		if start < 0 {
-			return
+// observe shows the reader the fields of a reply or an event that the upstream alone writes. That
+// spares it the bulk of a long reply, and keeps out what echoes the request, such as metadata.
+func observe(reader *weir.UsageReader, fields object, always bool) bool {
+	var shown object
+	for _, m := range fields {
+		show := false
+		switch m.name {
+		case "type", "service_tier":
+			shown = append(shown, m)
+		case "usage", "tool_usage", "x_groq", "timings", "amazon-bedrock-invocationMetrics", "response", "message", "item":
+			show = m.value.Kind() == '{'
+		case "choices":
+			show = bytes.Contains(m.value, []byte(`"usage"`))
+		case "output":
+			show = bytes.Contains(m.value, []byte(`_call"`))
 		}
-		_ = decode(r.kept[start+len(name):end], func(d *jsontext.Decoder) error {
-			value, err := d.ReadValue()
-			found = observeUsage(reader, value)
-			return err
-		})
-		end = start
+		if show {
+			shown, always = append(shown, m), true
+		}
 	}
-}
-
-// observeUsage shows the reader a usage object alone, which spares it the rest of a long reply.
-func observeUsage(reader *weir.UsageReader, usage jsontext.Value) bool {
-	return usage != nil && reader.Observe(slices.Concat([]byte(`{"usage":`), usage, []byte("}")))
+	return always && reader.Observe(shown.encode())
 }

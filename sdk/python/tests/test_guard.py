@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import random
+from decimal import Decimal
 
 import pytest
 from harness import PATIENCE, until
@@ -57,6 +58,24 @@ async def test_a_bad_report_is_told_and_still_frees_the_slot(
         call.metadata.update(metadata)
     assert tenant.used() == {"tpm": charged, "rpm": 1, "concurrency": 0}
     assert [(type(x.error), x.usage) for x in lost] == [(weir.RejectedError, usage)]
+
+
+@pytest.mark.parametrize("cost", ["a lot", 0.5, Decimal("NaN")])
+async def test_a_bad_cost_is_told_and_the_usage_is_still_settled(connect, tenant, cost):
+    lost = []
+    client = connect(tenant.token, on_lost_settle=lost.append)
+    async with client.guard(**tenant.params, **ESTIMATE) as call:
+        call.record(weir.Usage(7, 0))
+        call.cost_usd = cost
+    assert tenant.used() == {"tpm": 7, "rpm": 1, "concurrency": 0}
+    assert [(x.error.param, x.cost_usd) for x in lost] == [("cost_usd", cost)]
+
+
+async def test_a_decimal_cost_is_sent_without_an_exponent(connect, tenant):
+    client = connect(tenant.token)
+    admission = await client.admit(**tenant.params)
+    settled = await client.settle(admission, weir.Usage(1, 0), cost_usd=Decimal("5E-9"))
+    assert settled.cost_usd == "0.000000005"
 
 
 async def test_a_settle_is_retried_in_the_background(connect, tenant, proxy):

@@ -52,7 +52,8 @@ class Runner:
         return allowed(self.admission)
 
     async def settle(self, step):
-        settled = await self.client.settle(self.admission, weir.Usage(**step["usage"]))
+        usage, cost, model = weir.Usage(**step["usage"]), step.get("cost_usd"), step.get("model")
+        settled = await self.client.settle(self.admission, usage, cost_usd=cost, model=model)
         fields = {name: getattr(settled, name) for name in ("tokens", "cost_usd", "duplicate")}
         return fields | {"outcome": "settled"}
 
@@ -64,7 +65,11 @@ class Runner:
     async def guard(self, step):
         async with self.client.guard(**self.params(step)) as call:
             assert step["expect"]["outcome"] in ("allowed", "failed")
+            self.admission = call.admission
             await self.run(step.get("inside", []))
+            for reply in step.get("replies", []):
+                call.record(reply)
+            call.cost_usd, call.served_model = step.get("cost_usd"), step.get("model")
             if "usage" in step:
                 call.record(weir.Usage(**step["usage"]))
             if step.get("nothing_used"):

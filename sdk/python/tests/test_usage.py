@@ -1,8 +1,11 @@
+import io
 import json
+import re
+from types import SimpleNamespace
 
 import pytest
 from anthropic import types as anthropic
-from harness import SHARED
+from harness import PACKAGE, SHARED
 from openai import types as openai
 from openai.lib.streaming.chat import ChunkEvent
 from openai.types import chat, responses
@@ -10,10 +13,22 @@ from openai.types import chat, responses
 import weir
 from weir import Usage
 
+SAMPLES = json.loads((PACKAGE.parent / "usage.json").read_text())["samples"]
 
-@pytest.mark.parametrize("form", [dict, json.dumps], ids=["dict", "text"])
-@pytest.mark.parametrize("vector", SHARED["usage"], ids=lambda v: v["name"])
-def test_shared_usage_vector(vector, form):
+
+def as_objects(part):
+    """Give a reply the form that a Python package does: attributes in snake_case."""
+
+    def make(fields):
+        named = {re.sub("(?<=[a-z])(?=[A-Z])", "_", k).lower(): v for k, v in fields.items()}
+        return SimpleNamespace(**fields | named)
+
+    return json.loads(json.dumps(part), object_hook=make)
+
+
+@pytest.mark.parametrize("form", [dict, json.dumps, as_objects], ids=["dict", "text", "objects"])
+@pytest.mark.parametrize("vector", SAMPLES, ids=lambda v: v["name"])
+def test_a_sample_is_read_right(vector, form):
     parts = vector["events"] if "events" in vector else [vector["reply"]]
     assert weir.read_usage(*map(form, parts)) == (vector["expect"] and Usage(**vector["expect"]))
 
@@ -74,6 +89,32 @@ def test_anthropic_reply_types():
     assert weir.read_usage(*stream) == Usage(250, 25, 200, 40)
 
 
+def test_invoke_model_is_read_as_boto3_returns_it():
+    counts = {"input": "10", "output": "5", "cache-read-input": "200", "cache-write-input": "40"}
+    headers = {f"x-amzn-bedrock-{name}-token-count": value for name, value in counts.items()}
+    body = io.BytesIO(b"{}")
+    reply = {"ResponseMetadata": {"HTTPHeaders": headers}, "body": body, "serviceTier": "flex"}
+    assert weir.read_usage(reply) == Usage(250, 5, 200, 40, service_tier="flex")
+    assert body.tell() == 0
+    event = b'{"amazon-bedrock-invocationMetrics": {"inputTokenCount": 9, "outputTokenCount": 4}}'
+    assert weir.read_usage({"chunk": {"bytes": event}}) == Usage(9, 4)
+
+
+def test_a_property_that_raises_hides_nothing_else():
+    class Reply:
+        usage = SimpleNamespace(prompt_tokens=9, completion_tokens=4)
+
+        @property
+        def output(self):
+            raise RuntimeError
+
+    assert weir.read_usage(Reply()) == Usage(9, 4)
+
+
+def test_a_usage_with_uses_can_be_a_key():
+    assert {Usage(1, 2, uses={"web_search": 3}): "found"}[Usage(1, 2, uses={"web_search": 3})]
+
+
 def test_cache_counts_are_not_added_to_an_openai_total():
     usage = {"prompt_tokens": 250, "completion_tokens": 5, "cache_read_input_tokens": 200}
     assert weir.read_usage({"usage": usage}) == Usage(250, 5, 200)
@@ -85,6 +126,7 @@ def test_cache_counts_are_not_added_to_an_openai_total():
         None,
         "[DONE]",
         b"\xff",
+        pytest.param("[" * 100_000, id="deep"),
         {"usage": 3},
         {"message": "text"},
         {"usage": {"prompt_tokens": "3", "completion_tokens": -1, "input_tokens": True}},

@@ -2,7 +2,7 @@ import { timestampDate } from "@bufbuild/protobuf/wkt";
 import { create } from "@bufbuild/protobuf";
 import { type Client, Code } from "@connectrpc/connect";
 import { Batcher } from "./batcher.js";
-import { admitBytes, duration, encodeAdmit, encodeSettle } from "./encode.js";
+import { admitBytes, duration, encodeAdmit, encodeSettle, encodeUsage } from "./encode.js";
 import { DeniedError, fromItemError, OutageError, RejectedError } from "./errors.js";
 import type { Headroom as HeadroomMessage } from "./gen/weir/v1/admission_pb.js";
 import * as pb from "./gen/weir/v1/admission_service_pb.js";
@@ -104,7 +104,7 @@ export class Admitter {
 
   readonly #release = (decision: Decision): void => {
     if (decision === mustWait || !decision.reservation) return;
-    const nothing = { inputTokens: 0, outputTokens: 0 };
+    const nothing = encodeUsage({ inputTokens: 0, outputTokens: 0 });
     void this.#settler.ensure(encodeSettle(decision.reservation, nothing));
   };
 }

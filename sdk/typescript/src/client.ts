@@ -7,8 +7,10 @@ import {
   checkFields,
   count,
   duration,
+  encodeBilling,
   encodeMetadata,
   encodeSettle,
+  encodeUsage,
   flag,
   text,
 } from "./encode.js";
@@ -151,7 +153,7 @@ export class Weir {
     try {
       guard.begin();
       const result = await run(guard.call);
-      guard.call.observe(result);
+      guard.observeResult(result);
       completed = true;
       return result;
     } finally {
@@ -173,7 +175,7 @@ export class Weir {
     try {
       guard.begin();
       for await (const event of await open(guard.call)) {
-        guard.call.observe(event);
+        guard.observeResult(event);
         yield event;
       }
       completed = true;
@@ -197,9 +199,14 @@ export class Weir {
   async settle(
     admission: Admission | string,
     usage: Usage,
-    { signal, metadata }: SettleOptions = {},
+    { signal, metadata, ...billing }: SettleOptions = {},
   ): Promise<Settlement> {
-    const request = encodeSettle(reservationOf(admission), usage, encodeMetadata(metadata));
+    const request = encodeSettle(
+      reservationOf(admission),
+      encodeUsage(usage),
+      encodeMetadata(metadata),
+      encodeBilling(billing),
+    );
     if (typeof admission !== "string" && !request.reservation) {
       return { tokens: 0, costUsd: "0", duplicate: false };
     }

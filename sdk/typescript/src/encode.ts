@@ -1,22 +1,26 @@
 // Turns callers' arguments into messages. Whatever could fail a whole batch, or be changed in
 // silence on its way to the wire, is refused here, for its own caller alone.
 import { randomUUID } from "node:crypto";
-import { type JsonObject, toBinary } from "@bufbuild/protobuf";
+import { create, type JsonObject, toBinary } from "@bufbuild/protobuf";
 import { invalid } from "./errors.js";
+import type { Usage as UsageMessage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
-import type { AdmitRequest, Usage } from "./types.js";
+import type { AdmitRequest, Billing, Usage } from "./types.js";
 
 export const maxCount = 2 ** 31 - 1;
 const maxItemBytes = 64 * 1024;
 const maxMetadataDepth = 32;
+const maxUses = 32;
 /** Covers the tags, lengths and numbers of one item. */
-const framingBytes = 80;
+const framingBytes = 128;
 
 const admitFields = new Set<keyof AdmitRequest>([
   "apiKey",
   "model",
   "inputTokens",
+  "cachedInputTokens",
+  "serviceTier",
   "maxOutputTokens",
   "endUser",
   "clientIp",
@@ -32,6 +36,12 @@ const usageFields = new Set<keyof Usage>([
   "outputTokens",
   "cachedInputTokens",
   "cacheWriteTokens",
+  "cacheWrite1hTokens",
+  "audioInputTokens",
+  "audioOutputTokens",
+  "reasoningTokens",
+  "serviceTier",
+  "uses",
 ]);
 
 export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
@@ -42,6 +52,8 @@ export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
     apiKey: text("apiKey", request.apiKey),
     model: text("model", request.model),
     inputTokens: count("inputTokens", request.inputTokens ?? 0),
+    cachedInputTokens: count("cachedInputTokens", request.cachedInputTokens ?? 0),
+    serviceTier: label("serviceTier", request.serviceTier ?? "", 64),
     maxOutputTokens: isSet(maxOutputTokens) ? count("maxOutputTokens", maxOutputTokens) : undefined,
     endUser: text("endUser", request.endUser ?? ""),
     clientIp: text("clientIp", request.clientIp ?? ""),
@@ -55,28 +67,71 @@ export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
 
 export function encodeSettle(
   reservation: string,
-  usage: Usage,
+  usage: UsageMessage,
   metadata?: JsonObject,
+  { costUsd, model }: Billing = {},
 ): pb.SettleRequest {
-  checkFields("usage", usage, usageFields);
-  const inputTokens = count("usage.inputTokens", usage.inputTokens);
-  const cachedInputTokens = count("usage.cachedInputTokens", usage.cachedInputTokens ?? 0);
-  const cacheWriteTokens = count("usage.cacheWriteTokens", usage.cacheWriteTokens ?? 0);
-  if (cachedInputTokens + cacheWriteTokens > inputTokens) {
-    throw invalid("usage.inputTokens", "must include the two cache counts");
-  }
   return {
     $typeName: "weir.v1.SettleRequest",
     reservation: text("reservation", reservation),
-    usage: {
-      $typeName: "weir.v1.Usage",
-      inputTokens,
-      outputTokens: count("usage.outputTokens", usage.outputTokens),
-      cachedInputTokens,
-      cacheWriteTokens,
-    },
+    usage,
     metadata,
+    costUsd,
+    model: model ?? "",
   };
+}
+
+export function encodeUsage(usage: Usage): UsageMessage {
+  checkFields("usage", usage, usageFields);
+  const part = (name: keyof Usage): bigint => count(`usage.${name}`, usage[name] ?? 0);
+  const message = {
+    $typeName: "weir.v1.Usage" as const,
+    inputTokens: count("usage.inputTokens", usage.inputTokens),
+    outputTokens: count("usage.outputTokens", usage.outputTokens),
+    cachedInputTokens: part("cachedInputTokens"),
+    cacheWriteTokens: part("cacheWriteTokens"),
+    cacheWrite1hTokens: part("cacheWrite1hTokens"),
+    audioInputTokens: part("audioInputTokens"),
+    audioOutputTokens: part("audioOutputTokens"),
+    reasoningTokens: part("reasoningTokens"),
+    serviceTier: label("usage.serviceTier", usage.serviceTier ?? "", 64),
+    uses: isSet(usage.uses) ? encodeUses(usage.uses) : {},
+  };
+  if (message.cachedInputTokens + message.cacheWriteTokens > message.inputTokens) {
+    throw invalid("usage.inputTokens", "must include the two cache counts");
+  }
+  if (message.audioInputTokens > message.inputTokens) {
+    throw invalid("usage.inputTokens", "must include audioInputTokens");
+  }
+  if (message.cacheWrite1hTokens > message.cacheWriteTokens) {
+    throw invalid("usage.cacheWriteTokens", "must include cacheWrite1hTokens");
+  }
+  if (message.audioOutputTokens + message.reasoningTokens > message.outputTokens) {
+    throw invalid("usage.outputTokens", "must include audioOutputTokens and reasoningTokens");
+  }
+  return message;
+}
+
+function encodeUses(uses: unknown): Record<string, bigint> {
+  // A Map has no fields, and would read as no uses.
+  if (!isObject(uses) || uses instanceof Map) throw invalid("usage.uses", "must be a plain object");
+  const entries = Object.entries(uses);
+  if (entries.length > maxUses) throw invalid("usage.uses", `must have at most ${maxUses} names`);
+  return Object.fromEntries(
+    entries.map(([fee, used]) => [label("usage.uses", fee, 64), count(`usage.uses.${fee}`, used)]),
+  );
+}
+
+/** Checks and copies the two fields, and leaves out those that are not set. */
+export function encodeBilling({ costUsd, model }: Billing): Billing {
+  const billing: Billing = {};
+  if (isSet(model)) billing.model = label("model", model, 255);
+  if (!isSet(costUsd)) return billing;
+  billing.costUsd = label("costUsd", costUsd, 64);
+  if (!/^\d+(\.\d{1,9}0*)?$/.test(billing.costUsd) || Number(costUsd) > 9e6) {
+    throw invalid("costUsd", "must be a decimal from 0 to 9000000, to nine places");
+  }
+  return billing;
 }
 
 /** Copies metadata as JSON would, so that a later change by the caller cannot reach a retry. */
@@ -102,16 +157,19 @@ export function encodeMetadata(metadata: unknown): JsonObject | undefined {
 export function admitBytes(request: pb.AdmitRequest): number {
   const { apiKey, model, endUser, clientIp, requestId } = request;
   const units = apiKey.length + model.length + endUser.length + clientIp.length + requestId.length;
-  return framingBytes + 3 * units;
+  return framingBytes + 3 * (units + request.serviceTier.length);
 }
 
 /** Gives an upper bound of the encoded size. */
-export function settleBytes({ reservation, metadata }: pb.SettleRequest): number {
-  return framingBytes + Buffer.byteLength(reservation) + (metadata ? metadataBytes(metadata) : 0);
+export function settleBytes(request: pb.SettleRequest): number {
+  const { reservation, usage, metadata, costUsd = "", model } = request;
+  let bytes = Buffer.byteLength(reservation + costUsd + model + (usage?.serviceTier ?? ""));
+  for (const fee in usage?.uses) bytes += 16 + Buffer.byteLength(fee);
+  return framingBytes + bytes + (metadata ? metadataBytes(metadata) : 0);
 }
 
 function metadataBytes(metadata: JsonObject): number {
-  const alone = { $typeName: "weir.v1.SettleRequest", reservation: "", metadata } as const;
+  const alone = create(SettleRequestSchema, { metadata });
   return toBinary(SettleRequestSchema, alone).length;
 }
 
@@ -132,7 +190,7 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
 
-export function isCount(value: unknown): value is number {
+function isCount(value: unknown): value is number {
   return typeof value === "number" && Number.isInteger(value) && value >= 0 && value <= maxCount;
 }
 
@@ -146,6 +204,14 @@ export function text(name: string, value: unknown): string {
   // The encoder would replace a lone surrogate, and two names would then share a counter.
   if (!value.isWellFormed()) throw invalid(name, "must be valid Unicode");
   return value;
+}
+
+function label(name: string, value: unknown, most: number): string {
+  const checked = text(name, value);
+  if (checked.length > most && Array.from(checked).length > most) {
+    throw invalid(name, `must be at most ${most} characters long`);
+  }
+  return checked;
 }
 
 export function count(name: string, value: unknown): bigint {

@@ -1,14 +1,22 @@
 import type { JsonObject } from "@bufbuild/protobuf";
 import { onAbort } from "./abort.js";
-import { encodeSettle } from "./encode.js";
+import { checkFields, encodeBilling, encodeSettle, encodeUsage } from "./encode.js";
 import { fromRpcError, OutageError } from "./errors.js";
 import type { SettleRequest } from "./gen/weir/v1/admission_service_pb.js";
-import type { Admission, AdmitOptions, AdmitRequest, SettleOptions, Usage } from "./types.js";
-import { UsageReader } from "./usage.js";
+import type {
+  Admission,
+  AdmitOptions,
+  AdmitRequest,
+  Billing,
+  SettleOptions,
+  Usage,
+} from "./types.js";
+import { isText, UsageReader } from "./usage.js";
 
 const defaultLeaseSeconds = 300;
+const billingFields = new Set<keyof Billing>(["costUsd", "model"]);
 
-export interface GuardOptions extends AdmitOptions, SettleOptions {}
+export interface GuardOptions extends AdmitOptions, Omit<SettleOptions, keyof Billing> {}
 
 /** What a guard gives its callback. Its functions may be destructured. */
 export interface Call {
@@ -17,10 +25,15 @@ export interface Call {
   readonly model: string;
   /** The guard's signal. Pass it on to the model call. */
   readonly signal: AbortSignal | undefined;
-  /** Reads usage from an OpenAI or Anthropic reply or stream event, and ignores anything else. */
+  /**
+   * Reads usage from a reply or a stream's event, as `readUsage` does, and ignores anything else.
+   * Never give it what a model wrote, which could state any usage.
+   */
   readonly observe: (replyOrEvent: unknown) => void;
   /** States the usage outright. The last report wins, also over what was observed. */
   readonly report: (usage: Usage) => void;
+  /** States the true cost, or the model that served the call. The last statement wins. */
+  readonly bill: (billing: Billing) => void;
   /** Refunds all tokens and cost. The request still counts. */
   readonly nothingUsed: () => void;
 }
@@ -41,7 +54,8 @@ export class Guard {
   readonly #leaseSeconds: number;
   readonly #observed = new UsageReader();
   readonly #unwatch: (() => void) | undefined;
-  #reported: SettleRequest | undefined;
+  #reported: SettleRequest["usage"];
+  #billing: Billing = {};
   #renewal: NodeJS.Timeout | undefined;
   #renewing: AbortController | undefined;
   #ended: Promise<void> | undefined;
@@ -57,11 +71,12 @@ export class Guard {
     this.#metadata = metadata;
     this.#estimate = {
       inputTokens: request.inputTokens ?? 0,
+      cachedInputTokens: request.cachedInputTokens ?? 0,
       outputTokens: request.maxOutputTokens ?? 0,
     };
     this.#leaseSeconds = request.leaseSeconds || defaultLeaseSeconds;
     const report = (usage: Usage): void => {
-      this.#reported = encodeSettle(admission.reservation, usage, metadata);
+      this.#reported = encodeUsage(usage);
     };
     this.call = {
       admission,
@@ -69,7 +84,14 @@ export class Guard {
       signal,
       observe: (event) => this.#observed.add(event),
       report,
-      nothingUsed: () => report({ inputTokens: 0, outputTokens: 0 }),
+      bill: (billing) => {
+        checkFields("billing", billing, billingFields);
+        this.#billing = encodeBilling(billing);
+      },
+      nothingUsed: () => {
+        report({ inputTokens: 0, outputTokens: 0 });
+        this.#billing = {};
+      },
     };
     if (!admission.reservation) return;
     // At a third of the lease, one renewal can be lost without losing the slot.
@@ -86,6 +108,11 @@ export class Guard {
     this.call.signal.throwIfAborted();
   }
 
+  /** Reads what a callback returned or a stream gave. Text is the model's own, so it is not read. */
+  observeResult(result: unknown): void {
+    if (!isText(result)) this.#observed.add(result);
+  }
+
   /** Settles, and resolves after the first attempt. It never rejects. */
   end(completed: boolean): Promise<void> {
     return (this.#ended ??= this.#settle(completed && !this.call.signal?.aborted));
@@ -98,8 +125,8 @@ export class Guard {
     this.#renewing?.abort();
     this.#unwatch?.();
     const assumed = completed ? this.#estimate : { ...this.#estimate, outputTokens: 0 };
-    const usage = this.#observed.usage(assumed.inputTokens) ?? assumed;
-    return this.#host.settle(this.#reported ?? encodeSettle(reservation, usage, this.#metadata));
+    const usage = this.#reported ?? encodeUsage(this.#observed.usageOr(assumed));
+    return this.#host.settle(encodeSettle(reservation, usage, this.#metadata, this.#billing));
   }
 
   async #renew(): Promise<void> {

@@ -6,6 +6,7 @@ import { fromItemError, fromRpcError, OutageError } from "./errors.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { backoffMs, sleep } from "./retry.js";
 import type { UnsettledUsage } from "./types.js";
+import { usageOf } from "./usage.js";
 
 const maxPauseMs = 5000;
 
@@ -89,16 +90,25 @@ export class Settler {
     }
   }
 
-  #giveUp({ reservation, usage, metadata }: pb.SettleRequest, cause: unknown): void {
+  #giveUp(request: pb.SettleRequest, cause: unknown): void {
+    const { reservation, usage, metadata, costUsd, model } = request;
+    const tokens = {
+      inputTokens: Number(usage?.inputTokens),
+      outputTokens: Number(usage?.outputTokens),
+      cachedInputTokens: Number(usage?.cachedInputTokens),
+      cacheWriteTokens: Number(usage?.cacheWriteTokens),
+      cacheWrite1hTokens: Number(usage?.cacheWrite1hTokens),
+      audioInputTokens: Number(usage?.audioInputTokens),
+      audioOutputTokens: Number(usage?.audioOutputTokens),
+      reasoningTokens: Number(usage?.reasoningTokens),
+    };
+    const uses = Object.entries(usage?.uses ?? {}).map(([fee, n]) => [fee, Number(n)] as const);
     this.#settings.onError(fromRpcError(cause), {
       reservation,
-      usage: {
-        inputTokens: Number(usage?.inputTokens),
-        outputTokens: Number(usage?.outputTokens),
-        cachedInputTokens: Number(usage?.cachedInputTokens),
-        cacheWriteTokens: Number(usage?.cacheWriteTokens),
-      },
+      usage: usageOf(tokens, usage?.serviceTier ?? "", Object.fromEntries(uses)),
       metadata,
+      ...(costUsd && { costUsd }),
+      ...(model && { model }),
     });
   }
 }

@@ -5,6 +5,10 @@ export interface AdmitRequest {
   model: string;
   /** The input estimate. The default is 0. */
   inputTokens?: number | undefined;
+  /** The part of `inputTokens` that is expected to come from the provider's cache. */
+  cachedInputTokens?: number | undefined;
+  /** The tier asked of the provider. The estimate is reserved at its price. */
+  serviceTier?: string | undefined;
   /** The output estimate. The default is the policy's `default_output_tokens`. */
   maxOutputTokens?: number | undefined;
   endUser?: string | undefined;
@@ -32,7 +36,15 @@ export interface AdmitOptions {
   waitMs?: number | undefined;
 }
 
-export interface SettleOptions {
+/** What a caller may know better than the price of the model that was granted. */
+export interface Billing {
+  /** The true cost as a decimal, such as "0.0125". It is charged in place of the price. */
+  costUsd?: string | undefined;
+  /** The model that served the call, if a gateway chose another. Its price applies if it has one. */
+  model?: string | undefined;
+}
+
+export interface SettleOptions extends Billing {
   signal?: AbortSignal | undefined;
   /** A JSON object, passed on in the billing event as `requestMetadata`. */
   metadata?: Record<string, unknown> | undefined;
@@ -86,13 +98,23 @@ export interface Warning {
 
 /** What a model call really used. */
 export interface Usage {
-  /** All input tokens, the two cache counts included. */
+  /** All input tokens, the cache counts and the audio included. */
   inputTokens: number;
+  /** All output tokens, the reasoning and the audio included. */
   outputTokens: number;
   /** Input tokens read from the provider's cache. */
   cachedInputTokens?: number | undefined;
   /** Input tokens written to the provider's cache. */
   cacheWriteTokens?: number | undefined;
+  /** The part of `cacheWriteTokens` that is kept for an hour. */
+  cacheWrite1hTokens?: number | undefined;
+  audioInputTokens?: number | undefined;
+  audioOutputTokens?: number | undefined;
+  reasoningTokens?: number | undefined;
+  /** The tier that served the call. The default is the request's. */
+  serviceTier?: string | undefined;
+  /** How often each fee was incurred, such as `{ web_search: 3 }`. */
+  uses?: Readonly<Record<string, number>> | undefined;
 }
 
 /** What a reservation was charged. */
@@ -106,7 +128,7 @@ export interface Settlement {
 }
 
 /** A settle that the client gave up. Passing it to `settle` within 24 hours still corrects it. */
-export interface UnsettledUsage {
+export interface UnsettledUsage extends Readonly<Billing> {
   readonly reservation: string;
   readonly usage: Usage;
   readonly metadata: Record<string, unknown> | undefined;

@@ -1,67 +1,189 @@
-import { isCount, isObject, maxCount } from "./encode.js";
+// Reads the usage of a call from its reply. docs/usage.md has the providers and the rules.
+import {
+  add,
+  anyUsed,
+  type Counts,
+  fitted,
+  kinds,
+  noCounts,
+  outputKinds,
+  readCounts,
+  resolve,
+  restate,
+  type Tokens,
+} from "./counts.js";
+import { isObject } from "./encode.js";
+import { absent, at, countAt, itemsAt, pathOf, pathsOf, textAt } from "./paths.js";
+import { ToolTally } from "./tools.js";
 import type { Usage } from "./types.js";
 
+/** From an event to what may hold its usage. */
+const wrappers = pathsOf(
+  "response message chunk interaction x_groq choices.0 generations.0.0.message kwargs",
+);
+/** From a holder to usage objects, the most trusted last. */
+const usages = pathsOf("meta_info amazon-bedrock-invocationMetrics usage_metadata usage");
+/** These show that a holder has its counts among its own fields. */
+const bareCounts = pathsOf(
+  "prompt_eval_count eval_count tokens_evaluated generation_token_count input_text_token_count",
+);
+/** From a holder to the tier, the most trusted last. */
+const tiers = pathsOf(`
+  service_tier service_tier.type usage.service_tier usage_metadata.service_tier
+  usage_metadata.traffic_type response_metadata.service_tier response_metadata.usage.service_tier
+  provider_metadata.openai.service_tier`);
+const speeds = pathsOf("usage.speed response_metadata.usage.speed");
+/** To the JSON in a reply or an event of Bedrock's InvokeModel. */
+const encoded = pathsOf("body chunk.bytes");
+const path = {
+  id: pathOf("id"),
+  type: pathOf("type"),
+  metadata: pathOf("metadata"),
+  timings: pathOf("timings"),
+  totalUsage: pathOf("total_usage"),
+  steps: pathOf("steps"),
+  usage: pathOf("usage"),
+  iterations: pathOf("iterations"),
+  chunkMark: pathOf("tool_call_chunks"),
+};
+
 /**
- * Reads the usage from a whole reply, or from a stream's events in order. It knows OpenAI's chat
- * completions, completions, embeddings and responses, and Anthropic's messages. It gives undefined
- * if they report none.
+ * Reads the usage from a whole reply, or from a stream's events in order. Each is an object of the
+ * vendor's package, parsed JSON, or JSON as text or bytes. It gives undefined if they count no
+ * token, since zeros are what a server writes when it does not count.
  */
 export function readUsage(replyOrEvents: unknown): Usage | undefined {
   const reader = new UsageReader();
   for (const event of Array.isArray(replyOrEvents) ? replyOrEvents : [replyOrEvents]) {
     reader.add(event);
   }
-  return reader.usage(0);
+  const usage = reader.usageOr({ inputTokens: 0, outputTokens: 0 });
+  return usage.inputTokens || usage.outputTokens ? usage : undefined;
 }
 
-/** Gathers usage over a stream. Both vendors send running totals, so the latest count stands. */
+/** Reports whether a value is text, which a model may have written, and not a provider's object. */
+export function isText(value: unknown): value is string | Uint8Array {
+  return typeof value === "string" || value instanceof Uint8Array;
+}
+
+/** Makes a `Usage` that leaves out the optional parts that are empty. */
+export function usageOf(tokens: Tokens, serviceTier: string, uses: Record<string, number>): Usage {
+  const { inputTokens, outputTokens, cachedInputTokens, cacheWriteTokens, ...parts } = tokens;
+  return {
+    inputTokens,
+    outputTokens,
+    cachedInputTokens,
+    cacheWriteTokens,
+    ...Object.fromEntries(Object.entries(parts).filter(([, count]) => count > 0)),
+    ...(serviceTier && { serviceTier }),
+    ...(Object.keys(uses).length > 0 && { uses }),
+  };
+}
+
+/** Gathers the usage of one call. */
 export class UsageReader {
-  #input: number | undefined;
-  #output: number | undefined;
-  #cached: number | undefined;
-  #written: number | undefined;
-  /** Anthropic's input count leaves out the cache counts, where OpenAI's and ours include them. */
-  #cacheIsExtra = false;
+  #counts = noCounts();
+  /** Anthropic's iterations that its other counts leave out, such as compactions. */
+  #extra = noCounts();
+  #tier = "";
+  #fast = false;
+  readonly #tools = new ToolTally();
 
-  add(event: unknown): void {
-    if (!isObject(event)) return;
-    const usage = event.usage ?? field(event.response, "usage") ?? field(event.message, "usage");
-    if (!isObject(usage)) return;
-    this.#input = first(usage.prompt_tokens, usage.input_tokens, this.#input);
-    this.#output = first(usage.completion_tokens, usage.output_tokens, this.#output);
+  add(part: unknown): void {
+    const event = isText(part) ? parse(part) : part;
+    if (this.#readHolder(event) || wrappers.some((p) => this.#readHolder(at(event, p)))) return;
+    // Bedrock's events have no id. The metadata of a reply with one is the customer's to write.
+    if (at(event, path.id) !== undefined || this.#readHolder(at(event, path.metadata))) return;
+    const bytes = encoded.map((p) => at(event, p)).find((value) => value instanceof Uint8Array);
+    if (bytes) this.add(bytes);
+  }
 
-    const details = usage.prompt_tokens_details ?? usage.input_tokens_details;
-    const { cache_read_input_tokens: read, cache_creation_input_tokens: created } = usage;
-    this.#cached = first(field(details, "cached_tokens"), read, this.#cached);
-    this.#written = first(field(details, "cache_write_tokens"), created, this.#written);
-    // Gateways that put Anthropic's cache fields in an OpenAI reply have already added them in.
-    if (first(read, created) !== undefined) {
-      this.#cacheIsExtra = !isCount(usage.prompt_tokens) && !isObject(details);
+  /** Fills in from the estimate what no reply counted. No real prompt is empty. */
+  usageOr(estimate: Usage): Usage {
+    const tokens = fitted(resolve(this.#counts), resolve(this.#extra));
+    if (tokens.inputTokens === 0) {
+      tokens.inputTokens = estimate.inputTokens;
+      tokens.cachedInputTokens = estimate.cachedInputTokens ?? 0;
+      tokens.outputTokens ||= estimate.outputTokens;
     }
+    return usageOf(tokens, this.#fast ? "fast" : this.#tier, this.#tools.uses());
   }
 
-  /** Gives the usage so far, with `assumedInput` standing in if only output was reported. */
-  usage(assumedInput: number): Usage | undefined {
-    if (this.#input === undefined && this.#output === undefined) return undefined;
-    const cached = this.#cached ?? 0;
-    const written = this.#written ?? 0;
-    const input = (this.#input ?? assumedInput) + (this.#cacheIsExtra ? cached + written : 0);
-    // Counts that contradict each other are cut to fit, since Weir would refuse them whole.
-    const inputTokens = Math.min(input, maxCount);
-    const cachedInputTokens = Math.min(cached, inputTokens);
-    return {
-      inputTokens,
-      outputTokens: this.#output ?? 0,
-      cachedInputTokens,
-      cacheWriteTokens: Math.min(written, inputTokens - cachedInputTokens),
-    };
+  #readHolder(holder: unknown): boolean {
+    if (!isObject(holder)) return false;
+    for (const p of tiers) this.#tier = tierName(textAt(holder, p)) || this.#tier;
+    this.#fast ||= speeds.some((p) => textAt(holder, p) === "fast");
+    this.#tools.read(holder);
+
+    // Vercel's total covers every step, so it replaces all that came before.
+    const total = readCounts(at(holder, path.totalUsage));
+    if (anyUsed(total)) {
+      // Only the steps say which cache writes are for an hour.
+      const steps = noCounts();
+      for (const step of itemsAt(holder, path.steps)) add(steps, readCounts(at(step, path.usage)));
+      total.written1h = Math.max(total.written1h, steps.written1h, this.#counts.written1h);
+      this.#counts = noCounts();
+      this.#extra = noCounts();
+      add(this.#counts, total);
+      return true;
+    }
+    const bare = countAt(holder, bareCounts) > 0 ? holder : undefined;
+    return [at(holder, path.timings), bare, ...usages.map((p) => at(holder, p))]
+      .map((usage) => usage !== undefined && this.#readUsage(holder, usage))
+      .includes(true);
+  }
+
+  #readUsage(holder: unknown, usage: unknown): boolean {
+    const counts = this.#counts;
+    const next = readCounts(usage);
+    // A gateway that states prompt_tokens has already summed the iterations.
+    if (next.prompt <= 0 && this.#readIterations(usage, next)) return true;
+    if (!anyUsed(next)) return false;
+    if (textAt(holder, path.type) === "finish-step") {
+      add(counts, next);
+    } else if (Array.isArray(at(holder, path.chunkMark)) && next.input < counts.input) {
+      // A LangChain chunk holds an increment, unless it states the whole prompt again.
+      for (const kind of kinds) {
+        if (kind === "input" || outputKinds.has(kind)) counts[kind] += Math.max(next[kind], 0);
+        else counts[kind] = Math.max(counts[kind], next[kind]);
+      }
+    } else {
+      restate(counts, next);
+    }
+    return true;
+  }
+
+  /** Takes a usage that lists Anthropic's iterations. It is final, so its zeros stand. */
+  #readIterations(usage: unknown, top: Counts): boolean {
+    const [messages, extra] = [noCounts(), noCounts()];
+    for (const iteration of itemsAt(usage, path.iterations)) {
+      const isMessage = ["message", "fallback_message"].includes(textAt(iteration, path.type));
+      add(isMessage ? messages : extra, readCounts(iteration));
+    }
+    if (!anyUsed(messages) && !anyUsed(extra)) return false;
+    for (const kind of kinds) {
+      const stated = top[kind] === absent ? this.#counts[kind] : top[kind];
+      this.#counts[kind] = Math.max(stated, messages[kind]);
+    }
+    this.#extra = extra;
+    return true;
   }
 }
 
-function field(value: unknown, name: string): unknown {
-  return isObject(value) ? value[name] : undefined;
+function parse(json: string | Uint8Array): unknown {
+  try {
+    return JSON.parse(typeof json === "string" ? json : new TextDecoder().decode(json));
+  } catch {
+    return undefined;
+  }
 }
 
-function first(...values: unknown[]): number | undefined {
-  return values.find(isCount);
+/** Gives the name that prices use for a tier, or "" if the text does not settle which it is. */
+function tierName(spelling: string): string {
+  if (!/^[\w.-]{1,64}$/.test(spelling)) return "";
+  // Vertex AI writes ON_DEMAND_PRIORITY and ON_DEMAND_FLEX.
+  const name = spelling.toLowerCase().replace(/^on_demand_/, "");
+  if (name === "auto" || name.endsWith("unspecified")) return "";
+  // This is OpenAI's other name for its priority tier.
+  return name === "fast" ? "priority" : name;
 }

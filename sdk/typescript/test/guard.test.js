@@ -26,10 +26,35 @@ describe("guard", () => {
     await assertUsed({ tpm: 9, concurrency: 0 });
   });
 
+  test("text that a callback returns is the model's, and is not read as a reply", async (t) => {
+    const { weir, request, assertUsed } = await setUp(t);
+    await weir.guard({ ...request, inputTokens: 100, maxOutputTokens: 50 }, () =>
+      JSON.stringify(reply),
+    );
+    await assertUsed({ tpm: 150 });
+  });
+
   test("a report wins over the result's usage", async (t) => {
     const { weir, request, assertUsed } = await setUp(t);
     await weir.guard(request, ({ report }) => (report({ inputTokens: 1, outputTokens: 2 }), reply));
     await assertUsed({ tpm: 3 });
+  });
+
+  test("a bad cost, part or use throws where it is stated, and the usage still counts", async (t) => {
+    const { weir, request, assertUsed } = await setUp(t);
+    await weir.guard(request, ({ bill, report }) => {
+      const usage = { inputTokens: 1, outputTokens: 1 };
+      assert.throws(() => bill({ costUsd: 0.5 }), { param: "costUsd" });
+      assert.throws(() => bill({ costUsd: "1e-3" }), { param: "costUsd" });
+      assert.throws(() => bill({ cost: "1" }), { param: "cost" });
+      assert.throws(() => report({ ...usage, reasoningTokens: 2 }), {
+        param: "usage.outputTokens",
+      });
+      assert.throws(() => report({ ...usage, uses: new Map([["a", 1]]) }), { param: "usage.uses" });
+      assert.throws(() => report({ ...usage, uses: { a: -1 } }), { param: "usage.uses.a" });
+      return reply;
+    });
+    await assertUsed({ tpm: 9, concurrency: 0 });
   });
 
   test("a bad report throws and still frees the slot; bad metadata admits nothing", async (t) => {

@@ -1,21 +1,11 @@
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { setTimeout } from "node:timers/promises";
-import {
-  DeniedError,
-  OutageError,
-  readUsage,
-  RejectedError,
-  verifyWebhook,
-} from "@weir-limits/sdk";
+import { DeniedError, OutageError, RejectedError, verifyWebhook } from "@weir-limits/sdk";
+import { camelKeys } from "./support/keys.js";
 import { shared, useServer } from "./support/server.js";
 
 const ownError = new Error("The model call failed.");
-
-function camelKeys(object = {}) {
-  const camel = (key) => key.replace(/_(.)/g, (_, letter) => letter.toUpperCase());
-  return Object.fromEntries(Object.entries(object).map(([key, value]) => [camel(key), value]));
-}
 
 function allowed(admission) {
   return { outcome: "allowed", ...admission };
@@ -38,7 +28,8 @@ function player({ weir, proxy, request: { apiKey, model }, assertUsed }) {
       return allowed((last = await weir.admit(toRequest(step.request), { waitMs })));
     },
     async settle(step) {
-      return { outcome: "settled", ...(await weir.settle(last, camelKeys(step.usage))) };
+      const billing = { costUsd: step.cost_usd, model: step.model };
+      return { outcome: "settled", ...(await weir.settle(last, camelKeys(step.usage), billing)) };
     },
     async renew(step) {
       const expiresAt = await weir.renew(last, { leaseSeconds: step.lease_seconds });
@@ -50,7 +41,10 @@ function player({ weir, proxy, request: { apiKey, model }, assertUsed }) {
       const result = await weir
         .guard(toRequest(step.request), async (call) => {
           ran = true;
+          last = call.admission;
           await play(step.inside ?? []);
+          step.replies?.forEach(call.observe);
+          call.bill({ costUsd: step.cost_usd, model: step.model });
           if (step.usage) call.report(camelKeys(step.usage));
           if (step.nothing_used) call.nothingUsed();
           if (step.fail) throw ownError;
@@ -93,37 +87,6 @@ describe("scenarios", { concurrency: 4 }, () => {
       await player(await setUp(t, { ...scenario, client }))(scenario.steps);
     });
   }
-});
-
-describe("usage", () => {
-  for (const { name, reply, events, expect } of shared.usage) {
-    test(name, () => {
-      assert.deepEqual(readUsage(reply ?? events), expect ? camelKeys(expect) : undefined);
-    });
-  }
-
-  test("what is not a count is not usage", () => {
-    const usage = { prompt_tokens: -1, completion_tokens: "7", input_tokens: 1.5 };
-    for (const reply of [null, undefined, "text", 3, { usage: 3 }, { message: "hi" }, { usage }]) {
-      assert.equal(readUsage(reply), undefined);
-    }
-  });
-
-  test("cache counts in an OpenAI reply are never added twice, nor exceed the input", () => {
-    const expected = {
-      inputTokens: 50,
-      outputTokens: 0,
-      cachedInputTokens: 40,
-      cacheWriteTokens: 10,
-    };
-    for (const counts of [
-      { prompt_tokens_details: { cached_tokens: 40, cache_write_tokens: 10 } },
-      { prompt_tokens_details: { cached_tokens: 40, cache_write_tokens: 99 } },
-      { cache_read_input_tokens: 40, cache_creation_input_tokens: 10 },
-    ]) {
-      assert.deepEqual(readUsage({ usage: { prompt_tokens: 50, ...counts } }), expected);
-    }
-  });
 });
 
 describe("webhooks", () => {

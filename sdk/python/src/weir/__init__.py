@@ -8,9 +8,10 @@ from ._admission import Admission, AdmitParams, Call
 from ._async import AsyncClient
 from ._errors import DeniedError, OutageError, RejectedError, WeirError
 from ._pages import apaginate, paginate
+from ._reader import read_usage
 from ._settler import LostSettle
 from ._sync import Client
-from ._usage import Usage, read_usage
+from ._usage import Usage
 from ._webhooks import verify_webhook
 
 __all__ = [

@@ -1,9 +1,11 @@
 """What a caller asks for, what it is granted, and what it reports inside a guard."""
 
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, Required, TypedDict, TypeVar
 
-from ._usage import Usage, UsageReader
+from ._reader import UsageReader
+from ._usage import Usage
 from .gen.weir.v1.admission_service_pb import AdmitResponse
 
 Reply = TypeVar("Reply")
@@ -16,6 +18,10 @@ class AdmitParams(TypedDict, total=False):
     """The customer's key."""
     model: Required[str]
     input_tokens: int
+    cached_input_tokens: int
+    """The part of `input_tokens` that is expected to come from the provider's cache."""
+    service_tier: str | None
+    """The tier asked of the provider. The estimate is reserved at its price."""
     max_output_tokens: int | None
     """The default is the policy's default_output_tokens."""
     end_user: str | None
@@ -48,12 +54,16 @@ class Admission:
 class Call:
     """One model call inside a guard, which settles what is recorded here when its block ends."""
 
-    __slots__ = ("_reader", "_stated", "admission", "metadata")
+    __slots__ = ("_reader", "_stated", "admission", "cost_usd", "metadata", "served_model")
 
     def __init__(self, admission: Admission) -> None:
         self.admission = admission
         self.metadata: dict[str, Any] = {}
         """JSON values for the billing event's requestMetadata."""
+        self.cost_usd: str | Decimal | None = None
+        """The true cost, if it is known. It is charged in place of the price."""
+        self.served_model: str | None = None
+        """The model that served the call, if a gateway chose another. It sets the price."""
         self._reader = UsageReader()
         self._stated: Usage | None = None
 
@@ -70,7 +80,8 @@ class Call:
     def record(self, reply: Reply) -> Reply:
         """Note a `Usage`, or the usage in a reply or a stream's event, and return the argument.
 
-        Later counts replace earlier ones. Anything that holds no usage is ignored.
+        A reply is an object of the vendor's package, a dict or JSON text. Anything that counts no
+        token is ignored. Never give it text that a model wrote, which could state any usage.
         """
         if isinstance(reply, Usage):
             self._stated = reply
@@ -81,3 +92,7 @@ class Call:
     def nothing_used(self) -> None:
         """Refund all tokens and cost. The request itself still counts."""
         self.record(Usage(0, 0))
+        self.cost_usd = None
+
+    def _usage_or(self, estimate: Usage) -> Usage:
+        return self._stated or self._reader.usage_or(estimate)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, Self, Unpack
 
 from ._admission import Admission, AdmitParams, Call
@@ -60,9 +61,11 @@ class AsyncClient(BaseClient):
         usage: Usage,
         *,
         metadata: Mapping[str, Any] | None = None,
+        cost_usd: str | Decimal | None = None,
+        model: str | None = None,
     ) -> SettleResponse:
         """Replace the estimate with what was used, as `Client.settle` does."""
-        return await self._running_engine().settle(admission, usage, metadata)
+        return await self._running_engine().settle(admission, usage, metadata, cost_usd, model)
 
     async def renew(self, admission: Admission | str, *, lease_seconds: int = 0) -> datetime | None:
         """Extend the lease, as `Client.renew` does."""

@@ -8,6 +8,7 @@ import os
 import random
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import datetime
+from decimal import Decimal
 from functools import partial
 from typing import Any, TypeVar
 
@@ -97,12 +98,17 @@ class Engine:
             self.settler.add(Settlement(granted, Usage(0, 0)))
 
     async def settle(
-        self, admission: Admission | str, usage: Usage, metadata: Mapping[str, Any] | None
+        self,
+        admission: Admission | str,
+        usage: Usage,
+        metadata: Mapping[str, Any] | None,
+        cost_usd: str | Decimal | None,
+        model: str | None,
     ) -> pb.SettleResponse:
         reservation = _reservation_of(admission)
         if reservation is None:
             return pb.SettleResponse(cost_usd="0")
-        request = settle_request(reservation, usage, metadata)
+        request = settle_request(reservation, usage, metadata, cost_usd, model)
         attempt = partial(self._settles.submit, request, checked_size(request))
         return await retry(attempt, self._timeout)
 

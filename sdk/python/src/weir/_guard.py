@@ -52,11 +52,17 @@ class Guard:
     def settlement(self, error: BaseException | None) -> Settlement:
         call, params = self.call, self._params
         output = (params.get("max_output_tokens") or 0) if error is None else 0
-        estimate = Usage(params.get("input_tokens") or 0, output)
-        usage = call.usage
-        if usage is None:
-            return Settlement(call.admission.reservation, estimate, call.metadata)
-        return Settlement(call.admission.reservation, usage, call.metadata, estimate)
+        cached = params.get("cached_input_tokens") or 0
+        estimate = Usage(params.get("input_tokens") or 0, output, cached)
+        usage = call._usage_or(estimate)
+        return Settlement(
+            call.admission.reservation,
+            usage,
+            call.metadata,
+            estimate=None if usage == estimate else estimate,
+            cost_usd=call.cost_usd,
+            model=call.served_model,
+        )
 
     @property
     def _lease_seconds(self) -> int:

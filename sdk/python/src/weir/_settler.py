@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -29,6 +30,8 @@ class LostSettle:
     usage: Usage
     metadata: Mapping[str, Any] | None
     error: WeirError
+    cost_usd: str | Decimal | None = None
+    model: str | None = None
 
 
 @dataclass(eq=False, slots=True)
@@ -39,6 +42,13 @@ class Settlement:
     usage: Usage
     metadata: Mapping[str, Any] | None = None
     estimate: Usage | None = None
+    cost_usd: str | Decimal | None = None
+    model: str | None = None
+
+    def request(self) -> SettleRequest:
+        return settle_request(
+            self.reservation, self.usage, self.metadata, self.cost_usd, self.model
+        )
 
 
 OnLost = Callable[[LostSettle], object]
@@ -49,7 +59,8 @@ def report_lost(settlement: Settlement, error: WeirError, on_lost: OnLost | None
     if on_lost is None:
         return
     try:
-        on_lost(LostSettle(settlement.reservation, settlement.usage, settlement.metadata, error))
+        s = settlement
+        on_lost(LostSettle(s.reservation, s.usage, s.metadata, error, s.cost_usd, s.model))
     except Exception:
         _log.exception("on_lost_settle failed")
 
@@ -109,7 +120,7 @@ class Settler:
 
     def _try(self, settlement: Settlement, tried: asyncio.Future[None] | None) -> None:
         try:
-            request = settle_request(settlement.reservation, settlement.usage, settlement.metadata)
+            request = settlement.request()
             size = checked_size(request)
         except RejectedError as error:
             self._handle(settlement, tried, error)
@@ -150,6 +161,10 @@ class Settler:
         """Drop the part that was refused, so that a bad report does not keep the slot taken."""
         if error.rpc_code != "invalid_argument":
             return False
+        if error.param in ("cost_usd", "model") and getattr(settlement, error.param) is not None:
+            report_lost(settlement, error, self._on_lost)
+            setattr(settlement, error.param, None)
+            return True
         if settlement.metadata and not error.param.startswith("usage"):
             report_lost(settlement, error, self._on_lost)
             settlement.metadata = None

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, Self, Unpack
 
 from ._admission import Admission, AdmitParams, Call
@@ -72,13 +73,20 @@ class Client(BaseClient):
         usage: Usage,
         *,
         metadata: Mapping[str, Any] | None = None,
+        cost_usd: str | Decimal | None = None,
+        model: str | None = None,
     ) -> SettleResponse:
         """Free the slot of an admission, or of its reservation, and charge what was used.
+
+        `cost_usd` is the true cost, which is charged in place of the price. `model` is the model
+        that served the call, if a gateway chose another, and its price applies if it has one.
 
         Repeats count once. It does nothing for an admission that reserved nothing. It raises
         OutageError or RejectedError.
         """
-        return self._running_thread().run(lambda engine: engine.settle(admission, usage, metadata))
+        return self._running_thread().run(
+            lambda engine: engine.settle(admission, usage, metadata, cost_usd, model)
+        )
 
     def renew(self, admission: Admission | str, *, lease_seconds: int = 0) -> datetime | None:
         """Extend the lease to `lease_seconds` from now (300 by default), and return its end.

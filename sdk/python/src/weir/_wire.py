@@ -1,6 +1,7 @@
 """Building requests, and checking each one alone so that it cannot fail a whole batch."""
 
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 from protobuf import Message
@@ -39,10 +40,20 @@ def checked_size(request: Message[Any]) -> int:
 
 
 def settle_request(
-    reservation: str, usage: Usage, metadata: Mapping[str, Any] | None
+    reservation: str,
+    usage: Usage,
+    metadata: Mapping[str, Any] | None,
+    cost_usd: str | Decimal | None,
+    model: str | None,
 ) -> SettleRequest:
     if not isinstance(usage, Usage):
         raise invalid_argument("usage", f"usage must be a weir.Usage, not {type(usage).__name__}.")
+    if not isinstance(usage.uses, Mapping):
+        raise invalid_argument("usage.uses", "usage.uses must map the names of fees to counts.")
+    if isinstance(cost_usd, Decimal):
+        cost_usd = format(cost_usd, "f")
+    if not isinstance(cost_usd, str | None):
+        raise invalid_argument("cost_usd", "cost_usd must be a str or a Decimal, to be exact.")
     try:
         struct = Struct.from_python(metadata) if metadata else None
     except (*_ENCODING_ERRORS, AttributeError) as error:
@@ -52,5 +63,13 @@ def settle_request(
         output_tokens=usage.output_tokens,
         cached_input_tokens=usage.cached_input_tokens,
         cache_write_tokens=usage.cache_write_tokens,
+        cache_write_1h_tokens=usage.cache_write_1h_tokens,
+        audio_input_tokens=usage.audio_input_tokens,
+        audio_output_tokens=usage.audio_output_tokens,
+        reasoning_tokens=usage.reasoning_tokens,
+        service_tier=usage.service_tier,
+        uses=dict(usage.uses),
     )
-    return SettleRequest(reservation=reservation, usage=counts, metadata=struct)
+    return SettleRequest(
+        reservation=reservation, usage=counts, metadata=struct, cost_usd=cost_usd, model=model or ""
+    )

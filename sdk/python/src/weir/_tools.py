@@ -1,0 +1,80 @@
+"""Counting the uses of tools that a provider charges for."""
+
+from collections import Counter
+
+from ._paths import at, count, items, path_of, paths_of, text
+
+# Where in a holder a provider states how often a paid tool was used.
+_FEES = {
+    "web_search": paths_of("""
+        usage.server_tool_use.web_search_requests usage.server_tool_use_details.web_search_requests
+        usage.prompt_tokens_details.web_search_requests
+        usage.server_side_tool_usage_details.web_search_calls usage.x_tools.web_search.count
+        usage.plugins.search.count usage.connectors.web_search
+        usage.grounding_tool_count.type=google_search.count tool_usage.web_search.num_requests
+        response_metadata.usage.server_tool_use.web_search_requests
+        usage.raw.server_tool_use.web_search_requests
+    """),
+    "web_fetch": paths_of("usage.server_tool_use.web_fetch_requests"),
+    "x_search": paths_of("usage.server_side_tool_usage_details.x_search_calls"),
+    "file_search": paths_of("usage.server_side_tool_usage_details.file_search_calls"),
+    "code_interpreter": paths_of("""
+        usage.server_side_tool_usage_details.code_interpreter_calls
+        usage.x_tools.code_interpreter.count usage.connectors.code_interpreter
+    """),
+    "image_generation": paths_of("usage.connectors.image_generation"),
+}
+_ID, _TYPE, _STATUS, _ACTION = paths_of("id type status action.type")
+_OUTPUT, _ITEM, _CANDIDATES, _VERSION = paths_of("output item candidates model_version")
+_QUERIES = path_of("grounding_metadata.web_search_queries")
+TOOL_PATHS = (_OUTPUT, _ITEM, _CANDIDATES, *(path for paths in _FEES.values() for path in paths))
+
+
+class ToolTally:
+    """A stream shows an item as it ends and again in the final reply, so they are counted apart."""
+
+    __slots__ = ("_listed", "_seen", "_stated", "_streamed")
+
+    def __init__(self) -> None:
+        self._stated: dict[str, int] = {}
+        self._listed: dict[str, int] = {}
+        self._streamed: dict[str, int] = {}
+        self._seen: set[tuple[str, str]] = set()
+
+    def read(self, holder: object) -> None:
+        for fee, paths in _FEES.items():
+            self._stated[fee] = max(self._stated.get(fee, 0), count(holder, paths))
+        for fee, listed in Counter(map(_fee_of, items(holder, _OUTPUT))).items():
+            self._listed[fee] = max(self._listed.get(fee, 0), listed)
+        if text(holder, _TYPE) == "response.output_item.done":
+            item = at(holder, _ITEM)
+            self._once(_fee_of(item), text(item, _ID))
+        for candidate in items(holder, _CANDIDATES):
+            # These models charge for a grounded prompt, and later ones for each query.
+            by_prompt = text(holder, _VERSION).startswith("gemini-2")
+            for query in items(candidate, _QUERIES):
+                if isinstance(query, str) and query:
+                    self._once("web_search", "prompt" if by_prompt else query)
+
+    def uses(self) -> dict[str, int]:
+        """Prefer the provider's own count, which is what it bills."""
+        counts = {
+            fee: self._stated.get(fee) or max(self._listed.get(fee, 0), self._streamed.get(fee, 0))
+            for fee in _FEES
+        }
+        return {fee: used for fee, used in counts.items() if used}
+
+    def _once(self, fee: str, use_id: str) -> None:
+        """Count a use, unless it has an id that was seen before."""
+        if fee and (not use_id or (fee, use_id) not in self._seen):
+            self._seen.add((fee, use_id))
+            self._streamed[fee] = self._streamed.get(fee, 0) + 1
+
+
+def _fee_of(item: object) -> str:
+    """Name the fee for an output item of OpenAI's responses, if it has one."""
+    fee, _, ending = text(item, _TYPE).rpartition("_")
+    if ending != "call" or fee not in _FEES or text(item, _STATUS) == "failed":
+        return ""
+    # Reading a page that a search found is free.
+    return "" if text(item, _ACTION) in ("open_page", "find_in_page") else fee
