@@ -113,3 +113,17 @@ func TestAnExpiredRequestIsChargedItsEstimateAtItsTier(t *testing.T) {
 		w.Admit(key, 77_500).Is(200)
 	})
 }
+
+func TestAReservationWhosePriceARestoreHasLostIsStillSettled(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		key := w.Key(w.Group(everyModel))
+		w.Price("*", "1", "1")
+		putPrice(w.Client, Model, priority)
+		first, second := w.Reserve(key, 10_000, onTier("priority")), w.Reserve(key, 10_000, onTier("priority"))
+		w.Number("DELETE FROM documents WHERE kind = 'model' AND id = $1 RETURNING 1", Model)
+		w.Restart()
+		w.B.Settle(first, 5000).Is(200, "cost_usd", "0.005")
+		w.Write("DELETE", modelRecords+"*", nil)
+		w.B.Settle(second, 5000).Is(200, "cost_usd", "0.025")
+	})
+}

@@ -48,7 +48,6 @@ func (m maker) fill(message protoreflect.Message) {
 	for i := range fields.Len() {
 		field := fields.Get(i)
 		switch {
-		case refused(field):
 		case m.Float64() > max(chance, 0.15) && (chance > 0 || m.IntN(2) == 0):
 		case field.IsMap() && field.MapValue().Message() == nil:
 			message.Mutable(field).Map().Set(protoreflect.ValueOfString(pick(m, names)).MapKey(), protoreflect.ValueOf(pick(m, dollars)))
@@ -186,7 +185,7 @@ func TestApplyingAnExportChangesNothing(t *testing.T) {
 	}
 	for _, message := range []proto.Message{&weirv1.Policy{}, &weirv1.ConfigGroup{}, &weirv1.ConfigKey{}, &weirv1.Price{}, &weirv1.Model{}, &weirv1.PriceVariant{}, &weirv1.VariantPrice{}, &weirv1.ScheduleEntry{}, &weirv1.ModelConfig{}} {
 		for fields, i := message.ProtoReflect().Descriptor().Fields(), 0; i < fields.Len(); i++ {
-			if !seen[fields.Get(i).FullName()] && !refused(fields.Get(i)) {
+			if !seen[fields.Get(i).FullName()] {
 				t.Errorf("no workspace had %s", fields.Get(i).FullName())
 			}
 		}
@@ -250,10 +249,4 @@ func BenchmarkApplyTenThousandGroups(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
-}
-
-// refused reports whether the server does not take a field.
-func refused(field protoreflect.FieldDescriptor) bool {
-	owner := field.Parent().Name()
-	return owner == "Price" && field.Number() > 4 || owner == "PriceVariant" || owner == "VariantPrice" || field.Name() == "price_source"
 }
