@@ -74,7 +74,7 @@ func TestAnEndUserBudgetCostsWorkOnlyForThoseWhoComeBack(t *testing.T) {
 		w.Admit(key, 5, as("new")).Is(200)
 		if w.Redis != nil {
 			fields := w.Redis.Command("EVAL", "local n = 0 for _, key in ipairs(redis.call('KEYS', '*{default}:bin:*')) do n = n + redis.call('HLEN', key) - 1 end return n", "1", "{default}")
-			equal(t, "the fields of four end users, their family and one reservation", fields, "6")
+			equal(t, "the heads and runs of four end users and their family, and one reservation", fields, "11")
 		}
 	})
 }

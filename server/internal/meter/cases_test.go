@@ -105,23 +105,6 @@ func TestNoIntervalHoldsMoreThanASlidingThreshold(t *testing.T) {
 	}
 }
 
-func TestALogMayBeSweptBeforeItsWindow(t *testing.T) {
-	t.Parallel()
-	p, scope := newPair(t), scopeOf("busy", window(60_000, upTo(0, 100)))
-	admit := func(id int, after int64) *meter.Op {
-		p.now += after
-		p.sweep(t, "w")
-		op := admitOp(id, meter.Amounts{}, scope)
-		p.do(t, "w", op)
-		return op
-	}
-	admit(0, 0)
-	admit(1, 10_000)
-	if left := admit(2, 55_000).RequestRoom.Remaining; left != 98 {
-		t.Errorf("%d remain, want all but the last slice's one and this one", left)
-	}
-}
-
 func TestSettledRequestsLeaveNothingInRedis(t *testing.T) {
 	t.Parallel()
 	p := newPair(t)
@@ -131,8 +114,8 @@ func TestSettledRequestsLeaveNothingInRedis(t *testing.T) {
 		op.Lease, ops = 86_400_000, append(ops, op)
 	}
 	p.do(t, "w", ops...)
-	if p.sweep(t, "w"); p.size(t) != 3000 {
-		t.Fatalf("Redis holds %d things, want a record, a reservation and a lease for each request", p.size(t))
+	if p.sweep(t, "w"); p.size(t) != 4000 {
+		t.Fatalf("Redis holds %d things, want a head, runs, a reservation and a lease for each request", p.size(t))
 	}
 	for _, op := range ops {
 		op.Verb, op.At, op.Actual = meter.Settle, op.Time, op.Amounts

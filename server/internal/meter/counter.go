@@ -90,6 +90,9 @@ func (l Label) Sort() Label { return l & 0xff }
 // Ends is when a Period's label is of no more use, and 0 for the others.
 func (l Label) Ends() int64 { return int64(l>>32) * 60_000 }
 
+// Window is the label of the window that a gauge belongs to.
+func (l Label) Window() Label { return l&0xffff00 | WindowLabel }
+
 // Span is that of a Window's label.
 func (l Label) Span() int64 { return int64(l>>16&0xff) * 1000 }
 

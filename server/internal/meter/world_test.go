@@ -23,6 +23,9 @@ type world struct {
 	rebuilds bool
 	// steady makes traffic regular and limits roomy, so that logs grow long.
 	steady bool
+	// whole gives every request all of the counters, and small steps of time, so that a record's head in
+	// Redis serves many calls.
+	whole bool
 
 	// The first two windows are in the scope "a", and the last in "b". Each scope also has a period and
 	// slots, and "b" belongs to a family.
@@ -43,6 +46,7 @@ func (w *world) chance(percent int) bool { return w.IntN(100) < percent }
 func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
 	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds}
 	w.now, w.scale, w.steady = worldStart+w.Int64N(periodLength), pick(w, scales...), seed%3 == 2
+	w.whole = seed%2 == 1
 	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost)
 	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens},
 		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens}), {meter.Requests, meter.Tokens}} {
@@ -54,7 +58,7 @@ func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
 }
 
 func (w *world) threshold(measure meter.Measure, requests int64) int64 {
-	if w.steady {
+	if w.steady || w.whole {
 		requests *= 8
 	}
 	if measure == meter.Requests {
@@ -154,14 +158,18 @@ func (w *world) scopes(has func(scope string, counter *meter.Counter) bool) (sco
 func every(string, *meter.Counter) bool { return true }
 
 func (w *world) amounts() meter.Amounts {
-	some := func() int64 { return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale)) }
+	some := func() int64 { return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale)) }
 	input, output := some(), some()
 	return meter.Amounts{meter.Requests: 1, meter.Tokens: input + output, meter.InputTokens: input, meter.OutputTokens: output, meter.UncachedTokens: w.Int64N(input + 1), meter.Cost: some()}
 }
 
 // tick moves the clock, and sometimes changes the configuration.
 func (w *world) tick() {
-	if w.steady && !w.chance(3) {
+	if w.whole && w.chance(65) {
+		if w.now += w.Int64N(6); w.chance(90) {
+			return
+		}
+	} else if w.steady && !w.chance(3) {
 		w.now += pick[int64](w, 17, 1000, 1000)
 	} else {
 		w.now += pick(w, 0, 1, w.Int64N(40), w.Int64N(40), w.Int64N(1500), w.Int64N(1500), w.Int64N(9000), w.Int64N(9000), pick(w, 1000, 60_000, w.Int64N(90_000)))
@@ -190,7 +198,7 @@ func (w *world) batch() (ops []*meter.Op) {
 		ops = append(ops, w.op(amends, func(scope string, counter *meter.Counter) bool {
 			name := nameOf(scope, counter)
 			if _, known := chosen[name]; !known {
-				chosen[name] = w.chance(55)
+				chosen[name] = w.whole || w.chance(55)
 			}
 			return chosen[name]
 		}))
@@ -203,7 +211,7 @@ func (w *world) rebuild() *meter.Op {
 	scope := w.scopes(every)[min(s, 1)]
 	scope.Name = scopeNames[s]
 	return &meter.Op{Verb: pick(w, meter.Checkpoint, meter.Checkpoint, meter.SetBase, meter.SetBase, meter.SetBase, pick(w, meter.SetBase, meter.SetBase, meter.Reset)),
-		Scopes: []meter.Scope{scope}, At: w.checkpoints[s], Base: w.Int64N(w.scale), BaseVersion: w.Int64N(9)}
+		Scopes: []meter.Scope{scope}, At: max(1, w.checkpoints[s]), Base: w.Int64N(w.scale), BaseVersion: w.Int64N(9)}
 }
 
 func (w *world) op(amends bool, has func(string, *meter.Counter) bool) *meter.Op {

@@ -28,6 +28,7 @@ func (c *call) admit(ctx context.Context, ops []*meter.Op) error {
 	c.seal()
 	for _, f := range c.scopes {
 		c.writeScope(&c.fields[f])
+		c.endScope(&c.fields[f])
 	}
 	var slots []string
 	for i, op := range ops {
@@ -92,10 +93,7 @@ func (c *call) planAdmits(ops []*meter.Op) []planned {
 				c.watch(f)
 				continue
 			}
-			sums := &c.work(f).sums
-			for i := range sums {
-				sums[i] += op.Amounts[meter.Requests+meter.Measure(i)]
-			}
+			c.work(f).addAdmit(op)
 		}
 	}
 	return plans
@@ -110,10 +108,8 @@ func (c *call) flag(name string) {
 // watch has the script return all that Go needs to decide on a scope by itself.
 func (c *call) watch(f int) {
 	scope := c.fields[f]
-	for _, prefix := range scope.wire.logs {
-		c.field(prefix+scope.name, scope.bin)
-	}
-	if scope.wire.slots {
+	runs := c.field(runsField+scope.name, scope.bin)
+	if c.fields[f].runs = runs + 1; scope.wire.slots {
 		c.flag("readsSlots")
 	}
 }
@@ -133,11 +129,10 @@ func (c *call) writeAdmit(op *meter.Op, p planned, slots []string) []string {
 	b = held.appendBody(b)
 	binary.LittleEndian.PutUint16(b[start-2:], uint16(len(b)-start))
 
-	b = append16(b, 3+8*verbNumbers+2*len(fields))
-	b = append(b, flag(op.Flags&meter.WaiveCost != 0), flag(op.Flags&meter.WaiveBase != 0), byte(len(fields)))
-	b = appendNumbers(b, op.Amounts[meter.Requests:]...)
+	b = append(append16(b, 3+8*int(meter.Cost)+4*len(fields)), byte(len(fields)))
+	b = append(appendNumbers(b, op.Amounts[meter.Requests:]...), flag(op.Flags&meter.WaiveCost != 0), flag(op.Flags&meter.WaiveBase != 0))
 	for _, f := range fields {
-		b = append16(b, c.fields[f].number)
+		b = binary.LittleEndian.AppendUint32(b, uint32(c.fields[f].position))
 	}
 	c.requestBytes = b
 	c.requests++

@@ -3,7 +3,6 @@ package redis
 import (
 	"context"
 	"encoding/binary"
-	"slices"
 	"strconv"
 
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -19,19 +18,6 @@ type sighting struct {
 
 // sightings has those of the operations that are to be sent again.
 type sightings map[*meter.Op]sighting
-
-// correction is what some Settles change in one scope.
-type correction struct {
-	// op is the first of them, and scope the place of the scope in it.
-	op    *meter.Op
-	scope int
-	// at is the earliest of their admissions.
-	at             meter.Instant
-	several        bool
-	refund, excess meter.Amounts
-	// next is the place of the scope's next correction in the list, from 1, or 0.
-	next int
-}
 
 // amendments is what a call does to its reservations.
 type amendments struct {
@@ -56,9 +42,22 @@ func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) erro
 	}
 	if acts {
 		c.writeAmendments(ops, plans, *seen)
+	} else {
+		for _, f := range c.opFields {
+			c.watch(f)
+		}
 	}
 	if err := c.send(ctx, amendScript); err != nil {
 		return err
+	}
+	// The script has stopped before it came to any scope.
+	if c.version < c.LeastVersion {
+		for _, op := range ops {
+			if op.Version < c.LeastVersion {
+				op.Result = meter.Result{Outcome: meter.OldVersion, Time: c.Instant}
+			}
+		}
+		return nil
 	}
 	applied := acts && c.status == done
 	c.explain(ops, func(i int, op *meter.Op) error {
@@ -148,10 +147,13 @@ func (c *call) writeAmendments(ops []*meter.Op, plans []planned, seen sightings)
 		}
 	}
 	for _, f := range c.scopes {
-		c.writeScope(&c.fields[f])
-		for next := c.fields[f].corrections[0]; next > 0; next = a.corrections[next-1].next {
+		scope := &c.fields[f]
+		a.sum(scope)
+		c.writeScope(scope)
+		for next := scope.corrections[0]; next > 0; next = a.corrections[next-1].next {
 			c.scopeBytes = a.corrections[next-1].append(c.scopeBytes)
 		}
+		c.endScope(scope)
 	}
 	for bin, names := range a.deleted {
 		if names != nil {
@@ -176,9 +178,6 @@ func (a *amendments) guessSlots(c *call, p planned) []string {
 	return a.slots
 }
 
-// These are what the script amend takes of a scope.
-const freedSlots, correctionCount = 0, 1
-
 // change does to an open reservation what the operation's verb says.
 func (c *call) change(a *amendments, op *meter.Op, held *open, p planned, now int64) {
 	name, bin, index := c.fields[p.reservation].name, binOfID(op.ID), indexOfID(op.ID)
@@ -190,7 +189,7 @@ func (c *call) change(a *amendments, op *meter.Op, held *open, p planned, now in
 		return
 	}
 	for _, scope := range held.slots {
-		c.work(c.scopeField(scope)).sums[freedSlots]++
+		c.work(c.scopeField(scope)).slots--
 	}
 	if op.Verb != meter.Release {
 		a.deleted[bin], a.unfiled[index] = append(a.deleted[bin], name), append(a.unfiled[index], name)
@@ -210,52 +209,6 @@ func (c *call) expect(f int, value string) { c.expectPart(f, 1, -1, value) }
 func (c *call) expectPart(f, first, last int, value string) {
 	b := append16(append16(append16(c.requestBytes, c.fields[f].place), first), last)
 	c.requestBytes = append(binary.LittleEndian.AppendUint32(b, uint32(len(value))), value...)
-}
-
-// correct adds a Settle to a scope's corrections: to the last one if it may, and if that is for the same
-// slice of every window.
-func (a *amendments) correct(f *field, op *meter.Op, scope int, merges bool) {
-	last, within := f.corrections[1], f.wire.mergeWithin
-	if !merges || last == 0 || within == 0 || !a.corrections[last-1].takes(op, within) {
-		a.corrections = append(a.corrections, correction{op: op, scope: scope, at: op.At})
-		if f.corrections[1] = len(a.corrections); last == 0 {
-			f.corrections[0] = len(a.corrections)
-		} else {
-			a.corrections[last-1].next = len(a.corrections)
-		}
-		f.sums[correctionCount]++
-	}
-	into := &a.corrections[f.corrections[1]-1]
-	into.several, into.at = into.op != op, min(into.at, op.At)
-	for measure, reserved := range op.Amounts {
-		into.refund[measure] += max(0, reserved-op.Actual[measure])
-		into.excess[measure] += max(0, op.Actual[measure]-reserved)
-	}
-}
-
-func isOrdinary(op *meter.Op) bool { return op.Summed == 0 && op.Unrefunded == nil }
-
-func (k *correction) takes(op *meter.Op, within meter.Instant) bool {
-	exact := k.refund[meter.Cost]+k.excess[meter.Cost]+op.Amounts[meter.Cost]+op.Actual[meter.Cost] <= meter.MaxAmount
-	return k.at/within == op.At/within && isOrdinary(k.op) && exact
-}
-
-// append writes what correct reads in lua/amend.lua.
-func (k *correction) append(b []byte) []byte {
-	b = append(appendNumbers(b, int64(k.at), int64(k.op.Summed)), flag(k.several))
-	counters := k.op.Scopes[k.scope].Counters
-	for c := range counters {
-		if m := counters[c].Measures; counters[c].Kind == meter.Window {
-			refunds := int64(flag(!slices.Contains(k.op.Unrefunded, meter.Place{Scope: k.scope, Counter: c})))
-			b = appendNumbers(b, refunds*k.refund[m[0]], refunds*k.refund[m[1]], k.excess[m[0]], k.excess[m[1]], k.op.Amounts[m[0]], k.op.Amounts[m[1]])
-		}
-	}
-	for c := range counters {
-		if measure := counters[c].Measures[0]; counters[c].Kind == meter.Period {
-			b = appendNumbers(b, k.excess[measure]-k.refund[measure])
-		}
-	}
-	return b
 }
 
 // explainAmendment gives an operation the outcome that it has on what the script found. A Renew counts

@@ -10,15 +10,15 @@ import (
 	"github.com/redis/rueidis"
 	"github.com/tinylib/msgp/msgp"
 
-	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
-	"github.com/weir-limits/weir/server/internal/meter/state"
 )
 
 const (
 	// A call is bounded so that Redis stays responsive, and Lua's unpack within its stack.
 	maxOps    = 256
 	maxFields = 2000
+	// maxScopes is the most that one operation may have.
+	maxScopes = 255
 	// never is later than any time, and higher than any version.
 	never = 1 << 52
 )
@@ -36,6 +36,8 @@ type call struct {
 	byName  map[string]int
 	byPlace []int
 	binSize [bins]int
+	// binNumber is the place of each bin among those that the call names, from 1.
+	binNumber [bins]byte
 	// scopes lists the fields that the script works on as scopes.
 	scopes []int
 	shapes map[unique.Handle[string]]int
@@ -70,43 +72,19 @@ type field struct {
 	// place is its number in the script, from 1.
 	place int
 
-	// The rest is for a scope. number is its place in the script's list of scopes, or 0.
-	number int
-	wire   *wireShape
-	family int
-	sums   [verbNumbers]int64
+	// The rest is for a scope. worked says that the script works on it, and position where in the call.
+	worked            bool
+	position, givenAt int
+	wire              *wireShape
+	// runs is the field of its runs if the call names that, and family that of its family's. Both are from 1.
+	runs, family int
+	sums
 	// corrections is the first of its corrections and the last, as places in a list from 1.
 	corrections [2]int
 }
 
-// reply is what the script found.
-type reply struct {
-	status string
-	shared
-	stored, results []rueidis.RedisMessage
-	logs            map[string]string
-
-	// records has the parsed record of each field, once it is asked for.
-	records []*state.Record
-	pool    []*state.Record
-	used    int
-	entries []state.Entry
-	loaded  []*state.Record
-}
-
-// The statuses of a reply.
-const (
-	done = "done"
-	// undone means that something is not as the call expects.
-	undone = "undone"
-	// leases means that the slots of ended leases must be released first.
-	leases = "leases"
-	// missing and unready mean that the workspace must be started.
-	missing, unready = "missing", "unready"
-)
-
 var calls = sync.Pool{New: func() any {
-	return &call{byName: map[string]int{}, shapes: map[unique.Handle[string]]int{}, reply: reply{logs: map[string]string{}}}
+	return &call{byName: map[string]int{}, shapes: map[unique.Handle[string]]int{}, reply: reply{runsRead: map[int]string{}}}
 }}
 
 func (w *workspace) newCall() *call {
@@ -118,7 +96,7 @@ func (w *workspace) newCall() *call {
 func (c *call) free() {
 	clear(c.byName)
 	clear(c.shapes)
-	clear(c.logs)
+	clear(c.runsRead)
 	clear(c.fields)
 	c.fields, c.byPlace, c.scopes, c.opFields, c.binSize = c.fields[:0], c.byPlace[:0], c.scopes[:0], c.opFields[:0], [bins]int{}
 	c.scopeBytes, c.requestBytes, c.shapeBytes, c.commandBytes, c.commands = c.scopeBytes[:0], c.requestBytes[:0], c.shapeBytes[:0], c.commandBytes[:0], 0
@@ -155,7 +133,7 @@ func (c *call) addScopes(scopes []meter.Scope) bool {
 			return false
 		}
 		if c.fields[f].wire, c.opFields = wire, append(c.opFields, f); scope.Family != "" {
-			family := c.scopeField(scope.Family)
+			family := c.field(runsField+scope.Family, binOfScope(scope.Family))
 			c.fields[f].family = family + 1
 		}
 	}
@@ -164,9 +142,8 @@ func (c *call) addScopes(scopes []meter.Scope) bool {
 
 // work makes a field one of the script's scopes, and returns it.
 func (c *call) work(f int) *field {
-	if c.fields[f].number == 0 {
-		c.scopes = append(c.scopes, f)
-		c.fields[f].number = len(c.scopes)
+	if !c.fields[f].worked {
+		c.scopes, c.fields[f].worked = append(c.scopes, f), true
 	}
 	return &c.fields[f]
 }
@@ -174,8 +151,10 @@ func (c *call) work(f int) *field {
 // seal gives each field its place. No field may be added after it.
 func (c *call) seal() {
 	var next [bins]int
-	for bin := 1; bin < bins; bin++ {
-		next[bin] = next[bin-1] + c.binSize[bin-1]
+	fields, named := 0, byte(0)
+	for bin, size := range c.binSize {
+		next[bin], fields, named = fields, fields+size, named+flag(size > 0)
+		c.binNumber[bin] = named
 	}
 	c.byPlace = append(c.byPlace[:0], make([]int, len(c.fields))...)
 	for f := range c.fields {
@@ -186,23 +165,6 @@ func (c *call) seal() {
 }
 
 func append16(b []byte, value int) []byte { return binary.LittleEndian.AppendUint16(b, uint16(value)) }
-
-// writeScope writes what readScope reads in lua/record.lua.
-func (c *call) writeScope(f *field) {
-	if f.wire == nil {
-		f.wire = wireOf(slotsOnly)
-	}
-	shape, known := c.shapes[f.wire.packed]
-	if !known {
-		shape = len(c.shapes) + 1
-		c.shapes[f.wire.packed], c.shapeBytes = shape, append(c.shapeBytes, f.wire.packed.Value()...)
-	}
-	family := 0
-	if f.family > 0 {
-		family = c.fields[f.family-1].place
-	}
-	c.scopeBytes = append(append16(appendNumbers(append16(append16(c.scopeBytes, f.place), shape), f.sums[:]...), family), f.wire.numbers...)
-}
 
 // command adds a command for the script amend to run. Its key must be an index of leases, or the bin of
 // one of the call's fields.
@@ -291,97 +253,3 @@ func (c *call) send(ctx context.Context, script *rueidis.Lua) error {
 }
 
 var errNotStarted = errors.New("the workspace has not been started")
-
-func (c *call) receive(message rueidis.RedisMessage) error {
-	parts, err := message.ToArray()
-	if err != nil {
-		return guard.Bug(err)
-	}
-	if c.status = text(&parts[0]); len(parts) == 1 {
-		return nil
-	}
-	if c.shared, err = parseShared([]byte(text(&parts[1]))); err != nil {
-		return guard.Bug(err)
-	}
-	c.Family = func(name string) *state.Record { return c.record(c.byName[name]) }
-	c.stored, c.results = list(&parts[2]), list(&parts[4])
-	logs := list(&parts[3])
-	for i := 0; i < len(logs); i += 2 {
-		c.logs[text(&logs[i])] = text(&logs[i+1])
-	}
-	c.records = append(c.records[:0], make([]*state.Record, len(c.fields))...)
-	return nil
-}
-
-// text is empty for a nil.
-func text(message *rueidis.RedisMessage) string {
-	if message.IsNil() {
-		return ""
-	}
-	value, _ := message.ToString()
-	return value
-}
-
-func list(message *rueidis.RedisMessage) []rueidis.RedisMessage {
-	items, _ := message.ToArray()
-	return items
-}
-
-// value is what a field held before the script ran, or empty.
-func (c *call) value(f int) string { return text(&c.stored[c.fields[f].place-1]) }
-
-// record returns a scope's record as the script found it, with the logs that came with it. Changes to
-// it last until the call is freed.
-func (c *call) record(f int) *state.Record {
-	if c.records[f] != nil {
-		return c.records[f]
-	}
-	if c.used == len(c.pool) {
-		c.pool = append(c.pool, state.NewRecord())
-	}
-	r := c.pool[c.used]
-	if err := parseRecord(r, c.value(f)); err != nil {
-		panic(err)
-	}
-	for i := range r.Windows {
-		if w := &r.Windows[i]; w.Logged != [2]int64{} {
-			c.spare = append(append(append(c.spare[:0], logField...), byte(w.Label>>8), byte(w.Label>>16)), c.fields[f].name...)
-			log, fetched := c.logs[string(c.spare)]
-			if named, ok := c.byName[string(c.spare)]; ok && !fetched {
-				log = c.value(named)
-			}
-			start := len(c.entries)
-			c.entries = appendLog(c.entries, log, w.Last)
-			w.Log = c.entries[start:len(c.entries):len(c.entries)]
-		}
-	}
-	c.records[f], c.used = r, c.used+1
-	return r
-}
-
-// recordsOf returns the records of some fields, until it is next called.
-func (c *call) recordsOf(fields []int) []*state.Record {
-	c.loaded = c.loaded[:0]
-	for _, f := range fields {
-		c.loaded = append(c.loaded, c.record(f))
-	}
-	return c.loaded
-}
-
-// explain fills in the results of operations, in order. A bug fails the one that it is found in.
-func (c *call) explain(ops []*meter.Op, each func(i int, op *meter.Op) error) {
-	for i := 0; i < len(ops); i++ {
-		err := guard.Catch(func() error {
-			for ; i < len(ops); i++ {
-				ops[i].Result = meter.Result{Time: c.Instant}
-				if err := each(i, ops[i]); err != nil {
-					return guard.Bug(err)
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			ops[i].Result = meter.Result{Outcome: meter.Failed, Time: c.Instant, Err: err}
-		}
-	}
-}

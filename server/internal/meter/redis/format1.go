@@ -139,6 +139,10 @@ func (f *format1) finish() map[string]*state.Record {
 			}
 			w.Log = append(w.Log, entry)
 		}
+		// Format 1 dropped a long log once all of it had left the window.
+		if len(w.Log) == 0 {
+			w.Total, w.Logged = [2]int64{w.Total[0] - w.Logged[0], w.Total[1] - w.Logged[1]}, [2]int64{}
+		}
 		r := f.record(w.scope)
 		r.Windows, r.Gauges = append(r.Windows, w.Window), append(r.Gauges, w.gauges...)
 	}

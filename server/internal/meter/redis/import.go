@@ -64,12 +64,9 @@ func (w *workspace) importFormat1(ctx context.Context, token string) error {
 		}
 	}
 	for name, r := range old.finish() {
-		into.put(binOfScope(name), name, packRecord(r))
-		for i := range r.Windows {
-			if window := &r.Windows[i]; len(window.Log) > 0 {
-				into.put(binOfScope(name), logPrefix(window.Label)+name, packLog(window))
-			}
-		}
+		head, runs := packRecord(r)
+		into.put(binOfScope(name), name, head)
+		into.put(binOfScope(name), runsField+name, runs)
 		if err := into.flush(ctx, importPage); err != nil {
 			return unlessNotStarted(err)
 		}

@@ -16,23 +16,23 @@ func (c *call) rebuild(ctx context.Context, ops []*meter.Op) error {
 		if c.works(scope.Name) || c.works(scope.Family) || !c.addScopes(op.Scopes[:1]) {
 			break
 		}
-		period := int64(0)
-		for i := range scope.Counters[:op.Counter+1] {
-			if scope.Counters[i].Kind == meter.Period {
-				period++
-			}
-		}
-		c.work(c.opFields[taken]).sums = [verbNumbers]int64{period, int64(op.At), op.Base, op.BaseVersion}
+		c.work(c.opFields[taken]).needsRuns = true
 		taken++
 	}
-	if ops[0].Verb == meter.Checkpoint {
+	if c.flag("rebuilds"); ops[0].Verb == meter.Checkpoint {
 		c.flag("checkpoints")
 	}
 	c.seal()
-	for _, f := range c.scopes {
-		c.writeScope(&c.fields[f])
+	for i, op := range ops[:taken] {
+		f, period := &c.fields[c.scopes[i]], int64(0)
+		for _, counter := range op.Scopes[0].Counters[:op.Counter+1] {
+			period += int64(flag(counter.Kind == meter.Period))
+		}
+		c.writeScope(f)
+		c.scopeBytes = appendNumbers(c.scopeBytes, period, int64(op.At), op.Base, op.BaseVersion)
+		c.endScope(f)
 	}
-	if err := c.send(ctx, rebuildScript); err != nil {
+	if err := c.send(ctx, amendScript); err != nil {
 		return err
 	}
 	c.explain(ops[:taken], func(i int, op *meter.Op) error {
@@ -44,7 +44,7 @@ func (c *call) rebuild(ctx context.Context, ops []*meter.Op) error {
 
 func (c *call) works(name string) bool {
 	f, known := c.byName[name]
-	return known && c.fields[f].number > 0
+	return known && c.fields[f].worked
 }
 
 func (c *call) reset(ctx context.Context, op *meter.Op) error {

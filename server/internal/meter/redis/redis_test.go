@@ -53,19 +53,21 @@ func TestWorkPastOneCallsSizeIsSplitAndStaysInOrder(t *testing.T) {
 func FuzzStoredValues(f *testing.F) {
 	held := &open{Reservation: meter.Reservation{At: 1 << 50, Expires: 1 << 40, Payload: []byte("claim")}, slots: []string{"a", "用户"}}
 	f.Add("mg\x00\x01a\x00\x01", held.pack())
-	f.Add("bg\x00\x01a\x00owner", packRecord(&state.Record{Slots: 2, Windows: []state.Window{{Label: meter.WindowLabel}}}))
+	f.Add("bg\x00\x01a\x00owner", "\x00")
+	head, runs := packRecord(&state.Record{Slots: 2, Windows: []state.Window{{Label: meter.WindowLabel, Log: []state.Entry{{}}}}})
+	f.Add(head, runs)
 	f.Fuzz(func(t *testing.T, name, value string) {
 		old := newFormat1()
 		_, _ = old.addCounter(name, value), old.addSlot(value)
 		_, _ = old.addReservation(name, value)
 		for _, r := range old.finish() {
-			if err := parseRecord(&state.Record{}, packRecord(r)); err != nil {
+			head, runs := packRecord(r)
+			if _, err := isDead(head, runs, 0); err != nil && len(runs) < 1<<16 {
 				t.Errorf("an imported record cannot be read: %v", err)
 			}
 		}
 		_, _ = isDead(name, value, 0)
 		_, _ = parseShared([]byte(value))
-		appendLog(nil, value, 0)
 		if first, _ := parseOpen(meter.ID{}, value); first != nil && first.At < 1<<53 && first.At > 0 && first.Expires < 1<<53 && first.Expires > 0 {
 			if second, err := parseOpen(meter.ID{}, first.pack()); err != nil || !reflect.DeepEqual(first, second) {
 				t.Errorf("%+v came back as %+v (%v)", first, second, err)

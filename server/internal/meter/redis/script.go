@@ -18,37 +18,38 @@ import (
 //go:embed lua
 var sources embed.FS
 
-// A full Redis refuses only Admit. The other scripts are what empties it again.
-const (
-	needsRoom  = "#!lua\n"
-	alwaysRuns = "#!lua flags=allow-oom\n"
-)
-
 var (
-	admitScript   = join(needsRoom, "workspace", "record", "period", "window", "admit")
-	amendScript   = join(alwaysRuns, "workspace", "record", "period", "window", "amend")
-	rebuildScript = join(alwaysRuns, "workspace", "record", "period", "rebuild")
-	startScript   = join(alwaysRuns, "start")
+	// A full Redis refuses only Admit. The other scripts are what empties it again.
+	admitScript = join("#!lua\n", "workspace", "head", "period", "window", "record", "admit")
+	amendScript = join("#!lua flags=allow-oom\n", "workspace", "head", "period", "window", "record", "amend")
+	startScript = join("#!lua flags=allow-oom\n", "start")
 )
 
 // constants is what the scripts take from Go.
 func constants() string {
-	text := fmt.Sprintf("local RUN_SIZES = { %d, %d, %d, %d }\n", 8*windowRun, 8*periodRun, 8*gaugeRun, 8*burstRun)
+	text := fmt.Sprintf("local RUNS_FIELD = '\\%d'\n", runsField[0])
+	text += "local POSITIONS, RUN_FORMATS = '<" + strings.Repeat("I4", maxScopes) + "', {"
+	for _, size := range runSizes[meter.WindowLabel : meter.BurstLabel+1] {
+		text += " '<c8" + strings.Repeat("d", size) + "',"
+	}
+	text += " }\n"
 	for _, constant := range []struct {
 		name  string
 		value int64
 	}{
 		{"MAX_AMOUNT", meter.MaxAmount}, {"MAX_LEAD", int64(meter.MaxLead)}, {"SLICES", meter.Slices}, {"WAIT_NOTICE", meter.WaitNotice},
-		{"NO_BASE", state.NoBase}, {"INDEXES", indexes}, {"SHARED_AT", sharedAt},
+		{"WINDOW", int64(meter.WindowLabel)}, {"PERIOD", int64(meter.PeriodLabel)}, {"GAUGE", int64(meter.GaugeLabel)},
+		{"COST", int64(meter.Cost)},
+		{"NO_BASE", state.NoBase}, {"NEVER", never}, {"INDEXES", indexes}, {"SHARED_AT", sharedAt},
 	} {
 		text += "local " + constant.name + " = " + strconv.FormatInt(constant.value, 10) + "\n"
 	}
 	return text
 }
 
-func join(flags string, names ...string) *rueidis.Lua {
+func join(start string, names ...string) *rueidis.Lua {
 	var source strings.Builder
-	source.WriteString(flags + constants())
+	source.WriteString(start + constants())
 	for _, name := range names {
 		part, err := sources.ReadFile("lua/" + name + ".lua")
 		if err != nil {

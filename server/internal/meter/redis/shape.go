@@ -1,36 +1,46 @@
 package redis
 
 import (
-	"encoding/binary"
-	"fmt"
-	"maps"
+	"cmp"
+	"slices"
 	"strings"
 	"unique"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/meter/state"
 )
 
-// In a script, a scope is a list. lua/record.lua fills its first places. Then come the numbers that
-// the script's verb needs, the place of the family's field, and the shape's own numbers.
-const (
-	firstGiven  = 6
-	verbNumbers = 6
-	familyPlace = firstGiven + verbNumbers
-)
+// level is one of the numbers in a record's head.
+type level struct {
+	label meter.Label
+	// It grows by scale for each of a measure, and falls by drain each millisecond. Every limit has room
+	// while it is below ceiling.
+	measure               meter.Measure
+	scale, drain, ceiling int64
+	// revision is a period's, and rate a gauge's.
+	revision, rate int64
+}
 
 // wireShape is a shape as the scripts take it.
 type wireShape struct {
 	// packed describes the counters. It leaves out what tends to differ between scopes, such as
-	// capacities, so that a call has few distinct ones to unpack.
-	packed unique.Handle[string]
-	// numbers has what packed leaves out.
+	// capacities, so that a call has few distinct ones. numbers has what it leaves out.
+	packed  unique.Handle[string]
 	numbers string
-	// logs has the start of the name of each window's log.
-	logs  []string
-	slots bool
-	// mergeWithin is the stretch of time, in microseconds, whose requests can share a correction, or 0
-	// if each needs its own.
+	// stamp is a digest of both, by which a record's head says what it was made for.
+	stamp int64
+	// levels has those of the windows, then those of the periods, and then the gauges.
+	levels []level
+	// windows has the measures of each window.
+	windows [][2]meter.Measure
+	// gauged says that there is a gauge, and leaky that one of them is a hard leaky bucket, which has no ceiling.
+	gauged, leaky bool
+	// slots says that a reservation holds one. No limit takes notice of up to mostSlots.
+	slots     bool
+	mostSlots int64
+	// mergeWithin is the stretch of time whose requests can share a correction, or 0 if each needs its own.
 	mergeWithin meter.Instant
 }
 
@@ -41,134 +51,155 @@ func wireOf(shape *meter.Shape) *wireShape {
 	if cached, ok := shape.Encoded.Load().(*wireShape); ok {
 		return cached
 	}
-	wire := newLayout().describe(shape)
-	shape.Encoded.Store(wire)
-	return wire
+	d := &describer{wireShape: &wireShape{mergeWithin: 1_000_000, mostSlots: meter.MaxAmount}, shape: shape}
+	d.describe()
+	shape.Encoded.Store(d.wireShape)
+	return d.wireShape
 }
 
-// layout gives places to the runs of a record, and to a shape's numbers.
-type layout struct {
-	format, blank       string
-	next                int
-	labels, labelPlaces []any
-	places              map[meter.Label]int
-	numbers             []byte
+// describer makes a wireShape.
+type describer struct {
+	*wireShape
+	shape  *meter.Shape
+	labels []meter.Label
+	gauges []any
 }
 
-func newLayout() *layout {
-	return &layout{format: "<d", blank: strings.Repeat("\x00", 8), next: 2, places: map[meter.Label]int{}}
-}
-
-// run returns the place of the first number of a label's run.
-func (l *layout) run(label meter.Label) int {
-	if _, placed := l.places[label]; !placed {
-		text, size := string(binary.LittleEndian.AppendUint64(nil, uint64(label))), runSizes[label.Sort()]
-		l.labels, l.labelPlaces = append(l.labels, text), append(l.labelPlaces, l.next)
-		l.format, l.blank = l.format+"c8"+strings.Repeat("d", size), l.blank+text+strings.Repeat("\x00", 8*size)
-		l.places[label], l.next = l.next+1, l.next+1+size
+// label notes that the shape has a run, and returns its label as stored.
+func (d *describer) label(label meter.Label) string {
+	if !slices.Contains(d.labels, label) {
+		d.labels = append(d.labels, label)
 	}
-	return l.places[label]
+	return string(appendLittle(nil, int64(label), 8))
 }
 
-// number returns the place of a new number of the shape.
-func (l *layout) number(value int64) int {
-	l.numbers = appendNumbers(l.numbers, value)
-	return familyPlace + len(l.numbers)/8
+// number returns the place of a new one of the shape's numbers.
+func (d *describer) number(value int64) int {
+	d.numbers += string(appendNumbers(nil, value))
+	return len(d.numbers) / 8
 }
 
-// amountPlace is where a scope's list has its sum of a measure.
-func amountPlace(measure meter.Measure) int { return firstGiven + int(measure-meter.Requests) }
-
-func logPrefix(window meter.Label) string {
-	return logField + string([]byte{byte(window >> 8), byte(window >> 16)})
+// level adds the level of a counter's lane, or of one gauge on that.
+func (d *describer) level(c, lane int, gauge *meter.Limit) {
+	counter := &d.shape.Counters[c]
+	l := level{label: counter.Label(), measure: counter.Measures[lane], scale: 1, ceiling: meter.MaxAmount, revision: counter.Revision}
+	for _, limit := range counter.Limits {
+		onGauge := limit.Algorithm != meter.Sliding
+		if limit.Lane == lane && !limit.Soft && limit.Gate == nil && onGauge == (gauge != nil) && (!onGauge || limit.Gauge == gauge.Gauge) {
+			l.ceiling = min(l.ceiling, limit.Capacity)
+		}
+	}
+	// A gated limit is left out, so its gate must stay shut.
+	for _, other := range d.shape.Counters {
+		for _, limit := range other.Limits {
+			if limit.Gate != nil && limit.Gate.Counter == c && !limit.Soft {
+				l.ceiling = min(l.ceiling, limit.Gate.Level)
+			}
+		}
+	}
+	if gauge != nil {
+		if l.label, l.rate = state.GaugeOf(counter, gauge), gauge.Threshold; gauge.Algorithm != meter.Fixed {
+			// Even an amount of zero needs room for one.
+			l.scale, l.drain, l.ceiling = counter.Span, gauge.Threshold, min(l.ceiling-1, never/counter.Span)*counter.Span
+		}
+	}
+	d.levels = append(d.levels, l)
 }
 
-func (l *layout) describe(shape *meter.Shape) *wireShape {
-	wire, whole := &wireShape{mergeWithin: 1_000_000}, table{}
-	windows, periods, limits := []any{}, []any{}, []any{}
-	for c := range shape.Counters {
-		counter, gauges := &shape.Counters[c], map[uint8]table{}
+func (d *describer) describe() {
+	var windows, periods, limits, levels, labels, bursts []any
+	whole := table{}
+	for c := range d.shape.Counters {
+		counter, gauges := &d.shape.Counters[c], map[uint8]table{}
 		switch counter.Kind {
 		case meter.Window:
-			windows, wire.logs = append(windows, l.window(counter, gauges)), append(wire.logs, logPrefix(counter.Label()))
-			if len(gauges) > 0 {
-				wire.mergeWithin = 0
-			} else if counter.Span < 60_000 {
-				wire.mergeWithin = min(wire.mergeWithin, 1000)
-			}
+			windows = append(windows, d.window(c, gauges))
 		case meter.Period:
-			periods = append(periods, table{"at": l.run(counter.Label()), "measure": amountPlace(counter.Measures[0]),
-				"starts": counter.Start, "ends": counter.End, "since": l.number(counter.Since), "revision": l.number(counter.Revision)})
+			d.level(c, 0, nil)
+			periods = append(periods, table{"label": d.label(counter.Label()), "measure": int(counter.Measures[0]),
+				"starts": counter.Start, "ends": counter.End, "since": d.number(counter.Since), "revision": d.number(counter.Revision)})
 		case meter.Slots:
-			wire.slots, whole["slots"] = true, l.number(slotsThatMatter(counter))
+			for _, limit := range counter.Limits {
+				if d.mostSlots = min(d.mostSlots, limit.Capacity); limit.Watch > 0 {
+					d.mostSlots = min(d.mostSlots, limit.Watch-1)
+				}
+			}
+			d.slots, whole["slots"] = true, d.number(d.mostSlots)
 		}
 		for i := range counter.Limits {
 			if limit := &counter.Limits[i]; !limit.Soft {
-				limits = append(limits, l.limit(shape, counter, limit, gauges[limit.Gauge]))
+				limits = append(limits, d.limit(counter, limit, gauges[limit.Gauge]))
 			}
 		}
 	}
-	if shape.Family != "" {
-		whole["family"] = familyPlace
+	// The runs are in the order of the levels.
+	slices.SortStableFunc(d.levels, func(a, b level) int { return cmp.Compare(a.label.Sort(), b.label.Sort()) })
+	slices.SortStableFunc(d.labels, func(a, b meter.Label) int { return cmp.Compare(a.Sort(), b.Sort()) })
+	for _, l := range d.levels {
+		levels = append(levels, table{"measure": int(l.measure), "scale": l.scale})
 	}
-	maps.Copy(whole, table{"windows": windows, "periods": periods, "limits": limits, "labels": l.labels, "labelPlaces": l.labelPlaces,
-		"format": l.format, "blank": l.blank, "given": fmt.Sprint("<", strings.Repeat("d", verbNumbers), "I2", strings.Repeat("d", len(l.numbers)/8))})
-	wire.packed, wire.numbers = unique.Make(string(whole.pack())), string(l.numbers)
-	return wire
-}
-
-// slotsThatMatter is the most slots that a scope can hold without any limit taking notice.
-func slotsThatMatter(counter *meter.Counter) int64 {
-	most := meter.MaxAmount
-	for _, limit := range counter.Limits {
-		if most = min(most, limit.Capacity); limit.Watch > 0 {
-			most = min(most, limit.Watch-1)
+	for _, label := range d.labels {
+		if labels = append(labels, d.label(label)); label.Sort() == meter.BurstLabel {
+			bursts = append(bursts, d.label(label))
 		}
 	}
-	return most
+	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, bursts
+	whole["limits"], whole["levels"], whole["labels"] = limits, levels, labels
+	whole["given"] = "<" + strings.Repeat("d", len(d.numbers)/8)
+	d.packed = unique.Make(string(whole.pack()))
+	// The script adds the epoch to it, and the sum must be exact.
+	d.stamp = int64(xxhash.Sum64String(d.packed.Value()+d.numbers) >> 13)
 }
 
 // window describes a window, and puts its gauges in a map by their numbers.
-func (l *layout) window(counter *meter.Counter, gauges map[uint8]table) table {
-	window := table{"at": l.run(counter.Label()), "span": counter.Span, "logPrefix": logPrefix(counter.Label()), "measureA": amountPlace(counter.Measures[0])}
-	if counter.Measures[1] != meter.Nothing {
-		window["measureB"] = amountPlace(counter.Measures[1])
+func (d *describer) window(c int, gauges map[uint8]table) table {
+	counter := &d.shape.Counters[c]
+	d.windows = append(d.windows, counter.Measures)
+	d.level(c, 0, nil)
+	d.level(c, 1, nil)
+	if counter.Span < 60_000 {
+		d.mergeWithin = min(d.mergeWithin, 1000)
 	}
-	list := []any{}
+	var list []any
 	for i := range counter.Limits {
-		if !state.FirstOnGauge(counter, i) {
-			continue
+		if state.FirstOnGauge(counter, i) {
+			limit := &counter.Limits[i]
+			d.level(c, limit.Lane, limit)
+			gauges[limit.Gauge] = d.gauge(counter, limit)
+			list, d.gauges = append(list, gauges[limit.Gauge]), append(d.gauges, gauges[limit.Gauge])
 		}
-		limit := &counter.Limits[i]
-		gauge := table{"at": l.run(state.GaugeOf(counter, limit)), "lane": limit.Lane, "scale": counter.Span, "threshold": l.number(limit.Threshold)}
-		if limit.Algorithm == meter.Fixed {
-			gauge["fixed"], gauge["span"], gauge["scale"] = true, counter.Span, 1
-		}
-		if limit.Burst != nil {
-			gauge["burst"] = table{"at": l.run(limit.Burst.Label), "threshold": limit.Burst.Threshold}
-		}
-		gauges[limit.Gauge], list = gauge, append(list, gauge)
 	}
-	window["gauges"] = list
-	return window
+	return table{"label": d.label(counter.Label()), "span": counter.Span,
+		"measureA": int(counter.Measures[0]), "measureB": int(counter.Measures[1]), "gauges": list}
 }
 
-func (l *layout) limit(shape *meter.Shape, counter *meter.Counter, limit *meter.Limit, gauge table) table {
-	described := table{"measure": amountPlace(counter.Measures[limit.Lane]), "capacity": l.number(limit.Capacity)}
-	switch {
-	case counter.Kind == meter.Slots:
-		described["used"] = 1
-	case limit.Algorithm == meter.Sliding:
-		described["used"] = l.run(counter.Label()) + limit.Lane
-	default:
+func (d *describer) gauge(counter *meter.Counter, limit *meter.Limit) table {
+	gauge := table{"label": d.label(state.GaugeOf(counter, limit)), "window": d.label(counter.Label()), "lane": limit.Lane,
+		"scale": counter.Span, "threshold": d.number(limit.Threshold)}
+	if limit.Algorithm == meter.Fixed {
+		gauge["fixed"], gauge["span"], gauge["scale"] = true, counter.Span, 1
+	}
+	if limit.Burst != nil {
+		gauge["burst"] = table{"label": d.label(limit.Burst.Label), "threshold": limit.Burst.Threshold}
+	}
+	d.gauged, d.leaky, d.mergeWithin = true, d.leaky || limit.Algorithm == meter.LeakyBucket && !limit.Soft && limit.Gate == nil, 0
+	return gauge
+}
+
+func (d *describer) limit(counter *meter.Counter, limit *meter.Limit, gauge table) table {
+	described := table{"measure": int(counter.Measures[limit.Lane]), "capacity": d.number(limit.Capacity)}
+	if limit.Algorithm != meter.Sliding {
 		described["gauge"], described["threshold"], described["leaky"] = gauge, gauge["threshold"], limit.Algorithm == meter.LeakyBucket
+	} else if counter.Kind != meter.Slots {
+		// A run's first numbers, after its label, are what its lanes hold.
+		described["label"], described["place"] = d.label(counter.Label()), 2+limit.Lane
 	}
 	if gate := limit.Gate; gate != nil {
-		period := &shape.Counters[gate.Counter]
-		described["gate"] = table{"used": l.run(period.Label()), "measure": amountPlace(period.Measures[0]), "level": gate.Level}
+		period := &d.shape.Counters[gate.Counter]
+		described["gate"] = table{"label": d.label(period.Label()), "measure": int(period.Measures[0]), "level": gate.Level}
 	}
 	if burst := limit.Burst; burst != nil {
-		described["burst"] = table{"at": l.run(burst.Label), "threshold": burst.Threshold, "capacity": burst.Capacity,
+		described["burst"] = table{"label": d.label(burst.Label), "threshold": burst.Threshold, "capacity": burst.Capacity,
 			"duration": burst.Duration, "cooldown": burst.Cooldown, "perDay": burst.PerDay, "dayEnd": burst.DayEnd}
 	}
 	return described

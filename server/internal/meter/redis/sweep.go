@@ -36,49 +36,73 @@ func (m *Meter) Sweep(ctx context.Context, id string) (bool, error) {
 		w.renewed = time.Now()
 	}
 
-	c := w.newCall()
-	defer c.free()
-	var names, values []string
-	for i := 0; i < len(page.Elements); i += 2 {
-		name, value := page.Elements[i], page.Elements[i+1]
-		dead, err := isDead(name, value, now)
-		if err != nil {
-			// What it counted is lost, so the quotas are rebuilt.
-			w.report(guard.Bug(fmt.Errorf("dropping a record: %w", err)))
-			c.flag("reset")
-		}
-		if (dead || err != nil) && c.field(name, bin) == len(names) {
-			names, values = append(names, name), append(values, value)
-		}
-	}
-	if len(names) == 0 {
-		return false, nil
-	}
-	// Nothing is dropped if any of it has been written meanwhile, or if this machine's time is ahead.
-	c.from, c.ifStarted = now-aheadBy, true
-	c.seal()
-	for f, value := range values {
-		c.expect(f, value)
-	}
-	c.command("HDEL", w.binKeys[bin], names...)
-	err = c.send(ctx, amendScript)
-	return err == nil && c.status == done && len(names)*10 > len(page.Elements)/2, unlessNotStarted(err)
+	return w.drop(ctx, bin, page.Elements, now-aheadBy)
 }
 
 // aheadBy is how far this machine's idea of the time may be ahead of Redis's, in milliseconds. A value
 // is dropped only once it has been dead for that long.
 const aheadBy = 1000
 
-func isDead(name, value string, now int64) (bool, error) {
-	switch now -= aheadBy; {
-	case name == marker || strings.HasPrefix(name, reservationField):
-		return false, nil
-	case strings.HasPrefix(name, lateField):
-		return len(value) != 8 || numbers(value).int(0) <= now, nil
-	case strings.HasPrefix(name, logField):
-		return len(value) < logHeader || int64(little(value[:logHeader]))+time.Minute.Milliseconds() <= now, nil
+// drop deletes those of some fields of a bin that were dead at a time, and reports whether they were over
+// a tenth.
+func (w *workspace) drop(ctx context.Context, bin int, namesAndValues []string, now int64) (bool, error) {
+	look := w.newCall()
+	defer look.free()
+	// A record is told by its runs, and then read whole.
+	var dead [][]int
+	for i := 0; i < len(namesAndValues); i += 2 {
+		name, value := namesAndValues[i], namesAndValues[i+1]
+		if scope, isRuns := strings.CutPrefix(name, runsField); isRuns {
+			if gone, err := isDead("", value, now); gone || err != nil {
+				dead = append(dead, []int{look.field(scope, bin), look.field(name, bin)})
+			}
+		} else if strings.HasPrefix(name, lateField) && (len(value) != 8 || numbers(value).int(0) <= now) {
+			dead = append(dead, []int{look.field(name, bin)})
+		} else if name != "" && name[0] >= 'A' && (len(value) < headSize || len(value)%8 != 0) {
+			dead = append(dead, []int{look.field(name, bin), look.field(runsField+name, bin)})
+		}
 	}
+	if look.ifStarted = true; len(dead) == 0 {
+		return false, nil
+	}
+	if err := look.send(ctx, amendScript); err != nil {
+		return false, unlessNotStarted(err)
+	}
+
+	c := w.newCall()
+	defer c.free()
+	for _, fields := range dead {
+		gone, err := true, error(nil)
+		if len(fields) == 2 {
+			gone, err = isDead(look.value(fields[0]), look.value(fields[1]), now)
+		}
+		if err != nil {
+			// What it counted is lost, so the quotas are rebuilt.
+			w.report(guard.Bug(fmt.Errorf("dropping a record: %w", err)))
+			c.flag("reset")
+		}
+		for i := 0; (gone || err != nil) && i < len(fields); i++ {
+			c.field(look.fields[fields[i]].name, bin)
+		}
+	}
+	if len(c.fields) == 0 {
+		return false, nil
+	}
+	// Nothing is dropped if any of it has been written meanwhile, or if this machine's time is far ahead.
+	c.from, c.ifStarted = now, true
+	c.seal()
+	names := make([]string, len(c.fields))
+	for f := range c.fields {
+		names[f] = c.fields[f].name
+		c.expect(f, look.value(look.byName[names[f]]))
+	}
+	c.command("HDEL", w.binKeys[bin], names...)
+	err := c.send(ctx, amendScript)
+	return err == nil && c.status == done && len(names)*10 > len(namesAndValues)/2, unlessNotStarted(err)
+}
+
+func isDead(head, runs string, now int64) (bool, error) {
 	var r state.Record
-	err := parseRecord(&r, value)
+	err := parseRecord(&r, head, runs, new([]state.Entry))
 	return r.Dead(now), err
 }

@@ -28,10 +28,10 @@ const (
 	importTimeout = 10 * time.Minute
 )
 
-// The first byte of a field says what it holds. A scope's record has the scope's own name.
+// The first byte of a field says what it holds. The head of a scope's record has the scope's own name.
 const (
 	reservationField = "\x01"
-	logField         = "\x02"
+	runsField        = "\x02"
 	lateField        = "\x03"
 	// marker is the field that keeps a bin from being empty.
 	marker = "+inf"

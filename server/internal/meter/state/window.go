@@ -56,15 +56,8 @@ func (w *Window) tidy(span, now int64) {
 		return
 	}
 	present := w.present()
-	if w.Logged == [2]int64{} {
-		w.Log = nil
-	}
 	for len(w.Log) > 0 && w.Log[0].Time+span <= now {
 		w.Logged, w.Log = minus(w.Logged, w.Log[0].Amounts), w.Log[1:]
-	}
-	// Redis drops a log once all of it has left.
-	if len(w.Log) == 0 {
-		w.Logged = [2]int64{}
 	}
 	w.Total = plus(w.Logged, present.Amounts)
 	if present.Amounts != [2]int64{} && SliceOf(w.Last, span) < SliceOf(now, span) {

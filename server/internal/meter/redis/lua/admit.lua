@@ -1,153 +1,123 @@
 -- This script decides requests as if one after another, and mirrors state/admit.go.
 --
--- Go has summed the requests by scope. A scope whose sum fits is charged in one step. The others are
--- short: the requests that meet them are decided in order, and those that are refused are taken out
--- of the sums. The results list the refused requests.
-
--- These are the places of a scope's sums, and of one request's amounts.
-local REQUESTS, COST = 6, 11
-
-local function hasRoom(record, limit, threshold, capacity, need, several)
+-- Go has summed the requests by scope, and each sum is charged to its record's head, if need be a new
+-- one. A scope whose sum does not surely fit is short: the requests that meet it are decided in order, and
+-- those that are refused are taken out of the other scopes' sums. The results list the refused requests.
+local function hasRoom(scope, limit, threshold, capacity, need)
   if not limit.gauge then
-    return record[limit.used] + need <= capacity
+    return (limit.label and scope.runs[limit.label][limit.place] or scope.slots) + need <= capacity
   end
-  local level = levelAt(record, limit.gauge, threshold, now)
-  return level <= (limit.leaky and 0 or (capacity - need) * limit.gauge.scale) and need <= capacity and not (limit.leaky and several)
+  return need <= capacity and levelAt(scope.runs[limit.gauge.label], limit.gauge, threshold, now) <= (limit.leaky and 0 or (capacity - need) * limit.gauge.scale)
 end
 
-local function begunToday(record, burst)
-  return record[burst.at + DAY_END] > now and record[burst.at + BEGUN] or 0
-end
-
--- fits reports whether the requests with these amounts surely fit, and lists the bursts that must begin
--- for that. For one request it is exact. Even an amount of zero needs some room.
+-- fits reports whether a request fits, and lists the bursts that must begin for that.
 local function fits(scope, amounts, waivesCost)
-  local record, limits, several, bursts = scope[RECORD], scope[SHAPE].limits, amounts[REQUESTS] > 1, nil
-  for i = 1, #limits do
-    local limit = limits[i]
-    local need = amounts[limit.measure]
-    need = (several or need == 0) and need + 1 or need
-    if not hasRoom(record, limit, scope[limit.threshold], scope[limit.capacity], need, several) then
-      local gate, burst = limit.gate, limit.burst
-      local waived = waivesCost and limit.measure == COST or gate and record[gate.used] + (several and amounts[gate.measure] or 0) < gate.level
-      if not waived and not (burst and hasRoom(record, limit, burst.threshold, burst.capacity, need, several)) then
+  local runs, given, bursts = scope.runs, scope.given, {}
+  for _, limit in ipairs(scope.shape.limits) do
+    local need, gate, burst = max(1, amounts[limit.measure]), limit.gate, limit.burst
+    local waived = waivesCost and limit.measure == COST or gate and runs[gate.label][USED] < gate.level
+    if not waived and not hasRoom(scope, limit, given[limit.threshold], given[limit.capacity], need) then
+      local run = burst and hasRoom(scope, limit, burst.threshold, burst.capacity, need) and runs[burst.label]
+      local begun = run and run[DAY_END] > now and run[BEGUN] or 0
+      if not run or run[ENDS] <= now and (now < run[ENDS] + burst.cooldown or begun >= burst.perDay) then
         return false
-      elseif not waived and record[burst.at + ENDS] <= now then
-        if now < record[burst.at + ENDS] + burst.cooldown or begunToday(record, burst) >= burst.perDay then
-          return false
-        end
-        bursts = bursts or {}
-        bursts[burst.at] = burst
       end
+      bursts[burst.label] = run[ENDS] <= now and { burst.label, now + burst.duration, burst.dayEnd, begun + 1 } or nil
     end
   end
   return true, bursts
 end
 
-local function charge(scope, amounts)
-  local record, shape = scope[RECORD], scope[SHAPE]
-  local windows, periods = shape.windows, shape.periods
-  for i = 1, #windows do
-    local a, b = amounts[windows[i].measureA], amounts[windows[i].measureB] or 0
-    if a + b > 0 then
-      chargeWindow(scope, windows[i], a, b)
+local function take(scope, amounts)
+  for label, run in pairs(scope.bursts) do
+    scope.runs[label] = run
+  end
+  for _, window in ipairs(scope.shape.windows) do
+    if amounts[window.measureA] + (amounts[window.measureB] or 0) > 0 then
+      chargeWindow(scope, window, amounts[window.measureA], amounts[window.measureB] or 0)
     end
   end
-  for i = 1, #periods do
-    chargePeriod(record, periods[i].at, amounts[periods[i].measure])
+  for _, period in ipairs(scope.shape.periods) do
+    chargePeriod(scope.runs[period.label], amounts[period.measure])
   end
-  record[SLOTS] = record[SLOTS] + (shape.slots and amounts[REQUESTS] or 0)
+  scope.slots, scope.taken = scope.slots + (scope.shape.slots and 1 or 0), true
 end
 
-local scopes, short, position = {}, {}, 1
+-- These are by a scope's position. opened has the scopes that needed a new head.
+local opened, short, refused, position = {}, {}, {}, 1
 while position <= #scopeBytes do
-  local scope, followed, based = nil, true, true
-  scope, position = readScope(position)
-  local record, shape = scope[RECORD], scope[SHAPE]
-  for i = 1, #shape.windows do
-    openWindow(scope, shape.windows[i])
-  end
-  for i = 1, #shape.periods do
-    followed = openPeriod(scope, shape.periods[i]) and followed
-    based = based and followed and record[shape.periods[i].at + VERSION] ~= NO_BASE
-  end
-  if shape.slots and record[SLOTS] + scope[REQUESTS] > scope[shape.slots] then
-    if leasesHaveEnded() then
+  local field, after = charge(position)
+  if not changed[field] then
+    local scope = open(position, after)
+    charge(position, newHead(scope))
+    opened[position], short[position] = scope, not changed[field] and scope or nil
+    if scope.shape.slots and scope.slots + scope.requests > scope.given[scope.shape.slots] and leasesHaveEnded() then
       return finish('leases')
     end
-    job.released = true
   end
-  local fitting, bursts = fits(scope, scope)
-  scopes[#scopes + 1] = scope
-  if not fitting or not based or bursts then
-    short[#scopes], scope[REQUESTS] = { followed = followed, based = based }, 0
-    -- Go needs the logs, to say when a refused request will fit.
-    for _, window in ipairs(shape.windows) do
-      logOf(scope, window)
-    end
-  end
+  position = after
 end
 
 -- decide reads the rest of a request, and charges its short scopes if it fits them all.
 local function decide(at, fitting)
-  local amounts = { false, false, unpackBytes('<BBBdddddd', requestBytes, at) }
-  local waivesCost, waivesBase, count = amounts[3] == 1, amounts[4] == 1, amounts[5]
-  local numbers = { unpackBytes('<' .. string.rep('I2', count), requestBytes, amounts[#amounts]) }
-  for i = 1, count do
-    local state = fitting and short[numbers[i]]
-    if state then
-      fitting, state.bursts = fits(scopes[numbers[i]], amounts, waivesCost)
-      fitting = fitting and (state.based or state.followed and waivesBase)
+  local positions, amounts = { unpackBytes(POSITIONS:sub(1, 1 + 2 * requestBytes:byte(at)), requestBytes, at + 51) }, nil
+  for i = 1, #positions - 1 do
+    local scope = short[positions[i]]
+    amounts = amounts or (scope or not fitting) and { unpackBytes('<ddddddBB', requestBytes, at + 1) }
+    if scope and fitting then
+      fitting, scope.bursts = fits(scope, amounts, amounts[7] == 1)
+      fitting = fitting and (scope.based or scope.followed and amounts[8] == 1)
     end
   end
-  for i = 1, count do
-    local scope, state = scopes[numbers[i]], short[numbers[i]]
-    if state and fitting then
-      for at, burst in pairs(state.bursts or {}) do
-        local record = scope[RECORD]
-        record[at + ENDS], record[at + DAY_END], record[at + BEGUN] = now + burst.duration, burst.dayEnd, begunToday(record, burst) + 1
+  for i = 1, amounts and #positions - 1 or 0 do
+    local scope, sums = short[positions[i]], refused[positions[i]]
+    if scope and fitting then
+      take(scope, amounts)
+    elseif not scope and not fitting then
+      sums = sums or { 0, 0, 0, 0, 0, 0 }
+      for measure = 1, COST do
+        sums[measure] = sums[measure] + amounts[measure]
       end
-      charge(scope, amounts)
-      state.charged = true
-    elseif not state and not fitting then
-      for measure = REQUESTS, COST do
-        scope[measure] = scope[measure] - amounts[measure]
-      end
+      refused[positions[i]] = sums
     end
   end
   return fitting
 end
 
-local anyShort, headers, scores, leases = next(short), {}, {}, {}
+local anyShort, leases, lease, header, score = next(short), {}, nil, nil, nil
 position = 1
 for request = 1, job.requests do
-  local field, index, lease, body, size, at = unpackBytes('<I2BI4I2c0I2', requestBytes, position)
-  local held = stored[field]
+  local field, index, asked, body, size, at = unpackBytes('<I2BI4I2c0I2', requestBytes, position)
+  local held, members = stored[field], leases[index] or {}
   if not held and not anyShort or decide(at, not held) then
-    if not headers[lease] then
-      headers[lease], scores[lease] = pack('<dd', now + lease, workspace.instant), string.format('%.0f', now + lease)
+    if asked ~= lease then
+      lease, header, score = asked, pack('<dd', now + asked, workspace.instant), string.format('%.0f', now + asked)
     end
-    add(writes, keyOf[field], names[field], headers[lease] .. body)
-    add(leases, KEYS[#KEYS - INDEXES + 1 + index], scores[lease], names[field])
+    changed[field], leases[index], members[#members + 1], members[#members + 2] = header .. body, members, score, names[field]
   else
     results[#results + 1] = request
-    if held and unpackBytes('<d', held) > now then
-      add(writes, keyOf[field], names[field], sub(held, 1, SHARED_AT) .. '\1' .. sub(held, SHARED_AT + 2))
-    end
+    changed[field] = held and unpackBytes('<d', held) > now and sub(held, 1, SHARED_AT) .. '\1' .. sub(held, SHARED_AT + 2)
   end
   position = at + size
 end
 
-for number, scope in ipairs(scopes) do
-  if scope[REQUESTS] > 0 then
-    charge(scope, scope)
+for at, sums in pairs(refused) do
+  local field, after, _, requests, slotChange = unpackBytes('<I2I4dI2i2', scopeBytes, at)
+  local head, levels = unpackHead(changed[field]), shapeOf(unpackBytes('<I2', scopeBytes, after - 5)).levels
+  head[SLOTS], head[ADMITS] = head[SLOTS] - min(slotChange, sums[1]), head[ADMITS] - sums[1]
+  for i, level in ipairs(levels) do
+    head[LEVELS + i] = head[LEVELS + i] - (sums[level.measure] or 0) * level.scale
   end
-  if scope[REQUESTS] > 0 or short[number] and short[number].charged then
-    store(scope)
+  changed[field] = requests > sums[1] and packHead(head, #levels)
+end
+for _, scope in pairs(opened) do
+  changed[scope.field] = scope.taken and newHead(scope) or changed[scope.field]
+  if changed[scope.field] then
+    close(scope)
   end
 end
-for key, members in pairs(leases) do
-  call('ZADD', key, unpack(members))
+for index, members in pairs(leases) do
+  call('ZADD', KEYS[#KEYS - INDEXES + 1 + index], unpack(members))
 end
 workspace.announceUntil = job.waiting and now + WAIT_NOTICE or workspace.announceUntil
 return finish('done')

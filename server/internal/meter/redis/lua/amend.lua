@@ -1,101 +1,108 @@
--- This script does all but admit and rebuild. Go says what it expects some fields to hold, and has
--- worked out the rest from that: commands to run, slots to free, and Settles' corrections, summed by
--- scope. If an expectation is wrong nothing changes, and Go tries again with what the reply shows.
--- The corrections mirror state/settle.go.
-
-local function refund(scope, window, admitted, a, b, reservedA, reservedB)
-  local record, at, span = scope[RECORD], window.at, window.span
+-- This script does all but admit. Go says what it expects some fields to hold, and has worked out the
+-- rest from that: commands to run, slots to free, and corrections or rebuilds for some scopes. If an
+-- expectation is wrong nothing changes, and Go tries again with what the reply shows. The corrections
+-- mirror state/settle.go, and rebuild mirrors state/period.go.
+local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
   -- held is what the admission's slice has, and since what has been taken from that slice on.
-  local heldA, heldB = record[at + TOTAL_A] - record[at + LOGGED_A], record[at + TOTAL_B] - record[at + LOGGED_B]
+  local span, heldA, heldB = window.span, run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B]
   local slice, time, sinceA, sinceB = sliceOf(admitted, span), now, heldA, heldB
-  local log = slice < sliceOf(now, span) and logOf(scope, window)
-  local position = log and #log.value + 1
-  while log and position > FIRST_ENTRY and time * SLICES >= (slice + 1) * span do
+  local position = slice < sliceOf(now, span) and #run[LOG] + 1
+  while position and position > 1 and time * SLICES >= (slice + 1) * span do
     position = position - ENTRY_SIZE
-    time, heldA, heldB = entryAt(log, position, record[at + LAST])
+    time, heldA, heldB = entryAt(run, position)
     sinceA, sinceB = sinceA + heldA, sinceB + heldB
   end
-  a, b = a < heldA and a or heldA, b < heldB and b or heldB
-  if a + b == 0 or log and sliceOf(time, span) ~= slice then
+  a, b = min(a, heldA), min(b, heldB)
+  if a + b == 0 or sliceOf(time, span) ~= slice then
     return
   end
   chargeWindow(scope, window, 0, 0)
   for _, gauge in ipairs(window.gauges) do
-    local level, amount = record[gauge.at + LEVEL], gauge.lane == 0 and a or b
-    local others = max(0, gauge.lane == 0 and sinceA - reservedA or sinceB - reservedB)
-    if not gauge.fixed then
-      record[gauge.at + LEVEL] = max(level - amount * span, min(level, others * span))
-    elseif admitted >= now - now % span then
-      record[gauge.at + LEVEL] = max(0, level - amount)
+    local level, amount = scope.runs[gauge.label], gauge.lane == 0 and a or b
+    local others = gauge.fixed and 0 or max(0, gauge.lane == 0 and sinceA - reservedA or sinceB - reservedB)
+    if not gauge.fixed or admitted >= now - now % span then
+      level[LEVEL] = max(level[LEVEL] - amount * gauge.scale, min(level[LEVEL], others * span))
     end
   end
-  record[at + TOTAL_A], record[at + TOTAL_B] = record[at + TOTAL_A] - a, record[at + TOTAL_B] - b
-  if log then
-    log.value = sub(log.value, 1, position - 1) .. pack(ENTRY, time % 65536, heldA - a, heldB - b) .. sub(log.value, position + ENTRY_SIZE)
-    record[at + LOGGED_A], record[at + LOGGED_B], log.changed = record[at + LOGGED_A] - a, record[at + LOGGED_B] - b, true
+  run[TOTAL_A], run[TOTAL_B] = run[TOTAL_A] - a, run[TOTAL_B] - b
+  if position then
+    run[LOG] = sub(run[LOG], 1, position - 1) .. pack(ENTRY, time % 65536, heldA - a, heldB - b) .. sub(run[LOG], position + ENTRY_SIZE)
+    run[LOGGED_A], run[LOGGED_B] = run[LOGGED_A] - a, run[LOGGED_B] - b
   end
 end
 
 -- correct applies the correction at a position, which is for one request or for several that were
 -- admitted in one slice. It returns where the correction ends, or nothing if Go must look again.
 local function correct(scope, position)
-  local record, shape = scope[RECORD], scope[SHAPE]
   local instant, summed, several, position = unpackBytes('<ddB', scopeBytes, position)
-  local admitted = (instant - instant % 1000) / 1000
-  for i = 1, #shape.windows do
-    local window, refundA, refundB, excessA, excessB, reservedA, reservedB = shape.windows[i]
+  local admitted = math.floor(instant / 1000)
+  for _, window in ipairs(scope.shape.windows) do
+    local run, refundA, refundB, excessA, excessB, reservedA, reservedB = scope.runs[window.label]
     refundA, refundB, excessA, excessB, reservedA, reservedB, position = unpackBytes('<dddddd', scopeBytes, position)
-    openWindow(scope, window)
-    if refundA + refundB > 0 and admitted >= record[window.at + BORN] then
-      refund(scope, window, admitted, refundA, refundB, reservedA, reservedB)
-    elseif refundA + refundB > 0 and several == 1 and admitted + 1000 > record[window.at + BORN] then
+    if refundA + refundB > 0 and admitted >= run[BORN] then
+      refund(scope, window, run, admitted, refundA, refundB, reservedA, reservedB)
+    elseif refundA + refundB > 0 and several == 1 and admitted + 1000 > run[BORN] then
       return
     end
     if excessA + excessB > 0 then
       chargeWindow(scope, window, excessA, excessB)
     end
   end
-  for i = 1, #shape.periods do
-    local period, amount = shape.periods[i]
+  for _, period in ipairs(scope.shape.periods) do
+    local run, amount = scope.runs[period.label]
     amount, position = unpackBytes('<d', scopeBytes, position)
-    local counts = openPeriod(scope, period) and admitted >= period.starts and now < period.ends
-    if counts and instant >= record[period.at + CHECKPOINT] then
-      chargePeriod(record, period.at, amount)
-    elseif counts and summed < record[period.at + CHECKPOINT] then
+    local counts = follows(scope, run, period) and admitted >= period.starts and now < period.ends
+    if counts and instant >= run[CHECKPOINT] then
+      chargePeriod(run, amount)
+    elseif counts and summed < run[CHECKPOINT] then
       return
     end
   end
   return position
 end
 
-local position = 1
-while position <= #requestBytes do
-  local field, first, last, expected, after = unpackBytes('<I2I2i2I4c0', requestBytes, position)
-  if sub(stored[field] or '', first, last) ~= expected then
-    return finish('undone')
+local function rebuild(scope, position)
+  local number, checkpoint, base, version, after = unpackBytes('<dddd', scopeBytes, position)
+  local period = scope.shape.periods[number]
+  local run = scope.runs[period.label]
+  if job.checkpoints and not follows(scope, run, period) then
+    beginPeriod(run, workspace.instant, scope.given[period.revision])
+    workspace.leastVersion, scope.based = max(workspace.leastVersion, run[REVISION]), false
+  elseif not job.checkpoints and follows(scope, run, period) and run[CHECKPOINT] == checkpoint and version > run[VERSION] then
+    run[USED], run[BASE], run[VERSION] = min(MAX_AMOUNT, run[USED] - run[BASE] + base), base, version
+  end
+  return after
+end
+
+local position, expected = 1, true
+while expected and position <= #requestBytes do
+  local field, first, last, value, after = unpackBytes('<I2I2i2I4c0', requestBytes, position)
+  position, expected = after, sub(stored[field] or '', first, last) == value
+end
+
+-- This goes on when something is not as expected, so that the reply has the runs that Go needs.
+position, workspace.instant = 1, workspace.instant + (job.checkpoints and 1 or 0)
+while position <= #scopeBytes do
+  local field, after = charge(position)
+  if not changed[field] then
+    local scope = open(position, after)
+    local at = scope.given[#scope.given]
+    while expected and at < after - 9 do
+      at = (job.rebuilds and rebuild or correct)(scope, at)
+      expected = at ~= nil
+    end
+    scope.slots = max(0, scope.slots + scope.slotChange)
+    changed[field] = newHead(scope)
+    close(scope)
   end
   position = after
 end
-
-local FREED, CORRECTIONS = 6, 7
-position = 1
-while position <= #scopeBytes do
-  local scope
-  scope, position = readScope(position)
-  for _ = 1, scope[CORRECTIONS] do
-    position = correct(scope, position)
-    if not position then
-      return finish('undone')
-    end
-  end
-  scope[RECORD][SLOTS] = max(0, scope[RECORD][SLOTS] - scope[FREED])
-  store(scope)
+if not expected then
+  return finish('undone')
 end
 
 for i, command in ipairs(job.commands) do
   results[i] = call(unpack(command))
 end
-if job.imported then
-  workspace.importing = nil
-end
+workspace.importing = not job.imported and workspace.importing or nil
 return finish('done')

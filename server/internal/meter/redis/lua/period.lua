@@ -1,36 +1,26 @@
--- This file mirrors state/period.go. These are the places in a period's run.
-local USED, TOUCHED, CHECKPOINT, REVISION, BASE, VERSION = 0, 1, 2, 3, 4, 5
+-- This file mirrors state/period.go. These are the places in a period's run, which begins with its label.
+local USED, TOUCHED, CHECKPOINT, REVISION, BASE, VERSION = 2, 3, 4, 5, 6, 7
 
-local function follows(scope, record, period)
-  local at, revision = period.at, scope[period.revision]
-  if record[at + CHECKPOINT] == 0 then
-    return revision == 0 and epoch < scope[period.since] * 1000
+local function follows(scope, run, period)
+  if run[CHECKPOINT] == 0 then
+    return scope.given[period.revision] == 0 and epoch < scope.given[period.since] * 1000
   end
-  return record[at + CHECKPOINT] >= epoch and record[at + REVISION] >= revision
+  return run[CHECKPOINT] >= epoch and run[REVISION] >= scope.given[period.revision]
 end
 
-local function beginPeriod(record, at, checkpoint, revision)
-  record[at + USED], record[at + TOUCHED], record[at + BASE], record[at + VERSION] = 0, 0, 0, NO_BASE
-  record[at + CHECKPOINT], record[at + REVISION] = checkpoint, revision
+local function beginPeriod(run, checkpoint, revision)
+  run[USED], run[TOUCHED], run[CHECKPOINT], run[REVISION], run[BASE], run[VERSION] = 0, 0, checkpoint, revision, 0, NO_BASE
 end
 
--- openPeriod returns whether the meter follows a period, once it has had the chance to inherit.
-local function openPeriod(scope, period)
-  local record, shape, at = scope[RECORD], scope[SHAPE], period.at
-  local followed = follows(scope, record, period)
-  local head = shape.family and (not followed or record[at + VERSION] == NO_BASE) and decode(stored[scope[shape.family]], shape)
-  if not head or head[at + CHECKPOINT] == 0 or not follows(scope, head, period) then
-    return followed
-  elseif not followed then
-    beginPeriod(record, at, head[at + CHECKPOINT], head[at + REVISION])
+local function inherit(scope, run, period, head)
+  if head and head[CHECKPOINT] > 0 and follows(scope, head, period) then
+    if not follows(scope, run, period) then
+      beginPeriod(run, head[CHECKPOINT], head[REVISION])
+    end
+    run[VERSION] = run[CHECKPOINT] == head[CHECKPOINT] and min(head[VERSION], 0) or run[VERSION]
   end
-  if record[at + CHECKPOINT] == head[at + CHECKPOINT] and head[at + VERSION] ~= NO_BASE then
-    record[at + VERSION] = 0
-  end
-  return true
 end
 
-local function chargePeriod(record, at, amount)
-  local used, base = record[at + USED] + amount, record[at + BASE]
-  record[at + USED], record[at + TOUCHED] = used < base and base or used > MAX_AMOUNT and MAX_AMOUNT or used, 1
+local function chargePeriod(run, amount)
+  run[USED], run[TOUCHED] = max(run[BASE], min(MAX_AMOUNT, run[USED] + amount)), 1
 end

@@ -1,60 +1,101 @@
--- A record is a scope's slots, and then a label and a run of numbers for each counter. It is unpacked
--- to a list, in which its shape gives each run a place, at. Runs that the shape lacks come last, and
--- stay packed.
-local SLOTS = 1
+-- This file opens a record's runs, for all that its head cannot do, and gives it a new head. The runs are
+-- a count of those that the head was made for, and then each with its label. It mirrors record.go.
 
--- A scope is a list too. These come first, and then the numbers that Go has given for it, whose
--- places are in its shape.
-local FIELD, SHAPE, RECORD, OTHER_RUNS, LOGS = 1, 2, 3, 4, 5
-
--- rearrange puts a shape's runs first, and drops those of periods that have ended.
-local function rearrange(value, shape)
-  local runs, parts, position = {}, { sub(value, 1, 8) }, 9
+-- parse returns runs by label. The first take their levels from the head.
+local function parse(value, head)
+  local runs, position, own, level = {}, 2, head and value:byte() or 0, LEVELS + 1
   while position <= #value do
-    local sort, ends = unpackBytes('<BxxxI4', value, position)
-    if ends == 0 or ends * 60000 > now then
-      runs[sub(value, position, position + 7)] = sub(value, position, position + 7 + RUN_SIZES[sort])
-    end
-    position = position + 8 + RUN_SIZES[sort]
-  end
-  assert(position == #value + 1, 'a record is cut short')
-  for i, label in ipairs(shape.labels) do
-    parts[i + 1], runs[label] = runs[label] or label .. string.rep('\0', RUN_SIZES[label:byte()]), nil
-  end
-  for _, run in pairs(runs) do
-    parts[#parts + 1] = run
-  end
-  return table.concat(parts)
-end
-
-local function decode(value, shape)
-  value = value or shape.blank
-  local record, labels, places = #value >= #shape.blank and { unpackBytes(shape.format, value) }, shape.labels, shape.labelPlaces
-  for i = 1, #labels do
-    if not record or record[places[i]] ~= labels[i] then
-      return decode(rearrange(value, shape), shape)
+    local sort = value:byte(position)
+    local run = { unpackBytes(sort == WINDOW and '<c8ddddddddI2c0' or RUN_FORMATS[sort], value, position) }
+    runs[run[1]], position, own = run, run[#run], own - 1
+    if own >= 0 and sort == WINDOW then
+      run[WRITES] = run[WRITES] + ((head[level] ~= run[TOTAL_A] or head[level + 1] ~= run[TOTAL_B]) and 1 or 0)
+      run[TOTAL_A], run[TOTAL_B] = max(head[level], run[LOGGED_A]), max(head[level + 1], run[LOGGED_B])
+      run[LAST], level = head[LAST_CHARGE], level + 2
+    elseif own >= 0 and sort == PERIOD then
+      run[TOUCHED] = (head[ADMITS] > 0 or head[level] ~= run[USED]) and 1 or run[TOUCHED]
+      run[USED], level = max(head[level], run[BASE]), level + 1
+    elseif own >= 0 and sort == GAUGE then
+      local window = runs[string.char(WINDOW) .. sub(run[1], 2, 3) .. '\0\0\0\0\0']
+      run[LEVEL], run[STAMP], run[WRITES_SEEN], level = head[level], head[DRAINED], window[WRITES], level + 1
     end
   end
-  return record, #value > #shape.blank and sub(value, #shape.blank + 1)
+  return runs
 end
 
--- readScope returns the scope at a position in the call, and where it ends.
-local function readScope(position)
-  local field, number = unpackBytes('<I2I2', scopeBytes, position)
-  local shape = job.shapes[number]
-  local record, otherRuns = decode(stored[field], shape)
-  local scope = { field, shape, record, otherRuns, false, unpackBytes(shape.given, scopeBytes, position + 4) }
-  return scope, scope[#scope]
+-- open returns the scope at a position in the call, with its counters as of now.
+local function open(position, after)
+  local field, _, stamp, requests, slotChange = unpackBytes('<I2I4dI2i2', scopeBytes, position)
+  local givenAt, number, bin, family = unpackBytes('<I4I2BI2', scopeBytes, after - 9)
+  local shape, name, head = shapeOf(number), RUNS_FIELD .. names[field], stored[field] and unpackHead(stored[field])
+  local value = head and assert(call('HGET', KEYS[bin + 1], name), 'a head has no runs')
+  runsRead[#runsRead + 1], runsRead[#runsRead + 2] = field, value
+  local runs = value and parse(value, head) or {}
+  local scope = { field = field, bin = bin, name = name, stamp = stamp, requests = requests, slotChange = slotChange, shape = shape, runs = runs,
+    given = { unpackBytes(shape.given, scopeBytes, givenAt) }, slots = head and head[SLOTS] or 0, followed = true, based = true }
+  for _, label in ipairs(shape.labels) do
+    runs[label] = runs[label] or { label, 0, 0, 0, 0, 0, 0, 0, 0, '' }
+  end
+  for _, window in ipairs(shape.windows) do
+    openWindow(scope, window, runs[window.label])
+  end
+  for _, period in ipairs(shape.periods) do
+    local run = runs[period.label]
+    if stored[family] and (run[VERSION] == NO_BASE or not follows(scope, run, period)) then
+      inherit(scope, run, period, parse(stored[family])[period.label])
+    end
+    scope.followed = scope.followed and follows(scope, run, period)
+    scope.based = scope.based and scope.followed and run[VERSION] ~= NO_BASE
+  end
+  return scope
 end
 
-local function store(scope)
-  local field, value = scope[FIELD], pack(scope[SHAPE].format, unpack(scope[RECORD]))
-  add(writes, keyOf[field], names[field], scope[OTHER_RUNS] and value .. scope[OTHER_RUNS] or value)
-  if scope[LOGS] then
-    for window, log in pairs(scope[LOGS]) do
-      if log.changed then
-        add(writes, keyOf[field], window.logPrefix .. names[field], log.value)
-      end
+-- newHead returns a head for a scope as it stands. It holds for no time at all if the levels alone would
+-- not tell Go the truth: without a base, in a burst, or while a gauge or a window is out of step.
+local function newHead(scope)
+  local shape, runs, given = scope.shape, scope.runs, scope.given
+  local head, count, last, holds, till, from = { scope.slots, 0, 0, 0, scope.stamp + epoch, 0, 0, 0, 0, 0 }, LEVELS, 0, scope.based, NEVER, 0
+  for _, window in ipairs(shape.windows) do
+    local run = runs[window.label]
+    holds, last = holds and (last == 0 or run[LAST] == 0 or run[LAST] == last), max(last, run[LAST])
+    till, from = min(till, run[DUE]), max(from, math.ceil(sliceOf(now, window.span) * window.span / SLICES) * 1000, run[BORN] * 1000)
+    head[count + 1], head[count + 2], count = run[TOTAL_A], run[TOTAL_B], count + 2
+  end
+  for _, period in ipairs(shape.periods) do
+    till, from = min(till, period.ends), max(from, period.starts * 1000, runs[period.label][CHECKPOINT])
+    head[count + 1], count = runs[period.label][USED], count + 1
+  end
+  for _, gauge in ipairs(shape.gauges) do
+    local run, threshold = runs[gauge.label], given[gauge.threshold]
+    run[RATE] = run[WRITES_SEEN] == 0 and threshold or run[RATE]
+    holds = holds and run[WRITES_SEEN] == runs[gauge.window][WRITES] and run[RATE] == threshold
+    if run[LEVEL] > 0 then
+      holds, head[DRAINED] = holds and (head[DRAINED] == 0 or head[DRAINED] == run[STAMP]), run[STAMP]
+    end
+    head[count + 1], count = gauge.fixed and levelAt(run, gauge, threshold, now) or run[LEVEL], count + 1
+  end
+  for _, label in ipairs(shape.bursts) do
+    holds = holds and runs[label][ENDS] <= now
+  end
+  head[LAST_CHARGE], head[TILL], head[SETTLES_FROM], scope.holds = last, holds and till or 0, from, holds
+  return packHead(head, count - LEVELS)
+end
+
+-- close writes a scope's runs. Those that its shape lacks are kept, but for periods that have ended.
+local function close(scope)
+  local runs, parts, writes = scope.runs, { string.char(scope.holds and #scope.shape.labels or 0) }, runWrites[scope.bin] or {}
+  local function put(label, run)
+    local sort = label:byte()
+    parts[#parts + 1], runs[label] = pack(RUN_FORMATS[sort], unpack(run)), nil
+    parts[#parts + 1] = sort == WINDOW and pack('<I2', #run[LOG]) .. run[LOG] or nil
+  end
+  for _, label in ipairs(scope.shape.labels) do
+    put(label, runs[label])
+  end
+  for label, run in pairs(runs) do
+    if label:byte() ~= PERIOD or unpackBytes('<I4', label, 5) * 60000 > now then
+      put(label, run)
     end
   end
+  runWrites[scope.bin], writes[#writes + 1], writes[#writes + 2] = writes, scope.name, table.concat(parts)
 end

@@ -1,105 +1,79 @@
 -- This file mirrors state/window.go and state/gauge.go. These are the places in the runs of a window,
 -- a gauge and a burst.
-local TOTAL_A, TOTAL_B, LOGGED_A, LOGGED_B, BORN, LAST, DUE, WRITES = 0, 1, 2, 3, 4, 5, 6, 7
-local LEVEL, RATE, STAMP, WRITES_SEEN = 0, 1, 2, 3
-local ENDS, DAY_END, BEGUN = 0, 1, 2
+local TOTAL_A, TOTAL_B, LOGGED_A, LOGGED_B, BORN, LAST, DUE, WRITES, LOG = 2, 3, 4, 5, 6, 7, 8, 9, 10
+local LEVEL, RATE, STAMP, WRITES_SEEN = 2, 3, 4, 5
+local ENDS, DAY_END, BEGUN = 2, 3, 4
 
--- A log has a field of its own, since it is needed only once a slice. It is the time of its newest
--- entry, and then the entries: each a time, modulo 65536, and two amounts.
-local ENTRY, ENTRY_SIZE, FIRST_ENTRY = '<I2I5I5', 12, 7
+-- An entry of a log is its time, modulo 65536, and two amounts.
+local ENTRY, ENTRY_SIZE = '<I2I5I5', 12
 
 local function sliceOf(time, span)
   return (time * SLICES - time * SLICES % span) / span
 end
 
-local function logOf(scope, window)
-  local logs, record, name = scope[LOGS] or {}, scope[RECORD], window.logPrefix .. names[scope[FIELD]]
-  if not logs[window] then
-    local value = record[window.at + LOGGED_A] + record[window.at + LOGGED_B] > 0 and call('HGET', keyOf[scope[FIELD]], name)
-    scope[LOGS], logs[window] = logs, { value = value or '', changed = false }
-    logsRead[#logsRead + 1], logsRead[#logsRead + 2] = name, value
-  end
-  return logs[window]
+local function entryAt(run, position)
+  local stamp, a, b = unpackBytes(ENTRY, run[LOG], position)
+  return run[LAST] - (run[LAST] - stamp) % 65536, a, b
 end
 
-local function entryAt(log, position, last)
-  local stamp, a, b = unpackBytes(ENTRY, log.value, position)
-  return last - (last - stamp) % 65536, a, b
-end
-
-local function tidy(scope, record, window)
-  local at, span = window.at, window.span
-  local totalA, totalB, loggedA, loggedB, born, last = unpack(record, at, at + LAST)
-  local slice, presentA, presentB = sliceOf(now, span), totalA - loggedA, totalB - loggedB
+local function tidy(run, span)
+  local _, totalA, totalB, loggedA, loggedB, _, last, _, _, log = unpack(run)
+  local slice, presentA, presentB, first, entry = sliceOf(now, span), totalA - loggedA, totalB - loggedB, 1, ''
   local due = math.ceil((slice + 1) * span / SLICES)
   if last + span <= now then
-    loggedA, loggedB, presentA, presentB, born, last = 0, 0, 0, 0, now, 0
-  else
-    local log, first, entry = logOf(scope, window), FIRST_ENTRY, ''
-    while first <= #log.value do
-      local time, a, b = entryAt(log, first, last)
-      if time + span > now then
-        due = min(due, time + span)
-        break
-      end
-      loggedA, loggedB, first = loggedA - a, loggedB - b, first + ENTRY_SIZE
-    end
-    if first > #log.value then
-      loggedA, loggedB, due = 0, 0, min(due, last + span)
-    end
-    if presentA + presentB > 0 and sliceOf(last, span) < slice then
-      entry = pack(ENTRY, last % 65536, presentA, presentB)
-      loggedA, loggedB, presentA, presentB = loggedA + presentA, loggedB + presentB, 0, 0
-    end
-    log.value, log.changed = pack('<I6', last) .. sub(log.value, first) .. entry, first > FIRST_ENTRY or entry ~= ''
+    loggedA, loggedB, presentA, presentB, log, run[BORN], run[LAST] = 0, 0, 0, 0, '', now, 0
   end
-  record[at + TOTAL_A], record[at + LOGGED_A], record[at + BORN] = loggedA + presentA, loggedA, born
-  record[at + TOTAL_B], record[at + LOGGED_B], record[at + LAST], record[at + DUE] = loggedB + presentB, loggedB, last, due
+  while first <= #log do
+    local time, a, b = entryAt(run, first)
+    if time + span > now then
+      due = min(due, time + span)
+      break
+    end
+    loggedA, loggedB, first = loggedA - a, loggedB - b, first + ENTRY_SIZE
+  end
+  if presentA + presentB > 0 and sliceOf(last, span) < slice then
+    entry, due = pack(ENTRY, last % 65536, presentA, presentB), min(due, last + span)
+    loggedA, loggedB, presentA, presentB = loggedA + presentA, loggedB + presentB, 0, 0
+  end
+  run[TOTAL_A], run[TOTAL_B], run[LOGGED_A], run[LOGGED_B] = loggedA + presentA, loggedB + presentB, loggedA, loggedB
+  run[DUE], run[LOG] = due, (first > 1 and sub(log, first) or log) .. entry
 end
 
-local function levelAt(record, gauge, threshold, time)
-  local level, rate, stamp = record[gauge.at + LEVEL], record[gauge.at + RATE], record[gauge.at + STAMP]
+local function levelAt(run, gauge, threshold, time)
   if gauge.fixed then
-    return stamp >= time - time % gauge.span and level or 0
+    return run[STAMP] >= time - time % gauge.span and run[LEVEL] or 0
   end
-  level = level - (time > stamp and time - stamp or 0) * (rate > threshold and rate or threshold)
-  return level > 0 and level or 0
+  return max(0, run[LEVEL] - max(0, time - run[STAMP]) * max(run[RATE], threshold))
 end
 
-local function fill(record, gauge, threshold, time, a, b)
-  local level = levelAt(record, gauge, threshold, time) + (gauge.lane == 0 and a or b) * gauge.scale
-  record[gauge.at + LEVEL], record[gauge.at + RATE], record[gauge.at + STAMP] = level, threshold, time
+local function fill(run, gauge, threshold, time, a, b)
+  run[LEVEL], run[RATE], run[STAMP] = levelAt(run, gauge, threshold, time) + (gauge.lane == 0 and a or b) * gauge.scale, threshold, time
 end
 
 -- openWindow brings a window to now. A gauge that has not kept up with it is made from the log.
-local function openWindow(scope, window)
-  local record, at, gauges = scope[RECORD], window.at, window.gauges
-  if now >= record[at + DUE] then
-    tidy(scope, record, window)
+local function openWindow(scope, window, run)
+  if now >= run[DUE] then
+    tidy(run, window.span)
   end
-  for g = 1, #gauges do
-    local gauge = gauges[g]
-    if record[gauge.at + WRITES_SEEN] ~= record[at + WRITES] then
-      local log, threshold = logOf(scope, window), scope[gauge.threshold]
-      local totalA, totalB, loggedA, loggedB, _, last = unpack(record, at, at + LAST)
-      record[gauge.at + LEVEL] = 0
-      for position = FIRST_ENTRY, #log.value, ENTRY_SIZE do
-        fill(record, gauge, threshold, entryAt(log, position, last))
+  for _, gauge in ipairs(window.gauges) do
+    local gaugeRun, threshold = scope.runs[gauge.label], scope.given[gauge.threshold]
+    if gaugeRun[WRITES_SEEN] ~= run[WRITES] then
+      gaugeRun[LEVEL] = 0
+      for position = 1, #run[LOG], ENTRY_SIZE do
+        fill(gaugeRun, gauge, threshold, entryAt(run, position))
       end
-      fill(record, gauge, threshold, last, totalA - loggedA, totalB - loggedB)
+      fill(gaugeRun, gauge, threshold, run[LAST], run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B])
     end
   end
 end
 
 -- chargeWindow adds amounts to a window and its gauges. With none, it only brings the gauges to now.
 local function chargeWindow(scope, window, a, b)
-  local record, at, gauges = scope[RECORD], window.at, window.gauges
-  local writes = record[at + WRITES] + 1
-  for g = 1, #gauges do
-    local gauge, burst = gauges[g], gauges[g].burst
-    fill(record, gauge, burst and record[burst.at + ENDS] > now and burst.threshold or scope[gauge.threshold], now, a, b)
-    record[gauge.at + WRITES_SEEN] = writes
+  local run = scope.runs[window.label]
+  run[TOTAL_A], run[TOTAL_B], run[WRITES], run[LAST] = run[TOTAL_A] + a, run[TOTAL_B] + b, run[WRITES] + 1, a + b > 0 and now or run[LAST]
+  for _, gauge in ipairs(window.gauges) do
+    local bursting = gauge.burst and scope.runs[gauge.burst.label][ENDS] > now
+    fill(scope.runs[gauge.label], gauge, bursting and gauge.burst.threshold or scope.given[gauge.threshold], now, a, b)
+    scope.runs[gauge.label][WRITES_SEEN] = run[WRITES]
   end
-  record[at + TOTAL_A], record[at + TOTAL_B], record[at + WRITES] = record[at + TOTAL_A] + a, record[at + TOTAL_B] + b, writes
-  record[at + LAST] = a + b > 0 and now or record[at + LAST]
 end

@@ -32,37 +32,48 @@ end
 local now, epoch = math.floor(workspace.instant / 1000), workspace.epoch
 
 -- A field is known by its place in names. A bin is never empty, so a missing one has been evicted.
-local stored, keyOf, lost = {}, {}, workspace.instant - reading > MAX_LEAD
+local stored, lost, count = {}, workspace.instant - reading > MAX_LEAD, 0
 for bin, size in ipairs(job.bins) do
-  local key, before = KEYS[bin + 1], #stored
-  local values = call('HMGET', key, unpack(names, before + 1, before + size))
-  lost = lost or not values[1] and call('EXISTS', key) == 0
+  local values = call('HMGET', KEYS[bin + 1], unpack(names, count + 1, count + size))
+  lost = lost or not values[1] and call('EXISTS', KEYS[bin + 1]) == 0
   for i = 1, size do
-    stored[before + i], keyOf[before + i] = values[i], key
+    stored[count + i] = values[i]
   end
+  count = count + size
 end
 if lost then
   call('DEL', KEYS[1])
   return { 'unready' }
 end
 
--- writes has the arguments of an HSET for each bin. logsRead has names and values, for the reply.
-local writes, logsRead, results = {}, {}, {}
-
-local function add(lists, key, first, second)
-  local list = lists[key] or {}
-  local size = #list
-  lists[key], list[size + 1], list[size + 2] = list, first, second
-end
+-- changed has the new value of each field, and runWrites further names and values for each bin.
+-- Unpacking nothing into changed makes it an array of the right size, which is faster to fill out of order.
+local changed, runWrites, runsRead, results = { unpack({}, 1, min(count, 4000)) }, {}, {}, {}
 
 -- finish replies with all that Go needs to follow what has happened.
 local function finish(status)
-  for key, list in pairs(status == 'done' and writes or {}) do
-    call('HSET', key, unpack(list))
+  local changed, names, writes, last = changed, names, {}, 0
+  for bin, size in ipairs(status == 'done' and job.bins or {}) do
+    local list = runWrites[bin] or writes
+    local length = list == writes and 0 or #list
+    for field = last + 1, last + size do
+      if changed[field] then
+        list[length + 1], list[length + 2], length = names[field], changed[field], length + 2
+      end
+    end
+    last = last + size
+    if length > 0 then
+      call('HSET', KEYS[bin + 1], unpack(list, 1, length))
+    end
   end
   saved = cmsgpack.pack(workspace)
   call('SET', KEYS[1], saved, 'KEEPTTL')
-  return { status, saved, stored, logsRead, results }
+  return { status, saved, stored, runsRead, results }
+end
+
+local function shapeOf(number)
+  job.shapes[number] = type(job.shapes[number]) == 'table' and job.shapes[number] or cmsgpack.unpack(job.shapes[number])
+  return job.shapes[number]
 end
 
 -- A slot is counted until Go releases it, so Go must do that first wherever the count matters.
@@ -72,6 +83,7 @@ local function leasesHaveEnded()
       return true
     end
   end
+  job.released = true
 end
 
 if job.version < workspace.leastVersion or now < job.from or now >= job.till then
