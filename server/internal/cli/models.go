@@ -50,9 +50,10 @@ func (c *client) listModels(ctx context.Context, patterns []string, source strin
 	if len(all) == 0 {
 		ifEmpty = "There are no models. Add one with 'weir models set', or many with 'weir prices import'."
 	}
-	slugs, sources := pricelist.Pattern(patterns...), pricelist.Pattern(cmp.Or(source, "*"), source+":*")
 	all = slices.DeleteFunc(all, func(m *weirv1.Model) bool {
-		return len(patterns) > 0 && !slugs.MatchString(m.Slug) || !sources.MatchString(sourceOf(m))
+		// An import that strips the provider off a slug puts it in the source, after a colon.
+		from := source == "" || strings.HasPrefix(sourceOf(m)+":", source+":")
+		return !from || len(patterns) > 0 && !slices.ContainsFunc(patterns, func(p string) bool { return pricelist.Matches(p, m.Slug) })
 	})
 	return list(&c.printer, all, ifEmpty, "SLUG,INPUT,OUTPUT,CACHED INPUT,SOURCE,LIMITS,ALSO PRICED", func(m *weirv1.Model) []string {
 		return []string{

@@ -70,14 +70,14 @@ func (v *visit) modelFacts(model *weirv1.Model) []fact {
 	price, inherited, maxOutput := "Set by hand", "", ""
 	switch {
 	case model == nil && other.GetPrice() != nil:
-		price = `That of "*"`
+		price = `From the model "*"`
 	case model.GetPrice() == nil:
 		price = "None, so requests under a budget are refused"
 	case model.PriceSource != nil:
 		price = "Imported from " + *model.PriceSource
 	}
 	if policy.FollowsAnyModel(model) && other.GetPolicy() != nil {
-		inherited = `That of "*"`
+		inherited = `From the model "*"`
 	}
 	if model.GetMaxOutputTokens() > 0 {
 		maxOutput = humanize.Comma(*model.MaxOutputTokens) + " tokens"

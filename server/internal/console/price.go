@@ -20,7 +20,7 @@ var rateFields = []rateField{
 	{"output_usd_per_million", "Output", ""},
 	{"cached_input_usd_per_million", "Cached input", "As input"},
 	{"cache_write_usd_per_million", "Cache write", "As input"},
-	{"cache_write_1h_usd_per_million", "One-hour cache write", "As cache write"},
+	{"cache_write_1h_usd_per_million", "1 h cache write", "As cache write"},
 	{"audio_input_usd_per_million", "Audio input", "As input"},
 	{"audio_output_usd_per_million", "Audio output", "As output"},
 	{"reasoning_usd_per_million", "Reasoning", "As output"},

@@ -59,7 +59,7 @@ type liteEntry struct {
 
 func readLiteEntry(entry *Entry, fields object) {
 	e := liteEntry{entry, fields, map[condition]rates{{}: {}}}
-	e.Provider = fields.text("litellm_provider")
+	e.Provider = strings.ToLower(strings.TrimSpace(fields.text("litellm_provider")))
 	e.setMaxOutput(fields, "max_output_tokens")
 	unread := e.readRates(fields, 0)
 	e.readRanges()

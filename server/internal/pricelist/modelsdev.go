@@ -48,7 +48,7 @@ func (e *Entry) readDevEntry(fields object) {
 	}
 	// In older lists "experimental" is true or false.
 	modes := fields.peek("experimental").object("modes")
-	if len(modes.members) > maxVariants {
+	if len(modes.members)*len(s.thresholds) > maxVariants {
 		e.skip(beyondBounds)
 		return
 	}

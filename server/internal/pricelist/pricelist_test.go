@@ -72,7 +72,7 @@ func TestAnEntryBecomesThePriceThatItStates(t *testing.T) {
 			lite("a", `"tiered_pricing": [{"range": [32000.0, 64000.0], "IN": 3e-6, "OUT": 4e-6}, {"range": [0, 32000.0], "IN": 1e-6, "OUT": 2e-6, "cache_read_input_token_cost": 1e-7}]`),
 			"input: 1, output: 2, cached_input: 0.1, variants: [{above: 32k, price: {input: 3, output: 4, cached_input: 3}}]", "",
 		},
-		"xAI's threshold":   {lite("xai", oneAndTwo+`"IN_above_128k_tokens": 3e-6`), "input: 1, output: 2, variants: [{above: 127999, price: {input: 3, output: 2}}]", ""},
+		"xAI's threshold":   {lite("xAI ", oneAndTwo+`"IN_above_128k_tokens": 3e-6`), "input: 1, output: 2, variants: [{above: 127999, price: {input: 3, output: 2}}]", ""},
 		"Fireworks's cache": {lite("fireworks_ai", oneAndTwo+`"mode": "chat"`), "input: 1, output: 2, cached_input: 0.5", ""},
 		"OpenAI's fast": {
 			lite("openai", oneAndTwo+`"IN_priority": 3e-6`),
@@ -190,6 +190,7 @@ func TestFiltersChooseEntriesAndNeverMergeTwoPrices(t *testing.T) {
 		"":                                     {List: `{"*": {"input_cost_per_token": 0, "output_cost_per_token": 0}}`},
 
 		`No entry matches "open". The list has "openai".`: {List: lite, Providers: []string{"acme", "open"}},
+		`No entry matches "lar*ark".`:                     {List: lite, Patterns: []string{"lar*ark"}},
 		`No entry matches "l.rk".`:                        {List: lite, Patterns: []string{"l.rk"}},
 		`Entries of the providers "acme" and "reseller" would give "wren" two prices. Import one provider at a time, or leave the providers in the slugs.`: {List: dev, StripProvider: true},
 	} {

@@ -2,7 +2,6 @@ package pricelist
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -15,14 +14,18 @@ import (
 
 const maxFilters = 100
 
-// Pattern matches the whole names that any of some texts does, in any letter case. "*" stands for any
-// text, slashes included.
-func Pattern(texts ...string) *regexp.Regexp {
-	choices := make([]string, len(texts))
-	for i, text := range texts {
-		choices[i] = strings.ReplaceAll(regexp.QuoteMeta(strings.ToValidUTF8(text, "\ufffd")), `\*`, ".*")
+// Matches reports whether a whole name fits a pattern, in any letter case. "*" stands for any text,
+// slashes included.
+func Matches(pattern, name string) bool {
+	parts := strings.Split(strings.ToLower(pattern), "*")
+	rest, ok := strings.CutPrefix(strings.ToLower(name), parts[0])
+	if len(parts) == 1 {
+		return ok && rest == ""
 	}
-	return regexp.MustCompile("(?is)^(?:" + strings.Join(choices, "|") + ")$")
+	for i := 1; ok && i < len(parts)-1; i++ {
+		_, rest, ok = strings.Cut(rest, parts[i])
+	}
+	return ok && strings.HasSuffix(rest, parts[len(parts)-1])
 }
 
 // Select returns the entries that a request asks for, one for each slug and in their order.
@@ -71,9 +74,9 @@ func matching(entries []*Entry, param string, patterns []string, name func(*Entr
 		if err := fault.RequiredText(at, text); err != nil {
 			return nil, err
 		}
-		pattern, found := Pattern(text), false
+		found := false
 		for _, entry := range entries {
-			if pattern.MatchString(name(entry)) {
+			if Matches(text, name(entry)) {
 				matched[entry], found = true, true
 			}
 		}
@@ -86,9 +89,9 @@ func matching(entries []*Entry, param string, patterns []string, name func(*Entr
 
 // suggest offers a few names that hold a pattern.
 func suggest(entries []*Entry, text string, name func(*Entry) string) string {
-	within, names := Pattern("*"+text+"*"), map[string]bool{}
+	names := map[string]bool{}
 	for _, entry := range entries {
-		if len(names) < 3 && within.MatchString(name(entry)) {
+		if len(names) < 3 && Matches("*"+text+"*", name(entry)) {
 			names[quote(name(entry))] = true
 		}
 	}
