@@ -1,6 +1,12 @@
 package weir
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+)
+
+// maxUses is far above any real count, and keeps a wild one from costing more than Settle takes.
+const maxUses = 10_000
 
 // feePaths says where in a holder a provider states how often a paid tool was used.
 var feePaths = map[string][]path{
@@ -89,9 +95,7 @@ func feeOf(item *node) string {
 func (t *toolTally) uses() Uses {
 	counts := map[string]int64{}
 	for fee := range feePaths {
-		if counts[fee] = t.stated[fee]; counts[fee] == 0 {
-			counts[fee] = max(t.listed[fee], t.streamed[fee])
-		}
+		counts[fee] = min(cmp.Or(t.stated[fee], max(t.listed[fee], t.streamed[fee])), maxUses)
 	}
 	return UsesOf(counts)
 }

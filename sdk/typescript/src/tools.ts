@@ -1,5 +1,8 @@
 import { at, countAt, itemsAt, pathOf, pathsOf, textAt } from "./paths.js";
 
+/** Far above any real count. It keeps a wild one from costing more than Settle takes. */
+const maxUses = 10_000;
+
 /** Where in a holder a provider states how often a paid tool was used. */
 const feePaths = {
   web_search: pathsOf(`
@@ -70,7 +73,7 @@ export class ToolTally {
     const uses: Record<string, number> = {};
     for (const fee of fees) {
       const used = this.#stated[fee] || Math.max(this.#listed[fee] ?? 0, this.#streamed[fee] ?? 0);
-      if (used) uses[fee] = used;
+      if (used) uses[fee] = Math.min(used, maxUses);
     }
     return uses;
   }

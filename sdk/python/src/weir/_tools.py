@@ -4,6 +4,8 @@ from collections import Counter
 
 from ._paths import at, count, items, path_of, paths_of, text
 
+# Far above any real count. It keeps a wild one from costing more than Settle takes.
+_MAX_USES = 10_000
 # Where in a holder a provider states how often a paid tool was used.
 _FEES = {
     "web_search": paths_of("""
@@ -62,7 +64,7 @@ class ToolTally:
             fee: self._stated.get(fee) or max(self._listed.get(fee, 0), self._streamed.get(fee, 0))
             for fee in _FEES
         }
-        return {fee: used for fee, used in counts.items() if used}
+        return {fee: min(used, _MAX_USES) for fee, used in counts.items() if used}
 
     def _once(self, fee: str, use_id: str) -> None:
         """Count a use, unless it has an id that was seen before."""
