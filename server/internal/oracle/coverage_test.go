@@ -35,6 +35,7 @@ var leftOut = map[protoreflect.Name]string{
 	"WorkspaceService": "workspaces and tokens have no limits",
 	"WebhookService":   "deliveries follow decisions and change none",
 	"ConfigService":    "a file makes the same writes as the other services",
+	"PriceService":     "an import makes the same writes as PutModel with a price_source",
 }
 
 func writes(method protoreflect.MethodDescriptor) bool {
