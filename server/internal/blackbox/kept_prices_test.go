@@ -43,9 +43,15 @@ func TestAFormerPriceLastsAsLongAsAReservationAndNoLonger(t *testing.T) {
 		putPrice(w.Client, Model, priority)
 		reservation := w.Reserve(key, 1, M{"lease_seconds": 86_400})
 		putPrice(w.Client, Model, searching)
-		for range 34 {
-			w.Clock.Advance(23 * time.Hour)
-			w.Do("POST", "/v1/renew", M{"reservation": reservation, "lease_seconds": 86_400}).Is(200)
+		// A reservation gets this old by being renewed, or if Redis loses it before its lease ends.
+		if w.Config.Shared() {
+			w.FlushRedis()
+			w.Clock.Advance(34 * 23 * time.Hour)
+		} else {
+			for range 34 {
+				w.Clock.Advance(23 * time.Hour)
+				w.Do("POST", "/v1/renew", M{"reservation": reservation, "lease_seconds": 86_400}).Is(200)
+			}
 		}
 		putPrice(w.Client, Model, longContext)
 		w.B.Settle(reservation, 0, used(10_000, 1000, onTier("priority"))).Is(200, "cost_usd", "0.045")
