@@ -108,7 +108,7 @@ func (d *describer) level(c, lane int, gauge *meter.Limit) {
 
 func (d *describer) describe() {
 	var windows, periods, limits, levels, labels, bursts []any
-	whole := table{}
+	whole, rollsUntil := table{}, int64(never)
 	for c := range d.shape.Counters {
 		counter, gauges := &d.shape.Counters[c], map[uint8]table{}
 		switch counter.Kind {
@@ -116,6 +116,7 @@ func (d *describer) describe() {
 			windows = append(windows, d.window(c, gauges))
 		case meter.Period:
 			d.level(c, 0, nil)
+			rollsUntil = min(rollsUntil, counter.End)
 			periods = append(periods, table{"label": d.label(counter.Label()), "measure": int(counter.Measures[0]),
 				"starts": counter.Start, "ends": counter.End, "since": d.number(counter.Since), "revision": d.number(counter.Revision)})
 		case meter.Slots:
@@ -127,6 +128,9 @@ func (d *describer) describe() {
 			d.slots, whole["slots"] = true, d.number(d.mostSlots)
 		}
 		for i := range counter.Limits {
+			if counter.Limits[i].Algorithm == meter.Fixed {
+				rollsUntil = 0
+			}
 			if limit := &counter.Limits[i]; !limit.Soft {
 				limits = append(limits, d.limit(counter, limit, gauges[limit.Gauge]))
 			}
@@ -145,6 +149,7 @@ func (d *describer) describe() {
 	}
 	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, bursts
 	whole["limits"], whole["levels"], whole["labels"] = limits, levels, labels
+	whole["rollsUntil"] = rollsUntil * int64(flag(len(windows) == 1))
 	whole["given"] = "<" + strings.Repeat("d", len(d.numbers)/8)
 	d.packed = unique.Make(string(whole.pack()))
 	// The script adds the epoch to it, and the sum must be exact.

@@ -47,7 +47,7 @@ end
 local opened, short, refused, position = {}, {}, {}, 1
 while position <= #scopeBytes do
   local field, after = charge(position)
-  if not changed[field] then
+  if not changed[field] and not (stored[field] and chargeNextSlice(field, position, after)) then
     local scope = open(position, after)
     charge(position, newHead(scope))
     opened[position], short[position] = scope, not changed[field] and scope or nil
@@ -84,8 +84,7 @@ local function decide(at, fitting)
   return fitting
 end
 
-local anyShort, leases, lease, header, score = next(short), {}, nil, nil, nil
-position = 1
+local position, anyShort, leases, lease, header, score = 1, next(short), {}, nil, nil, nil
 for request = 1, job.requests do
   local field, index, asked, body, size, at = unpackBytes('<I2BI4I2c0I2', requestBytes, position)
   local held, members = stored[field], leases[index] or {}

@@ -9,7 +9,7 @@ local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
   local position = slice < sliceOf(now, span) and #run[LOG] + 1
   while position and position > 1 and time * SLICES >= (slice + 1) * span do
     position = position - ENTRY_SIZE
-    time, heldA, heldB = entryAt(run, position)
+    time, heldA, heldB = entryAt(run[LOG], run[LAST], position)
     sinceA, sinceB = sinceA + heldA, sinceB + heldB
   end
   a, b = min(a, heldA), min(b, heldB)

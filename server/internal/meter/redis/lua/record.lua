@@ -27,17 +27,16 @@ end
 local function open(position, after)
   local field, _, stamp, requests, slotChange = unpackBytes('<I2I4dI2i2', scopeBytes, position)
   local givenAt, number, bin, family = unpackBytes('<I4I2BI2', scopeBytes, after - 9)
-  local shape, name, head = shapeOf(number), RUNS_FIELD .. names[field], stored[field] and unpackHead(stored[field])
-  local value = head and assert(call('HGET', KEYS[bin + 1], name), 'a head has no runs')
-  runsRead[#runsRead + 1], runsRead[#runsRead + 2] = field, value
-  local runs = value and parse(value, head) or {}
-  local scope = { field = field, bin = bin, name = name, stamp = stamp, requests = requests, slotChange = slotChange, shape = shape, runs = runs,
+  local shape, head = shapeOf(number), stored[field] and unpackHead(stored[field])
+  local runs = head and parse(readRuns(field, bin), head) or {}
+  local scope = { field = field, stamp = stamp, requests = requests, slotChange = slotChange, shape = shape, runs = runs,
     given = { unpackBytes(shape.given, scopeBytes, givenAt) }, slots = head and head[SLOTS] or 0, followed = true, based = true }
   for _, label in ipairs(shape.labels) do
     runs[label] = runs[label] or { label, 0, 0, 0, 0, 0, 0, 0, 0, '' }
   end
   for _, window in ipairs(shape.windows) do
-    openWindow(scope, window, runs[window.label])
+    local run = runs[window.label]
+    openWindow(scope, window, now < run[DUE] and run or { tidy(window.span, unpack(run)) })
   end
   for _, period in ipairs(shape.periods) do
     local run = runs[period.label]
@@ -81,21 +80,33 @@ local function newHead(scope)
   return packHead(head, count - LEVELS)
 end
 
+local function packRun(sort, run)
+  return pack(RUN_FORMATS[sort], unpack(run)) .. (sort == WINDOW and pack('<I2', #run[LOG]) .. run[LOG] or '')
+end
+
 -- close writes a scope's runs. Those that its shape lacks are kept, but for periods that have ended.
 local function close(scope)
-  local runs, parts, writes = scope.runs, { string.char(scope.holds and #scope.shape.labels or 0) }, runWrites[scope.bin] or {}
-  local function put(label, run)
-    local sort = label:byte()
-    parts[#parts + 1], runs[label] = pack(RUN_FORMATS[sort], unpack(run)), nil
-    parts[#parts + 1] = sort == WINDOW and pack('<I2', #run[LOG]) .. run[LOG] or nil
-  end
+  local runs, packed = scope.runs, string.char(scope.holds and #scope.shape.labels or 0)
   for _, label in ipairs(scope.shape.labels) do
-    put(label, runs[label])
+    packed, runs[label] = packed .. packRun(label:byte(), runs[label]), nil
   end
   for label, run in pairs(runs) do
-    if label:byte() ~= PERIOD or unpackBytes('<I4', label, 5) * 60000 > now then
-      put(label, run)
-    end
+    packed = packed .. ((label:byte() ~= PERIOD or unpackBytes('<I4', label, 5) * 60000 > now) and packRun(label:byte(), run) or '')
   end
-  runWrites[scope.bin], writes[#writes + 1], writes[#writes + 2] = writes, scope.name, table.concat(parts)
+  newRuns[scope.field] = packed
+end
+
+-- chargeNextSlice is charge for a head that fails only because its one window has begun a new slice.
+local function chargeNextSlice(field, position, after)
+  local number, bin = unpackBytes('<I2B', scopeBytes, after - 5)
+  local shape, slots, last, admits, drained, madeFor, till, from, a, b, others = shapeOf(number), unpackBytes('<ddddddddd', stored[field])
+  if till > 0 and now >= till and now < shape.rollsUntil and madeFor == unpackBytes('<d', scopeBytes, position + 6) + epoch then
+    local runs, span = readRuns(field, bin), shape.windows[1].span
+    local own, label, totalA, totalB, loggedA, loggedB, born, _, due, writes, log, rest = unpackBytes('<Bc8ddddddddI2c0', runs)
+    label, a, b, loggedA, loggedB, born, last, due, writes, log =
+      tidy(span, label, max(a, loggedA), max(b, loggedB), loggedA, loggedB, born, last, due, a == totalA and b == totalB and writes or writes + 1, log)
+    newRuns[field] = pack('<Bc8ddddddddI2', own, label, a, b, loggedA, loggedB, born, last, due, writes, #log) .. log .. sub(runs, rest)
+    from = max(from, math.ceil(sliceOf(now, span) * span / SLICES) * 1000, born * 1000)
+    return changed[charge(position, pack('<ddddddddd', slots, last, admits, drained, madeFor, min(due, shape.rollsUntil), from, a, b) .. sub(stored[field], others))]
+  end
 end

@@ -11,32 +11,31 @@ local function sliceOf(time, span)
   return (time * SLICES - time * SLICES % span) / span
 end
 
-local function entryAt(run, position)
-  local stamp, a, b = unpackBytes(ENTRY, run[LOG], position)
-  return run[LAST] - (run[LAST] - stamp) % 65536, a, b
+local function entryAt(log, last, position)
+  local stamp, a, b = unpackBytes(ENTRY, log, position)
+  return last - (last - stamp) % 65536, a, b
 end
 
-local function tidy(run, span)
-  local _, totalA, totalB, loggedA, loggedB, _, last, _, _, log = unpack(run)
+-- tidy logs a slice that has ended and drops those that have left the window. It returns the window's new run.
+local function tidy(span, label, totalA, totalB, loggedA, loggedB, born, last, _, writes, log)
   local slice, presentA, presentB, first, entry = sliceOf(now, span), totalA - loggedA, totalB - loggedB, 1, ''
   local due = math.ceil((slice + 1) * span / SLICES)
   if last + span <= now then
-    loggedA, loggedB, presentA, presentB, log, run[BORN], run[LAST] = 0, 0, 0, 0, '', now, 0
+    return label, 0, 0, 0, 0, now, 0, due, writes, ''
   end
   while first <= #log do
-    local time, a, b = entryAt(run, first)
+    local time, a, b = entryAt(log, last, first)
     if time + span > now then
       due = min(due, time + span)
       break
     end
     loggedA, loggedB, first = loggedA - a, loggedB - b, first + ENTRY_SIZE
   end
-  if presentA + presentB > 0 and sliceOf(last, span) < slice then
+  if presentA + presentB > 0 and last * SLICES < slice * span then
     entry, due = pack(ENTRY, last % 65536, presentA, presentB), min(due, last + span)
     loggedA, loggedB, presentA, presentB = loggedA + presentA, loggedB + presentB, 0, 0
   end
-  run[TOTAL_A], run[TOTAL_B], run[LOGGED_A], run[LOGGED_B] = loggedA + presentA, loggedB + presentB, loggedA, loggedB
-  run[DUE], run[LOG] = due, (first > 1 and sub(log, first) or log) .. entry
+  return label, loggedA + presentA, loggedB + presentB, loggedA, loggedB, born, last, due, writes, (first > 1 and sub(log, first) or log) .. entry
 end
 
 local function levelAt(run, gauge, threshold, time)
@@ -52,15 +51,13 @@ end
 
 -- openWindow brings a window to now. A gauge that has not kept up with it is made from the log.
 local function openWindow(scope, window, run)
-  if now >= run[DUE] then
-    tidy(run, window.span)
-  end
+  scope.runs[window.label] = run
   for _, gauge in ipairs(window.gauges) do
     local gaugeRun, threshold = scope.runs[gauge.label], scope.given[gauge.threshold]
     if gaugeRun[WRITES_SEEN] ~= run[WRITES] then
       gaugeRun[LEVEL] = 0
       for position = 1, #run[LOG], ENTRY_SIZE do
-        fill(gaugeRun, gauge, threshold, entryAt(run, position))
+        fill(gaugeRun, gauge, threshold, entryAt(run[LOG], run[LAST], position))
       end
       fill(gaugeRun, gauge, threshold, run[LAST], run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B])
     end

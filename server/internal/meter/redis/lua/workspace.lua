@@ -46,24 +46,32 @@ if lost then
   return { 'unready' }
 end
 
--- changed has the new value of each field, and runWrites further names and values for each bin.
--- Unpacking nothing into changed makes it an array of the right size, which is faster to fill out of order.
-local changed, runWrites, runsRead, results = { unpack({}, 1, min(count, 4000)) }, {}, {}, {}
+-- changed has the new value of each field. The runs in newRuns are written only with their head.
+-- Unpacking nothing makes an array of the right size, which is faster to fill out of order.
+local changed, newRuns, runsRead, results = { unpack({}, 1, min(count, 4000)) }, {}, {}, {}
+
+local function readRuns(field, bin)
+  local runs = assert(call('HGET', KEYS[bin + 1], RUNS_FIELD .. names[field]), 'a head has no runs')
+  runsRead[#runsRead + 1], runsRead[#runsRead + 2] = field, runs
+  return runs
+end
 
 -- finish replies with all that Go needs to follow what has happened.
 local function finish(status)
-  local changed, names, writes, last = changed, names, {}, 0
+  local writes, last = {}, 0
   for bin, size in ipairs(status == 'done' and job.bins or {}) do
-    local list = runWrites[bin] or writes
-    local length = list == writes and 0 or #list
+    local length = 0
     for field = last + 1, last + size do
       if changed[field] then
-        list[length + 1], list[length + 2], length = names[field], changed[field], length + 2
+        writes[length + 1], writes[length + 2], length = names[field], changed[field], length + 2
+        if newRuns[field] then
+          writes[length + 1], writes[length + 2], length = RUNS_FIELD .. names[field], newRuns[field], length + 2
+        end
       end
     end
     last = last + size
     if length > 0 then
-      call('HSET', KEYS[bin + 1], unpack(list, 1, length))
+      call('HSET', KEYS[bin + 1], unpack(writes, 1, length))
     end
   end
   saved = cmsgpack.pack(workspace)
