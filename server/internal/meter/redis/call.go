@@ -237,10 +237,12 @@ func (c *call) send(ctx context.Context, script *rueidis.Lua) error {
 		case c.status == missing && c.ifStarted, (c.status == missing || c.status == unready) && c.job.importing != "":
 			return errNotStarted
 		case c.status == missing || c.status == unready:
+			// State that is far ahead of the clock is dropped only when a second reading agrees.
+			c.flag("again")
 			err = c.start(ctx)
 		case c.status == leases:
 			c.observe(sent, c.Instant)
-			c.flags = append(c.flags, "released")
+			c.flag("released")
 			err = c.releaseEnded(ctx)
 		default:
 			c.observe(sent, c.Instant)

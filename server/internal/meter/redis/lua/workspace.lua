@@ -42,7 +42,9 @@ for bin, size in ipairs(job.bins) do
   count = count + size
 end
 if lost then
-  call('DEL', KEYS[1])
+  if job.again then
+    call('DEL', KEYS[1])
+  end
   return { 'unready' }
 end
 
