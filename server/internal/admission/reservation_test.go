@@ -1,6 +1,8 @@
 package admission
 
 import (
+	"errors"
+	"slices"
 	"strings"
 	"testing"
 
@@ -8,6 +10,23 @@ import (
 	"github.com/weir-limits/weir/server/internal/money"
 	"github.com/weir-limits/weir/server/internal/policy"
 )
+
+func TestAReservationFromALaterReleaseIsNotReadInPart(t *testing.T) {
+	signer := newSigner([]byte("one key"))
+	token, _ := tokenEncoding.DecodeString(signer.sign("w", &reservation{}))
+	known := token[:len(token)-macSize]
+	flagsAt := len("F\x01w") + len(meter.ID{}) + len(meter.Nonce{}) + 1
+	for name, raw := range map[string][]byte{
+		"a new format": slices.Concat([]byte{tokenFormat + 1}, known[1:]),
+		"a new flag":   slices.Concat(known[:flagsAt], []byte{knownFlags + 1}, known[flagsAt+1:]),
+		"a new field":  slices.Concat(known, []byte{1}),
+	} {
+		signed := tokenEncoding.EncodeToString(append(raw, signer.workers.Get().(*signing).macOf(raw)...))
+		if _, err := signer.open("w", signed); !errors.Is(err, errNewerReservation) {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
+}
 
 // FuzzReservation checks that a token opens as what was signed, and that nothing else opens at all.
 func FuzzReservation(f *testing.F) {

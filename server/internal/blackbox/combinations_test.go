@@ -96,6 +96,24 @@ func TestAFamilyWithLittleHistoryIsRebuiltOnceForAllItsMembers(t *testing.T) {
 	})
 }
 
+func TestASettleWhoseSumFailsIsCountedWhenItsLeaseEnds(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		group := w.Group()
+		key := w.Key(group)
+		early := w.Reserve(key, 10, M{"lease_seconds": 5})
+		w.Patch(group, Policy(List(Limit("TOKEN", "MONTH", 1000))))
+		w.Admit(key, 0, dryRun).Is(200, left, 990)
+
+		w.Row(nil, "ALTER TABLE ledger_rollups RENAME TO out_of_reach")
+		w.Settle(early, 990).Is(503)
+		w.Row(nil, "ALTER TABLE out_of_reach RENAME TO ledger_rollups")
+		equal(t, "the ledger's tokens", w.Number("SELECT sum(input_tokens + output_tokens) FROM ledger"), 990)
+		w.Clock.Advance(6 * time.Second)
+		Eventually(t, "the quota has the Settle", func() bool { return w.B.Admit(key, 900, dryRun).Status == 429 })
+		w.Admit(key, 10).Is(200, left, 0)
+	})
+}
+
 func TestARepeatedLateSettleChargesNothingAfterALoss(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		key := w.Key(w.Group(Policy(List(TPM(300)))))

@@ -23,11 +23,14 @@ func (s *site) attachStandby() {
 // demote fails over as a hosted Redis does for maintenance: the servers swap roles with no write lost,
 // and the one address leads to the new primary. Open connections stay with the old one.
 func (s *site) demote() {
-	s.attachStandby()
-	s.redis.Command("FAILOVER")
+	// A primary whose clock has just jumped may drop its replica, and takes none back during a failover.
 	Eventually(s.t, "the standby is the primary", func() bool {
-		return strings.Contains(s.standby.Command("INFO", "replication"), "role:master") &&
-			strings.Contains(s.redis.Command("INFO", "replication"), "master_failover_state:no-failover")
+		s.attachStandby()
+		s.redis.Command("FAILOVER", "TIMEOUT", "3000")
+		Eventually(s.t, "the failover ends", func() bool {
+			return strings.Contains(s.redis.Command("INFO", "replication"), "master_failover_state:no-failover")
+		})
+		return strings.Contains(s.standby.Command("INFO", "replication"), "role:master")
 	})
 	s.redis, s.standby = s.standby, s.redis
 	for _, r := range s.replicas {

@@ -54,6 +54,8 @@ func TestALostReplyTakesOneSlotAndOneRow(t *testing.T) {
 	s := shared(t, "--redis-timeout", "1s")
 	a, b := s.replicas[0], s.replicas[1]
 	group, key := s.key(dailyTokens(1000, Slots(5)))
+	// Readiness loads Admit's script. A lost reply must not be the one in which Redis asks for it.
+	a.until(ok, "/readyz", nil)
 	unanswered := func(path string, body M, counter string, becomes int64) {
 		Eventually(t, "Redis runs the script", func() bool {
 			a.toRedis.Mend()

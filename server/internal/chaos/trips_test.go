@@ -2,6 +2,8 @@ package chaos
 
 import (
 	"fmt"
+	"regexp"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -17,11 +19,11 @@ type counted struct {
 	redis, postgres *testenv.Link
 }
 
-func newCounted(t *testing.T) (c counted) {
-	c.Weir = Shared(t, func(config *server.Config) {
+func newCounted(t *testing.T, options ...Option) (c counted) {
+	c.Weir = Shared(t, append(options, func(config *server.Config) {
 		c.redis, c.postgres = testenv.NewLink(t, config.Redis), testenv.NewLink(t, config.Postgres)
 		config.Redis, config.Postgres = c.redis.URL, c.postgres.URL
-	})
+	})...)
 	return c
 }
 
@@ -58,6 +60,49 @@ func TestAWarmAdmitMakesOneRedisRoundTripAndNoSQLQuery(t *testing.T) {
 	})
 	if sql > background {
 		t.Errorf("%d guessed keys made %d SQL round trips; the background may make %d", admits, sql, background)
+	}
+}
+
+func TestAQuotaOverManyOpenReservationsTakesFewSQLQueries(t *testing.T) {
+	t.Parallel()
+	const open = 6000
+	c := newCounted(t)
+	group := c.Group()
+	key, limits := c.Key(group), List()
+	for range open / 1000 {
+		c.Do("POST", "/weir.v1.AdmissionService/BatchAdmit", M{"requests": slices.Repeat(List(AdmitBody(key, 1)), 1000)}, "Content-Type", "application/json").Is(ok)
+	}
+	for _, unit := range []string{"DAY", "MONTH"} {
+		limits = append(limits, Limit("TOKEN", unit, open))
+		c.Patch(group, Policy(limits))
+		if _, sql, background := c.trips(func() { c.Admit(key, 1).Is(limited) }); sql > 200+background {
+			t.Errorf("a quota for a %s took %d SQL packets; the background may send %d", unit, sql, background)
+		}
+	}
+}
+
+func TestSettlesOfRequestsAllowedInAnOutageRebuildAQuotaOnceAtMost(t *testing.T) {
+	t.Parallel()
+	const keys = 20
+	c := newCounted(t, func(config *server.Config) { config.OnOutage = "allow" })
+	group, reservations := c.Group(Policy(List(TPM(10*keys)))), map[string]string{}
+	for range keys {
+		reservations[c.Key(group)] = ""
+	}
+	probe := c.Key(c.Group(dailyTokens(1000)))
+	c.redis.Sever()
+	for key := range reservations {
+		reservations[key] = c.Admit(key, 1).Is(ok, "degraded", true).Text("reservation")
+	}
+	c.redis.Mend()
+	Eventually(t, "Redis is back", func() bool { return !c.Admit(probe, 0, M{"dry_run": true}).Get("degraded").Bool() })
+	for _, reservation := range reservations {
+		c.Settle(reservation, 10).Is(ok)
+		c.Admit(probe, 0, M{"dry_run": true})
+	}
+	c.Admit(c.Key(group), 1).Is(limited)
+	if rebuilds := regexp.MustCompile(`(?m)^weir_quota_rebuilds_total (.*)$`).FindStringSubmatch(c.Get("/metrics").Raw)[1]; rebuilds != "0" && rebuilds != "1" {
+		t.Errorf("another group's quota was rebuilt %s times", rebuilds)
 	}
 }
 

@@ -205,7 +205,8 @@ func (w *Weir) Number(query string, args ...any) (n int64) {
 	return n
 }
 
-// Row runs a query that gives one row on the installation's database, and scans it.
+// Row runs a query that gives one row on the installation's database, and scans it. With nothing to scan
+// into, it need give no row.
 func (w *Weir) Row(into []any, query string, args ...any) {
 	w.T.Helper()
 	driver, source := "pgx", w.Config.Postgres
@@ -219,7 +220,7 @@ func (w *Weir) Row(into []any, query string, args ...any) {
 	if err == nil {
 		err = errors.Join(db.QueryRow(query, args...).Scan(into...), db.Close())
 	}
-	if err != nil {
+	if err != nil && (into != nil || !errors.Is(err, sql.ErrNoRows)) {
 		w.T.Fatalf("%s: %v", query, err)
 	}
 }

@@ -140,7 +140,8 @@ func (c *call) writeAmendments(ops []*meter.Op, plans []planned, seen sightings)
 		} else {
 			guess := open{Reservation: meter.Reservation{Nonce: op.Nonce}, slots: a.guessSlots(c, plans[i])}
 			c.spare = guess.appendBody(c.spare[:0])
-			c.expectPart(plans[i].reservation, tagAt+1, tagEnd, string(c.spare[:tagEnd-tagAt]))
+			end := sharedAt + int(flag(op.Flags&meter.Unshared != 0))
+			c.expectPart(plans[i].reservation, tagAt+1, end, string(c.spare[:end-tagAt]))
 		}
 		if plans[i].late > 0 {
 			c.expect(plans[i].late, found.late)

@@ -9,13 +9,13 @@ import (
 )
 
 // A stored reservation is the end of its lease and its instant, as doubles, and then its body: the
-// nonce, whether a retry has been given it, a digest of its slots, the slots, and the caller's payload.
+// nonce, a digest of its slots, whether a retry has been given it, the slots, and the caller's payload.
 // The first three parts of the body are its tag, which is all that a Settle needs to be sure of.
 const (
 	tagAt    = 16
-	sharedAt = tagAt + 8
-	digestAt = sharedAt + 1
-	tagEnd   = digestAt + 8
+	digestAt = tagAt + 8
+	sharedAt = digestAt + 8
+	tagEnd   = sharedAt + 1
 )
 
 // open is a stored reservation.
@@ -41,9 +41,9 @@ func appendSlots(b []byte, slots []string) []byte {
 
 // appendBody writes all of a reservation but its two times.
 func (o *open) appendBody(b []byte) []byte {
-	b = append(append(b, o.Nonce[:]...), flag(o.shared))
+	b = append(b, o.Nonce[:]...)
 	digest := len(b)
-	b = appendSlots(append(b, make([]byte, tagEnd-digestAt)...), o.slots)
+	b = appendSlots(append(appendNumbers(b, 0), flag(o.shared)), o.slots)
 	binary.LittleEndian.PutUint64(b[digest:], xxhash.Sum64(b[digest+tagEnd-digestAt:]))
 	return append(b, o.Payload...)
 }
