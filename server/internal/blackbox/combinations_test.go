@@ -28,6 +28,19 @@ func TestASettleAfterMidnightUnderABrakeSucceeds(t *testing.T) {
 	})
 }
 
+func TestABrakeKeepsAQuotaAndABudgetApart(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		w.Price(Model, dollar, dollar)
+		limits := List(TPM(1000), Limit("TOKEN", "DAY", 1000), Budget("DAY", "10"))
+		key := w.Key(w.Group(Policy(limits, M{"brake": M{"at_percent": 90, "limits": List(RPM(100))}})))
+		for range 10 {
+			w.Settle(w.Reserve(key, 1), 1).Is(200)
+		}
+		w.B.Admit(key, 1).Is(429, code, "budget_limit")
+		counters(w.Client, "key="+prefixOf(key)).Has(`items.#(counter=="tpd").used`, 10)
+	})
+}
+
 func TestARecordThatWasHiddenCountsWhatWasUsedMeanwhile(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		root := w.Group()

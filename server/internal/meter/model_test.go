@@ -24,8 +24,7 @@ type named struct {
 	meter.Counter
 	Name, scope string
 	place       meter.Place
-	// gate names the period that its gates look at.
-	gate string
+	shape       *meter.Shape
 }
 
 func nameOf(scope string, counter *meter.Counter) string {
@@ -34,7 +33,7 @@ func nameOf(scope string, counter *meter.Counter) string {
 
 func counterAt(op *meter.Op, at meter.Place) named {
 	scope := op.Scopes[at.Scope]
-	return named{scope.Counters[at.Counter], nameOf(scope.Name, &scope.Counters[at.Counter]), scope.Name, at, nameOf(scope.Name, &scope.Counters[0])}
+	return named{scope.Counters[at.Counter], nameOf(scope.Name, &scope.Counters[at.Counter]), scope.Name, at, scope.Shape}
 }
 
 func flatten(op *meter.Op) (counters []named) {
@@ -205,7 +204,7 @@ func (m *model) applies(c named, limit meter.Limit) bool {
 	if limit.Gate == nil {
 		return true
 	}
-	return m.sum(named{Name: c.gate}, 0, func(event) bool { return true }) >= limit.Gate.Level
+	return m.sum(named{Name: nameOf(c.scope, &c.shape.Counters[limit.Gate.Counter])}, 0, func(event) bool { return true }) >= limit.Gate.Level
 }
 
 // write records a change to a window. change gives what it does to each bucket.

@@ -26,8 +26,10 @@ type world struct {
 	// whole gives every request all of the counters, and small steps of time, so that a record's head in
 	// Redis serves many calls.
 	whole bool
+	// reversed lists each scope's counters last first.
+	reversed bool
 
-	// The first two windows are in the scope "a", and the last in "b". Each scope also has a period and
+	// The first two windows are in the scope "a", and the last in "b". Each scope also has two periods and
 	// slots, and "b" belongs to a family.
 	windows     [3]meter.Counter
 	slots       meter.Counter
@@ -46,7 +48,7 @@ func (w *world) chance(percent int) bool { return w.IntN(100) < percent }
 func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
 	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds}
 	w.now, w.scale, w.steady = worldStart+w.Int64N(periodLength), pick(w, scales...), seed%3 == 2
-	w.whole = seed%2 == 1
+	w.whole, w.reversed = seed%2 == 1, seed%4 >= 2
 	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost)
 	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens},
 		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens}), {meter.Requests, meter.Tokens}} {
@@ -133,6 +135,11 @@ func (w *world) scopes(has func(scope string, counter *meter.Counter) bool) (sco
 			scope.Family = "family"
 		}
 		counted := len(scope.Counters) > 0
+		other := meter.Counter{Kind: meter.Period, Measures: [2]meter.Measure{w.measure%meter.Cost + 1}, Start: period.Start, End: period.End, Since: period.End,
+			Limits: []meter.Limit{{Size: meter.Size{Threshold: 1e15, Capacity: 1e15}}}}
+		if has(scope.Name, &other) {
+			scope.Counters = append(scope.Counters, other)
+		}
 		for _, window := range windows {
 			window.Limits = slices.DeleteFunc(slices.Clone(window.Limits), func(l meter.Limit) bool { return l.Gate != nil && !counted })
 			for l := range window.Limits {
@@ -148,11 +155,25 @@ func (w *world) scopes(has func(scope string, counter *meter.Counter) bool) (sco
 		if has(scope.Name, &w.slots) {
 			scope.Counters = append(scope.Counters, w.slots)
 		}
+		if w.reversed {
+			reverse(scope.Counters)
+		}
 		if len(scope.Counters) > 0 {
 			scopes = append(scopes, scope)
 		}
 	}
 	return scopes
+}
+
+func reverse(counters []meter.Counter) {
+	slices.Reverse(counters)
+	for _, counter := range counters {
+		for l, limit := range counter.Limits {
+			if limit.Gate != nil {
+				counter.Limits[l].Gate = &meter.Gate{Counter: len(counters) - 1, Level: limit.Gate.Level}
+			}
+		}
+	}
 }
 
 func every(string, *meter.Counter) bool { return true }
@@ -210,8 +231,9 @@ func (w *world) rebuild() *meter.Op {
 	s := w.IntN(len(scopeNames))
 	scope := w.scopes(every)[min(s, 1)]
 	scope.Name = scopeNames[s]
+	period := slices.IndexFunc(scope.Counters, func(c meter.Counter) bool { return c.Kind == meter.Period && c.Measures[0] == w.measure })
 	return &meter.Op{Verb: pick(w, meter.Checkpoint, meter.Checkpoint, meter.SetBase, meter.SetBase, meter.SetBase, pick(w, meter.SetBase, meter.SetBase, meter.Reset)),
-		Scopes: []meter.Scope{scope}, At: max(1, w.checkpoints[s]), Base: w.Int64N(w.scale), BaseVersion: w.Int64N(9)}
+		Scopes: []meter.Scope{scope}, Counter: period, At: max(1, w.checkpoints[s]), Base: w.Int64N(w.scale), BaseVersion: w.Int64N(9)}
 }
 
 func (w *world) op(amends bool, has func(string, *meter.Counter) bool) *meter.Op {

@@ -61,17 +61,11 @@ func wireOf(shape *meter.Shape) *wireShape {
 type describer struct {
 	*wireShape
 	shape  *meter.Shape
-	labels []meter.Label
 	gauges []any
+	bursts []any
 }
 
-// label notes that the shape has a run, and returns its label as stored.
-func (d *describer) label(label meter.Label) string {
-	if !slices.Contains(d.labels, label) {
-		d.labels = append(d.labels, label)
-	}
-	return string(appendLittle(nil, int64(label), 8))
-}
+func stored(label meter.Label) string { return string(appendLittle(nil, int64(label), 8)) }
 
 // number returns the place of a new one of the shape's numbers.
 func (d *describer) number(value int64) int {
@@ -107,7 +101,7 @@ func (d *describer) level(c, lane int, gauge *meter.Limit) {
 }
 
 func (d *describer) describe() {
-	var windows, periods, limits, levels, labels, bursts []any
+	var windows, periods, limits, levels, labels []any
 	whole, rollsUntil := table{}, int64(never)
 	for c := range d.shape.Counters {
 		counter, gauges := &d.shape.Counters[c], map[uint8]table{}
@@ -117,7 +111,7 @@ func (d *describer) describe() {
 		case meter.Period:
 			d.level(c, 0, nil)
 			rollsUntil = min(rollsUntil, counter.End)
-			periods = append(periods, table{"label": d.label(counter.Label()), "measure": int(counter.Measures[0]),
+			periods = append(periods, table{"label": stored(counter.Label()), "measure": int(counter.Measures[0]),
 				"starts": counter.Start, "ends": counter.End, "since": d.number(counter.Since), "revision": d.number(counter.Revision)})
 		case meter.Slots:
 			for _, limit := range counter.Limits {
@@ -128,6 +122,9 @@ func (d *describer) describe() {
 			d.slots, whole["slots"] = true, d.number(d.mostSlots)
 		}
 		for i := range counter.Limits {
+			if burst := counter.Limits[i].Burst; burst != nil && !slices.Contains(d.bursts, any(stored(burst.Label))) {
+				d.bursts = append(d.bursts, stored(burst.Label))
+			}
 			if counter.Limits[i].Algorithm == meter.Fixed {
 				rollsUntil = 0
 			}
@@ -136,18 +133,13 @@ func (d *describer) describe() {
 			}
 		}
 	}
-	// The runs are in the order of the levels.
 	slices.SortStableFunc(d.levels, func(a, b level) int { return cmp.Compare(a.label.Sort(), b.label.Sort()) })
-	slices.SortStableFunc(d.labels, func(a, b meter.Label) int { return cmp.Compare(a.Sort(), b.Sort()) })
+	// A run finds its levels by its place, so the runs are listed from the levels. Bursts have none.
 	for _, l := range d.levels {
-		levels = append(levels, table{"measure": int(l.measure), "scale": l.scale})
+		levels, labels = append(levels, table{"measure": int(l.measure), "scale": l.scale}), append(labels, stored(l.label))
 	}
-	for _, label := range d.labels {
-		if labels = append(labels, d.label(label)); label.Sort() == meter.BurstLabel {
-			bursts = append(bursts, d.label(label))
-		}
-	}
-	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, bursts
+	labels = append(slices.Compact(labels), d.bursts...)
+	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, d.bursts
 	whole["limits"], whole["levels"], whole["labels"] = limits, levels, labels
 	whole["rollsUntil"] = rollsUntil * int64(flag(len(windows) == 1))
 	whole["given"] = "<" + strings.Repeat("d", len(d.numbers)/8)
@@ -174,18 +166,18 @@ func (d *describer) window(c int, gauges map[uint8]table) table {
 			list, d.gauges = append(list, gauges[limit.Gauge]), append(d.gauges, gauges[limit.Gauge])
 		}
 	}
-	return table{"label": d.label(counter.Label()), "span": counter.Span,
+	return table{"label": stored(counter.Label()), "span": counter.Span,
 		"measureA": int(counter.Measures[0]), "measureB": int(counter.Measures[1]), "gauges": list}
 }
 
 func (d *describer) gauge(counter *meter.Counter, limit *meter.Limit) table {
-	gauge := table{"label": d.label(state.GaugeOf(counter, limit)), "window": d.label(counter.Label()), "lane": limit.Lane,
+	gauge := table{"label": stored(state.GaugeOf(counter, limit)), "window": stored(counter.Label()), "lane": limit.Lane,
 		"scale": counter.Span, "threshold": d.number(limit.Threshold)}
 	if limit.Algorithm == meter.Fixed {
 		gauge["fixed"], gauge["span"], gauge["scale"] = true, counter.Span, 1
 	}
 	if limit.Burst != nil {
-		gauge["burst"] = table{"label": d.label(limit.Burst.Label), "threshold": limit.Burst.Threshold}
+		gauge["burst"] = table{"label": stored(limit.Burst.Label), "threshold": limit.Burst.Threshold}
 	}
 	d.gauged, d.leaky, d.mergeWithin = true, d.leaky || limit.Algorithm == meter.LeakyBucket && !limit.Soft && limit.Gate == nil, 0
 	return gauge
@@ -197,14 +189,14 @@ func (d *describer) limit(counter *meter.Counter, limit *meter.Limit, gauge tabl
 		described["gauge"], described["threshold"], described["leaky"] = gauge, gauge["threshold"], limit.Algorithm == meter.LeakyBucket
 	} else if counter.Kind != meter.Slots {
 		// A run's first numbers, after its label, are what its lanes hold.
-		described["label"], described["place"] = d.label(counter.Label()), 2+limit.Lane
+		described["label"], described["place"] = stored(counter.Label()), 2+limit.Lane
 	}
 	if gate := limit.Gate; gate != nil {
 		period := &d.shape.Counters[gate.Counter]
-		described["gate"] = table{"label": d.label(period.Label()), "measure": int(period.Measures[0]), "level": gate.Level}
+		described["gate"] = table{"label": stored(period.Label()), "measure": int(period.Measures[0]), "level": gate.Level}
 	}
 	if burst := limit.Burst; burst != nil {
-		described["burst"] = table{"label": d.label(burst.Label), "threshold": burst.Threshold, "capacity": burst.Capacity,
+		described["burst"] = table{"label": stored(burst.Label), "threshold": burst.Threshold, "capacity": burst.Capacity,
 			"duration": burst.Duration, "cooldown": burst.Cooldown, "perDay": burst.PerDay, "dayEnd": burst.DayEnd}
 	}
 	return described
