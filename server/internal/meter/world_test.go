@@ -265,7 +265,7 @@ func (w *world) amend(op, admission *meter.Op) {
 	op.Scopes = w.scopes(func(scope string, counter *meter.Counter) bool {
 		// The period is today's, which is not always the one that was charged.
 		return slices.ContainsFunc(charged, func(c named) bool {
-			return c.Name == nameOf(scope, counter) || c.scope == scope && c.Kind == meter.Period && counter.Kind == meter.Period
+			return c.Name == nameOf(scope, counter) || c.scope == scope && c.Kind == meter.Period && counter.Kind == meter.Period && c.Measures == counter.Measures
 		})
 	})
 	if w.rebuilds && w.chance(50) {

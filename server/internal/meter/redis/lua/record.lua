@@ -53,7 +53,7 @@ end
 -- not tell Go the truth: without a base, in a burst, or while a gauge or a window is out of step.
 local function newHead(scope)
   local shape, runs, given = scope.shape, scope.runs, scope.given
-  local head, count, last, holds, till, from = { scope.slots, 0, 0, 0, scope.stamp + epoch, 0, 0, 0, 0, 0 }, LEVELS, 0, scope.based, NEVER, 0
+  local head, count, last, holds, till, from = { scope.slots, 0, 0, 0, scope.stamp + epoch, 0, 0, 0, 0, 0 }, LEVELS, 0, scope.based, NEVER, epoch
   for _, window in ipairs(shape.windows) do
     local run = runs[window.label]
     holds, last = holds and (last == 0 or run[LAST] == 0 or run[LAST] == last), max(last, run[LAST])
