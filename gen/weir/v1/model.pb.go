@@ -29,7 +29,8 @@ type Model struct {
 	Price  *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
 	// The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
 	// for a price set by hand. An imported record must have a price. If it has no policy it takes that
-	// of "*", which a record set by hand hides.
+	// of "*", which a record without a source hides. "corrected" marks a price that was set by hand in
+	// place of an imported one. Imports keep it.
 	PriceSource *string `protobuf:"bytes,4,opt,name=price_source,json=priceSource,proto3,oneof" json:"price_source,omitempty"`
 	// The most that the model writes in one reply, from 1 to 2^31 - 1. It is only stored and shown.
 	MaxOutputTokens *int64 `protobuf:"varint,5,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`

@@ -26,8 +26,10 @@ type PutModelRequest struct {
 	Slug   string                 `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	Policy *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
 	Price  *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
-	// As in Model. Left unset, the record keeps its source while its price stays the same, and loses
-	// it when the price changes. "" marks the price as set by hand.
+	// As in Model. "" removes the source. If the record has a source and its price changes, or it is
+	// "corrected" already, any other value is stored as "corrected". Left unset, the source stays while
+	// the price does. A new price then makes it "corrected" if the record neither has nor gets a policy,
+	// and otherwise removes it.
 	PriceSource     *string `protobuf:"bytes,4,opt,name=price_source,json=priceSource,proto3,oneof" json:"price_source,omitempty"`
 	MaxOutputTokens *int64  `protobuf:"varint,5,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
 	unknownFields   protoimpl.UnknownFields

@@ -70,10 +70,10 @@ func deleteUser(tx *catalog.Tx, request *weirv1.DeleteUserRequest) (*weirv1.Dele
 
 func putModel(tx *catalog.Tx, request *weirv1.PutModelRequest) (*weirv1.PutModelResponse, error) {
 	spec := &weirv1.Model{Slug: request.Slug, Policy: request.Policy, Price: request.Price, PriceSource: request.PriceSource, MaxOutputTokens: request.MaxOutputTokens}
-	if request.PriceSource == nil {
-		spec.PriceSource = tx.PriceSource(spec.Slug, spec.Price)
-	} else if *request.PriceSource == "" {
+	if request.PriceSource != nil && *request.PriceSource == "" {
 		spec.PriceSource = nil
+	} else {
+		spec.PriceSource = tx.PriceSource(spec)
 	}
 	return &weirv1.PutModelResponse{Model: spec}, tx.PutModel(spec)
 }

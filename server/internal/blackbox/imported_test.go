@@ -10,8 +10,8 @@ var imported = M{"price_source": "litellm"}
 
 func TestAnImportedPriceLeavesTheLimitsOfEveryModelAsTheyAre(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
-		w.Price("*", "1", "1", Policy(List(RPM(100), Limit("TOKEN", "DAY", 1000))))
-		key, requests, tokens := w.Key(w.Group(everyModel)), 100, 1000
+		w.Price("*", "1", "1", Policy(List(RPM(100), Limit("TOKEN", "DAY", 2000))))
+		key, requests, tokens := w.Key(w.Group(everyModel)), 100, 2000
 		spend := func(cost string) {
 			t.Helper()
 			requests, tokens = requests-1, tokens-100
@@ -23,15 +23,17 @@ func TestAnImportedPriceLeavesTheLimitsOfEveryModelAsTheyAre(t *testing.T) {
 		spend("0.0002")
 		w.Price(Model, "3", "3", imported)
 		spend("0.0003")
+		w.Price(Model, "4", "4")
+		spend("0.0004")
 		w.Write("DELETE", modelRecords+Model, nil)
 		spend("0.0001")
 		w.Price(Model, "2", "2", imported)
 		spend("0.0002")
 		w.Price("other", "2", "2", imported)
-		w.Admit(key, 0, M{"model": "other"}).Is(200, "requests.remaining", 99, "tokens.remaining", 1000)
+		w.Admit(key, 0, M{"model": "other"}).Is(200, "requests.remaining", 99, "tokens.remaining", 2000)
 
 		// A price set by hand hides the policy, as does an empty policy. What is used meanwhile counts afterwards.
-		for _, hiding := range []M{{}, {"price_source": "litellm", "policy": M{}}} {
+		for _, hiding := range []M{{"price_source": ""}, {"price_source": "litellm", "policy": M{}}} {
 			w.Price(Model, "4", "4", hiding)
 			w.Settle(w.Admit(key, 0).Is(200, "tokens", Absent).Text("reservation"), 50).Is(200)
 			w.Price(Model, "2", "2", imported)
@@ -39,7 +41,7 @@ func TestAnImportedPriceLeavesTheLimitsOfEveryModelAsTheyAre(t *testing.T) {
 			spend("0.0002")
 		}
 
-		w.Price("*", "1", "1", Policy(List(Limit("TOKEN", "DAY", 900))))
+		w.Price("*", "1", "1", Policy(List(Limit("TOKEN", "DAY", 1900))))
 		w.B.Admit(key, 0).Is(200, "tokens.remaining", tokens-100)
 		w.Write("DELETE", modelRecords+"*", nil)
 		w.Settle(w.Reserve(key, 5000), 5000).Is(200, "cost_usd", "0.01")
@@ -58,6 +60,13 @@ func TestARecordStaysImportedUntilItsPriceIsSetByHand(t *testing.T) {
 		w.Price(Model, "2", "2", imported)
 		w.Price(Model, "2", "2", M{"price_source": ""})
 		source(Absent)
+
+		// An edited copy of the record still names the list, however often it is sent.
+		w.Price(Model, "2", "2", imported)
+		for _, input := range []string{"4", "4", "5"} {
+			w.Price(Model, input, "2", imported)
+			source("corrected")
+		}
 	})
 }
 

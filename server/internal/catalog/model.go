@@ -29,8 +29,8 @@ func parseModel(spec *weirv1.Model, st state) (*Model, error) {
 	return &Model{spec, scope, price, former, st}, fault.First(rulesErr, priceErr, formerErr)
 }
 
-// onlyPrices reports whether the record holds an imported price and no policy. It then has no part in
-// the model's limits, which are what they would be without it.
+// onlyPrices reports whether the record holds an imported or corrected price and no policy. It then has
+// no part in the model's limits, which are what they would be without it.
 func (m *Model) onlyPrices() bool { return m.Spec.PriceSource != nil && m.Spec.Policy == nil }
 
 func (w *Workspace) setModel(spec *weirv1.Model, st state) error {

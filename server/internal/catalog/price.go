@@ -115,12 +115,23 @@ func (w *Workspace) OwnPrice(slug string) *money.Price {
 	return nil
 }
 
-// PriceSource returns the source that a record keeps if it is given a price without one: the source
-// that it has, unless the price changes.
-func (w *Workspace) PriceSource(slug string, spec *weirv1.Price) *string {
-	old, err := w.Model(slug)
-	if price, _ := policy.ParsePrice(spec); err != nil || !samePrice(old.price, price) {
-		return nil
+// PriceSource returns the source to store when anything but an import writes a record. An edited copy
+// of a record still states the source that it was read with, so a stated source never makes a changed
+// or corrected price a list's.
+func (w *Workspace) PriceSource(spec *weirv1.Model) *string {
+	old, err := w.Model(spec.Slug)
+	if err != nil || old.Spec.PriceSource == nil || spec.Price == nil {
+		return spec.PriceSource
 	}
-	return old.Spec.PriceSource
+	price, _ := policy.ParsePrice(spec.Price)
+	same, stated := samePrice(old.price, price), spec.PriceSource != nil
+	switch {
+	case same && !stated:
+		return old.Spec.PriceSource
+	case same && policy.Imported(old.Spec), stated && checkImported(spec) != nil:
+		return spec.PriceSource
+	case stated || old.onlyPrices() && spec.Policy == nil:
+		return new(policy.Corrected)
+	}
+	return nil
 }

@@ -37,7 +37,10 @@ func sourceOf(model *weirv1.Model) string {
 	if model.Price == nil {
 		return ""
 	}
-	return cmp.Or(model.GetPriceSource(), byHand)
+	if policy.Imported(model) {
+		return model.GetPriceSource()
+	}
+	return byHand
 }
 
 func (c *client) listModels(ctx context.Context, patterns []string, source string) error {
@@ -171,6 +174,9 @@ func (f *modelFlags) request(slug string, old *weirv1.Model) (_ *weirv1.PutModel
 	if f.noPrice || f.price.given() {
 		request.PriceSource = new("")
 		request.Price, err = f.price.edit(request.Price)
+		if old.PriceSource != nil && request.Price != nil {
+			request.PriceSource = new(policy.Corrected)
+		}
 	}
 	if err == nil && f.policy.given() {
 		request.Policy, err = f.policy.edit(old.Policy)

@@ -95,7 +95,7 @@ func TestApplyAndImportLeaveEachOthersWorkAlone(t *testing.T) {
 		weir(w, "apply", "-f", policy, "--prune", "--exit-code")
 		weir(w, "prices", "import", list, "--exit-code")
 	}
-	brief := weir(w, "export").shows("limited: {rpm: 5}", "bare: {}").hides("unlisted").hides("litellm").out
+	brief := weir(w, "export").shows("rpm: 5", "max_output_tokens: 7", "bare:").hides("unlisted").hides("litellm").out
 	whole := weir(w, "export", "--imported-prices").shows("unlisted").out
 	for _, text := range []string{brief, whole} {
 		weir(w, "apply", "-f", file(t, text), "--prune", "--exit-code")
@@ -106,6 +106,49 @@ func TestApplyAndImportLeaveEachOthersWorkAlone(t *testing.T) {
 
 	weir(w, "apply", "--prune", "-f", file(t, "models: {bare: {price: {input: 2, output: 0}}}")).shows("- rpm: 5", "- model pinned", "- price_source: litellm").hides("unlisted")
 	weir(w, "models").shows("bare 2 0 - hand - - limited 2 0 - litellm - - unlisted 2")
+}
+
+func TestACorrectedPriceOutlastsImportsAndKeepsTheLimitsOfEveryModel(t *testing.T) {
+	t.Parallel()
+	for name, correct := range map[string]func(*testing.T, *Weir){
+		"set":               func(_ *testing.T, w *Weir) { weir(w, "models", "set", "m", "--price", "input=4") },
+		"put":               func(_ *testing.T, w *Weir) { w.Price("m", "4", "0") },
+		"put what was read": func(_ *testing.T, w *Weir) { w.Price("m", "4", "0", M{"price_source": "litellm"}) },
+		"apply an export": func(t *testing.T, w *Weir) {
+			edited := file(t, strings.Replace(weir(w, "export", "--imported-prices").out, "input: 0", "input: 4", 1))
+			apply(w, edited)
+			weir(w, "apply", "-f", edited, "--prune", "--exit-code")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			w, list := Embedded(t), listOf(t, "0", "m")
+			weir(w, "models", "set", "*", "--set", "rpd=2")
+			key := anyModelKey(w)
+			weir(w, "prices", "import", list)
+			w.Reserve(key, 1, M{"model": "m"})
+			correct(t, w)
+			weir(w, "prices", "import", list).shows("set by hand: m")
+			w.Get(models+"m").Has("price.input_usd_per_million", "4", "price_source", "corrected")
+			weir(w, "models", "list", "--source", "hand").shows("m 4 0")
+			weir(w, "apply", "-f", file(t, weir(w, "export").shows("input: 4").out), "--prune", "--exit-code")
+			equal(t, "requests left", w.Passes(5, key, 1, M{"model": "m"}), 1)
+
+			weir(w, "prices", "import", list, "--overwrite")
+			w.Get(models+"m").Has("price.input_usd_per_million", "0", "price_source", "litellm", "policy", Absent)
+		})
+	}
+}
+
+func TestAnImportOnlyFillsInTheLongestReply(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	weir(w, "models", "set", "mx", "--max-output-tokens", "5")
+	for _, overwrite := range []string{"--overwrite=false", "--overwrite"} {
+		weir(w, "prices", "import", listOf(t, "1e-6", "mx"), overwrite)
+		w.Get(models+"mx").Has("max_output_tokens", 5, "price_source", "litellm")
+		weir(w, "export").shows("max_output_tokens: 5").hides("price")
+	}
 }
 
 func TestARefusedImportChangesNothing(t *testing.T) {
@@ -154,9 +197,10 @@ func TestModelsAreSetAFieldAtATime(t *testing.T) {
 	weir(w, "models", "set", "*", "--set", "rpm=9")
 	weir(w, "prices", "import", liteList)
 	weir(w, "models", "set", "lark", "--max-output-tokens", "5").shows("litellm", "Max output tokens 5", "service_tier: priority", "web_search: 0.02")
-	weir(w, "models", "set", "lark", "--price", "cache_write_1h=$7", "--unset-price", "variants").exits(0, `The policy of "*" no longer applies`).
+	weir(w, "models", "set", "lark", "--price", "cache_write_1h=$7", "--unset-price", "variants").
 		shows("hand", "cache_write_1h: 7", "web_search: 0.02").hides("priority")
-	weir(w, "models", "set", "lark", "--price", "variants=[{above: 1k, price: {audio_output: 3}}]", "--set", "tpm=1k")
+	weir(w, "models", "set", "lark", "--price", "variants=[{above: 1k, price: {audio_output: 3}}]", "--set", "tpm=1k").
+		exits(0, `The policy of "*" no longer applies`)
 	w.Get(models+"lark").Has("price.variants.0.above_input_tokens", 1000, "price.cache_write_1h_usd_per_million", "7", "max_output_tokens", 5)
 	weir(w, "models", "list", "--source", "hand").shows("lark 2 8 0.2 hand tpm 1000 cache_write_1h, 1 fee, 1 variant").hides("wren")
 

@@ -44,7 +44,7 @@ func listModels(v *visit) error {
 	var found []*weirv1.Model
 	words := strings.Fields(strings.ToLower(data.Query))
 	for model := range v.workspace.Models() {
-		slug, imported := strings.ToLower(model.Spec.Slug), model.Spec.PriceSource != nil
+		slug, imported := strings.ToLower(model.Spec.Slug), policy.Imported(model.Spec)
 		misses := slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(slug, word) })
 		if data.Any = true; !misses && (data.Source == "all" || imported == (data.Source == "imported")) {
 			found = append(found, model.Spec)
@@ -73,7 +73,7 @@ func (v *visit) modelFacts(model *weirv1.Model) []fact {
 		price = `From the model "*"`
 	case model.GetPrice() == nil:
 		price = "None, so requests under a budget are refused"
-	case model.PriceSource != nil:
+	case policy.Imported(model):
 		price = "Imported from " + *model.PriceSource
 	}
 	if policy.FollowsAnyModel(model) && other.GetPolicy() != nil {
@@ -112,11 +112,15 @@ func editModel(v *visit) error {
 	if model != nil {
 		stored.Price, stored.Policy, stored.MaxOutputTokens = model.Price, model.Policy, model.MaxOutputTokens
 	}
-	if model.GetPriceSource() != "" {
+	if policy.Imported(model) {
 		e.Note = "This price was imported from " + *model.PriceSource + ". If you change it, it counts as set by hand, and imports keep it. "
 	}
 	if other, err := v.workspace.Model(policy.AnyModel); err == nil && other.Spec.Policy != nil && policy.FollowsAnyModel(model) {
-		e.Note += `The policy of "*" stops applying to a model once you give it a price or a policy here.`
+		if model == nil {
+			e.Note += `The policy of "*" stops applying to a model once you give it a price or a policy here.`
+		} else {
+			e.Note += `The policy of "*" stops applying to this model if you give it a policy or remove its price.`
+		}
 	}
 	return edit(v, e, stored, func(request *weirv1.PutModelRequest) error {
 		request.Slug = cmp.Or(slug, request.Slug)

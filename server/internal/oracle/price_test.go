@@ -196,8 +196,11 @@ func (w *world) actualOf(r *request, m *pb.SettleRequest) usage {
 func (w *world) putModel(m *pb.PutModelRequest) {
 	m, old := proto.CloneOf(m), w.models[m.Slug]
 	if m.PriceSource == nil && m.Price != nil {
-		if m.PriceSource = new(""); old.GetPrice() != nil && maps.Equal(price{Price: old.Price}.charges(), price{Price: m.Price}.charges()) {
+		m.PriceSource = new("")
+		if old.GetPrice() != nil && maps.Equal(price{Price: old.Price}.charges(), price{Price: m.Price}.charges()) {
 			m.PriceSource = old.PriceSource
+		} else if old.GetPriceSource() != "" && old.Policy == nil && m.Policy == nil {
+			m.PriceSource = new("corrected")
 		}
 	}
 	w.models[m.Slug] = m

@@ -3,7 +3,10 @@ package reconcile
 import (
 	"cmp"
 
+	"google.golang.org/protobuf/proto"
+
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 // A config and an import share a model's record. The config owns the policy, and the price only if
@@ -12,7 +15,7 @@ import (
 func (a *applier) applyModels() error {
 	present, imported := exportModels(a.tx.Workspace), map[string]*weirv1.Model{}
 	for _, model := range present {
-		if model.PriceSource != nil {
+		if policy.Imported(model) {
 			imported[model.Slug] = model
 		}
 	}
@@ -21,6 +24,9 @@ func (a *applier) applyModels() error {
 		if old := imported[listed.Slug]; old != nil && listed.Price == nil && listed.PriceSource == nil {
 			// A listed model hides the policy of "*", whether or not it has been imported.
 			listed = withPolicy(old, cmp.Or(listed.Policy, &weirv1.Policy{}), listed.MaxOutputTokens)
+		} else if listed.PriceSource != nil {
+			listed = proto.CloneOf(listed)
+			listed.PriceSource = a.tx.PriceSource(listed)
 		}
 		wanted = append(wanted, listed)
 		delete(imported, listed.Slug)
@@ -37,19 +43,19 @@ func (a *applier) applyModels() error {
 }
 
 // withPolicy returns an imported record with another policy, and another max_output_tokens if one is given.
-func withPolicy(imported *weirv1.Model, policy *weirv1.Policy, maxOutput *int64) *weirv1.Model {
+func withPolicy(imported *weirv1.Model, own *weirv1.Policy, maxOutput *int64) *weirv1.Model {
 	return &weirv1.Model{
 		Slug: imported.Slug, Price: imported.Price, PriceSource: imported.PriceSource,
-		Policy: policy, MaxOutputTokens: cmp.Or(maxOutput, imported.MaxOutputTokens),
+		Policy: own, MaxOutputTokens: cmp.Or(maxOutput, imported.MaxOutputTokens),
 	}
 }
 
 func withoutImportedPrices(models []*weirv1.Model) (kept []*weirv1.Model) {
 	for _, model := range models {
-		if model.PriceSource == nil {
+		if !policy.Imported(model) {
 			kept = append(kept, model)
 		} else if model.Policy != nil {
-			kept = append(kept, &weirv1.Model{Slug: model.Slug, Policy: model.Policy})
+			kept = append(kept, &weirv1.Model{Slug: model.Slug, Policy: model.Policy, MaxOutputTokens: model.MaxOutputTokens})
 		}
 	}
 	return kept

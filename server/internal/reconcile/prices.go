@@ -3,6 +3,7 @@ package reconcile
 import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/policy"
 	"github.com/weir-limits/weir/server/internal/pricelist"
 )
 
@@ -55,7 +56,7 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 		case len(difference(old.Price, entry.Price)) == 0:
 			response.Unchanged++
 			return "", nil
-		case old.PriceSource == nil:
+		case !policy.Imported(old):
 			return "set by hand", nil
 		}
 		return "imported from " + old.GetPriceSource(), nil
@@ -69,7 +70,7 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 		if old.PriceSource == nil && old.Policy == nil {
 			next.Policy = &weirv1.Policy{}
 		}
-		if old.MaxOutputTokens != nil && (next.MaxOutputTokens == nil || !i.overwrite) {
+		if old.MaxOutputTokens != nil {
 			next.MaxOutputTokens = old.MaxOutputTokens
 		}
 	}

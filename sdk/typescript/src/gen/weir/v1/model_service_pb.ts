@@ -38,8 +38,10 @@ export type PutModelRequest = Message<"weir.v1.PutModelRequest"> & {
   price?: Price | undefined;
 
   /**
-   * As in Model. Left unset, the record keeps its source while its price stays the same, and loses
-   * it when the price changes. "" marks the price as set by hand.
+   * As in Model. "" removes the source. If the record has a source and its price changes, or it is
+   * "corrected" already, any other value is stored as "corrected". Left unset, the source stays while
+   * the price does. A new price then makes it "corrected" if the record neither has nor gets a policy,
+   * and otherwise removes it.
    *
    * @generated from field: optional string price_source = 4;
    */

@@ -48,7 +48,8 @@ class Model(Message[_ModelFields]):
         price_source:
             The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
             for a price set by hand. An imported record must have a price. If it has no policy it takes that
-            of "*", which a record set by hand hides.
+            of "*", which a record without a source hides. "corrected" marks a price that was set by hand in
+            place of an imported one. Imports keep it.
 
             ```proto
             optional string price_source = 4;
