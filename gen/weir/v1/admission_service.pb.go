@@ -326,8 +326,8 @@ type SettleRequest struct {
 	Usage *Usage `protobuf:"bytes,2,opt,name=usage,proto3" json:"usage,omitempty"`
 	// Passed on in the billing event as requestMetadata.
 	Metadata *structpb.Struct `protobuf:"bytes,3,opt,name=metadata,proto3" json:"metadata,omitempty"`
-	// The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
-	// charged in place of what the price gives.
+	// The true cost, if the caller knows it: a decimal from 0 to 9,000,000 in at most 128 characters,
+	// which may have an exponent. It is rounded up to nine places, and charged in place of what the price gives.
 	CostUsd *string `protobuf:"bytes,4,opt,name=cost_usd,json=costUsd,proto3,oneof" json:"cost_usd,omitempty"`
 	// The model that served the request, if it is not the one granted, in at most 255 characters. If
 	// its own record has a price, that applies. The request still counts against the granted model's limits.

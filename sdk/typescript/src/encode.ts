@@ -127,9 +127,9 @@ export function encodeBilling({ costUsd, model }: Billing): Billing {
   const billing: Billing = {};
   if (isSet(model)) billing.model = label("model", model, 255);
   if (!isSet(costUsd)) return billing;
-  billing.costUsd = label("costUsd", costUsd, 64);
-  if (!/^\d+(\.\d{1,9}0*)?$/.test(billing.costUsd) || Number(costUsd) > 9e6) {
-    throw invalid("costUsd", "must be a decimal from 0 to 9000000, to nine places");
+  billing.costUsd = label("costUsd", costUsd, 128);
+  if (!/^(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(billing.costUsd) || Number(costUsd) > 9e6) {
+    throw invalid("costUsd", "must be a decimal from 0 to 9000000");
   }
   return billing;
 }

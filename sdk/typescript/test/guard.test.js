@@ -45,7 +45,7 @@ describe("guard", () => {
     await weir.guard(request, ({ bill, report }) => {
       const usage = { inputTokens: 1, outputTokens: 1 };
       assert.throws(() => bill({ costUsd: 0.5 }), { param: "costUsd" });
-      assert.throws(() => bill({ costUsd: "1e-3" }), { param: "costUsd" });
+      assert.throws(() => bill({ costUsd: "-1e-3" }), { param: "costUsd" });
       assert.throws(() => bill({ cost: "1" }), { param: "cost" });
       assert.throws(() => report({ ...usage, reasoningTokens: 2 }), {
         param: "usage.outputTokens",

@@ -43,7 +43,7 @@ func (c *claim) detailOf(request *weirv1.SettleRequest) (detail ledger.Detail, e
 func (s *Service) costOf(ws *workspaceState, e *ending, request *weirv1.SettleRequest) (int64, error) {
 	entry := &e.entry
 	if entry.CostGiven {
-		cost, err := money.Parse(*request.CostUsd, money.Max)
+		cost, err := money.ParseReported(*request.CostUsd)
 		if err != nil {
 			return 0, fault.Field("cost_usd", "%v", err)
 		}

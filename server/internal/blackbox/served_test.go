@@ -104,3 +104,12 @@ func TestDetailedEventsKeepABodyUnderAHundredKilobytes(t *testing.T) {
 		}
 	}, AllowLoopback)
 }
+
+func TestACostMayBeAGatewaysFloat(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		key := w.Key(w.Group())
+		for given, want := range map[any]string{"0.30000000000000004": "0.300000001", "1.5e-05": "0.000015", 0.0123456789: "0.012345679", 1.5e-7: "0.00000015", 1e-12: "0.000000001"} {
+			w.Settle(w.Reserve(key, 1), 1, M{"cost_usd": given}).Is(200, "cost_usd", want)
+		}
+	})
+}

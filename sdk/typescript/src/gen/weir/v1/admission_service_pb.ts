@@ -237,8 +237,8 @@ export type SettleRequest = Message<"weir.v1.SettleRequest"> & {
   metadata?: JsonObject | undefined;
 
   /**
-   * The true cost, if the caller knows it: a decimal from 0 to 9,000,000, to nine places. It is
-   * charged in place of what the price gives.
+   * The true cost, if the caller knows it: a decimal from 0 to 9,000,000 in at most 128 characters,
+   * which may have an exponent. It is rounded up to nine places, and charged in place of what the price gives.
    *
    * @generated from field: optional string cost_usd = 4;
    */
