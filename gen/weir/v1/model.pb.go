@@ -246,7 +246,7 @@ type PriceVariant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Matches a request with more input tokens than this, cached ones included. From 0 to 2^31 - 1.
 	AboveInputTokens *int64 `protobuf:"varint,1,opt,name=above_input_tokens,json=aboveInputTokens,proto3,oneof" json:"above_input_tokens,omitempty"`
-	// Matches a request of exactly this tier. 1 to 64 characters.
+	// Matches a request of this tier, in any letter case. 1 to 64 characters.
 	ServiceTier *string `protobuf:"bytes,2,opt,name=service_tier,json=serviceTier,proto3,oneof" json:"service_tier,omitempty"`
 	// Required.
 	Price         *VariantPrice `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`

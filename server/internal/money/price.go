@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"maps"
 	"slices"
+	"strings"
 )
 
 const (
@@ -20,7 +21,8 @@ const (
 // Variant is the rates of requests with more input tokens than Above and, if it names one, of a tier.
 type Variant struct {
 	Above int64
-	Tier  string
+	// Tier is in lower case.
+	Tier string
 	Rates
 }
 
@@ -69,7 +71,9 @@ func appendName(b []byte, name string) []byte {
 }
 
 // For returns the rates of a request with some input tokens in all, on a tier that may be empty.
+// The tier's letter case does not matter.
 func (p *Price) For(input int64, tier string) *Rates {
+	tier = strings.ToLower(tier)
 	for i := range p.variants {
 		if v := &p.variants[i]; input > v.Above && (v.Tier == "" || v.Tier == tier) {
 			return &v.Rates

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -76,11 +77,11 @@ func parseVariant(path string, spec *weirv1.PriceVariant, base *weirv1.VariantPr
 	case spec.Price == nil:
 		return v, fault.Field(path+".price", "is required")
 	}
-	if v.Above, v.Tier = money.AnyInput, spec.GetServiceTier(); spec.AboveInputTokens != nil {
+	if v.Above, v.Tier = money.AnyInput, strings.ToLower(spec.GetServiceTier()); spec.AboveInputTokens != nil {
 		v.Above = *spec.AboveInputTokens
 	}
 	v.Rates, err = parseRates(path+".price", spec.Price, base)
-	return v, fault.First(fault.Range(path+".above_input_tokens", spec.GetAboveInputTokens(), 0, MaxTokens), CheckPriceName(path+".service_tier", v.Tier), err)
+	return v, fault.First(fault.Range(path+".above_input_tokens", spec.GetAboveInputTokens(), 0, MaxTokens), CheckPriceName(path+".service_tier", spec.GetServiceTier()), err)
 }
 
 // parseRates takes each rate from own, or else from base, or else from the rate that covers it.

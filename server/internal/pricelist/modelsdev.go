@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -118,6 +119,6 @@ func (e *Entry) readMode(name string, mode object, s sheet) {
 			mode.refuse("cost", "must be for a tier with a name of 1 to 64 characters")
 			return
 		}
-		s.tiers[tier] = row
+		s.tiers[strings.ToLower(tier)] = row
 	}
 }

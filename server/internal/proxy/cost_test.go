@@ -56,6 +56,7 @@ var costs = []struct {
 	{"a context at the threshold", long, messages, nil, []string{`{"usage":{"input_tokens":200000,"output_tokens":1000}}`}, "0.615"},
 	{"one-hour writes", sonnet, messages, nil, []string{`{"usage":{"input_tokens":10,"output_tokens":100,"cache_creation_input_tokens":100000,"cache_creation":{"ephemeral_1h_input_tokens":100000}}}`}, "0.60153"},
 	{"served as priority", gpt, chat, nil, []string{`{"service_tier":"priority",` + tiered + `}`}, "0.045"},
+	{"a variant in another case", grok + `, "variants": [{"service_tier": "Priority", "price": {"input_usd_per_million": "2"}}]`, chat, nil, []string{`{"service_tier":"priority",` + tiered + `}`}, "0.0225"},
 	{"streamed as priority", gpt, chat, nil, []string{`{"service_tier":"priority","choices":[]}`, `{` + tiered + `}`, "[DONE]"}, "0.045"},
 	{"asked as priority, served as default", gpt, chat, M{"service_tier": "priority"}, []string{`{"service_tier":"default",` + tiered + `}`}, "0.0225"},
 	{"asked as priority, with no word on it", gpt, chat, M{"service_tier": "priority"}, []string{`{` + tiered + `}`}, "0.045"},

@@ -167,7 +167,7 @@ export type PriceVariant = Message<"weir.v1.PriceVariant"> & {
   aboveInputTokens?: bigint | undefined;
 
   /**
-   * Matches a request of exactly this tier. 1 to 64 characters.
+   * Matches a request of this tier, in any letter case. 1 to 64 characters.
    *
    * @generated from field: optional string service_tier = 2;
    */

@@ -215,7 +215,7 @@ class PriceVariant(Message[_PriceVariantFields]):
             optional int64 above_input_tokens = 1;
             ```
         service_tier:
-            Matches a request of exactly this tier. 1 to 64 characters.
+            Matches a request of this tier, in any letter case. 1 to 64 characters.
 
             ```proto
             optional string service_tier = 2;
