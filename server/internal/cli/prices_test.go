@@ -206,6 +206,8 @@ func TestModelsAreSetAFieldAtATime(t *testing.T) {
 
 	try(w.Client, "models", "set", "lark", "--price", "resoning=1").exits(3, `did you mean "reasoning"?`)
 	try(w.Client, "models", "set", "lark", "--price", "fees={web_search: -1}").exits(3, `"web_search" must not be negative`)
+	try(w.Client, "models", "set", "new", "--price", "input=1").exits(3, "output", "is required")
+	try(w.Client, "models", "set", "new", "--price", "output=1").exits(3, "input", "is required")
 	try(w.Client, "models", "set", "lark").exits(2, "Nothing to change")
 	weir(w, "models", "set", "lark", "--no-price").shows("tpm: 1000").hides("output:")
 	weir(w, "models", "delete", "lark")

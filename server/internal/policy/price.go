@@ -41,6 +41,12 @@ func ParsePrice(spec *weirv1.Price) (*money.Price, error) {
 	if spec == nil {
 		return nil, nil
 	}
+	switch "" {
+	case spec.InputUsdPerMillion:
+		return nil, fault.Field("price.input_usd_per_million", "is required")
+	case spec.OutputUsdPerMillion:
+		return nil, fault.Field("price.output_usd_per_million", "is required")
+	}
 	base := &weirv1.VariantPrice{
 		InputUsdPerMillion: &spec.InputUsdPerMillion, OutputUsdPerMillion: &spec.OutputUsdPerMillion,
 		CachedInputUsdPerMillion: spec.CachedInputUsdPerMillion, CacheWriteUsdPerMillion: spec.CacheWriteUsdPerMillion,

@@ -1,3 +1,3 @@
 models:
   acme/chat:
-    price: {input: 1} #! price.output_usd_per_million must be a decimal
+    price: {input: 1} #! price.output_usd_per_million is required
