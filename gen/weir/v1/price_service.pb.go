@@ -24,7 +24,7 @@ const (
 type ImportPricesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The JSON text of LiteLLM's or models.dev's list: up to 16 MiB, and 20,000 entries. Required.
-	List string `protobuf:"bytes,1,opt,name=list,proto3" json:"list,omitempty"`
+	PriceList string `protobuf:"bytes,1,opt,name=price_list,json=priceList,proto3" json:"price_list,omitempty"`
 	// Take only these providers' entries. "*" in a name stands for any text, and letter case does not
 	// matter. Each must match a provider of the list. At most 100.
 	Providers []string `protobuf:"bytes,2,rep,name=providers,proto3" json:"providers,omitempty"`
@@ -73,9 +73,9 @@ func (*ImportPricesRequest) Descriptor() ([]byte, []int) {
 	return file_weir_v1_price_service_proto_rawDescGZIP(), []int{0}
 }
 
-func (x *ImportPricesRequest) GetList() string {
+func (x *ImportPricesRequest) GetPriceList() string {
 	if x != nil {
-		return x.List
+		return x.PriceList
 	}
 	return ""
 }
@@ -282,9 +282,10 @@ var File_weir_v1_price_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_price_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1bweir/v1/price_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\"\xde\x01\n" +
-	"\x13ImportPricesRequest\x12\x12\n" +
-	"\x04list\x18\x01 \x01(\tR\x04list\x12\x1c\n" +
+	"\x1bweir/v1/price_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\"\xe9\x01\n" +
+	"\x13ImportPricesRequest\x12\x1d\n" +
+	"\n" +
+	"price_list\x18\x01 \x01(\tR\tpriceList\x12\x1c\n" +
 	"\tproviders\x18\x02 \x03(\tR\tproviders\x12\x1a\n" +
 	"\bpatterns\x18\x03 \x03(\tR\bpatterns\x12%\n" +
 	"\x0estrip_provider\x18\x04 \x01(\bR\rstripProvider\x12\x1b\n" +

@@ -39,7 +39,7 @@ input. A URL is fetched by this command, not by the server.`,
 		Example: "  weir prices import prices.json --dry-run\n  weir prices import prices.json --provider openai --pattern 'gpt-5*'",
 	}
 	command.RunE = c.run(func(ctx context.Context, args []string) (err error) {
-		if request.List, err = c.readList(ctx, args[0]); err != nil {
+		if request.PriceList, err = c.readList(ctx, args[0]); err != nil {
 			return err
 		}
 		reply, err := c.prices.ImportPrices(ctx, request)

@@ -26,7 +26,7 @@ func (s *screen) upload(list string, namesAndValues ...string) *screen {
 	for i := 0; i < len(namesAndValues); i += 2 {
 		_ = form.WriteField(namesAndValues[i], namesAndValues[i+1])
 	}
-	file, _ := form.CreateFormFile("list", "prices.json")
+	file, _ := form.CreateFormFile("price_list", "prices.json")
 	_, _ = file.Write([]byte(list))
 	_ = form.Close()
 	return s.sendBody(http.MethodPost, "/models/import", body.String(), "Content-Type", form.FormDataContentType())
@@ -77,7 +77,7 @@ func TestManyModelsAreSearchedAndPaged(t *testing.T) {
 	for i := range 250 {
 		fmt.Fprintf(&list, `, "acme/Model-%03d": {"input_cost_per_token": 1e-6, "output_cost_per_token": 1e-6}`, i)
 	}
-	w.Write(http.MethodPost, "/v1/prices/import", st.M{"list": "{" + list.String()[1:] + "}"})
+	w.Write(http.MethodPost, "/v1/prices/import", st.M{"price_list": "{" + list.String()[1:] + "}"})
 	w.Price("own", "1", "1")
 	v := signedIn(w.Client)
 	v.open("/models").hides("Model-100").follow("Next").shows("main", "Model-100", "Page 2 of 3 · 251 models").follow("Set by hand").shows("main", "own").hides("Model-")
@@ -92,7 +92,7 @@ func TestAPreviewKeepsTheChosenFileInChromium(t *testing.T) {
 	b.do(chromedp.Navigate(w.URL() + "/models/import"))
 	b.fill("token", st.Token+kb.Enter)
 	b.sees("h1", "Import prices")
-	b.do(chromedp.SetUploadFiles(chromedp.CSS("#list"), []string{path}))
+	b.do(chromedp.SetUploadFiles(chromedp.CSS("#price_list"), []string{path}))
 	b.click("[name=dry_run]")
 	b.sees("#account", "nothing was written")
 	w.Get("/v1/gateway/models").Has("items", st.List())

@@ -60,14 +60,14 @@ func importPrices(v *visit) error {
 }
 
 func (v *visit) runImport() (*importAccount, error) {
-	text, err := pricelist.ReadText(strings.NewReader(v.inputs["list"]))
+	text, err := pricelist.ReadText(strings.NewReader(v.inputs["price_list"]))
 	if err != nil {
 		return nil, err
 	}
 	names := func(input string) []string { return strings.Fields(strings.ReplaceAll(v.inputs[input], ",", " ")) }
 	ticked := func(input string) bool { return v.inputs[input] != "" }
 	request := &weirv1.ImportPricesRequest{
-		List: text, Providers: names("providers"), Patterns: names("patterns"),
+		PriceList: text, Providers: names("providers"), Patterns: names("patterns"),
 		StripProvider: ticked("strip_provider"), SkipFree: ticked("skip_free"), Overwrite: ticked("overwrite"), DryRun: ticked("dry_run"),
 	}
 	reply, err := call[*weirv1.ImportPricesResponse](v, rpc.PriceServiceImportPricesProcedure, request)

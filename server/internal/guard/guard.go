@@ -33,7 +33,7 @@ func IsBug(err error) bool {
 	if err == nil {
 		return false
 	}
-	_, ok := fault.From(err).Cause.(bug)
+	_, ok := fault.From(err).Cause.(bug) //nolint:errorlint // A fault that only wraps a bug has a kind of its own.
 	return ok
 }
 

@@ -179,7 +179,9 @@ func reverse(counters []meter.Counter) {
 func every(string, *meter.Counter) bool { return true }
 
 func (w *world) amounts() meter.Amounts {
-	some := func() int64 { return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale)) }
+	some := func() int64 {
+		return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale))
+	}
 	input, output := some(), some()
 	return meter.Amounts{meter.Requests: 1, meter.Tokens: input + output, meter.InputTokens: input, meter.OutputTokens: output, meter.UncachedTokens: w.Int64N(input + 1), meter.Cost: some()}
 }

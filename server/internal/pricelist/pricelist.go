@@ -46,7 +46,7 @@ type Entry struct {
 	Notes           []Note
 }
 
-var errTooLarge = &fault.Error{Kind: fault.TooLarge, Code: "body_too_large", Param: "list", Message: fmt.Sprintf("The list must be at most %d MiB.", MaxSize>>20)}
+var errTooLarge = &fault.Error{Kind: fault.TooLarge, Code: "body_too_large", Param: "price_list", Message: fmt.Sprintf("The list must be at most %d MiB.", MaxSize>>20)}
 
 // ReadText returns the text of a file in any Unicode encoding. It reads little more than MaxSize.
 func ReadText(file io.Reader) (string, error) {
@@ -65,7 +65,7 @@ func ReadText(file io.Reader) (string, error) {
 }
 
 func malformed(format string, args ...any) error {
-	return &fault.Error{Kind: fault.Invalid, Code: "invalid_argument", Param: "list", Message: fmt.Sprintf(format, args...)}
+	return &fault.Error{Kind: fault.Invalid, Code: "invalid_argument", Param: "price_list", Message: fmt.Sprintf(format, args...)}
 }
 
 // Parse reads a list of either format. One malformed entry refuses the whole list, with a fault that

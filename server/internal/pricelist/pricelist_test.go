@@ -180,21 +180,21 @@ func TestFiltersChooseEntriesAndNeverMergeTwoPrices(t *testing.T) {
 	type request = weirv1.ImportPricesRequest
 	lite, dev := fixture(t, "litellm"), fixture(t, "modelsdev")
 	for want, r := range map[string]*request{
-		"acme/embed acme/wren lark local/free": {List: lite},
-		"acme/embed acme/wren lark":            {List: lite, SkipFree: true},
-		"lark local/free":                      {List: lite, Providers: []string{"OpenAI", "l*"}},
-		"acme/wren":                            {List: lite, Providers: []string{"acme"}, Patterns: []string{"*r*n"}},
-		"embed wren":                           {List: lite, Providers: []string{"acme"}, StripProvider: true},
-		"acme/wren reseller/wren":              {List: dev},
-		"wren":                                 {List: dev, Providers: []string{"reseller"}, StripProvider: true},
-		"":                                     {List: `{"*": {"input_cost_per_token": 0, "output_cost_per_token": 0}}`},
+		"acme/embed acme/wren lark local/free": {PriceList: lite},
+		"acme/embed acme/wren lark":            {PriceList: lite, SkipFree: true},
+		"lark local/free":                      {PriceList: lite, Providers: []string{"OpenAI", "l*"}},
+		"acme/wren":                            {PriceList: lite, Providers: []string{"acme"}, Patterns: []string{"*r*n"}},
+		"embed wren":                           {PriceList: lite, Providers: []string{"acme"}, StripProvider: true},
+		"acme/wren reseller/wren":              {PriceList: dev},
+		"wren":                                 {PriceList: dev, Providers: []string{"reseller"}, StripProvider: true},
+		"":                                     {PriceList: `{"*": {"input_cost_per_token": 0, "output_cost_per_token": 0}}`},
 
-		`No entry matches "open". The list has "openai".`: {List: lite, Providers: []string{"acme", "open"}},
-		`No entry matches "lar*ark".`:                     {List: lite, Patterns: []string{"lar*ark"}},
-		`No entry matches "l.rk".`:                        {List: lite, Patterns: []string{"l.rk"}},
-		`Entries of the providers "acme" and "reseller" would give "wren" two prices. Import one provider at a time, or leave the providers in the slugs.`: {List: dev, StripProvider: true},
+		`No entry matches "open". The list has "openai".`: {PriceList: lite, Providers: []string{"acme", "open"}},
+		`No entry matches "lar*ark".`:                     {PriceList: lite, Patterns: []string{"lar*ark"}},
+		`No entry matches "l.rk".`:                        {PriceList: lite, Patterns: []string{"l.rk"}},
+		`Entries of the providers "acme" and "reseller" would give "wren" two prices. Import one provider at a time, or leave the providers in the slugs.`: {PriceList: dev, StripProvider: true},
 	} {
-		list, err := pricelist.Parse(r.List)
+		list, err := pricelist.Parse(r.PriceList)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -223,7 +223,7 @@ func FuzzParse(f *testing.F) {
 		f.Add(list, false)
 	}
 	f.Fuzz(func(t *testing.T, text string, strip bool) {
-		prices, err := reconcile.ReadImport(&weirv1.ImportPricesRequest{List: text, StripProvider: strip})
+		prices, err := reconcile.ReadImport(&weirv1.ImportPricesRequest{PriceList: text, StripProvider: strip})
 		if fault.Is(err, fault.Invalid) || fault.Is(err, fault.TooLarge) {
 			return
 		} else if err != nil {

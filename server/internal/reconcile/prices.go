@@ -17,7 +17,7 @@ type Import struct {
 
 // ReadImport reads a request's list and applies its filters.
 func ReadImport(request *weirv1.ImportPricesRequest) (*Import, error) {
-	list, err := pricelist.Parse(request.List)
+	list, err := pricelist.Parse(request.PriceList)
 	if err != nil {
 		return nil, err
 	}

@@ -33,8 +33,6 @@ const (
 	reservationField = "\x01"
 	runsField        = "\x02"
 	lateField        = "\x03"
-	// marker is the field that keeps a bin from being empty.
-	marker = "+inf"
 )
 
 func binOfScope(name string) int { return int(xxhash.Sum64String(name) % bins) }

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/price_service.proto.
  */
 export const file_weir_v1_price_service: GenFile = /*@__PURE__*/
-  fileDesc("Cht3ZWlyL3YxL3ByaWNlX3NlcnZpY2UucHJvdG8SB3dlaXIudjEilwEKE0ltcG9ydFByaWNlc1JlcXVlc3QSDAoEbGlzdBgBIAEoCRIRCglwcm92aWRlcnMYAiADKAkSEAoIcGF0dGVybnMYAyADKAkSFgoOc3RyaXBfcHJvdmlkZXIYBCABKAgSEQoJc2tpcF9mcmVlGAUgASgIEhEKCW92ZXJ3cml0ZRgGIAEoCBIPCgdkcnlfcnVuGAcgASgIIqgBChRJbXBvcnRQcmljZXNSZXNwb25zZRIOCgZmb3JtYXQYASABKAkSDwoHZW50cmllcxgCIAEoBRIQCghzZWxlY3RlZBgDIAEoBRIRCgl1bmNoYW5nZWQYBCABKAUSJgoHY2hhbmdlcxgFIAMoCzIVLndlaXIudjEuQ29uZmlnQ2hhbmdlEiIKBW5vdGVzGAYgAygLMhMud2Vpci52MS5JbXBvcnROb3RlIjgKCkltcG9ydE5vdGUSDAoEc2x1ZxgBIAEoCRIMCgRraW5kGAIgASgJEg4KBmRldGFpbBgDIAEoCTJgCgxQcmljZVNlcnZpY2USUAoMSW1wb3J0UHJpY2VzEhwud2Vpci52MS5JbXBvcnRQcmljZXNSZXF1ZXN0Gh0ud2Vpci52MS5JbXBvcnRQcmljZXNSZXNwb25zZSIDkAICQo0BCgtjb20ud2Vpci52MUIRUHJpY2VTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_config]);
+  fileDesc("Cht3ZWlyL3YxL3ByaWNlX3NlcnZpY2UucHJvdG8SB3dlaXIudjEinQEKE0ltcG9ydFByaWNlc1JlcXVlc3QSEgoKcHJpY2VfbGlzdBgBIAEoCRIRCglwcm92aWRlcnMYAiADKAkSEAoIcGF0dGVybnMYAyADKAkSFgoOc3RyaXBfcHJvdmlkZXIYBCABKAgSEQoJc2tpcF9mcmVlGAUgASgIEhEKCW92ZXJ3cml0ZRgGIAEoCBIPCgdkcnlfcnVuGAcgASgIIqgBChRJbXBvcnRQcmljZXNSZXNwb25zZRIOCgZmb3JtYXQYASABKAkSDwoHZW50cmllcxgCIAEoBRIQCghzZWxlY3RlZBgDIAEoBRIRCgl1bmNoYW5nZWQYBCABKAUSJgoHY2hhbmdlcxgFIAMoCzIVLndlaXIudjEuQ29uZmlnQ2hhbmdlEiIKBW5vdGVzGAYgAygLMhMud2Vpci52MS5JbXBvcnROb3RlIjgKCkltcG9ydE5vdGUSDAoEc2x1ZxgBIAEoCRIMCgRraW5kGAIgASgJEg4KBmRldGFpbBgDIAEoCTJgCgxQcmljZVNlcnZpY2USUAoMSW1wb3J0UHJpY2VzEhwud2Vpci52MS5JbXBvcnRQcmljZXNSZXF1ZXN0Gh0ud2Vpci52MS5JbXBvcnRQcmljZXNSZXNwb25zZSIDkAICQo0BCgtjb20ud2Vpci52MUIRUHJpY2VTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_config]);
 
 /**
  * @generated from message weir.v1.ImportPricesRequest
@@ -21,9 +21,9 @@ export type ImportPricesRequest = Message<"weir.v1.ImportPricesRequest"> & {
   /**
    * The JSON text of LiteLLM's or models.dev's list: up to 16 MiB, and 20,000 entries. Required.
    *
-   * @generated from field: string list = 1;
+   * @generated from field: string price_list = 1;
    */
-  list: string;
+  priceList: string;
 
   /**
    * Take only these providers' entries. "*" in a name stands for any text, and letter case does not

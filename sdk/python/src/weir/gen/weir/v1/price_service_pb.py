@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .config_pb import ConfigChange
 
 
-_ImportPricesRequestFields: TypeAlias = Literal["list", "providers", "patterns", "strip_provider", "skip_free", "overwrite", "dry_run"]
+_ImportPricesRequestFields: TypeAlias = Literal["price_list", "providers", "patterns", "strip_provider", "skip_free", "overwrite", "dry_run"]
 
 class ImportPricesRequest(Message[_ImportPricesRequestFields]):
     """
@@ -31,11 +31,11 @@ class ImportPricesRequest(Message[_ImportPricesRequestFields]):
     ```
 
     Attributes:
-        list:
+        price_list:
             The JSON text of LiteLLM's or models.dev's list: up to 16 MiB, and 20,000 entries. Required.
 
             ```proto
-            string list = 1;
+            string price_list = 1;
             ```
         providers:
             Take only these providers' entries. "*" in a name stands for any text, and letter case does not
@@ -77,14 +77,14 @@ class ImportPricesRequest(Message[_ImportPricesRequestFields]):
             ```
     """
 
-    __slots__ = ("list", "providers", "patterns", "strip_provider", "skip_free", "overwrite", "dry_run")
+    __slots__ = ("price_list", "providers", "patterns", "strip_provider", "skip_free", "overwrite", "dry_run")
 
     if TYPE_CHECKING:
 
         def __init__(
             self,
             *,
-            list: str = "",
+            price_list: str = "",
             providers: list[str] | None = None,
             patterns: list[str] | None = None,
             strip_provider: bool = False,
@@ -94,7 +94,7 @@ class ImportPricesRequest(Message[_ImportPricesRequestFields]):
         ) -> None:
             pass
 
-        list: str
+        price_list: str
         providers: list[str]
         patterns: list[str]
         strip_provider: bool
@@ -222,7 +222,7 @@ class ImportNote(Message[_ImportNoteFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1bweir/v1/price_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto"\xde\x01\n\x13ImportPricesRequest\x12\x12\n\x04list\x18\x01 \x01(\tR\x04list\x12\x1c\n\tproviders\x18\x02 \x03(\tR\tproviders\x12\x1a\n\x08patterns\x18\x03 \x03(\tR\x08patterns\x12%\n\x0estrip_provider\x18\x04 \x01(\x08R\rstripProvider\x12\x1b\n\tskip_free\x18\x05 \x01(\x08R\x08skipFree\x12\x1c\n\toverwrite\x18\x06 \x01(\x08R\toverwrite\x12\x17\n\x07dry_run\x18\x07 \x01(\x08R\x06dryRun"\xde\x01\n\x14ImportPricesResponse\x12\x16\n\x06format\x18\x01 \x01(\tR\x06format\x12\x18\n\x07entries\x18\x02 \x01(\x05R\x07entries\x12\x1a\n\x08selected\x18\x03 \x01(\x05R\x08selected\x12\x1c\n\tunchanged\x18\x04 \x01(\x05R\tunchanged\x12/\n\x07changes\x18\x05 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12)\n\x05notes\x18\x06 \x03(\x0b2\x13.weir.v1.ImportNoteR\x05notes"L\n\nImportNote\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x16\n\x06detail\x18\x03 \x01(\tR\x06detail2`\n\x0cPriceService\x12P\n\x0cImportPrices\x12\x1c.weir.v1.ImportPricesRequest\x1a\x1d.weir.v1.ImportPricesResponse"\x03\x90\x02\x02B\x8d\x01\n\x0bcom.weir.v1B\x11PriceServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1bweir/v1/price_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto"\xe9\x01\n\x13ImportPricesRequest\x12\x1d\n\nprice_list\x18\x01 \x01(\tR\tpriceList\x12\x1c\n\tproviders\x18\x02 \x03(\tR\tproviders\x12\x1a\n\x08patterns\x18\x03 \x03(\tR\x08patterns\x12%\n\x0estrip_provider\x18\x04 \x01(\x08R\rstripProvider\x12\x1b\n\tskip_free\x18\x05 \x01(\x08R\x08skipFree\x12\x1c\n\toverwrite\x18\x06 \x01(\x08R\toverwrite\x12\x17\n\x07dry_run\x18\x07 \x01(\x08R\x06dryRun"\xde\x01\n\x14ImportPricesResponse\x12\x16\n\x06format\x18\x01 \x01(\tR\x06format\x12\x18\n\x07entries\x18\x02 \x01(\x05R\x07entries\x12\x1a\n\x08selected\x18\x03 \x01(\x05R\x08selected\x12\x1c\n\tunchanged\x18\x04 \x01(\x05R\tunchanged\x12/\n\x07changes\x18\x05 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12)\n\x05notes\x18\x06 \x03(\x0b2\x13.weir.v1.ImportNoteR\x05notes"L\n\nImportNote\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x16\n\x06detail\x18\x03 \x01(\tR\x06detail2`\n\x0cPriceService\x12P\n\x0cImportPrices\x12\x1c.weir.v1.ImportPricesRequest\x1a\x1d.weir.v1.ImportPricesResponse"\x03\x90\x02\x02B\x8d\x01\n\x0bcom.weir.v1B\x11PriceServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_pb.desc(),
     ],
