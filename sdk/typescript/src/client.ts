@@ -25,6 +25,7 @@ import { EndUserService } from "./gen/weir/v1/end_user_service_pb.js";
 import { GroupService } from "./gen/weir/v1/group_service_pb.js";
 import { KeyService } from "./gen/weir/v1/key_service_pb.js";
 import { ModelService } from "./gen/weir/v1/model_service_pb.js";
+import { PriceService } from "./gen/weir/v1/price_service_pb.js";
 import { UserService } from "./gen/weir/v1/user_service_pb.js";
 import { WebhookService } from "./gen/weir/v1/webhook_service_pb.js";
 import { WorkspaceService } from "./gen/weir/v1/workspace_service_pb.js";
@@ -84,6 +85,7 @@ export class Weir {
   readonly groups: Client<typeof GroupService>;
   readonly keys: Client<typeof KeyService>;
   readonly models: Client<typeof ModelService>;
+  readonly prices: Client<typeof PriceService>;
   readonly users: Client<typeof UserService>;
   readonly webhooks: Client<typeof WebhookService>;
   readonly workspaces: Client<typeof WorkspaceService>;
@@ -118,6 +120,7 @@ export class Weir {
     this.groups = this.service(GroupService);
     this.keys = this.service(KeyService);
     this.models = this.service(ModelService);
+    this.prices = this.service(PriceService);
     this.users = this.service(UserService);
     this.webhooks = this.service(WebhookService);
     this.workspaces = this.service(WorkspaceService);

@@ -23,6 +23,7 @@ from .gen.weir.v1.end_user_service_connect import EndUserServiceClient
 from .gen.weir.v1.group_service_connect import GroupServiceClient
 from .gen.weir.v1.key_service_connect import KeyServiceClient
 from .gen.weir.v1.model_service_connect import ModelServiceClient
+from .gen.weir.v1.price_service_connect import PriceServiceClient
 from .gen.weir.v1.user_service_connect import UserServiceClient
 from .gen.weir.v1.webhook_service_connect import WebhookServiceClient
 from .gen.weir.v1.workspace_service_connect import WorkspaceServiceClient
@@ -44,6 +45,7 @@ class AsyncClient(BaseClient):
     groups = Service(GroupServiceClient)
     keys = Service(KeyServiceClient)
     models = Service(ModelServiceClient)
+    prices = Service(PriceServiceClient)
     users = Service(UserServiceClient)
     webhooks = Service(WebhookServiceClient)
     workspaces = Service(WorkspaceServiceClient)

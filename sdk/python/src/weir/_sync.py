@@ -27,6 +27,7 @@ from .gen.weir.v1.end_user_service_connect import EndUserServiceClientSync
 from .gen.weir.v1.group_service_connect import GroupServiceClientSync
 from .gen.weir.v1.key_service_connect import KeyServiceClientSync
 from .gen.weir.v1.model_service_connect import ModelServiceClientSync
+from .gen.weir.v1.price_service_connect import PriceServiceClientSync
 from .gen.weir.v1.user_service_connect import UserServiceClientSync
 from .gen.weir.v1.webhook_service_connect import WebhookServiceClientSync
 from .gen.weir.v1.workspace_service_connect import WorkspaceServiceClientSync
@@ -48,6 +49,7 @@ class Client(BaseClient):
     groups = Service(GroupServiceClientSync)
     keys = Service(KeyServiceClientSync)
     models = Service(ModelServiceClientSync)
+    prices = Service(PriceServiceClientSync)
     users = Service(UserServiceClientSync)
     webhooks = Service(WebhookServiceClientSync)
     workspaces = Service(WorkspaceServiceClientSync)
