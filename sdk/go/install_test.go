@@ -41,7 +41,7 @@ func readmeBlocks(t *testing.T, language string) (blocks []string) {
 
 func TestTheSDKLinksNoServerDependency(t *testing.T) {
 	t.Parallel()
-	const core = `github.com/weir-limits/weir/(gen|sdk)/|connectrpc.com/connect($|/internal/)|google.golang.org/protobuf/`
+	const core = `github.com/weir-limits/weir/(gen|internal|sdk)/|connectrpc.com/connect($|/internal/)|google.golang.org/protobuf/`
 	for pkg, allowed := range map[string]string{
 		".":          core,
 		"./weirhttp": core + `|github.com/(tiktoken-go/tokenizer|dlclark/regexp2|go-json-experiment/json)/`,
@@ -112,7 +112,7 @@ func TestTheReadmeInstallsTheModuleIntoAnEmptyProject(t *testing.T) {
 		"GIT_CONFIG_GLOBAL=" + scratch + "/gitconfig", "GIT_ALLOW_PROTOCOL=file",
 	}
 	shell(t, scratch, env, `git init --quiet --initial-branch main repository; cd repository
-		git --work-tree "$WEIR_CLONE" add go.mod go.sum gen sdk/go
+		git --work-tree "$WEIR_CLONE" add go.mod go.sum gen internal sdk/go
 		git -c user.name=test -c user.email=test@example.com commit --quiet --message "Copy the module"`)
 	for _, install := range readmeBlocks(t, "sh") {
 		project := t.TempDir()

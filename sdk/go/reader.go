@@ -4,7 +4,7 @@ import (
 	"encoding/base64"
 	"slices"
 
-	"github.com/weir-limits/weir/sdk/go/internal/tier"
+	"github.com/weir-limits/weir/internal/tier"
 )
 
 // UsageReader finds the usage of one call in a reply, whole or streamed. docs/usage.md lists the

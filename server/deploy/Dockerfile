@@ -4,6 +4,7 @@ WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
 COPY gen gen
+COPY internal internal
 COPY sdk/go sdk/go
 COPY server server
 RUN CGO_ENABLED=0 go build -trimpath -ldflags=-s -o /out/weir ./server/cmd/weir && mkdir /out/data

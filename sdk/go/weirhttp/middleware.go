@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"log/slog"
 	"net/http"
@@ -15,13 +14,8 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/weir-limits/weir/internal/exchange"
 	weir "github.com/weir-limits/weir/sdk/go"
-)
-
-const (
-	maxBody = 32 << 20
-	// uncheckedBody is how much of a body is read before its key is known to be good.
-	uncheckedBody = 256 << 10
 )
 
 // Options configures [Middleware].
@@ -43,12 +37,12 @@ func Middleware(client *weir.Client, options Options, next http.Handler) http.Ha
 	return &middleware{client: client, options: options, next: next}
 }
 
-type admissionKey struct{}
-
 // AdmissionFrom returns the admission of the request that [Middleware] passed on with ctx.
 func AdmissionFrom(ctx context.Context) (weir.Admission, bool) {
-	admission, ok := ctx.Value(admissionKey{}).(weir.Admission)
-	return admission, ok
+	if x := exchange.FromContext(ctx); x != nil {
+		return x.Admission, true
+	}
+	return weir.Admission{}, false
 }
 
 type middleware struct {
@@ -67,20 +61,20 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // serve returns an error only if it has written nothing.
 func (m *middleware) serve(w http.ResponseWriter, r *http.Request) error {
-	route, method := routes[r.URL.Path], http.MethodPost
+	route, method := exchange.RouteOf(r.URL.Path), http.MethodPost
 	listing := r.URL.Path == modelsPath || strings.HasPrefix(r.URL.Path, modelsPath+"/")
 	if listing {
 		method = http.MethodGet
 	} else if route == nil || r.URL.RawPath != "" {
-		return &refusal{status: http.StatusNotFound, code: "unmetered_path", message: "This path cannot be metered, so it is not served."}
+		return &exchange.Refusal{Status: http.StatusNotFound, Code: "unmetered_path", Message: "This path cannot be metered, so it is not served."}
 	}
 	if r.Method != method {
 		w.Header().Set("Allow", method)
-		return &refusal{status: http.StatusMethodNotAllowed, code: "method_not_allowed", message: "This path takes only " + method + "."}
+		return &exchange.Refusal{Status: http.StatusMethodNotAllowed, Code: "method_not_allowed", Message: "This path takes only " + method + "."}
 	}
 	key := customerKey(r.Header)
 	if key == "" {
-		return errNoKey
+		return exchange.ErrNoKey
 	}
 	if listing {
 		return m.listModels(w, r, key)
@@ -89,69 +83,16 @@ func (m *middleware) serve(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	call, err := parseCall(route, body)
+	request, err := exchange.Parse(route, body)
 	if err != nil {
 		return err
 	}
-	guard, err := m.client.Guard(r.Context(), weir.Request{
-		APIKey:          key,
-		Model:           call.model,
-		InputTokens:     call.estimate.InputTokens,
-		MaxOutputTokens: call.estimate.OutputTokens,
-		ServiceTier:     call.tier,
-		NoOutput:        !route.generates(),
-		EndUser:         call.endUser,
-		ClientIP:        clientAddress(r, m.options.TrustedProxies),
-	})
-	if err != nil {
-		return err
-	}
-
-	reply := &replyWriter{ResponseWriter: w, ctx: r.Context(), call: call, guard: guard}
-	// A reverse proxy panics when either side hangs up, so the settle must be deferred.
-	defer reply.settle()
-	m.next.ServeHTTP(reply, admitted(r, guard.Admission, call.rewrite(guard.Model)))
-	reply.finish()
-	return nil
-}
-
-var errTooLarge = &refusal{status: http.StatusRequestEntityTooLarge, code: "request_too_large", message: "The request body must be at most 32 MiB."}
-
-// readBody reads the whole body, but little of it for a stranger.
-func (m *middleware) readBody(r *http.Request, key string) ([]byte, error) {
-	if isEncoded(r.Header) {
-		return nil, &refusal{status: http.StatusUnsupportedMediaType, code: "unsupported_encoding", message: "The request body must not be compressed."}
-	}
-	if r.ContentLength > maxBody {
-		return nil, errTooLarge
-	}
-	body := bytes.NewBuffer(make([]byte, 0, min(max(r.ContentLength, 0), uncheckedBody)+bytes.MinRead))
-	_, err := body.ReadFrom(io.LimitReader(r.Body, uncheckedBody))
-	if err == nil && body.Len() == uncheckedBody {
-		// What an outage means is left to Admit, which may fail open.
-		_, keyErr := m.client.AllowedModels(r.Context(), key)
-		if _, outage := errors.AsType[*weir.OutageError](keyErr); keyErr != nil && !outage {
-			return nil, keyErr
-		}
-		_, err = body.ReadFrom(io.LimitReader(r.Body, maxBody+1-uncheckedBody))
-	}
-	if _, capped := errors.AsType[*http.MaxBytesError](err); capped || body.Len() > maxBody {
-		return nil, errTooLarge
-	}
-	if err != nil {
-		return nil, badRequest("", "The request body could not be read.")
-	}
-	return body.Bytes(), nil
-}
-
-func isEncoded(header http.Header) bool {
-	encoding := strings.Join(header.Values("Content-Encoding"), ",")
-	return encoding != "" && !strings.EqualFold(encoding, "identity")
+	return m.forward(w, r, request, exchange.Caller{APIKey: key, ClientIP: clientAddress(r, m.options.TrustedProxies)})
 }
 
 // admitted returns the request for the next handler.
-func admitted(r *http.Request, admission weir.Admission, body []byte) *http.Request {
-	r = r.Clone(context.WithValue(r.Context(), admissionKey{}, admission))
+func admitted(ctx context.Context, r *http.Request, body []byte) *http.Request {
+	r = r.Clone(ctx)
 	r.Header.Del("Authorization")
 	r.Header.Del("X-Api-Key")
 	// A compressed reply would hide its usage, and another type or charset would change the body's meaning.

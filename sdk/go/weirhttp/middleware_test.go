@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weir-limits/weir/internal/exchange/replytest"
 	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/sdk/go/internal/weirtest"
 	"github.com/weir-limits/weir/sdk/go/weirhttp"
@@ -103,7 +104,7 @@ func answer(status int, body string, cut bool) http.HandlerFunc {
 }
 
 func TestRepliesPassUnchangedAndAreCharged(t *testing.T) {
-	for _, r := range weirhttp.Replies {
+	for _, r := range replytest.Replies {
 		t.Run(r.Name, func(t *testing.T) {
 			f := serve(t, roomy, "", answer(cmp.Or(r.Status, 200), r.Body, r.Cut))
 			if got := f.post(cmp.Or(r.Path, chat), hello); got.body != r.Body || got.header.Get("X-RateLimit-Remaining-Requests") != "99" {

@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/weir-limits/weir/internal/exchange"
 )
 
 const modelsPath = "/v1/models"
@@ -22,7 +24,7 @@ func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key stri
 	}
 	if slug, one := strings.CutPrefix(r.URL.Path, modelsPath+"/"); one {
 		if !slices.Contains(slugs, slug) {
-			return &refusal{status: http.StatusNotFound, code: "model_not_found", param: "model", message: "This key has no such model."}
+			return &exchange.Refusal{Status: http.StatusNotFound, Code: "model_not_found", Param: "model", Message: "This key has no such model."}
 		}
 		writeJSON(w, http.StatusOK, describe(slug))
 		return nil

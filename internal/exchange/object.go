@@ -1,4 +1,4 @@
-package weirhttp
+package exchange
 
 import (
 	"bytes"

@@ -1,4 +1,5 @@
-package weirhttp
+// Package replytest holds upstream replies and what each must be charged, for tests.
+package replytest
 
 import "strings"
 
@@ -22,7 +23,7 @@ var Replies = []struct {
 }{
 	{Name: "chat", Body: `{"usage":{"prompt_tokens":20,"completion_tokens":9}}`, Tokens: 29},
 	{Name: "embeddings", Path: "/v1/embeddings", Body: `{"usage":{"prompt_tokens":8}}`, Tokens: 8},
-	{Name: "a message", Path: messagesPath, Body: `{"usage":{"input_tokens":10,"cache_read_input_tokens":30,"output_tokens":5}}`, Tokens: 45},
+	{Name: "a message", Path: "/v1/messages", Body: `{"usage":{"input_tokens":10,"cache_read_input_tokens":30,"output_tokens":5}}`, Tokens: 45},
 	{Name: "no usage", Body: `{"choices":[]}`, Tokens: 102},
 	{Name: "zeros for usage", Body: `{"choices":[],"usage":{"prompt_tokens":0,"completion_tokens":0}}`, Tokens: 102},
 	{Name: "embeddings with zeros for usage", Path: "/v1/embeddings", Body: `{"usage":{"prompt_tokens":0,"total_tokens":0}}`, Tokens: 2},
@@ -42,9 +43,9 @@ var Replies = []struct {
 	{Name: "a cut stream", Body: events(chunk), Cut: true, Tokens: 5},
 	{Name: "a cut tool call", Body: events(`{"choices":[{"delta":{"tool_calls":[{"id":"call_1","function":{"arguments":" one two"}}]}}]}`), Cut: true, Tokens: 4},
 	{Name: "a stream that fails before output", Body: events(`{"choices":[{"delta":{"role":"assistant","content":""}}]}`, `{"error":{}}`, "[DONE]")},
-	{Name: "a message stream", Path: messagesPath, Body: events(messageStart, textDelta, `{"type":"message_delta","delta":{"stop_reason":"end_turn"},"usage":{"output_tokens":7}}`, `{"type":"message_stop"}`), Tokens: 47},
-	{Name: "a cut message stream", Path: messagesPath, Body: events(messageStart, textDelta), Cut: true, Tokens: 43},
-	{Name: "a message stream that fails before output", Path: messagesPath, Body: events(messageStart, `{"type":"error","error":{}}`)},
+	{Name: "a message stream", Path: "/v1/messages", Body: events(messageStart, textDelta, `{"type":"message_delta","delta":{"stop_reason":"end_turn"},"usage":{"output_tokens":7}}`, `{"type":"message_stop"}`), Tokens: 47},
+	{Name: "a cut message stream", Path: "/v1/messages", Body: events(messageStart, textDelta), Cut: true, Tokens: 43},
+	{Name: "a message stream that fails before output", Path: "/v1/messages", Body: events(messageStart, `{"type":"error","error":{}}`)},
 	{Name: "a response stream", Path: "/v1/responses", Body: events(outputDelta, `{"type":"response.completed","response":{"usage":{"input_tokens":11,"output_tokens":50}}}`), Tokens: 61},
 	{Name: "a response stream that fails", Path: "/v1/responses", Body: events(outputDelta, `{"type":"response.failed","response":{"usage":null}}`), Tokens: 5},
 }

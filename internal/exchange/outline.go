@@ -1,4 +1,4 @@
-package weirhttp
+package exchange
 
 const (
 	// A longer string is emptied.

@@ -1,4 +1,4 @@
-package weirhttp
+package exchange
 
 import (
 	"bytes"
@@ -31,7 +31,7 @@ func TestALongReplyKeepsItsOwnUsage(t *testing.T) {
 			for part := range slices.Chunk([]byte(`{"service_tier": "priority", `+strings.Join(fields, ",")+`}`), 32<<10) {
 				reply.feed(part)
 			}
-			if got, _ := reply.used(&call{route: routes["/v1/responses"]}); got != want || len(reply.outline.kept) > 1000 {
+			if got, _ := reply.used(&Request{route: routes["/v1/responses"]}); got != want || len(reply.outline.kept) > 1000 {
 				t.Errorf("%s: got %+v from an outline of %d bytes", name, got, len(reply.outline.kept))
 			}
 		}

@@ -1,4 +1,4 @@
-package weirhttp
+package exchange
 
 import (
 	"bytes"
@@ -28,7 +28,7 @@ func (r *wholeReply) feed(p []byte) {
 
 // used returns the reported usage, with the estimate for what is missing or zero. The output is
 // counted if the request set no cap. It returns false for a reply that is empty or only an error.
-func (r *wholeReply) used(c *call) (weir.Usage, bool) {
+func (r *wholeReply) used(c *Request) (weir.Usage, bool) {
 	long, data := len(r.kept) > maxKeptReply, r.kept
 	if long {
 		data = r.outline.kept

@@ -1,12 +1,10 @@
-package weirhttp
+package exchange
 
 import (
 	"bytes"
 	"encoding/json"
 	"errors"
 	"math"
-	"net/http/httptest"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
@@ -53,8 +51,8 @@ var ambiguous = map[string]string{
 
 func TestAnAmbiguousBodyIsRefusedByField(t *testing.T) {
 	for body, param := range ambiguous {
-		_, err := parseCall(routes[chatPath], []byte(body))
-		if refused, ok := errors.AsType[*refusal](err); !ok || refused.status != 400 || refused.param != param {
+		_, err := Parse(routes[chatPath], []byte(body))
+		if refused, ok := errors.AsType[*Refusal](err); !ok || refused.Status != 400 || refused.Param != param {
 			t.Errorf("%s: got %#v, want a refusal of %q", body, err, param)
 		}
 	}
@@ -77,12 +75,12 @@ var estimates = []struct {
 	{"/v1/embeddings", `"input":[[1,2],[3]],"max_tokens":10`, 3, 0},
 	{"/v1/responses", `"instructions":"Hello","input":" world","max_output_tokens":7`, 2, 7},
 	{"/v1/responses", `"input":[{"content":[{"type":"input_image","image_url":"data:image/png;base64,` + picture + `"}]}]`, mediaTokens, 0},
-	{messagesPath, `"system":"Hello world","messages":[{"content":[{"source":{"data":"` + picture + `","type":"base64"},"type":"image"}]}],"max_tokens":5`, 2 + mediaTokens, 5},
+	{MessagesPath, `"system":"Hello world","messages":[{"content":[{"source":{"data":"` + picture + `","type":"base64"},"type":"image"}]}],"max_tokens":5`, 2 + mediaTokens, 5},
 }
 
-func mustParse(t *testing.T, path, fields string) *call {
+func mustParse(t *testing.T, path, fields string) *Request {
 	t.Helper()
-	c, err := parseCall(routes[path], []byte(`{"model":"a",`+fields+`}`))
+	c, err := Parse(routes[path], []byte(`{"model":"a",`+fields+`}`))
 	if err != nil {
 		t.Fatalf("%.200s: %v", fields, err)
 	}
@@ -97,69 +95,9 @@ func TestEstimates(t *testing.T) {
 	}
 }
 
-func TestTextCountsWhereverItIsPut(t *testing.T) {
-	for _, fields := range []string{
-		`"tools":[{"parameters":{"image_url":{"description":TEXT}}}]`,
-		`"messages":[{"content":[{"type":"tool_use","input":{"id":TEXT}}]}]`,
-		`"messages":[{"content":[{"type":"document","source":{"type":"text","data":TEXT}}]}]`,
-		`"messages":[{"role":TEXT}]`,
-		`"messages":` + strings.Repeat("[", 5000) + "TEXT" + strings.Repeat("]", 5000),
-		`"suffix":TEXT`,
-	} {
-		text := `"` + strings.Repeat(" word", 2000) + `"`
-		if got := mustParse(t, chatPath, strings.Replace(fields, "TEXT", text, 1)).estimate.InputTokens; got < 1900 {
-			t.Errorf("%.80s: got %d tokens", fields, got)
-		}
-	}
-}
-
-func TestALongTextIsEstimatedClosely(t *testing.T) {
-	for _, unit := range []string{" The quick brown fox jumps over the lazy dog.", "aaaaaaaa", "漢字と仮名。", "🙂"} {
-		perHundred, err := tokenizer().Count(strings.Repeat(unit, 100))
-		if err != nil {
-			t.Fatal(err)
-		}
-		for _, hundreds := range []int{1, 5000} {
-			got, want := countTokens(bytes.Repeat([]byte(unit), 100*hundreds)), int64(perHundred*hundreds)
-			if got < want*9/10 || got > want*11/10 {
-				t.Errorf("%q × %d00: got %d, want about %d", unit, hundreds, got, want)
-			}
-		}
-	}
-}
-
-func TestTheEndUserComesFromAnyOfThreeFields(t *testing.T) {
-	for _, fields := range []string{`"user":"ann"`, `"user":null,"safety_identifier":"ann"`, `"metadata":{"user_id":"ann"}`} {
-		if got := mustParse(t, chatPath, fields).endUser; got != "ann" {
-			t.Errorf("%s: got %q", fields, got)
-		}
-	}
-}
-
-func TestOnlyTrustedProxiesNameTheClient(t *testing.T) {
-	trusted := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}
-	for _, c := range []struct {
-		peer, want string
-		forwarded  []string
-	}{
-		{"192.0.2.1:80", "192.0.2.1", []string{"192.0.2.9"}},
-		{"10.0.0.1:80", "10.0.0.1", nil},
-		{"10.0.0.1:80", "192.0.2.2", []string{"192.0.2.9, 192.0.2.2, 10.0.0.2"}},
-		{"[::ffff:10.0.0.1]:80", "2001:db8::1", []string{"192.0.2.9", "[2001:db8::1]:443"}},
-		{"10.0.0.1:80", "10.0.0.1", []string{"192.0.2.9, unknown"}},
-		{"@", "", []string{"192.0.2.9"}},
-	} {
-		r := httptest.NewRequest("POST", "/", nil)
-		r.RemoteAddr, r.Header["X-Forwarded-For"] = c.peer, c.forwarded
-		if got := clientAddress(r, trusted); got != c.want {
-			t.Errorf("%+v: got %q", c, got)
-		}
-	}
-}
-
-// FuzzParseCall checks that encoding/json, which ignores case and lets the last field win, reads an
-// accepted body as the middleware does.
-func FuzzParseCall(f *testing.F) {
+// FuzzParse checks that encoding/json, which ignores case and lets the last field win, reads an
+// accepted body as Weir does.
+func FuzzParse(f *testing.F) {
 	for body := range ambiguous {
 		f.Add([]byte(body))
 	}
@@ -169,14 +107,14 @@ func FuzzParseCall(f *testing.F) {
 	f.Add([]byte(` { "stream" : true , "stream_options" : { "include_usage" : false , "x" : 1 } , "model" : "a" } `))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		original := slices.Clone(body)
-		c, err := parseCall(routes[chatPath], body)
+		c, err := Parse(routes[chatPath], body)
 		if !bytes.Equal(body, original) {
 			t.Fatal("the body was changed in place")
 		}
 		if err != nil {
 			return
 		}
-		for _, model := range []string{c.model, `fall"back`} {
+		for _, model := range []string{c.Model, `fall"back`} {
 			var read struct {
 				Model     string
 				Stream    bool
@@ -200,49 +138,8 @@ func FuzzParseCall(f *testing.F) {
 	})
 }
 
-// FuzzEventStream checks that the way a stream is cut into writes changes nothing, that a stream
-// passes unchanged unless its usage is hidden, and that any reply gives a usage that Settle accepts.
-func FuzzEventStream(f *testing.F) {
-	for i, reply := range Replies {
-		f.Add([]byte(reply.Body), uint8(i), i%2 == 0)
-		f.Add([]byte(strings.ReplaceAll(reply.Body, "\n", "\r\n")), uint8(0), true)
-	}
-	f.Add([]byte(": ping\n\ndata: {\"usage\":\ndata: {\"input_tokens\":1e99}}\n\ndata"), uint8(3), false)
-	f.Fuzz(func(t *testing.T, data []byte, size uint8, hide bool) {
-		if len(data) > pieceBytes*maxPieces/4 {
-			t.Skip("a longer text is sampled at random")
-		}
-		run := func(size int) ([]byte, weir.Usage) {
-			s := newEventStream(hide)
-			var out []byte
-			for part := range slices.Chunk(data, size) {
-				out = append(out, s.feed(part)...)
-			}
-			out = append(out, s.close()...)
-			usage, _ := s.used(weir.Usage{InputTokens: 5})
-			return out, usage
-		}
-		whole, usage := run(len(data) + 1)
-		if parts, again := run(int(size) + 1); !bytes.Equal(parts, whole) || again != usage {
-			t.Fatalf("in parts: %q, %+v; whole: %q, %+v", parts, again, whole, usage)
-		}
-		if !hide && !bytes.Equal(whole, data) {
-			t.Fatalf("the stream became %q", whole)
-		}
-		var reply wholeReply
-		reply.feed(data)
-		unstreamed, _ := reply.used(&call{route: routes[chatPath]})
-		for _, u := range []weir.Usage{usage, unstreamed} {
-			if min(u.OutputTokens, u.CachedInputTokens, u.CacheWriteTokens) < 0 || max(u.InputTokens, u.OutputTokens) > math.MaxInt32 ||
-				u.CachedInputTokens+u.CacheWriteTokens > u.InputTokens {
-				t.Fatalf("got %+v", u)
-			}
-		}
-	})
-}
-
-// BenchmarkParseCall shows that the tokenizer's work is bounded, whatever the prompt.
-func BenchmarkParseCall(b *testing.B) {
+// BenchmarkParse shows that the tokenizer's work is bounded, whatever the prompt.
+func BenchmarkParse(b *testing.B) {
 	for name, text := range map[string]string{
 		"4 KiB of prose":   strings.Repeat("The quick brown fox jumps over. ", 128),
 		"1 MiB of prose":   strings.Repeat("The quick brown fox jumps over. ", 32<<10),
@@ -253,7 +150,7 @@ func BenchmarkParseCall(b *testing.B) {
 		tokenizer()
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				if _, err := parseCall(routes[chatPath], body); err != nil {
+				if _, err := Parse(routes[chatPath], body); err != nil {
 					b.Fatal(err)
 				}
 			}

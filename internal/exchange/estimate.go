@@ -1,4 +1,4 @@
-package weirhttp
+package exchange
 
 import (
 	"slices"
@@ -30,23 +30,6 @@ func estimateInput(fields object) int64 {
 		}
 	}
 	return t.total()
-}
-
-// countPrompts returns how many completions a prompt field asks for: a list holds several, unless it
-// is one list of token ids.
-func countPrompts(prompt jsontext.Value) int64 {
-	var prompts int64
-	if prompt.Kind() == '[' {
-		_ = decode(prompt, func(d *jsontext.Decoder) error {
-			_, err := d.ReadToken()
-			for err == nil && (d.PeekKind() == '"' || d.PeekKind() == '[') {
-				prompts++
-				err = d.SkipValue()
-			}
-			return err
-		})
-	}
-	return max(prompts, 1)
 }
 
 // A tally gathers the text of messages or stream events, and tokenizes it only when asked.

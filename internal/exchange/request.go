@@ -1,0 +1,69 @@
+package exchange
+
+import (
+	"math"
+	"slices"
+	"unicode/utf8"
+
+	weir "github.com/weir-limits/weir/sdk/go"
+)
+
+var (
+	// inputFields hold what the model reads, as messages or content parts.
+	inputFields = []string{"messages", "input", "prompt", "system"}
+	// settingFields decide what is admitted, and are not read by the model.
+	settingFields = []string{
+		"model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "stream",
+		"stream_options", "background", "user", "safety_identifier", "metadata", "service_tier",
+	}
+	// overrideFields make some upstreams use another model or cap than the one admitted.
+	overrideFields = []string{"models", "fallbacks", "n_predict"}
+	knownFields    = slices.Concat(inputFields, settingFields, overrideFields)
+)
+
+// A Request is a body that Weir and any upstream read the same way.
+type Request struct {
+	// Model and EndUser are what the body names. The caller may replace them before [Request.Admit].
+	Model, EndUser string
+
+	route  *Route
+	body   []byte
+	fields object
+	// tier is the service tier asked for, if the request settles it.
+	tier string
+	// estimate has no output if the request sets no cap.
+	estimate weir.Usage
+	stream   bool
+	// hideUsage says that Weir asks for a stream's usage, and the customer did not.
+	hideUsage bool
+}
+
+// Parse reads a request's body, which it keeps and never changes. The error is a [*Refusal].
+func Parse(route *Route, body []byte) (*Request, error) {
+	if !utf8.Valid(body) {
+		return nil, BadRequest("", "The request body must be valid UTF-8.")
+	}
+	fields, err := parseObject(body)
+	if err != nil {
+		return nil, BadRequest("", "The request body must be a JSON object: "+err.Error()+".")
+	}
+	c := &Request{route: route, body: body, fields: fields}
+	r := &fieldReader{fields: fields}
+	r.checkNames(knownFields)
+	if c.Model = r.text("model"); c.Model == "" {
+		r.fail("model", "is required")
+	}
+	c.EndUser = r.endUser()
+	if c.stream = r.flag("stream"); c.stream && route.usageOnRequest {
+		c.hideUsage = !r.child("stream_options", "include_usage").flag("include_usage")
+	}
+	c.readCost(r)
+	if r.err != nil {
+		return nil, r.err
+	}
+	c.estimate.InputTokens = bounded(estimateInput(fields))
+	return c, nil
+}
+
+// bounded cuts a count down to the most that Weir takes.
+func bounded(tokens int64) int64 { return min(tokens, math.MaxInt32) }
