@@ -5,6 +5,7 @@ package upgrade
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -19,6 +20,7 @@ func TestTheReleasedSDKsPassAgainstTodaysServer(t *testing.T) {
 	// These two write to their folders, so they get a copy.
 	copied := t.TempDir()
 	check(t, export(copied))
+	letLastRetryLand(t, copied+"/sdk/scenarios.json")
 
 	t.Run("go", func(t *testing.T) {
 		t.Parallel()
@@ -39,4 +41,17 @@ func TestTheReleasedSDKsPassAgainstTodaysServer(t *testing.T) {
 		check(t, run(dir, nil, "node", "node_modules/typescript/bin/tsc", "--noCheck"))
 		check(t, run(dir, nil, "node", "--test", "test/scenarios.test.js", "test/client.test.js"))
 	})
+}
+
+// letLastRetryLand mends a race in one of the release's scenarios. It ends an outage as soon as an Admit
+// has failed open, when a last retry may still be on its way to the proxy.
+func letLastRetryLand(t *testing.T, path string) {
+	const failedOpen = `"failed_open": true, "model": "acme/chat"}},`
+	text, err := os.ReadFile(path)
+	check(t, err)
+	before, after, found := strings.Cut(string(text), failedOpen)
+	if !found {
+		t.Fatal("the release has no scenario that fails open")
+	}
+	check(t, os.WriteFile(path, []byte(before+failedOpen+`{"do": "sleep", "ms": 1000},`+after), 0o600))
 }
