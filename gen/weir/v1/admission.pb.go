@@ -325,9 +325,11 @@ type Denial struct {
 	// Set only for a budget.
 	LimitUsd string `protobuf:"bytes,13,opt,name=limit_usd,json=limitUsd,proto3" json:"limit_usd,omitempty"`
 	// Set only for a budget.
-	RemainingUsd  string `protobuf:"bytes,14,opt,name=remaining_usd,json=remainingUsd,proto3" json:"remaining_usd,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	RemainingUsd string `protobuf:"bytes,14,opt,name=remaining_usd,json=remainingUsd,proto3" json:"remaining_usd,omitempty"`
+	// The budget or quota would have room but for requests that are still running, so the wait is short.
+	HeldByReservations bool `protobuf:"varint,15,opt,name=held_by_reservations,json=heldByReservations,proto3" json:"held_by_reservations,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Denial) Reset() {
@@ -458,6 +460,13 @@ func (x *Denial) GetRemainingUsd() string {
 	return ""
 }
 
+func (x *Denial) GetHeldByReservations() bool {
+	if x != nil {
+		return x.HeldByReservations
+	}
+	return false
+}
+
 var File_weir_v1_admission_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_proto_rawDesc = "" +
@@ -489,7 +498,7 @@ const file_weir_v1_admission_proto_rawDesc = "" +
 	"\amessage\x18\x02 \x01(\tR\amessage\x12\x14\n" +
 	"\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x04 \x01(\tR\ascopeId\x12\x18\n" +
-	"\acounter\x18\x05 \x01(\tR\acounter\"\xe9\x03\n" +
+	"\acounter\x18\x05 \x01(\tR\acounter\"\x9b\x04\n" +
 	"\x06Denial\x12\x16\n" +
 	"\x06status\x18\x01 \x01(\x05R\x06status\x126\n" +
 	"\aheaders\x18\x02 \x03(\v2\x1c.weir.v1.Denial.HeadersEntryR\aheaders\x12\x12\n" +
@@ -505,7 +514,8 @@ const file_weir_v1_admission_proto_rawDesc = "" +
 	"\x05limit\x18\v \x01(\x03R\x05limit\x12\x1c\n" +
 	"\tremaining\x18\f \x01(\x03R\tremaining\x12\x1b\n" +
 	"\tlimit_usd\x18\r \x01(\tR\blimitUsd\x12#\n" +
-	"\rremaining_usd\x18\x0e \x01(\tR\fremainingUsd\x1a:\n" +
+	"\rremaining_usd\x18\x0e \x01(\tR\fremainingUsd\x120\n" +
+	"\x14held_by_reservations\x18\x0f \x01(\bR\x12heldByReservations\x1a:\n" +
 	"\fHeadersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n" +

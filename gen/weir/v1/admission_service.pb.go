@@ -53,8 +53,17 @@ type AdmitRequest struct {
 	// The part of input_tokens that is expected to come from the provider's cache. It is reserved at
 	// the cached price, and not against limits on uncached tokens.
 	CachedInputTokens int64 `protobuf:"varint,13,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// Asks for an output cap that hard budgets and quotas have room for, which the reply gives. It is
+	// granted if max_output_tokens is unset, or too large for what is left.
+	FitOutput bool `protobuf:"varint,14,opt,name=fit_output,json=fitOutput,proto3" json:"fit_output,omitempty"`
+	// How many answers share the output, each of which may be as long as the model allows: 1 when 0,
+	// and 65,536 at most. Only fit_output reads it.
+	Choices int64 `protobuf:"varint,15,opt,name=choices,proto3" json:"choices,omitempty"`
+	// What the request may be charged for beside plain input and output. If it is set, even empty, the
+	// estimate is reserved at the dearest rates that it allows, the rate for reasoning included.
+	Extras        *Extras `protobuf:"bytes,16,opt,name=extras,proto3" json:"extras,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AdmitRequest) Reset() {
@@ -178,6 +187,109 @@ func (x *AdmitRequest) GetCachedInputTokens() int64 {
 	return 0
 }
 
+func (x *AdmitRequest) GetFitOutput() bool {
+	if x != nil {
+		return x.FitOutput
+	}
+	return false
+}
+
+func (x *AdmitRequest) GetChoices() int64 {
+	if x != nil {
+		return x.Choices
+	}
+	return 0
+}
+
+func (x *AdmitRequest) GetExtras() *Extras {
+	if x != nil {
+		return x.Extras
+	}
+	return nil
+}
+
+// Extras lists what could raise a request's price.
+type Extras struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Any of the input may be written to the provider's cache.
+	CacheWrite bool `protobuf:"varint,1,opt,name=cache_write,json=cacheWrite,proto3" json:"cache_write,omitempty"`
+	// Any of the input may be cached for an hour.
+	CacheWrite_1H bool `protobuf:"varint,2,opt,name=cache_write_1h,json=cacheWrite1h,proto3" json:"cache_write_1h,omitempty"`
+	// Any of the input may be audio.
+	AudioInput bool `protobuf:"varint,3,opt,name=audio_input,json=audioInput,proto3" json:"audio_input,omitempty"`
+	// Any of the output may be audio.
+	AudioOutput bool `protobuf:"varint,4,opt,name=audio_output,json=audioOutput,proto3" json:"audio_output,omitempty"`
+	// The most times that each fee of the price may be incurred, within the bounds of Usage's uses.
+	Uses          map[string]int64 `protobuf:"bytes,5,rep,name=uses,proto3" json:"uses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Extras) Reset() {
+	*x = Extras{}
+	mi := &file_weir_v1_admission_service_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Extras) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Extras) ProtoMessage() {}
+
+func (x *Extras) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_admission_service_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Extras.ProtoReflect.Descriptor instead.
+func (*Extras) Descriptor() ([]byte, []int) {
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Extras) GetCacheWrite() bool {
+	if x != nil {
+		return x.CacheWrite
+	}
+	return false
+}
+
+func (x *Extras) GetCacheWrite_1H() bool {
+	if x != nil {
+		return x.CacheWrite_1H
+	}
+	return false
+}
+
+func (x *Extras) GetAudioInput() bool {
+	if x != nil {
+		return x.AudioInput
+	}
+	return false
+}
+
+func (x *Extras) GetAudioOutput() bool {
+	if x != nil {
+		return x.AudioOutput
+	}
+	return false
+}
+
+func (x *Extras) GetUses() map[string]int64 {
+	if x != nil {
+		return x.Uses
+	}
+	return nil
+}
+
 type AdmitResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Allowed bool                   `protobuf:"varint,1,opt,name=allowed,proto3" json:"allowed,omitempty"`
@@ -199,14 +311,20 @@ type AdmitResponse struct {
 	// The counters were out of reach, and the server is set to allow requests then.
 	Degraded bool `protobuf:"varint,11,opt,name=degraded,proto3" json:"degraded,omitempty"`
 	// Set when allowed is false.
-	Denial        *Denial `protobuf:"bytes,12,opt,name=denial,proto3" json:"denial,omitempty"`
+	Denial *Denial `protobuf:"bytes,12,opt,name=denial,proto3" json:"denial,omitempty"`
+	// The output cap granted to a request with fit_output, for all of its choices together. It is unset
+	// if the policy switches fitting off.
+	MaxOutputTokens *int64 `protobuf:"varint,13,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
+	// A budget or quota has made that cap less than was asked for, or than the model allows. The caller
+	// must then hold the model to it.
+	OutputLimited bool `protobuf:"varint,14,opt,name=output_limited,json=outputLimited,proto3" json:"output_limited,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AdmitResponse) Reset() {
 	*x = AdmitResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[1]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -218,7 +336,7 @@ func (x *AdmitResponse) String() string {
 func (*AdmitResponse) ProtoMessage() {}
 
 func (x *AdmitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[1]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -231,7 +349,7 @@ func (x *AdmitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdmitResponse.ProtoReflect.Descriptor instead.
 func (*AdmitResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{1}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *AdmitResponse) GetAllowed() bool {
@@ -318,6 +436,20 @@ func (x *AdmitResponse) GetDenial() *Denial {
 	return nil
 }
 
+func (x *AdmitResponse) GetMaxOutputTokens() int64 {
+	if x != nil && x.MaxOutputTokens != nil {
+		return *x.MaxOutputTokens
+	}
+	return 0
+}
+
+func (x *AdmitResponse) GetOutputLimited() bool {
+	if x != nil {
+		return x.OutputLimited
+	}
+	return false
+}
+
 type SettleRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Required.
@@ -338,7 +470,7 @@ type SettleRequest struct {
 
 func (x *SettleRequest) Reset() {
 	*x = SettleRequest{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[2]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -350,7 +482,7 @@ func (x *SettleRequest) String() string {
 func (*SettleRequest) ProtoMessage() {}
 
 func (x *SettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[2]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -363,7 +495,7 @@ func (x *SettleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
 func (*SettleRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{2}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *SettleRequest) GetReservation() string {
@@ -416,7 +548,7 @@ type SettleResponse struct {
 
 func (x *SettleResponse) Reset() {
 	*x = SettleResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[3]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -428,7 +560,7 @@ func (x *SettleResponse) String() string {
 func (*SettleResponse) ProtoMessage() {}
 
 func (x *SettleResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[3]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -441,7 +573,7 @@ func (x *SettleResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleResponse.ProtoReflect.Descriptor instead.
 func (*SettleResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{3}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *SettleResponse) GetTokens() int64 {
@@ -470,14 +602,21 @@ type RenewRequest struct {
 	// Required.
 	Reservation string `protobuf:"bytes,1,opt,name=reservation,proto3" json:"reservation,omitempty"`
 	// The lease from now: 300 when 0, and 86,400 at most. A lease is never shortened.
-	LeaseSeconds  int64 `protobuf:"varint,2,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
+	LeaseSeconds int64 `protobuf:"varint,2,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
+	// The new output estimate in all, from 0 to 2^31 - 1. An estimate is never lowered, so a retry counts
+	// once. Only hard budgets and quotas can deny the rise.
+	MaxOutputTokens int64 `protobuf:"varint,3,opt,name=max_output_tokens,json=maxOutputTokens,proto3" json:"max_output_tokens,omitempty"`
+	// The new input estimate in all, under the same rules.
+	InputTokens int64 `protobuf:"varint,4,opt,name=input_tokens,json=inputTokens,proto3" json:"input_tokens,omitempty"`
+	// If the output's whole rise does not fit, grant a part of it.
+	FitOutput     bool `protobuf:"varint,5,opt,name=fit_output,json=fitOutput,proto3" json:"fit_output,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[4]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -489,7 +628,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[4]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -502,7 +641,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{4}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *RenewRequest) GetReservation() string {
@@ -519,16 +658,41 @@ func (x *RenewRequest) GetLeaseSeconds() int64 {
 	return 0
 }
 
+func (x *RenewRequest) GetMaxOutputTokens() int64 {
+	if x != nil {
+		return x.MaxOutputTokens
+	}
+	return 0
+}
+
+func (x *RenewRequest) GetInputTokens() int64 {
+	if x != nil {
+		return x.InputTokens
+	}
+	return 0
+}
+
+func (x *RenewRequest) GetFitOutput() bool {
+	if x != nil {
+		return x.FitOutput
+	}
+	return false
+}
+
 type RenewResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// The output estimate that the reservation now holds. It is set only if a rise was asked for.
+	MaxOutputTokens int64 `protobuf:"varint,2,opt,name=max_output_tokens,json=maxOutputTokens,proto3" json:"max_output_tokens,omitempty"`
+	// Set if the rise does not fit. The estimate is then as it was, and the lease is extended all the same.
+	Denial        *Denial `protobuf:"bytes,3,opt,name=denial,proto3" json:"denial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RenewResponse) Reset() {
 	*x = RenewResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[5]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -540,7 +704,7 @@ func (x *RenewResponse) String() string {
 func (*RenewResponse) ProtoMessage() {}
 
 func (x *RenewResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[5]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -553,12 +717,26 @@ func (x *RenewResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewResponse.ProtoReflect.Descriptor instead.
 func (*RenewResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{5}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RenewResponse) GetExpiresAt() *timestamppb.Timestamp {
 	if x != nil {
 		return x.ExpiresAt
+	}
+	return nil
+}
+
+func (x *RenewResponse) GetMaxOutputTokens() int64 {
+	if x != nil {
+		return x.MaxOutputTokens
+	}
+	return 0
+}
+
+func (x *RenewResponse) GetDenial() *Denial {
+	if x != nil {
+		return x.Denial
 	}
 	return nil
 }
@@ -572,7 +750,7 @@ type BatchAdmitRequest struct {
 
 func (x *BatchAdmitRequest) Reset() {
 	*x = BatchAdmitRequest{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[6]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -584,7 +762,7 @@ func (x *BatchAdmitRequest) String() string {
 func (*BatchAdmitRequest) ProtoMessage() {}
 
 func (x *BatchAdmitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[6]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -597,7 +775,7 @@ func (x *BatchAdmitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchAdmitRequest.ProtoReflect.Descriptor instead.
 func (*BatchAdmitRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{6}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *BatchAdmitRequest) GetRequests() []*AdmitRequest {
@@ -617,7 +795,7 @@ type BatchAdmitResponse struct {
 
 func (x *BatchAdmitResponse) Reset() {
 	*x = BatchAdmitResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[7]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -629,7 +807,7 @@ func (x *BatchAdmitResponse) String() string {
 func (*BatchAdmitResponse) ProtoMessage() {}
 
 func (x *BatchAdmitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[7]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -642,7 +820,7 @@ func (x *BatchAdmitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchAdmitResponse.ProtoReflect.Descriptor instead.
 func (*BatchAdmitResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{7}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BatchAdmitResponse) GetResults() []*AdmitResult {
@@ -667,7 +845,7 @@ type AdmitResult struct {
 
 func (x *AdmitResult) Reset() {
 	*x = AdmitResult{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[8]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -679,7 +857,7 @@ func (x *AdmitResult) String() string {
 func (*AdmitResult) ProtoMessage() {}
 
 func (x *AdmitResult) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[8]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -692,7 +870,7 @@ func (x *AdmitResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdmitResult.ProtoReflect.Descriptor instead.
 func (*AdmitResult) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{8}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *AdmitResult) GetResult() isAdmitResult_Result {
@@ -761,7 +939,7 @@ type BatchSettleRequest struct {
 
 func (x *BatchSettleRequest) Reset() {
 	*x = BatchSettleRequest{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[9]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -773,7 +951,7 @@ func (x *BatchSettleRequest) String() string {
 func (*BatchSettleRequest) ProtoMessage() {}
 
 func (x *BatchSettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[9]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -786,7 +964,7 @@ func (x *BatchSettleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchSettleRequest.ProtoReflect.Descriptor instead.
 func (*BatchSettleRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{9}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *BatchSettleRequest) GetRequests() []*SettleRequest {
@@ -806,7 +984,7 @@ type BatchSettleResponse struct {
 
 func (x *BatchSettleResponse) Reset() {
 	*x = BatchSettleResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[10]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -818,7 +996,7 @@ func (x *BatchSettleResponse) String() string {
 func (*BatchSettleResponse) ProtoMessage() {}
 
 func (x *BatchSettleResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[10]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -831,7 +1009,7 @@ func (x *BatchSettleResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchSettleResponse.ProtoReflect.Descriptor instead.
 func (*BatchSettleResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{10}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *BatchSettleResponse) GetResults() []*SettleResult {
@@ -855,7 +1033,7 @@ type SettleResult struct {
 
 func (x *SettleResult) Reset() {
 	*x = SettleResult{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[11]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -867,7 +1045,7 @@ func (x *SettleResult) String() string {
 func (*SettleResult) ProtoMessage() {}
 
 func (x *SettleResult) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[11]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -880,7 +1058,7 @@ func (x *SettleResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleResult.ProtoReflect.Descriptor instead.
 func (*SettleResult) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{11}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *SettleResult) GetResult() isSettleResult_Result {
@@ -936,7 +1114,7 @@ type ItemError struct {
 
 func (x *ItemError) Reset() {
 	*x = ItemError{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[12]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -948,7 +1126,7 @@ func (x *ItemError) String() string {
 func (*ItemError) ProtoMessage() {}
 
 func (x *ItemError) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[12]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -961,7 +1139,7 @@ func (x *ItemError) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ItemError.ProtoReflect.Descriptor instead.
 func (*ItemError) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{12}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ItemError) GetRpcCode() int32 {
@@ -988,7 +1166,7 @@ type ListAllowedModelsRequest struct {
 
 func (x *ListAllowedModelsRequest) Reset() {
 	*x = ListAllowedModelsRequest{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[13]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1000,7 +1178,7 @@ func (x *ListAllowedModelsRequest) String() string {
 func (*ListAllowedModelsRequest) ProtoMessage() {}
 
 func (x *ListAllowedModelsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[13]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1013,7 +1191,7 @@ func (x *ListAllowedModelsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAllowedModelsRequest.ProtoReflect.Descriptor instead.
 func (*ListAllowedModelsRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{13}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ListAllowedModelsRequest) GetApiKey() string {
@@ -1036,7 +1214,7 @@ type ListAllowedModelsResponse struct {
 
 func (x *ListAllowedModelsResponse) Reset() {
 	*x = ListAllowedModelsResponse{}
-	mi := &file_weir_v1_admission_service_proto_msgTypes[14]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1048,7 +1226,7 @@ func (x *ListAllowedModelsResponse) String() string {
 func (*ListAllowedModelsResponse) ProtoMessage() {}
 
 func (x *ListAllowedModelsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_service_proto_msgTypes[14]
+	mi := &file_weir_v1_admission_service_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1061,7 +1239,7 @@ func (x *ListAllowedModelsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListAllowedModelsResponse.ProtoReflect.Descriptor instead.
 func (*ListAllowedModelsResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{14}
+	return file_weir_v1_admission_service_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListAllowedModelsResponse) GetModels() []string {
@@ -1082,7 +1260,7 @@ var File_weir_v1_admission_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\xf0\x03\n" +
+	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\xd2\x04\n" +
 	"\fAdmitRequest\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n" +
 	"\x05model\x18\x02 \x01(\tR\x05model\x12!\n" +
@@ -1098,9 +1276,24 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	" \x01(\bR\breadOnly\x12\x17\n" +
 	"\adry_run\x18\v \x01(\bR\x06dryRun\x12!\n" +
 	"\fservice_tier\x18\f \x01(\tR\vserviceTier\x12.\n" +
-	"\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokensB\x14\n" +
+	"\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokens\x12\x1d\n" +
+	"\n" +
+	"fit_output\x18\x0e \x01(\bR\tfitOutput\x12\x18\n" +
+	"\achoices\x18\x0f \x01(\x03R\achoices\x12'\n" +
+	"\x06extras\x18\x10 \x01(\v2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n" +
 	"\x12_max_output_tokensB\x13\n" +
-	"\x11_max_wait_seconds\"\xcf\x03\n" +
+	"\x11_max_wait_seconds\"\xfb\x01\n" +
+	"\x06Extras\x12\x1f\n" +
+	"\vcache_write\x18\x01 \x01(\bR\n" +
+	"cacheWrite\x12$\n" +
+	"\x0ecache_write_1h\x18\x02 \x01(\bR\fcacheWrite1h\x12\x1f\n" +
+	"\vaudio_input\x18\x03 \x01(\bR\n" +
+	"audioInput\x12!\n" +
+	"\faudio_output\x18\x04 \x01(\bR\vaudioOutput\x12-\n" +
+	"\x04uses\x18\x05 \x03(\v2\x19.weir.v1.Extras.UsesEntryR\x04uses\x1a7\n" +
+	"\tUsesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01\"\xbd\x04\n" +
 	"\rAdmitResponse\x12\x18\n" +
 	"\aallowed\x18\x01 \x01(\bR\aallowed\x12 \n" +
 	"\vreservation\x18\x02 \x01(\tR\vreservation\x12\x14\n" +
@@ -1115,7 +1308,10 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\twaited_ms\x18\n" +
 	" \x01(\x03R\bwaitedMs\x12\x1a\n" +
 	"\bdegraded\x18\v \x01(\bR\bdegraded\x12'\n" +
-	"\x06denial\x18\f \x01(\v2\x0f.weir.v1.DenialR\x06denial\"\xcf\x01\n" +
+	"\x06denial\x18\f \x01(\v2\x0f.weir.v1.DenialR\x06denial\x12/\n" +
+	"\x11max_output_tokens\x18\r \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12%\n" +
+	"\x0eoutput_limited\x18\x0e \x01(\bR\routputLimitedB\x14\n" +
+	"\x12_max_output_tokens\"\xcf\x01\n" +
 	"\rSettleRequest\x12 \n" +
 	"\vreservation\x18\x01 \x01(\tR\vreservation\x12$\n" +
 	"\x05usage\x18\x02 \x01(\v2\x0e.weir.v1.UsageR\x05usage\x123\n" +
@@ -1126,13 +1322,19 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\x0eSettleResponse\x12\x16\n" +
 	"\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n" +
 	"\bcost_usd\x18\x02 \x01(\tR\acostUsd\x12\x1c\n" +
-	"\tduplicate\x18\x03 \x01(\bR\tduplicate\"U\n" +
+	"\tduplicate\x18\x03 \x01(\bR\tduplicate\"\xc3\x01\n" +
 	"\fRenewRequest\x12 \n" +
 	"\vreservation\x18\x01 \x01(\tR\vreservation\x12#\n" +
-	"\rlease_seconds\x18\x02 \x01(\x03R\fleaseSeconds\"J\n" +
+	"\rlease_seconds\x18\x02 \x01(\x03R\fleaseSeconds\x12*\n" +
+	"\x11max_output_tokens\x18\x03 \x01(\x03R\x0fmaxOutputTokens\x12!\n" +
+	"\finput_tokens\x18\x04 \x01(\x03R\vinputTokens\x12\x1d\n" +
+	"\n" +
+	"fit_output\x18\x05 \x01(\bR\tfitOutput\"\x9f\x01\n" +
 	"\rRenewResponse\x129\n" +
 	"\n" +
-	"expires_at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"F\n" +
+	"expires_at\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12*\n" +
+	"\x11max_output_tokens\x18\x02 \x01(\x03R\x0fmaxOutputTokens\x12'\n" +
+	"\x06denial\x18\x03 \x01(\v2\x0f.weir.v1.DenialR\x06denial\"F\n" +
 	"\x11BatchAdmitRequest\x121\n" +
 	"\brequests\x18\x01 \x03(\v2\x15.weir.v1.AdmitRequestR\brequests\"D\n" +
 	"\x12BatchAdmitResponse\x12.\n" +
@@ -1180,67 +1382,72 @@ func file_weir_v1_admission_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_admission_service_proto_rawDescData
 }
 
-var file_weir_v1_admission_service_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_weir_v1_admission_service_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_weir_v1_admission_service_proto_goTypes = []any{
 	(*AdmitRequest)(nil),              // 0: weir.v1.AdmitRequest
-	(*AdmitResponse)(nil),             // 1: weir.v1.AdmitResponse
-	(*SettleRequest)(nil),             // 2: weir.v1.SettleRequest
-	(*SettleResponse)(nil),            // 3: weir.v1.SettleResponse
-	(*RenewRequest)(nil),              // 4: weir.v1.RenewRequest
-	(*RenewResponse)(nil),             // 5: weir.v1.RenewResponse
-	(*BatchAdmitRequest)(nil),         // 6: weir.v1.BatchAdmitRequest
-	(*BatchAdmitResponse)(nil),        // 7: weir.v1.BatchAdmitResponse
-	(*AdmitResult)(nil),               // 8: weir.v1.AdmitResult
-	(*BatchSettleRequest)(nil),        // 9: weir.v1.BatchSettleRequest
-	(*BatchSettleResponse)(nil),       // 10: weir.v1.BatchSettleResponse
-	(*SettleResult)(nil),              // 11: weir.v1.SettleResult
-	(*ItemError)(nil),                 // 12: weir.v1.ItemError
-	(*ListAllowedModelsRequest)(nil),  // 13: weir.v1.ListAllowedModelsRequest
-	(*ListAllowedModelsResponse)(nil), // 14: weir.v1.ListAllowedModelsResponse
-	(*timestamppb.Timestamp)(nil),     // 15: google.protobuf.Timestamp
-	(*Warning)(nil),                   // 16: weir.v1.Warning
-	(*Headroom)(nil),                  // 17: weir.v1.Headroom
-	(*Denial)(nil),                    // 18: weir.v1.Denial
-	(*Usage)(nil),                     // 19: weir.v1.Usage
-	(*structpb.Struct)(nil),           // 20: google.protobuf.Struct
-	(*ErrorDetail)(nil),               // 21: weir.v1.ErrorDetail
+	(*Extras)(nil),                    // 1: weir.v1.Extras
+	(*AdmitResponse)(nil),             // 2: weir.v1.AdmitResponse
+	(*SettleRequest)(nil),             // 3: weir.v1.SettleRequest
+	(*SettleResponse)(nil),            // 4: weir.v1.SettleResponse
+	(*RenewRequest)(nil),              // 5: weir.v1.RenewRequest
+	(*RenewResponse)(nil),             // 6: weir.v1.RenewResponse
+	(*BatchAdmitRequest)(nil),         // 7: weir.v1.BatchAdmitRequest
+	(*BatchAdmitResponse)(nil),        // 8: weir.v1.BatchAdmitResponse
+	(*AdmitResult)(nil),               // 9: weir.v1.AdmitResult
+	(*BatchSettleRequest)(nil),        // 10: weir.v1.BatchSettleRequest
+	(*BatchSettleResponse)(nil),       // 11: weir.v1.BatchSettleResponse
+	(*SettleResult)(nil),              // 12: weir.v1.SettleResult
+	(*ItemError)(nil),                 // 13: weir.v1.ItemError
+	(*ListAllowedModelsRequest)(nil),  // 14: weir.v1.ListAllowedModelsRequest
+	(*ListAllowedModelsResponse)(nil), // 15: weir.v1.ListAllowedModelsResponse
+	nil,                               // 16: weir.v1.Extras.UsesEntry
+	(*timestamppb.Timestamp)(nil),     // 17: google.protobuf.Timestamp
+	(*Warning)(nil),                   // 18: weir.v1.Warning
+	(*Headroom)(nil),                  // 19: weir.v1.Headroom
+	(*Denial)(nil),                    // 20: weir.v1.Denial
+	(*Usage)(nil),                     // 21: weir.v1.Usage
+	(*structpb.Struct)(nil),           // 22: google.protobuf.Struct
+	(*ErrorDetail)(nil),               // 23: weir.v1.ErrorDetail
 }
 var file_weir_v1_admission_service_proto_depIdxs = []int32{
-	15, // 0: weir.v1.AdmitResponse.expires_at:type_name -> google.protobuf.Timestamp
-	16, // 1: weir.v1.AdmitResponse.warnings:type_name -> weir.v1.Warning
-	17, // 2: weir.v1.AdmitResponse.requests:type_name -> weir.v1.Headroom
-	17, // 3: weir.v1.AdmitResponse.tokens:type_name -> weir.v1.Headroom
-	18, // 4: weir.v1.AdmitResponse.denial:type_name -> weir.v1.Denial
-	19, // 5: weir.v1.SettleRequest.usage:type_name -> weir.v1.Usage
-	20, // 6: weir.v1.SettleRequest.metadata:type_name -> google.protobuf.Struct
-	15, // 7: weir.v1.RenewResponse.expires_at:type_name -> google.protobuf.Timestamp
-	0,  // 8: weir.v1.BatchAdmitRequest.requests:type_name -> weir.v1.AdmitRequest
-	8,  // 9: weir.v1.BatchAdmitResponse.results:type_name -> weir.v1.AdmitResult
-	1,  // 10: weir.v1.AdmitResult.response:type_name -> weir.v1.AdmitResponse
-	12, // 11: weir.v1.AdmitResult.error:type_name -> weir.v1.ItemError
-	2,  // 12: weir.v1.BatchSettleRequest.requests:type_name -> weir.v1.SettleRequest
-	11, // 13: weir.v1.BatchSettleResponse.results:type_name -> weir.v1.SettleResult
-	3,  // 14: weir.v1.SettleResult.response:type_name -> weir.v1.SettleResponse
-	12, // 15: weir.v1.SettleResult.error:type_name -> weir.v1.ItemError
-	21, // 16: weir.v1.ItemError.detail:type_name -> weir.v1.ErrorDetail
-	18, // 17: weir.v1.ListAllowedModelsResponse.denial:type_name -> weir.v1.Denial
-	0,  // 18: weir.v1.AdmissionService.Admit:input_type -> weir.v1.AdmitRequest
-	2,  // 19: weir.v1.AdmissionService.Settle:input_type -> weir.v1.SettleRequest
-	4,  // 20: weir.v1.AdmissionService.Renew:input_type -> weir.v1.RenewRequest
-	6,  // 21: weir.v1.AdmissionService.BatchAdmit:input_type -> weir.v1.BatchAdmitRequest
-	9,  // 22: weir.v1.AdmissionService.BatchSettle:input_type -> weir.v1.BatchSettleRequest
-	13, // 23: weir.v1.AdmissionService.ListAllowedModels:input_type -> weir.v1.ListAllowedModelsRequest
-	1,  // 24: weir.v1.AdmissionService.Admit:output_type -> weir.v1.AdmitResponse
-	3,  // 25: weir.v1.AdmissionService.Settle:output_type -> weir.v1.SettleResponse
-	5,  // 26: weir.v1.AdmissionService.Renew:output_type -> weir.v1.RenewResponse
-	7,  // 27: weir.v1.AdmissionService.BatchAdmit:output_type -> weir.v1.BatchAdmitResponse
-	10, // 28: weir.v1.AdmissionService.BatchSettle:output_type -> weir.v1.BatchSettleResponse
-	14, // 29: weir.v1.AdmissionService.ListAllowedModels:output_type -> weir.v1.ListAllowedModelsResponse
-	24, // [24:30] is the sub-list for method output_type
-	18, // [18:24] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	1,  // 0: weir.v1.AdmitRequest.extras:type_name -> weir.v1.Extras
+	16, // 1: weir.v1.Extras.uses:type_name -> weir.v1.Extras.UsesEntry
+	17, // 2: weir.v1.AdmitResponse.expires_at:type_name -> google.protobuf.Timestamp
+	18, // 3: weir.v1.AdmitResponse.warnings:type_name -> weir.v1.Warning
+	19, // 4: weir.v1.AdmitResponse.requests:type_name -> weir.v1.Headroom
+	19, // 5: weir.v1.AdmitResponse.tokens:type_name -> weir.v1.Headroom
+	20, // 6: weir.v1.AdmitResponse.denial:type_name -> weir.v1.Denial
+	21, // 7: weir.v1.SettleRequest.usage:type_name -> weir.v1.Usage
+	22, // 8: weir.v1.SettleRequest.metadata:type_name -> google.protobuf.Struct
+	17, // 9: weir.v1.RenewResponse.expires_at:type_name -> google.protobuf.Timestamp
+	20, // 10: weir.v1.RenewResponse.denial:type_name -> weir.v1.Denial
+	0,  // 11: weir.v1.BatchAdmitRequest.requests:type_name -> weir.v1.AdmitRequest
+	9,  // 12: weir.v1.BatchAdmitResponse.results:type_name -> weir.v1.AdmitResult
+	2,  // 13: weir.v1.AdmitResult.response:type_name -> weir.v1.AdmitResponse
+	13, // 14: weir.v1.AdmitResult.error:type_name -> weir.v1.ItemError
+	3,  // 15: weir.v1.BatchSettleRequest.requests:type_name -> weir.v1.SettleRequest
+	12, // 16: weir.v1.BatchSettleResponse.results:type_name -> weir.v1.SettleResult
+	4,  // 17: weir.v1.SettleResult.response:type_name -> weir.v1.SettleResponse
+	13, // 18: weir.v1.SettleResult.error:type_name -> weir.v1.ItemError
+	23, // 19: weir.v1.ItemError.detail:type_name -> weir.v1.ErrorDetail
+	20, // 20: weir.v1.ListAllowedModelsResponse.denial:type_name -> weir.v1.Denial
+	0,  // 21: weir.v1.AdmissionService.Admit:input_type -> weir.v1.AdmitRequest
+	3,  // 22: weir.v1.AdmissionService.Settle:input_type -> weir.v1.SettleRequest
+	5,  // 23: weir.v1.AdmissionService.Renew:input_type -> weir.v1.RenewRequest
+	7,  // 24: weir.v1.AdmissionService.BatchAdmit:input_type -> weir.v1.BatchAdmitRequest
+	10, // 25: weir.v1.AdmissionService.BatchSettle:input_type -> weir.v1.BatchSettleRequest
+	14, // 26: weir.v1.AdmissionService.ListAllowedModels:input_type -> weir.v1.ListAllowedModelsRequest
+	2,  // 27: weir.v1.AdmissionService.Admit:output_type -> weir.v1.AdmitResponse
+	4,  // 28: weir.v1.AdmissionService.Settle:output_type -> weir.v1.SettleResponse
+	6,  // 29: weir.v1.AdmissionService.Renew:output_type -> weir.v1.RenewResponse
+	8,  // 30: weir.v1.AdmissionService.BatchAdmit:output_type -> weir.v1.BatchAdmitResponse
+	11, // 31: weir.v1.AdmissionService.BatchSettle:output_type -> weir.v1.BatchSettleResponse
+	15, // 32: weir.v1.AdmissionService.ListAllowedModels:output_type -> weir.v1.ListAllowedModelsResponse
+	27, // [27:33] is the sub-list for method output_type
+	21, // [21:27] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_admission_service_proto_init() }
@@ -1252,12 +1459,13 @@ func file_weir_v1_admission_service_proto_init() {
 	file_weir_v1_error_proto_init()
 	file_weir_v1_admission_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_admission_service_proto_msgTypes[2].OneofWrappers = []any{}
-	file_weir_v1_admission_service_proto_msgTypes[8].OneofWrappers = []any{
+	file_weir_v1_admission_service_proto_msgTypes[3].OneofWrappers = []any{}
+	file_weir_v1_admission_service_proto_msgTypes[9].OneofWrappers = []any{
 		(*AdmitResult_Response)(nil),
 		(*AdmitResult_Error)(nil),
 		(*AdmitResult_MustWait)(nil),
 	}
-	file_weir_v1_admission_service_proto_msgTypes[11].OneofWrappers = []any{
+	file_weir_v1_admission_service_proto_msgTypes[12].OneofWrappers = []any{
 		(*SettleResult_Response)(nil),
 		(*SettleResult_Error)(nil),
 	}
@@ -1267,7 +1475,7 @@ func file_weir_v1_admission_service_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_admission_service_proto_rawDesc), len(file_weir_v1_admission_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

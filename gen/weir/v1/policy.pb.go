@@ -111,9 +111,12 @@ type Policy struct {
 	FallbackChain []string `protobuf:"bytes,12,rep,name=fallback_chain,json=fallbackChain,proto3" json:"fallback_chain,omitempty"`
 	Burst         *Burst   `protobuf:"bytes,13,opt,name=burst,proto3" json:"burst,omitempty"`
 	// At most 100 entries.
-	Schedule      []*ScheduleEntry `protobuf:"bytes,14,rep,name=schedule,proto3" json:"schedule,omitempty"`
-	Brake         *Brake           `protobuf:"bytes,15,opt,name=brake,proto3" json:"brake,omitempty"`
-	Alerts        *Alerts          `protobuf:"bytes,16,opt,name=alerts,proto3" json:"alerts,omitempty"`
+	Schedule []*ScheduleEntry `protobuf:"bytes,14,rep,name=schedule,proto3" json:"schedule,omitempty"`
+	Brake    *Brake           `protobuf:"bytes,15,opt,name=brake,proto3" json:"brake,omitempty"`
+	Alerts   *Alerts          `protobuf:"bytes,16,opt,name=alerts,proto3" json:"alerts,omitempty"`
+	// False makes Admit ignore a request's fit_output, so that the proxy adds no output cap. It is
+	// inherited as on_exceed is, and true by default.
+	FitOutput     *bool `protobuf:"varint,17,opt,name=fit_output,json=fitOutput,proto3,oneof" json:"fit_output,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -258,6 +261,13 @@ func (x *Policy) GetAlerts() *Alerts {
 		return x.Alerts
 	}
 	return nil
+}
+
+func (x *Policy) GetFitOutput() bool {
+	if x != nil && x.FitOutput != nil {
+		return *x.FitOutput
+	}
+	return false
 }
 
 // Tier is a named set of end-user limits.
@@ -559,7 +569,7 @@ var File_weir_v1_policy_proto protoreflect.FileDescriptor
 
 const file_weir_v1_policy_proto_rawDesc = "" +
 	"\n" +
-	"\x14weir/v1/policy.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xf7\x06\n" +
+	"\x14weir/v1/policy.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xaa\a\n" +
 	"\x06Policy\x12&\n" +
 	"\x06limits\x18\x01 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x126\n" +
 	"\x0fend_user_limits\x18\x02 \x03(\v2\x0e.weir.v1.LimitR\rendUserLimits\x120\n" +
@@ -577,14 +587,17 @@ const file_weir_v1_policy_proto_rawDesc = "" +
 	"\x05burst\x18\r \x01(\v2\x0e.weir.v1.BurstR\x05burst\x122\n" +
 	"\bschedule\x18\x0e \x03(\v2\x16.weir.v1.ScheduleEntryR\bschedule\x12$\n" +
 	"\x05brake\x18\x0f \x01(\v2\x0e.weir.v1.BrakeR\x05brake\x12'\n" +
-	"\x06alerts\x18\x10 \x01(\v2\x0f.weir.v1.AlertsR\x06alerts\x1aG\n" +
+	"\x06alerts\x18\x10 \x01(\v2\x0f.weir.v1.AlertsR\x06alerts\x12\"\n" +
+	"\n" +
+	"fit_output\x18\x11 \x01(\bH\x03R\tfitOutput\x88\x01\x01\x1aG\n" +
 	"\n" +
 	"TiersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12#\n" +
 	"\x05value\x18\x02 \x01(\v2\r.weir.v1.TierR\x05value:\x028\x01B\x13\n" +
 	"\x11_require_end_userB\x18\n" +
 	"\x16_default_output_tokensB\x13\n" +
-	"\x11_max_wait_seconds\".\n" +
+	"\x11_max_wait_secondsB\r\n" +
+	"\v_fit_output\".\n" +
 	"\x04Tier\x12&\n" +
 	"\x06limits\x18\x01 \x03(\v2\x0e.weir.v1.LimitR\x06limits\"\xa7\x01\n" +
 	"\x05Burst\x12\x1e\n" +

@@ -180,8 +180,18 @@ func trafficRecipes() map[string]recipe {
 			}
 			return true
 		})},
-		"AdmitRequest.dry_run":       {.08, nil},
-		"BatchAdmitRequest.requests": {1, by((*drawer).batchOfAdmits)},
+		"AdmitRequest.dry_run":                        {.08, nil},
+		"AdmitRequest|RenewRequest|Policy.fit_output": {},
+		"AdmitRequest.choices":                        {},
+		"AdmitRequest.extras":                         {},
+		"Extras.cache_write":                          {},
+		"Extras.cache_write_1h":                       {},
+		"Extras.audio_input":                          {},
+		"Extras.audio_output":                         {},
+		"Extras.uses":                                 {},
+		"RenewRequest.max_output_tokens":              {},
+		"RenewRequest.input_tokens":                   {},
+		"BatchAdmitRequest.requests":                  {1, by((*drawer).batchOfAdmits)},
 
 		"SettleRequest|RenewRequest.reservation": {1, by((*drawer).reservation)},
 		"RenewRequest.lease_seconds":             {.8, leases},

@@ -58,7 +58,8 @@ type AdmissionServiceClient interface {
 	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and
 	// is in the ledger before it is acknowledged. Retry it on "unavailable".
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
-	// Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+	// Renew extends a lease, and can raise the reservation's estimate. It fails with
+	// "failed_precondition" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
 	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
 	// decided in order, except that one that falls back to another model, or waits for a quota to be
@@ -196,7 +197,8 @@ type AdmissionServiceHandler interface {
 	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and
 	// is in the ledger before it is acknowledged. Retry it on "unavailable".
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
-	// Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+	// Renew extends a lease, and can raise the reservation's estimate. It fails with
+	// "failed_precondition" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
 	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
 	// decided in order, except that one that falls back to another model, or waits for a quota to be

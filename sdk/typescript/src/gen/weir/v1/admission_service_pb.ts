@@ -16,7 +16,7 @@ import type { JsonObject, Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/admission_service.proto.
  */
 export const file_weir_v1_admission_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch93ZWlyL3YxL2FkbWlzc2lvbl9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxItUCCgxBZG1pdFJlcXVlc3QSDwoHYXBpX2tleRgBIAEoCRINCgVtb2RlbBgCIAEoCRIUCgxpbnB1dF90b2tlbnMYAyABKAMSHgoRbWF4X291dHB1dF90b2tlbnMYBCABKANIAIgBARIQCghlbmRfdXNlchgFIAEoCRIRCgljbGllbnRfaXAYBiABKAkSEgoKcmVxdWVzdF9pZBgHIAEoCRIVCg1sZWFzZV9zZWNvbmRzGAggASgDEh0KEG1heF93YWl0X3NlY29uZHMYCSABKAFIAYgBARIRCglyZWFkX29ubHkYCiABKAgSDwoHZHJ5X3J1bhgLIAEoCBIUCgxzZXJ2aWNlX3RpZXIYDCABKAkSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgNIAEoA0IUChJfbWF4X291dHB1dF90b2tlbnNCEwoRX21heF93YWl0X3NlY29uZHMi1AIKDUFkbWl0UmVzcG9uc2USDwoHYWxsb3dlZBgBIAEoCBITCgtyZXNlcnZhdGlvbhgCIAEoCRINCgVtb2RlbBgDIAEoCRIQCghncm91cF9pZBgEIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYBSABKAkSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoId2FybmluZ3MYByADKAsyEC53ZWlyLnYxLldhcm5pbmcSIwoIcmVxdWVzdHMYCCABKAsyES53ZWlyLnYxLkhlYWRyb29tEiEKBnRva2VucxgJIAEoCzIRLndlaXIudjEuSGVhZHJvb20SEQoJd2FpdGVkX21zGAogASgDEhAKCGRlZ3JhZGVkGAsgASgIEh8KBmRlbmlhbBgMIAEoCzIPLndlaXIudjEuRGVuaWFsIqEBCg1TZXR0bGVSZXF1ZXN0EhMKC3Jlc2VydmF0aW9uGAEgASgJEh0KBXVzYWdlGAIgASgLMg4ud2Vpci52MS5Vc2FnZRIpCghtZXRhZGF0YRgDIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFQoIY29zdF91c2QYBCABKAlIAIgBARINCgVtb2RlbBgFIAEoCUILCglfY29zdF91c2QiRQoOU2V0dGxlUmVzcG9uc2USDgoGdG9rZW5zGAEgASgDEhAKCGNvc3RfdXNkGAIgASgJEhEKCWR1cGxpY2F0ZRgDIAEoCCI6CgxSZW5ld1JlcXVlc3QSEwoLcmVzZXJ2YXRpb24YASABKAkSFQoNbGVhc2Vfc2Vjb25kcxgCIAEoAyI/Cg1SZW5ld1Jlc3BvbnNlEi4KCmV4cGlyZXNfYXQYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIjwKEUJhdGNoQWRtaXRSZXF1ZXN0EicKCHJlcXVlc3RzGAEgAygLMhUud2Vpci52MS5BZG1pdFJlcXVlc3QiOwoSQmF0Y2hBZG1pdFJlc3BvbnNlEiUKB3Jlc3VsdHMYASADKAsyFC53ZWlyLnYxLkFkbWl0UmVzdWx0In0KC0FkbWl0UmVzdWx0EioKCHJlc3BvbnNlGAEgASgLMhYud2Vpci52MS5BZG1pdFJlc3BvbnNlSAASIwoFZXJyb3IYAiABKAsyEi53ZWlyLnYxLkl0ZW1FcnJvckgAEhMKCW11c3Rfd2FpdBgDIAEoCEgAQggKBnJlc3VsdCI+ChJCYXRjaFNldHRsZVJlcXVlc3QSKAoIcmVxdWVzdHMYASADKAsyFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QiPQoTQmF0Y2hTZXR0bGVSZXNwb25zZRImCgdyZXN1bHRzGAEgAygLMhUud2Vpci52MS5TZXR0bGVSZXN1bHQiagoMU2V0dGxlUmVzdWx0EisKCHJlc3BvbnNlGAEgASgLMhcud2Vpci52MS5TZXR0bGVSZXNwb25zZUgAEiMKBWVycm9yGAIgASgLMhIud2Vpci52MS5JdGVtRXJyb3JIAEIICgZyZXN1bHQiQwoJSXRlbUVycm9yEhAKCHJwY19jb2RlGAEgASgFEiQKBmRldGFpbBgCIAEoCzIULndlaXIudjEuRXJyb3JEZXRhaWwiKwoYTGlzdEFsbG93ZWRNb2RlbHNSZXF1ZXN0Eg8KB2FwaV9rZXkYASABKAkiTAoZTGlzdEFsbG93ZWRNb2RlbHNSZXNwb25zZRIOCgZtb2RlbHMYASADKAkSHwoGZGVuaWFsGAIgASgLMg8ud2Vpci52MS5EZW5pYWwyvgMKEEFkbWlzc2lvblNlcnZpY2USNgoFQWRtaXQSFS53ZWlyLnYxLkFkbWl0UmVxdWVzdBoWLndlaXIudjEuQWRtaXRSZXNwb25zZRI+CgZTZXR0bGUSFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QaFy53ZWlyLnYxLlNldHRsZVJlc3BvbnNlIgOQAgISOwoFUmVuZXcSFS53ZWlyLnYxLlJlbmV3UmVxdWVzdBoWLndlaXIudjEuUmVuZXdSZXNwb25zZSIDkAICEkUKCkJhdGNoQWRtaXQSGi53ZWlyLnYxLkJhdGNoQWRtaXRSZXF1ZXN0Ghsud2Vpci52MS5CYXRjaEFkbWl0UmVzcG9uc2USTQoLQmF0Y2hTZXR0bGUSGy53ZWlyLnYxLkJhdGNoU2V0dGxlUmVxdWVzdBocLndlaXIudjEuQmF0Y2hTZXR0bGVSZXNwb25zZSIDkAICEl8KEUxpc3RBbGxvd2VkTW9kZWxzEiEud2Vpci52MS5MaXN0QWxsb3dlZE1vZGVsc1JlcXVlc3QaIi53ZWlyLnYxLkxpc3RBbGxvd2VkTW9kZWxzUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFkbWlzc2lvblNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_struct, file_google_protobuf_timestamp, file_weir_v1_admission, file_weir_v1_error]);
+  fileDesc("Ch93ZWlyL3YxL2FkbWlzc2lvbl9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIpsDCgxBZG1pdFJlcXVlc3QSDwoHYXBpX2tleRgBIAEoCRINCgVtb2RlbBgCIAEoCRIUCgxpbnB1dF90b2tlbnMYAyABKAMSHgoRbWF4X291dHB1dF90b2tlbnMYBCABKANIAIgBARIQCghlbmRfdXNlchgFIAEoCRIRCgljbGllbnRfaXAYBiABKAkSEgoKcmVxdWVzdF9pZBgHIAEoCRIVCg1sZWFzZV9zZWNvbmRzGAggASgDEh0KEG1heF93YWl0X3NlY29uZHMYCSABKAFIAYgBARIRCglyZWFkX29ubHkYCiABKAgSDwoHZHJ5X3J1bhgLIAEoCBIUCgxzZXJ2aWNlX3RpZXIYDCABKAkSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgNIAEoAxISCgpmaXRfb3V0cHV0GA4gASgIEg8KB2Nob2ljZXMYDyABKAMSHwoGZXh0cmFzGBAgASgLMg8ud2Vpci52MS5FeHRyYXNCFAoSX21heF9vdXRwdXRfdG9rZW5zQhMKEV9tYXhfd2FpdF9zZWNvbmRzIrYBCgZFeHRyYXMSEwoLY2FjaGVfd3JpdGUYASABKAgSFgoOY2FjaGVfd3JpdGVfMWgYAiABKAgSEwoLYXVkaW9faW5wdXQYAyABKAgSFAoMYXVkaW9fb3V0cHV0GAQgASgIEicKBHVzZXMYBSADKAsyGS53ZWlyLnYxLkV4dHJhcy5Vc2VzRW50cnkaKwoJVXNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoAzoCOAEiogMKDUFkbWl0UmVzcG9uc2USDwoHYWxsb3dlZBgBIAEoCBITCgtyZXNlcnZhdGlvbhgCIAEoCRINCgVtb2RlbBgDIAEoCRIQCghncm91cF9pZBgEIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYBSABKAkSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIgoId2FybmluZ3MYByADKAsyEC53ZWlyLnYxLldhcm5pbmcSIwoIcmVxdWVzdHMYCCABKAsyES53ZWlyLnYxLkhlYWRyb29tEiEKBnRva2VucxgJIAEoCzIRLndlaXIudjEuSGVhZHJvb20SEQoJd2FpdGVkX21zGAogASgDEhAKCGRlZ3JhZGVkGAsgASgIEh8KBmRlbmlhbBgMIAEoCzIPLndlaXIudjEuRGVuaWFsEh4KEW1heF9vdXRwdXRfdG9rZW5zGA0gASgDSACIAQESFgoOb3V0cHV0X2xpbWl0ZWQYDiABKAhCFAoSX21heF9vdXRwdXRfdG9rZW5zIqEBCg1TZXR0bGVSZXF1ZXN0EhMKC3Jlc2VydmF0aW9uGAEgASgJEh0KBXVzYWdlGAIgASgLMg4ud2Vpci52MS5Vc2FnZRIpCghtZXRhZGF0YRgDIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSFQoIY29zdF91c2QYBCABKAlIAIgBARINCgVtb2RlbBgFIAEoCUILCglfY29zdF91c2QiRQoOU2V0dGxlUmVzcG9uc2USDgoGdG9rZW5zGAEgASgDEhAKCGNvc3RfdXNkGAIgASgJEhEKCWR1cGxpY2F0ZRgDIAEoCCJ/CgxSZW5ld1JlcXVlc3QSEwoLcmVzZXJ2YXRpb24YASABKAkSFQoNbGVhc2Vfc2Vjb25kcxgCIAEoAxIZChFtYXhfb3V0cHV0X3Rva2VucxgDIAEoAxIUCgxpbnB1dF90b2tlbnMYBCABKAMSEgoKZml0X291dHB1dBgFIAEoCCJ7Cg1SZW5ld1Jlc3BvbnNlEi4KCmV4cGlyZXNfYXQYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhkKEW1heF9vdXRwdXRfdG9rZW5zGAIgASgDEh8KBmRlbmlhbBgDIAEoCzIPLndlaXIudjEuRGVuaWFsIjwKEUJhdGNoQWRtaXRSZXF1ZXN0EicKCHJlcXVlc3RzGAEgAygLMhUud2Vpci52MS5BZG1pdFJlcXVlc3QiOwoSQmF0Y2hBZG1pdFJlc3BvbnNlEiUKB3Jlc3VsdHMYASADKAsyFC53ZWlyLnYxLkFkbWl0UmVzdWx0In0KC0FkbWl0UmVzdWx0EioKCHJlc3BvbnNlGAEgASgLMhYud2Vpci52MS5BZG1pdFJlc3BvbnNlSAASIwoFZXJyb3IYAiABKAsyEi53ZWlyLnYxLkl0ZW1FcnJvckgAEhMKCW11c3Rfd2FpdBgDIAEoCEgAQggKBnJlc3VsdCI+ChJCYXRjaFNldHRsZVJlcXVlc3QSKAoIcmVxdWVzdHMYASADKAsyFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QiPQoTQmF0Y2hTZXR0bGVSZXNwb25zZRImCgdyZXN1bHRzGAEgAygLMhUud2Vpci52MS5TZXR0bGVSZXN1bHQiagoMU2V0dGxlUmVzdWx0EisKCHJlc3BvbnNlGAEgASgLMhcud2Vpci52MS5TZXR0bGVSZXNwb25zZUgAEiMKBWVycm9yGAIgASgLMhIud2Vpci52MS5JdGVtRXJyb3JIAEIICgZyZXN1bHQiQwoJSXRlbUVycm9yEhAKCHJwY19jb2RlGAEgASgFEiQKBmRldGFpbBgCIAEoCzIULndlaXIudjEuRXJyb3JEZXRhaWwiKwoYTGlzdEFsbG93ZWRNb2RlbHNSZXF1ZXN0Eg8KB2FwaV9rZXkYASABKAkiTAoZTGlzdEFsbG93ZWRNb2RlbHNSZXNwb25zZRIOCgZtb2RlbHMYASADKAkSHwoGZGVuaWFsGAIgASgLMg8ud2Vpci52MS5EZW5pYWwyvgMKEEFkbWlzc2lvblNlcnZpY2USNgoFQWRtaXQSFS53ZWlyLnYxLkFkbWl0UmVxdWVzdBoWLndlaXIudjEuQWRtaXRSZXNwb25zZRI+CgZTZXR0bGUSFi53ZWlyLnYxLlNldHRsZVJlcXVlc3QaFy53ZWlyLnYxLlNldHRsZVJlc3BvbnNlIgOQAgISOwoFUmVuZXcSFS53ZWlyLnYxLlJlbmV3UmVxdWVzdBoWLndlaXIudjEuUmVuZXdSZXNwb25zZSIDkAICEkUKCkJhdGNoQWRtaXQSGi53ZWlyLnYxLkJhdGNoQWRtaXRSZXF1ZXN0Ghsud2Vpci52MS5CYXRjaEFkbWl0UmVzcG9uc2USTQoLQmF0Y2hTZXR0bGUSGy53ZWlyLnYxLkJhdGNoU2V0dGxlUmVxdWVzdBocLndlaXIudjEuQmF0Y2hTZXR0bGVSZXNwb25zZSIDkAICEl8KEUxpc3RBbGxvd2VkTW9kZWxzEiEud2Vpci52MS5MaXN0QWxsb3dlZE1vZGVsc1JlcXVlc3QaIi53ZWlyLnYxLkxpc3RBbGxvd2VkTW9kZWxzUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFkbWlzc2lvblNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_struct, file_google_protobuf_timestamp, file_weir_v1_admission, file_weir_v1_error]);
 
 /**
  * @generated from message weir.v1.AdmitRequest
@@ -114,6 +114,30 @@ export type AdmitRequest = Message<"weir.v1.AdmitRequest"> & {
    * @generated from field: int64 cached_input_tokens = 13;
    */
   cachedInputTokens: bigint;
+
+  /**
+   * Asks for an output cap that hard budgets and quotas have room for, which the reply gives. It is
+   * granted if max_output_tokens is unset, or too large for what is left.
+   *
+   * @generated from field: bool fit_output = 14;
+   */
+  fitOutput: boolean;
+
+  /**
+   * How many answers share the output, each of which may be as long as the model allows: 1 when 0,
+   * and 65,536 at most. Only fit_output reads it.
+   *
+   * @generated from field: int64 choices = 15;
+   */
+  choices: bigint;
+
+  /**
+   * What the request may be charged for beside plain input and output. If it is set, even empty, the
+   * estimate is reserved at the dearest rates that it allows, the rate for reasoning included.
+   *
+   * @generated from field: weir.v1.Extras extras = 16;
+   */
+  extras?: Extras | undefined;
 };
 
 /**
@@ -122,6 +146,55 @@ export type AdmitRequest = Message<"weir.v1.AdmitRequest"> & {
  */
 export const AdmitRequestSchema: GenMessage<AdmitRequest> = /*@__PURE__*/
   messageDesc(file_weir_v1_admission_service, 0);
+
+/**
+ * Extras lists what could raise a request's price.
+ *
+ * @generated from message weir.v1.Extras
+ */
+export type Extras = Message<"weir.v1.Extras"> & {
+  /**
+   * Any of the input may be written to the provider's cache.
+   *
+   * @generated from field: bool cache_write = 1;
+   */
+  cacheWrite: boolean;
+
+  /**
+   * Any of the input may be cached for an hour.
+   *
+   * @generated from field: bool cache_write_1h = 2;
+   */
+  cacheWrite1h: boolean;
+
+  /**
+   * Any of the input may be audio.
+   *
+   * @generated from field: bool audio_input = 3;
+   */
+  audioInput: boolean;
+
+  /**
+   * Any of the output may be audio.
+   *
+   * @generated from field: bool audio_output = 4;
+   */
+  audioOutput: boolean;
+
+  /**
+   * The most times that each fee of the price may be incurred, within the bounds of Usage's uses.
+   *
+   * @generated from field: map<string, int64> uses = 5;
+   */
+  uses: { [key: string]: bigint };
+};
+
+/**
+ * Describes the message weir.v1.Extras.
+ * Use `create(ExtrasSchema)` to create a new message.
+ */
+export const ExtrasSchema: GenMessage<Extras> = /*@__PURE__*/
+  messageDesc(file_weir_v1_admission_service, 1);
 
 /**
  * @generated from message weir.v1.AdmitResponse
@@ -202,6 +275,22 @@ export type AdmitResponse = Message<"weir.v1.AdmitResponse"> & {
    * @generated from field: weir.v1.Denial denial = 12;
    */
   denial?: Denial | undefined;
+
+  /**
+   * The output cap granted to a request with fit_output, for all of its choices together. It is unset
+   * if the policy switches fitting off.
+   *
+   * @generated from field: optional int64 max_output_tokens = 13;
+   */
+  maxOutputTokens?: bigint | undefined;
+
+  /**
+   * A budget or quota has made that cap less than was asked for, or than the model allows. The caller
+   * must then hold the model to it.
+   *
+   * @generated from field: bool output_limited = 14;
+   */
+  outputLimited: boolean;
 };
 
 /**
@@ -209,7 +298,7 @@ export type AdmitResponse = Message<"weir.v1.AdmitResponse"> & {
  * Use `create(AdmitResponseSchema)` to create a new message.
  */
 export const AdmitResponseSchema: GenMessage<AdmitResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 1);
+  messageDesc(file_weir_v1_admission_service, 2);
 
 /**
  * @generated from message weir.v1.SettleRequest
@@ -258,7 +347,7 @@ export type SettleRequest = Message<"weir.v1.SettleRequest"> & {
  * Use `create(SettleRequestSchema)` to create a new message.
  */
 export const SettleRequestSchema: GenMessage<SettleRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 2);
+  messageDesc(file_weir_v1_admission_service, 3);
 
 /**
  * @generated from message weir.v1.SettleResponse
@@ -292,7 +381,7 @@ export type SettleResponse = Message<"weir.v1.SettleResponse"> & {
  * Use `create(SettleResponseSchema)` to create a new message.
  */
 export const SettleResponseSchema: GenMessage<SettleResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 3);
+  messageDesc(file_weir_v1_admission_service, 4);
 
 /**
  * @generated from message weir.v1.RenewRequest
@@ -311,6 +400,28 @@ export type RenewRequest = Message<"weir.v1.RenewRequest"> & {
    * @generated from field: int64 lease_seconds = 2;
    */
   leaseSeconds: bigint;
+
+  /**
+   * The new output estimate in all, from 0 to 2^31 - 1. An estimate is never lowered, so a retry counts
+   * once. Only hard budgets and quotas can deny the rise.
+   *
+   * @generated from field: int64 max_output_tokens = 3;
+   */
+  maxOutputTokens: bigint;
+
+  /**
+   * The new input estimate in all, under the same rules.
+   *
+   * @generated from field: int64 input_tokens = 4;
+   */
+  inputTokens: bigint;
+
+  /**
+   * If the output's whole rise does not fit, grant a part of it.
+   *
+   * @generated from field: bool fit_output = 5;
+   */
+  fitOutput: boolean;
 };
 
 /**
@@ -318,7 +429,7 @@ export type RenewRequest = Message<"weir.v1.RenewRequest"> & {
  * Use `create(RenewRequestSchema)` to create a new message.
  */
 export const RenewRequestSchema: GenMessage<RenewRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 4);
+  messageDesc(file_weir_v1_admission_service, 5);
 
 /**
  * @generated from message weir.v1.RenewResponse
@@ -328,6 +439,20 @@ export type RenewResponse = Message<"weir.v1.RenewResponse"> & {
    * @generated from field: google.protobuf.Timestamp expires_at = 1;
    */
   expiresAt?: Timestamp | undefined;
+
+  /**
+   * The output estimate that the reservation now holds. It is set only if a rise was asked for.
+   *
+   * @generated from field: int64 max_output_tokens = 2;
+   */
+  maxOutputTokens: bigint;
+
+  /**
+   * Set if the rise does not fit. The estimate is then as it was, and the lease is extended all the same.
+   *
+   * @generated from field: weir.v1.Denial denial = 3;
+   */
+  denial?: Denial | undefined;
 };
 
 /**
@@ -335,7 +460,7 @@ export type RenewResponse = Message<"weir.v1.RenewResponse"> & {
  * Use `create(RenewResponseSchema)` to create a new message.
  */
 export const RenewResponseSchema: GenMessage<RenewResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 5);
+  messageDesc(file_weir_v1_admission_service, 6);
 
 /**
  * @generated from message weir.v1.BatchAdmitRequest
@@ -352,7 +477,7 @@ export type BatchAdmitRequest = Message<"weir.v1.BatchAdmitRequest"> & {
  * Use `create(BatchAdmitRequestSchema)` to create a new message.
  */
 export const BatchAdmitRequestSchema: GenMessage<BatchAdmitRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 6);
+  messageDesc(file_weir_v1_admission_service, 7);
 
 /**
  * @generated from message weir.v1.BatchAdmitResponse
@@ -371,7 +496,7 @@ export type BatchAdmitResponse = Message<"weir.v1.BatchAdmitResponse"> & {
  * Use `create(BatchAdmitResponseSchema)` to create a new message.
  */
 export const BatchAdmitResponseSchema: GenMessage<BatchAdmitResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 7);
+  messageDesc(file_weir_v1_admission_service, 8);
 
 /**
  * AdmitResult is the outcome of one request in a batch.
@@ -410,7 +535,7 @@ export type AdmitResult = Message<"weir.v1.AdmitResult"> & {
  * Use `create(AdmitResultSchema)` to create a new message.
  */
 export const AdmitResultSchema: GenMessage<AdmitResult> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 8);
+  messageDesc(file_weir_v1_admission_service, 9);
 
 /**
  * @generated from message weir.v1.BatchSettleRequest
@@ -427,7 +552,7 @@ export type BatchSettleRequest = Message<"weir.v1.BatchSettleRequest"> & {
  * Use `create(BatchSettleRequestSchema)` to create a new message.
  */
 export const BatchSettleRequestSchema: GenMessage<BatchSettleRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 9);
+  messageDesc(file_weir_v1_admission_service, 10);
 
 /**
  * @generated from message weir.v1.BatchSettleResponse
@@ -446,7 +571,7 @@ export type BatchSettleResponse = Message<"weir.v1.BatchSettleResponse"> & {
  * Use `create(BatchSettleResponseSchema)` to create a new message.
  */
 export const BatchSettleResponseSchema: GenMessage<BatchSettleResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 10);
+  messageDesc(file_weir_v1_admission_service, 11);
 
 /**
  * SettleResult is the outcome of one request in a batch.
@@ -477,7 +602,7 @@ export type SettleResult = Message<"weir.v1.SettleResult"> & {
  * Use `create(SettleResultSchema)` to create a new message.
  */
 export const SettleResultSchema: GenMessage<SettleResult> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 11);
+  messageDesc(file_weir_v1_admission_service, 12);
 
 /**
  * ItemError is the error that an item of a batch would have got by itself.
@@ -503,7 +628,7 @@ export type ItemError = Message<"weir.v1.ItemError"> & {
  * Use `create(ItemErrorSchema)` to create a new message.
  */
 export const ItemErrorSchema: GenMessage<ItemError> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 12);
+  messageDesc(file_weir_v1_admission_service, 13);
 
 /**
  * @generated from message weir.v1.ListAllowedModelsRequest
@@ -522,7 +647,7 @@ export type ListAllowedModelsRequest = Message<"weir.v1.ListAllowedModelsRequest
  * Use `create(ListAllowedModelsRequestSchema)` to create a new message.
  */
 export const ListAllowedModelsRequestSchema: GenMessage<ListAllowedModelsRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 13);
+  messageDesc(file_weir_v1_admission_service, 14);
 
 /**
  * @generated from message weir.v1.ListAllowedModelsResponse
@@ -549,7 +674,7 @@ export type ListAllowedModelsResponse = Message<"weir.v1.ListAllowedModelsRespon
  * Use `create(ListAllowedModelsResponseSchema)` to create a new message.
  */
 export const ListAllowedModelsResponseSchema: GenMessage<ListAllowedModelsResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission_service, 14);
+  messageDesc(file_weir_v1_admission_service, 15);
 
 /**
  * AdmissionService decides whether requests may run, and records what they used. It needs the
@@ -581,7 +706,8 @@ export const AdmissionService: GenService<{
     output: typeof SettleResponseSchema;
   },
   /**
-   * Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+   * Renew extends a lease, and can raise the reservation's estimate. It fails with
+   * "failed_precondition" once the reservation is closed.
    *
    * @generated from rpc weir.v1.AdmissionService.Renew
    */

@@ -226,7 +226,7 @@ class Warning(Message[_WarningFields]):
         scope_id: str
         counter: str
 
-_DenialFields: TypeAlias = Literal["status", "headers", "body", "type", "code", "message", "retry_after_ms", "layer", "scope_id", "counter", "limit", "remaining", "limit_usd", "remaining_usd"]
+_DenialFields: TypeAlias = Literal["status", "headers", "body", "type", "code", "message", "retry_after_ms", "layer", "scope_id", "counter", "limit", "remaining", "limit_usd", "remaining_usd", "held_by_reservations"]
 
 class Denial(Message[_DenialFields]):
     """
@@ -323,9 +323,15 @@ class Denial(Message[_DenialFields]):
             ```proto
             string remaining_usd = 14;
             ```
+        held_by_reservations:
+            The budget or quota would have room but for requests that are still running, so the wait is short.
+
+            ```proto
+            bool held_by_reservations = 15;
+            ```
     """
 
-    __slots__ = ("status", "headers", "body", "type", "code", "message", "retry_after_ms", "layer", "scope_id", "counter", "limit", "remaining", "limit_usd", "remaining_usd")
+    __slots__ = ("status", "headers", "body", "type", "code", "message", "retry_after_ms", "layer", "scope_id", "counter", "limit", "remaining", "limit_usd", "remaining_usd", "held_by_reservations")
 
     if TYPE_CHECKING:
 
@@ -346,6 +352,7 @@ class Denial(Message[_DenialFields]):
             remaining: int = 0,
             limit_usd: str = "",
             remaining_usd: str = "",
+            held_by_reservations: bool = False,
         ) -> None:
             pass
 
@@ -363,10 +370,11 @@ class Denial(Message[_DenialFields]):
         remaining: int
         limit_usd: str
         remaining_usd: str
+        held_by_reservations: bool
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xa0\x04\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens\x12!\n\x0cservice_tier\x18\t \x01(\tR\x0bserviceTier\x12,\n\x04uses\x18\n \x03(\x0b2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\xe9\x03\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xa0\x04\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens\x12!\n\x0cservice_tier\x18\t \x01(\tR\x0bserviceTier\x12,\n\x04uses\x18\n \x03(\x0b2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\x9b\x04\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x120\n\x14held_by_reservations\x18\x0f \x01(\x08R\x12heldByReservations\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [],
     {
         "Usage": Usage,

@@ -51,7 +51,8 @@ class AdmissionService(Protocol):
 
     async def renew(self, request: RenewRequest, ctx: RequestContext[RenewRequest, RenewResponse], /) -> RenewResponse:
         """
-        Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with
+        "failed_precondition" once the reservation is closed.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -233,7 +234,8 @@ class AdmissionServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> RenewResponse:
         """
-        Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with
+        "failed_precondition" once the reservation is closed.
         """
         return await self.execute_unary(
             request=request,
@@ -343,7 +345,8 @@ class AdmissionServiceSync(Protocol):
 
     def renew(self, request: RenewRequest, ctx: RequestContext[RenewRequest, RenewResponse], /) -> RenewResponse:
         """
-        Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with
+        "failed_precondition" once the reservation is closed.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -523,7 +526,8 @@ class AdmissionServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> RenewResponse:
         """
-        Renew extends a lease. It fails with "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with
+        "failed_precondition" once the reservation is closed.
         """
         return self.execute_unary(
             request=request,

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .error_pb import ErrorDetail
 
 
-_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens"]
+_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras"]
 
 class AdmitRequest(Message[_AdmitRequestFields]):
     """
@@ -115,9 +115,30 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             ```proto
             int64 cached_input_tokens = 13;
             ```
+        fit_output:
+            Asks for an output cap that hard budgets and quotas have room for, which the reply gives. It is
+            granted if max_output_tokens is unset, or too large for what is left.
+
+            ```proto
+            bool fit_output = 14;
+            ```
+        choices:
+            How many answers share the output, each of which may be as long as the model allows: 1 when 0,
+            and 65,536 at most. Only fit_output reads it.
+
+            ```proto
+            int64 choices = 15;
+            ```
+        extras:
+            What the request may be charged for beside plain input and output. If it is set, even empty, the
+            estimate is reserved at the dearest rates that it allows, the rate for reasoning included.
+
+            ```proto
+            optional weir.v1.Extras extras = 16;
+            ```
     """
 
-    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens")
+    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras")
 
     if TYPE_CHECKING:
 
@@ -137,6 +158,9 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             dry_run: bool = False,
             service_tier: str = "",
             cached_input_tokens: int = 0,
+            fit_output: bool = False,
+            choices: int = 0,
+            extras: Extras | None = None,
         ) -> None:
             pass
 
@@ -153,8 +177,75 @@ class AdmitRequest(Message[_AdmitRequestFields]):
         dry_run: bool
         service_tier: str
         cached_input_tokens: int
+        fit_output: bool
+        choices: int
+        extras: Extras | None
 
-_AdmitResponseFields: TypeAlias = Literal["allowed", "reservation", "model", "group_id", "external_entity_id", "expires_at", "warnings", "requests", "tokens", "waited_ms", "degraded", "denial"]
+_ExtrasFields: TypeAlias = Literal["cache_write", "cache_write_1h", "audio_input", "audio_output", "uses"]
+
+class Extras(Message[_ExtrasFields]):
+    """
+    Extras lists what could raise a request's price.
+
+    ```proto
+    message weir.v1.Extras
+    ```
+
+    Attributes:
+        cache_write:
+            Any of the input may be written to the provider's cache.
+
+            ```proto
+            bool cache_write = 1;
+            ```
+        cache_write_1h:
+            Any of the input may be cached for an hour.
+
+            ```proto
+            bool cache_write_1h = 2;
+            ```
+        audio_input:
+            Any of the input may be audio.
+
+            ```proto
+            bool audio_input = 3;
+            ```
+        audio_output:
+            Any of the output may be audio.
+
+            ```proto
+            bool audio_output = 4;
+            ```
+        uses:
+            The most times that each fee of the price may be incurred, within the bounds of Usage's uses.
+
+            ```proto
+            map<string, int64> uses = 5;
+            ```
+    """
+
+    __slots__ = ("cache_write", "cache_write_1h", "audio_input", "audio_output", "uses")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            cache_write: bool = False,
+            cache_write_1h: bool = False,
+            audio_input: bool = False,
+            audio_output: bool = False,
+            uses: dict[str, int] | None = None,
+        ) -> None:
+            pass
+
+        cache_write: bool
+        cache_write_1h: bool
+        audio_input: bool
+        audio_output: bool
+        uses: dict[str, int]
+
+_AdmitResponseFields: TypeAlias = Literal["allowed", "reservation", "model", "group_id", "external_entity_id", "expires_at", "warnings", "requests", "tokens", "waited_ms", "degraded", "denial", "max_output_tokens", "output_limited"]
 
 class AdmitResponse(Message[_AdmitResponseFields]):
     """
@@ -227,9 +318,23 @@ class AdmitResponse(Message[_AdmitResponseFields]):
             ```proto
             optional weir.v1.Denial denial = 12;
             ```
+        max_output_tokens:
+            The output cap granted to a request with fit_output, for all of its choices together. It is unset
+            if the policy switches fitting off.
+
+            ```proto
+            optional int64 max_output_tokens = 13;
+            ```
+        output_limited:
+            A budget or quota has made that cap less than was asked for, or than the model allows. The caller
+            must then hold the model to it.
+
+            ```proto
+            bool output_limited = 14;
+            ```
     """
 
-    __slots__ = ("allowed", "reservation", "model", "group_id", "external_entity_id", "expires_at", "warnings", "requests", "tokens", "waited_ms", "degraded", "denial")
+    __slots__ = ("allowed", "reservation", "model", "group_id", "external_entity_id", "expires_at", "warnings", "requests", "tokens", "waited_ms", "degraded", "denial", "max_output_tokens", "output_limited")
 
     if TYPE_CHECKING:
 
@@ -248,6 +353,8 @@ class AdmitResponse(Message[_AdmitResponseFields]):
             waited_ms: int = 0,
             degraded: bool = False,
             denial: Denial | None = None,
+            max_output_tokens: int | None = None,
+            output_limited: bool = False,
         ) -> None:
             pass
 
@@ -263,6 +370,8 @@ class AdmitResponse(Message[_AdmitResponseFields]):
         waited_ms: int
         degraded: bool
         denial: Denial | None
+        max_output_tokens: int
+        output_limited: bool
 
 _SettleRequestFields: TypeAlias = Literal["reservation", "usage", "metadata", "cost_usd", "model"]
 
@@ -375,7 +484,7 @@ class SettleResponse(Message[_SettleResponseFields]):
         cost_usd: str
         duplicate: bool
 
-_RenewRequestFields: TypeAlias = Literal["reservation", "lease_seconds"]
+_RenewRequestFields: TypeAlias = Literal["reservation", "lease_seconds", "max_output_tokens", "input_tokens", "fit_output"]
 
 class RenewRequest(Message[_RenewRequestFields]):
     """
@@ -396,9 +505,28 @@ class RenewRequest(Message[_RenewRequestFields]):
             ```proto
             int64 lease_seconds = 2;
             ```
+        max_output_tokens:
+            The new output estimate in all, from 0 to 2^31 - 1. An estimate is never lowered, so a retry counts
+            once. Only hard budgets and quotas can deny the rise.
+
+            ```proto
+            int64 max_output_tokens = 3;
+            ```
+        input_tokens:
+            The new input estimate in all, under the same rules.
+
+            ```proto
+            int64 input_tokens = 4;
+            ```
+        fit_output:
+            If the output's whole rise does not fit, grant a part of it.
+
+            ```proto
+            bool fit_output = 5;
+            ```
     """
 
-    __slots__ = ("reservation", "lease_seconds")
+    __slots__ = ("reservation", "lease_seconds", "max_output_tokens", "input_tokens", "fit_output")
 
     if TYPE_CHECKING:
 
@@ -407,13 +535,19 @@ class RenewRequest(Message[_RenewRequestFields]):
             *,
             reservation: str = "",
             lease_seconds: int = 0,
+            max_output_tokens: int = 0,
+            input_tokens: int = 0,
+            fit_output: bool = False,
         ) -> None:
             pass
 
         reservation: str
         lease_seconds: int
+        max_output_tokens: int
+        input_tokens: int
+        fit_output: bool
 
-_RenewResponseFields: TypeAlias = Literal["expires_at"]
+_RenewResponseFields: TypeAlias = Literal["expires_at", "max_output_tokens", "denial"]
 
 class RenewResponse(Message[_RenewResponseFields]):
     """
@@ -426,9 +560,21 @@ class RenewResponse(Message[_RenewResponseFields]):
             ```proto
             optional google.protobuf.Timestamp expires_at = 1;
             ```
+        max_output_tokens:
+            The output estimate that the reservation now holds. It is set only if a rise was asked for.
+
+            ```proto
+            int64 max_output_tokens = 2;
+            ```
+        denial:
+            Set if the rise does not fit. The estimate is then as it was, and the lease is extended all the same.
+
+            ```proto
+            optional weir.v1.Denial denial = 3;
+            ```
     """
 
-    __slots__ = ("expires_at",)
+    __slots__ = ("expires_at", "max_output_tokens", "denial")
 
     if TYPE_CHECKING:
 
@@ -436,10 +582,14 @@ class RenewResponse(Message[_RenewResponseFields]):
             self,
             *,
             expires_at: Timestamp | None = None,
+            max_output_tokens: int = 0,
+            denial: Denial | None = None,
         ) -> None:
             pass
 
         expires_at: Timestamp | None
+        max_output_tokens: int
+        denial: Denial | None
 
 _BatchAdmitRequestFields: TypeAlias = Literal["requests"]
 
@@ -726,7 +876,7 @@ class ListAllowedModelsResponse(Message[_ListAllowedModelsResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\xf0\x03\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRun\x12!\n\x0cservice_tier\x18\x0c \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokensB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xcf\x03\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"\xcf\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata\x12\x1e\n\x08cost_usd\x18\x04 \x01(\tH\x00R\x07costUsd\x88\x01\x01\x12\x14\n\x05model\x18\x05 \x01(\tR\x05modelB\x0b\n\t_cost_usd"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"U\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds"J\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"3\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey"\\\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\xd2\x04\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRun\x12!\n\x0cservice_tier\x18\x0c \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokens\x12\x1d\n\nfit_output\x18\x0e \x01(\x08R\tfitOutput\x12\x18\n\x07choices\x18\x0f \x01(\x03R\x07choices\x12\'\n\x06extras\x18\x10 \x01(\x0b2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xfb\x01\n\x06Extras\x12\x1f\n\x0bcache_write\x18\x01 \x01(\x08R\ncacheWrite\x12$\n\x0ecache_write_1h\x18\x02 \x01(\x08R\x0ccacheWrite1h\x12\x1f\n\x0baudio_input\x18\x03 \x01(\x08R\naudioInput\x12!\n\x0caudio_output\x18\x04 \x01(\x08R\x0baudioOutput\x12-\n\x04uses\x18\x05 \x03(\x0b2\x19.weir.v1.Extras.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01"\xbd\x04\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12/\n\x11max_output_tokens\x18\r \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12%\n\x0eoutput_limited\x18\x0e \x01(\x08R\routputLimitedB\x14\n\x12_max_output_tokens"\xcf\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata\x12\x1e\n\x08cost_usd\x18\x04 \x01(\tH\x00R\x07costUsd\x88\x01\x01\x12\x14\n\x05model\x18\x05 \x01(\tR\x05modelB\x0b\n\t_cost_usd"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"\xc3\x01\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds\x12*\n\x11max_output_tokens\x18\x03 \x01(\x03R\x0fmaxOutputTokens\x12!\n\x0cinput_tokens\x18\x04 \x01(\x03R\x0binputTokens\x12\x1d\n\nfit_output\x18\x05 \x01(\x08R\tfitOutput"\x9f\x01\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12*\n\x11max_output_tokens\x18\x02 \x01(\x03R\x0fmaxOutputTokens\x12\'\n\x06denial\x18\x03 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"3\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey"\\\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         struct_pb.desc(),
         timestamp_pb.desc(),
@@ -735,6 +885,7 @@ _DESC = file_desc(
     ],
     {
         "AdmitRequest": AdmitRequest,
+        "Extras": Extras,
         "AdmitResponse": AdmitResponse,
         "SettleRequest": SettleRequest,
         "SettleResponse": SettleResponse,
