@@ -9,6 +9,8 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"google.golang.org/protobuf/proto"
+
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
 
@@ -30,6 +32,13 @@ type Request struct {
 	MaxOutputTokens int64
 	// NoOutput makes a zero MaxOutputTokens mean zero, as for embeddings.
 	NoOutput bool
+	// FitOutput asks for an output cap that hard budgets and quotas have room for. The admission gives it
+	// as MaxOutputTokens. If its OutputLimited is set, the caller must hold the model to that cap.
+	FitOutput bool
+	// Choices is how many answers share a fitted cap. The default is one.
+	Choices int64
+	// Extras, if set, has the estimate reserved at the dearest rates that it allows.
+	Extras   *weirv1.Extras
 	EndUser  string
 	ClientIP string
 	// RequestID makes the caller's own retries count once. One is generated if it is empty.
@@ -129,10 +138,17 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 			return nil, 0, invalid(field.name, "must be valid UTF-8")
 		}
 	}
+	if r.Extras != nil {
+		encoded, err := proto.Marshal(r.Extras)
+		if size += len(encoded); err != nil || size > maxItemBytes {
+			return nil, 0, invalid("extras", "must name few fees, in valid UTF-8")
+		}
+	}
 	m := &admitMessage{maxOutputTokens: r.MaxOutputTokens}
 	m.ApiKey, m.Model, m.EndUser, m.ClientIp, m.RequestId = r.APIKey, r.Model, r.EndUser, r.ClientIP, r.RequestID
 	m.InputTokens, m.LeaseSeconds, m.ReadOnly, m.DryRun = r.InputTokens, wholeSeconds(r.Lease), r.ReadOnly, r.DryRun
 	m.CachedInputTokens, m.ServiceTier = r.CachedInputTokens, r.ServiceTier
+	m.FitOutput, m.Choices, m.Extras = r.FitOutput, r.Choices, r.Extras
 	if r.MaxOutputTokens != 0 || r.NoOutput {
 		m.MaxOutputTokens = &m.maxOutputTokens
 	}

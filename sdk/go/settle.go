@@ -3,7 +3,6 @@ package weir
 import (
 	"context"
 	"errors"
-	"time"
 	"unicode/utf8"
 
 	"google.golang.org/protobuf/proto"
@@ -101,22 +100,6 @@ func (c *Client) SettleWith(ctx context.Context, reservation string, usage Usage
 		return nil, err
 	}
 	return retry(ctx, &c.config, func() (*weirv1.SettleResponse, error) { return c.settleOnce(ctx, s) })
-}
-
-// Renew extends a reservation's lease from now, and returns when it ends. A zero lease is 5 minutes.
-func (c *Client) Renew(ctx context.Context, reservation string, lease time.Duration) (time.Time, error) {
-	if err := checkReservation(ctx, reservation); err != nil {
-		return time.Time{}, err
-	}
-	return retry(ctx, &c.config, func() (time.Time, error) {
-		ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)
-		defer cancel()
-		response, err := c.rpc.Renew(ctx, &weirv1.RenewRequest{Reservation: reservation, LeaseSeconds: wholeSeconds(lease)})
-		if err != nil {
-			return time.Time{}, fromRPC(err)
-		}
-		return response.GetExpiresAt().AsTime(), nil
-	})
 }
 
 // checkReservation stops a call that could not be encoded, or whose caller has already gone.
