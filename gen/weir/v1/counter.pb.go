@@ -57,8 +57,10 @@ type Counter struct {
 	ReservedUsd  *string `protobuf:"bytes,17,opt,name=reserved_usd,json=reservedUsd,proto3,oneof" json:"reserved_usd,omitempty"`
 	RemainingUsd *string `protobuf:"bytes,18,opt,name=remaining_usd,json=remainingUsd,proto3,oneof" json:"remaining_usd,omitempty"`
 	// When the counter will be empty, or its period ends. Unset for concurrency.
-	ResetAt       *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=reset_at,json=resetAt,proto3" json:"reset_at,omitempty"`
-	ResetSeconds  int64                  `protobuf:"varint,20,opt,name=reset_seconds,json=resetSeconds,proto3" json:"reset_seconds,omitempty"`
+	ResetAt      *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=reset_at,json=resetAt,proto3" json:"reset_at,omitempty"`
+	ResetSeconds int64                  `protobuf:"varint,20,opt,name=reset_seconds,json=resetSeconds,proto3" json:"reset_seconds,omitempty"`
+	// The group whose end user this is, under a policy with end_users_per_group.
+	EndUserGroup  *string `protobuf:"bytes,21,opt,name=end_user_group,json=endUserGroup,proto3,oneof" json:"end_user_group,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -233,11 +235,18 @@ func (x *Counter) GetResetSeconds() int64 {
 	return 0
 }
 
+func (x *Counter) GetEndUserGroup() string {
+	if x != nil && x.EndUserGroup != nil {
+		return *x.EndUserGroup
+	}
+	return ""
+}
+
 var File_weir_v1_counter_proto protoreflect.FileDescriptor
 
 const file_weir_v1_counter_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/counter.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\xb4\x06\n" +
+	"\x15weir/v1/counter.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\xf2\x06\n" +
 	"\aCounter\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x02 \x01(\tR\ascopeId\x12\x18\n" +
@@ -259,7 +268,9 @@ const file_weir_v1_counter_proto_rawDesc = "" +
 	"\freserved_usd\x18\x11 \x01(\tH\bR\vreservedUsd\x88\x01\x01\x12(\n" +
 	"\rremaining_usd\x18\x12 \x01(\tH\tR\fremainingUsd\x88\x01\x01\x125\n" +
 	"\breset_at\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\aresetAt\x12#\n" +
-	"\rreset_seconds\x18\x14 \x01(\x03R\fresetSecondsB\b\n" +
+	"\rreset_seconds\x18\x14 \x01(\x03R\fresetSeconds\x12)\n" +
+	"\x0eend_user_group\x18\x15 \x01(\tH\n" +
+	"R\fendUserGroup\x88\x01\x01B\b\n" +
 	"\x06_modelB\x0f\n" +
 	"\r_source_groupB\b\n" +
 	"\x06_limitB\a\n" +
@@ -271,7 +282,8 @@ const file_weir_v1_counter_proto_rawDesc = "" +
 	"_limit_usdB\v\n" +
 	"\t_used_usdB\x0f\n" +
 	"\r_reserved_usdB\x10\n" +
-	"\x0e_remaining_usdB\x88\x01\n" +
+	"\x0e_remaining_usdB\x11\n" +
+	"\x0f_end_user_groupB\x88\x01\n" +
 	"\vcom.weir.v1B\fCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (

@@ -30,7 +30,8 @@ type ListCountersRequest struct {
 	// A key's prefix.
 	Key    string `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
 	UserId string `protobuf:"bytes,5,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
-	// Needs a group, key, user or model whose policy limits end users.
+	// Needs a group, key, user or model whose policy limits end users. Limits under
+	// end_users_per_group are left out if only a user or a model is named.
 	EndUser string `protobuf:"bytes,6,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
 	// Needs a group, key, user or model whose policy limits addresses.
 	ClientIp string `protobuf:"bytes,7,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`

@@ -116,9 +116,13 @@ type Policy struct {
 	Alerts   *Alerts          `protobuf:"bytes,16,opt,name=alerts,proto3" json:"alerts,omitempty"`
 	// False makes Admit ignore a request's fit_output, so that the proxy adds no output cap. It is
 	// inherited as on_exceed is, and true by default.
-	FitOutput     *bool `protobuf:"varint,17,opt,name=fit_output,json=fitOutput,proto3,oneof" json:"fit_output,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	FitOutput *bool `protobuf:"varint,17,opt,name=fit_output,json=fitOutput,proto3,oneof" json:"fit_output,omitempty"`
+	// Count an end user apart for each key's group, so that two customers can use the same name. It
+	// covers the end-user counters of this policy's own group, user or model, whether their limits come
+	// from end_user_limits, a tier or a record. Keys and independent groups always count that way.
+	EndUsersPerGroup *bool `protobuf:"varint,18,opt,name=end_users_per_group,json=endUsersPerGroup,proto3,oneof" json:"end_users_per_group,omitempty"`
+	unknownFields    protoimpl.UnknownFields
+	sizeCache        protoimpl.SizeCache
 }
 
 func (x *Policy) Reset() {
@@ -266,6 +270,13 @@ func (x *Policy) GetAlerts() *Alerts {
 func (x *Policy) GetFitOutput() bool {
 	if x != nil && x.FitOutput != nil {
 		return *x.FitOutput
+	}
+	return false
+}
+
+func (x *Policy) GetEndUsersPerGroup() bool {
+	if x != nil && x.EndUsersPerGroup != nil {
+		return *x.EndUsersPerGroup
 	}
 	return false
 }
@@ -569,7 +580,7 @@ var File_weir_v1_policy_proto protoreflect.FileDescriptor
 
 const file_weir_v1_policy_proto_rawDesc = "" +
 	"\n" +
-	"\x14weir/v1/policy.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xaa\a\n" +
+	"\x14weir/v1/policy.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xf6\a\n" +
 	"\x06Policy\x12&\n" +
 	"\x06limits\x18\x01 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x126\n" +
 	"\x0fend_user_limits\x18\x02 \x03(\v2\x0e.weir.v1.LimitR\rendUserLimits\x120\n" +
@@ -589,7 +600,8 @@ const file_weir_v1_policy_proto_rawDesc = "" +
 	"\x05brake\x18\x0f \x01(\v2\x0e.weir.v1.BrakeR\x05brake\x12'\n" +
 	"\x06alerts\x18\x10 \x01(\v2\x0f.weir.v1.AlertsR\x06alerts\x12\"\n" +
 	"\n" +
-	"fit_output\x18\x11 \x01(\bH\x03R\tfitOutput\x88\x01\x01\x1aG\n" +
+	"fit_output\x18\x11 \x01(\bH\x03R\tfitOutput\x88\x01\x01\x122\n" +
+	"\x13end_users_per_group\x18\x12 \x01(\bH\x04R\x10endUsersPerGroup\x88\x01\x01\x1aG\n" +
 	"\n" +
 	"TiersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12#\n" +
@@ -597,7 +609,8 @@ const file_weir_v1_policy_proto_rawDesc = "" +
 	"\x11_require_end_userB\x18\n" +
 	"\x16_default_output_tokensB\x13\n" +
 	"\x11_max_wait_secondsB\r\n" +
-	"\v_fit_output\".\n" +
+	"\v_fit_outputB\x16\n" +
+	"\x14_end_users_per_group\".\n" +
 	"\x04Tier\x12&\n" +
 	"\x06limits\x18\x01 \x03(\v2\x0e.weir.v1.LimitR\x06limits\"\xa7\x01\n" +
 	"\x05Burst\x12\x1e\n" +

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
+	"strconv"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -106,12 +107,13 @@ func (s *Service) raise(ws *workspaceState, subjects policy.Subjects, counter *p
 		alert.QuietUntil = time.UnixMilli(counter.End)
 	}
 	alert.Layer, alert.ScopeID = counter.Where(subjects)
-	name := alert.ScopeID
-	if counter.Scope.Kind == policy.GroupScope {
-		alert.Group = counter.Scope.ID
+	name := strconv.Quote(alert.ScopeID)
+	if alert.Group = counter.GroupID(); alert.Group != "" {
 		alert.ExternalID = s.Catalog.Snapshot().Workspace(ws.id).AnyGroup(alert.Group).ExternalID()
 		if counter.Subject == policy.Everyone {
-			name = alert.ExternalID
+			name = strconv.Quote(alert.ExternalID)
+		} else if counter.PerGroup {
+			name += " of " + strconv.Quote(alert.ExternalID)
 		}
 	}
 	alert.Text = alert.sentence(name, rule)
@@ -121,7 +123,7 @@ func (s *Service) raise(ws *workspaceState, subjects policy.Subjects, counter *p
 }
 
 func (a *Alert) sentence(name string, rule *policy.Rule) string {
-	who, limit := fmt.Sprintf("The %s %q", a.Layer, name), rule.Format(rule.Amount)+" "+rule.Words
+	who, limit := fmt.Sprintf("The %s %s", a.Layer, name), rule.Format(rule.Amount)+" "+rule.Words
 	if a.Model != "" {
 		limit += " on " + a.Model
 	}

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"time"
@@ -86,10 +87,8 @@ type block struct {
 // denial explains a block at a time.
 func (b *block) denial(group *catalog.Group, now int64) *Denial {
 	limit := b.rule.Limit
-	d := &Denial{Code: limit.Code, Limit: limit, GroupID: group.ID(), Capacity: b.capacity, Remaining: b.remaining, Wait: meter.Never}
-	if d.Layer, d.ScopeID = b.counter.Where(b.subjects); b.counter.Scope.Kind == policy.GroupScope {
-		d.GroupID = b.counter.Scope.ID
-	}
+	d := &Denial{Code: limit.Code, Limit: limit, GroupID: cmp.Or(b.counter.GroupID(), group.ID()), Capacity: b.capacity, Remaining: b.remaining, Wait: meter.Never}
+	d.Layer, d.ScopeID = b.counter.Where(b.subjects)
 	text := append(make([]byte, 0, 160), "The "...)
 	text = append(append(text, d.Layer...), " limit of "...)
 	text = append(append(limit.Append(text, b.capacity), ' '), limit.Words...)

@@ -31,6 +31,9 @@ func usageOf(counter *policy.Counter, subject string) (filter ledger.Filter, spl
 	switch counter.Subject {
 	case policy.EachEndUser:
 		filter.EndUser, split = subject, ledger.ByEndUser
+		if counter.PerGroup {
+			filter.Group, filter.Subtree = counter.Group, ""
+		}
 	case policy.EachIP:
 		filter.IP, split = subject, ledger.ByIP
 	}

@@ -90,7 +90,9 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 		for _, a := range named[n] {
 			// The name alone settles it for a shared counter of every model, even in a folded row.
 			whole := a.Counter.Subject == policy.Everyone && a.Counter.Model == ""
-			if filter, _ := a.Usage(""); whole || filter.Matches(&e) {
+			filter := usageOf(a.Reading).Filter
+			// Events have been merged by subject already.
+			if filter.EndUser, filter.IP = "", ""; whole || filter.Matches(&e) {
 				a.Hits += times
 			}
 		}

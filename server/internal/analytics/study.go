@@ -42,14 +42,23 @@ func (s *Service) study(ctx context.Context, q Query) *study {
 	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[question][]ledger.Total{}}
 }
 
-// usage selects the requests that a limit counts. It has a split if the limit is each subject's.
 func (st *study) usage(limit admission.Reading) ledger.Query {
-	usage := ledger.Query{Workspace: st.Workspace}
+	usage := usageOf(limit)
+	usage.Workspace = st.Workspace
+	return usage
+}
+
+// usageOf selects the requests that a limit counts. It has a split if the limit is each subject's.
+func usageOf(limit admission.Reading) (usage ledger.Query) {
 	subject := limit.Subjects.Of(limit.Counter)
 	if subject == Anyone {
 		subject = ""
 	}
-	if usage.Filter, usage.Split = limit.Usage(subject); subject != "" {
+	switch usage.Filter, usage.Split = limit.Usage(subject); {
+	case limit.Counter.PerGroup && subject == "":
+		// Each group below the one that was read has counters of its own under the same limit.
+		usage.Group, usage.Subtree, usage.Split = "", usage.Group, ledger.ByEndUserOfGroup
+	case subject != "":
 		usage.Split = ledger.Together
 	}
 	return usage

@@ -129,7 +129,8 @@ func (a *API) readScope(ctx context.Context, w *catalog.Workspace, probe admissi
 			repeated := i > 0 && r.Counter.Model == "" && r.Counter.Scope.Kind != policy.ModelScope
 			layer, _ := r.Counter.Where(r.Subjects)
 			anyGroup := request.Layer == string(r.Counter.Scope.Kind) && r.Counter.Subject == policy.Everyone
-			return repeated || request.Layer != "" && request.Layer != layer && !anyGroup || request.Counter != "" && request.Counter != r.Rule.Name
+			lacksGroup := r.Counter.PerGroup && r.Counter.Group == "" && request.EndUser != ""
+			return repeated || lacksGroup || request.Layer != "" && request.Layer != layer && !anyGroup || request.Counter != "" && request.Counter != r.Rule.Name
 		})
 	}
 	return slices.Concat(found...), nil
@@ -143,7 +144,10 @@ func (a *API) readEveryGroup(ctx context.Context, w *catalog.Workspace, probe ad
 		if err = fault.First(err, ctx.Err()); err != nil {
 			return err
 		}
-		if !page.take(after, slices.DeleteFunc(readings, func(r admission.Reading) bool { return r.Counter.Scope.ID != group.ID() })) {
+		own := slices.DeleteFunc(readings, func(r admission.Reading) bool {
+			return r.Counter.Scope.ID != group.ID() && (!r.Counter.PerGroup || request.EndUser == "")
+		})
+		if !page.take(after, own) {
 			break
 		}
 		after = position
@@ -159,6 +163,9 @@ func counterOf(r admission.Reading) *weirv1.Counter {
 		c.Model = &r.Counter.Model
 	} else if r.Counter.Scope.Kind == policy.ModelScope {
 		c.Model = &r.Counter.Scope.ID
+	}
+	if r.Counter.Group != "" {
+		c.EndUserGroup = &r.Counter.Group
 	}
 	if rule.Owner.Kind == policy.GroupScope {
 		c.SourceGroup = &rule.Owner.ID

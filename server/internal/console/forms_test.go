@@ -17,7 +17,7 @@ func fullPolicy() st.M {
 		"limits": st.List(st.RPM(600, st.M{"algorithm": "TOKEN_BUCKET", "burst_percent": 50}), st.Slots(20), st.Limit("OUTPUT_TOKEN", "DAY", 1e15),
 			st.Budget("MONTH", "4000.000000001", st.M{"alert_at_percent": []int{80, 95}}), st.Budget("MONTH", "3500", st.M{"soft": true})),
 		"end_user_limits": st.List(st.RPM(25)), "ip_limits": st.List(st.Limit("UNCACHED_INPUT_TOKEN", "SECOND", 80)), "require_end_user": false,
-		"algorithm": "FIXED_WINDOW", "time_zone": "Europe/Berlin", "default_output_tokens": 0,
+		"algorithm": "FIXED_WINDOW", "time_zone": "Europe/Berlin", "default_output_tokens": 0, "fit_output": false, "end_users_per_group": true,
 		"on_exceed": "QUEUE", "on_budget_exceeded": "REJECT_WRITES", "max_wait_seconds": 0.25, "fallback_chain": []string{"a, b", " c"},
 		"burst":    st.M{"multiplier": 1.15, "duration_seconds": 300, "triggers_per_day": 2, "cooldown_seconds": 900},
 		"schedule": st.List(st.M{"cron": "0 8-17 * * 1-5", "limits": st.List(st.RPM(9))}, st.M{"from": "2026-12-24", "until": "2026-12-26T10:00:00Z"}),

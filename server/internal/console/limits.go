@@ -222,7 +222,7 @@ func (v *visit) policyView(p *weirv1.Policy, ownGroup string) (view policyView) 
 		return view
 	}
 
-	var wait, output, burst, required, alerts string
+	var wait, output, fit, burst, required, names, alerts string
 	if p.MaxWaitSeconds != nil {
 		wait = humanize.Ftoa(*p.MaxWaitSeconds) + " s"
 	}
@@ -235,11 +235,17 @@ func (v *visit) policyView(p *weirv1.Policy, ownGroup string) (view policyView) 
 	if p.GetRequireEndUser() {
 		required = "Required"
 	}
+	if p.GetEndUsersPerGroup() {
+		names = "Counted apart in each group"
+	}
+	if p.FitOutput != nil && !*p.FitOutput {
+		fit = "Never added or lowered"
+	}
 	if p.Alerts.GetWebhookUrl() != "" {
 		alerts = receiver(p.Alerts.WebhookUrl)
 	}
 	view.Settings = facts("At a limit", enumWords(p.OnExceed), "Out of budget", enumWords(p.OnBudgetExceeded), "Longest wait", wait,
 		"Fallback", strings.Join(p.FallbackChain, " → "), "Algorithm", enumWords(p.Algorithm), "Time zone", p.TimeZone,
-		"Output estimate", output, "Burst", burst, "End user", required, "Alerts", alerts)
+		"Output estimate", output, "Output caps", fit, "Burst", burst, "End user", required, "End users' names", names, "Alerts", alerts)
 	return view
 }

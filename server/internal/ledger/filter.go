@@ -31,6 +31,9 @@ const (
 	ByEndUser Split = "end_user"
 	ByIP      Split = "client_ip"
 	ByModel   Split = "model"
+	// ByEndUserOfGroup tells apart end users of one name in different groups. Like ByEndUser, it is empty
+	// for a request that names none.
+	ByEndUserOfGroup Split = "CASE WHEN end_user = '' THEN '' ELSE group_id || '/' || end_user END"
 
 	byPath Split = "group_path"
 )
@@ -41,6 +44,11 @@ var columns = [...]Split{ByModel, ByGroup, byPath, ByKey, ByUser, ByEndUser, ByI
 // values gives what the filter wants of each of columns.
 func (f *Filter) values() [len(columns)]string {
 	return [...]string{f.Model, f.Group, f.Subtree, f.Key, f.User, f.EndUser, f.IP}
+}
+
+// reads reports whether the split needs a column.
+func (s Split) reads(column Split) bool {
+	return s == column || s == ByEndUserOfGroup && (column == ByGroup || column == ByEndUser)
 }
 
 // SQL is the split's column, or an empty string if there is none.

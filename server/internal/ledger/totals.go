@@ -32,7 +32,7 @@ type Query struct {
 // needs lists the columns that the query reads.
 func (q *Query) needs() (needed []Split) {
 	for i, value := range q.values() {
-		if value != "" || columns[i] == q.Split {
+		if value != "" || q.Split.reads(columns[i]) {
 			needed = append(needed, columns[i])
 		}
 	}

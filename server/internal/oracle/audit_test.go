@@ -26,7 +26,7 @@ func (w *world) judgeCounters(m *pb.ListCountersRequest, response *pb.ListCounte
 		names := func(c *pb.Counter) bool {
 			size := c.GetLimit() + nanos(c.GetLimitUsd())
 			return c.Layer == layer && c.ScopeId == scopeID && c.Type == r.measure && c.Unit == r.unit && c.Source == r.source && c.Soft == r.limit.Soft &&
-				(size == r.capacity(false) || size == r.capacity(true))
+				c.GetEndUserGroup() == r.keysOf && (size == r.capacity(false) || size == r.capacity(true))
 		}
 		agrees := func(c *pb.Counter) bool {
 			return names(c) && used.holds(c.GetUsed()+nanos(c.GetUsedUsd())) && (!isQuota(r.limit) ||

@@ -89,6 +89,7 @@ func (w *world) noteDenial(a attempt, r rule, d *pb.Denial) {
 		w.seen.add(fmt.Sprint("denial by ", what))
 	}
 	w.seen.addIf(isRate(r.limit), "denial by a "+r.algorithm().name)
+	w.seen.addIf(r.keysOf != "", "denial by one group's end user")
 	w.seen.addIf(r.owner.id != r.scope, "denial by an inherited limit")
 	w.seen.addIf(r.kind == "group" && r.scope != a.group, "denial by an ancestor's counter")
 }

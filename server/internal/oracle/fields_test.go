@@ -107,6 +107,7 @@ func policyRecipes() map[string]recipe {
 			return when(strings.Contains(d.method, "Group"), map[string]*pb.Tier{pick(d, tiers): fill(d, &pb.Tier{}), pick(d, tiers): fill(d, &pb.Tier{})})
 		})},
 		"Policy.require_end_user":      {.2, nil},
+		"Policy.end_users_per_group":   {.5, among(true, true, true, false)},
 		"Policy.algorithm":             {.3, nil},
 		"Policy.time_zone":             {.5, by(func(d *drawer) string { return pick(d, d.zones) })},
 		"Policy.default_output_tokens": {.3, among[int64](0, 60, 150, 900)},

@@ -16,7 +16,7 @@ type counter struct {
 	// kind is "key", "user", "group" or "model", and scope is which one.
 	kind, scope string
 	// Each of these is set if it narrows the scope.
-	model, endUser, ip string
+	model, endUser, ip, keysOf string
 
 	measure pb.LimitType
 	unit    pb.LimitUnit
@@ -41,7 +41,7 @@ type rule struct {
 }
 
 func (r rule) String() string {
-	return fmt.Sprintf("%s in the %s of %s %s, counted for %s %s %s", messageText(r.limit), r.source, r.owner.kind, r.owner.id, r.kind, r.scope, r.model+r.endUser+r.ip)
+	return fmt.Sprintf("%s in the %s of %s %s, counted for %s %s %s", messageText(r.limit), r.source, r.owner.kind, r.owner.id, r.kind, r.scope, r.model+r.endUser+r.ip+r.keysOf)
 }
 
 func (r rule) hard() bool { return !r.dormant && !r.limit.Soft }
@@ -185,6 +185,11 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 			}
 		}
 	}
+	person := counter{endUser: p.endUser}
+	// A key's counters, and an independent group's, are one group's already.
+	if h := holders[0]; h.policy.GetEndUsersPerGroup() && h.kind != "key" && (h.kind != "group" || w.groups[h.id].cascading) {
+		person.keysOf = p.group
+	}
 	for _, h := range holders {
 		if h.kind == "group" {
 			add(counter{model: p.model}, h, "models", slugLimits(w.groups[h.id].CreateGroupRequest, p.model))
@@ -193,7 +198,7 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 			add(counter{ip: p.ip}, h, "ip_limits", h.policy.GetIpLimits())
 		}
 		if p.endUser != "" && record == nil {
-			add(counter{endUser: p.endUser}, h, "end_user_limits", h.policy.GetEndUserLimits())
+			add(person, h, "end_user_limits", h.policy.GetEndUserLimits())
 		}
 		scheduled := scheduledLimits(h.policy, w.now)
 		add(counter{}, h, "schedule", scheduled)
@@ -202,7 +207,7 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 		}))
 	}
 	if record != nil {
-		add(counter{endUser: p.endUser}, record.owner, record.source, record.limits)
+		add(person, record.owner, record.source, record.limits)
 	}
 	for _, h := range holders {
 		rules = append(rules, conditionalRules(holders[0], h, rules)...)

@@ -19,6 +19,9 @@ import (
 func Compile(chain *Chain, model string, now time.Time) *Plan {
 	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond)}
 	c.inheritSettings(chain)
+	if len(chain.Groups) > 0 {
+		c.group = chain.Groups[0].ID
+	}
 	for _, scope := range []*Scope{chain.Key, chain.User} {
 		if scope != nil {
 			c.addLineage(Lineage{Groups: []*Scope{scope}}, "", nil, nil)
@@ -40,6 +43,8 @@ func Compile(chain *Chain, model string, now time.Time) *Plan {
 type compiler struct {
 	*Plan
 	now time.Time
+	// group is the key's.
+	group string
 }
 
 // override is what an end user's record puts in place of a lineage's default end-user limits.
@@ -107,6 +112,9 @@ func (c *compiler) addLineage(l Lineage, model string, records []*Record, replac
 
 	endUser, ip := at, at
 	endUser.subject, ip.subject = EachEndUser, EachIP
+	if l.spansGroups() && at.scope.Spec.GetEndUsersPerGroup() {
+		endUser.perGroup, endUser.group = true, c.group
+	}
 	c.count(ip, l, onIPs)
 	c.enforce(ip, l, onIPs, "ip_limits")
 	c.count(endUser, l, func(s *Scope) []*Limit { return s.endUserCandidates() })

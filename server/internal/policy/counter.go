@@ -24,6 +24,9 @@ const (
 	personalTag = 'q'
 )
 
+// perGroupBit is added to the subject in a name that has a group after its model.
+const perGroupBit = 0x80
+
 // windowLanes pairs the measures that share a window.
 var windowLanes = map[meter.Measure][2]meter.Measure{
 	meter.Requests:       {meter.Requests, meter.Tokens},
@@ -39,6 +42,9 @@ type site struct {
 	subtree bool
 	model   string
 	subject Subject
+	// perGroup says that only the requests of one group's own keys count.
+	perGroup bool
+	group    string
 	// personal says that one end user's record declares the limit.
 	personal bool
 	// recounted is the latest change to which calendar counters the site has.
@@ -68,6 +74,11 @@ func (s site) name(tag byte, parts ...int64) string {
 	b := append(make([]byte, 0, 64), tag, s.scope.Kind[0], byte(s.subject))
 	b = append(binary.AppendUvarint(b, uint64(len(id))), id...)
 	b = append(binary.AppendUvarint(b, uint64(len(s.model))), s.model...)
+	if s.perGroup {
+		group := strings.TrimPrefix(s.group, "grp_")
+		b[2] |= perGroupBit
+		b = append(binary.AppendUvarint(b, uint64(len(group))), group...)
+	}
 	for _, part := range parts {
 		b = binary.AppendUvarint(b, uint64(part))
 	}
@@ -94,7 +105,7 @@ func (c *compiler) site(at site) *Site {
 // counter returns the counter that a limit reads, and adds it to the plan if it is new.
 func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
 	in := c.site(at)
-	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model, Index: len(in.Counters)}
+	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model, PerGroup: at.perGroup, Group: at.group, Index: len(in.Counters)}
 	switch lanes := windowLanes[limit.Measure]; {
 	case limit.IsCalendar():
 		c.shapePeriod(counter, at, limit, owner.zone)

@@ -73,6 +73,10 @@ type Counter struct {
 	Subtree bool
 	// Model is set if the counter counts one model alone.
 	Model string
+	// PerGroup says that it counts an end user's requests with the keys of Group alone. Group is empty in
+	// a plan for no group, and no request then meets the counter.
+	PerGroup bool
+	Group    string
 	// Rules has an entry for each of Limits.
 	Rules []Rule
 }
@@ -121,6 +125,14 @@ func (c *Counter) Where(subjects Subjects) (layer, scopeID string) {
 		return c.Scope.Label, c.Scope.ID
 	}
 	return string(c.Scope.Kind), c.Scope.ID
+}
+
+// GroupID returns the group that the counter is kept for, if there is one.
+func (c *Counter) GroupID() string {
+	if c.Scope.Kind == GroupScope && !c.PerGroup {
+		return c.Scope.ID
+	}
+	return c.Group
 }
 
 // Bind appends the scopes that a request with these subjects meets.

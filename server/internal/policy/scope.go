@@ -135,6 +135,10 @@ func (s *Scope) Quotas() string {
 	if zone := s.Spec.GetTimeZone(); zone != "" {
 		found = append(found, "zone "+zone)
 	}
+	// So does this, since it changes whose usage a record's quotas count.
+	if s.Spec.GetEndUsersPerGroup() {
+		found = append(found, "end users per group")
+	}
 	return strings.Join(found, "\n")
 }
 
@@ -155,6 +159,11 @@ func quotas(list string, limits []*Limit) (found []string) {
 type Lineage struct {
 	Groups    []*Scope
 	Cascading bool
+}
+
+// spansGroups reports whether keys of several groups can meet the counters of the lineage's first scope.
+func (l Lineage) spansGroups() bool {
+	return l.Cascading || l.Groups[0].Kind == UserScope || l.Groups[0].Kind == ModelScope
 }
 
 // Chain is every scope that a request belongs to. Any part may be missing.

@@ -30,9 +30,17 @@ var novelties = []novelty{
 	{"price.variants[0]", priceWith("variants", List(M{"service_tier": "flex", "price": M{"input_usd_per_million": "1"}})).store},
 	modelWith("price_source", "litellm"),
 	modelWith("max_output_tokens", 4096),
+	policyWith("end_users_per_group", true),
+	policyWith("fit_output", false),
 	{"cached_input_tokens", func(c *Client, group string) Reply {
 		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
 	}},
+}
+
+func policyWith(field string, value any) novelty {
+	return novelty{"policy." + field, func(c *Client, group string) Reply {
+		return c.Do("PATCH", Groups+"/"+group, M{"policy": M{field: value}})
+	}}
 }
 
 func priceWith(field string, value any) novelty {

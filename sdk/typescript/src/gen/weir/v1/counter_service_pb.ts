@@ -50,7 +50,8 @@ export type ListCountersRequest = Message<"weir.v1.ListCountersRequest"> & {
   userId: string;
 
   /**
-   * Needs a group, key, user or model whose policy limits end users.
+   * Needs a group, key, user or model whose policy limits end users. Limits under
+   * end_users_per_group are left out if only a user or a model is named.
    *
    * @generated from field: string end_user = 6;
    */

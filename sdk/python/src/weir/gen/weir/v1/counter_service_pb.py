@@ -57,7 +57,8 @@ class ListCountersRequest(Message[_ListCountersRequestFields]):
             string user_id = 5;
             ```
         end_user:
-            Needs a group, key, user or model whose policy limits end users.
+            Needs a group, key, user or model whose policy limits end users. Limits under
+            end_users_per_group are left out if only a user or a model is named.
 
             ```proto
             string end_user = 6;

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .limit_pb import Algorithm, Limit
 
 
-_PolicyFields: TypeAlias = Literal["limits", "end_user_limits", "tiers", "ip_limits", "require_end_user", "algorithm", "time_zone", "default_output_tokens", "on_exceed", "on_budget_exceeded", "max_wait_seconds", "fallback_chain", "burst", "schedule", "brake", "alerts", "fit_output"]
+_PolicyFields: TypeAlias = Literal["limits", "end_user_limits", "tiers", "ip_limits", "require_end_user", "algorithm", "time_zone", "default_output_tokens", "on_exceed", "on_budget_exceeded", "max_wait_seconds", "fallback_chain", "burst", "schedule", "brake", "alerts", "fit_output", "end_users_per_group"]
 
 class Policy(Message[_PolicyFields]):
     """
@@ -131,9 +131,17 @@ class Policy(Message[_PolicyFields]):
             ```proto
             optional bool fit_output = 17;
             ```
+        end_users_per_group:
+            Count an end user apart for each key's group, so that two customers can use the same name. It
+            covers the end-user counters of this policy's own group, user or model, whether their limits come
+            from end_user_limits, a tier or a record. Keys and independent groups always count that way.
+
+            ```proto
+            optional bool end_users_per_group = 18;
+            ```
     """
 
-    __slots__ = ("limits", "end_user_limits", "tiers", "ip_limits", "require_end_user", "algorithm", "time_zone", "default_output_tokens", "on_exceed", "on_budget_exceeded", "max_wait_seconds", "fallback_chain", "burst", "schedule", "brake", "alerts", "fit_output")
+    __slots__ = ("limits", "end_user_limits", "tiers", "ip_limits", "require_end_user", "algorithm", "time_zone", "default_output_tokens", "on_exceed", "on_budget_exceeded", "max_wait_seconds", "fallback_chain", "burst", "schedule", "brake", "alerts", "fit_output", "end_users_per_group")
 
     if TYPE_CHECKING:
 
@@ -157,6 +165,7 @@ class Policy(Message[_PolicyFields]):
             brake: Brake | None = None,
             alerts: Alerts | None = None,
             fit_output: bool | None = None,
+            end_users_per_group: bool | None = None,
         ) -> None:
             pass
 
@@ -177,6 +186,7 @@ class Policy(Message[_PolicyFields]):
         brake: Brake | None
         alerts: Alerts | None
         fit_output: bool
+        end_users_per_group: bool
 
 _TierFields: TypeAlias = Literal["limits"]
 
@@ -442,7 +452,7 @@ class Action(Enum):
 
 
 _DESC = file_desc(
-    b'\n\x14weir/v1/policy.proto\x12\x07weir.v1\x1a\x13weir/v1/limit.proto"\xaa\x07\n\x06Policy\x12&\n\x06limits\x18\x01 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x126\n\x0fend_user_limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\rendUserLimits\x120\n\x05tiers\x18\x03 \x03(\x0b2\x1a.weir.v1.Policy.TiersEntryR\x05tiers\x12+\n\tip_limits\x18\x04 \x03(\x0b2\x0e.weir.v1.LimitR\x08ipLimits\x12-\n\x10require_end_user\x18\x05 \x01(\x08H\x00R\x0erequireEndUser\x88\x01\x01\x120\n\talgorithm\x18\x06 \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x1b\n\ttime_zone\x18\x07 \x01(\tR\x08timeZone\x127\n\x15default_output_tokens\x18\x08 \x01(\x03H\x01R\x13defaultOutputTokens\x88\x01\x01\x12,\n\ton_exceed\x18\t \x01(\x0e2\x0f.weir.v1.ActionR\x08onExceed\x12=\n\x12on_budget_exceeded\x18\n \x01(\x0e2\x0f.weir.v1.ActionR\x10onBudgetExceeded\x12-\n\x10max_wait_seconds\x18\x0b \x01(\x01H\x02R\x0emaxWaitSeconds\x88\x01\x01\x12%\n\x0efallback_chain\x18\x0c \x03(\tR\rfallbackChain\x12$\n\x05burst\x18\r \x01(\x0b2\x0e.weir.v1.BurstR\x05burst\x122\n\x08schedule\x18\x0e \x03(\x0b2\x16.weir.v1.ScheduleEntryR\x08schedule\x12$\n\x05brake\x18\x0f \x01(\x0b2\x0e.weir.v1.BrakeR\x05brake\x12\'\n\x06alerts\x18\x10 \x01(\x0b2\x0f.weir.v1.AlertsR\x06alerts\x12"\n\nfit_output\x18\x11 \x01(\x08H\x03R\tfitOutput\x88\x01\x01\x1aG\n\nTiersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12#\n\x05value\x18\x02 \x01(\x0b2\r.weir.v1.TierR\x05value:\x028\x01B\x13\n\x11_require_end_userB\x18\n\x16_default_output_tokensB\x13\n\x11_max_wait_secondsB\r\n\x0b_fit_output".\n\x04Tier\x12&\n\x06limits\x18\x01 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits"\xa7\x01\n\x05Burst\x12\x1e\n\nmultiplier\x18\x01 \x01(\x01R\nmultiplier\x12)\n\x10duration_seconds\x18\x02 \x01(\x05R\x0fdurationSeconds\x12(\n\x10triggers_per_day\x18\x03 \x01(\x05R\x0etriggersPerDay\x12)\n\x10cooldown_seconds\x18\x04 \x01(\x05R\x0fcooldownSeconds"u\n\rScheduleEntry\x12\x12\n\x04cron\x18\x01 \x01(\tR\x04cron\x12\x12\n\x04from\x18\x02 \x01(\tR\x04from\x12\x14\n\x05until\x18\x03 \x01(\tR\x05until\x12&\n\x06limits\x18\x04 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits"N\n\x05Brake\x12\x1d\n\nat_percent\x18\x01 \x01(\x05R\tatPercent\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits")\n\x06Alerts\x12\x1f\n\x0bwebhook_url\x18\x01 \x01(\tR\nwebhookUrl*t\n\x06Action\x12\x16\n\x12ACTION_UNSPECIFIED\x10\x00\x12\x11\n\rACTION_REJECT\x10\x01\x12\x10\n\x0cACTION_QUEUE\x10\x02\x12\x13\n\x0fACTION_FALLBACK\x10\x03\x12\x18\n\x14ACTION_REJECT_WRITES\x10\x04B\x87\x01\n\x0bcom.weir.v1B\x0bPolicyProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x14weir/v1/policy.proto\x12\x07weir.v1\x1a\x13weir/v1/limit.proto"\xf6\x07\n\x06Policy\x12&\n\x06limits\x18\x01 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x126\n\x0fend_user_limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\rendUserLimits\x120\n\x05tiers\x18\x03 \x03(\x0b2\x1a.weir.v1.Policy.TiersEntryR\x05tiers\x12+\n\tip_limits\x18\x04 \x03(\x0b2\x0e.weir.v1.LimitR\x08ipLimits\x12-\n\x10require_end_user\x18\x05 \x01(\x08H\x00R\x0erequireEndUser\x88\x01\x01\x120\n\talgorithm\x18\x06 \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x1b\n\ttime_zone\x18\x07 \x01(\tR\x08timeZone\x127\n\x15default_output_tokens\x18\x08 \x01(\x03H\x01R\x13defaultOutputTokens\x88\x01\x01\x12,\n\ton_exceed\x18\t \x01(\x0e2\x0f.weir.v1.ActionR\x08onExceed\x12=\n\x12on_budget_exceeded\x18\n \x01(\x0e2\x0f.weir.v1.ActionR\x10onBudgetExceeded\x12-\n\x10max_wait_seconds\x18\x0b \x01(\x01H\x02R\x0emaxWaitSeconds\x88\x01\x01\x12%\n\x0efallback_chain\x18\x0c \x03(\tR\rfallbackChain\x12$\n\x05burst\x18\r \x01(\x0b2\x0e.weir.v1.BurstR\x05burst\x122\n\x08schedule\x18\x0e \x03(\x0b2\x16.weir.v1.ScheduleEntryR\x08schedule\x12$\n\x05brake\x18\x0f \x01(\x0b2\x0e.weir.v1.BrakeR\x05brake\x12\'\n\x06alerts\x18\x10 \x01(\x0b2\x0f.weir.v1.AlertsR\x06alerts\x12"\n\nfit_output\x18\x11 \x01(\x08H\x03R\tfitOutput\x88\x01\x01\x122\n\x13end_users_per_group\x18\x12 \x01(\x08H\x04R\x10endUsersPerGroup\x88\x01\x01\x1aG\n\nTiersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12#\n\x05value\x18\x02 \x01(\x0b2\r.weir.v1.TierR\x05value:\x028\x01B\x13\n\x11_require_end_userB\x18\n\x16_default_output_tokensB\x13\n\x11_max_wait_secondsB\r\n\x0b_fit_outputB\x16\n\x14_end_users_per_group".\n\x04Tier\x12&\n\x06limits\x18\x01 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits"\xa7\x01\n\x05Burst\x12\x1e\n\nmultiplier\x18\x01 \x01(\x01R\nmultiplier\x12)\n\x10duration_seconds\x18\x02 \x01(\x05R\x0fdurationSeconds\x12(\n\x10triggers_per_day\x18\x03 \x01(\x05R\x0etriggersPerDay\x12)\n\x10cooldown_seconds\x18\x04 \x01(\x05R\x0fcooldownSeconds"u\n\rScheduleEntry\x12\x12\n\x04cron\x18\x01 \x01(\tR\x04cron\x12\x12\n\x04from\x18\x02 \x01(\tR\x04from\x12\x14\n\x05until\x18\x03 \x01(\tR\x05until\x12&\n\x06limits\x18\x04 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits"N\n\x05Brake\x12\x1d\n\nat_percent\x18\x01 \x01(\x05R\tatPercent\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits")\n\x06Alerts\x12\x1f\n\x0bwebhook_url\x18\x01 \x01(\tR\nwebhookUrl*t\n\x06Action\x12\x16\n\x12ACTION_UNSPECIFIED\x10\x00\x12\x11\n\rACTION_REJECT\x10\x01\x12\x10\n\x0cACTION_QUEUE\x10\x02\x12\x13\n\x0fACTION_FALLBACK\x10\x03\x12\x18\n\x14ACTION_REJECT_WRITES\x10\x04B\x87\x01\n\x0bcom.weir.v1B\x0bPolicyProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         limit_pb.desc(),
     ],
