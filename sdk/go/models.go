@@ -2,24 +2,57 @@ package weir
 
 import (
 	"context"
+	"slices"
 	"unicode/utf8"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
 
+// Access is what a customer's key may call.
+type Access struct {
+	// Models has the slugs that the key may call, among those that the configuration names.
+	Models []string
+	// AnyModel says that the key may call every other slug too.
+	AnyModel bool
+}
+
+// Allows reports whether the key may call a slug.
+func (a Access) Allows(slug string) bool { return a.AnyModel || slices.Contains(a.Models, slug) }
+
 // AllowedModels lists the slugs that a customer's key may call. A bad key gives a [*DeniedError].
 func (c *Client) AllowedModels(ctx context.Context, apiKey string) ([]string, error) {
-	if !utf8.ValidString(apiKey) {
-		return nil, invalid("api_key", "must be valid UTF-8")
+	access, err := c.Access(ctx, apiKey)
+	return access.Models, err
+}
+
+// Access returns what a customer's key may call. A bad key gives a [*DeniedError].
+func (c *Client) Access(ctx context.Context, apiKey string) (Access, error) {
+	return c.access(ctx, &weirv1.ListAllowedModelsRequest{ApiKey: apiKey})
+}
+
+// Screen gives a [*DeniedError] if no request with this key could be admitted or queued now, whatever
+// its model, size and end user. It takes nothing, and is worth calling before a large body is read.
+// clientIP may be empty.
+func (c *Client) Screen(ctx context.Context, apiKey, clientIP string) error {
+	_, err := c.access(ctx, &weirv1.ListAllowedModelsRequest{ApiKey: apiKey, ClientIp: clientIP, CheckLimits: true})
+	return err
+}
+
+func (c *Client) access(ctx context.Context, request *weirv1.ListAllowedModelsRequest) (Access, error) {
+	switch {
+	case !utf8.ValidString(request.ApiKey):
+		return Access{}, invalid("api_key", "must be valid UTF-8")
+	case !utf8.ValidString(request.ClientIp):
+		return Access{}, invalid("client_ip", "must be valid UTF-8")
 	}
 	response, err := retry(ctx, &c.config, func() (*weirv1.ListAllowedModelsResponse, error) {
 		ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)
 		defer cancel()
-		response, err := c.rpc.ListAllowedModels(ctx, &weirv1.ListAllowedModelsRequest{ApiKey: apiKey})
+		response, err := c.rpc.ListAllowedModels(ctx, request)
 		return response, fromRPC(err)
 	})
 	if denial := response.GetDenial(); denial != nil {
-		return nil, &DeniedError{Denial: denial}
+		return Access{}, &DeniedError{Denial: denial}
 	}
-	return response.GetModels(), err
+	return Access{Models: response.GetModels(), AnyModel: response.GetAnyModel()}, err
 }

@@ -1159,7 +1159,12 @@ func (x *ItemError) GetDetail() *ErrorDetail {
 type ListAllowedModelsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The customer's key. Required.
-	ApiKey        string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
+	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
+	// Also deny the key if none of its requests could be admitted or queued now, whatever its model,
+	// size and end user. A gateway asks this before it reads a large body. It takes nothing.
+	CheckLimits bool `protobuf:"varint,2,opt,name=check_limits,json=checkLimits,proto3" json:"check_limits,omitempty"`
+	// The client's address, for check_limits.
+	ClientIp      string `protobuf:"bytes,3,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1201,13 +1206,29 @@ func (x *ListAllowedModelsRequest) GetApiKey() string {
 	return ""
 }
 
+func (x *ListAllowedModelsRequest) GetCheckLimits() bool {
+	if x != nil {
+		return x.CheckLimits
+	}
+	return false
+}
+
+func (x *ListAllowedModelsRequest) GetClientIp() string {
+	if x != nil {
+		return x.ClientIp
+	}
+	return ""
+}
+
 type ListAllowedModelsResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The slugs that the key's group lists, narrowed by the key. "*" gives way to the workspace's
 	// model records, except those that hold only an imported price.
 	Models []string `protobuf:"bytes,1,rep,name=models,proto3" json:"models,omitempty"`
-	// Set when the key is not valid.
-	Denial        *Denial `protobuf:"bytes,2,opt,name=denial,proto3" json:"denial,omitempty"`
+	// Set when the key is not valid, or fails check_limits.
+	Denial *Denial `protobuf:"bytes,2,opt,name=denial,proto3" json:"denial,omitempty"`
+	// The key may call "*", and so any model that is not in the list too.
+	AnyModel      bool `protobuf:"varint,3,opt,name=any_model,json=anyModel,proto3" json:"any_model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1254,6 +1275,13 @@ func (x *ListAllowedModelsResponse) GetDenial() *Denial {
 		return x.Denial
 	}
 	return nil
+}
+
+func (x *ListAllowedModelsResponse) GetAnyModel() bool {
+	if x != nil {
+		return x.AnyModel
+	}
+	return false
 }
 
 var File_weir_v1_admission_service_proto protoreflect.FileDescriptor
@@ -1354,12 +1382,15 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\x06result\"T\n" +
 	"\tItemError\x12\x19\n" +
 	"\brpc_code\x18\x01 \x01(\x05R\arpcCode\x12,\n" +
-	"\x06detail\x18\x02 \x01(\v2\x14.weir.v1.ErrorDetailR\x06detail\"3\n" +
+	"\x06detail\x18\x02 \x01(\v2\x14.weir.v1.ErrorDetailR\x06detail\"s\n" +
 	"\x18ListAllowedModelsRequest\x12\x17\n" +
-	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\"\\\n" +
+	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12!\n" +
+	"\fcheck_limits\x18\x02 \x01(\bR\vcheckLimits\x12\x1b\n" +
+	"\tclient_ip\x18\x03 \x01(\tR\bclientIp\"y\n" +
 	"\x19ListAllowedModelsResponse\x12\x16\n" +
 	"\x06models\x18\x01 \x03(\tR\x06models\x12'\n" +
-	"\x06denial\x18\x02 \x01(\v2\x0f.weir.v1.DenialR\x06denial2\xbe\x03\n" +
+	"\x06denial\x18\x02 \x01(\v2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n" +
+	"\tany_model\x18\x03 \x01(\bR\banyModel2\xbe\x03\n" +
 	"\x10AdmissionService\x126\n" +
 	"\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n" +
 	"\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse\"\x03\x90\x02\x02\x12;\n" +

@@ -14,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 const maxBatch = 1000
@@ -149,5 +150,14 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 	if key == nil {
 		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(admission.ErrInvalidKey, nil)}, nil
 	}
-	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key)}, nil
+	if request.CheckLimits {
+		switch decision := a.Admission.Screen(auth.From(ctx).Workspace, w, key, request); {
+		case decision.Err != nil:
+			return nil, decision.Err
+		case decision.Denial != nil:
+			a.Metrics.Decided(decision)
+			return &weirv1.ListAllowedModelsResponse{Denial: new(admitReply).fill(&decision).Denial}, nil
+		}
+	}
+	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key), AnyModel: w.Allows(key, policy.AnyModel)}, nil
 }

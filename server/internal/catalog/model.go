@@ -113,6 +113,24 @@ func (w *Workspace) AllowedModels(key *Key) []string {
 	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return slug == policy.AnyModel || !w.Allows(key, slug) })
 }
 
+// CheapestImport returns the slug whose smallest request costs least, among those with a price that
+// AllowedModels leaves out. It returns "" if there is none.
+func (w *Workspace) CheapestImport() (slug string) {
+	var least int64
+	for model := range w.Models() {
+		if !model.onlyPrices() || model.price == nil || model.Spec.Slug == policy.AnyModel {
+			continue
+		}
+		if model.price.Free() {
+			return model.Spec.Slug
+		}
+		if cost := model.price.For(1, "").Cost(money.Tokens{Input: 1}, nil); slug == "" || cost < least {
+			slug, least = model.Spec.Slug, cost
+		}
+	}
+	return slug
+}
+
 // PutModel creates or replaces a model's record.
 func (tx *Tx) PutModel(spec *weirv1.Model) error {
 	next, err := parseModel(spec, state{})
