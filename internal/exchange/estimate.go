@@ -1,36 +1,9 @@
 package exchange
 
-import (
-	"slices"
+import "github.com/go-json-experiment/json/jsontext"
 
-	"github.com/go-json-experiment/json/jsontext"
-)
-
-const (
-	// mediaTokens stands for an image, a sound or a file, whatever its size. It is what OpenAI charges
-	// for a square image in high detail.
-	mediaTokens = 765
-	// messageTokens is what a chat template adds around each message, its role included.
-	messageTokens = 4
-	// maxContentDepth is deeper than any real content. What lies below it counts as plain text.
-	maxContentDepth = 12
-)
-
-// estimateInput estimates the tokens that a model reads for a request.
-func estimateInput(fields object) int64 {
-	var t tally
-	for _, m := range fields {
-		switch kind := m.value.Kind(); {
-		case slices.Contains(inputFields, m.name):
-			t.addContent(m.value)
-		case slices.Contains(settingFields, m.name):
-		case kind == '"' || kind == '{' || kind == '[':
-			// Tools, schemas, instructions and an upstream's own fields may all reach the prompt.
-			t.addVerbatim(m.value)
-		}
-	}
-	return t.total()
-}
+// maxContentDepth is deeper than any real content. What lies below it counts as plain text.
+const maxContentDepth = 12
 
 // A tally gathers the text of messages or stream events, and tokenizes it only when asked.
 type tally struct {
