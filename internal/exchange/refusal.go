@@ -23,7 +23,7 @@ func BadRequest(param, message string) *Refusal {
 }
 
 // ErrNoKey refuses a request whose key is missing or malformed.
-var ErrNoKey = &Refusal{Status: http.StatusUnauthorized, Code: "invalid_api_key", Message: "Send a valid API key in the Authorization or x-api-key header."}
+var ErrNoKey = &Refusal{Status: http.StatusUnauthorized, Code: "invalid_api_key", Message: "Send a valid API key in the Authorization, x-api-key or api-key header."}
 
 // Body returns the value whose JSON is the refusal, in Anthropic's form or OpenAI's.
 func (e *Refusal) Body(anthropic bool) map[string]any {

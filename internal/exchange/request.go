@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"unicode/utf8"
@@ -39,7 +40,11 @@ type Request struct {
 }
 
 // Parse reads a request's body, which it keeps and never changes. The error is a [*Refusal].
-func Parse(route *Route, body []byte) (*Request, error) {
+func Parse(route *Route, body []byte) (*Request, error) { return Target{Route: route}.Parse(body) }
+
+// Parse is [Parse] for a path that may name the model.
+func (t Target) Parse(body []byte) (*Request, error) {
+	route := t.Route
 	if !utf8.Valid(body) {
 		return nil, BadRequest("", "The request body must be valid UTF-8.")
 	}
@@ -50,7 +55,7 @@ func Parse(route *Route, body []byte) (*Request, error) {
 	c := &Request{route: route, body: body, fields: fields}
 	r := &fieldReader{fields: fields}
 	r.checkNames(knownFields)
-	if c.Model = r.text("model"); c.Model == "" {
+	if c.Model = cmp.Or(t.Model, r.text("model")); c.Model == "" {
 		r.fail("model", "is required")
 	}
 	c.EndUser = r.endUser()

@@ -11,6 +11,8 @@ import (
 type Upstream struct {
 	// Model is the server's name for the model. The default is the slug that was granted.
 	Model string
+	// NoStreamOptions makes [Exchange.Attach] leave out stream_options, which the server refuses.
+	NoStreamOptions bool
 }
 
 // Body returns the request to send upstream. It may be called again, for another attempt.

@@ -1,46 +1,84 @@
 package weirhttp
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"net/http"
 
 	"github.com/weir-limits/weir/internal/exchange"
-	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 const (
 	maxBody = 32 << 20
-	// uncheckedBody is how much of a body is read before its key is known to be good.
-	uncheckedBody = 256 << 10
+	// unscreenedBody is the most of a body that is read before its key is known to have a chance.
+	unscreenedBody = 128 << 10
+	// firstRoom is the room first made for a body of unknown length. It doubles as it fills.
+	firstRoom = 8 << 10
 )
 
-var errTooLarge = &exchange.Refusal{Status: http.StatusRequestEntityTooLarge, Code: "request_too_large", Message: "The request body must be at most 32 MiB."}
+// A Pass is one request's part of a server's memory. See [Options].
+type Pass interface {
+	// Hold asks for room for the request with a body of this size in all. If it returns false, the
+	// request is answered with a 503.
+	Hold(bodyBytes int64) bool
+	// Leave is called once, when the request has ended.
+	Leave()
+}
 
-// readBody reads the whole body, but little of it for a stranger.
-func (m *middleware) readBody(r *http.Request, key string) ([]byte, error) {
-	if exchange.IsEncoded(r.Header) {
-		return nil, &exchange.Refusal{Status: http.StatusUnsupportedMediaType, Code: "unsupported_encoding", Message: "The request body must not be compressed."}
-	}
-	if r.ContentLength > maxBody {
+type freePass struct{}
+
+func (freePass) Hold(int64) bool { return true }
+func (freePass) Leave()          {}
+
+var (
+	errTooLarge   = &exchange.Refusal{Status: http.StatusRequestEntityTooLarge, Code: "request_too_large", Message: "The request body must be at most 32 MiB."}
+	errEncoded    = &exchange.Refusal{Status: http.StatusUnsupportedMediaType, Code: "unsupported_encoding", Message: "The request body must not be compressed."}
+	errOverloaded = &exchange.Refusal{Status: http.StatusServiceUnavailable, Code: "overloaded", Message: "Too many calls are in progress; try again."}
+)
+
+// readBody reads the whole body into room that the pass has granted. It calls screen, which may refuse
+// the caller, before it makes room for a large one.
+func readBody(r *http.Request, pass Pass, screen func() error) ([]byte, error) {
+	switch {
+	case exchange.IsEncoded(r.Header):
+		return nil, errEncoded
+	case r.ContentLength > maxBody:
 		return nil, errTooLarge
 	}
-	body := bytes.NewBuffer(make([]byte, 0, min(max(r.ContentLength, 0), uncheckedBody)+bytes.MinRead))
-	_, err := body.ReadFrom(io.LimitReader(r.Body, uncheckedBody))
-	if err == nil && body.Len() == uncheckedBody {
-		// What an outage means is left to Admit, which may fail open.
-		_, keyErr := m.client.AllowedModels(r.Context(), key)
-		if _, outage := errors.AsType[*weir.OutageError](keyErr); keyErr != nil && !outage {
-			return nil, keyErr
+	// A byte to spare lets the last read find the end.
+	room := r.ContentLength + 1
+	if r.ContentLength <= 0 {
+		room = firstRoom
+	}
+	for body := []byte(nil); ; room *= 2 {
+		if room >= maxBody {
+			room = maxBody + 1
 		}
-		_, err = body.ReadFrom(io.LimitReader(r.Body, maxBody+1-uncheckedBody))
+		if room > unscreenedBody && len(body) <= unscreenedBody {
+			if err := screen(); err != nil {
+				return nil, err
+			}
+		}
+		if !pass.Hold(room) {
+			return nil, errOverloaded
+		}
+		var err error
+		body, err = fill(append(make([]byte, 0, room), body...), r.Body)
+		switch _, capped := errors.AsType[*http.MaxBytesError](err); {
+		case capped || len(body) > maxBody:
+			return nil, errTooLarge
+		case errors.Is(err, io.EOF):
+			return body, nil
+		case err != nil:
+			return nil, exchange.BadRequest("", "The request body could not be read.")
+		}
 	}
-	if _, capped := errors.AsType[*http.MaxBytesError](err); capped || body.Len() > maxBody {
-		return nil, errTooLarge
+}
+
+// fill reads until the buffer is full or the reader fails.
+func fill(buffer []byte, from io.Reader) (_ []byte, err error) {
+	for n := 0; err == nil && len(buffer) < cap(buffer); buffer = buffer[:len(buffer)+n] {
+		n, err = from.Read(buffer[len(buffer):cap(buffer)])
 	}
-	if err != nil {
-		return nil, exchange.BadRequest("", "The request body could not be read.")
-	}
-	return body.Bytes(), nil
+	return buffer, err
 }

@@ -7,15 +7,6 @@ import (
 	"strings"
 )
 
-// customerKey returns the key in Authorization, else the one in X-Api-Key.
-func customerKey(header http.Header) string {
-	scheme, key, _ := strings.Cut(header.Get("Authorization"), " ")
-	if key = strings.TrimSpace(key); key != "" && (strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "Api-Key")) {
-		return key
-	}
-	return header.Get("X-Api-Key")
-}
-
 // clientAddress returns the nearest address that is not a trusted proxy. It reads X-Forwarded-For
 // from the right, since the customer writes its left end.
 func clientAddress(r *http.Request, trusted []netip.Prefix) string {

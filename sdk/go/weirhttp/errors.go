@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/weir-limits/weir/internal/exchange"
@@ -20,7 +21,7 @@ func (m *middleware) writeError(w http.ResponseWriter, r *http.Request, err erro
 	}
 	e := exchange.AsRefusal(err)
 	// One entry a second keeps an outage from flooding the log.
-	if now := time.Now().Unix(); e.Status >= http.StatusInternalServerError && r.Context().Err() == nil && m.loggedAt.Swap(now) != now {
+	if now := time.Now().Unix(); e.Status >= http.StatusInternalServerError && e != errOverloaded && r.Context().Err() == nil && m.loggedAt.Swap(now) != now {
 		m.options.Log.Error("weir: refused a request without a decision", "error", err)
 	}
 	if e.Status == http.StatusServiceUnavailable {
@@ -43,5 +44,5 @@ func writeJSON(w http.ResponseWriter, status int, body any) {
 }
 
 func speaksAnthropic(r *http.Request) bool {
-	return r.URL.Path == exchange.MessagesPath || r.Header.Get("Anthropic-Version") != ""
+	return strings.HasPrefix(r.URL.Path, exchange.MessagesPath) || r.Header.Get("Anthropic-Version") != ""
 }

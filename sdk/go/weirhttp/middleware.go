@@ -3,15 +3,11 @@
 package weirhttp
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"io"
 	"log/slog"
 	"net/http"
 	"net/netip"
-	"strconv"
-	"strings"
 	"sync/atomic"
 
 	"github.com/weir-limits/weir/internal/exchange"
@@ -24,16 +20,30 @@ type Options struct {
 	TrustedProxies []netip.Prefix
 	// Log takes the causes that customers are not told. The default is slog's.
 	Log *slog.Logger
+	// EndUserHeader names a header that holds the end user. If a request has it, it wins over the body.
+	EndUserHeader string
+	// ServeTokenCounts passes /v1/messages/count_tokens and /v1/responses/input_tokens on, unmetered, for
+	// a key that may call the model. Set it only if the next handler tells them from the other paths.
+	ServeTokenCounts bool
+	// Models lists what the next handler serves. GET /v1/models adds them for a key that may call "*".
+	Models func(context.Context) []string
+	// Enter is called with each request's key, which may be a false one, before its body is read. It
+	// lets a server bound its memory. By default there is no bound.
+	Enter func(apiKey string) Pass
 }
 
 // Middleware admits each POST to /v1/chat/completions, /v1/completions, /v1/embeddings,
-// /v1/responses and /v1/messages, passes it to next, and settles the usage in the reply. It answers
-// GET /v1/models itself, and refuses every other path.
+// /v1/responses, /v1/responses/compact and /v1/messages, passes it to next, and settles the usage in
+// the reply. It answers GET /v1/models itself, and refuses every other path. It takes Azure OpenAI's
+// paths too, which reach next in their /v1 form.
 //
 // The request that next gets has no customer's key, and names the model that was granted. Replies
 // are read as next writes them, so compression belongs outside the middleware.
 func Middleware(client *weir.Client, options Options, next http.Handler) http.Handler {
 	options.Log = cmp.Or(options.Log, slog.Default())
+	if options.Enter == nil {
+		options.Enter = func(string) Pass { return freePass{} }
+	}
 	return &middleware{client: client, options: options, next: next}
 }
 
@@ -61,46 +71,64 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // serve returns an error only if it has written nothing.
 func (m *middleware) serve(w http.ResponseWriter, r *http.Request) error {
-	route, method := exchange.RouteOf(r.URL.Path), http.MethodPost
-	listing := r.URL.Path == modelsPath || strings.HasPrefix(r.URL.Path, modelsPath+"/")
-	if listing {
-		method = http.MethodGet
-	} else if route == nil || r.URL.RawPath != "" {
+	target, found := exchange.Resolve(r.URL.EscapedPath())
+	if !found || (target.Route != nil && target.Route.CountsOnly && !m.options.ServeTokenCounts) {
 		return &exchange.Refusal{Status: http.StatusNotFound, Code: "unmetered_path", Message: "This path cannot be metered, so it is not served."}
 	}
-	if r.Method != method {
+	if method := target.Method(); r.Method != method {
 		w.Header().Set("Allow", method)
 		return &exchange.Refusal{Status: http.StatusMethodNotAllowed, Code: "method_not_allowed", Message: "This path takes only " + method + "."}
 	}
-	key := customerKey(r.Header)
-	if key == "" {
+	caller := exchange.Caller{APIKey: exchange.KeyIn(r.Header), ClientIP: clientAddress(r, m.options.TrustedProxies)}
+	if caller.APIKey == "" {
 		return exchange.ErrNoKey
 	}
-	if listing {
-		return m.listModels(w, r, key)
+	pass := m.options.Enter(caller.APIKey)
+	defer pass.Leave()
+	if !pass.Hold(0) {
+		return errOverloaded
 	}
-	body, err := m.readBody(r, key)
+	if target.Route == nil {
+		return m.listModels(w, r, caller.APIKey, target.Model)
+	}
+	body, err := readBody(r, pass, func() error { return target.Route.Screen(r.Context(), m.client, caller) })
+	if err != nil {
+		if r.ProtoMajor == 1 {
+			// To keep the connection, net/http would read more of the body before it answers.
+			w.Header().Set("Connection", "close")
+		}
+		return err
+	}
+	request, err := target.Parse(body)
 	if err != nil {
 		return err
 	}
-	request, err := exchange.Parse(route, body)
-	if err != nil {
+	if err := request.ReadEndUser(r.Header, m.options.EndUserHeader); err != nil {
 		return err
 	}
-	return m.forward(w, r, request, exchange.Caller{APIKey: key, ClientIP: clientAddress(r, m.options.TrustedProxies)})
+	if r.URL.Path != target.Path {
+		r = r.Clone(r.Context())
+		r.URL.Path, r.URL.RawPath = target.Path, ""
+	}
+	if !target.Route.CountsOnly {
+		return m.forward(w, r, request, caller)
+	}
+	x, err := request.Permit(r.Context(), m.client, caller)
+	if err == nil {
+		m.next.ServeHTTP(w, admitted(r.Context(), r, x))
+	}
+	return err
 }
 
 // admitted returns the request for the next handler.
-func admitted(ctx context.Context, r *http.Request, body []byte) *http.Request {
-	r = r.Clone(ctx)
-	r.Header.Del("Authorization")
-	r.Header.Del("X-Api-Key")
+func admitted(ctx context.Context, r *http.Request, x *exchange.Exchange) *http.Request {
+	r = r.Clone(exchange.NewContext(ctx, x))
+	for _, name := range exchange.KeyHeaders {
+		r.Header.Del(name)
+	}
 	// A compressed reply would hide its usage, and another type or charset would change the body's meaning.
 	r.Header.Set("Accept-Encoding", "identity")
 	r.Header.Set("Content-Type", "application/json")
-	r.Header.Set("Content-Length", strconv.Itoa(len(body)))
-	r.ContentLength, r.TransferEncoding, r.Trailer = int64(len(body)), nil, nil
-	r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
-	r.Body, _ = r.GetBody()
+	x.Attach(r, exchange.Upstream{})
 	return r
 }

@@ -3,18 +3,21 @@ package weirhttp
 import (
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/weir-limits/weir/internal/exchange"
 )
 
-const modelsPath = "/v1/models"
-
-// listModels answers /v1/models and /v1/models/{slug} with what the key may call.
-func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key string) error {
-	slugs, err := m.client.AllowedModels(r.Context(), key)
+// listModels answers with what the key may call, or with one of those if slug is set.
+func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key, slug string) error {
+	access, err := m.client.Access(r.Context(), key)
 	if err != nil {
 		return err
+	}
+	slugs := access.Models
+	if access.AnyModel && m.options.Models != nil {
+		slugs = slices.Concat(slugs, m.options.Models(r.Context()))
+		slices.Sort(slugs)
+		slugs = slices.Compact(slugs)
 	}
 	describe := func(slug string) map[string]any {
 		if speaksAnthropic(r) {
@@ -22,7 +25,7 @@ func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key stri
 		}
 		return map[string]any{"id": slug, "object": "model", "created": 0, "owned_by": "weir"}
 	}
-	if slug, one := strings.CutPrefix(r.URL.Path, modelsPath+"/"); one {
+	if slug != "" {
 		if !slices.Contains(slugs, slug) {
 			return &exchange.Refusal{Status: http.StatusNotFound, Code: "model_not_found", Param: "model", Message: "This key has no such model."}
 		}

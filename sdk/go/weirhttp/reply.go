@@ -19,7 +19,7 @@ func (m *middleware) forward(w http.ResponseWriter, r *http.Request, request *ex
 	reply := &replyWriter{ResponseWriter: w, exchange: x, leave: leave}
 	// A reverse proxy panics when either side hangs up, so the settle must be deferred.
 	defer x.Settle()
-	m.next.ServeHTTP(reply, admitted(exchange.NewContext(ctx, x), r, x.Body(exchange.Upstream{})))
+	m.next.ServeHTTP(reply, admitted(ctx, r, x))
 	reply.finish()
 	return nil
 }

@@ -26,7 +26,7 @@ const (
 type gate struct {
 	places int64
 	taken  atomic.Int64
-	// shares has an *atomic.Int64 for each workspace.
+	// shares has an *atomic.Int64 for each workspace, and for each group that uses the proxy.
 	shares sync.Map
 }
 
@@ -44,12 +44,16 @@ type pass struct {
 	refusal error
 }
 
-func (g *gate) enter(workspace string) (*pass, error) {
-	share, ok := g.shares.Load(workspace)
+func (g *gate) shareOf(holder string) *atomic.Int64 {
+	share, ok := g.shares.Load(holder)
 	if !ok {
-		share, _ = g.shares.LoadOrStore(workspace, new(atomic.Int64))
+		share, _ = g.shares.LoadOrStore(holder, new(atomic.Int64))
 	}
-	p := &pass{gate: g, share: share.(*atomic.Int64)}
+	return share.(*atomic.Int64)
+}
+
+func (g *gate) enter(workspace string) (*pass, error) {
+	p := &pass{gate: g, share: g.shareOf(workspace)}
 	if !p.grow(1) {
 		return nil, fault.ErrOverloaded
 	}

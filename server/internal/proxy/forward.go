@@ -1,9 +1,6 @@
 package proxy
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
@@ -13,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/weir-limits/weir/internal/exchange"
 	"github.com/weir-limits/weir/sdk/go/weirhttp"
 )
 
@@ -52,16 +50,19 @@ func newTransport() *http.Transport {
 }
 
 // A forwarder sends each admitted request to the upstream of the model that was granted.
-type forwarder map[string]*httputil.ReverseProxy
+type forwarder struct {
+	upstreams upstreams
+	proxies   map[*upstream]*httputil.ReverseProxy
+}
 
-func newForwarder(all upstreams, transport http.RoundTripper, log *slog.Logger) forwarder {
-	f, pool := forwarder{}, &buffers{}
-	for slug, target := range all {
-		f[slug] = &httputil.ReverseProxy{
+func newForwarder(all upstreams, transport http.RoundTripper, log *slog.Logger) *forwarder {
+	f, pool := &forwarder{all, map[*upstream]*httputil.ReverseProxy{}}, &buffers{}
+	for _, target := range all {
+		f.proxies[target] = &httputil.ReverseProxy{
 			Rewrite:        target.rewrite,
-			Transport:      transport,
+			Transport:      newSender(target, transport),
 			BufferPool:     pool,
-			ModifyResponse: screen,
+			ModifyResponse: (&screener{upstream: target, log: log}).screen,
 			ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
 				if r.Context().Err() == nil {
@@ -74,9 +75,9 @@ func newForwarder(all upstreams, transport http.RoundTripper, log *slog.Logger) 
 	return f
 }
 
-func (f forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (f *forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	admission, _ := weirhttp.AdmissionFrom(r.Context())
-	next := cmp.Or(f[admission.GetModel()], f[""])
+	next := f.proxies[f.upstreams.of(admission.GetModel())]
 	if next == nil {
 		weirhttp.Error(w, r, http.StatusNotFound, "model_not_found", "No upstream serves this model.")
 		return
@@ -86,32 +87,14 @@ func (f forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (u *upstream) rewrite(r *httputil.ProxyRequest) {
-	target := *u.base
-	target.Path += strings.TrimPrefix(r.In.URL.Path, "/v1")
+	target := u.urlOf(r.In.URL.Path)
 	// Some upstreams read a model from the query, so only the flag of Anthropic's beta client passes.
 	if r.In.URL.RawQuery == "beta=true" {
 		target.RawQuery = strings.TrimPrefix(target.RawQuery+"&beta=true", "&")
 	}
-	r.Out.URL, r.Out.Host = &target, ""
+	r.Out.URL, r.Out.Host = target, ""
 	keepOnly(r.Out.Header, requestHeaders)
-	if u.apiKey != "" {
-		r.Out.Header.Set("Authorization", "Bearer "+u.apiKey)
-		if r.In.URL.Path == "/v1/messages" {
-			r.Out.Header.Set("X-Api-Key", u.apiKey)
-		}
-	}
-}
-
-// screen stops replies that concern the operator: a 401 often quotes part of the upstream's key.
-func screen(reply *http.Response) error {
-	switch status := reply.StatusCode; {
-	case status == http.StatusUnauthorized:
-		return errors.New("it refused the upstream API key")
-	case status < http.StatusOK || (status >= http.StatusMultipleChoices && status < http.StatusBadRequest):
-		return fmt.Errorf("it answered with status %d", status)
-	}
-	keepOnly(reply.Header, replyHeaders)
-	return nil
+	u.authorize(r.Out.Header, strings.HasPrefix(r.In.URL.Path, exchange.MessagesPath))
 }
 
 type buffer = [32 << 10]byte

@@ -3,8 +3,11 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
+
+	"github.com/rs/cors"
 
 	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	weir "github.com/weir-limits/weir/sdk/go"
@@ -12,11 +15,11 @@ import (
 	"github.com/weir-limits/weir/server/internal/cidr"
 )
 
-// patterns are the parts of /v1 that the proxy takes from the API. It refuses what it cannot meter
-// within them, and the API refuses all else.
+// patterns are the parts of /v1 that the proxy takes from the API, and Azure OpenAI's paths. It refuses
+// what it cannot meter within them, and the API refuses all else.
 var patterns = []string{
 	"/v1/chat/completions", "/v1/completions", "/v1/embeddings", "/v1/responses", "/v1/responses/",
-	"/v1/messages", "/v1/messages/", "/v1/models", "/v1/models/",
+	"/v1/messages", "/v1/messages/", "/v1/models", "/v1/models/", "/openai/",
 }
 
 // Proxy meters requests and forwards them to their upstreams.
@@ -26,10 +29,11 @@ type Proxy struct {
 	transport *http.Transport
 }
 
-// New returns a proxy that gets its decisions from admission, which is in this process.
-func New(config Config, admission weirv1connect.AdmissionServiceClient, log *slog.Logger) (*Proxy, error) {
+// New returns a proxy that gets its decisions from admission, which is in this process, and the room for
+// each request from enter.
+func New(config Config, admission weirv1connect.AdmissionServiceClient, enter func(apiKey string) weirhttp.Pass, log *slog.Logger) (*Proxy, error) {
 	all, err := config.upstreams()
-	if err != nil {
+	if err = errors.Join(err, config.check()); err != nil {
 		return nil, err
 	}
 	trusted, err := cidr.Parse("--trusted-proxies", config.TrustedProxies)
@@ -49,7 +53,24 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, log *slo
 		return nil, err
 	}
 	p := &Proxy{client: client, transport: newTransport()}
-	p.handler = weirhttp.Middleware(client, weirhttp.Options{TrustedProxies: trusted, Log: log}, newForwarder(all, p.transport, log))
+	p.handler = weirhttp.Middleware(client, weirhttp.Options{
+		TrustedProxies:   trusted,
+		Log:              log,
+		EndUserHeader:    config.EndUserHeader,
+		ServeTokenCounts: true,
+		Models:           newModelList(all, p.transport, log).get,
+		Enter:            enter,
+	}, newForwarder(all, p.transport, log))
+	if len(config.CORSOrigins) > 0 {
+		p.handler = cors.New(cors.Options{
+			AllowedOrigins: config.CORSOrigins,
+			AllowedMethods: []string{http.MethodGet, http.MethodPost},
+			// The official clients send many headers of their own, and a page sends no cookie.
+			AllowedHeaders: []string{"*"},
+			ExposedHeaders: []string{"*"},
+			MaxAge:         3600,
+		}).Handler(p.handler)
+	}
 	return p, nil
 }
 

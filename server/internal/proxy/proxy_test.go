@@ -151,6 +151,9 @@ func TestABadFlagStopsTheStartAndShowsNoSecret(t *testing.T) {
 		"--model-upstream number":  {ModelUpstreams: []string{"a=" + good, "a=" + good}},
 		"--model-upstream-api-key": {Upstream: good, ModelUpstreamAPIKeys: []string{"secret=="}},
 		"--trusted-proxies":        {Upstream: good, TrustedProxies: []string{"10.0.0.0/33"}},
+		"--model-upstream-name":    {ModelUpstreams: []string{"a=" + good}, ModelUpstreamNames: []string{"b=secret"}},
+		"--end-user-header":        {Upstream: good, EndUserHeader: "x-api-key"},
+		"--cors-origin":            {Upstream: good, CORSOrigins: []string{"https://app.example.com/secret"}},
 		"--proxy-workspace":        {Upstream: good, Workspace: "absent"},
 	} {
 		config := server.Defaults()

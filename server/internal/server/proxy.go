@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/weir-limits/weir/sdk/go/weirhttp"
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/proxy"
@@ -19,7 +20,8 @@ func (s *Server) mountProxy(mux *http.ServeMux, directory *catalog.Catalog) erro
 	if workspace == "" {
 		return fmt.Errorf("--proxy-workspace: there is no workspace %q; create it first", config.Workspace)
 	}
-	p, err := proxy.New(config, s.API.AdmissionClient(&auth.Principal{Workspace: workspace, Actor: "proxy", Scopes: auth.Admit}), s.config.Log)
+	enter := func(apiKey string) weirhttp.Pass { return s.API.EnterProxy(workspace, apiKey) }
+	p, err := proxy.New(config, s.API.AdmissionClient(&auth.Principal{Workspace: workspace, Actor: "proxy", Scopes: auth.Admit}), enter, s.config.Log)
 	if err != nil {
 		return err
 	}

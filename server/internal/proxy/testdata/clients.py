@@ -1,5 +1,7 @@
 """Drives the official openai and anthropic packages, which find the proxy in their own variables."""
 
+import os
+
 import anthropic
 import openai
 
@@ -54,6 +56,17 @@ assert events[-1].response.output_text == "Hi"
 assert "acme/chat" in [model.id for model in client.models.list()]
 assert client.models.retrieve("acme/chat").id == "acme/chat"
 check_errors(openai, openai.OpenAI, ask_openai)
+
+azure = openai.AzureOpenAI(
+    azure_endpoint=os.environ["ANTHROPIC_BASE_URL"], api_key=os.environ["OPENAI_API_KEY"], api_version="2024-10-21"
+)
+assert ask_openai(azure, "acme/chat").choices[0].message.content == "Hi"
+assert azure.responses.create(model="acme/chat", input="Hello").output_text == "Hi"
+assert "acme/chat" in [model.id for model in azure.models.list()]
+
+# The refusal of a large body arrives while the client is still sending it.
+stranger = openai.OpenAI(api_key="unknown", max_retries=0)
+raises(openai.AuthenticationError, lambda: stranger.responses.create(model="acme/chat", input="x" * 20_000_000))
 
 client = anthropic.Anthropic()
 assert ask_anthropic(client, "acme/chat").content[0].text == "Hi"
