@@ -156,7 +156,7 @@ func (s *Service) conclude(ws *workspaceState, a *attempt, needs *prerequisites)
 		a.requestID, a.Model, a.fallbacks = a.request.RequestId, a.model, nil
 		s.grant(ws, a)
 	case op.Outcome == meter.Denied:
-		return a.blocked(a.blocker())
+		return op.Flags&meter.Fitted != 0 && a.fit.refit(a.demand(a.rates), boundsOf(op)) || a.blocked(blockOf(a.route, a.subjects, op))
 	default:
 		needs.add(op, a.route.Plan, a.subjects)
 		return true
@@ -168,6 +168,12 @@ func (s *Service) grant(ws *workspaceState, a *attempt) {
 	a.Allowed, a.RequestRoom, a.TokenRoom = true, a.op.RequestRoom, a.op.TokenRoom
 	if !a.request.DryRun {
 		a.Reservation, a.Expires = s.signer.sign(ws.id, &a.reservation), a.op.Expires
+	}
+	if a.fit.choices > 0 {
+		// Where no limit bounds the output, no more than the default has been reserved.
+		if a.MaxOutput = new(a.fit.wanted); a.op.Flags&meter.Fitted != 0 {
+			*a.MaxOutput, a.Limited = a.output, a.output < a.fit.wanted
+		}
 	}
 	if a.waivesBase && !a.degraded {
 		a.Degraded, a.Warnings = true, append(a.Warnings, &weirv1.Warning{Code: "degraded", Message: "The ledger is out of reach, so a quota was checked without its earlier usage."})
@@ -188,6 +194,7 @@ func (s *Service) grant(ws *workspaceState, a *attempt) {
 // to try.
 func (a *attempt) blocked(b *block) (again bool) {
 	now := a.op.Time.Millis()
+	a.fit.refits = 0
 	if len(a.fallbacks) > 0 {
 		a.fallbacks = a.fallbacks[1:]
 	} else {

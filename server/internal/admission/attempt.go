@@ -9,6 +9,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 // attempt is one Admit on its way to a decision. It may go to the meter several times: for each
@@ -32,6 +34,9 @@ type attempt struct {
 	ahead *block
 	// waivesBase is set once the attempt has given up on the bases of its quotas.
 	waivesBase bool
+	// fit is the search for an output cap, and rates the price of that output. Both are for fit_output.
+	fit   fitting
+	rates *money.Rates
 
 	scopeRoom   [8]meter.Scope
 	payloadRoom [128]byte
@@ -85,20 +90,12 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 	}
 	scopes := r.Bind(a.scopeRoom[:0], a.subjects)
 	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
-	a.input, a.output, a.cached = request.InputTokens, request.GetMaxOutputTokens(), request.CachedInputTokens
-	// Under format 1 no price has variants, and a reservation has no room for a tier.
-	if a.marked {
-		a.tier = request.ServiceTier
-	}
-	if request.MaxOutputTokens == nil && (!request.ReadOnly || a.input > 0) {
-		a.output = r.OutputEstimate(scopes, a.estimate(), price.For(a.input, a.tier))
-	}
-	a.setPrice(price)
+	flags := a.setEstimate(price, scopes)
 	a.windows = r.Windows
 	a.id, a.nonce = identify(a.key, a.requestID)
 
 	a.op = meter.Op{
-		Verb: meter.Admit, Scopes: scopes, Version: w.Version, ID: a.id, Nonce: a.nonce,
+		Verb: meter.Admit, Flags: flags, Scopes: scopes, Version: w.Version, ID: a.id, Nonce: a.nonce,
 		Lease: leaseMillis(request.LeaseSeconds), Payload: a.append(a.payloadRoom[:0]), Amounts: a.reserved(),
 		// A meter that stalls must not take anything once the caller has been told to try again.
 		From: r.From, Until: min(r.Until, now+s.MeterTimeout.Milliseconds()),
@@ -119,16 +116,31 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 	return nil
 }
 
-// blocker describes the limit that the meter named.
-func (a *attempt) blocker() *block {
-	found := &a.op.Blocker
-	counter := a.route.CounterAt(a.op.Scopes, found.Place)
-	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: a.subjects, scope: a.op.Scopes[found.Scope].Name,
-		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never}
-	if b.asked = max(1, a.op.Amounts[b.rule.Measure]); found.Wait != meter.Never {
-		b.retryAt = a.op.Time.Millis() + found.Wait
+// setEstimate gives the claim its estimate and its price, and returns the flags that they call for.
+func (a *attempt) setEstimate(price *money.Price, scopes []meter.Scope) (flags meter.Flags) {
+	request, r := a.request, a.route
+	a.input, a.output, a.cached, a.unpaced = request.InputTokens, request.GetMaxOutputTokens(), request.CachedInputTokens, 0
+	// Under format 1 no price has variants, and a reservation has no room for a tier, extras or a fitted cap.
+	if a.marked {
+		a.tier, a.extras = request.ServiceTier, extrasOf(request)
 	}
-	return b
+	a.rates = a.ratesFrom(price, request.Extras.GetUses())
+	writes := !request.ReadOnly || a.input > 0 || a.output > 0
+	if request.MaxOutputTokens == nil && writes {
+		a.output = r.OutputEstimate(scopes, a.estimate(), a.rates)
+	}
+	if !request.FitOutput || !r.FitOutput || !a.marked || !writes {
+		a.fit = fitting{}
+	} else if a.fit.begin(request.MaxOutputTokens, request.Choices, r.modelOutput); policy.BoundsOutput(scopes, !price.Free()) {
+		if a.fit.halves && a.rates.Cost(money.Tokens{Input: a.input, Output: a.fit.output}, nil) > money.Max {
+			a.fit.output = a.rates.Affordable(a.estimate(), a.fit.output, money.Max)
+		}
+		if a.output, a.unpaced, flags = a.fit.output, max(0, a.fit.output-a.output), meter.Fitted; a.fit.halves {
+			flags |= meter.Halves
+		}
+	}
+	a.setPrice(price, a.rates)
+	return flags
 }
 
 // action is how the policy handles a block.

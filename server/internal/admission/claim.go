@@ -18,8 +18,12 @@ type claim struct {
 	// input, output and cached are the estimate, and tier is the one that was asked for.
 	input, output, cached int64
 	tier                  string
-	// flat is the price, if four rates can say it. Any other is in the catalog under digest, and cost is
-	// then what it makes of the estimate.
+	// unpaced is the part of output that budgets and quotas have reserved, and rate limits have not.
+	unpaced int64
+	// extras has the dearer rates at which the estimate is priced.
+	extras money.Extras
+	// flat is the price, if four rates can say it. Any other is in the catalog under digest. With a digest or
+	// extras, cost is what the price makes of the estimate.
 	flat   money.Flat
 	digest money.Digest
 	cost   int64
@@ -37,7 +41,9 @@ const (
 	digestFlag   = 8
 	cachedFlag   = 16
 	tierFlag     = 32
-	knownFlags   = degradedFlag | pricedFlag | markedFlag | digestFlag | cachedFlag | tierFlag
+	unpacedFlag  = 64
+	extrasFlag   = 128
+	knownFlags   = 2*extrasFlag - 1
 )
 
 // errNewerReservation sends the caller to another replica. A later release may add to a reservation,
@@ -51,7 +57,7 @@ func (c *claim) estimate() money.Tokens {
 func (c *claim) hasDigest() bool { return c.digest != money.Digest{} }
 
 func (c *claim) estimatedCost() int64 {
-	if c.hasDigest() {
+	if c.hasDigest() || c.extras != 0 {
 		return c.cost
 	}
 	rates := c.flat.Rates()
@@ -66,15 +72,24 @@ func amountsOf(tokens money.Tokens, cost int64) meter.Amounts {
 		meter.OutputTokens:   tokens.Output,
 		meter.UncachedTokens: tokens.Input - tokens.CachedInput,
 		meter.Cost:           min(cost, meter.MaxAmount),
+		meter.QuotaTokens:    tokens.Total(),
+		meter.QuotaOutput:    tokens.Output,
 	}
 }
 
-func (c *claim) reserved() meter.Amounts { return amountsOf(c.estimate(), c.estimatedCost()) }
+// reserved is what the admission took.
+func (c *claim) reserved() meter.Amounts {
+	amounts := amountsOf(c.estimate(), c.estimatedCost())
+	amounts[meter.Tokens] -= c.unpaced
+	amounts[meter.OutputTokens] -= c.unpaced
+	return amounts
+}
 
 // append writes the claim's stored form: flags, five texts, two counts, four prices if any is above
-// zero, and then whichever it has of the windows, a digest with a cost, a cached count and a tier.
+// zero, and then whichever it has of the windows, a digest with a cost, a cached count, a tier, the
+// unpaced output, and extras with a cost.
 func (c *claim) append(b []byte) []byte {
-	var flags byte
+	var flags uint64
 	if c.degraded {
 		flags |= degradedFlag
 	}
@@ -93,7 +108,13 @@ func (c *claim) append(b []byte) []byte {
 	if c.tier != "" {
 		flags |= tierFlag
 	}
-	b = append(b, flags)
+	if c.unpaced > 0 {
+		flags |= unpacedFlag
+	}
+	if c.extras != 0 {
+		flags |= extrasFlag
+	}
+	b = binary.AppendUvarint(b, flags)
 	for _, text := range [...]string{c.key, c.model, c.user, c.subjects.EndUser, c.subjects.IP} {
 		b = appendText(b, text)
 	}
@@ -114,6 +135,12 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if flags&tierFlag != 0 {
 		b = appendText(b, c.tier)
+	}
+	if flags&unpacedFlag != 0 {
+		b = binary.AppendUvarint(b, uint64(c.unpaced))
+	}
+	if flags&extrasFlag != 0 {
+		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(c.extras)), uint64(c.cost))
 	}
 	return b
 }
@@ -176,6 +203,12 @@ func (r *reader) claim() claim {
 	}
 	if flags&tierFlag != 0 {
 		c.tier = r.text()
+	}
+	if flags&unpacedFlag != 0 {
+		c.unpaced = r.number()
+	}
+	if flags&extrasFlag != 0 {
+		c.extras, c.cost = money.Extras(r.number()), r.number()
 	}
 	return c
 }

@@ -17,13 +17,35 @@ const _ = uint64(catalog.PriceMemory - MaxReservationAge)
 // noPrice stands in for the price of a model that has none.
 var noPrice = money.NewPrice(money.Rates{})
 
-// setPrice binds a claim, which has its estimate and tier, to a price.
-func (c *claim) setPrice(price *money.Price) {
-	if flat, whole := price.Flat(); whole {
-		c.flat, c.digest, c.cost = flat, money.Digest{}, 0
-	} else {
-		c.flat, c.digest, c.cost = money.Flat{}, price.Digest(), price.For(c.input, c.tier).Cost(c.estimate(), nil)
+// ratesFrom returns the rates at which a claim's estimate is reserved.
+func (c *claim) ratesFrom(price *money.Price, uses map[string]int64) *money.Rates {
+	return price.For(c.input, c.tier).Dearest(c.extras, uses)
+}
+
+// setPrice binds a claim, which has its estimate, to a price and to the rates that it has from that.
+func (c *claim) setPrice(price *money.Price, rates *money.Rates) {
+	flat, whole := price.Flat()
+	if c.flat, c.digest, c.cost = flat, (money.Digest{}), 0; !whole {
+		c.flat, c.digest = money.Flat{}, price.Digest()
 	}
+	if !whole || c.extras != 0 {
+		c.cost = rates.Cost(c.estimate(), nil)
+	}
+}
+
+// extrasOf returns the dearer kinds of token that a request may use.
+func extrasOf(request *weirv1.AdmitRequest) (extras money.Extras) {
+	given := request.Extras
+	if given == nil && !request.FitOutput {
+		return 0
+	}
+	// These are in the order of the kinds.
+	for bit, allowed := range [...]bool{true, given.GetCacheWrite(), given.GetCacheWrite_1H(), given.GetAudioInput(), given.GetAudioOutput()} {
+		if allowed {
+			extras |= 1 << bit
+		}
+	}
+	return extras
 }
 
 // detailOf checks what a Settle says of a claim's request beside its counts.

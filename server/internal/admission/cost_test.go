@@ -15,7 +15,7 @@ func TestPricingARequestAllocatesNothing(t *testing.T) {
 		s, e, room := &Service{}, &ending{route: &route{price: price}}, make([]byte, 0, 128)
 		var err error
 		allocations := testing.AllocsPerRun(10, func() {
-			e.setPrice(price)
+			e.setPrice(price, e.ratesFrom(price, nil))
 			e.append(room)
 			e.entry.Tokens, _ = checkUsage(request.Usage)
 			e.entry.Detail, _ = e.detailOf(request)

@@ -32,6 +32,9 @@ type Decision struct {
 	RequestRoom, TokenRoom meter.Room
 	Waited                 time.Duration
 	Degraded               bool
+	// MaxOutput is the cap that fit_output was granted, and Limited that it is less than was wanted.
+	MaxOutput *int64
+	Limited   bool
 }
 
 // The codes of denials that are not about a limit's room.
@@ -55,6 +58,8 @@ type Denial struct {
 	Capacity, Remaining int64
 	// Wait is the time in milliseconds until the same request fits, or meter.Never.
 	Wait int64
+	// Held says that the request would fit but for open reservations.
+	Held bool
 }
 
 // ErrInvalidKey denies an unknown, revoked or expired key.
@@ -82,12 +87,29 @@ type block struct {
 	retryAt int64
 	// behind says that the limit has room, which is kept for earlier callers.
 	behind bool
+	// held says that it would have room but for open reservations.
+	held bool
+}
+
+// blockOf describes the limit that has denied an operation.
+func blockOf(r *route, subjects policy.Subjects, op *meter.Op) *block {
+	found, asked := &op.Blocker, op.Amounts
+	if op.Verb == meter.Grow {
+		asked = op.Actual.Minus(op.Amounts)
+	}
+	counter := r.CounterAt(op.Scopes, found.Place)
+	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: subjects, scope: op.Scopes[found.Scope].Name,
+		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never, held: found.Held}
+	if b.asked = max(1, asked[counter.Measures[counter.Limits[found.Limit].Lane]]); found.Wait != meter.Never {
+		b.retryAt = op.Time.Millis() + found.Wait
+	}
+	return b
 }
 
 // denial explains a block at a time.
 func (b *block) denial(group *catalog.Group, now int64) *Denial {
 	limit := b.rule.Limit
-	d := &Denial{Code: limit.Code, Limit: limit, GroupID: cmp.Or(b.counter.GroupID(), group.ID()), Capacity: b.capacity, Remaining: b.remaining, Wait: meter.Never}
+	d := &Denial{Code: limit.Code, Limit: limit, GroupID: cmp.Or(b.counter.GroupID(), group.ID()), Capacity: b.capacity, Remaining: b.remaining, Wait: meter.Never, Held: b.held}
 	d.Layer, d.ScopeID = b.counter.Where(b.subjects)
 	text := append(make([]byte, 0, 160), "The "...)
 	text = append(append(text, d.Layer...), " limit of "...)
@@ -100,7 +122,9 @@ func (b *block) denial(group *catalog.Group, now int64) *Denial {
 		text = append(text, " has earlier requests waiting for it"...)
 	default:
 		text = append(limit.Append(append(text, " has "...), b.remaining), " left and this request needs "...)
-		text = limit.Append(text, b.asked)
+		if text = limit.Append(text, b.asked); b.held {
+			text = append(text, ", but only because of open reservations, of requests that are still running"...)
+		}
 	}
 	if b.retryAt != meter.Never {
 		if d.Wait = b.retryAt - now; d.Wait <= 0 {

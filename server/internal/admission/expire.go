@@ -101,7 +101,7 @@ func (s *Service) expire(ws *workspaceState, due []meter.Reservation) error {
 	return err
 }
 
-// recordEstimates puts reservations in the ledger as they were admitted. It returns those that it has
+// recordEstimates puts reservations in the ledger with their estimates. It returns those that it has
 // dealt with, and the first failure among the others.
 func (s *Service) recordEstimates(ws *workspaceState, held []meter.Reservation, status ledger.Status) (endings []*ending, failure error) {
 	now := s.Meter.Now().UnixMilli()
@@ -112,7 +112,8 @@ func (s *Service) recordEstimates(ws *workspaceState, held []meter.Reservation, 
 			if e.reservation, err = heldReservation(&held[i]); err != nil {
 				return err
 			}
-			return s.describe(ws, e, ledger.Outcome{Status: status, Ended: held[i].Expires, Tokens: e.estimate(), Cost: e.estimatedCost()}, now)
+			tokens, cost := e.held()
+			return s.describe(ws, e, ledger.Outcome{Status: status, Ended: held[i].Expires, Tokens: tokens, Cost: cost}, now)
 		})
 		switch {
 		case err == nil:

@@ -44,13 +44,13 @@ func (s *Service) tellMeter(ws *workspaceState, endings []*ending) error {
 	now, settles := s.Meter.Now().UnixMilli(), make([]*meter.Op, 0, len(endings))
 	var forgets, undos []*meter.Op
 	for _, e := range endings {
-		if e.entry.Status != ledger.Settled {
+		if e.route == nil {
 			e.op = e.reservation.op(meter.Forget)
 			forgets = append(forgets, &e.op)
 			continue
 		}
 		e.prepare(now)
-		if settles = append(settles, &e.op); e.degraded {
+		if settles = append(settles, &e.op); e.degraded && e.entry.Status == ledger.Settled {
 			// The meter has taken nothing for it, unless only its reply was lost. So that is undone first.
 			undo := e.op
 			undo.Flags, undo.SettledAt, undo.Actual, e.op.Amounts = 0, 0, meter.Amounts{}, meter.Amounts{}
@@ -69,6 +69,10 @@ func (e *ending) prepare(now int64) {
 	e.op = e.reservation.op(meter.Settle)
 	e.op.Version, e.op.Scopes, e.op.Summed = e.version, e.route.Bind(e.scopeRoom[:0], e.subjects), e.summed
 	e.op.Amounts, e.op.Actual = e.reserved(), amountsOf(e.entry.Tokens, e.entry.Cost)
+	if e.entry.Status != ledger.Settled {
+		e.op.Flags, e.op.Actual = meter.Expired, e.op.Amounts
+		return
+	}
 	if e.marked {
 		e.op.Unrefunded = e.route.WindowsNotIn(e.windows, e.op.Scopes)
 	}

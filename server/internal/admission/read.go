@@ -167,6 +167,10 @@ func (r *Reading) reserve(e *ending) {
 		since = r.At - span + 1
 	}
 	if filter, _ := usageOf(r.Counter, r.Subjects.Of(r.Counter)); e.at.Millis() >= since && filter.Matches(&e.entry) {
-		r.Reserved = min(r.Used, r.Reserved+e.reserved()[r.Rule.Measure])
+		amounts := e.reserved()
+		if r.Counter.Kind == meter.Period {
+			amounts = amounts.Plus(e.growth)
+		}
+		r.Reserved = min(r.Used, r.Reserved+amounts[r.Counter.Measures[r.Counter.Limits[r.Limit].Lane]])
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 
@@ -37,6 +38,8 @@ func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err err
 		fault.Range("max_output_tokens", request.GetMaxOutputTokens(), 0, policy.MaxTokens),
 		checkPart("cached_input_tokens", request.CachedInputTokens, request.InputTokens, "must not exceed input_tokens, which includes it"),
 		policy.CheckPriceName("service_tier", request.ServiceTier),
+		fault.Range("choices", request.Choices, 0, maxChoices),
+		checkUseCounts("extras.uses", request.Extras.GetUses()),
 		fault.Text("end_user", request.EndUser),
 		err,
 		fault.Text("request_id", request.RequestId),
@@ -120,21 +123,26 @@ func checkPart(param string, count, room int64, complaint string) error {
 	return nil
 }
 
+func checkUseCounts(param string, uses map[string]int64) error {
+	if len(uses) == 0 {
+		return nil
+	}
+	names, err := policy.FeeNames(param, uses)
+	for _, name := range names {
+		err = fault.First(err, fault.Range(param+"."+name, uses[name], 0, policy.MaxTokens))
+	}
+	return err
+}
+
 // checkUses checks the uses that a Settle reports. It returns those above zero as a JSON object, or ""
 // if there are none.
 func checkUses(uses map[string]int64) (string, error) {
-	if len(uses) == 0 {
-		return "", nil
-	}
-	names, err := policy.FeeNames("usage.uses", uses)
-	made := make(map[string]int64, len(names))
-	for _, name := range names {
-		if err = fault.First(err, fault.Range("usage.uses."+name, uses[name], 0, policy.MaxTokens)); uses[name] > 0 {
-			made[name] = uses[name]
-		}
-	}
-	if err != nil || len(made) == 0 {
+	if err := checkUseCounts("usage.uses", uses); err != nil || len(uses) == 0 {
 		return "", err
+	}
+	made := maps.Clone(uses)
+	if maps.DeleteFunc(made, func(_ string, count int64) bool { return count == 0 }); len(made) == 0 {
+		return "", nil
 	}
 	text, err := json.Marshal(made)
 	return string(text), err

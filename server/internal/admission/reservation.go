@@ -10,6 +10,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
 )
 
 const (
@@ -25,11 +26,18 @@ type reservation struct {
 	claim
 	// requestID is in the token alone.
 	requestID string
+	// growth is in the meter alone.
+	growth meter.Amounts
+}
+
+// held is the estimate with its growth.
+func (r *reservation) held() (tokens money.Tokens, cost int64) {
+	return r.estimate().Plus(money.Tokens{Input: r.growth[meter.InputTokens], Output: r.growth[meter.QuotaOutput]}), r.estimatedCost() + r.growth[meter.Cost]
 }
 
 func heldReservation(held *meter.Reservation) (reservation, error) {
 	r := reader{rest: string(held.Payload)}
-	found := reservation{id: held.ID, nonce: held.Nonce, at: held.At, claim: r.claim()}
+	found := reservation{id: held.ID, nonce: held.Nonce, at: held.At, claim: r.claim(), growth: held.Growth.Sum()}
 	if r.newer || r.rest != "" {
 		return found, errNewerReservation
 	}

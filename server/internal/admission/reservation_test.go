@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"encoding/binary"
 	"errors"
 	"slices"
 	"strings"
@@ -18,7 +19,7 @@ func TestAReservationFromALaterReleaseIsNotReadInPart(t *testing.T) {
 	flagsAt := len("F\x01w") + len(meter.ID{}) + len(meter.Nonce{}) + 1
 	for name, raw := range map[string][]byte{
 		"a new format": slices.Concat([]byte{tokenFormat + 1}, known[1:]),
-		"a new flag":   slices.Concat(known[:flagsAt], []byte{knownFlags + 1}, known[flagsAt+1:]),
+		"a new flag":   slices.Concat(known[:flagsAt], binary.AppendUvarint(nil, knownFlags+1), known[flagsAt+1:]),
 		"a new field":  slices.Concat(known, []byte{1}),
 	} {
 		signed := tokenEncoding.EncodeToString(append(raw, signer.workers.Get().(*signing).macOf(raw)...))
@@ -38,6 +39,7 @@ func FuzzReservation(f *testing.F) {
 			subjects: policy.Subjects{EndUser: text}, input: int64(tokens), flat: money.Flat{CacheWrite: int64(price >> 1)}, degraded: place%2 == 0, marked: true, windows: key}}
 		if want.cached, want.tier = int64(tokens/2), key; changed > 0 {
 			want.digest, want.cost = money.Digest{15: changed}, int64(price>>1)
+			want.extras, want.unpaced = money.Extras(changed), int64(tokens)
 		}
 		token := signer.sign("w", &want)
 		if got, err := signer.open("w", token); err != nil || got != want {

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,8 @@ type route struct {
 	// price is nil for a model without one.
 	price   *money.Price
 	allowed bool
+	// modelOutput is the most output that the model writes for one choice.
+	modelOutput int64
 	// checked is the latest version of the workspace that is known to have those documents.
 	checked atomic.Int64
 }
@@ -68,6 +71,7 @@ func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, r
 	r = &route{key: key, group: group, path: w.Path(group), allowed: w.Allows(key, id.model),
 		chain: policy.Chain{Lineage: w.Lineage(group), Key: key.Scope, User: w.UserScope(id.user), Records: records}}
 	r.chain.Model, r.price = w.ModelScope(id.model)
+	r.modelOutput = cmp.Or(w.MaxOutput(id.model), unknownModelOutput)
 	r.Plan = policy.Compile(&r.chain, id.model, time.UnixMilli(now))
 	r.checked.Store(w.Version)
 	c.put(id, r)
@@ -78,7 +82,8 @@ func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, r
 // compiled from. A document that changes is replaced, so comparing pointers is enough.
 func (r *route) unchangedIn(w *catalog.Workspace, key *catalog.Key, id routeKey, records []*policy.Record) bool {
 	model, price := w.ModelScope(id.model)
-	same := r.key == key && r.price == price && r.chain.Model.Same(model) && r.chain.User == w.UserScope(id.user) && slices.Equal(r.chain.Records, records) &&
+	same := r.key == key && r.price == price && r.modelOutput == cmp.Or(w.MaxOutput(id.model), unknownModelOutput) &&
+		r.chain.Model.Same(model) && r.chain.User == w.UserScope(id.user) && slices.Equal(r.chain.Records, records) &&
 		!slices.ContainsFunc(r.chain.Groups, func(group *policy.Scope) bool { return w.AnyGroup(group.ID).Scope != group })
 	if same {
 		r.checked.Store(w.Version)

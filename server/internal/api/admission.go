@@ -31,7 +31,7 @@ type admitReply struct {
 func (r *admitReply) fill(d *admission.Decision) *weirv1.AdmitResponse {
 	out := &r.response
 	out.Allowed, out.Reservation, out.Model, out.Warnings = d.Allowed, d.Reservation, d.Model, d.Warnings
-	out.WaitedMs, out.Degraded = d.Waited.Milliseconds(), d.Degraded
+	out.WaitedMs, out.Degraded, out.MaxOutputTokens, out.OutputLimited = d.Waited.Milliseconds(), d.Degraded, d.MaxOutput, d.Limited
 	out.Requests, out.Tokens = headroom(&r.requests, d.RequestRoom), headroom(&r.tokens, d.TokenRoom)
 	if d.Group != nil {
 		out.GroupId, out.ExternalEntityId = d.Group.ID(), d.Group.ExternalID()
@@ -132,8 +132,12 @@ func (a *API) settleResult(ctx context.Context, s admission.Settlement) *weirv1.
 }
 
 func (a *API) renew(ctx context.Context, request *weirv1.RenewRequest) (*weirv1.RenewResponse, error) {
-	expires, err := a.Admission.Renew(auth.From(ctx).Workspace, request)
-	return &weirv1.RenewResponse{ExpiresAt: timestampAt(expires)}, err
+	renewal, err := a.Admission.Renew(auth.From(ctx).Workspace, request)
+	response := &weirv1.RenewResponse{ExpiresAt: timestampAt(renewal.Expires), MaxOutputTokens: renewal.Output}
+	if renewal.Denial != nil {
+		response.Denial = denialOf(renewal.Denial, nil)
+	}
+	return response, err
 }
 
 func timestampAt(millis int64) *timestamppb.Timestamp { return timestamppb.New(time.UnixMilli(millis)) }

@@ -41,7 +41,7 @@ func denialOf(d *admission.Denial, rooms *weirv1.AdmitResponse) *weirv1.Denial {
 	}
 
 	out.Status, out.Type = http.StatusTooManyRequests, "rate_limit_error"
-	out.Layer, out.ScopeId, out.Counter = d.Layer, d.ScopeID, d.Limit.Name
+	out.Layer, out.ScopeId, out.Counter, out.HeldByReservations = d.Layer, d.ScopeID, d.Limit.Name, d.Held
 	if d.Limit.IsCalendar() {
 		out.Type = "insufficient_quota"
 	}
@@ -86,7 +86,10 @@ func limitBody(d *weirv1.Denial, seconds string) string {
 	b = append(append(b, `,"counter":"`...), d.Counter...)
 	b = amount(append(b, `","limit":`...), d.Limit, d.LimitUsd)
 	b = amount(append(b, `,"remaining":`...), d.Remaining, d.RemainingUsd)
-	return string(append(append(append(b, `,"reset_seconds":`...), seconds...), "}}}"...))
+	if b = append(append(b, `,"reset_seconds":`...), seconds...); d.HeldByReservations {
+		b = append(b, `,"held_by_reservations":true`...)
+	}
+	return string(append(b, "}}}"...))
 }
 
 // headerText percent-encodes a label that a header could not carry as it is.
@@ -109,20 +112,21 @@ func addRoomHeaders(response *weirv1.AdmitResponse, set func(name, value string)
 	add(response.GetTokens(), "X-RateLimit-Limit-Tokens", "X-RateLimit-Remaining-Tokens", "X-RateLimit-Reset-Tokens")
 }
 
-// respondToAdmit makes a denial the REST response itself.
-func respondToAdmit(w http.ResponseWriter, message proto.Message) {
-	response := message.(*weirv1.AdmitResponse)
+// respondWithDenial makes the denial of an Admit or a Renew, if there is one, the REST response itself.
+func respondWithDenial(w http.ResponseWriter, message proto.Message) {
+	denial := message.(interface{ GetDenial() *weirv1.Denial }).GetDenial()
 	// Setting the map directly keeps the spelling "RateLimit".
 	set := func(name, value string) { w.Header()[name] = []string{value} }
-	if response.Denial == nil {
-		addRoomHeaders(response, set)
-		respondWithJSON(w, response)
+	if denial == nil {
+		rooms, _ := message.(*weirv1.AdmitResponse)
+		addRoomHeaders(rooms, set)
+		respondWithJSON(w, message)
 		return
 	}
-	for name, value := range response.Denial.Headers {
+	for name, value := range denial.Headers {
 		set(name, value)
 	}
-	writeJSON(w, int(response.Denial.Status), []byte(response.Denial.Body))
+	writeJSON(w, int(denial.Status), []byte(denial.Body))
 }
 
 func itoa(n int64) string { return strconv.FormatInt(n, 10) }

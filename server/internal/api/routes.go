@@ -20,9 +20,10 @@ func (a *API) addRoutes() {
 	)
 
 	admit := add(a, rpc.AdmissionServiceAdmitProcedure, auth.Admit, "POST /v1/admit", a.admit)
-	admit.maxBody, admit.respond = maxAdmissionBody, respondToAdmit
+	admit.maxBody, admit.respond = maxAdmissionBody, respondWithDenial
 	add(a, rpc.AdmissionServiceSettleProcedure, auth.Admit, "POST /v1/settle", a.settle).maxBody = maxAdmissionBody
-	add(a, rpc.AdmissionServiceRenewProcedure, auth.Admit, "POST /v1/renew", a.renew).maxBody = maxAdmissionBody
+	renew := add(a, rpc.AdmissionServiceRenewProcedure, auth.Admit, "POST /v1/renew", a.renew)
+	renew.maxBody, renew.respond = maxAdmissionBody, respondWithDenial
 	add(a, rpc.AdmissionServiceBatchAdmitProcedure, auth.Admit, "", a.batchAdmit).maxBody = maxBatchBody
 	add(a, rpc.AdmissionServiceBatchSettleProcedure, auth.Admit, "", a.batchSettle).maxBody = maxBatchBody
 	add(a, rpc.AdmissionServiceListAllowedModelsProcedure, auth.Admit, "", a.listAllowedModels).maxBody = maxAdmissionBody

@@ -69,6 +69,16 @@ func (w *Workspace) ModelScope(slug string) (_ *policy.Scope, price *money.Price
 	return &scope, cmp.Or(price, other.price)
 }
 
+// MaxOutput is the max_output_tokens of a slug's record, or else of the one for "*", or else 0.
+func (w *Workspace) MaxOutput(slug string) int64 {
+	for _, slug := range [...]string{slug, policy.AnyModel} {
+		if record, ok := w.models.Get(slug); ok && record.live() && record.Spec.MaxOutputTokens != nil {
+			return *record.Spec.MaxOutputTokens
+		}
+	}
+	return 0
+}
+
 // Models yields the models' records, by slug.
 func (w *Workspace) Models() iter.Seq[*Model] {
 	return func(yield func(*Model) bool) {

@@ -41,7 +41,7 @@ const (
 	MaxAmount int64 = 9_000_000_000_000_000
 	// Never is the wait of a request that no retry can fit.
 	Never int64 = -1
-	// SlotWait is the wait that is quoted for a slot, since a Settle may free one at any moment.
+	// SlotWait is the wait that is quoted for a slot, or for other room that a Settle may free at any moment.
 	SlotWait int64 = 1000
 	// ClaimTime is how long Due keeps quiet about a reservation that it has returned.
 	ClaimTime int64 = 2000
@@ -75,11 +75,51 @@ const (
 	OutputTokens
 	UncachedTokens
 	Cost
+	// QuotaTokens and QuotaOutput are Tokens and OutputTokens as Periods count them, since a request may
+	// reserve more output there than in Windows.
+	QuotaTokens
+	QuotaOutput
 	measures
 )
 
+// RisesWithOutput reports whether a request takes more of a Period's measure for a higher output cap.
+func (m Measure) RisesWithOutput() bool { return m >= Cost }
+
 // Amounts is what one request takes of each measure. An Admit always takes one of Requests.
 type Amounts [measures]int64
+
+// Plus adds two sets of amounts.
+func (a Amounts) Plus(other Amounts) Amounts {
+	for measure := range a {
+		a[measure] += other[measure]
+	}
+	return a
+}
+
+// Minus subtracts a set of amounts.
+func (a Amounts) Minus(other Amounts) Amounts {
+	for measure := range a {
+		a[measure] -= other[measure]
+	}
+	return a
+}
+
+// Step is some growth of a reservation, which is held in the Periods of the instant when it was taken.
+type Step struct {
+	At      Instant
+	Amounts Amounts
+}
+
+// Growth is what a reservation has taken since its admission, in order.
+type Growth []Step
+
+// Sum adds up the steps.
+func (g Growth) Sum() (sum Amounts) {
+	for _, step := range g {
+		sum = sum.Plus(step.Amounts)
+	}
+	return sum
+}
 
 // ID names an open reservation. A retried Admit has the same ID.
 type ID [12]byte
@@ -95,4 +135,5 @@ type Reservation struct {
 	Expires int64
 	// Payload is the caller's, and comes back unchanged.
 	Payload []byte
+	Growth  Growth
 }

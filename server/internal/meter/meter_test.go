@@ -134,6 +134,8 @@ func (m *model) verify(op *meter.Op, now int64) string {
 	switch op.Verb {
 	case meter.Admit:
 		want, full = m.admit(op, now)
+	case meter.Grow:
+		want, full = m.grow(op, now)
 	case meter.Settle:
 		want = m.settle(op, now)
 	case meter.Renew, meter.Release, meter.Forget:
@@ -146,6 +148,9 @@ func (m *model) verify(op *meter.Op, now int64) string {
 		c := counterAt(op, r.Place)
 		if room := m.room(c, c.Limits[r.Limit], m.size(c, c.Limits[r.Limit], now), now, now); room != r.Remaining {
 			return fmt.Sprint("the model has room for ", room, " at ", r.Place)
+		}
+		if open := m.sum(c, 1, func(event) bool { return true }); c.Kind == meter.Period && open != r.Open {
+			return fmt.Sprint("the model has ", open, " open at ", r.Place)
 		}
 	}
 	if want == meter.Denied {
@@ -160,13 +165,17 @@ func (m *model) verifyWait(op *meter.Op, full []meter.Place, now int64) string {
 	fitsAfter := func(place meter.Place, wait int64) bool {
 		c := counterAt(op, place)
 		limit := c.Limits[place.Limit]
-		fits, _ := m.fits(c, limit, op.Amounts[c.Measures[limit.Lane]], now, now+wait)
+		fits, _ := m.fits(c, limit, need(op, c, limit), now, now+wait)
 		return fits
 	}
 	blocker, wait := op.Blocker.Place, op.Blocker.Wait
 	switch {
 	case !slices.Contains(full, blocker):
 		return fmt.Sprint("the model's full limits are ", full)
+	case op.Blocker.Held != m.onlyHeld(op, counterAt(op, blocker)) || op.Blocker.Held && wait > meter.SlotWait:
+		return "the model differs on whether open reservations alone are in the way"
+	case op.Verb == meter.Grow:
+		return ""
 	case wait == meter.Never && fitsAfter(blocker, 1e9):
 		return "the request fits in the end"
 	case wait == meter.Never:
@@ -176,8 +185,8 @@ func (m *model) verifyWait(op *meter.Op, full []meter.Place, now int64) string {
 	}
 	for _, place := range full {
 		c := counterAt(op, place)
-		// A slot's wait is a hint, and a burst may be over again by the time that another limit clears.
-		excused := c.Kind == meter.Slots && wait >= meter.SlotWait || place != blocker && c.Limits[place.Limit].Burst != nil
+		// The wait for a slot or for held room is a hint, and a burst may be over again by the time that another limit clears.
+		excused := c.Kind == meter.Slots && wait >= meter.SlotWait || m.onlyHeld(op, c) || place != blocker && c.Limits[place.Limit].Burst != nil
 		if !excused && !fitsAfter(place, wait) {
 			return fmt.Sprint("after its wait the request still does not fit at ", place)
 		}

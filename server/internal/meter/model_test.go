@@ -17,6 +17,8 @@ type model struct {
 	bursts    map[string][]burstEvent
 	open      map[meter.ID]*booking
 	late      map[meter.Nonce]bool
+	// expired has the growth of reservations that expired.
+	expired map[meter.Nonce]meter.Amounts
 }
 
 // named is one counter of an operation. The model keeps each by its name alone.
@@ -45,7 +47,8 @@ func flatten(op *meter.Op) (counters []named) {
 	return counters
 }
 
-// event is a charge, or with negative amounts a refund, dated as its admission.
+// event is a charge, or with negative amounts a refund, dated as its admission. A period's second amount
+// is what is held open.
 type event struct {
 	time    int64
 	amounts [2]int64
@@ -66,10 +69,13 @@ type booking struct {
 	nonce   meter.Nonce
 	expires int64
 	slots   []string
+	grown   meter.Amounts
+	// holds has what its growth has taken of each period.
+	holds map[string]int64
 }
 
 func newModel() *model {
-	return &model{map[string][]event{}, map[string]map[uint8][]step{}, map[string][]burstEvent{}, map[meter.ID]*booking{}, map[meter.Nonce]bool{}}
+	return &model{map[string][]event{}, map[string]map[uint8][]step{}, map[string][]burstEvent{}, map[meter.ID]*booking{}, map[meter.Nonce]bool{}, map[meter.Nonce]meter.Amounts{}}
 }
 
 func slice(c named, time int64) int64 { return time * meter.Slices / c.Span }
@@ -259,17 +265,26 @@ func (m *model) find(op *meter.Op) *booking {
 func (m *model) settle(op *meter.Op, now int64) meter.Outcome {
 	firstLate := op.Flags&meter.Late != 0 && !m.late[op.Nonce]
 	m.late[op.Nonce] = m.late[op.Nonce] || firstLate
-	if m.find(op) != nil {
+	b := m.find(op)
+	if b != nil {
 		delete(m.open, op.ID)
 	} else if !firstLate {
 		return meter.Absent
+	}
+	if b != nil && op.Flags&meter.Expired != 0 {
+		m.expired[op.Nonce] = b.grown
 	}
 	for _, c := range flatten(op) {
 		reserved, actual := lanes(c, op.Amounts), lanes(c, op.Actual)
 		switch c.Kind {
 		case meter.Period:
+			change := [2]int64{actual[0] - reserved[0] - m.expired[op.Nonce][c.Measures[0]]}
+			if b != nil {
+				change = [2]int64{actual[0] - reserved[0] + m.expired[op.Nonce][c.Measures[0]], -reserved[0]}
+				m.charge(c, [2]int64{-b.holds[c.Name], -b.holds[c.Name]}, now)
+			}
 			if op.At.Millis() >= c.Start {
-				m.charge(c, [2]int64{actual[0] - reserved[0]}, now)
+				m.charge(c, change, now)
 			}
 		case meter.Window:
 			m.refund(c, [2]int64{max(0, reserved[0]-actual[0]), max(0, reserved[1]-actual[1])}, reserved, op.At.Millis(), now)
@@ -277,6 +292,51 @@ func (m *model) settle(op *meter.Op, now int64) meter.Outcome {
 		}
 	}
 	return meter.Done
+}
+
+// grow returns the outcome, and the limits that have no room.
+func (m *model) grow(op *meter.Op, now int64) (_ meter.Outcome, full []meter.Place) {
+	b := m.find(op)
+	if b == nil || b.expires <= now {
+		return meter.Absent, nil
+	} else if b.grown != op.Amounts {
+		return meter.Repeated, nil
+	}
+	periods := slices.DeleteFunc(flatten(op), func(c named) bool { return c.Kind != meter.Period })
+	for _, c := range periods {
+		if need(op, c, c.Limits[0]) > m.room(c, c.Limits[0], c.Limits[0].Size, now, now) {
+			full = append(full, c.place)
+		}
+	}
+	if len(full) > 0 {
+		return meter.Denied, full
+	}
+	for _, c := range periods {
+		rise := need(op, c, c.Limits[0])
+		m.charge(c, [2]int64{rise, rise}, now)
+		b.holds[c.Name] += rise
+	}
+	b.grown = op.Actual
+	return meter.Done, nil
+}
+
+// need is the room that an Admit or a Grow needs under a limit.
+func need(op *meter.Op, c named, limit meter.Limit) int64 {
+	switch measure := c.Measures[limit.Lane]; {
+	case op.Verb == meter.Grow:
+		return op.Actual[measure] - op.Amounts[measure]
+	case op.Flags&meter.Halves != 0 && slices.Contains([]meter.Measure{meter.Cost, meter.QuotaTokens, meter.QuotaOutput}, measure):
+		return 2 * op.Amounts[measure]
+	default:
+		return op.Amounts[measure]
+	}
+}
+
+// onlyHeld reports whether an operation is quoted a short wait under a full limit.
+func (m *model) onlyHeld(op *meter.Op, c named) bool {
+	all, measure := func(event) bool { return true }, c.Measures[0]
+	refundable := measure == meter.Cost || op.Flags&meter.Fitted != 0 && (measure == meter.QuotaTokens || measure == meter.QuotaOutput)
+	return c.Kind == meter.Period && refundable && m.sum(c, 0, all)-m.sum(c, 1, all)+max(1, need(op, c, c.Limits[0])) <= c.Limits[0].Capacity
 }
 
 // amend does Renew, Release and Forget.
@@ -309,7 +369,7 @@ func (m *model) admit(op *meter.Op, now int64) (_ meter.Outcome, full []meter.Pl
 			if limit.Soft || !m.applies(counter, limit) || measure == meter.Cost && op.Flags&meter.WaiveCost != 0 {
 				continue
 			}
-			if fits, bursts := m.fits(counter, limit, op.Amounts[measure], now, now); !fits {
+			if fits, bursts := m.fits(counter, limit, need(op, counter, limit), now, now); !fits {
 				full = append(full, counter.place)
 			} else if bursts {
 				bursting = append(bursting, counter.place)
@@ -328,9 +388,13 @@ func (m *model) admit(op *meter.Op, now int64) (_ meter.Outcome, full []meter.Pl
 			m.bursts[c.scope] = append(m.bursts[c.scope], burstEvent{now, now + b.Duration, b.DayEnd})
 		}
 	}
-	m.open[op.ID] = &booking{nonce: op.Nonce, expires: now + op.Lease}
+	m.open[op.ID] = &booking{nonce: op.Nonce, expires: now + op.Lease, holds: map[string]int64{}}
 	for _, c := range flatten(op) {
-		if m.charge(c, lanes(c, op.Amounts), now); c.Kind == meter.Slots {
+		amounts := lanes(c, op.Amounts)
+		if c.Kind == meter.Period {
+			amounts[1] = amounts[0]
+		}
+		if m.charge(c, amounts, now); c.Kind == meter.Slots {
 			m.open[op.ID].slots = append(m.open[op.ID].slots, c.Name)
 		}
 	}

@@ -9,11 +9,13 @@ const (
 	Admit Verb = iota + 1
 	// Settle closes a reservation, and replaces Amounts with Actual.
 	Settle
-	// Renew moves the end of a live lease to Lease from now, if that is later.
+	// Renew moves the end of a live lease to Lease from now, if that is later. Held is the reservation.
 	Renew
+	// Grow raises a reservation's growth from Amounts to Actual in every Period, or in none.
+	Grow
 	// Release frees a reservation's slots and leaves it open.
 	Release
-	// Forget closes a reservation and leaves its estimate charged.
+	// Forget closes a reservation whose scopes are not known, and changes no counter but the slots.
 	Forget
 	// Read reports every limit of the scopes.
 	Read
@@ -22,7 +24,7 @@ const (
 	// to sum, with SetBase.
 	Checkpoint
 	// SetBase gives that Period its usage from before the checkpoint At, and so lets it admit. The
-	// highest BaseVersion wins. On a family's own scope it says that every member with any such usage
+	// highest BaseVersion wins, and then the highest Base. On a family's own scope it says that every member with any such usage
 	// has been given it.
 	SetBase
 	// Reset declares that the meter has missed usage, so that every Period is rebuilt.
@@ -30,7 +32,7 @@ const (
 )
 
 // Flags adjust an operation.
-type Flags uint8
+type Flags uint16
 
 // The flags.
 const (
@@ -46,6 +48,13 @@ const (
 	Late
 	// Unshared makes Settle do nothing if the reservation was ever returned to a retry.
 	Unshared
+	// Expired makes Settle charge the reservation's growth on top of Actual.
+	Expired
+	// Fitted says that an Admit's output is a bound more than an estimate. Soft limits and watches on
+	// Periods then leave open reservations out, and a denial comes with Readings.
+	Fitted
+	// Halves makes Admit take at most half of the room under a hard limit whose measure rises with output.
+	Halves
 )
 
 // Op is one operation and its result.
@@ -55,10 +64,10 @@ type Op struct {
 	// Scopes holds each name once.
 	Scopes []Scope
 
-	// Version is that of the configuration behind Scopes. Admit, Settle and Read are refused once a
+	// Version is that of the configuration behind Scopes. Admit, Grow, Settle and Read are refused once a
 	// Period with a higher Revision has had a checkpoint, since they could miss that Period.
 	Version int64
-	// From and Until bound the times, Until excluded, for which Admit's and Read's Scopes are right.
+	// From and Until bound the times, Until excluded, for which the Scopes of Admit, Grow and Read are right.
 	From, Until int64
 
 	ID    ID
@@ -93,7 +102,8 @@ const (
 	Done Outcome = iota + 1
 	// Denied means that a limit has no room. Blocker names it.
 	Denied
-	// Repeated means that Admit's ID is open already. Held is that reservation.
+	// Repeated means that Admit's ID is open already, or that Grow's Amounts are out of date. Held is the
+	// reservation.
 	Repeated
 	// Lapsed means that Admit's ID is held past its lease, and must be settled or forgotten first.
 	Lapsed
@@ -103,8 +113,8 @@ const (
 	OldVersion
 	// WrongTime means that the meter's clock is outside From and Until.
 	WrongTime
-	// NeedsBase means that the caller must first sum the bases of the Periods in Bases: for Admit and
-	// Read because they have none, and for Settle because the request is part of them.
+	// NeedsBase means that the caller must first sum the bases of the Periods in Bases: for Admit, Grow
+	// and Read because they have none, and for Settle because the request is part of them.
 	NeedsBase
 	// Failed means that a fault in Weir stopped this operation, and no other. Err describes it.
 	Failed
@@ -122,7 +132,8 @@ type Result struct {
 	// RequestRoom and TokenRoom describe the hard limits with the least room, after Admit.
 	RequestRoom, TokenRoom Room
 	Notes                  []Note
-	// Readings has an entry for each limit that applies, after Read.
+	// Readings has an entry for each limit that applies, after Read. After the denial of a Grow or of a
+	// Fitted Admit, it has the hard limits of the Periods.
 	Readings []Reading
 	Bases    []Place
 	// Mark is set by Checkpoint.
@@ -160,13 +171,16 @@ type Blocker struct {
 	Capacity, Remaining int64
 	// Wait is the time until the same request fits this limit, or Never.
 	Wait int64
+	// Held says that the request would fit a Period but for its open reservations. Wait is then SlotWait.
+	Held bool
 }
 
 // Reading is a limit's state in full.
 type Reading struct {
 	Place
 	Room
-	Used int64
+	// Open is the part of a Period's Used that open reservations hold.
+	Used, Open int64
 	// Touched is false for a Period that has counted no request.
 	Touched bool
 }

@@ -39,6 +39,7 @@ type world struct {
 	revision    int64
 	checkpoints [3]meter.Instant
 	admitted    []*meter.Op
+	grown       map[meter.Nonce]meter.Amounts
 }
 
 func pick[T any](w *world, options ...T) T { return options[w.IntN(len(options))] }
@@ -46,10 +47,10 @@ func pick[T any](w *world, options ...T) T { return options[w.IntN(len(options))
 func (w *world) chance(percent int) bool { return w.IntN(100) < percent }
 
 func newWorld(seed uint64, rebuilds bool, scales ...int64) *world {
-	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds}
+	w := &world{Rand: rand.New(rand.NewPCG(seed, 0)), rebuilds: rebuilds, grown: map[meter.Nonce]meter.Amounts{}}
 	w.now, w.scale, w.steady = worldStart+w.Int64N(periodLength), pick(w, scales...), seed%3 == 2
 	w.whole, w.reversed = seed%2 == 1, seed%4 >= 2
-	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost)
+	w.measure = pick(w, meter.Requests, meter.Tokens, meter.InputTokens, meter.OutputTokens, meter.UncachedTokens, meter.Cost, meter.Cost, meter.QuotaTokens, meter.QuotaOutput)
 	for i, measures := range [][2]meter.Measure{{meter.Requests, meter.Tokens},
 		pick(w, [2]meter.Measure{meter.InputTokens, meter.OutputTokens}, [2]meter.Measure{meter.UncachedTokens}), {meter.Requests, meter.Tokens}} {
 		w.windows[i] = meter.Counter{Kind: meter.Window, Span: pick[int64](w, 1000, 60_000, 60_000), Measures: measures}
@@ -182,8 +183,9 @@ func (w *world) amounts() meter.Amounts {
 	some := func() int64 {
 		return pick(w, 0, w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(w.scale), w.Int64N(3*w.scale))
 	}
-	input, output := some(), some()
-	return meter.Amounts{meter.Requests: 1, meter.Tokens: input + output, meter.InputTokens: input, meter.OutputTokens: output, meter.UncachedTokens: w.Int64N(input + 1), meter.Cost: some()}
+	input, output, ahead := some(), some(), some()
+	return meter.Amounts{meter.Requests: 1, meter.Tokens: input + output, meter.InputTokens: input, meter.OutputTokens: output, meter.UncachedTokens: w.Int64N(input + 1), meter.Cost: some(),
+		meter.QuotaTokens: input + output + ahead, meter.QuotaOutput: output + ahead}
 }
 
 // tick moves the clock, and sometimes changes the configuration.
@@ -246,7 +248,7 @@ func (w *world) op(amends bool, has func(string, *meter.Counter) bool) *meter.Op
 	case len(w.admitted) > 0 && amends:
 		w.amend(op, w.admitted[max(0, len(w.admitted)-1-w.IntN(12))])
 	default:
-		op.Verb, op.Flags = meter.Admit, pick(w, 0, 0, 0, 0, 0, meter.DryRun, meter.WaiveCost, meter.WaiveBase, meter.Waiting)
+		op.Verb, op.Flags = meter.Admit, pick(w, 0, 0, 0, 0, 0, meter.DryRun, meter.WaiveCost, meter.WaiveBase, meter.Waiting, meter.Fitted, meter.Fitted|meter.Halves, meter.Fitted|meter.Halves)
 		op.ID, op.Payload, op.Amounts, op.Scopes = meter.ID{byte(w.IntN(250))}, []byte{0, byte(w.IntN(256))}, w.amounts(), w.scopes(has)
 		copy(op.Nonce[:], fmt.Sprintf("%08x", w.Uint32()))
 	}
@@ -257,9 +259,10 @@ func (w *world) op(amends bool, has func(string, *meter.Counter) bool) *meter.Op
 }
 
 func (w *world) amend(op, admission *meter.Op) {
-	op.Verb = pick(w, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Renew, meter.Release, meter.Forget)
+	op.Verb = pick(w, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Settle, meter.Renew, meter.Release, meter.Forget,
+		meter.Grow, meter.Grow, meter.Grow)
 	op.ID, op.Nonce, op.At = admission.ID, admission.Nonce, admission.Time
-	if op.Verb != meter.Settle {
+	if op.Verb != meter.Settle && op.Verb != meter.Grow {
 		return
 	}
 	op.Amounts, op.Actual = admission.Amounts, w.amounts()
@@ -270,11 +273,18 @@ func (w *world) amend(op, admission *meter.Op) {
 			return c.Name == nameOf(scope, counter) || c.scope == scope && c.Kind == meter.Period && counter.Kind == meter.Period && c.Measures == counter.Measures
 		})
 	})
+	if op.Verb == meter.Grow {
+		op.Amounts, op.Actual[meter.Requests] = w.grown[op.Nonce], 0
+		op.Actual = op.Actual.Plus(op.Amounts)
+		return
+	}
 	if w.rebuilds && w.chance(50) {
 		op.Summed = meter.Instant(w.now+1) * 1000
 	}
 	// A reservation is late always or never, so that no test charges it twice.
-	if admission.Payload[1] < 64 {
+	if w.chance(20) {
+		op.Flags, op.Actual = meter.Expired, op.Amounts
+	} else if admission.Payload[1] < 64 {
 		op.Flags = meter.Late
 	} else if w.rebuilds && w.chance(10) {
 		op.Flags = meter.Unshared
@@ -285,6 +295,8 @@ func (w *world) amend(op, admission *meter.Op) {
 func (w *world) learn(op *meter.Op) {
 	if op.Verb == meter.Admit && op.Outcome == meter.Done && op.Flags&meter.DryRun == 0 {
 		w.admitted = append(w.admitted, op)
+	} else if op.Verb == meter.Grow && op.Held != nil {
+		w.grown[op.Nonce] = op.Held.Growth.Sum()
 	} else if op.Verb == meter.Checkpoint {
 		w.checkpoints[slices.Index(scopeNames, op.Scopes[0].Name)] = op.Mark.At
 	}

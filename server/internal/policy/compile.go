@@ -233,7 +233,9 @@ func (r Rule) size(threshold int64) meter.Size {
 func (c *compiler) add(at site, rule Rule, limit meter.Limit) {
 	counter := c.counter(at, rule.Limit, rule.Owner)
 	limit.Size, limit.Soft, limit.Algorithm = rule.size(rule.Amount), rule.Soft, algorithms[rule.EffectiveAlgorithm()]
-	limit.Lane = slices.Index(counter.Measures[:], rule.Measure)
+	if counter.Kind == meter.Window {
+		limit.Lane = slices.Index(counter.Measures[:], rule.Measure)
+	}
 	limit.Gauge += uint8(limit.Lane)
 	switch {
 	case len(rule.AlertAtPercent) > 0:

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"encoding/binary"
 	"hash/crc32"
 	"slices"
@@ -35,6 +36,9 @@ var windowLanes = map[meter.Measure][2]meter.Measure{
 	meter.OutputTokens:   {meter.InputTokens, meter.OutputTokens},
 	meter.UncachedTokens: {meter.UncachedTokens, meter.Nothing},
 }
+
+// periodMeasures has the measures that a period counts under another name.
+var periodMeasures = map[meter.Measure]meter.Measure{meter.Tokens: meter.QuotaTokens, meter.OutputTokens: meter.QuotaOutput}
 
 // site is whose usage a counter holds.
 type site struct {
@@ -137,7 +141,7 @@ func (c *compiler) shapePeriod(counter *Counter, at site, limit *Limit, zone *ti
 	counter.Name = at.name(tag, int64(limit.Measure), start.Unix()/quarterHour, (end.Unix()-start.Unix())/quarterHour)
 	counter.Counter = meter.Counter{
 		Kind:     meter.Period,
-		Measures: [2]meter.Measure{limit.Measure},
+		Measures: [2]meter.Measure{cmp.Or(periodMeasures[limit.Measure], limit.Measure)},
 		Start:    start.UnixMilli(),
 		End:      end.UnixMilli(),
 		Personal: at.personal,

@@ -23,6 +23,7 @@ type Plan struct {
 	Windows string
 
 	RequireEndUser     bool
+	FitOutput          bool
 	DefaultOutput      int64
 	OnExceed, OnBudget weirv1.Action
 	MaxWait            time.Duration
@@ -223,9 +224,9 @@ func (p *Plan) OutputEstimate(scopes []meter.Scope, input money.Tokens, rates *m
 			for _, limit := range counter.Limits {
 				switch measure := counter.Measures[limit.Lane]; {
 				case limit.Soft:
-				case measure == meter.Tokens:
+				case measure == meter.Tokens || measure == meter.QuotaTokens:
 					output = min(output, limit.Capacity-input.Input)
-				case measure == meter.OutputTokens:
+				case measure == meter.OutputTokens || measure == meter.QuotaOutput:
 					output = min(output, limit.Capacity)
 				case measure == meter.Cost:
 					output = rates.Affordable(input, max(0, output), limit.Capacity)
@@ -236,9 +237,23 @@ func (p *Plan) OutputEstimate(scopes []meter.Scope, input money.Tokens, rates *m
 	return max(0, output)
 }
 
+// BoundsOutput reports whether more output would fill a hard quota of some scopes, or a hard budget.
+func BoundsOutput(scopes []meter.Scope, costs bool) bool {
+	for _, scope := range scopes {
+		for c := range scope.Counters {
+			counter := &scope.Counters[c]
+			if measure := counter.Measures[0]; measure.RisesWithOutput() && (costs || measure != meter.Cost) &&
+				slices.ContainsFunc(counter.Limits, func(l meter.Limit) bool { return !l.Soft }) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 // inheritSettings takes each setting from the nearest policy that has it.
 func (p *Plan) inheritSettings(chain *Chain) {
-	p.MaxWait, p.RequireEndUser = MaxWait, chain.requiresEndUser()
+	p.MaxWait, p.RequireEndUser, p.FitOutput = MaxWait, chain.requiresEndUser(), true
 	for _, scope := range slices.Backward(chain.nearestFirst()) {
 		spec := scope.Spec
 		if spec == nil {
@@ -249,6 +264,9 @@ func (p *Plan) inheritSettings(chain *Chain) {
 		}
 		if spec.DefaultOutputTokens != nil {
 			p.DefaultOutput = *spec.DefaultOutputTokens
+		}
+		if spec.FitOutput != nil {
+			p.FitOutput = *spec.FitOutput
 		}
 		if spec.OnExceed != weirv1.Action_ACTION_UNSPECIFIED {
 			p.OnExceed = spec.OnExceed

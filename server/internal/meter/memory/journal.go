@@ -28,8 +28,8 @@ const (
 // a power cut can take the changes since then.
 //
 // The file is a series of frames: a length, a CRC-32 and some MessagePack records. A record is an
-// id and true, then the reservation; or an id and false, for one that has closed. A nil journal
-// keeps nothing.
+// id and true, then the reservation, and an array for each step of its growth; or an id and false,
+// for one that has closed. A nil journal keeps nothing.
 type journal struct {
 	path    string
 	file    *os.File
@@ -125,7 +125,24 @@ func readRecord(b []byte, open map[meter.ID]*held) ([]byte, error) {
 		h.slots = append(h.slots, name)
 	}
 	open[h.ID] = h
-	return b, errors.Join(errs[:]...)
+	err := errors.Join(errs[:]...)
+	for err == nil && msgp.NextType(b) == msgp.ArrayType {
+		h.Growth = append(h.Growth, meter.Step{})
+		b, err = readStep(b, &h.Growth[len(h.Growth)-1])
+	}
+	return b, err
+}
+
+func readStep(b []byte, step *meter.Step) ([]byte, error) {
+	size, b, err := msgp.ReadArrayHeaderBytes(b)
+	if err != nil || size < 1 || int(size) > 1+len(step.Amounts) {
+		return b, errors.New("a reservation's growth is not of this format")
+	}
+	*(*int64)(&step.At), b, err = msgp.ReadInt64Bytes(b)
+	for i := 0; err == nil && i < int(size)-1; i++ {
+		step.Amounts[i], b, err = msgp.ReadInt64Bytes(b)
+	}
+	return b, err
 }
 
 func (j *journal) begin(id meter.ID, live bool) []byte {
@@ -145,6 +162,12 @@ func (j *journal) put(h *held) {
 	b = msgp.AppendArrayHeader(msgp.AppendBytes(b, h.Payload), uint32(len(h.slots)))
 	for _, name := range h.slots {
 		b = msgp.AppendString(b, name)
+	}
+	for _, step := range h.Growth {
+		b = msgp.AppendInt64(msgp.AppendArrayHeader(b, uint32(1+len(step.Amounts))), int64(step.At))
+		for _, amount := range step.Amounts {
+			b = msgp.AppendInt64(b, amount)
+		}
 	}
 	j.pending = b
 }

@@ -35,8 +35,7 @@ type workspace struct {
 	state.Workspace
 
 	records table[*state.Record]
-	// late has the late Settles that have been applied, each with the time until which that matters.
-	late table[expiry]
+	late    table[lateMark]
 	reservations
 
 	announceUntil int64
@@ -105,7 +104,7 @@ func (w *workspace) advance(instant meter.Instant) {
 		for _, h := range w.open {
 			w.close(h)
 		}
-		w.records, w.late, w.Instant, w.Epoch = table[*state.Record]{}, table[expiry]{}, 0, 0
+		w.records, w.late, w.Instant, w.Epoch = table[*state.Record]{}, table[lateMark]{}, 0, 0
 	}
 	w.Instant = max(w.Instant, instant)
 	w.endLeases()
@@ -145,6 +144,8 @@ func (w *workspace) apply(op *meter.Op, first bool) {
 		w.admit(op)
 	case meter.Settle:
 		w.settle(op)
+	case meter.Grow:
+		w.grow(op)
 	case meter.Read:
 		op.Outcome = w.Read(op, w.load(op))
 	case meter.Checkpoint, meter.SetBase:
@@ -190,13 +191,14 @@ func (w *workspace) admit(op *meter.Op) {
 }
 
 func (w *workspace) settle(op *meter.Op) {
-	h, hold, lateName := w.find(op), state.Hold{}, ""
+	h, hold, late := w.find(op), state.Hold{}, op.Flags&meter.Late != 0
 	if h != nil {
-		hold.Open, hold.Shared = true, h.shared
+		hold.Open, hold.Shared, hold.Growth = true, h.shared, h.Growth
 	}
-	if op.Flags&meter.Late != 0 {
-		lateName = string(op.ID[:]) + string(op.Nonce[:])
-		hold.SettledLate = !w.late.items[lateName].Dead(w.Now())
+	if late {
+		if mark := w.late.items[lateName(op)]; !mark.Dead(w.Now()) {
+			hold.SettledLate, hold.Expired = mark.growth == nil, mark.growth.Sum()
+		}
 	}
 	if w.Settle(op, w.load(op), hold) {
 		w.close(h)
@@ -204,8 +206,10 @@ func (w *workspace) settle(op *meter.Op) {
 	if op.Outcome != meter.Done {
 		return
 	}
-	if lateName != "" {
-		w.late.put(lateName, expiry(w.Now()+meter.LateMemory))
+	if late {
+		w.late.put(lateName(op), lateMark{until: w.Now() + meter.LateMemory})
+	} else if op.Flags&meter.Expired != 0 && hold.Growth != nil {
+		w.late.put(lateName(op), lateMark{w.Now() + meter.LateMemory, hold.Growth})
 	}
 	for _, scope := range op.Scopes {
 		w.announce(scope.Name)

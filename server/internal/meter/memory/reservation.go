@@ -87,6 +87,27 @@ func (w *workspace) find(op *meter.Op) *held {
 	return nil
 }
 
+func (w *workspace) grow(op *meter.Op) {
+	h := w.find(op)
+	if h == nil {
+		w.Grow(op, w.load(op), nil)
+	} else if w.Grow(op, w.load(op), &h.Reservation); op.Outcome == meter.Done {
+		h.Growth = op.Held.Growth
+		w.journal.put(h)
+	}
+}
+
+// lateMark says, for as long as that matters, that a late Settle has been applied. If it has a growth,
+// it says that the reservation expired with that.
+type lateMark struct {
+	until  int64
+	growth meter.Growth
+}
+
+func (m lateMark) Dead(now int64) bool { return m.until <= now }
+
+func lateName(op *meter.Op) string { return string(op.ID[:]) + string(op.Nonce[:]) }
+
 // amend does Renew, Release and Forget.
 func (w *workspace) amend(op *meter.Op) meter.Outcome {
 	h := w.find(op)
@@ -99,7 +120,7 @@ func (w *workspace) amend(op *meter.Op) meter.Outcome {
 	case op.Verb == meter.Release:
 		w.release(h)
 	default:
-		h.Expires = max(h.Expires, w.Now()+op.Lease)
+		op.Held, h.Expires = new(h.Reservation), max(h.Expires, w.Now()+op.Lease)
 		op.Expires = h.Expires
 		h.file(&w.live, h.Expires)
 	}

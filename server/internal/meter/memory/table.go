@@ -2,12 +2,6 @@ package memory
 
 import "maps"
 
-// expiry is the time from which a value counts as missing.
-type expiry int64
-
-// Dead reports whether the time has come.
-func (e expiry) Dead(now int64) bool { return int64(e) <= now }
-
 // table is a map of values that expire. Its zero value is ready to use.
 type table[V interface{ Dead(now int64) bool }] struct {
 	items map[string]V

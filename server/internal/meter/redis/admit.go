@@ -114,6 +114,12 @@ func (c *call) watch(f int) {
 	}
 }
 
+// measures leaves out meter.Nothing. amountsSize covers a request's count of scopes, its amounts and its flags.
+const (
+	measures    = len(meter.Amounts{}) - 1
+	amountsSize = 1 + 8*measures + 3
+)
+
 // writeAdmit writes a request: the place of its reservation, its index of leases, its lease and its body.
 // After a size follows what only decide reads in lua/admit.lua.
 func (c *call) writeAdmit(op *meter.Op, p planned, slots []string) []string {
@@ -129,8 +135,8 @@ func (c *call) writeAdmit(op *meter.Op, p planned, slots []string) []string {
 	b = held.appendBody(b)
 	binary.LittleEndian.PutUint16(b[start-2:], uint16(len(b)-start))
 
-	b = append(append16(b, 3+8*int(meter.Cost)+4*len(fields)), byte(len(fields)))
-	b = append(appendNumbers(b, op.Amounts[meter.Requests:]...), flag(op.Flags&meter.WaiveCost != 0), flag(op.Flags&meter.WaiveBase != 0))
+	b = append(append16(b, amountsSize+4*len(fields)), byte(len(fields)))
+	b = append(appendNumbers(b, op.Amounts[meter.Requests:]...), flag(op.Flags&meter.WaiveCost != 0), flag(op.Flags&meter.WaiveBase != 0), flag(op.Flags&meter.Halves != 0))
 	for _, f := range fields {
 		b = binary.LittleEndian.AppendUint32(b, uint32(c.fields[f].position))
 	}

@@ -14,6 +14,21 @@ type sighting struct {
 	reservation, late string
 	// at is when, on the meter's clock.
 	at int64
+	// change and growth are what a Grow would do to the periods, and leave in the reservation.
+	change state.Change
+	growth meter.Growth
+}
+
+// hold is what a sighting tells a Settle. held is its reservation, or nil.
+func (s *sighting) hold(held *open) (hold state.Hold) {
+	if held != nil {
+		hold.Open, hold.Shared, hold.Growth = true, held.shared, held.Growth
+	}
+	if mark := (cursor{rest: s.late}); s.late != "" && mark.littleFloat() > s.at {
+		hold.SettledLate = mark.rest == ""
+		hold.Expired = mark.amounts()
+	}
+	return hold
 }
 
 // sightings has those of the operations that are to be sent again.
@@ -27,10 +42,10 @@ type amendments struct {
 	slots       []string
 }
 
-// amend does Settles, Forgets, Releases or Renews.
+// amend does Settles, Forgets, Releases, Renews or Grows.
 //
 // Nearly every Settle and Forget finds its reservation as it was admitted, so the first call acts on
-// that guess. A Release and a Renew rewrite theirs, so the first call only looks. Either way the reply
+// that guess. The others rewrite theirs, so the first call only looks. Either way the reply
 // shows what is there, and the next call acts on that.
 func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) error {
 	plans := c.planAmendments(ops)
@@ -40,12 +55,13 @@ func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) erro
 		_, sighted := (*seen)[op]
 		acts = acts && (sighted || op.Verb == meter.Settle && op.SettledAt == 0 || op.Verb == meter.Forget)
 	}
-	if acts {
-		c.writeAmendments(ops, plans, *seen)
-	} else {
+	if !acts || ops[0].Verb == meter.Grow {
 		for _, f := range c.opFields {
 			c.watch(f)
 		}
+	}
+	if acts {
+		c.writeAmendments(ops, plans, *seen)
 	}
 	if err := c.send(ctx, amendScript); err != nil {
 		return err
@@ -65,7 +81,7 @@ func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) erro
 		if plans[i].late > 0 {
 			found.late = c.value(plans[i].late)
 		}
-		if err := c.explainAmendment(op, plans[i], found, (*seen)[op].at); err != nil {
+		if err := c.explainAmendment(op, plans[i], &found, (*seen)[op].at); err != nil {
 			return err
 		}
 		if applied && op.Outcome != meter.Done {
@@ -89,18 +105,19 @@ func (c *call) planAmendments(ops []*meter.Op) []planned {
 	plans := make([]planned, 0, len(ops))
 	for _, op := range ops {
 		known, scopes := len(c.fields), op.Scopes
-		if op.Verb != meter.Settle {
+		hasScopes := op.Verb == meter.Settle || op.Verb == meter.Grow
+		if !hasScopes {
 			scopes = nil
 		}
 		p := planned{first: len(c.opFields), reservation: c.field(reservationName(op.ID), binOfID(op.ID))}
 		if p.reservation < known || !c.addScopes(scopes) {
 			break
 		}
-		if p.end = len(c.opFields); op.Verb == meter.Settle {
+		if p.end = len(c.opFields); hasScopes {
 			c.version = min(c.version, op.Version)
 		}
 		if op.Flags&meter.Late != 0 {
-			p.late = c.field(lateField+string(op.ID[:])+string(op.Nonce[:]), binOfID(op.ID))
+			p.late = c.field(lateName(op), binOfID(op.ID))
 		}
 		plans = append(plans, p)
 	}
@@ -120,16 +137,31 @@ func (c *call) writeAmendments(ops []*meter.Op, plans []planned, seen sightings)
 	a := &amendments{corrections: make([]correction, 0, len(c.fields))}
 	for i, op := range ops {
 		found, sighted := seen[op]
+		held, _ := mine(op, found.reservation)
+		if !sighted && op.Flags&meter.Late == 0 {
+			held = &open{slots: a.guessSlots(c, plans[i])}
+		}
+		var changes []state.Change
+		if op.Verb == meter.Grow {
+			changes, held.Growth = []state.Change{found.change}, found.growth
+		} else if sighted {
+			changes = new(found.hold(held)).Changes(op)
+		}
 		for s, f := range c.opFields[plans[i].first:plans[i].end] {
-			a.correct(c.work(f), op, s, !sighted && isOrdinary(op))
+			if op.Verb == meter.Settle {
+				a.correct(c.work(f), op, s, !sighted && isOrdinary(op), held != nil)
+			}
+			for i := range changes {
+				a.add(c.work(f), correction{op: op, scope: s, at: changes[i].At, change: &changes[i]})
+			}
 		}
-		if held, _ := mine(op, found.reservation); held != nil {
+		if held != nil {
 			c.change(a, op, held, plans[i], found.at)
-		} else if !sighted && op.Flags&meter.Late == 0 {
-			c.change(a, op, &open{slots: a.guessSlots(c, plans[i])}, plans[i], 0)
 		}
-		if late := plans[i].late; late > 0 {
-			c.command("HSET", c.binKeys[c.fields[late].bin], c.fields[late].name, string(appendNumbers(nil, c.workspace.Now().UnixMilli()+meter.LateMemory)))
+		if plans[i].late > 0 {
+			c.markLate(op)
+		} else if op.Flags&meter.Expired != 0 && changes != nil {
+			c.markLate(op, changes[0].Used[:]...)
 		}
 	}
 	c.seal()
@@ -182,6 +214,11 @@ func (a *amendments) guessSlots(c *call, p planned) []string {
 // change does to an open reservation what the operation's verb says.
 func (c *call) change(a *amendments, op *meter.Op, held *open, p planned, now int64) {
 	name, bin, index := c.fields[p.reservation].name, binOfID(op.ID), indexOfID(op.ID)
+	if op.Verb == meter.Grow {
+		c.from, c.till = max(c.from, op.From), min(c.till, op.Until, held.Expires)
+		c.command("HSET", c.binKeys[bin], name, held.pack())
+		return
+	}
 	if op.Verb == meter.Renew {
 		c.till = min(c.till, held.Expires)
 		held.Expires = max(held.Expires, now+op.Lease)
@@ -214,18 +251,23 @@ func (c *call) expectPart(f, first, last int, value string) {
 
 // explainAmendment gives an operation the outcome that it has on what the script found. A Renew counts
 // from the time of the call that looked.
-func (c *call) explainAmendment(op *meter.Op, p planned, found sighting, looked int64) error {
+func (c *call) explainAmendment(op *meter.Op, p planned, found *sighting, looked int64) error {
 	held, err := mine(op, found.reservation)
 	switch {
 	case err != nil:
 		return err
 	case op.Verb == meter.Settle:
-		hold := state.Hold{Open: held != nil, Shared: held != nil && held.shared, SettledLate: len(found.late) == 8 && numbers(found.late).int(0) > found.at}
-		c.Settle(op, c.recordsOf(c.opFields[p.first:p.end]), hold)
+		c.Settle(op, c.recordsOf(c.opFields[p.first:p.end]), found.hold(held))
+	case op.Verb == meter.Grow && held == nil:
+		c.Grow(op, c.recordsOf(c.opFields[p.first:p.end]), nil)
+	case op.Verb == meter.Grow:
+		if found.change = c.Grow(op, c.recordsOf(c.opFields[p.first:p.end]), &held.Reservation); op.Outcome == meter.Done {
+			found.growth = op.Held.Growth
+		}
 	case held == nil || op.Verb == meter.Renew && held.Expires <= found.at:
 		op.Outcome = meter.Absent
 	case op.Verb == meter.Renew:
-		op.Outcome, op.Expires = meter.Done, max(held.Expires, looked+op.Lease)
+		op.Outcome, op.Held, op.Expires = meter.Done, &held.Reservation, max(held.Expires, looked+op.Lease)
 	default:
 		op.Outcome = meter.Done
 	}

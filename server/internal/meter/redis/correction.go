@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/meter/state"
 )
 
 // correction is what some Settles change in one scope.
@@ -15,27 +16,37 @@ type correction struct {
 	at             meter.Instant
 	several        bool
 	refund, excess meter.Amounts
+	// closed is what their reservations held open.
+	closed meter.Amounts
+	// change is set in place of those amounts, for what growth does to the periods.
+	change *state.Change
 	// next is the place of the scope's next correction in the list, from 1, or 0.
 	next int
 }
 
 // correct adds a Settle to a scope's corrections: to the last one if it may, and if that is for the same
 // slice of every window.
-func (a *amendments) correct(f *field, op *meter.Op, scope int, merges bool) {
+func (a *amendments) correct(f *field, op *meter.Op, scope int, merges, closes bool) {
 	last, within := f.corrections[1], f.wire.mergeWithin
 	if !merges || last == 0 || within == 0 || !a.corrections[last-1].takes(op, within) {
-		a.corrections = append(a.corrections, correction{op: op, scope: scope, at: op.At})
-		if f.corrections[1] = len(a.corrections); last == 0 {
-			f.corrections[0] = len(a.corrections)
-		} else {
-			a.corrections[last-1].next = len(a.corrections)
-		}
+		a.add(f, correction{op: op, scope: scope, at: op.At})
 	}
 	into := &a.corrections[f.corrections[1]-1]
 	into.several, into.at = into.op != op, min(into.at, op.At)
 	for measure, reserved := range op.Amounts {
 		into.refund[measure] += max(0, reserved-op.Actual[measure])
 		into.excess[measure] += max(0, op.Actual[measure]-reserved)
+		into.closed[measure] += reserved * int64(flag(closes))
+	}
+}
+
+func (a *amendments) add(f *field, k correction) {
+	last := f.corrections[1]
+	a.corrections = append(a.corrections, k)
+	if f.corrections[1] = len(a.corrections); last == 0 {
+		f.corrections[0] = len(a.corrections)
+	} else {
+		a.corrections[last-1].next = len(a.corrections)
 	}
 }
 
@@ -47,10 +58,10 @@ func (a *amendments) sum(f *field) {
 		k := &a.corrections[next-1]
 		for measure := range refund {
 			refund[measure], excess[measure] = refund[measure]+k.refund[measure], excess[measure]+k.excess[measure]
-			f.amounts[measure] = excess[measure] - refund[measure]
+			f.amounts[measure], f.aside[measure] = excess[measure]-refund[measure], f.aside[measure]+k.closed[measure]
 		}
 		f.earliest = min(f.earliest, k.at)
-		f.needsRuns = f.needsRuns || !isOrdinary(k.op) || f.wire.gauged || refund[meter.Cost]+excess[meter.Cost] > meter.MaxAmount
+		f.needsRuns = f.needsRuns || !isOrdinary(k.op) || k.change != nil || f.wire.gauged || f.aside[meter.Cost]+refund[meter.Cost]+excess[meter.Cost] > meter.MaxAmount
 	}
 	if f.wire == nil {
 		return
@@ -65,13 +76,18 @@ func (a *amendments) sum(f *field) {
 func isOrdinary(op *meter.Op) bool { return op.Summed == 0 && op.Unrefunded == nil }
 
 func (k *correction) takes(op *meter.Op, within meter.Instant) bool {
-	exact := k.refund[meter.Cost]+k.excess[meter.Cost]+op.Amounts[meter.Cost]+op.Actual[meter.Cost] <= meter.MaxAmount
-	return k.at/within == op.At/within && isOrdinary(k.op) && exact
+	exact := k.closed[meter.Cost]+k.refund[meter.Cost]+k.excess[meter.Cost]+op.Amounts[meter.Cost]+op.Actual[meter.Cost] <= meter.MaxAmount
+	return k.at/within == op.At/within && isOrdinary(k.op) && k.change == nil && exact
 }
 
 // append writes what correct reads in lua/amend.lua.
 func (k *correction) append(b []byte) []byte {
-	b = append(appendNumbers(b, int64(k.at), int64(k.op.Summed)), flag(k.several))
+	summed := int64(k.op.Summed)
+	if k.change != nil && k.op.Verb == meter.Settle {
+		// No base has to be summed again for its sake.
+		summed = never
+	}
+	b = append(appendNumbers(b, int64(k.at), summed), flag(k.several))
 	counters := k.op.Scopes[k.scope].Counters
 	for c := range counters {
 		if m := counters[c].Measures; counters[c].Kind == meter.Window {
@@ -80,9 +96,27 @@ func (k *correction) append(b []byte) []byte {
 		}
 	}
 	for c := range counters {
-		if measure := counters[c].Measures[0]; counters[c].Kind == meter.Period {
-			b = appendNumbers(b, k.excess[measure]-k.refund[measure])
+		switch measure := counters[c].Measures[0]; {
+		case counters[c].Kind != meter.Period:
+		case k.change == nil:
+			b = appendNumbers(b, k.excess[measure]-k.refund[measure], -k.closed[measure], 0)
+		default:
+			b = appendNumbers(b, k.change.Used[measure], k.change.Open[measure], k.bound(&counters[c]))
 		}
 	}
 	return b
+}
+
+// bound is what a change must leave a period below, or 0 if it is made whatever the period's state.
+func (k *correction) bound(period *meter.Counter) int64 {
+	if k.op.Verb != meter.Grow {
+		return 0
+	}
+	most := 4 * meter.MaxAmount
+	for _, limit := range period.Limits {
+		if !limit.Soft && k.change.Used[period.Measures[0]] > 0 {
+			most = min(most, limit.Capacity+1)
+		}
+	}
+	return most
 }

@@ -14,12 +14,12 @@ import (
 const (
 	slotsAt, lastAt, admitsAt, drainedAt, levelsAt = 0, 1, 2, 3, 7
 
-	leastLevels = 3
+	leastLevels = 4
 	headSize    = 8 * (levelsAt + leastLevels)
 )
 
 // runSizes has how many numbers each sort of run has. A window's are followed by its log.
-var runSizes = [256]int{meter.WindowLabel: 8, meter.PeriodLabel: 6, meter.GaugeLabel: 4, meter.BurstLabel: 3}
+var runSizes = [256]int{meter.WindowLabel: 8, meter.PeriodLabel: 7, meter.GaugeLabel: 4, meter.BurstLabel: 3}
 
 const entrySize = 12
 
@@ -37,7 +37,10 @@ func parseRecord(r *state.Record, head, runs string, entries *[]state.Entry) err
 	for ; v.rest != ""; own-- {
 		label := meter.Label(little(v.take(8)))
 		n := numbers(v.take(uint64(8 * runSizes[label.Sort()])))
-		if levels := [...]int{meter.WindowLabel: 2, meter.PeriodLabel: 1, meter.GaugeLabel: 1, meter.BurstLabel: 0}; n == "" || own > 0 && len(head) < 8*(level+levels[label.Sort()]) {
+		if label.Sort() == meter.GaugeLabel {
+			level = max(level, levelsAt+leastLevels)
+		}
+		if levels := [...]int{meter.WindowLabel: 2, meter.PeriodLabel: 2, meter.GaugeLabel: 1, meter.BurstLabel: 0}; n == "" || own > 0 && len(head) < 8*(level+levels[label.Sort()]) {
 			return errCutShort
 		}
 		switch label.Sort() {
@@ -51,9 +54,10 @@ func parseRecord(r *state.Record, head, runs string, entries *[]state.Entry) err
 			w.Log = readLog(v.take(little(v.take(2))), w.Last, entries)
 			r.Windows = append(r.Windows, w)
 		case meter.PeriodLabel:
-			p := state.Period{Label: label, Used: n.int(0), Touched: n.int(1) == 1, Checkpoint: meter.Instant(n.int(2)), Revision: n.int(3), Base: n.int(4), Version: n.int(5)}
+			p := state.Period{Label: label, Used: n.int(0), Touched: n.int(1) == 1, Checkpoint: meter.Instant(n.int(2)), Revision: n.int(3), Base: n.int(4), Version: n.int(5), Open: n.int(6)}
 			if own > 0 {
-				p.Touched, p.Used, level = p.Touched || h.int(admitsAt) > 0 || h.int(level) != p.Used, max(h.int(level), p.Base), level+1
+				p.Touched = p.Touched || h.int(admitsAt) > 0 || h.int(level) != p.Used || h.int(level+1) != p.Open
+				p.Used, p.Open, level = max(h.int(level), p.Base), max(h.int(level+1), 0), level+2
 			}
 			r.Periods = append(r.Periods, p)
 		case meter.GaugeLabel:
@@ -86,7 +90,7 @@ func readLog(log string, last int64, entries *[]state.Entry) []state.Entry {
 // fromHead fills an empty record from a head that holds for the shape. That is all that is needed of a
 // scope in which every request has fitted.
 func (w *wireShape) fromHead(r *state.Record, head string, epoch meter.Instant) error {
-	if len(head) != 8*(levelsAt+max(leastLevels, len(w.levels))) {
+	if len(head) != 8*(levelsAt+len(w.levels)) {
 		return errCutShort
 	}
 	h := numbers(head)
@@ -97,7 +101,8 @@ func (w *wireShape) fromHead(r *state.Record, head string, epoch meter.Instant) 
 			r.Windows = append(r.Windows, state.Window{Label: l.label, Total: [2]int64{h.int(levelsAt + i), h.int(levelsAt + i + 1)}, Last: h.int(lastAt), Due: never})
 			i++
 		case meter.PeriodLabel:
-			r.Periods = append(r.Periods, state.Period{Label: l.label, Used: h.int(levelsAt + i), Checkpoint: epoch, Revision: l.revision})
+			r.Periods = append(r.Periods, state.Period{Label: l.label, Used: h.int(levelsAt + i), Open: max(h.int(levelsAt+i+1), 0), Checkpoint: epoch, Revision: l.revision})
+			i++
 		case meter.GaugeLabel:
 			r.Gauges = append(r.Gauges, state.Gauge{Label: l.label, Level: h.float(levelsAt + i), Rate: float64(l.rate), Stamp: h.int(drainedAt)})
 		}

@@ -9,8 +9,9 @@ import (
 )
 
 // A stored reservation is the end of its lease and its instant, as doubles, and then its body: the
-// nonce, a digest of its slots, whether a retry has been given it, the slots, and the caller's payload.
-// The first three parts of the body are its tag, which is all that a Settle needs to be sure of.
+// nonce, a digest of its slots and growth, whether a retry has been given it, the slots, the growth, and
+// the caller's payload. The first three parts of the body are its tag, which is all that a Settle needs
+// to be sure of.
 const (
 	tagAt    = 16
 	digestAt = tagAt + 8
@@ -44,6 +45,10 @@ func (o *open) appendBody(b []byte) []byte {
 	b = append(b, o.Nonce[:]...)
 	digest := len(b)
 	b = appendSlots(append(appendNumbers(b, 0), flag(o.shared)), o.slots)
+	b = append16(b, len(o.Growth))
+	for _, step := range o.Growth {
+		b = appendNumbers(appendNumbers(b, int64(step.At)), step.Amounts[:]...)
+	}
 	binary.LittleEndian.PutUint64(b[digest:], xxhash.Sum64(b[digest+tagEnd-digestAt:]))
 	return append(b, o.Payload...)
 }
@@ -74,8 +79,29 @@ func parseOpen(id meter.ID, value string) (*open, error) {
 	for slots.rest != "" {
 		o.slots = append(o.slots, slots.take(little(slots.take(2))))
 	}
+	for steps := little(rest.take(2)); steps > 0 && !rest.short; steps-- {
+		o.Growth = append(o.Growth, meter.Step{At: meter.Instant(rest.littleFloat()), Amounts: rest.amounts()})
+	}
 	if o.Payload = []byte(rest.rest); rest.short || slots.short {
 		return nil, errCutShort
 	}
 	return o, nil
+}
+
+func (c *cursor) amounts() (amounts meter.Amounts) {
+	for measure := range amounts {
+		amounts[measure] = c.littleFloat()
+	}
+	return amounts
+}
+
+// A late mark is the time until which it matters. By itself it says that a late Settle has been applied.
+// Followed by amounts, it says that the reservation expired with that growth.
+const lateMarkSize = 8
+
+func lateName(op *meter.Op) string { return lateField + string(op.ID[:]) + string(op.Nonce[:]) }
+
+func (c *call) markLate(op *meter.Op, growth ...int64) {
+	mark := appendNumbers(appendNumbers(nil, c.workspace.Now().UnixMilli()+meter.LateMemory), growth...)
+	c.command("HSET", c.binKeys[binOfID(op.ID)], lateName(op), string(mark))
 }

@@ -10,7 +10,9 @@ import (
 
 // sums is what a call does to a scope, as far as a record's head can take it.
 type sums struct {
-	amounts         meter.Amounts
+	amounts meter.Amounts
+	// aside is, for Admits, the room that they must leave, and for Settles, what they held open.
+	aside           meter.Amounts
 	requests, slots int
 	// earliest is the first admission among Settles, and charges says that all of the windows are charged.
 	earliest meter.Instant
@@ -22,6 +24,9 @@ type sums struct {
 func (f *field) addAdmit(op *meter.Op) {
 	for measure, amount := range op.Amounts {
 		f.amounts[measure] += amount
+	}
+	for measure := meter.Cost; op.Flags&meter.Halves != 0 && int(measure) < len(f.aside); measure++ {
+		f.aside[measure] = max(f.aside[measure], op.Amounts[measure])
 	}
 	f.requests, f.slots, f.earliest, f.charges = f.requests+1, f.slots+int(flag(f.wire.slots)), never, true
 	f.needsRuns = f.needsRuns || f.wire.leaky
@@ -48,23 +53,28 @@ func (c *call) writeScope(f *field) {
 	b := appendNumbers(append(append16(c.scopeBytes, f.place), 0, 0, 0, 0), f.wire.stamp)
 	b = append(appendNumbers(append16(append16(b, f.requests), f.slots), mostSlots, int64(f.earliest)), flag(f.charges))
 
-	first := [leastLevels]level{{ceiling: 1}, {ceiling: 1}, {ceiling: 1}}
-	rest := f.wire.levels[copy(first[:], f.wire.levels):]
-	b = appendNumbers(b, f.adds(&first[0]), f.adds(&first[1]), f.adds(&first[2]), f.ceiling(&first[0]), f.ceiling(&first[1]), f.ceiling(&first[2]), first[2].drain)
-	for i := range rest {
-		b = appendNumbers(b, f.adds(&rest[i]), f.ceiling(&rest[i]), rest[i].drain)
+	for i := range f.wire.levels {
+		l := &f.wire.levels[i]
+		if b = appendNumbers(b, f.adds(l), f.ceiling(l)); i >= leastLevels {
+			b = appendNumbers(b, l.drain)
+		}
 	}
 	f.givenAt, c.scopeBytes = len(b)+1, append(b, f.wire.numbers...)
 }
 
-func (f *field) adds(l *level) int64 { return f.amounts[l.measure] * l.scale }
+func (f *field) adds(l *level) int64 {
+	if l.open && f.requests == 0 {
+		return -f.aside[l.measure]
+	}
+	return f.amounts[l.measure] * l.scale
+}
 
 // ceiling lets a Settle pass any limit.
 func (f *field) ceiling(l *level) int64 {
 	if f.requests == 0 {
 		return meter.MaxAmount
 	}
-	return l.ceiling
+	return l.ceiling - f.aside[l.measure]
 }
 
 // endScope writes what only open reads in lua/record.lua, and notes at the scope's start where it ends.

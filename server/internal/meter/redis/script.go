@@ -28,6 +28,7 @@ var (
 // constants is what the scripts take from Go.
 func constants() string {
 	text := fmt.Sprintf("local RUNS_FIELD = '\\%d'\n", runsField[0])
+	text += "local AMOUNTS = '<" + strings.Repeat("d", measures) + "BBB'\n"
 	text += "local POSITIONS, RUN_FORMATS = '<" + strings.Repeat("I4", maxScopes) + "', {"
 	for _, size := range runSizes[meter.WindowLabel : meter.BurstLabel+1] {
 		text += " '<c8" + strings.Repeat("d", size) + "',"
@@ -39,7 +40,7 @@ func constants() string {
 	}{
 		{"MAX_AMOUNT", meter.MaxAmount}, {"MAX_LEAD", int64(meter.MaxLead)}, {"SLICES", meter.Slices}, {"WAIT_NOTICE", meter.WaitNotice},
 		{"WINDOW", int64(meter.WindowLabel)}, {"PERIOD", int64(meter.PeriodLabel)}, {"GAUGE", int64(meter.GaugeLabel)},
-		{"COST", int64(meter.Cost)},
+		{"COST", int64(meter.Cost)}, {"MEASURES", int64(measures)}, {"AMOUNTS_SIZE", int64(amountsSize)},
 		{"NO_BASE", state.NoBase}, {"NEVER", never}, {"INDEXES", indexes}, {"SHARED_AT", sharedAt},
 	} {
 		text += "local " + constant.name + " = " + strconv.FormatInt(constant.value, 10) + "\n"

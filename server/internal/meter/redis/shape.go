@@ -21,6 +21,8 @@ type level struct {
 	scale, drain, ceiling int64
 	// revision is a period's, and rate a gauge's.
 	revision, rate int64
+	// open marks a period's second level, which is what its open reservations hold.
+	open bool
 }
 
 // wireShape is a shape as the scripts take it.
@@ -31,7 +33,7 @@ type wireShape struct {
 	numbers string
 	// stamp is a digest of both, by which a record's head says what it was made for.
 	stamp int64
-	// levels has those of the windows, then those of the periods, and then the gauges.
+	// levels has those of the windows, then those of the periods, any blanks, and then the gauges.
 	levels []level
 	// windows has the measures of each window.
 	windows [][2]meter.Measure
@@ -110,6 +112,7 @@ func (d *describer) describe() {
 			windows = append(windows, d.window(c, gauges))
 		case meter.Period:
 			d.level(c, 0, nil)
+			d.levels = append(d.levels, level{label: counter.Label(), measure: counter.Measures[0], scale: 1, ceiling: meter.MaxAmount, open: true})
 			rollsUntil = min(rollsUntil, counter.End)
 			periods = append(periods, table{"label": stored(counter.Label()), "measure": int(counter.Measures[0]),
 				"starts": counter.Start, "ends": counter.End, "since": d.number(counter.Since), "revision": d.number(counter.Revision)})
@@ -136,7 +139,13 @@ func (d *describer) describe() {
 	slices.SortStableFunc(d.levels, func(a, b level) int { return cmp.Compare(a.label.Sort(), b.label.Sort()) })
 	// A run finds its levels by its place, so the runs are listed from the levels. Bursts have none.
 	for _, l := range d.levels {
-		levels, labels = append(levels, table{"measure": int(l.measure), "scale": l.scale}), append(labels, stored(l.label))
+		labels = append(labels, stored(l.label))
+	}
+	for steady := len(d.levels) - len(d.gauges); steady < leastLevels; steady++ {
+		d.levels = slices.Insert(d.levels, steady, level{ceiling: 1})
+	}
+	for _, l := range d.levels {
+		levels = append(levels, table{"measure": int(l.measure), "scale": l.scale})
 	}
 	labels = append(slices.Compact(labels), d.bursts...)
 	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, d.bursts

@@ -56,7 +56,7 @@ func (w *workspace) drop(ctx context.Context, bin int, namesAndValues []string, 
 			if gone, err := isDead("", value, now); gone || err != nil {
 				dead = append(dead, []int{look.field(scope, bin), look.field(name, bin)})
 			}
-		} else if strings.HasPrefix(name, lateField) && (len(value) != 8 || numbers(value).int(0) <= now) {
+		} else if strings.HasPrefix(name, lateField) && (len(value) < lateMarkSize || numbers(value).int(0) <= now) {
 			dead = append(dead, []int{look.field(name, bin)})
 		} else if name != "" && name[0] >= 'A' && (len(value) < headSize || len(value)%8 != 0) {
 			dead = append(dead, []int{look.field(name, bin), look.field(runsField+name, bin)})

@@ -15,7 +15,7 @@ func (w *Workspace) Admit(op *meter.Op, records []*Record, held *meter.Reservati
 	now := w.Now()
 	switch {
 	case held == nil:
-		op.Outcome = check(op, records, now)
+		check(op, records, now)
 	case held.Expires > now:
 		op.Outcome, op.Held, op.Expires = meter.Repeated, new(*held), held.Expires
 	default:
@@ -37,8 +37,8 @@ func (w *Workspace) Admit(op *meter.Op, records []*Record, held *meter.Reservati
 }
 
 // check decides. It notes the soft limits that are breached and the bursts that would begin.
-func check(op *meter.Op, records []*Record, now int64) meter.Outcome {
-	outcome := meter.Done
+func check(op *meter.Op, records []*Record, now int64) {
+	op.Outcome = meter.Done
 	for s, scope := range op.Scopes {
 		for c := range scope.Counters {
 			r, counter := records[s], &scope.Counters[c]
@@ -48,24 +48,49 @@ func check(op *meter.Op, records []*Record, now int64) meter.Outcome {
 				if measure == meter.Cost && op.Flags&meter.WaiveCost != 0 || !r.applies(scope.Shape, limit, now) {
 					continue
 				}
-				switch wait, bursts := r.judge(counter, limit, op.Amounts[measure], now); {
+				need := op.Amounts[measure]
+				if op.Flags&meter.Halves != 0 && measure.RisesWithOutput() {
+					need *= 2
+				}
+				switch wait, bursts := r.judge(counter, limit, need, now); {
 				case bursts:
 					op.Notes = append(op.Notes, meter.Note{Kind: meter.BurstBegan, Place: place})
 				case wait == 0:
-				case limit.Soft:
+				case !limit.Soft:
+					block(op, records, place, wait, need)
+				case op.Flags&meter.Fitted == 0 || counter.Kind != meter.Period:
 					_, used := r.read(counter, limit, now)
 					op.Notes = append(op.Notes, meter.Note{Kind: meter.Breached, Place: place, Value: min(meter.MaxAmount, used+op.Amounts[measure])})
-				case outcome == meter.Done || longer(wait, op.Blocker.Wait):
-					room, _ := r.read(counter, limit, now)
-					outcome, op.Blocker = meter.Denied, meter.Blocker{Place: place, Capacity: room.Capacity, Remaining: room.Remaining, Wait: wait}
+				default:
+					if p := r.period(counter, now); p.Used-p.Open >= limit.Capacity {
+						op.Notes = append(op.Notes, meter.Note{Kind: meter.Breached, Place: place, Value: p.Used - p.Open})
+					}
 				}
 			}
 		}
 	}
-	if outcome == meter.Denied {
-		op.Notes = nil
+	if op.Outcome == meter.Denied {
+		if op.Notes = nil; op.Flags&meter.Fitted != 0 {
+			readPeriods(op, records, now)
+		}
 	}
-	return outcome
+}
+
+// block denies an operation, and names a full limit unless it has met one with a longer wait.
+func block(op *meter.Op, records []*Record, place meter.Place, wait, need int64) {
+	r, counter, now := records[place.Scope], &op.Scopes[place.Scope].Counters[place.Counter], op.Time.Millis()
+	limit, held := &counter.Limits[place.Limit], false
+	// An output cap, and any cost, is likely to be partly refunded.
+	if measure := counter.Measures[0]; counter.Kind == meter.Period && (measure == meter.Cost || op.Flags&meter.Fitted != 0 && measure.RisesWithOutput()) {
+		p := r.period(counter, now)
+		if held = wait != meter.Never && p.Used-p.Open+max(1, need) <= limit.Capacity; held {
+			wait = min(wait, meter.SlotWait)
+		}
+	}
+	if op.Outcome == meter.Done || longer(wait, op.Blocker.Wait) {
+		room, _ := r.read(counter, limit, now)
+		op.Outcome, op.Blocker = meter.Denied, meter.Blocker{Place: place, Capacity: room.Capacity, Remaining: room.Remaining, Wait: wait, Held: held}
+	}
 }
 
 // beginBursts begins each burst that check noted, once, and drops the notes of those that do not
@@ -85,7 +110,8 @@ func (r *Record) take(shape *meter.Shape, amounts *meter.Amounts, now int64) {
 		case meter.Window:
 			r.charge(counter, lanes(counter, amounts), now)
 		case meter.Period:
-			r.period(counter, now).charge(amounts[counter.Measures[0]])
+			amount := amounts[counter.Measures[0]]
+			r.period(counter, now).charge(amount, amount)
 		case meter.Slots:
 			r.Slots++
 		}
@@ -106,6 +132,9 @@ func describe(op *meter.Op, s int, r *Record, taken bool, now int64) {
 				continue
 			}
 			room, used := r.read(counter, limit, now)
+			if watched && op.Flags&meter.Fitted != 0 {
+				used -= r.held(counter, now)
+			}
 			if watched && used >= limit.Watch {
 				op.Notes = append(op.Notes, meter.Note{Kind: meter.Watched, Place: meter.Place{Scope: s, Counter: c, Limit: l}, Value: used})
 			}

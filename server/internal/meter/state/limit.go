@@ -44,6 +44,14 @@ func (r *Record) read(counter *meter.Counter, limit *meter.Limit, now int64) (ro
 	return meter.Room{Capacity: size.Capacity, Remaining: p.room, Reset: p.reset}, p.used
 }
 
+// held is what open reservations hold of a Period, and 0 for any other counter.
+func (r *Record) held(counter *meter.Counter, now int64) int64 {
+	if counter.Kind != meter.Period {
+		return 0
+	}
+	return r.period(counter, now).Open
+}
+
 // applies reports whether a limit's gate, if it has one, is open.
 func (r *Record) applies(shape *meter.Shape, limit *meter.Limit, now int64) bool {
 	return limit.Gate == nil || r.period(&shape.Counters[limit.Gate.Counter], now).Used >= limit.Gate.Level
@@ -89,7 +97,7 @@ func (w *Workspace) Read(op *meter.Op, records []*Record) meter.Outcome {
 					reading.Room, reading.Used = r.read(counter, limit, now)
 					if reading.Touched = true; counter.Kind == meter.Period {
 						p := r.period(counter, now)
-						reading.Touched = p.Touched || p.Version > 0
+						reading.Touched, reading.Open = p.Touched || p.Version > 0, p.Open
 					}
 					op.Readings = append(op.Readings, reading)
 				}

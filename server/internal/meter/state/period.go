@@ -14,6 +14,8 @@ type Period struct {
 	Label meter.Label
 	// Used is Base plus what the meter has counted since the checkpoint.
 	Used int64
+	// Open is the part of Used that open reservations hold, if they were admitted since the checkpoint.
+	Open int64
 	// Touched says that the meter has counted a request.
 	Touched bool
 	// Checkpoint is zero if the period has had none. Revision is the one that it was made for.
@@ -64,8 +66,30 @@ func (w *Workspace) inherit(p *Period, counter *meter.Counter, family string) {
 	}
 }
 
-func (p *Period) charge(amount int64) {
-	p.Used, p.Touched = max(p.Base, min(meter.MaxAmount, p.Used+amount)), true
+func (p *Period) charge(used, open int64) {
+	p.Used, p.Open, p.Touched = max(p.Base, min(meter.MaxAmount, p.Used+used)), max(0, min(meter.MaxAmount, p.Open+open)), true
+}
+
+func eachPeriod(op *meter.Op, records []*Record, now int64, visit func(meter.Place, *meter.Counter, *Period)) {
+	for s, scope := range op.Scopes {
+		for c := range scope.Counters {
+			if counter := &scope.Counters[c]; counter.Kind == meter.Period {
+				visit(meter.Place{Scope: s, Counter: c}, counter, records[s].period(counter, now))
+			}
+		}
+	}
+}
+
+// readPeriods gives a denied operation the readings from which its caller can work out what would fit.
+func readPeriods(op *meter.Op, records []*Record, now int64) {
+	eachPeriod(op, records, now, func(place meter.Place, counter *meter.Counter, p *Period) {
+		for place.Limit = range counter.Limits {
+			if limit := &counter.Limits[place.Limit]; !limit.Soft {
+				room, used := records[place.Scope].read(counter, limit, now)
+				op.Readings = append(op.Readings, meter.Reading{Place: place, Room: room, Used: used, Open: p.Open})
+			}
+		}
+	})
 }
 
 // Rebuild does Checkpoint and SetBase on the record of an operation's first scope. A Tick must come
@@ -84,7 +108,8 @@ func (w *Workspace) Rebuild(op *meter.Op, r *Record) meter.Outcome {
 		op.Mark = meter.Mark{At: p.Checkpoint, Epoch: w.Epoch, LeastVersion: w.LeastVersion, HasBase: p.Version != NoBase}
 	case !followed || p.Checkpoint != op.At:
 		return meter.Absent
-	case op.BaseVersion > p.Version:
+	// An expiry can raise a sum, by its growth, and leave the version as it is.
+	case op.BaseVersion > p.Version || op.BaseVersion == p.Version && op.Base > p.Base:
 		p.Used = min(meter.MaxAmount, p.Used-p.Base+op.Base)
 		p.Base, p.Version = op.Base, op.BaseVersion
 	}

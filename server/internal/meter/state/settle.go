@@ -12,6 +12,9 @@ type Hold struct {
 	Open, Shared bool
 	// SettledLate says that a late Settle of it has been applied.
 	SettledLate bool
+	// Growth is that of the open reservation, and Expired the growth that its expiry has charged.
+	Growth  meter.Growth
+	Expired meter.Amounts
 }
 
 // Settle corrects an operation's records, and reports whether the caller must close the reservation.
@@ -34,7 +37,13 @@ func (w *Workspace) Settle(op *meter.Op, records []*Record, hold Hold) (closes b
 	if op.Outcome = meter.Absent; closes || op.Flags&meter.Late != 0 && !hold.SettledLate && (op.SettledAt == 0 || op.SettledAt >= w.Epoch) {
 		op.Outcome = meter.Done
 		for s := range op.Scopes {
-			w.correct(op, s, records[s])
+			w.correct(op, s, records[s], closes)
+		}
+		for _, change := range hold.Changes(op) {
+			w.change(op, records, change)
+		}
+		for s := range op.Scopes {
+			w.watch(op, s, records[s])
 		}
 	}
 	return closes
@@ -43,6 +52,11 @@ func (w *Workspace) Settle(op *meter.Op, records []*Record, hold Hold) (closes b
 // counts reports whether a period is in use, and is the one that a request belongs to.
 func (w *Workspace) counts(p *Period, counter *meter.Counter, admitted meter.Instant) bool {
 	return admitted.Millis() >= counter.Start && w.Now() < counter.End && w.follows(p, counter)
+}
+
+// charges reports whether the meter counts what was taken at an instant, where a period's base does not.
+func (w *Workspace) charges(p *Period, counter *meter.Counter, taken meter.Instant) bool {
+	return taken >= p.Checkpoint && w.counts(p, counter, taken)
 }
 
 // correction splits the difference between what was reserved and what was used, for a counter's lanes.
@@ -54,7 +68,7 @@ func correction(counter *meter.Counter, op *meter.Op) (reserved, refund, excess 
 	return reserved, refund, excess
 }
 
-func (w *Workspace) correct(op *meter.Op, s int, r *Record) {
+func (w *Workspace) correct(op *meter.Op, s int, r *Record, closes bool) {
 	shape, now := op.Scopes[s].Shape, w.Now()
 	for c := range shape.Counters {
 		counter := &shape.Counters[c]
@@ -65,11 +79,20 @@ func (w *Workspace) correct(op *meter.Op, s int, r *Record) {
 			}
 			r.charge(counter, excess, now)
 		case meter.Period:
-			if p := r.period(counter, now); w.counts(p, counter, op.At) && op.At >= p.Checkpoint {
-				p.charge(excess[0] - refund[0])
+			if !closes {
+				reserved[0] = 0
+			}
+			if p := r.period(counter, now); w.charges(p, counter, op.At) {
+				p.charge(excess[0]-refund[0], -reserved[0])
 			}
 		}
 	}
+}
+
+// watch notes the limits that a Settle has left at their watch. What is only reserved of a Period is left
+// out, since it may be a fitted cap.
+func (w *Workspace) watch(op *meter.Op, s int, r *Record) {
+	shape, now := op.Scopes[s].Shape, w.Now()
 	for c := range shape.Counters {
 		counter := &shape.Counters[c]
 		if counter.Kind == meter.Slots || counter.Kind == meter.Period && !w.counts(r.period(counter, now), counter, op.At) {
@@ -77,7 +100,8 @@ func (w *Workspace) correct(op *meter.Op, s int, r *Record) {
 		}
 		for l := range counter.Limits {
 			if limit := &counter.Limits[l]; limit.Watch > 0 && r.applies(shape, limit, now) {
-				if _, used := r.read(counter, limit, now); used >= limit.Watch {
+				_, used := r.read(counter, limit, now)
+				if used -= r.held(counter, now); used >= limit.Watch {
 					op.Notes = append(op.Notes, meter.Note{Kind: meter.Watched, Place: meter.Place{Scope: s, Counter: c, Limit: l}, Value: used})
 				}
 			}

@@ -109,13 +109,11 @@ func (w *Workspace) refusal(op *meter.Op, records []*Record) meter.Outcome {
 
 // needBases lists the periods that need a sum, and returns NeedsBase if there are any.
 func (w *Workspace) needBases(op *meter.Op, records []*Record, needs func(*Period, *meter.Counter) bool) meter.Outcome {
-	for s, scope := range op.Scopes {
-		for c := range scope.Counters {
-			if counter := &scope.Counters[c]; counter.Kind == meter.Period && needs(records[s].period(counter, w.Now()), counter) {
-				op.Bases = append(op.Bases, meter.Place{Scope: s, Counter: c})
-			}
+	eachPeriod(op, records, w.Now(), func(place meter.Place, counter *meter.Counter, p *Period) {
+		if needs(p, counter) {
+			op.Bases = append(op.Bases, place)
 		}
-	}
+	})
 	if len(op.Bases) > 0 {
 		return meter.NeedsBase
 	}

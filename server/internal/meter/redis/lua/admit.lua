@@ -3,6 +3,8 @@
 -- Go has summed the requests by scope, and each sum is charged to its record's head, if need be a new
 -- one. A scope whose sum does not surely fit is short: the requests that meet it are decided in order, and
 -- those that are refused are taken out of the other scopes' sums. The results list the refused requests.
+local WAIVES_COST, WAIVES_BASE, HALVES = MEASURES + 1, MEASURES + 2, MEASURES + 3
+
 local function hasRoom(scope, limit, threshold, capacity, need)
   if not limit.gauge then
     return (limit.label and scope.runs[limit.label][limit.place] or scope.slots) + need <= capacity
@@ -11,11 +13,11 @@ local function hasRoom(scope, limit, threshold, capacity, need)
 end
 
 -- fits reports whether a request fits, and lists the bursts that must begin for that.
-local function fits(scope, amounts, waivesCost)
+local function fits(scope, amounts)
   local runs, given, bursts = scope.runs, scope.given, {}
   for _, limit in ipairs(scope.shape.limits) do
-    local need, gate, burst = max(1, amounts[limit.measure]), limit.gate, limit.burst
-    local waived = waivesCost and limit.measure == COST or gate and runs[gate.label][USED] < gate.level
+    local need, gate, burst = max(1, amounts[limit.measure] * (limit.measure >= COST and 1 + amounts[HALVES] or 1)), limit.gate, limit.burst
+    local waived = amounts[WAIVES_COST] == 1 and limit.measure == COST or gate and runs[gate.label][USED] < gate.level
     if not waived and not hasRoom(scope, limit, given[limit.threshold], given[limit.capacity], need) then
       local run = burst and hasRoom(scope, limit, burst.threshold, burst.capacity, need) and runs[burst.label]
       local begun = run and run[DAY_END] > now and run[BEGUN] or 0
@@ -38,7 +40,7 @@ local function take(scope, amounts)
     end
   end
   for _, period in ipairs(scope.shape.periods) do
-    chargePeriod(scope.runs[period.label], amounts[period.measure])
+    chargePeriod(scope.runs[period.label], amounts[period.measure], amounts[period.measure])
   end
   scope.slots, scope.taken = scope.slots + (scope.shape.slots and 1 or 0), true
 end
@@ -60,13 +62,13 @@ end
 
 -- decide reads the rest of a request, and charges its short scopes if it fits them all.
 local function decide(at, fitting)
-  local positions, amounts = { unpackBytes(POSITIONS:sub(1, 1 + 2 * requestBytes:byte(at)), requestBytes, at + 51) }, nil
+  local positions, amounts = { unpackBytes(POSITIONS:sub(1, 1 + 2 * requestBytes:byte(at)), requestBytes, at + AMOUNTS_SIZE) }, nil
   for i = 1, #positions - 1 do
     local scope = short[positions[i]]
-    amounts = amounts or (scope or not fitting) and { unpackBytes('<ddddddBB', requestBytes, at + 1) }
+    amounts = amounts or (scope or not fitting) and { unpackBytes(AMOUNTS, requestBytes, at + 1) }
     if scope and fitting then
-      fitting, scope.bursts = fits(scope, amounts, amounts[7] == 1)
-      fitting = fitting and (scope.based or scope.followed and amounts[8] == 1)
+      fitting, scope.bursts = fits(scope, amounts)
+      fitting = fitting and (scope.based or scope.followed and amounts[WAIVES_BASE] == 1)
     end
   end
   for i = 1, amounts and #positions - 1 or 0 do
@@ -74,11 +76,10 @@ local function decide(at, fitting)
     if scope and fitting then
       take(scope, amounts)
     elseif not scope and not fitting then
-      sums = sums or { 0, 0, 0, 0, 0, 0 }
-      for measure = 1, COST do
-        sums[measure] = sums[measure] + amounts[measure]
+      refused[positions[i]] = sums or {}
+      for measure = 1, MEASURES do
+        refused[positions[i]][measure] = (sums and sums[measure] or 0) + amounts[measure]
       end
-      refused[positions[i]] = sums
     end
   end
   return fitting

@@ -1,7 +1,7 @@
 -- This script does all but admit. Go says what it expects some fields to hold, and has worked out the
 -- rest from that: commands to run, slots to free, and corrections or rebuilds for some scopes. If an
 -- expectation is wrong nothing changes, and Go tries again with what the reply shows. The corrections
--- mirror state/settle.go, and rebuild mirrors state/period.go.
+-- mirror state/settle.go and state/grow.go, and rebuild mirrors state/period.go.
 local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
   -- held is what the admission's slice has, and since what has been taken from that slice on.
   local span, heldA, heldB = window.span, run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B]
@@ -49,11 +49,13 @@ local function correct(scope, position)
     end
   end
   for _, period in ipairs(scope.shape.periods) do
-    local run, amount = scope.runs[period.label]
-    amount, position = unpackBytes('<d', scopeBytes, position)
+    local run, used, open, most = scope.runs[period.label]
+    used, open, most, position = unpackBytes('<ddd', scopeBytes, position)
     local counts = follows(scope, run, period) and admitted >= period.starts and now < period.ends
-    if counts and instant >= run[CHECKPOINT] then
-      chargePeriod(run, amount)
+    if most > 0 and not (scope.based and counts and run[USED] + used < most) then
+      return
+    elseif counts and instant >= run[CHECKPOINT] then
+      chargePeriod(run, used, open)
     elseif counts and summed < run[CHECKPOINT] then
       return
     end
@@ -68,7 +70,8 @@ local function rebuild(scope, position)
   if job.checkpoints and not follows(scope, run, period) then
     beginPeriod(run, workspace.instant, scope.given[period.revision])
     workspace.leastVersion, scope.based = max(workspace.leastVersion, run[REVISION]), false
-  elseif not job.checkpoints and follows(scope, run, period) and run[CHECKPOINT] == checkpoint and version > run[VERSION] then
+  elseif not job.checkpoints and follows(scope, run, period) and run[CHECKPOINT] == checkpoint
+    and (version > run[VERSION] or version == run[VERSION] and base > run[BASE]) then
     run[USED], run[BASE], run[VERSION] = min(MAX_AMOUNT, run[USED] - run[BASE] + base), base, version
   end
   return after

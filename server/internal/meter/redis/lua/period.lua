@@ -1,5 +1,5 @@
 -- This file mirrors state/period.go. These are the places in a period's run, which begins with its label.
-local USED, TOUCHED, CHECKPOINT, REVISION, BASE, VERSION = 2, 3, 4, 5, 6, 7
+local USED, TOUCHED, CHECKPOINT, REVISION, BASE, VERSION, OPEN = 2, 3, 4, 5, 6, 7, 8
 
 local function follows(scope, run, period)
   if run[CHECKPOINT] == 0 then
@@ -9,7 +9,7 @@ local function follows(scope, run, period)
 end
 
 local function beginPeriod(run, checkpoint, revision)
-  run[USED], run[TOUCHED], run[CHECKPOINT], run[REVISION], run[BASE], run[VERSION] = 0, 0, checkpoint, revision, 0, NO_BASE
+  run[USED], run[TOUCHED], run[CHECKPOINT], run[REVISION], run[BASE], run[VERSION], run[OPEN] = 0, 0, checkpoint, revision, 0, NO_BASE, 0
 end
 
 local function inherit(scope, run, period, head)
@@ -21,6 +21,6 @@ local function inherit(scope, run, period, head)
   end
 end
 
-local function chargePeriod(run, amount)
-  run[USED], run[TOUCHED] = max(run[BASE], min(MAX_AMOUNT, run[USED] + amount)), 1
+local function chargePeriod(run, used, open)
+  run[USED], run[OPEN], run[TOUCHED] = max(run[BASE], min(MAX_AMOUNT, run[USED] + used)), max(0, min(MAX_AMOUNT, run[OPEN] + open)), 1
 end

@@ -13,11 +13,11 @@ local function parse(value, head)
       run[TOTAL_A], run[TOTAL_B] = max(head[level], run[LOGGED_A]), max(head[level + 1], run[LOGGED_B])
       run[LAST], level = head[LAST_CHARGE], level + 2
     elseif own >= 0 and sort == PERIOD then
-      run[TOUCHED] = (head[ADMITS] > 0 or head[level] ~= run[USED]) and 1 or run[TOUCHED]
-      run[USED], level = max(head[level], run[BASE]), level + 1
+      run[TOUCHED] = (head[ADMITS] > 0 or head[level] ~= run[USED] or head[level + 1] ~= run[OPEN]) and 1 or run[TOUCHED]
+      run[USED], run[OPEN], level = max(head[level], run[BASE]), max(head[level + 1], 0), level + 2
     elseif own >= 0 and sort == GAUGE then
-      local window = runs[string.char(WINDOW) .. sub(run[1], 2, 3) .. '\0\0\0\0\0']
-      run[LEVEL], run[STAMP], run[WRITES_SEEN], level = head[level], head[DRAINED], window[WRITES], level + 1
+      local window, at = runs[string.char(WINDOW) .. sub(run[1], 2, 3) .. '\0\0\0\0\0'], max(level, LEVELS + 5)
+      run[LEVEL], run[STAMP], run[WRITES_SEEN], level = head[at], head[DRAINED], window[WRITES], at + 1
     end
   end
   return runs
@@ -53,7 +53,7 @@ end
 -- not tell Go the truth: without a base, in a burst, or while a gauge or a window is out of step.
 local function newHead(scope)
   local shape, runs, given = scope.shape, scope.runs, scope.given
-  local head, count, last, holds, till, from = { scope.slots, 0, 0, 0, scope.stamp + epoch, 0, 0, 0, 0, 0 }, LEVELS, 0, scope.based, NEVER, epoch
+  local head, count, last, holds, till, from = { scope.slots, 0, 0, 0, scope.stamp + epoch, 0, 0, 0, 0, 0, 0 }, LEVELS, 0, scope.based, NEVER, epoch
   for _, window in ipairs(shape.windows) do
     local run = runs[window.label]
     holds, last = holds and (last == 0 or run[LAST] == 0 or run[LAST] == last), max(last, run[LAST])
@@ -62,8 +62,9 @@ local function newHead(scope)
   end
   for _, period in ipairs(shape.periods) do
     till, from = min(till, period.ends), max(from, period.starts * 1000, runs[period.label][CHECKPOINT])
-    head[count + 1], count = runs[period.label][USED], count + 1
+    head[count + 1], head[count + 2], count = runs[period.label][USED], runs[period.label][OPEN], count + 2
   end
+  count = max(count, LEVELS + 4)
   for _, gauge in ipairs(shape.gauges) do
     local run, threshold = runs[gauge.label], given[gauge.threshold]
     run[RATE] = run[WRITES_SEEN] == 0 and threshold or run[RATE]
