@@ -12,10 +12,11 @@ import (
 type UsageReader struct {
 	counts counts
 	// extra sums Anthropic's iterations that its other counts leave out, such as compactions.
-	extra counts
-	tier  string
-	fast  bool
-	tools *toolTally
+	extra   counts
+	tier    string
+	fast    bool
+	tools   *toolTally
+	prompts promptList
 }
 
 var (
@@ -36,9 +37,11 @@ var (
 	idPath, typePath, valuePath   = pathOf("id"), pathOf("type"), pathOf("value")
 	metadataPath, timingsPath     = pathOf("metadata"), pathOf("timings")
 	totalUsagePath, iterationPath = pathOf("total_usage"), pathOf("iterations")
-	stepsPath, usagePath          = pathOf("steps"), pathOf("usage")
-	chunkMarkPath                 = pathOf("tool_call_chunks")
+	usagePath, chunkMarkPath      = pathOf("usage"), pathOf("tool_call_chunks")
 )
+
+// finishStep is the type of the part that ends a step in a stream of Vercel's.
+const finishStep = "finish-step"
 
 // Observe reads a reply, or the next event of a stream, and reports whether it counted any token.
 // It takes JSON as bytes or a string, a value of the vendors' Go packages, or anything that marshals
@@ -89,6 +92,7 @@ func (r *UsageReader) readHolder(holder *node) (counted bool) {
 		r.tools = newToolTally()
 	}
 	r.tools.read(holder)
+	r.prompts = r.prompts.after(holder)
 
 	// Vercel's total covers every step, so it replaces all that came before.
 	if total := readCounts(holder.at(totalUsagePath)); total.anyUsed() {
@@ -124,7 +128,7 @@ func (r *UsageReader) readUsage(holder, usage *node) bool {
 	switch {
 	case !next.anyUsed():
 		return false
-	case holder.at(typePath).text() == "finish-step":
+	case holder.at(typePath).text() == finishStep:
 		r.counts.add(&next)
 	case holder.at(chunkMarkPath).is('[') && next[countInput] < r.counts[countInput]:
 		// A LangChain chunk holds an increment, unless it states the whole prompt again.
@@ -169,7 +173,7 @@ func (r *UsageReader) readIterations(usage *node, top *counts) bool {
 // token was counted, since zeros are what a server writes when it does not count. The tier and the
 // uses are set even then.
 func (r *UsageReader) Usage() (Usage, bool) {
-	u := fitted(r.counts.resolve(), r.extra.resolve())
+	u := r.prompts.within(fitted(r.counts.resolve(), r.extra.resolve()))
 	if u.ServiceTier = r.tier; r.fast {
 		u.ServiceTier = tier.Fast
 	}

@@ -21,12 +21,19 @@ type settlement struct {
 }
 
 func newSettlement(reservation string, usage Usage) *settlement {
-	s := &settlement{usage: usage, size: len(reservation) + 96 + len(usage.ServiceTier) + 4*len(usage.Uses.encoded)}
+	s := &settlement{usage: usage, size: len(reservation) + 96 + len(usage.ServiceTier) + 4*len(usage.Uses.encoded) + len(usage.Prompts.encoded)}
 	s.counts.InputTokens, s.counts.OutputTokens = &s.usage.InputTokens, &s.usage.OutputTokens
 	s.counts.CachedInputTokens, s.counts.CacheWriteTokens = usage.CachedInputTokens, usage.CacheWriteTokens
 	s.counts.CacheWrite_1HTokens, s.counts.ReasoningTokens = usage.CacheWrite1hTokens, usage.ReasoningTokens
 	s.counts.AudioInputTokens, s.counts.AudioOutputTokens = usage.AudioInputTokens, usage.AudioOutputTokens
 	s.counts.ServiceTier, s.counts.Uses = usage.ServiceTier, usage.Uses.Map()
+	for _, p := range usage.Prompts.List() {
+		s.counts.Prompts = append(s.counts.Prompts, &weirv1.PromptUsage{
+			InputTokens: p.InputTokens, OutputTokens: p.OutputTokens, CachedInputTokens: p.CachedInputTokens,
+			CacheWriteTokens: p.CacheWriteTokens, CacheWrite_1HTokens: p.CacheWrite1hTokens,
+			AudioInputTokens: p.AudioInputTokens, AudioOutputTokens: p.AudioOutputTokens, ReasoningTokens: p.ReasoningTokens,
+		})
+	}
 	s.message.Reservation, s.message.Usage = reservation, &s.counts
 	return s
 }
@@ -42,6 +49,9 @@ func (s *settlement) bill(costUSD, model string) error {
 		if !utf8.ValidString(field.value) {
 			return invalid(field.name, "must be valid UTF-8")
 		}
+	}
+	if len(s.counts.Prompts) > maxPrompts {
+		return invalid("usage.prompts", "must have at most 128 items")
 	}
 	if costUSD != "" {
 		s.message.CostUsd = new(costUSD)

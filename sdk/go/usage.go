@@ -20,6 +20,9 @@ type Usage struct {
 	// ServiceTier is the tier that served the call. The default is the request's.
 	ServiceTier string `json:"service_tier,omitzero"`
 	Uses        Uses   `json:"uses,omitzero"`
+	// Prompts has up to 128 prompts that the counts add up, as after a tool loop. Each is priced by its
+	// own length. Input that they lack is one more prompt.
+	Prompts Prompts `json:"prompts,omitzero"`
 }
 
 // Uses counts what a price charges fees for, such as web searches. Unlike a map it can be compared

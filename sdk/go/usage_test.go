@@ -124,3 +124,10 @@ func FuzzUsageReader(f *testing.F) {
 		}
 	})
 }
+
+func TestAReaderListsNoMorePromptsThanSettleTakes(t *testing.T) {
+	u, _ := readAll(slices.Repeat([]string{`{"type": "finish-step", "usage": {"inputTokens": 10, "outputTokens": 1}}`}, 130)...)
+	if prompts := u.Prompts.List(); u.InputTokens != 1300 || len(prompts) != 128 {
+		t.Errorf("got %d input tokens in %d prompts", u.InputTokens, len(prompts))
+	}
+}

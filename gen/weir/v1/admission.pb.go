@@ -46,7 +46,11 @@ type Usage struct {
 	ServiceTier string `protobuf:"bytes,9,opt,name=service_tier,json=serviceTier,proto3" json:"service_tier,omitempty"`
 	// How often each fee of the price was incurred, such as {"web_search": 3}. At most 32 names, of 1
 	// to 64 characters. A use that the price has no fee for is recorded, and costs nothing.
-	Uses          map[string]int64 `protobuf:"bytes,10,rep,name=uses,proto3" json:"uses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Uses map[string]int64 `protobuf:"bytes,10,rep,name=uses,proto3" json:"uses,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// For a call in which the model read several prompts, as in a tool loop: what each used, in order.
+	// Each is priced at the variant for its own input. There may be 128, and they must not add up to
+	// more than the counts above. Input that they lack is one more prompt.
+	Prompts       []*PromptUsage `protobuf:"bytes,11,rep,name=prompts,proto3" json:"prompts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -151,6 +155,115 @@ func (x *Usage) GetUses() map[string]int64 {
 	return nil
 }
 
+func (x *Usage) GetPrompts() []*PromptUsage {
+	if x != nil {
+		return x.Prompts
+	}
+	return nil
+}
+
+// PromptUsage is the part of a Usage that one prompt and its answer used. Its counts have the same
+// meanings and bounds.
+type PromptUsage struct {
+	state               protoimpl.MessageState `protogen:"open.v1"`
+	InputTokens         int64                  `protobuf:"varint,1,opt,name=input_tokens,json=inputTokens,proto3" json:"input_tokens,omitempty"`
+	OutputTokens        int64                  `protobuf:"varint,2,opt,name=output_tokens,json=outputTokens,proto3" json:"output_tokens,omitempty"`
+	CachedInputTokens   int64                  `protobuf:"varint,3,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
+	CacheWriteTokens    int64                  `protobuf:"varint,4,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3" json:"cache_write_tokens,omitempty"`
+	CacheWrite_1HTokens int64                  `protobuf:"varint,5,opt,name=cache_write_1h_tokens,json=cacheWrite1hTokens,proto3" json:"cache_write_1h_tokens,omitempty"`
+	AudioInputTokens    int64                  `protobuf:"varint,6,opt,name=audio_input_tokens,json=audioInputTokens,proto3" json:"audio_input_tokens,omitempty"`
+	AudioOutputTokens   int64                  `protobuf:"varint,7,opt,name=audio_output_tokens,json=audioOutputTokens,proto3" json:"audio_output_tokens,omitempty"`
+	ReasoningTokens     int64                  `protobuf:"varint,8,opt,name=reasoning_tokens,json=reasoningTokens,proto3" json:"reasoning_tokens,omitempty"`
+	unknownFields       protoimpl.UnknownFields
+	sizeCache           protoimpl.SizeCache
+}
+
+func (x *PromptUsage) Reset() {
+	*x = PromptUsage{}
+	mi := &file_weir_v1_admission_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PromptUsage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PromptUsage) ProtoMessage() {}
+
+func (x *PromptUsage) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_admission_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PromptUsage.ProtoReflect.Descriptor instead.
+func (*PromptUsage) Descriptor() ([]byte, []int) {
+	return file_weir_v1_admission_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *PromptUsage) GetInputTokens() int64 {
+	if x != nil {
+		return x.InputTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetOutputTokens() int64 {
+	if x != nil {
+		return x.OutputTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetCachedInputTokens() int64 {
+	if x != nil {
+		return x.CachedInputTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetCacheWriteTokens() int64 {
+	if x != nil {
+		return x.CacheWriteTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetCacheWrite_1HTokens() int64 {
+	if x != nil {
+		return x.CacheWrite_1HTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetAudioInputTokens() int64 {
+	if x != nil {
+		return x.AudioInputTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetAudioOutputTokens() int64 {
+	if x != nil {
+		return x.AudioOutputTokens
+	}
+	return 0
+}
+
+func (x *PromptUsage) GetReasoningTokens() int64 {
+	if x != nil {
+		return x.ReasoningTokens
+	}
+	return 0
+}
+
 // Headroom describes the hard limit with the least room.
 type Headroom struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -164,7 +277,7 @@ type Headroom struct {
 
 func (x *Headroom) Reset() {
 	*x = Headroom{}
-	mi := &file_weir_v1_admission_proto_msgTypes[1]
+	mi := &file_weir_v1_admission_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -176,7 +289,7 @@ func (x *Headroom) String() string {
 func (*Headroom) ProtoMessage() {}
 
 func (x *Headroom) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_proto_msgTypes[1]
+	mi := &file_weir_v1_admission_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -189,7 +302,7 @@ func (x *Headroom) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Headroom.ProtoReflect.Descriptor instead.
 func (*Headroom) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_proto_rawDescGZIP(), []int{1}
+	return file_weir_v1_admission_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Headroom) GetLimit() int64 {
@@ -229,7 +342,7 @@ type Warning struct {
 
 func (x *Warning) Reset() {
 	*x = Warning{}
-	mi := &file_weir_v1_admission_proto_msgTypes[2]
+	mi := &file_weir_v1_admission_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -241,7 +354,7 @@ func (x *Warning) String() string {
 func (*Warning) ProtoMessage() {}
 
 func (x *Warning) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_proto_msgTypes[2]
+	mi := &file_weir_v1_admission_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -254,7 +367,7 @@ func (x *Warning) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Warning.ProtoReflect.Descriptor instead.
 func (*Warning) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_proto_rawDescGZIP(), []int{2}
+	return file_weir_v1_admission_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Warning) GetCode() string {
@@ -334,7 +447,7 @@ type Denial struct {
 
 func (x *Denial) Reset() {
 	*x = Denial{}
-	mi := &file_weir_v1_admission_proto_msgTypes[3]
+	mi := &file_weir_v1_admission_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -346,7 +459,7 @@ func (x *Denial) String() string {
 func (*Denial) ProtoMessage() {}
 
 func (x *Denial) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_admission_proto_msgTypes[3]
+	mi := &file_weir_v1_admission_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -359,7 +472,7 @@ func (x *Denial) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Denial.ProtoReflect.Descriptor instead.
 func (*Denial) Descriptor() ([]byte, []int) {
-	return file_weir_v1_admission_proto_rawDescGZIP(), []int{3}
+	return file_weir_v1_admission_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Denial) GetStatus() int32 {
@@ -471,7 +584,7 @@ var File_weir_v1_admission_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_proto_rawDesc = "" +
 	"\n" +
-	"\x17weir/v1/admission.proto\x12\aweir.v1\"\xa0\x04\n" +
+	"\x17weir/v1/admission.proto\x12\aweir.v1\"\xd0\x04\n" +
 	"\x05Usage\x12&\n" +
 	"\finput_tokens\x18\x01 \x01(\x03H\x00R\vinputTokens\x88\x01\x01\x12(\n" +
 	"\routput_tokens\x18\x02 \x01(\x03H\x01R\foutputTokens\x88\x01\x01\x12.\n" +
@@ -483,12 +596,22 @@ const file_weir_v1_admission_proto_rawDesc = "" +
 	"\x10reasoning_tokens\x18\b \x01(\x03R\x0freasoningTokens\x12!\n" +
 	"\fservice_tier\x18\t \x01(\tR\vserviceTier\x12,\n" +
 	"\x04uses\x18\n" +
-	" \x03(\v2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n" +
+	" \x03(\v2\x18.weir.v1.Usage.UsesEntryR\x04uses\x12.\n" +
+	"\aprompts\x18\v \x03(\v2\x14.weir.v1.PromptUsageR\aprompts\x1a7\n" +
 	"\tUsesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n" +
 	"\r_input_tokensB\x10\n" +
-	"\x0e_output_tokens\"c\n" +
+	"\x0e_output_tokens\"\xef\x02\n" +
+	"\vPromptUsage\x12!\n" +
+	"\finput_tokens\x18\x01 \x01(\x03R\vinputTokens\x12#\n" +
+	"\routput_tokens\x18\x02 \x01(\x03R\foutputTokens\x12.\n" +
+	"\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n" +
+	"\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n" +
+	"\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n" +
+	"\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n" +
+	"\x13audio_output_tokens\x18\a \x01(\x03R\x11audioOutputTokens\x12)\n" +
+	"\x10reasoning_tokens\x18\b \x01(\x03R\x0freasoningTokens\"c\n" +
 	"\bHeadroom\x12\x14\n" +
 	"\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n" +
 	"\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n" +
@@ -534,23 +657,25 @@ func file_weir_v1_admission_proto_rawDescGZIP() []byte {
 	return file_weir_v1_admission_proto_rawDescData
 }
 
-var file_weir_v1_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_weir_v1_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_weir_v1_admission_proto_goTypes = []any{
-	(*Usage)(nil),    // 0: weir.v1.Usage
-	(*Headroom)(nil), // 1: weir.v1.Headroom
-	(*Warning)(nil),  // 2: weir.v1.Warning
-	(*Denial)(nil),   // 3: weir.v1.Denial
-	nil,              // 4: weir.v1.Usage.UsesEntry
-	nil,              // 5: weir.v1.Denial.HeadersEntry
+	(*Usage)(nil),       // 0: weir.v1.Usage
+	(*PromptUsage)(nil), // 1: weir.v1.PromptUsage
+	(*Headroom)(nil),    // 2: weir.v1.Headroom
+	(*Warning)(nil),     // 3: weir.v1.Warning
+	(*Denial)(nil),      // 4: weir.v1.Denial
+	nil,                 // 5: weir.v1.Usage.UsesEntry
+	nil,                 // 6: weir.v1.Denial.HeadersEntry
 }
 var file_weir_v1_admission_proto_depIdxs = []int32{
-	4, // 0: weir.v1.Usage.uses:type_name -> weir.v1.Usage.UsesEntry
-	5, // 1: weir.v1.Denial.headers:type_name -> weir.v1.Denial.HeadersEntry
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	5, // 0: weir.v1.Usage.uses:type_name -> weir.v1.Usage.UsesEntry
+	1, // 1: weir.v1.Usage.prompts:type_name -> weir.v1.PromptUsage
+	6, // 2: weir.v1.Denial.headers:type_name -> weir.v1.Denial.HeadersEntry
+	3, // [3:3] is the sub-list for method output_type
+	3, // [3:3] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_admission_proto_init() }
@@ -559,14 +684,14 @@ func file_weir_v1_admission_proto_init() {
 		return
 	}
 	file_weir_v1_admission_proto_msgTypes[0].OneofWrappers = []any{}
-	file_weir_v1_admission_proto_msgTypes[3].OneofWrappers = []any{}
+	file_weir_v1_admission_proto_msgTypes[4].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_admission_proto_rawDesc), len(file_weir_v1_admission_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -53,7 +53,9 @@ type BillingEvent struct {
 	// Settle's model. Unset if it named none, or the one that was granted.
 	ServedModel *string `protobuf:"bytes,14,opt,name=served_model,json=servedModel,proto3,oneof" json:"served_model,omitempty"`
 	// True if cost_usd is the caller's own figure, and unset if it was worked out from a price.
-	CostGiven     *bool `protobuf:"varint,15,opt,name=cost_given,json=costGiven,proto3,oneof" json:"cost_given,omitempty"`
+	CostGiven *bool `protobuf:"varint,15,opt,name=cost_given,json=costGiven,proto3,oneof" json:"cost_given,omitempty"`
+	// The prompts that were priced one by one, which add up to tokens. Empty if there was only one.
+	Prompts       []*BillingTokens `protobuf:"bytes,16,rep,name=prompts,proto3" json:"prompts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -193,6 +195,13 @@ func (x *BillingEvent) GetCostGiven() bool {
 	return false
 }
 
+func (x *BillingEvent) GetPrompts() []*BillingTokens {
+	if x != nil {
+		return x.Prompts
+	}
+	return nil
+}
+
 // BillingTokens is what a settled request used, as in Usage. An optional count is unset when it is 0.
 type BillingTokens struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -299,7 +308,7 @@ var File_weir_v1_billing_proto protoreflect.FileDescriptor
 
 const file_weir_v1_billing_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x84\x06\n" +
+	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb6\x06\n" +
 	"\fBillingEvent\x12'\n" +
 	"\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x128\n" +
 	"\ttimestamp\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x1d\n" +
@@ -319,7 +328,8 @@ const file_weir_v1_billing_proto_rawDesc = "" +
 	"\x04uses\x18\r \x03(\v2\x1f.weir.v1.BillingEvent.UsesEntryR\x04uses\x12&\n" +
 	"\fserved_model\x18\x0e \x01(\tH\x02R\vservedModel\x88\x01\x01\x12\"\n" +
 	"\n" +
-	"cost_given\x18\x0f \x01(\bH\x03R\tcostGiven\x88\x01\x01\x1a7\n" +
+	"cost_given\x18\x0f \x01(\bH\x03R\tcostGiven\x88\x01\x01\x120\n" +
+	"\aprompts\x18\x10 \x03(\v2\x16.weir.v1.BillingTokensR\aprompts\x1a7\n" +
 	"\tUsesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\v\n" +
@@ -368,11 +378,12 @@ var file_weir_v1_billing_proto_depIdxs = []int32{
 	4, // 1: weir.v1.BillingEvent.request_metadata:type_name -> google.protobuf.Struct
 	1, // 2: weir.v1.BillingEvent.tokens:type_name -> weir.v1.BillingTokens
 	2, // 3: weir.v1.BillingEvent.uses:type_name -> weir.v1.BillingEvent.UsesEntry
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	1, // 4: weir.v1.BillingEvent.prompts:type_name -> weir.v1.BillingTokens
+	5, // [5:5] is the sub-list for method output_type
+	5, // [5:5] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_billing_proto_init() }

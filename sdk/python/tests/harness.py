@@ -191,3 +191,9 @@ class ThreadedClient:
                 raise
         else:
             await self.run(guard.__exit__, None, None, None)
+
+
+def usage_of(fields):
+    """Make a Usage from the form that it has in the shared files."""
+    prompts = tuple(weir.PromptUsage(**prompt) for prompt in fields.get("prompts", ()))
+    return weir.Usage(**fields | {"prompts": prompts})

@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 
 import pytest
-from harness import PATIENCE, SHARED, Tenant
+from harness import PATIENCE, SHARED, Tenant, usage_of
 
 import weir
 
@@ -52,7 +52,7 @@ class Runner:
         return allowed(self.admission)
 
     async def settle(self, step):
-        usage, cost, model = weir.Usage(**step["usage"]), step.get("cost_usd"), step.get("model")
+        usage, cost, model = usage_of(step["usage"]), step.get("cost_usd"), step.get("model")
         settled = await self.client.settle(self.admission, usage, cost_usd=cost, model=model)
         fields = {name: getattr(settled, name) for name in ("tokens", "cost_usd", "duplicate")}
         return fields | {"outcome": "settled"}
@@ -71,7 +71,7 @@ class Runner:
                 call.record(reply)
             call.cost_usd, call.served_model = step.get("cost_usd"), step.get("model")
             if "usage" in step:
-                call.record(weir.Usage(**step["usage"]))
+                call.record(usage_of(step["usage"]))
             if step.get("nothing_used"):
                 call.nothing_used()
             if step.get("fail"):

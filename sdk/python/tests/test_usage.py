@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 from anthropic import types as anthropic
-from harness import PACKAGE, SHARED
+from harness import PACKAGE, SHARED, usage_of
 from openai import types as openai
 from openai.lib.streaming.chat import ChunkEvent
 from openai.types import chat, responses
@@ -30,7 +30,7 @@ def as_objects(part):
 @pytest.mark.parametrize("vector", SAMPLES, ids=lambda v: v["name"])
 def test_a_sample_is_read_right(vector, form):
     parts = vector["events"] if "events" in vector else [vector["reply"]]
-    assert weir.read_usage(*map(form, parts)) == (vector["expect"] and Usage(**vector["expect"]))
+    assert weir.read_usage(*map(form, parts)) == (vector["expect"] and usage_of(vector["expect"]))
 
 
 @pytest.mark.parametrize("vector", SHARED["webhooks"], ids=lambda v: v["name"])

@@ -6,14 +6,17 @@ import { invalid } from "./errors.js";
 import type { Usage as UsageMessage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
-import type { AdmitRequest, Billing, Usage } from "./types.js";
+import type { AdmitRequest, Billing, PromptUsage, Usage } from "./types.js";
 
 export const maxCount = 2 ** 31 - 1;
+export const maxPrompts = 128;
 const maxItemBytes = 64 * 1024;
 const maxMetadataDepth = 32;
 const maxUses = 32;
 /** Covers the tags, lengths and numbers of one item. */
 const framingBytes = 128;
+/** Covers one prompt of a usage. */
+const promptBytes = 50;
 
 const admitFields = new Set<keyof AdmitRequest>([
   "apiKey",
@@ -31,7 +34,7 @@ const admitFields = new Set<keyof AdmitRequest>([
   "dryRun",
 ]);
 
-const usageFields = new Set<keyof Usage>([
+const countFields = new Set<keyof PromptUsage>([
   "inputTokens",
   "outputTokens",
   "cachedInputTokens",
@@ -40,9 +43,8 @@ const usageFields = new Set<keyof Usage>([
   "audioInputTokens",
   "audioOutputTokens",
   "reasoningTokens",
-  "serviceTier",
-  "uses",
 ]);
+const usageFields = new Set<keyof Usage>([...countFields, "serviceTier", "uses", "prompts"]);
 
 export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
   checkFields("request", request, admitFields);
@@ -83,33 +85,60 @@ export function encodeSettle(
 
 export function encodeUsage(usage: Usage): UsageMessage {
   checkFields("usage", usage, usageFields);
-  const part = (name: keyof Usage): bigint => count(`usage.${name}`, usage[name] ?? 0);
-  const message = {
-    $typeName: "weir.v1.Usage" as const,
-    inputTokens: count("usage.inputTokens", usage.inputTokens),
-    outputTokens: count("usage.outputTokens", usage.outputTokens),
+  const counts = encodeCounts("usage", usage);
+  return {
+    $typeName: "weir.v1.Usage",
+    ...counts,
+    serviceTier: label("usage.serviceTier", usage.serviceTier ?? "", 64),
+    uses: isSet(usage.uses) ? encodeUses(usage.uses) : {},
+    prompts: isSet(usage.prompts) ? encodePrompts(usage.prompts, counts) : [],
+  };
+}
+
+type CountsMessage = Record<keyof PromptUsage, bigint>;
+
+function encodeCounts(path: string, usage: PromptUsage): CountsMessage {
+  const part = (name: keyof PromptUsage): bigint => count(`${path}.${name}`, usage[name] ?? 0);
+  const counts = {
+    inputTokens: count(`${path}.inputTokens`, usage.inputTokens),
+    outputTokens: count(`${path}.outputTokens`, usage.outputTokens),
     cachedInputTokens: part("cachedInputTokens"),
     cacheWriteTokens: part("cacheWriteTokens"),
     cacheWrite1hTokens: part("cacheWrite1hTokens"),
     audioInputTokens: part("audioInputTokens"),
     audioOutputTokens: part("audioOutputTokens"),
     reasoningTokens: part("reasoningTokens"),
-    serviceTier: label("usage.serviceTier", usage.serviceTier ?? "", 64),
-    uses: isSet(usage.uses) ? encodeUses(usage.uses) : {},
   };
-  if (message.cachedInputTokens + message.cacheWriteTokens > message.inputTokens) {
-    throw invalid("usage.inputTokens", "must include the two cache counts");
+  if (counts.cachedInputTokens + counts.cacheWriteTokens > counts.inputTokens) {
+    throw invalid(`${path}.inputTokens`, "must include the two cache counts");
   }
-  if (message.audioInputTokens > message.inputTokens) {
-    throw invalid("usage.inputTokens", "must include audioInputTokens");
+  if (counts.audioInputTokens > counts.inputTokens) {
+    throw invalid(`${path}.inputTokens`, "must include audioInputTokens");
   }
-  if (message.cacheWrite1hTokens > message.cacheWriteTokens) {
-    throw invalid("usage.cacheWriteTokens", "must include cacheWrite1hTokens");
+  if (counts.cacheWrite1hTokens > counts.cacheWriteTokens) {
+    throw invalid(`${path}.cacheWriteTokens`, "must include cacheWrite1hTokens");
   }
-  if (message.audioOutputTokens + message.reasoningTokens > message.outputTokens) {
-    throw invalid("usage.outputTokens", "must include audioOutputTokens and reasoningTokens");
+  if (counts.audioOutputTokens + counts.reasoningTokens > counts.outputTokens) {
+    throw invalid(`${path}.outputTokens`, "must include audioOutputTokens and reasoningTokens");
   }
-  return message;
+  return counts;
+}
+
+function encodePrompts(prompts: unknown, whole: CountsMessage): UsageMessage["prompts"] {
+  if (!Array.isArray(prompts) || prompts.length > maxPrompts) {
+    throw invalid("usage.prompts", `must be a list of at most ${maxPrompts} items`);
+  }
+  const messages = Array.from(prompts as PromptUsage[], (prompt, i) => {
+    const path = `usage.prompts[${i}]`;
+    checkFields(path, prompt, countFields);
+    return { $typeName: "weir.v1.PromptUsage" as const, ...encodeCounts(path, prompt) };
+  });
+  for (const name of countFields) {
+    if (messages.reduce((sum, prompt) => sum + prompt[name], 0n) > whole[name]) {
+      throw invalid(`usage.${name}`, "must include that of all the prompts");
+    }
+  }
+  return messages;
 }
 
 function encodeUses(uses: unknown): Record<string, bigint> {
@@ -165,6 +194,7 @@ export function settleBytes(request: pb.SettleRequest): number {
   const { reservation, usage, metadata, costUsd = "", model } = request;
   let bytes = Buffer.byteLength(reservation + costUsd + model + (usage?.serviceTier ?? ""));
   for (const fee in usage?.uses) bytes += 16 + Buffer.byteLength(fee);
+  bytes += promptBytes * (usage?.prompts.length ?? 0);
   return framingBytes + bytes + (metadata ? metadataBytes(metadata) : 0);
 }
 

@@ -14,6 +14,7 @@ export type {
   AdmitRequest,
   Billing,
   Headroom,
+  PromptUsage,
   RenewOptions,
   Settlement,
   SettleOptions,

@@ -1,8 +1,10 @@
 import { setMaxListeners } from "node:events";
 import type { Client } from "@connectrpc/connect";
 import { Batcher } from "./batcher.js";
+import type { Tokens } from "./counts.js";
 import { settleBytes } from "./encode.js";
 import { fromItemError, fromRpcError, OutageError } from "./errors.js";
+import type { PromptUsage, Usage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { backoffMs, sleep } from "./retry.js";
 import type { UnsettledUsage } from "./types.js";
@@ -92,25 +94,29 @@ export class Settler {
 
   #giveUp(request: pb.SettleRequest, cause: unknown): void {
     const { reservation, usage, metadata, costUsd, model } = request;
-    const tokens = {
-      inputTokens: Number(usage?.inputTokens),
-      outputTokens: Number(usage?.outputTokens),
-      cachedInputTokens: Number(usage?.cachedInputTokens),
-      cacheWriteTokens: Number(usage?.cacheWriteTokens),
-      cacheWrite1hTokens: Number(usage?.cacheWrite1hTokens),
-      audioInputTokens: Number(usage?.audioInputTokens),
-      audioOutputTokens: Number(usage?.audioOutputTokens),
-      reasoningTokens: Number(usage?.reasoningTokens),
-    };
+    const prompts = usage?.prompts.map(tokensOf) ?? [];
     const uses = Object.entries(usage?.uses ?? {}).map(([fee, n]) => [fee, Number(n)] as const);
     this.#settings.onError(fromRpcError(cause), {
       reservation,
-      usage: usageOf(tokens, usage?.serviceTier ?? "", Object.fromEntries(uses)),
+      usage: usageOf(tokensOf(usage), usage?.serviceTier ?? "", Object.fromEntries(uses), prompts),
       metadata,
       ...(costUsd && { costUsd }),
       ...(model && { model }),
     });
   }
+}
+
+function tokensOf(usage: Usage | PromptUsage | undefined): Tokens {
+  return {
+    inputTokens: Number(usage?.inputTokens),
+    outputTokens: Number(usage?.outputTokens),
+    cachedInputTokens: Number(usage?.cachedInputTokens),
+    cacheWriteTokens: Number(usage?.cacheWriteTokens),
+    cacheWrite1hTokens: Number(usage?.cacheWrite1hTokens),
+    audioInputTokens: Number(usage?.audioInputTokens),
+    audioOutputTokens: Number(usage?.audioOutputTokens),
+    reasoningTokens: Number(usage?.reasoningTokens),
+  };
 }
 
 function track(running: Set<Promise<void>>, task: Promise<void>): void {

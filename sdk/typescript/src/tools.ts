@@ -13,7 +13,8 @@ const feePaths = {
     usage.grounding_tool_count.type=google_search.count tool_usage.web_search.num_requests
     response_metadata.usage.server_tool_use.web_search_requests
     usage.raw.server_tool_use.web_search_requests`),
-  web_fetch: pathsOf("usage.server_tool_use.web_fetch_requests"),
+  web_fetch: pathsOf(`
+    usage.server_tool_use.web_fetch_requests usage.raw.server_tool_use.web_fetch_requests`),
   x_search: pathsOf("usage.server_side_tool_usage_details.x_search_calls"),
   file_search: pathsOf("usage.server_side_tool_usage_details.file_search_calls"),
   code_interpreter: pathsOf(`
@@ -36,7 +37,15 @@ const path = {
   candidates: pathOf("candidates"),
   version: pathOf("model_version"),
   queries: pathOf("grounding_metadata.web_search_queries"),
+  // These are the fields of Vercel's steps and their parts.
+  steps: pathOf("steps"),
+  content: pathOf("content"),
+  modelId: pathOf("response.model_id"),
+  executed: pathOf("provider_executed"),
+  callId: pathOf("tool_call_id"),
+  resultAction: pathOf("output.action.type"),
 };
+const googlePaths = pathsOf("provider_metadata.google provider_metadata.vertex");
 
 /**
  * Counts the uses of paid tools. A stream shows an item as it ends and again in the final reply, so
@@ -47,8 +56,33 @@ export class ToolTally {
   readonly #listed: Tally = {};
   readonly #streamed: Tally = {};
   readonly #seen = new Set<string>();
+  /** The sum of the uses of Vercel's steps. */
+  readonly #steps: Tally = {};
 
   read(holder: unknown): void {
+    this.#readOwn(holder);
+    if (textAt(holder, path.type) === "finish-step") {
+      ToolTally.#addStep(this.#steps, holder, []);
+      return;
+    }
+    const sum: Tally = {};
+    for (const step of itemsAt(holder, path.steps)) {
+      ToolTally.#addStep(sum, step, itemsAt(step, path.content));
+    }
+    for (const fee of fees) this.#steps[fee] = Math.max(this.#steps[fee] ?? 0, sum[fee] ?? 0);
+  }
+
+  /** Adds the uses of one of Vercel's steps, each of which is a request to the provider. */
+  static #addStep(sum: Tally, step: unknown, parts: readonly unknown[]): void {
+    const tally = new ToolTally();
+    tally.#readOwn(step);
+    for (const part of parts) tally.#readResult(part);
+    for (const p of googlePaths) tally.#readQueries(at(step, p), textAt(step, path.modelId));
+    const uses = tally.uses();
+    for (const fee of fees) sum[fee] = (sum[fee] ?? 0) + (uses[fee] ?? 0);
+  }
+
+  #readOwn(holder: unknown): void {
     const listed = itemsAt(holder, path.output).map(feeOf);
     for (const fee of fees) {
       this.#stated[fee] = Math.max(this.#stated[fee] ?? 0, countAt(holder, feePaths[fee]));
@@ -58,13 +92,26 @@ export class ToolTally {
       const item = at(holder, path.item);
       this.#once(feeOf(item), textAt(item, path.id));
     }
+    this.#readResult(holder);
     for (const candidate of itemsAt(holder, path.candidates)) {
+      this.#readQueries(candidate, textAt(holder, path.version));
+    }
+  }
+
+  /** Counts a search of OpenAI's, in the form that Vercel gives it. */
+  #readResult(part: unknown): void {
+    const isResult = at(part, path.executed) === true && textAt(part, path.type) === "tool-result";
+    if (isResult && textAt(part, path.resultAction) === "search") {
+      this.#once("web_search", textAt(part, path.callId));
+    }
+  }
+
+  /** Counts Gemini's searches. */
+  #readQueries(candidate: unknown, model: string): void {
+    for (const query of itemsAt(candidate, path.queries)) {
+      if (typeof query !== "string" || !query) continue;
       // These models charge for a grounded prompt, and later ones for each query.
-      const byPrompt = textAt(holder, path.version).startsWith("gemini-2");
-      for (const query of itemsAt(candidate, path.queries)) {
-        if (typeof query !== "string" || !query) continue;
-        this.#once("web_search", byPrompt ? "prompt" : query);
-      }
+      this.#once("web_search", model.startsWith("gemini-2") ? "prompt" : query);
     }
   }
 
@@ -72,7 +119,8 @@ export class ToolTally {
   uses(): Record<string, number> {
     const uses: Record<string, number> = {};
     for (const fee of fees) {
-      const used = this.#stated[fee] || Math.max(this.#listed[fee] ?? 0, this.#streamed[fee] ?? 0);
+      const own = this.#stated[fee] || Math.max(this.#listed[fee] ?? 0, this.#streamed[fee] ?? 0);
+      const used = Math.max(own, this.#steps[fee] ?? 0);
       if (used) uses[fee] = Math.min(used, maxUses);
     }
     return uses;

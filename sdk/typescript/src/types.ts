@@ -96,8 +96,8 @@ export interface Warning {
   readonly counter: string;
 }
 
-/** What a model call really used. */
-export interface Usage {
+/** What one prompt and its answer used. */
+export interface PromptUsage {
   /** All input tokens, the cache counts and the audio included. */
   inputTokens: number;
   /** All output tokens, the reasoning and the audio included. */
@@ -111,10 +111,19 @@ export interface Usage {
   audioInputTokens?: number | undefined;
   audioOutputTokens?: number | undefined;
   reasoningTokens?: number | undefined;
+}
+
+/** What a model call really used, over all of its prompts. */
+export interface Usage extends PromptUsage {
   /** The tier that served the call. The default is the request's. */
   serviceTier?: string | undefined;
   /** How often each fee was incurred, such as `{ web_search: 3 }`. */
   uses?: Readonly<Record<string, number>> | undefined;
+  /**
+   * Up to 128 prompts that the counts add up, as after a tool loop. Each is priced by its own
+   * length. Input that they lack is one more prompt.
+   */
+  prompts?: readonly PromptUsage[] | undefined;
 }
 
 /** What a reservation was charged. */

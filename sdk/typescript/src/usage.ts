@@ -14,8 +14,9 @@ import {
 } from "./counts.js";
 import { isObject } from "./encode.js";
 import { absent, at, countAt, itemsAt, pathOf, pathsOf, textAt } from "./paths.js";
+import { promptsAfter, withPrompts } from "./prompts.js";
 import { ToolTally } from "./tools.js";
-import type { Usage } from "./types.js";
+import type { PromptUsage, Usage } from "./types.js";
 
 /** From an event to what may hold its usage. */
 const wrappers = pathsOf(
@@ -67,7 +68,21 @@ export function isText(value: unknown): value is string | Uint8Array {
 }
 
 /** Makes a `Usage` that leaves out the optional parts that are empty. */
-export function usageOf(tokens: Tokens, serviceTier: string, uses: Record<string, number>): Usage {
+export function usageOf(
+  tokens: Tokens,
+  serviceTier: string,
+  uses: Record<string, number>,
+  prompts: Tokens[],
+): Usage {
+  return {
+    ...countsOf(tokens),
+    ...(serviceTier && { serviceTier }),
+    ...(Object.keys(uses).length > 0 && { uses }),
+    ...(prompts.length > 0 && { prompts: prompts.map(countsOf) }),
+  };
+}
+
+function countsOf(tokens: Tokens): PromptUsage {
   const { inputTokens, outputTokens, cachedInputTokens, cacheWriteTokens, ...parts } = tokens;
   return {
     inputTokens,
@@ -75,8 +90,6 @@ export function usageOf(tokens: Tokens, serviceTier: string, uses: Record<string
     cachedInputTokens,
     cacheWriteTokens,
     ...Object.fromEntries(Object.entries(parts).filter(([, count]) => count > 0)),
-    ...(serviceTier && { serviceTier }),
-    ...(Object.keys(uses).length > 0 && { uses }),
   };
 }
 
@@ -87,6 +100,7 @@ export class UsageReader {
   #extra = noCounts();
   #tier = "";
   #fast = false;
+  #prompts: Tokens[] = [];
   readonly #tools = new ToolTally();
 
   add(part: unknown): void {
@@ -100,13 +114,14 @@ export class UsageReader {
 
   /** Fills in from the estimate what no reply counted. No real prompt is empty. */
   usageOr(estimate: Usage): Usage {
-    const tokens = fitted(resolve(this.#counts), resolve(this.#extra));
+    const stated = fitted(resolve(this.#counts), resolve(this.#extra));
+    const [tokens, prompts] = withPrompts(stated, this.#prompts);
     if (tokens.inputTokens === 0) {
       tokens.inputTokens = estimate.inputTokens;
       tokens.cachedInputTokens = estimate.cachedInputTokens ?? 0;
       tokens.outputTokens ||= estimate.outputTokens;
     }
-    return usageOf(tokens, this.#fast ? "fast" : this.#tier, this.#tools.uses());
+    return usageOf(tokens, this.#fast ? "fast" : this.#tier, this.#tools.uses(), prompts);
   }
 
   #readHolder(holder: unknown): boolean {
@@ -114,6 +129,7 @@ export class UsageReader {
     for (const p of tiers) this.#tier = tierName(textAt(holder, p)) || this.#tier;
     this.#fast ||= speeds.some((p) => textAt(holder, p) === "fast");
     this.#tools.read(holder);
+    this.#prompts = promptsAfter(this.#prompts, holder);
 
     // Vercel's total covers every step, so it replaces all that came before.
     const total = readCounts(at(holder, path.totalUsage));

@@ -12,6 +12,7 @@ const bytes = (value) => new TextEncoder().encode(JSON.stringify(value));
 for (const { name, reply, events = [reply], expect } of samples) {
   test(name, () => {
     const expected = expect ? { ...noCache, ...camelKeys(expect) } : undefined;
+    if (expected?.prompts) expected.prompts = expected.prompts.map((p) => ({ ...noCache, ...p }));
     for (const form of [(event) => event, (event) => JSON.stringify(event), bytes]) {
       assert.deepEqual(readUsage(events.map(form)), expected);
     }

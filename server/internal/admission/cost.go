@@ -79,11 +79,16 @@ func (s *Service) costOf(ws *workspaceState, e *ending, request *weirv1.SettleRe
 	if err != nil {
 		return 0, err
 	}
-	rates := e.flat.Rates()
-	if price != nil {
-		rates = *price.For(entry.Tokens.Input, entry.Tier)
+	var cost int64
+	switch uses := request.Usage.Uses; {
+	case price == nil:
+		rates := e.flat.Rates()
+		cost = rates.Cost(entry.Tokens, uses)
+	case e.prompts != nil:
+		cost = price.CostOfPrompts(e.prompts, entry.Tier, uses)
+	default:
+		cost = price.For(entry.Tokens.Input, entry.Tier).Cost(entry.Tokens, uses)
 	}
-	cost := rates.Cost(entry.Tokens, request.Usage.Uses)
 	if cost > money.Max {
 		return 0, tooDear("usage")
 	}

@@ -96,20 +96,44 @@ func checkUsage(usage *weirv1.Usage) (money.Tokens, error) {
 	if usage == nil || usage.InputTokens == nil && usage.OutputTokens == nil {
 		return money.Tokens{}, fault.Field("usage", "is required, with input_tokens or output_tokens; send explicit zeros if nothing was used")
 	}
-	t := money.Tokens{
-		Input: usage.GetInputTokens(), CachedInput: usage.CachedInputTokens, CacheWrite: usage.CacheWriteTokens,
-		CacheWrite1h: usage.CacheWrite_1HTokens, AudioInput: usage.AudioInputTokens,
-		Output: usage.GetOutputTokens(), AudioOutput: usage.AudioOutputTokens, Reasoning: usage.ReasoningTokens,
+	t := tokensOf(usage)
+	if err := checkTokens(t); err != nil {
+		return t, fault.Under("usage", err)
 	}
-	return t, fault.First(
-		fault.Range("usage.input_tokens", t.Input, 0, policy.MaxTokens),
-		fault.Range("usage.output_tokens", t.Output, 0, policy.MaxTokens),
-		checkPart("usage.cached_input_tokens", t.CachedInput, t.Input, "must not exceed input_tokens, which includes it"),
-		checkPart("usage.cache_write_tokens", t.CacheWrite, t.Input-t.CachedInput, "plus cached_input_tokens must not exceed input_tokens, which includes both"),
-		checkPart("usage.cache_write_1h_tokens", t.CacheWrite1h, t.CacheWrite, "must not exceed cache_write_tokens, which includes it"),
-		checkPart("usage.audio_input_tokens", t.AudioInput, t.Input, "must not exceed input_tokens, which includes it"),
-		checkPart("usage.audio_output_tokens", t.AudioOutput, t.Output, "must not exceed output_tokens, which includes it"),
-		checkPart("usage.reasoning_tokens", t.Reasoning, t.Output-t.AudioOutput, "plus audio_output_tokens must not exceed output_tokens, which includes both"))
+	return t, nil
+}
+
+// counted is a Usage, or one of its prompts.
+type counted interface {
+	GetInputTokens() int64
+	GetOutputTokens() int64
+	GetCachedInputTokens() int64
+	GetCacheWriteTokens() int64
+	GetCacheWrite_1HTokens() int64
+	GetAudioInputTokens() int64
+	GetAudioOutputTokens() int64
+	GetReasoningTokens() int64
+}
+
+func tokensOf(c counted) money.Tokens {
+	return money.Tokens{
+		Input: c.GetInputTokens(), CachedInput: c.GetCachedInputTokens(), CacheWrite: c.GetCacheWriteTokens(),
+		CacheWrite1h: c.GetCacheWrite_1HTokens(), AudioInput: c.GetAudioInputTokens(),
+		Output: c.GetOutputTokens(), AudioOutput: c.GetAudioOutputTokens(), Reasoning: c.GetReasoningTokens(),
+	}
+}
+
+// checkTokens checks that each count is in range, and that each part fits in its whole.
+func checkTokens(t money.Tokens) error {
+	return fault.First(
+		fault.Range("input_tokens", t.Input, 0, policy.MaxTokens),
+		fault.Range("output_tokens", t.Output, 0, policy.MaxTokens),
+		checkPart("cached_input_tokens", t.CachedInput, t.Input, "must not exceed input_tokens, which includes it"),
+		checkPart("cache_write_tokens", t.CacheWrite, t.Input-t.CachedInput, "plus cached_input_tokens must not exceed input_tokens, which includes both"),
+		checkPart("cache_write_1h_tokens", t.CacheWrite1h, t.CacheWrite, "must not exceed cache_write_tokens, which includes it"),
+		checkPart("audio_input_tokens", t.AudioInput, t.Input, "must not exceed input_tokens, which includes it"),
+		checkPart("audio_output_tokens", t.AudioOutput, t.Output, "must not exceed output_tokens, which includes it"),
+		checkPart("reasoning_tokens", t.Reasoning, t.Output-t.AudioOutput, "plus audio_output_tokens must not exceed output_tokens, which includes both"))
 }
 
 // checkPart checks a count that must fit in the room that a larger one leaves.

@@ -12,6 +12,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/money"
 )
 
 // MaxReservationAge is how long after its admission a reservation can be used at all. The ledger
@@ -38,7 +39,9 @@ var (
 type ending struct {
 	reservation
 	entry ledger.Entry
-	route *route
+	// prompts is set if a Settle's tokens are those of several.
+	prompts []money.Tokens
+	route   *route
 	// version is that of the configuration behind route.
 	version int64
 	// reaped says that the meter, and not a caller, has brought it.
@@ -102,10 +105,14 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	if err != nil {
 		return err
 	}
+	if e.prompts, err = checkPrompts(request.Usage.Prompts, tokens); err != nil {
+		return err
+	}
 	detail, err := e.detailOf(request)
 	if err != nil {
 		return err
 	}
+	detail.SetPrompts(e.prompts)
 	if err := s.describe(ws, e, ledger.Outcome{Status: ledger.Settled, Ended: now, Tokens: tokens}, now); err != nil {
 		return err
 	}

@@ -101,11 +101,14 @@ func billingEventOf(e *ledger.Event) (*weirv1.BillingEvent, error) {
 		IdempotencyKey: e.IdempotencyKey(), Timestamp: timestamppb.New(e.Time()), RequestId: e.RequestID, ModelSlug: e.Model,
 		ExternalEntityId: e.ExternalID, ExternalCustomerId: e.ExternalID, ApiKeyPrefix: e.Key, CostUsd: money.Format(e.Cost),
 		EndUser: unlessZero(e.EndUser), ServiceTier: unlessZero(e.Tier), ServedModel: unlessZero(e.ServedModel), CostGiven: unlessZero(e.CostGiven),
-		Tokens: &weirv1.BillingTokens{
-			InputTokens: e.Tokens.Input, OutputTokens: e.Tokens.Output, CachedInputTokens: e.Tokens.CachedInput,
-			CacheWriteTokens: unlessZero(e.Tokens.CacheWrite), CacheWrite_1HTokens: unlessZero(e.Tokens.CacheWrite1h),
-			AudioInputTokens: unlessZero(e.Tokens.AudioInput), AudioOutputTokens: unlessZero(e.Tokens.AudioOutput), ReasoningTokens: unlessZero(e.Tokens.Reasoning),
-		},
+		Tokens: billingTokensOf(e.Tokens),
+	}
+	prompts, err := e.PromptTokens()
+	if err != nil {
+		return nil, err
+	}
+	for _, prompt := range prompts {
+		out.Prompts = append(out.Prompts, billingTokensOf(money.Tokens(prompt)))
 	}
 	if e.Uses != "" {
 		if err := json.Unmarshal([]byte(e.Uses), &out.Uses); err != nil {
@@ -117,6 +120,14 @@ func billingEventOf(e *ledger.Event) (*weirv1.BillingEvent, error) {
 	}
 	out.RequestMetadata = &structpb.Struct{}
 	return out, out.RequestMetadata.UnmarshalJSON([]byte(e.Metadata))
+}
+
+func billingTokensOf(t money.Tokens) *weirv1.BillingTokens {
+	return &weirv1.BillingTokens{
+		InputTokens: t.Input, OutputTokens: t.Output, CachedInputTokens: t.CachedInput,
+		CacheWriteTokens: unlessZero(t.CacheWrite), CacheWrite_1HTokens: unlessZero(t.CacheWrite1h),
+		AudioInputTokens: unlessZero(t.AudioInput), AudioOutputTokens: unlessZero(t.AudioOutput), ReasoningTokens: unlessZero(t.Reasoning),
+	}
 }
 
 // unlessZero fills an optional field, which stays unset for a zero value.

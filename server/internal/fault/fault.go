@@ -53,6 +53,13 @@ func Field(param, format string, args ...any) *Error {
 	return &Error{Kind: Invalid, Code: "invalid_argument", Param: param, Message: param + " " + fmt.Sprintf(format, args...) + "."}
 }
 
+// Under returns an error of Field as that of a field inside another.
+func Under(parent string, err error) *Error {
+	inner := *From(err)
+	inner.Param, inner.Message = parent+"."+inner.Param, parent+"."+inner.Message
+	return &inner
+}
+
 // Taken reports a value that must be unique and is not.
 func Taken(param, value string) *Error {
 	return &Error{Kind: Duplicate, Code: "already_exists", Param: param, Message: fmt.Sprintf("%s %q is already in use.", param, value)}

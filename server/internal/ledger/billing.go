@@ -20,7 +20,7 @@ import (
 //go:embed billing.sql
 var billingFile string
 
-// maxPageMetadata is the size of metadata and uses past which a page of events ends early.
+// maxPageMetadata is the size of metadata, uses and prompts past which a page of events ends early.
 const maxPageMetadata = 2 << 20
 
 // Event is what a bill needs of a settled request. It never changes.
@@ -61,7 +61,7 @@ func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more
 		if len(events) == q.Size || metadata > maxPageMetadata {
 			return errFull
 		}
-		events, metadata = append(events, e), metadata+len(e.Metadata)+len(e.Uses)
+		events, metadata = append(events, e), metadata+len(e.Metadata)+len(e.Uses)+len(e.Prompts)
 		return nil
 	}
 	err = l.db.InTurn(ctx, store.Reports, q.After.Workspace, func() error {
@@ -100,7 +100,7 @@ func (l *Ledger) eachEvent(ctx context.Context, query string, take func(Event) e
 		err := rows.Scan(&e.Admitted, &e.Nonce, &e.RequestID, &e.Metadata, &e.Model, &e.ExternalID, &e.Key, &e.EndUser,
 			&e.Cost, &e.Tokens.Input, &e.Tokens.Output, &e.Tokens.CachedInput, &e.Tokens.CacheWrite,
 			nullable(&e.Tokens.CacheWrite1h), nullable(&e.Tokens.AudioInput), nullable(&e.Tokens.AudioOutput), nullable(&e.Tokens.Reasoning),
-			nullable(&e.CostGiven), nullable(&e.Tier), nullable(&e.ServedModel), nullable(&e.Uses))
+			nullable(&e.CostGiven), nullable(&e.Tier), nullable(&e.ServedModel), nullable(&e.Uses), nullable(&e.Prompts))
 		if err != nil {
 			return err
 		}

@@ -3,8 +3,8 @@
 -- parameter lists the workspaces that are billed.
 WITH written AS (
 %s, status, octet_length(metadata) + octet_length(request_id || model || end_user) + 2 * octet_length(external_entity_id)
-    + octet_length(concat(service_tier, served_model, uses)) + 32 * num_nonnulls(nullif(cache_write_tokens, 0), cache_write_1h_tokens,
-        audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses) AS size
+    + octet_length(concat(service_tier, served_model, uses, prompts)) + 32 * num_nonnulls(nullif(cache_write_tokens, 0), cache_write_1h_tokens,
+        audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts) AS size
 ), posted AS (
     INSERT INTO billing_outbox (workspace_id, requests)
     SELECT workspace_id, string_agg(int8send(admitted_us) || int8send(nonce) || int4send(size), ''::bytea)
@@ -32,7 +32,7 @@ SELECT coalesce(max(start_us), 0) FROM ledger_horizons WHERE level = $1
 -- The statements below follow this one.
 SELECT admitted_us, nonce, request_id, metadata, model, external_entity_id, key_prefix, end_user,
     cost_nanos, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cache_write_1h_tokens,
-    audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses
+    audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts
 
 -- name: referred postgres
 -- $2 is a JSON list of pairs. OFFSET keeps the planner to one look-up for each.

@@ -11,19 +11,21 @@ type Detail struct {
 	Tier, ServedModel string
 	// Uses is a JSON object of counts, or empty.
 	Uses string
+	// Prompts is a JSON list of NamedTokens, or empty if the request had one prompt.
+	Prompts string
 	// CostGiven says that the cost is the caller's own figure.
 	CostGiven bool
 }
 
 // sparseColumns returns the values that are stored as nulls when they are zero or empty, in the order of
 // the parameters that follow those of columns.
-func (e *Entry) sparseColumns() ([5]int64, [3]string) {
+func (e *Entry) sparseColumns() ([5]int64, [4]string) {
 	var given int64
 	if e.CostGiven {
 		given = 1
 	}
 	return [...]int64{e.Tokens.CacheWrite1h, e.Tokens.AudioInput, e.Tokens.AudioOutput, e.Tokens.Reasoning, given},
-		[...]string{e.Tier, e.ServedModel, e.Uses}
+		[...]string{e.Tier, e.ServedModel, e.Uses, e.Prompts}
 }
 
 func (e *Entry) detailed() bool {
@@ -44,7 +46,7 @@ func (l *Ledger) upsertFor(entries []*Entry) (statement string, detailed bool) {
 // sparseArrays returns an array for each of sparseColumns.
 func sparseArrays(entries []*Entry) []any {
 	var numbers [5][]int64
-	var texts [3][]string
+	var texts [4][]string
 	for _, e := range entries {
 		n, t := e.sparseColumns()
 		for c := range n {

@@ -16,21 +16,22 @@ VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata,
-    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses)
+    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts)
 SELECT false, * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[],
     $7::bigint[], $8::bigint[], $9::text[], $10::text[], $11::text[], $12::text[], $13::text[], $14::text[],
     $15::text[], $16::text[], $17::text[], $18::text[], $19::text[], $20::text[],
     array_replace($21::integer[], 0, NULL), array_replace($22::integer[], 0, NULL), array_replace($23::integer[], 0, NULL),
     array_replace($24::integer[], 0, NULL), array_replace($25::integer[], 0, NULL)::boolean[],
-    array_replace($26::text[], '', NULL), array_replace($27::text[], '', NULL), array_replace($28::text[], '', NULL))
+    array_replace($26::text[], '', NULL), array_replace($27::text[], '', NULL), array_replace($28::text[], '', NULL),
+    array_replace($29::text[], '', NULL))
 
 -- name: insert_detailed sqlite
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata,
-    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses)
+    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts)
 VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?,
-    nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, ''), nullif(?, ''), nullif(?, ''))
+    nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, ''), nullif(?, ''), nullif(?, ''), nullif(?, ''))
 
 -- name: advance
 -- This follows either insert. A row only moves on, and an expired one only within 24 hours.
@@ -41,7 +42,8 @@ ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
     cost_nanos = excluded.cost_nanos, request_id = excluded.request_id, metadata = excluded.metadata,
     cache_write_1h_tokens = excluded.cache_write_1h_tokens, audio_input_tokens = excluded.audio_input_tokens,
     audio_output_tokens = excluded.audio_output_tokens, reasoning_tokens = excluded.reasoning_tokens,
-    cost_given = excluded.cost_given, service_tier = excluded.service_tier, served_model = excluded.served_model, uses = excluded.uses
+    cost_given = excluded.cost_given, service_tier = excluded.service_tier, served_model = excluded.served_model, uses = excluded.uses,
+    prompts = excluded.prompts
 WHERE ledger.status = 'open' AND excluded.status <> 'open'
     OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
 RETURNING workspace_id, admitted_us, nonce, late

@@ -55,25 +55,38 @@ func (r *Rates) free() bool { return r.amounts() == [9]int64{} && len(r.Fees) ==
 // Cost prices each token once, and rounds up once. Counts must be below 2^31, and there may be up to
 // MaxFees uses. A cost above Max is only known to be above it.
 func (r *Rates) Cost(t Tokens, uses map[string]int64) int64 {
-	high, low := uint64(0), uint64(999_999)
-	add := func(count, rate int64) {
-		h, l := bits.Mul64(uint64(count), uint64(rate))
-		var carry uint64
-		low, carry = bits.Add64(low, l, 0)
-		high += h + carry
-	}
+	var sum tokenCost
+	sum.addTokens(r, t)
+	return sum.withFees(r, uses)
+}
+
+// tokenCost is an exact sum of counts times rates, in 128 bits.
+type tokenCost struct{ high, low uint64 }
+
+func (c *tokenCost) add(count, rate int64) {
+	high, low := bits.Mul64(uint64(count), uint64(rate))
+	var carry uint64
+	c.low, carry = bits.Add64(c.low, low, 0)
+	c.high += high + carry
+}
+
+func (c *tokenCost) addTokens(r *Rates, t Tokens) {
 	fresh := t.Input - t.CachedInput - t.CacheWrite
 	audio := min(t.AudioInput, fresh)
-	add(fresh-audio, r.Input)
-	add(audio, r.AudioInput)
-	add(t.CachedInput, r.CachedInput)
-	add(t.CacheWrite-t.CacheWrite1h, r.CacheWrite)
-	add(t.CacheWrite1h, r.CacheWrite1h)
-	add(t.Output-t.AudioOutput-t.Reasoning, r.Output)
-	add(t.AudioOutput, r.AudioOutput)
-	add(t.Reasoning, r.Reasoning)
-	nanos, _ := bits.Div64(high, low, 1_000_000)
-	if len(r.Fees) > 0 {
+	c.add(fresh-audio, r.Input)
+	c.add(audio, r.AudioInput)
+	c.add(t.CachedInput, r.CachedInput)
+	c.add(t.CacheWrite-t.CacheWrite1h, r.CacheWrite)
+	c.add(t.CacheWrite1h, r.CacheWrite1h)
+	c.add(t.Output-t.AudioOutput-t.Reasoning, r.Output)
+	c.add(t.AudioOutput, r.AudioOutput)
+	c.add(t.Reasoning, r.Reasoning)
+}
+
+// withFees rounds the sum up to nano-dollars, and adds the fees for the request and its uses.
+func (c *tokenCost) withFees(r *Rates, uses map[string]int64) int64 {
+	nanos, rest := bits.Div64(c.high, c.low, 1_000_000)
+	if nanos += min(rest, 1); len(r.Fees) > 0 {
 		nanos += r.feesFor(uses)
 	}
 	return int64(nanos) + r.Request

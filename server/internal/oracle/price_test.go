@@ -64,9 +64,34 @@ func priceRecipes() map[string]recipe {
 		"Usage.audio_input_tokens":         part((*pb.Usage).GetInputTokens),
 		"Usage.audio_output_tokens":        part((*pb.Usage).GetOutputTokens),
 		"Usage.reasoning_tokens":           part(func(u *pb.Usage) int64 { return u.GetOutputTokens() - u.AudioOutputTokens }),
+		"Usage.prompts":                    {.25, from(func(d *drawer, u *pb.Usage) any { return d.prompts(u) })},
+		// The recipe above fills these.
+		"PromptUsage.input_tokens": {1, nil}, "PromptUsage.output_tokens": {1, nil},
+		"PromptUsage.cached_input_tokens": {1, nil}, "PromptUsage.cache_write_tokens": {1, nil}, "PromptUsage.cache_write_1h_tokens": {1, nil},
+		"PromptUsage.audio_input_tokens": {1, nil}, "PromptUsage.audio_output_tokens": {1, nil}, "PromptUsage.reasoning_tokens": {1, nil},
 		"Usage.uses": {.25, by(func(d *drawer) map[string]int64 {
 			return map[string]int64{pick(d, fees): 1, pick(d, fees): d.Int64N(4)}
 		})},
+	}
+}
+
+// prompts splits a usage in two: the first has every part, and the second some of the plain tokens.
+func (d *drawer) prompts(u *pb.Usage) []*pb.PromptUsage {
+	second := &pb.PromptUsage{
+		InputTokens:  d.Int64N(u.GetInputTokens() - max(u.CachedInputTokens+u.CacheWriteTokens, u.AudioInputTokens) + 1),
+		OutputTokens: d.Int64N(u.GetOutputTokens() - u.AudioOutputTokens - u.ReasoningTokens + 1),
+	}
+	first := promptOf(u)
+	first.InputTokens -= second.InputTokens
+	first.OutputTokens -= second.OutputTokens
+	return []*pb.PromptUsage{first, second}
+}
+
+func promptOf(u *pb.Usage) *pb.PromptUsage {
+	return &pb.PromptUsage{
+		InputTokens: u.GetInputTokens(), OutputTokens: u.GetOutputTokens(),
+		CachedInputTokens: u.CachedInputTokens, CacheWriteTokens: u.CacheWriteTokens, CacheWrite_1HTokens: u.CacheWrite_1HTokens,
+		AudioInputTokens: u.AudioInputTokens, AudioOutputTokens: u.AudioOutputTokens, ReasoningTokens: u.ReasoningTokens,
 	}
 }
 
@@ -149,8 +174,9 @@ func (p price) charge(u usage) usage {
 
 // chargeFor gives every token one kind, adds up exact fractions, and rounds up once.
 func (p price) chargeFor(u *pb.Usage) usage {
-	amounts := p.amountsUnder(p.variant(u.GetInputTokens()))
-	sum := big.NewRat(amounts["request"], 1)
+	var amounts map[string]int64
+	var longest int64
+	sum := new(big.Rat)
 	share := func(whole int64, rest string, parts []string, counts ...int64) {
 		for i, name := range parts {
 			count := min(counts[i], whole)
@@ -159,9 +185,18 @@ func (p price) chargeFor(u *pb.Usage) usage {
 		}
 		sum.Add(sum, big.NewRat(whole*amounts[rest], 1e6))
 	}
-	share(u.GetInputTokens(), "input", []string{"cached_input", "cache_write_1h", "cache_write", "audio_input"},
-		u.CachedInputTokens, u.CacheWrite_1HTokens, u.CacheWriteTokens-u.CacheWrite_1HTokens, u.AudioInputTokens)
-	share(u.GetOutputTokens(), "output", []string{"audio_output", "reasoning"}, u.AudioOutputTokens, u.ReasoningTokens)
+	prompts := u.Prompts
+	if len(prompts) == 0 {
+		prompts = []*pb.PromptUsage{promptOf(u)}
+	}
+	for _, one := range prompts {
+		amounts, longest = p.amountsUnder(p.variant(one.InputTokens)), max(longest, one.InputTokens)
+		share(one.InputTokens, "input", []string{"cached_input", "cache_write_1h", "cache_write", "audio_input"},
+			one.CachedInputTokens, one.CacheWrite_1HTokens, one.CacheWriteTokens-one.CacheWrite_1HTokens, one.AudioInputTokens)
+		share(one.OutputTokens, "output", []string{"audio_output", "reasoning"}, one.AudioOutputTokens, one.ReasoningTokens)
+	}
+	amounts = p.amountsUnder(p.variant(longest))
+	sum.Add(sum, big.NewRat(amounts["request"], 1))
 	for fee, count := range u.Uses {
 		sum.Add(sum, big.NewRat(count*amounts["+"+fee], 1))
 	}

@@ -40,6 +40,8 @@ var costs = []struct {
 	usd               string
 }{
 	{"a compaction", sonnet, messages, nil, []string{`{"usage":{"input_tokens":20000,"output_tokens":1000,"iterations":[` + compaction + `]}}`}, "0.57"},
+	{"prompts that are only long together", long, messages, nil, []string{`{"usage":{"input_tokens":60000,"output_tokens":1000,"iterations":[` +
+		compaction + `,{"type":"message","input_tokens":60000,"output_tokens":1000}]}}`}, "0.69"},
 	{"a compaction alone", sonnet, messages, nil, []string{`{"usage":{"input_tokens":0,"output_tokens":0,"iterations":[` + compaction + `]}}`}, "0.495"},
 	{"a streamed compaction", sonnet, messages, nil, []string{
 		`{"type":"message_start","message":{"usage":{"input_tokens":0,"output_tokens":0}}}`,

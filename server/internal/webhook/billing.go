@@ -27,33 +27,22 @@ type billingBody struct {
 }
 
 type billingEvent struct {
-	IdempotencyKey     string          `json:"idempotencyKey"`
-	Timestamp          string          `json:"timestamp"`
-	RequestID          string          `json:"requestId"`
-	RequestMetadata    json.RawMessage `json:"requestMetadata"`
-	ModelSlug          string          `json:"modelSlug"`
-	ExternalEntityID   string          `json:"externalEntityId"`
-	ExternalCustomerID string          `json:"externalCustomerId"`
-	APIKeyPrefix       string          `json:"apiKeyPrefix"`
-	EndUser            *string         `json:"endUser"`
-	CostUSD            string          `json:"costUsd"`
-	Tokens             billingTokens   `json:"tokens"`
-	ServiceTier        string          `json:"serviceTier,omitempty"`
-	Uses               json.RawMessage `json:"uses,omitempty"`
-	ServedModel        string          `json:"servedModel,omitempty"`
-	CostGiven          bool            `json:"costGiven,omitempty"`
-}
-
-// billingTokens is money.Tokens with its names in JSON.
-type billingTokens struct {
-	Input        int64 `json:"inputTokens"`
-	Output       int64 `json:"outputTokens"`
-	CachedInput  int64 `json:"cachedInputTokens"`
-	CacheWrite   int64 `json:"cacheWriteTokens,omitempty"`
-	CacheWrite1h int64 `json:"cacheWrite1hTokens,omitempty"`
-	AudioInput   int64 `json:"audioInputTokens,omitempty"`
-	AudioOutput  int64 `json:"audioOutputTokens,omitempty"`
-	Reasoning    int64 `json:"reasoningTokens,omitempty"`
+	IdempotencyKey     string             `json:"idempotencyKey"`
+	Timestamp          string             `json:"timestamp"`
+	RequestID          string             `json:"requestId"`
+	RequestMetadata    json.RawMessage    `json:"requestMetadata"`
+	ModelSlug          string             `json:"modelSlug"`
+	ExternalEntityID   string             `json:"externalEntityId"`
+	ExternalCustomerID string             `json:"externalCustomerId"`
+	APIKeyPrefix       string             `json:"apiKeyPrefix"`
+	EndUser            *string            `json:"endUser"`
+	CostUSD            string             `json:"costUsd"`
+	Tokens             ledger.NamedTokens `json:"tokens"`
+	ServiceTier        string             `json:"serviceTier,omitempty"`
+	Uses               json.RawMessage    `json:"uses,omitempty"`
+	ServedModel        string             `json:"servedModel,omitempty"`
+	CostGiven          bool               `json:"costGiven,omitempty"`
+	Prompts            json.RawMessage    `json:"prompts,omitempty"`
 }
 
 // Billed reports whether a workspace wants billing events. The ledger asks before each commit.
@@ -104,7 +93,8 @@ func (s *Service) renderBilling(ctx context.Context, d *delivery) ([]byte, error
 		*out = billingEvent{
 			IdempotencyKey: e.IdempotencyKey(), Timestamp: e.Time().Format(timeFormat), RequestID: e.RequestID, ModelSlug: e.Model,
 			ExternalEntityID: e.ExternalID, ExternalCustomerID: e.ExternalID, APIKeyPrefix: e.Key, CostUSD: money.Format(e.Cost),
-			Tokens: billingTokens(e.Tokens), ServiceTier: e.Tier, Uses: json.RawMessage(e.Uses), ServedModel: e.ServedModel, CostGiven: e.CostGiven,
+			Tokens: ledger.NamedTokens(e.Tokens), ServiceTier: e.Tier, Uses: json.RawMessage(e.Uses), ServedModel: e.ServedModel, CostGiven: e.CostGiven,
+			Prompts: json.RawMessage(e.Prompts),
 		}
 		if e.Metadata != "" {
 			out.RequestMetadata = json.RawMessage(e.Metadata)

@@ -40,12 +40,13 @@ var sparse = map[protoreflect.FullName]bool{
 
 // omittedWhenEmpty has further fields that are left out while they are zero.
 var omittedWhenEmpty = map[protoreflect.FullName]bool{
-	"weir.v1.BillingEvent.uses":   true,
-	"weir.v1.Price.fees_usd":      true,
-	"weir.v1.Price.variants":      true,
-	"weir.v1.ScheduleEntry.cron":  true,
-	"weir.v1.ScheduleEntry.from":  true,
-	"weir.v1.ScheduleEntry.until": true,
+	"weir.v1.BillingEvent.prompts": true,
+	"weir.v1.BillingEvent.uses":    true,
+	"weir.v1.Price.fees_usd":       true,
+	"weir.v1.Price.variants":       true,
+	"weir.v1.ScheduleEntry.cron":   true,
+	"weir.v1.ScheduleEntry.from":   true,
+	"weir.v1.ScheduleEntry.until":  true,
 }
 
 // Append writes a message as REST shows it: snake_case names, integers as numbers, bare enum names,

@@ -11,7 +11,7 @@ from ._pages import apaginate, paginate
 from ._reader import read_usage
 from ._settler import LostSettle
 from ._sync import Client
-from ._usage import Usage
+from ._usage import PromptUsage, Usage
 from ._webhooks import verify_webhook
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "DeniedError",
     "LostSettle",
     "OutageError",
+    "PromptUsage",
     "RejectedError",
     "Usage",
     "WeirError",

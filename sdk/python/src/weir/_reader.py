@@ -17,8 +17,9 @@ from ._counts import (
     restate,
 )
 from ._paths import ABSENT, at, count, first_names, items, may_have, path_of, paths_of, plain, text
+from ._prompts import PROMPT_PATHS, prompts_after, with_prompts
 from ._tools import TOOL_PATHS, ToolTally
-from ._usage import Usage
+from ._usage import PromptUsage, Usage
 
 # From an event to what may hold its usage.
 _WRAPPERS = paths_of(
@@ -41,7 +42,9 @@ _ID, _TYPE, _METADATA, _TIMINGS = paths_of("id type metadata timings")
 _TOTAL_USAGE, _ITERATIONS, _CHUNK_MARK = paths_of("total_usage iterations tool_call_chunks")
 _STEPS, _USAGE = paths_of("steps usage")
 _TIER_FIELDS = first_names(_TIERS + _SPEEDS)
-_COUNT_FIELDS = first_names((*_USAGES, *_BARE_COUNTS, *TOOL_PATHS, _TIMINGS, _TOTAL_USAGE))
+_COUNT_FIELDS = first_names(
+    (*_USAGES, *_BARE_COUNTS, *TOOL_PATHS, *PROMPT_PATHS, _TIMINGS, _TOTAL_USAGE)
+)
 _ENCODED = paths_of("body chunk.bytes")
 _HEADERS = path_of("ResponseMetadata.HTTPHeaders")
 _COUNT_HEADER = re.compile(r"x-amzn-bedrock-([a-z-]+-token-count)")
@@ -63,7 +66,7 @@ def read_usage(*parts: object) -> Usage | None:
 class UsageReader:
     """Gathers the usage of one call."""
 
-    __slots__ = ("_counts", "_extra", "_fast", "_tier", "_tools")
+    __slots__ = ("_counts", "_extra", "_fast", "_prompts", "_tier", "_tools")
 
     def __init__(self) -> None:
         self._counts = no_counts()
@@ -72,6 +75,7 @@ class UsageReader:
         self._tier = ""
         self._fast = False
         self._tools = ToolTally()
+        self._prompts: list[PromptUsage] = []
 
     def read(self, part: object) -> bool:
         """Take a reply or an event, and say whether it counted any token."""
@@ -94,7 +98,7 @@ class UsageReader:
 
     def usage_or(self, estimate: Usage) -> Usage:
         """Fill in from the estimate what no reply counted. No real prompt is empty."""
-        usage = fitted(resolve(self._counts), resolve(self._extra))
+        usage = with_prompts(fitted(resolve(self._counts), resolve(self._extra)), self._prompts)
         if usage.input_tokens == 0:
             usage = replace(
                 usage,
@@ -131,6 +135,7 @@ class UsageReader:
         if not may_have(holder, _COUNT_FIELDS):
             return False
         self._tools.read(holder)
+        self._prompts = prompts_after(self._prompts, holder)
 
         # Vercel's total covers every step, so it replaces all that came before.
         total = at(holder, _TOTAL_USAGE)

@@ -1,6 +1,7 @@
 """Counting the uses of tools that a provider charges for."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from ._paths import at, count, items, path_of, paths_of, text
 
@@ -17,7 +18,9 @@ _FEES = {
         response_metadata.usage.server_tool_use.web_search_requests
         usage.raw.server_tool_use.web_search_requests
     """),
-    "web_fetch": paths_of("usage.server_tool_use.web_fetch_requests"),
+    "web_fetch": paths_of("""
+        usage.server_tool_use.web_fetch_requests usage.raw.server_tool_use.web_fetch_requests
+    """),
     "x_search": paths_of("usage.server_side_tool_usage_details.x_search_calls"),
     "file_search": paths_of("usage.server_side_tool_usage_details.file_search_calls"),
     "code_interpreter": paths_of("""
@@ -29,21 +32,53 @@ _FEES = {
 _ID, _TYPE, _STATUS, _ACTION = paths_of("id type status action.type")
 _OUTPUT, _ITEM, _CANDIDATES, _VERSION = paths_of("output item candidates model_version")
 _QUERIES = path_of("grounding_metadata.web_search_queries")
-TOOL_PATHS = (_OUTPUT, _ITEM, _CANDIDATES, *(path for paths in _FEES.values() for path in paths))
+# The fields of Vercel's steps and their parts.
+_STEPS, _CONTENT, _MODEL_ID = paths_of("steps content response.model_id")
+_EXECUTED, _CALL_ID, _RESULT_ACTION = paths_of("provider_executed tool_call_id output.action.type")
+_GOOGLE = paths_of("provider_metadata.google provider_metadata.vertex")
+TOOL_PATHS = (
+    _OUTPUT,
+    _ITEM,
+    _CANDIDATES,
+    _STEPS,
+    *_GOOGLE,
+    *(path for paths in _FEES.values() for path in paths),
+)
 
 
 class ToolTally:
     """A stream shows an item as it ends and again in the final reply, so they are counted apart."""
 
-    __slots__ = ("_listed", "_seen", "_stated", "_streamed")
+    __slots__ = ("_listed", "_seen", "_stated", "_steps", "_streamed")
 
     def __init__(self) -> None:
         self._stated: dict[str, int] = {}
         self._listed: dict[str, int] = {}
         self._streamed: dict[str, int] = {}
         self._seen: set[tuple[str, str]] = set()
+        # The sum of the uses of Vercel's steps.
+        self._steps: Counter[str] = Counter()
 
     def read(self, holder: object) -> None:
+        self._read_own(holder)
+        if text(holder, _TYPE) == "finish-step":
+            self._steps.update(self._of_step(holder, ()))
+        elif steps := items(holder, _STEPS):
+            each = (Counter(self._of_step(step, items(step, _CONTENT))) for step in steps)
+            self._steps |= sum(each, Counter[str]())
+
+    @classmethod
+    def _of_step(cls, step: object, parts: Sequence[object]) -> dict[str, int]:
+        """Count the uses of one of Vercel's steps, each of which is a request to the provider."""
+        tally = cls()
+        tally._read_own(step)
+        for part in parts:
+            tally._read_result(part)
+        for path in _GOOGLE:
+            tally._read_queries(at(step, path), text(step, _MODEL_ID))
+        return tally.uses()
+
+    def _read_own(self, holder: object) -> None:
         for fee, paths in _FEES.items():
             self._stated[fee] = max(self._stated.get(fee, 0), count(holder, paths))
         for fee, listed in Counter(map(_fee_of, items(holder, _OUTPUT))).items():
@@ -51,12 +86,22 @@ class ToolTally:
         if text(holder, _TYPE) == "response.output_item.done":
             item = at(holder, _ITEM)
             self._once(_fee_of(item), text(item, _ID))
+        self._read_result(holder)
         for candidate in items(holder, _CANDIDATES):
-            # These models charge for a grounded prompt, and later ones for each query.
-            by_prompt = text(holder, _VERSION).startswith("gemini-2")
-            for query in items(candidate, _QUERIES):
-                if isinstance(query, str) and query:
-                    self._once("web_search", "prompt" if by_prompt else query)
+            self._read_queries(candidate, text(holder, _VERSION))
+
+    def _read_result(self, part: object) -> None:
+        """Count a search of OpenAI's, in the form that Vercel gives it."""
+        is_result = at(part, _EXECUTED) is True and text(part, _TYPE) == "tool-result"
+        if is_result and text(part, _RESULT_ACTION) == "search":
+            self._once("web_search", text(part, _CALL_ID))
+
+    def _read_queries(self, candidate: object, model: str) -> None:
+        """Count Gemini's searches."""
+        for query in items(candidate, _QUERIES):
+            if isinstance(query, str) and query:
+                # These models charge for a grounded prompt, and later ones for each query.
+                self._once("web_search", "prompt" if model.startswith("gemini-2") else query)
 
     def uses(self) -> dict[str, int]:
         """Prefer the provider's own count, which is what it bills."""
@@ -64,7 +109,7 @@ class ToolTally:
             fee: self._stated.get(fee) or max(self._listed.get(fee, 0), self._streamed.get(fee, 0))
             for fee in _FEES
         }
-        return {fee: min(used, _MAX_USES) for fee, used in counts.items() if used}
+        return {fee: min(used, _MAX_USES) for fee, used in (Counter(counts) | self._steps).items()}
 
     def _once(self, fee: str, use_id: str) -> None:
         """Count a use, unless it has an id that was seen before."""

@@ -1,6 +1,7 @@
 """Building requests, and checking each one alone so that it cannot fail a whole batch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from decimal import Decimal
 from typing import Any
 
@@ -8,7 +9,7 @@ from protobuf import Message
 from protobuf.wkt import Struct
 
 from ._errors import invalid_argument
-from ._usage import Usage
+from ._usage import PromptUsage, Usage
 from .gen.weir.v1 import admission_pb
 from .gen.weir.v1.admission_service_pb import SettleRequest
 
@@ -50,6 +51,10 @@ def settle_request(
         raise invalid_argument("usage", f"usage must be a weir.Usage, not {type(usage).__name__}.")
     if not isinstance(usage.uses, Mapping):
         raise invalid_argument("usage.uses", "usage.uses must map the names of fees to counts.")
+    if not isinstance(usage.prompts, Sequence) or not all(
+        isinstance(prompt, PromptUsage) for prompt in usage.prompts
+    ):
+        raise invalid_argument("usage.prompts", "usage.prompts must be a list of weir.PromptUsage.")
     if isinstance(cost_usd, Decimal):
         cost_usd = format(cost_usd, "f")
     if not isinstance(cost_usd, str | None):
@@ -69,6 +74,7 @@ def settle_request(
         reasoning_tokens=usage.reasoning_tokens,
         service_tier=usage.service_tier,
         uses=dict(usage.uses),
+        prompts=[admission_pb.PromptUsage(**asdict(prompt)) for prompt in usage.prompts],
     )
     return SettleRequest(
         reservation=reservation, usage=counts, metadata=struct, cost_usd=cost_usd, model=model or ""

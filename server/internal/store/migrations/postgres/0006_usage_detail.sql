@@ -7,8 +7,8 @@ LOCK TABLE ledger, ledger_rollups IN SHARE UPDATE EXCLUSIVE MODE;
 SET LOCAL idle_in_transaction_session_timeout = '10s';
 
 -- Each new column is null where it would be zero, false or empty, and then takes no room of its own.
--- served_model is set only if it differs from model, and uses is a JSON object of counts. No row is read
--- or written here.
+-- served_model is set only if it differs from model, uses is a JSON object of counts, and prompts a JSON
+-- list of them. No row is read or written here.
 -- +goose StatementBegin
 DO $$
 BEGIN
@@ -24,7 +24,8 @@ BEGIN
                 ADD COLUMN cost_given boolean,
                 ADD COLUMN service_tier text,
                 ADD COLUMN served_model text,
-                ADD COLUMN uses text;
+                ADD COLUMN uses text,
+                ADD COLUMN prompts text;
             ALTER TABLE ledger_rollups
                 ADD COLUMN cache_write_tokens bigint,
                 ADD COLUMN cache_write_1h_tokens bigint,

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/admission.proto.
  */
 export const file_weir_v1_admission: GenFile = /*@__PURE__*/
-  fileDesc("Chd3ZWlyL3YxL2FkbWlzc2lvbi5wcm90bxIHd2Vpci52MSL3AgoFVXNhZ2USGQoMaW5wdXRfdG9rZW5zGAEgASgDSACIAQESGgoNb3V0cHV0X3Rva2VucxgCIAEoA0gBiAEBEhsKE2NhY2hlZF9pbnB1dF90b2tlbnMYAyABKAMSGgoSY2FjaGVfd3JpdGVfdG9rZW5zGAQgASgDEh0KFWNhY2hlX3dyaXRlXzFoX3Rva2VucxgFIAEoAxIaChJhdWRpb19pbnB1dF90b2tlbnMYBiABKAMSGwoTYXVkaW9fb3V0cHV0X3Rva2VucxgHIAEoAxIYChByZWFzb25pbmdfdG9rZW5zGAggASgDEhQKDHNlcnZpY2VfdGllchgJIAEoCRImCgR1c2VzGAogAygLMhgud2Vpci52MS5Vc2FnZS5Vc2VzRW50cnkaKwoJVXNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoAzoCOAFCDwoNX2lucHV0X3Rva2Vuc0IQCg5fb3V0cHV0X3Rva2VucyJDCghIZWFkcm9vbRINCgVsaW1pdBgBIAEoAxIRCglyZW1haW5pbmcYAiABKAMSFQoNcmVzZXRfc2Vjb25kcxgDIAEoAyJaCgdXYXJuaW5nEgwKBGNvZGUYASABKAkSDwoHbWVzc2FnZRgCIAEoCRINCgVsYXllchgDIAEoCRIQCghzY29wZV9pZBgEIAEoCRIPCgdjb3VudGVyGAUgASgJIv4CCgZEZW5pYWwSDgoGc3RhdHVzGAEgASgFEi0KB2hlYWRlcnMYAiADKAsyHC53ZWlyLnYxLkRlbmlhbC5IZWFkZXJzRW50cnkSDAoEYm9keRgDIAEoCRIMCgR0eXBlGAQgASgJEgwKBGNvZGUYBSABKAkSDwoHbWVzc2FnZRgGIAEoCRIbCg5yZXRyeV9hZnRlcl9tcxgHIAEoA0gAiAEBEg0KBWxheWVyGAggASgJEhAKCHNjb3BlX2lkGAkgASgJEg8KB2NvdW50ZXIYCiABKAkSDQoFbGltaXQYCyABKAMSEQoJcmVtYWluaW5nGAwgASgDEhEKCWxpbWl0X3VzZBgNIAEoCRIVCg1yZW1haW5pbmdfdXNkGA4gASgJEhwKFGhlbGRfYnlfcmVzZXJ2YXRpb25zGA8gASgIGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQhEKD19yZXRyeV9hZnRlcl9tc0KKAQoLY29tLndlaXIudjFCDkFkbWlzc2lvblByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z");
+  fileDesc("Chd3ZWlyL3YxL2FkbWlzc2lvbi5wcm90bxIHd2Vpci52MSKeAwoFVXNhZ2USGQoMaW5wdXRfdG9rZW5zGAEgASgDSACIAQESGgoNb3V0cHV0X3Rva2VucxgCIAEoA0gBiAEBEhsKE2NhY2hlZF9pbnB1dF90b2tlbnMYAyABKAMSGgoSY2FjaGVfd3JpdGVfdG9rZW5zGAQgASgDEh0KFWNhY2hlX3dyaXRlXzFoX3Rva2VucxgFIAEoAxIaChJhdWRpb19pbnB1dF90b2tlbnMYBiABKAMSGwoTYXVkaW9fb3V0cHV0X3Rva2VucxgHIAEoAxIYChByZWFzb25pbmdfdG9rZW5zGAggASgDEhQKDHNlcnZpY2VfdGllchgJIAEoCRImCgR1c2VzGAogAygLMhgud2Vpci52MS5Vc2FnZS5Vc2VzRW50cnkSJQoHcHJvbXB0cxgLIAMoCzIULndlaXIudjEuUHJvbXB0VXNhZ2UaKwoJVXNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoAzoCOAFCDwoNX2lucHV0X3Rva2Vuc0IQCg5fb3V0cHV0X3Rva2VucyLlAQoLUHJvbXB0VXNhZ2USFAoMaW5wdXRfdG9rZW5zGAEgASgDEhUKDW91dHB1dF90b2tlbnMYAiABKAMSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgDIAEoAxIaChJjYWNoZV93cml0ZV90b2tlbnMYBCABKAMSHQoVY2FjaGVfd3JpdGVfMWhfdG9rZW5zGAUgASgDEhoKEmF1ZGlvX2lucHV0X3Rva2VucxgGIAEoAxIbChNhdWRpb19vdXRwdXRfdG9rZW5zGAcgASgDEhgKEHJlYXNvbmluZ190b2tlbnMYCCABKAMiQwoISGVhZHJvb20SDQoFbGltaXQYASABKAMSEQoJcmVtYWluaW5nGAIgASgDEhUKDXJlc2V0X3NlY29uZHMYAyABKAMiWgoHV2FybmluZxIMCgRjb2RlGAEgASgJEg8KB21lc3NhZ2UYAiABKAkSDQoFbGF5ZXIYAyABKAkSEAoIc2NvcGVfaWQYBCABKAkSDwoHY291bnRlchgFIAEoCSL+AgoGRGVuaWFsEg4KBnN0YXR1cxgBIAEoBRItCgdoZWFkZXJzGAIgAygLMhwud2Vpci52MS5EZW5pYWwuSGVhZGVyc0VudHJ5EgwKBGJvZHkYAyABKAkSDAoEdHlwZRgEIAEoCRIMCgRjb2RlGAUgASgJEg8KB21lc3NhZ2UYBiABKAkSGwoOcmV0cnlfYWZ0ZXJfbXMYByABKANIAIgBARINCgVsYXllchgIIAEoCRIQCghzY29wZV9pZBgJIAEoCRIPCgdjb3VudGVyGAogASgJEg0KBWxpbWl0GAsgASgDEhEKCXJlbWFpbmluZxgMIAEoAxIRCglsaW1pdF91c2QYDSABKAkSFQoNcmVtYWluaW5nX3VzZBgOIAEoCRIcChRoZWxkX2J5X3Jlc2VydmF0aW9ucxgPIAEoCBouCgxIZWFkZXJzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4AUIRCg9fcmV0cnlfYWZ0ZXJfbXNCigEKC2NvbS53ZWlyLnYxQg5BZG1pc3Npb25Qcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw");
 
 /**
  * Usage is what a model call really used. Each count is from 0 to 2^31 - 1. At least one of
@@ -89,6 +89,15 @@ export type Usage = Message<"weir.v1.Usage"> & {
    * @generated from field: map<string, int64> uses = 10;
    */
   uses: { [key: string]: bigint };
+
+  /**
+   * For a call in which the model read several prompts, as in a tool loop: what each used, in order.
+   * Each is priced at the variant for its own input. There may be 128, and they must not add up to
+   * more than the counts above. Input that they lack is one more prompt.
+   *
+   * @generated from field: repeated weir.v1.PromptUsage prompts = 11;
+   */
+  prompts: PromptUsage[];
 };
 
 /**
@@ -97,6 +106,61 @@ export type Usage = Message<"weir.v1.Usage"> & {
  */
 export const UsageSchema: GenMessage<Usage> = /*@__PURE__*/
   messageDesc(file_weir_v1_admission, 0);
+
+/**
+ * PromptUsage is the part of a Usage that one prompt and its answer used. Its counts have the same
+ * meanings and bounds.
+ *
+ * @generated from message weir.v1.PromptUsage
+ */
+export type PromptUsage = Message<"weir.v1.PromptUsage"> & {
+  /**
+   * @generated from field: int64 input_tokens = 1;
+   */
+  inputTokens: bigint;
+
+  /**
+   * @generated from field: int64 output_tokens = 2;
+   */
+  outputTokens: bigint;
+
+  /**
+   * @generated from field: int64 cached_input_tokens = 3;
+   */
+  cachedInputTokens: bigint;
+
+  /**
+   * @generated from field: int64 cache_write_tokens = 4;
+   */
+  cacheWriteTokens: bigint;
+
+  /**
+   * @generated from field: int64 cache_write_1h_tokens = 5;
+   */
+  cacheWrite1hTokens: bigint;
+
+  /**
+   * @generated from field: int64 audio_input_tokens = 6;
+   */
+  audioInputTokens: bigint;
+
+  /**
+   * @generated from field: int64 audio_output_tokens = 7;
+   */
+  audioOutputTokens: bigint;
+
+  /**
+   * @generated from field: int64 reasoning_tokens = 8;
+   */
+  reasoningTokens: bigint;
+};
+
+/**
+ * Describes the message weir.v1.PromptUsage.
+ * Use `create(PromptUsageSchema)` to create a new message.
+ */
+export const PromptUsageSchema: GenMessage<PromptUsage> = /*@__PURE__*/
+  messageDesc(file_weir_v1_admission, 1);
 
 /**
  * Headroom describes the hard limit with the least room.
@@ -127,7 +191,7 @@ export type Headroom = Message<"weir.v1.Headroom"> & {
  * Use `create(HeadroomSchema)` to create a new message.
  */
 export const HeadroomSchema: GenMessage<Headroom> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission, 1);
+  messageDesc(file_weir_v1_admission, 2);
 
 /**
  * Warning is a remark on an admitted request.
@@ -170,7 +234,7 @@ export type Warning = Message<"weir.v1.Warning"> & {
  * Use `create(WarningSchema)` to create a new message.
  */
 export const WarningSchema: GenMessage<Warning> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission, 2);
+  messageDesc(file_weir_v1_admission, 3);
 
 /**
  * Denial says why a request may not run, and carries the HTTP response to relay to its sender.
@@ -291,5 +355,5 @@ export type Denial = Message<"weir.v1.Denial"> & {
  * Use `create(DenialSchema)` to create a new message.
  */
 export const DenialSchema: GenMessage<Denial> = /*@__PURE__*/
-  messageDesc(file_weir_v1_admission, 3);
+  messageDesc(file_weir_v1_admission, 4);
 

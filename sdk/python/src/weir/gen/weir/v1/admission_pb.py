@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from protobuf import DescFile
 
 
-_UsageFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses"]
+_UsageFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses", "prompts"]
 
 class Usage(Message[_UsageFields]):
     """
@@ -91,9 +91,17 @@ class Usage(Message[_UsageFields]):
             ```proto
             map<string, int64> uses = 10;
             ```
+        prompts:
+            For a call in which the model read several prompts, as in a tool loop: what each used, in order.
+            Each is priced at the variant for its own input. There may be 128, and they must not add up to
+            more than the counts above. Input that they lack is one more prompt.
+
+            ```proto
+            repeated weir.v1.PromptUsage prompts = 11;
+            ```
     """
 
-    __slots__ = ("input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses")
+    __slots__ = ("input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens", "service_tier", "uses", "prompts")
 
     if TYPE_CHECKING:
 
@@ -110,6 +118,7 @@ class Usage(Message[_UsageFields]):
             reasoning_tokens: int = 0,
             service_tier: str = "",
             uses: dict[str, int] | None = None,
+            prompts: list[PromptUsage] | None = None,
         ) -> None:
             pass
 
@@ -123,6 +132,80 @@ class Usage(Message[_UsageFields]):
         reasoning_tokens: int
         service_tier: str
         uses: dict[str, int]
+        prompts: list[PromptUsage]
+
+_PromptUsageFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens"]
+
+class PromptUsage(Message[_PromptUsageFields]):
+    """
+    PromptUsage is the part of a Usage that one prompt and its answer used. Its counts have the same
+    meanings and bounds.
+
+    ```proto
+    message weir.v1.PromptUsage
+    ```
+
+    Attributes:
+        input_tokens:
+            ```proto
+            int64 input_tokens = 1;
+            ```
+        output_tokens:
+            ```proto
+            int64 output_tokens = 2;
+            ```
+        cached_input_tokens:
+            ```proto
+            int64 cached_input_tokens = 3;
+            ```
+        cache_write_tokens:
+            ```proto
+            int64 cache_write_tokens = 4;
+            ```
+        cache_write_1h_tokens:
+            ```proto
+            int64 cache_write_1h_tokens = 5;
+            ```
+        audio_input_tokens:
+            ```proto
+            int64 audio_input_tokens = 6;
+            ```
+        audio_output_tokens:
+            ```proto
+            int64 audio_output_tokens = 7;
+            ```
+        reasoning_tokens:
+            ```proto
+            int64 reasoning_tokens = 8;
+            ```
+    """
+
+    __slots__ = ("input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            input_tokens: int = 0,
+            output_tokens: int = 0,
+            cached_input_tokens: int = 0,
+            cache_write_tokens: int = 0,
+            cache_write_1h_tokens: int = 0,
+            audio_input_tokens: int = 0,
+            audio_output_tokens: int = 0,
+            reasoning_tokens: int = 0,
+        ) -> None:
+            pass
+
+        input_tokens: int
+        output_tokens: int
+        cached_input_tokens: int
+        cache_write_tokens: int
+        cache_write_1h_tokens: int
+        audio_input_tokens: int
+        audio_output_tokens: int
+        reasoning_tokens: int
 
 _HeadroomFields: TypeAlias = Literal["limit", "remaining", "reset_seconds"]
 
@@ -374,10 +457,11 @@ class Denial(Message[_DenialFields]):
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xa0\x04\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens\x12!\n\x0cservice_tier\x18\t \x01(\tR\x0bserviceTier\x12,\n\x04uses\x18\n \x03(\x0b2\x18.weir.v1.Usage.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\x9b\x04\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x120\n\x14held_by_reservations\x18\x0f \x01(\x08R\x12heldByReservations\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/admission.proto\x12\x07weir.v1"\xd0\x04\n\x05Usage\x12&\n\x0cinput_tokens\x18\x01 \x01(\x03H\x00R\x0binputTokens\x88\x01\x01\x12(\n\routput_tokens\x18\x02 \x01(\x03H\x01R\x0coutputTokens\x88\x01\x01\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens\x12!\n\x0cservice_tier\x18\t \x01(\tR\x0bserviceTier\x12,\n\x04uses\x18\n \x03(\x0b2\x18.weir.v1.Usage.UsesEntryR\x04uses\x12.\n\x07prompts\x18\x0b \x03(\x0b2\x14.weir.v1.PromptUsageR\x07prompts\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0f\n\r_input_tokensB\x10\n\x0e_output_tokens"\xef\x02\n\x0bPromptUsage\x12!\n\x0cinput_tokens\x18\x01 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x02 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x12,\n\x12cache_write_tokens\x18\x04 \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x06 \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x07 \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\x08 \x01(\x03R\x0freasoningTokens"c\n\x08Headroom\x12\x14\n\x05limit\x18\x01 \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x02 \x01(\x03R\tremaining\x12#\n\rreset_seconds\x18\x03 \x01(\x03R\x0cresetSeconds"\x82\x01\n\x07Warning\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x18\n\x07message\x18\x02 \x01(\tR\x07message\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter"\x9b\x04\n\x06Denial\x12\x16\n\x06status\x18\x01 \x01(\x05R\x06status\x126\n\x07headers\x18\x02 \x03(\x0b2\x1c.weir.v1.Denial.HeadersEntryR\x07headers\x12\x12\n\x04body\x18\x03 \x01(\tR\x04body\x12\x12\n\x04type\x18\x04 \x01(\tR\x04type\x12\x12\n\x04code\x18\x05 \x01(\tR\x04code\x12\x18\n\x07message\x18\x06 \x01(\tR\x07message\x12)\n\x0eretry_after_ms\x18\x07 \x01(\x03H\x00R\x0cretryAfterMs\x88\x01\x01\x12\x14\n\x05layer\x18\x08 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\t \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\n \x01(\tR\x07counter\x12\x14\n\x05limit\x18\x0b \x01(\x03R\x05limit\x12\x1c\n\tremaining\x18\x0c \x01(\x03R\tremaining\x12\x1b\n\tlimit_usd\x18\r \x01(\tR\x08limitUsd\x12#\n\rremaining_usd\x18\x0e \x01(\tR\x0cremainingUsd\x120\n\x14held_by_reservations\x18\x0f \x01(\x08R\x12heldByReservations\x1a:\n\x0cHeadersEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x11\n\x0f_retry_after_msB\x8a\x01\n\x0bcom.weir.v1B\x0eAdmissionProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [],
     {
         "Usage": Usage,
+        "PromptUsage": PromptUsage,
         "Headroom": Headroom,
         "Warning": Warning,
         "Denial": Denial,

@@ -1,0 +1,46 @@
+package money
+
+// MaxPrompts is the most prompts that one Settle may list.
+const MaxPrompts = 128
+
+// Complete returns prompts that add up to t exactly. Those given must be valid, at least one, and add up to
+// no more than t in any count. It may change them.
+//
+// Input that they lack is one more prompt, and output that they lack is the last prompt's. A part that
+// they lack, such as reasoning, goes to the last prompts that have room for it.
+func (t Tokens) Complete(prompts []Tokens) []Tokens {
+	var listed Tokens
+	for _, prompt := range prompts {
+		listed = listed.Plus(prompt)
+	}
+	if t.Input > listed.Input {
+		prompts = append(prompts, Tokens{Input: t.Input - listed.Input})
+	}
+	prompts[len(prompts)-1].Output += t.Output - listed.Output
+	give := func(part *int64, room, whole int64, given *int64) {
+		count := min(room, whole-*given)
+		*part, *given = *part+count, *given+count
+	}
+	for i := len(prompts) - 1; i >= 0; i-- {
+		p := &prompts[i]
+		give(&p.CachedInput, p.Input-p.CachedInput-p.CacheWrite, t.CachedInput, &listed.CachedInput)
+		give(&p.CacheWrite, p.Input-p.CachedInput-p.CacheWrite, t.CacheWrite, &listed.CacheWrite)
+		give(&p.CacheWrite1h, p.CacheWrite-p.CacheWrite1h, t.CacheWrite1h, &listed.CacheWrite1h)
+		give(&p.AudioInput, p.Input-p.AudioInput, t.AudioInput, &listed.AudioInput)
+		give(&p.AudioOutput, p.Output-p.AudioOutput-p.Reasoning, t.AudioOutput, &listed.AudioOutput)
+		give(&p.Reasoning, p.Output-p.AudioOutput-p.Reasoning, t.Reasoning, &listed.Reasoning)
+	}
+	return prompts
+}
+
+// CostOfPrompts prices each of a request's prompts at the variant for its own input, and rounds up once. The
+// fees are those of the longest. Together the prompts must be within the bounds of [Rates.Cost].
+func (p *Price) CostOfPrompts(prompts []Tokens, tier string, uses map[string]int64) int64 {
+	var sum tokenCost
+	var longest int64
+	for _, prompt := range prompts {
+		sum.addTokens(p.For(prompt.Input, tier), prompt)
+		longest = max(longest, prompt.Input)
+	}
+	return sum.withFees(p.For(longest, tier), uses)
+}
