@@ -26,6 +26,9 @@ const (
 	batchTier    = "batch"
 	priorityTier = "priority"
 	fastTier     = "fast"
+
+	perImage       = "output_cost_per_image"
+	perVideoSecond = "input_cost_per_video_per_second"
 )
 
 // withoutOutput has the modes of the models that write no tokens.
@@ -149,10 +152,25 @@ func (e liteEntry) completeBase() {
 	if base.has(input) && !base.has(output) && slices.Contains(withoutOutput, e.fields.text("mode")) {
 		base[output] = 0
 	}
+	// A model that reads video by the second does not charge for the tokens of its prompt.
+	if base[output] > 0 && !base.has(input) && e.fields.charges(perVideoSecond) {
+		base[input] = 0
+	}
+	// The list has the price of a song as that of an image. A chat request makes one.
+	if e.isPricedByThePiece() {
+		base[request], _ = e.fields.nanos(perImage, 1)
+	}
 	// Fireworks halves the price of cached input, unless a model has a rate of its own.
 	if e.Provider == "fireworks_ai" && base[input] > 0 && !base.has(cachedInput) {
 		base[cachedInput] = times(base[input], big.NewRat(1, 2))
 	}
+}
+
+// isPricedByThePiece reports whether a chat model charges for what it makes, and not for tokens or requests.
+func (e liteEntry) isPricedByThePiece() bool {
+	base := e.stated[condition{}]
+	freeTokens := base.has(input) && base.has(output) && base[input]+base[output] == 0
+	return freeTokens && e.fields.text("mode") == "chat" && e.fields.charges(perImage) && !e.fields.has("input_cost_per_request")
 }
 
 // sheet works out the rates of every tier at every threshold.

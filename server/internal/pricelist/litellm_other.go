@@ -28,7 +28,7 @@ var (
 func (e liteEntry) readOther(name string, s *sheet) {
 	parts := liteField.FindStringSubmatch(name)
 	switch as, isKind := chargedAs[parts[1]]; {
-	case restated.MatchString(name) || !e.fields.has(name):
+	case restated.MatchString(name) || !e.fields.has(name) || name == perImage && e.isPricedByThePiece():
 	case name == "search_context_cost_per_query":
 		e.readSearch(e.fields.object(name), s)
 	case name == "provider_specific_entry":
