@@ -28,14 +28,17 @@ type Model struct {
 	Policy *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
 	Price  *Price                 `protobuf:"bytes,3,opt,name=price,proto3" json:"price,omitempty"`
 	// The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
-	// for a price set by hand. An imported record must have a price. If it has no policy it takes that
-	// of "*", which a record without a source hides. "corrected" marks a price that was set by hand in
-	// place of an imported one. Imports keep it.
+	// for a price set by hand. A record with a source and no policy takes that of "*", which a record
+	// without a source hides. It must have a price, or else a max_output_tokens that waits for the next
+	// import. "corrected" marks a price that was set by hand in place of an imported one. Imports keep it.
 	PriceSource *string `protobuf:"bytes,4,opt,name=price_source,json=priceSource,proto3,oneof" json:"price_source,omitempty"`
 	// The most that the model writes in one reply, from 1 to 2^31 - 1. It is only stored and shown.
 	MaxOutputTokens *int64 `protobuf:"varint,5,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// True if the price is imported and max_output_tokens was set by hand. Weir sets it, and an export
+	// then keeps the number even if it leaves the price out.
+	MaxOutputCorrected *bool `protobuf:"varint,6,opt,name=max_output_corrected,json=maxOutputCorrected,proto3,oneof" json:"max_output_corrected,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Model) Reset() {
@@ -101,6 +104,13 @@ func (x *Model) GetMaxOutputTokens() int64 {
 		return *x.MaxOutputTokens
 	}
 	return 0
+}
+
+func (x *Model) GetMaxOutputCorrected() bool {
+	if x != nil && x.MaxOutputCorrected != nil {
+		return *x.MaxOutputCorrected
+	}
+	return false
 }
 
 // Price is in dollars for a million tokens: decimals from 0 to 1,000,000, to nine places.
@@ -427,15 +437,17 @@ var File_weir_v1_model_proto protoreflect.FileDescriptor
 
 const file_weir_v1_model_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/model.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"\xea\x01\n" +
+	"\x13weir/v1/model.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"\xba\x02\n" +
 	"\x05Model\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12'\n" +
 	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12$\n" +
 	"\x05price\x18\x03 \x01(\v2\x0e.weir.v1.PriceR\x05price\x12&\n" +
 	"\fprice_source\x18\x04 \x01(\tH\x00R\vpriceSource\x88\x01\x01\x12/\n" +
-	"\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n" +
+	"\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01\x125\n" +
+	"\x14max_output_corrected\x18\x06 \x01(\bH\x02R\x12maxOutputCorrected\x88\x01\x01B\x0f\n" +
 	"\r_price_sourceB\x14\n" +
-	"\x12_max_output_tokens\"\xa7\a\n" +
+	"\x12_max_output_tokensB\x17\n" +
+	"\x15_max_output_corrected\"\xa7\a\n" +
 	"\x05Price\x121\n" +
 	"\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n" +
 	"\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n" +

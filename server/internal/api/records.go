@@ -75,6 +75,7 @@ func putModel(tx *catalog.Tx, request *weirv1.PutModelRequest) (*weirv1.PutModel
 	} else {
 		spec.PriceSource = tx.PriceSource(spec)
 	}
+	spec.MaxOutputCorrected = tx.MaxOutputCorrected(spec)
 	return &weirv1.PutModelResponse{Model: spec}, tx.PutModel(spec)
 }
 

@@ -181,7 +181,8 @@ func checkImported(spec *weirv1.Model) error {
 		return nil
 	case *spec.PriceSource == "":
 		return fault.Field("price_source", "must not be empty; leave it out for a price that is set by hand")
-	case spec.Price == nil:
+	case spec.Price == nil && (spec.MaxOutputTokens == nil || !policy.Imported(spec)):
+		// A max_output_tokens may wait for the import that brings its price.
 		return fault.Field("price", "is required with price_source")
 	}
 	return fault.Text("price_source", *spec.PriceSource)

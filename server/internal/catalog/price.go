@@ -135,3 +135,17 @@ func (w *Workspace) PriceSource(spec *weirv1.Model) *string {
 	}
 	return nil
 }
+
+// MaxOutputCorrected returns the mark to store when anything but an import writes a record, which has its
+// source already. A new record with an imported price is a copy, and is taken at its word.
+func (w *Workspace) MaxOutputCorrected(spec *weirv1.Model) *bool {
+	if !policy.Imported(spec) || spec.MaxOutputTokens == nil {
+		return nil
+	}
+	old, err := w.Model(spec.Slug)
+	byHand := err == nil && (old.Spec.GetMaxOutputCorrected() || old.Spec.GetMaxOutputTokens() != *spec.MaxOutputTokens)
+	if byHand || spec.GetMaxOutputCorrected() || spec.Price == nil {
+		return new(true)
+	}
+	return nil
+}

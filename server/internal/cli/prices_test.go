@@ -108,6 +108,39 @@ func TestApplyAndImportLeaveEachOthersWorkAlone(t *testing.T) {
 	weir(w, "models").shows("bare 2 0 - hand - - limited 2 0 - litellm - - unlisted 2")
 }
 
+func TestAMaxOutputSetByHandOutlastsExportsAndImports(t *testing.T) {
+	t.Parallel()
+	w, list := Embedded(t), listOf(t, "1e-6", "m", "other")
+	weir(w, "models", "set", "*", "--set", "rpd=1")
+	weir(w, "prices", "import", list)
+	weir(w, "models", "set", "m", "--max-output-tokens", "7")
+	brief := file(t, weir(w, "export").shows("max_output_tokens: 7").hides("other").hides("input").out)
+
+	dearer := listOf(t, "2e-6", "m", "other")
+	weir(w, "prices", "import", dearer, "--overwrite")
+	weir(w, "apply", "-f", brief, "--prune", "--exit-code")
+	w.Get(models+"m").Has("max_output_tokens", 7, "price.input_usd_per_million", "2", "price_source", "litellm")
+
+	before, after, whole := Embedded(t), Embedded(t), Embedded(t)
+	apply(before, brief)
+	weir(before, "apply", "-f", brief, "--prune", "--exit-code")
+	weir(before, "models").shows("m")
+	key := anyModelKey(before)
+	before.Reserve(key, 1, M{"model": "m"})
+	before.Admit(key, 1, M{"model": "m"}).Is(429)
+	weir(before, "prices", "import", dearer)
+	weir(after, "prices", "import", dearer)
+	apply(after, brief)
+	apply(whole, file(t, weir(w, "export", "--imported-prices").out))
+	for _, copied := range []*Weir{before, after, whole} {
+		equal(t, "a copy", copied.Get("/v1/gateway/models").Raw, w.Get("/v1/gateway/models").Raw)
+	}
+
+	weir(w, "models", "set", "m", "--price", "input=4")
+	weir(w, "prices", "import", dearer, "--overwrite")
+	weir(w, "export").shows("max_output_tokens: 7").hides("input")
+}
+
 func TestACorrectedPriceOutlastsImportsAndKeepsTheLimitsOfEveryModel(t *testing.T) {
 	t.Parallel()
 	for name, correct := range map[string]func(*testing.T, *Weir){

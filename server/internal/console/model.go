@@ -69,7 +69,7 @@ func (v *visit) modelFacts(model *weirv1.Model) []fact {
 	}
 	price, inherited, maxOutput := "Set by hand", "", ""
 	switch {
-	case model == nil && other.GetPrice() != nil:
+	case model.GetPrice() == nil && policy.FollowsAnyModel(model) && other.GetPrice() != nil:
 		price = `From the model "*"`
 	case model.GetPrice() == nil:
 		price = "None, so requests under a budget are refused"
@@ -112,7 +112,7 @@ func editModel(v *visit) error {
 	if model != nil {
 		stored.Price, stored.Policy, stored.MaxOutputTokens = model.Price, model.Policy, model.MaxOutputTokens
 	}
-	if policy.Imported(model) {
+	if policy.Imported(model) && model.Price != nil {
 		e.Note = "This price was imported from " + *model.PriceSource + ". If you change it, it counts as set by hand, and imports keep it. "
 	}
 	if other, err := v.workspace.Model(policy.AnyModel); err == nil && other.Spec.Policy != nil && policy.FollowsAnyModel(model) {

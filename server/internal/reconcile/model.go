@@ -21,18 +21,25 @@ func (a *applier) applyModels() error {
 	}
 	var wanted []*weirv1.Model
 	for _, listed := range a.request.Config.Models {
-		if old := imported[listed.Slug]; old != nil && listed.Price == nil && listed.PriceSource == nil {
+		switch old := imported[listed.Slug]; {
+		case old != nil && listed.Price == nil && listed.PriceSource == nil:
 			// A listed model hides the policy of "*", whether or not it has been imported.
 			listed = withPolicy(old, cmp.Or(listed.Policy, &weirv1.Policy{}), listed.MaxOutputTokens)
-		} else if listed.PriceSource != nil {
-			listed = proto.CloneOf(listed)
-			listed.PriceSource = a.tx.PriceSource(listed)
+		case old != nil && listed.Price == nil && policy.Imported(listed) && listed.MaxOutputTokens != nil:
+			// One that names its source does not.
+			listed = withPolicy(old, listed.Policy, listed.MaxOutputTokens)
+			listed.MaxOutputCorrected = new(true)
+		default:
+			if listed = proto.CloneOf(listed); listed.PriceSource != nil {
+				listed.PriceSource = a.tx.PriceSource(listed)
+			}
 		}
+		listed.MaxOutputCorrected = a.tx.MaxOutputCorrected(listed)
 		wanted = append(wanted, listed)
 		delete(imported, listed.Slug)
 	}
 	for _, model := range present {
-		if a.request.Prune && imported[model.Slug] != nil {
+		if a.request.Prune && imported[model.Slug].GetPrice() != nil {
 			wanted = append(wanted, withPolicy(model, nil, nil))
 		}
 	}
@@ -46,16 +53,19 @@ func (a *applier) applyModels() error {
 func withPolicy(imported *weirv1.Model, own *weirv1.Policy, maxOutput *int64) *weirv1.Model {
 	return &weirv1.Model{
 		Slug: imported.Slug, Price: imported.Price, PriceSource: imported.PriceSource,
-		Policy: own, MaxOutputTokens: cmp.Or(maxOutput, imported.MaxOutputTokens),
+		Policy: own, MaxOutputTokens: cmp.Or(maxOutput, imported.MaxOutputTokens), MaxOutputCorrected: imported.MaxOutputCorrected,
 	}
 }
 
 func withoutImportedPrices(models []*weirv1.Model) (kept []*weirv1.Model) {
 	for _, model := range models {
-		if !policy.Imported(model) {
+		switch {
+		case !policy.Imported(model):
 			kept = append(kept, model)
-		} else if model.Policy != nil {
+		case model.Policy != nil:
 			kept = append(kept, &weirv1.Model{Slug: model.Slug, Policy: model.Policy, MaxOutputTokens: model.MaxOutputTokens})
+		case model.GetMaxOutputCorrected():
+			kept = append(kept, &weirv1.Model{Slug: model.Slug, PriceSource: model.PriceSource, MaxOutputTokens: model.MaxOutputTokens})
 		}
 	}
 	return kept

@@ -71,7 +71,10 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 			next.Policy = &weirv1.Policy{}
 		}
 		if old.MaxOutputTokens != nil {
-			next.MaxOutputTokens = old.MaxOutputTokens
+			next.MaxOutputTokens, next.MaxOutputCorrected = old.MaxOutputTokens, old.MaxOutputCorrected
+			if !policy.Imported(old) && (entry.MaxOutputTokens == nil || *entry.MaxOutputTokens != *old.MaxOutputTokens) {
+				next.MaxOutputCorrected = new(true)
+			}
 		}
 	}
 	if change.Fields = difference(old, next, "slug"); len(change.Fields) == 0 {

@@ -144,7 +144,9 @@ func (m maker) write(tx *catalog.Tx) {
 	case 7:
 		_ = tx.PutUser(&weirv1.User{UserId: pick(m, names), Policy: policy})
 	case 8:
-		_ = tx.PutModel(made[*weirv1.Model](m))
+		record := made[*weirv1.Model](m)
+		record.MaxOutputCorrected = tx.MaxOutputCorrected(record)
+		_ = tx.PutModel(record)
 	}
 }
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_ModelFields: TypeAlias = Literal["slug", "policy", "price", "price_source", "max_output_tokens"]
+_ModelFields: TypeAlias = Literal["slug", "policy", "price", "price_source", "max_output_tokens", "max_output_corrected"]
 
 class Model(Message[_ModelFields]):
     """
@@ -47,9 +47,9 @@ class Model(Message[_ModelFields]):
             ```
         price_source:
             The list that the price was imported from, such as "litellm", in at most 255 characters. Unset
-            for a price set by hand. An imported record must have a price. If it has no policy it takes that
-            of "*", which a record without a source hides. "corrected" marks a price that was set by hand in
-            place of an imported one. Imports keep it.
+            for a price set by hand. A record with a source and no policy takes that of "*", which a record
+            without a source hides. It must have a price, or else a max_output_tokens that waits for the next
+            import. "corrected" marks a price that was set by hand in place of an imported one. Imports keep it.
 
             ```proto
             optional string price_source = 4;
@@ -60,9 +60,16 @@ class Model(Message[_ModelFields]):
             ```proto
             optional int64 max_output_tokens = 5;
             ```
+        max_output_corrected:
+            True if the price is imported and max_output_tokens was set by hand. Weir sets it, and an export
+            then keeps the number even if it leaves the price out.
+
+            ```proto
+            optional bool max_output_corrected = 6;
+            ```
     """
 
-    __slots__ = ("slug", "policy", "price", "price_source", "max_output_tokens")
+    __slots__ = ("slug", "policy", "price", "price_source", "max_output_tokens", "max_output_corrected")
 
     if TYPE_CHECKING:
 
@@ -74,6 +81,7 @@ class Model(Message[_ModelFields]):
             price: Price | None = None,
             price_source: str | None = None,
             max_output_tokens: int | None = None,
+            max_output_corrected: bool | None = None,
         ) -> None:
             pass
 
@@ -82,6 +90,7 @@ class Model(Message[_ModelFields]):
         price: Price | None
         price_source: str
         max_output_tokens: int
+        max_output_corrected: bool
 
 _PriceFields: TypeAlias = Literal["input_usd_per_million", "output_usd_per_million", "cached_input_usd_per_million", "cache_write_usd_per_million", "cache_write_1h_usd_per_million", "audio_input_usd_per_million", "audio_output_usd_per_million", "reasoning_usd_per_million", "request_usd", "fees_usd", "variants"]
 
@@ -332,7 +341,7 @@ class VariantPrice(Message[_VariantPriceFields]):
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/model.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"\xea\x01\n\x05Model\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price\x12&\n\x0cprice_source\x18\x04 \x01(\tH\x00R\x0bpriceSource\x88\x01\x01\x12/\n\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n\r_price_sourceB\x14\n\x12_max_output_tokens"\xa7\x07\n\x05Price\x121\n\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x00R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x02R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x03R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x04R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x05R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x06R\nrequestUsd\x88\x01\x01\x126\n\x08fees_usd\x18\n \x03(\x0b2\x1b.weir.v1.Price.FeesUsdEntryR\x07feesUsd\x121\n\x08variants\x18\x0b \x03(\x0b2\x15.weir.v1.PriceVariantR\x08variants\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usd"\xbe\x01\n\x0cPriceVariant\x121\n\x12above_input_tokens\x18\x01 \x01(\x03H\x00R\x10aboveInputTokens\x88\x01\x01\x12&\n\x0cservice_tier\x18\x02 \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x12+\n\x05price\x18\x03 \x01(\x0b2\x15.weir.v1.VariantPriceR\x05priceB\x15\n\x13_above_input_tokensB\x0f\n\r_service_tier"\xc1\x07\n\x0cVariantPrice\x126\n\x15input_usd_per_million\x18\x01 \x01(\tH\x00R\x12inputUsdPerMillion\x88\x01\x01\x128\n\x16output_usd_per_million\x18\x02 \x01(\tH\x01R\x13outputUsdPerMillion\x88\x01\x01\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x02R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x03R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x04R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x05R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x06R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x07R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x08R\nrequestUsd\x88\x01\x01\x12=\n\x08fees_usd\x18\n \x03(\x0b2".weir.v1.VariantPrice.FeesUsdEntryR\x07feesUsd\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x18\n\x16_input_usd_per_millionB\x19\n\x17_output_usd_per_millionB\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usdB\x86\x01\n\x0bcom.weir.v1B\nModelProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x13weir/v1/model.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"\xba\x02\n\x05Model\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price\x12&\n\x0cprice_source\x18\x04 \x01(\tH\x00R\x0bpriceSource\x88\x01\x01\x12/\n\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01\x125\n\x14max_output_corrected\x18\x06 \x01(\x08H\x02R\x12maxOutputCorrected\x88\x01\x01B\x0f\n\r_price_sourceB\x14\n\x12_max_output_tokensB\x17\n\x15_max_output_corrected"\xa7\x07\n\x05Price\x121\n\x15input_usd_per_million\x18\x01 \x01(\tR\x12inputUsdPerMillion\x123\n\x16output_usd_per_million\x18\x02 \x01(\tR\x13outputUsdPerMillion\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x00R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x01R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x02R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x03R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x04R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x05R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x06R\nrequestUsd\x88\x01\x01\x126\n\x08fees_usd\x18\n \x03(\x0b2\x1b.weir.v1.Price.FeesUsdEntryR\x07feesUsd\x121\n\x08variants\x18\x0b \x03(\x0b2\x15.weir.v1.PriceVariantR\x08variants\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usd"\xbe\x01\n\x0cPriceVariant\x121\n\x12above_input_tokens\x18\x01 \x01(\x03H\x00R\x10aboveInputTokens\x88\x01\x01\x12&\n\x0cservice_tier\x18\x02 \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x12+\n\x05price\x18\x03 \x01(\x0b2\x15.weir.v1.VariantPriceR\x05priceB\x15\n\x13_above_input_tokensB\x0f\n\r_service_tier"\xc1\x07\n\x0cVariantPrice\x126\n\x15input_usd_per_million\x18\x01 \x01(\tH\x00R\x12inputUsdPerMillion\x88\x01\x01\x128\n\x16output_usd_per_million\x18\x02 \x01(\tH\x01R\x13outputUsdPerMillion\x88\x01\x01\x12C\n\x1ccached_input_usd_per_million\x18\x03 \x01(\tH\x02R\x18cachedInputUsdPerMillion\x88\x01\x01\x12A\n\x1bcache_write_usd_per_million\x18\x04 \x01(\tH\x03R\x17cacheWriteUsdPerMillion\x88\x01\x01\x12F\n\x1ecache_write_1h_usd_per_million\x18\x05 \x01(\tH\x04R\x19cacheWrite1hUsdPerMillion\x88\x01\x01\x12A\n\x1baudio_input_usd_per_million\x18\x06 \x01(\tH\x05R\x17audioInputUsdPerMillion\x88\x01\x01\x12C\n\x1caudio_output_usd_per_million\x18\x07 \x01(\tH\x06R\x18audioOutputUsdPerMillion\x88\x01\x01\x12>\n\x19reasoning_usd_per_million\x18\x08 \x01(\tH\x07R\x16reasoningUsdPerMillion\x88\x01\x01\x12$\n\x0brequest_usd\x18\t \x01(\tH\x08R\nrequestUsd\x88\x01\x01\x12=\n\x08fees_usd\x18\n \x03(\x0b2".weir.v1.VariantPrice.FeesUsdEntryR\x07feesUsd\x1a:\n\x0cFeesUsdEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\tR\x05value:\x028\x01B\x18\n\x16_input_usd_per_millionB\x19\n\x17_output_usd_per_millionB\x1f\n\x1d_cached_input_usd_per_millionB\x1e\n\x1c_cache_write_usd_per_millionB!\n\x1f_cache_write_1h_usd_per_millionB\x1e\n\x1c_audio_input_usd_per_millionB\x1f\n\x1d_audio_output_usd_per_millionB\x1c\n\x1a_reasoning_usd_per_millionB\x0e\n\x0c_request_usdB\x86\x01\n\x0bcom.weir.v1B\nModelProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         policy_pb.desc(),
     ],
