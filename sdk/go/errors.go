@@ -13,7 +13,8 @@ import (
 )
 
 // DeniedError says that Weir decided against a request: a limit is full, or the customer's key or
-// model is not allowed. Its fields include Status, Code, Layer, ScopeId, Counter, Limit and Remaining.
+// model is not allowed. Its fields include Status, Code, Layer, ScopeId, Counter, Limit, Remaining and
+// HeldByReservations.
 type DeniedError struct {
 	*weirv1.Denial
 }

@@ -20,10 +20,11 @@ type Guard struct {
 	// CostUSD and ServedModel, if set before Done, are the CostUSD and Model of [SettleOptions].
 	CostUSD, ServedModel string
 
-	client   *Client
-	ctx      context.Context
-	estimate Usage
-	lease    time.Duration
+	client    *Client
+	ctx       context.Context
+	estimate  Usage
+	lease     time.Duration
+	outputCap int64
 
 	mu       sync.Mutex
 	reader   UsageReader
@@ -31,6 +32,7 @@ type Guard struct {
 	reported bool
 	done     bool
 	renewal  *time.Timer
+	progress
 }
 
 // Guard admits a request as [Client.Admit] does, and returns a guard on which the caller must defer
@@ -46,6 +48,12 @@ func (c *Client) Guard(ctx context.Context, request Request) (*Guard, error) {
 		ctx:       ctx,
 		estimate:  Usage{InputTokens: request.InputTokens, OutputTokens: request.MaxOutputTokens, CachedInputTokens: request.CachedInputTokens},
 		lease:     max(cmp.Or(request.Lease, defaultLease), time.Second),
+	}
+	if admission.MaxOutputTokens != nil {
+		g.estimate.OutputTokens = *admission.MaxOutputTokens
+	}
+	if g.covered = g.estimate.OutputTokens; admission.OutputLimited || request.MaxOutputTokens > 0 {
+		g.outputCap = max(1, g.covered/max(1, request.Choices))
 	}
 	if g.Reservation != "" {
 		g.scheduleRenewal()
@@ -82,7 +90,8 @@ func (g *Guard) Observe(reply any) {
 //	defer guard.Done(&err)
 //
 // It charges what was reported. Without a report it charges the whole estimate, or only the input
-// estimate after an error, a panic or the end of the guard's context.
+// estimate after an error, a panic or the end of the guard's context. A count given to
+// [Guard.Streamed] takes the place of the output estimate.
 //
 // It makes one attempt, and after an outage goes on in the background. It never changes *err: a
 // settle that is given up goes to Config.OnSettleError. Calls after the first do nothing.
@@ -139,10 +148,14 @@ func (g *Guard) finish(failed bool) (usage Usage, first bool) {
 		return g.usage, first
 	}
 	estimate := g.estimate
-	if failed {
-		estimate.OutputTokens = 0
+	if failed || g.streamed > 0 {
+		estimate.OutputTokens = g.streamed
 	}
-	return g.reader.usageOr(estimate), first
+	if usage = g.reader.usageOr(estimate); failed || g.cut {
+		// What a stream stated before it broke off may be out of date.
+		usage.OutputTokens = max(usage.OutputTokens, g.streamed)
+	}
+	return usage, first
 }
 
 // scheduleRenewal renews after a third of the lease, which leaves time for a second try.

@@ -97,6 +97,18 @@ func TestTheMiddlewareExampleMetersItsHandler(t *testing.T) {
 	checkExample(t, binary, "/v1/chat/completions")
 }
 
+func TestTheStreamExampleStopsAtItsQuota(t *testing.T) {
+	t.Parallel()
+	w := weirtest.New(t, `{"limits": [{"type": "TOKEN", "unit": "MONTH", "threshold": 5000}]}`, "")
+	out := shell(t, ".", []string{"WEIR_URL=" + w.URL, "WEIR_TOKEN=" + w.Token, "KEY=" + w.Key}, `go run ./examples/stream "$KEY"`)
+	if passed := strings.Count(out, "#"); passed != 4100 || !strings.Contains(out, "a cap of 1600") || !strings.Contains(out, "weir: denied") {
+		t.Errorf("%d tokens passed, with the output %s", passed, strings.ReplaceAll(out, "#", ""))
+	}
+	if used := w.Used()["tpmo"]; used != 5001 {
+		t.Errorf("charged %d tokens, want 5001", used)
+	}
+}
+
 func TestTheReadmeInstallsTheModuleIntoAnEmptyProject(t *testing.T) {
 	t.Parallel()
 	checkout, err := filepath.Abs("../..")

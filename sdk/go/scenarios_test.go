@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/sdk/go/internal/weirtest"
 )
@@ -35,20 +36,20 @@ type sharedFile struct {
 }
 
 type step struct {
-	Do, Mode     string
-	Request      stepRequest
-	Requests     []stepRequest
-	Times, Ms    int
-	WaitSeconds  int `json:"wait_seconds"`
-	LeaseSeconds int `json:"lease_seconds"`
-	Usage        *weir.Usage
-	Replies      []json.RawMessage
-	CostUSD      string `json:"cost_usd"`
-	Model        string
-	NothingUsed  bool `json:"nothing_used"`
-	Fail         bool
-	Inside       []step
-	Expect       map[string]any
+	Do, Mode            string
+	Request             stepRequest
+	Requests            []stepRequest
+	Times, Ms, From, To int
+	WaitSeconds         int `json:"wait_seconds"`
+	LeaseSeconds        int `json:"lease_seconds"`
+	Usage               *weir.Usage
+	Replies             []json.RawMessage
+	CostUSD             string `json:"cost_usd"`
+	Model               string
+	NothingUsed         bool `json:"nothing_used"`
+	Fail                bool
+	Inside              []step
+	Expect              map[string]any
 }
 
 type stepRequest struct {
@@ -60,6 +61,9 @@ type stepRequest struct {
 	ServiceTier       string `json:"service_tier"`
 	EndUser           string `json:"end_user"`
 	LeaseSeconds      int    `json:"lease_seconds"`
+	FitOutput         bool   `json:"fit_output"`
+	Choices           int64
+	Extras            *weirv1.Extras
 }
 
 func readShared(t *testing.T) (file sharedFile) {
@@ -119,6 +123,8 @@ type player struct {
 	faults      *weirtest.Faults
 	client      *weir.Client
 	reservation string
+	// guarded is the guard whose inside steps are running.
+	guarded *weir.Guard
 }
 
 type result = map[string]any
@@ -160,8 +166,21 @@ func (p *player) run(s step) any {
 			return outcome(weir.Admission{}, err)
 		}
 		return result{"outcome": "renewed"}
+	case "grow":
+		r := s.Request
+		grown, err := p.client.RenewWith(ctx, p.reservation, weir.RenewOptions{InputTokens: r.InputTokens, MaxOutputTokens: r.MaxOutputTokens, FitOutput: r.FitOutput})
+		if err != nil {
+			return outcome(weir.Admission{}, err)
+		}
+		return result{"outcome": "grown", "max_output_tokens": grown.MaxOutputTokens}
 	case "guard":
-		return outcome(p.guard(s))
+		got := outcome(p.guard(s))
+		if got["outcome"] == "allowed" {
+			got["output_cap"] = p.guarded.OutputCap()
+		}
+		return got
+	case "stream":
+		return p.stream(s)
 	case "parallel":
 		return p.parallel(s)
 	case "counters":
@@ -182,7 +201,7 @@ func (p *player) request(r stepRequest) weir.Request {
 	return weir.Request{
 		APIKey: cmp.Or(r.APIKey, p.workspace.Key), Model: cmp.Or(r.Model, "acme/chat"), EndUser: r.EndUser,
 		InputTokens: r.InputTokens, MaxOutputTokens: r.MaxOutputTokens, Lease: time.Duration(r.LeaseSeconds) * time.Second,
-		CachedInputTokens: r.CachedInputTokens, ServiceTier: r.ServiceTier,
+		CachedInputTokens: r.CachedInputTokens, ServiceTier: r.ServiceTier, FitOutput: r.FitOutput, Choices: r.Choices, Extras: r.Extras,
 	}
 }
 
@@ -194,7 +213,7 @@ func (p *player) guard(s step) (_ weir.Admission, err error) {
 		return weir.Admission{}, err
 	}
 	defer guard.Done(&err)
-	p.reservation = guard.Reservation
+	p.reservation, p.guarded = guard.Reservation, guard
 	p.play(s.Inside)
 	for _, reply := range s.Replies {
 		guard.Observe(reply)
@@ -210,6 +229,17 @@ func (p *player) guard(s step) (_ weir.Admission, err error) {
 		return weir.Admission{}, errModel
 	}
 	return guard.Admission, nil
+}
+
+func (p *player) stream(s step) result {
+	for count := s.From; count <= s.To; count++ {
+		if err := p.guarded.Streamed(int64(count)); err != nil {
+			got := outcome(weir.Admission{}, err)
+			got["stopped_at"] = count
+			return got
+		}
+	}
+	return result{"outcome": "streamed"}
 }
 
 func (p *player) parallel(s step) map[string]int {
@@ -230,13 +260,16 @@ func (p *player) parallel(s step) map[string]int {
 
 func outcome(admission weir.Admission, err error) result {
 	if err == nil {
-		return result{"outcome": "allowed", "model": admission.Model, "failed_open": admission.FailedOpen}
+		return result{
+			"outcome": "allowed", "model": admission.Model, "failed_open": admission.FailedOpen,
+			"max_output_tokens": admission.GetMaxOutputTokens(), "output_limited": admission.OutputLimited,
+		}
 	}
 	if d, ok := errors.AsType[*weir.DeniedError](err); ok {
 		_, retries := d.RetryAfter()
 		return result{
 			"outcome": "denied", "status": d.Status, "code": d.Code, "layer": d.Layer, "scope_id": d.ScopeId,
-			"counter": d.Counter, "limit": d.Limit, "remaining": d.Remaining, "has_retry_time": retries,
+			"counter": d.Counter, "limit": d.Limit, "remaining": d.Remaining, "has_retry_time": retries, "held_by_reservations": d.HeldByReservations,
 		}
 	}
 	if rejected, ok := errors.AsType[*weir.RejectedError](err); ok {

@@ -23,7 +23,7 @@ def test_the_readme_prints_what_it_says(tenant, upstream):
         [sys.executable, "-c", program], env=environment(tenant), text=True
     )
     assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", program)
-    assert tenant.used() == {"tpm": 30, "rpm": 3, "concurrency": 0}
+    assert tenant.used() == {"tpm": 45, "rpm": 4, "concurrency": 0}
 
 
 @pytest.fixture

@@ -14,7 +14,13 @@ class CallError(Exception):
 
 
 def allowed(admission):
-    return {"outcome": "allowed", "model": admission.model, "failed_open": admission.failed_open}
+    return {
+        "outcome": "allowed",
+        "model": admission.model,
+        "failed_open": admission.failed_open,
+        "max_output_tokens": admission.max_output_tokens or 0,
+        "output_limited": admission.output_limited,
+    }
 
 
 async def outcome_of(action):
@@ -36,7 +42,7 @@ async def outcome_of(action):
 class Runner:
     def __init__(self, client, tenant, proxy):
         self.client, self.tenant, self.proxy = client, tenant, proxy
-        self.admission = None
+        self.admission = self.call = None
 
     async def run(self, steps):
         for step in steps:
@@ -62,10 +68,26 @@ class Runner:
         assert ends > self.admission.response.expires_at.to_datetime()
         return {"outcome": "renewed"}
 
+    async def grow(self, step):
+        held = await self.client.grow(self.admission, **step["request"])
+        return {"outcome": "grown", "max_output_tokens": held}
+
+    async def stream(self, step):
+        for count in range(step["from"], step["to"] + 1):
+            if stopped := await outcome_of(self.say_streamed(count)):
+                return stopped | {"stopped_at": count}
+        return {"outcome": "streamed"}
+
+    async def say_streamed(self, count):
+        if isinstance(self.call, weir.AsyncCall):
+            await self.call.streamed(count)
+        else:
+            self.call.streamed(count)
+
     async def guard(self, step):
         async with self.client.guard(**self.params(step)) as call:
             assert step["expect"]["outcome"] in ("allowed", "failed")
-            self.admission = call.admission
+            self.admission, self.call = call.admission, call
             await self.run(step.get("inside", []))
             for reply in step.get("replies", []):
                 call.record(reply)
@@ -76,7 +98,7 @@ class Runner:
                 call.nothing_used()
             if step.get("fail"):
                 raise CallError
-        return allowed(call.admission)
+        return allowed(call.admission) | {"output_cap": call.output_cap or 0}
 
     async def parallel(self, step):
         admits = (self.admit({"request": r}) for r in step["requests"] * step["times"])
@@ -96,11 +118,17 @@ class Runner:
         await asyncio.sleep(step["ms"] / 1000)
 
 
+def waits_out_an_outage(steps):
+    """An admit or a stream in an outage lasts for the whole timeout."""
+    down = any(step.get("mode") == "down" for step in steps)
+    waits = any(step["do"] in ("admit", "guard", "stream") for step in steps)
+    return (down and waits) or any(waits_out_an_outage(step.get("inside", [])) for step in steps)
+
+
 @pytest.mark.parametrize("scenario", SHARED["scenarios"], ids=lambda s: s["name"])
 async def test_shared_scenario(scenario, server, proxy, connect):
     tenant = Tenant(server, scenario.get("policy"), scenario.get("models"), scenario.get("price"))
-    # An admit in an outage lasts for the whole timeout.
-    outage = any(step.get("mode") == "down" for step in scenario["steps"])
+    outage = waits_out_an_outage(scenario["steps"])
     options = {"token": tenant.token, "timeout": 2 if outage else PATIENCE}
     client = connect(**options | scenario.get("client", {}))
     await Runner(client, tenant, proxy).run(scenario["steps"])

@@ -111,6 +111,7 @@ export class Admitter {
 
 /** Only failing open makes an admission of a response that does not allow. */
 function toAdmission(request: pb.AdmitRequest, response: pb.AdmitResponse): Admission {
+  const granted = response.maxOutputTokens;
   return {
     reservation: response.reservation,
     model: response.model,
@@ -118,6 +119,8 @@ function toAdmission(request: pb.AdmitRequest, response: pb.AdmitResponse): Admi
     groupId: response.groupId,
     externalEntityId: response.externalEntityId,
     expiresAt: response.expiresAt && timestampDate(response.expiresAt),
+    maxOutputTokens: granted === undefined ? undefined : Number(granted),
+    outputLimited: response.outputLimited,
     warnings: response.warnings,
     requests: response.requests && toHeadroom(response.requests),
     tokens: response.tokens && toHeadroom(response.tokens),

@@ -9,12 +9,13 @@ import {
   duration,
   encodeBilling,
   encodeMetadata,
+  encodeRenew,
   encodeSettle,
   encodeUsage,
   flag,
   text,
 } from "./encode.js";
-import { fromItemError, invalid } from "./errors.js";
+import { DeniedError, fromItemError, invalid } from "./errors.js";
 import { AdmissionService, type RenewResponse } from "./gen/weir/v1/admission_service_pb.js";
 import { AnalyticsService } from "./gen/weir/v1/analytics_service_pb.js";
 import { AuditService } from "./gen/weir/v1/audit_service_pb.js";
@@ -29,7 +30,13 @@ import { PriceService } from "./gen/weir/v1/price_service_pb.js";
 import { UserService } from "./gen/weir/v1/user_service_pb.js";
 import { WebhookService } from "./gen/weir/v1/webhook_service_pb.js";
 import { WorkspaceService } from "./gen/weir/v1/workspace_service_pb.js";
-import { type Call, Guard, type GuardHost, type GuardOptions } from "./guard.js";
+import {
+  type Call,
+  Guard,
+  type GuardHost,
+  type GuardOptions,
+  type StreamOptions,
+} from "./guard.js";
 import { retry } from "./retry.js";
 import { Settler } from "./settler.js";
 import type {
@@ -37,6 +44,7 @@ import type {
   AdmitOptions,
   AdmitRequest,
   RenewOptions,
+  Rise,
   Settlement,
   SettleOptions,
   UnsettledUsage,
@@ -130,6 +138,8 @@ export class Weir {
     this.#host = {
       renew: (reservation, leaseSeconds, signal) =>
         this.renew(reservation, { leaseSeconds, signal }),
+      grow: (reservation, rise, options) => this.grow(reservation, rise, options),
+      failOpen: settings.failOpen,
       settle: (request) => this.#settler.ensure(request),
       onError: settings.onError,
     };
@@ -144,6 +154,7 @@ export class Weir {
    * Admits the request, runs the callback while renewing the lease, and always settles. Usage is
    * read from the callback's result, or given through its `Call`. With none, a callback that
    * returns is charged the whole estimate, and one that throws or is cancelled the input estimate.
+   * A count given to `streamed` takes the place of the output estimate.
    * A failure to settle never takes the place of the callback's result or exception.
    */
   async guard<T>(
@@ -171,14 +182,19 @@ export class Weir {
   async *guardStream<Event>(
     request: AdmitRequest,
     open: (call: Call) => AsyncIterable<Event> | PromiseLike<AsyncIterable<Event>>,
-    options: GuardOptions = {},
+    options: StreamOptions<Event> = {},
   ): AsyncGenerator<Event, void, undefined> {
     const guard = await this.#open(request, options);
     let completed = false;
     try {
       guard.begin();
+      let output = 0;
       for await (const event of await open(guard.call)) {
         guard.observeResult(event);
+        if (options.countOutput) {
+          output += options.countOutput(event);
+          await guard.call.streamed(Math.ceil(output));
+        }
         yield event;
       }
       completed = true;
@@ -218,19 +234,26 @@ export class Weir {
   }
 
   /** Extends an open reservation's lease, and gives its new end. */
-  async renew(
-    admission: Admission | string,
-    { signal, leaseSeconds = 0 }: RenewOptions = {},
-  ): Promise<Date> {
-    const request = {
-      reservation: reservationOf(admission),
-      leaseSeconds: count("leaseSeconds", leaseSeconds),
-    };
-    const attempt = (timeoutMs: number): Promise<RenewResponse> =>
-      this.admission.renew(request, { signal, timeoutMs });
-    const { expiresAt } = await retry(attempt, this.#timeoutMs, signal);
+  async renew(admission: Admission | string, options: RenewOptions = {}): Promise<Date> {
+    const { expiresAt } = await this.#renew(admission, {}, options);
     if (!expiresAt) throw fromItemError(undefined);
     return timestampDate(expiresAt);
+  }
+
+  /**
+   * Renews the lease, raises the estimates, and gives the output estimate that is now held. It
+   * rejects with a `DeniedError` if a hard budget or quota has no room for the rise.
+   */
+  async grow(
+    admission: Admission | string,
+    rise: Rise,
+    options: RenewOptions = {},
+  ): Promise<number> {
+    if (typeof admission !== "string" && !reservationOf(admission))
+      return rise.maxOutputTokens ?? 0;
+    const { denial, maxOutputTokens } = await this.#renew(admission, rise, options);
+    if (denial) throw new DeniedError(denial);
+    return Number(maxOutputTokens);
   }
 
   /**
@@ -241,6 +264,17 @@ export class Weir {
     await this.#admitter.close();
     await this.#settler.close();
     this.#connection.close();
+  }
+
+  #renew(
+    admission: Admission | string,
+    rise: Rise,
+    { signal, leaseSeconds = 0 }: RenewOptions,
+  ): Promise<RenewResponse> {
+    const request = encodeRenew(reservationOf(admission), leaseSeconds, rise);
+    const attempt = (timeoutMs: number): Promise<RenewResponse> =>
+      this.admission.renew(request, { signal, timeoutMs });
+    return retry(attempt, this.#timeoutMs, signal);
   }
 
   async #open(request: AdmitRequest, options: GuardOptions): Promise<Guard> {

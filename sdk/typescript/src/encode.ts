@@ -6,7 +6,7 @@ import { invalid } from "./errors.js";
 import type { Usage as UsageMessage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
-import type { AdmitRequest, Billing, PromptUsage, Usage } from "./types.js";
+import type { AdmitRequest, Billing, Extras, PromptUsage, Rise, Usage } from "./types.js";
 
 export const maxCount = 2 ** 31 - 1;
 export const maxPrompts = 128;
@@ -25,6 +25,9 @@ const admitFields = new Set<keyof AdmitRequest>([
   "cachedInputTokens",
   "serviceTier",
   "maxOutputTokens",
+  "fitOutput",
+  "choices",
+  "extras",
   "endUser",
   "clientIp",
   "requestId",
@@ -33,6 +36,16 @@ const admitFields = new Set<keyof AdmitRequest>([
   "readOnly",
   "dryRun",
 ]);
+
+const extrasFields = new Set<keyof Extras>([
+  "cacheWrite",
+  "cacheWrite1h",
+  "audioInput",
+  "audioOutput",
+  "uses",
+]);
+
+const riseFields = new Set<keyof Rise>(["inputTokens", "maxOutputTokens", "fitOutput"]);
 
 const countFields = new Set<keyof PromptUsage>([
   "inputTokens",
@@ -57,6 +70,9 @@ export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
     cachedInputTokens: count("cachedInputTokens", request.cachedInputTokens ?? 0),
     serviceTier: label("serviceTier", request.serviceTier ?? "", 64),
     maxOutputTokens: isSet(maxOutputTokens) ? count("maxOutputTokens", maxOutputTokens) : undefined,
+    fitOutput: flag("fitOutput", request.fitOutput ?? false),
+    choices: count("choices", request.choices ?? 0),
+    extras: isSet(request.extras) ? encodeExtras(request.extras as Extras) : undefined,
     endUser: text("endUser", request.endUser ?? ""),
     clientIp: text("clientIp", request.clientIp ?? ""),
     requestId: text("requestId", request.requestId ?? "") || randomUUID(),
@@ -64,6 +80,35 @@ export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
     maxWaitSeconds: isSet(maxWaitSeconds) ? duration("maxWaitSeconds", maxWaitSeconds) : undefined,
     readOnly: flag("readOnly", request.readOnly ?? false),
     dryRun: flag("dryRun", request.dryRun ?? false),
+  };
+}
+
+function encodeExtras(extras: Extras): pb.Extras {
+  checkFields("extras", extras, extrasFields);
+  const has = (name: keyof Extras): boolean => flag(`extras.${name}`, extras[name] ?? false);
+  return {
+    $typeName: "weir.v1.Extras",
+    cacheWrite: has("cacheWrite"),
+    cacheWrite1h: has("cacheWrite1h"),
+    audioInput: has("audioInput"),
+    audioOutput: has("audioOutput"),
+    uses: isSet(extras.uses) ? encodeUses("extras.uses", extras.uses) : {},
+  };
+}
+
+export function encodeRenew(
+  reservation: string,
+  leaseSeconds: number,
+  rise: Rise,
+): pb.RenewRequest {
+  checkFields("rise", rise, riseFields);
+  return {
+    $typeName: "weir.v1.RenewRequest",
+    reservation,
+    leaseSeconds: count("leaseSeconds", leaseSeconds),
+    inputTokens: count("inputTokens", rise.inputTokens ?? 0),
+    maxOutputTokens: count("maxOutputTokens", rise.maxOutputTokens ?? 0),
+    fitOutput: flag("fitOutput", rise.fitOutput ?? false),
   };
 }
 
@@ -90,7 +135,7 @@ export function encodeUsage(usage: Usage): UsageMessage {
     $typeName: "weir.v1.Usage",
     ...counts,
     serviceTier: label("usage.serviceTier", usage.serviceTier ?? "", 64),
-    uses: isSet(usage.uses) ? encodeUses(usage.uses) : {},
+    uses: isSet(usage.uses) ? encodeUses("usage.uses", usage.uses) : {},
     prompts: isSet(usage.prompts) ? encodePrompts(usage.prompts, counts) : [],
   };
 }
@@ -141,13 +186,13 @@ function encodePrompts(prompts: unknown, whole: CountsMessage): UsageMessage["pr
   return messages;
 }
 
-function encodeUses(uses: unknown): Record<string, bigint> {
+function encodeUses(path: string, uses: unknown): Record<string, bigint> {
   // A Map has no fields, and would read as no uses.
-  if (!isObject(uses) || uses instanceof Map) throw invalid("usage.uses", "must be a plain object");
+  if (!isObject(uses) || uses instanceof Map) throw invalid(path, "must be a plain object");
   const entries = Object.entries(uses);
-  if (entries.length > maxUses) throw invalid("usage.uses", `must have at most ${maxUses} names`);
+  if (entries.length > maxUses) throw invalid(path, `must have at most ${maxUses} names`);
   return Object.fromEntries(
-    entries.map(([fee, used]) => [label("usage.uses", fee, 64), count(`usage.uses.${fee}`, used)]),
+    entries.map(([fee, used]) => [label(path, fee, 64), count(`${path}.${fee}`, used)]),
   );
 }
 
@@ -186,14 +231,20 @@ export function encodeMetadata(metadata: unknown): JsonObject | undefined {
 export function admitBytes(request: pb.AdmitRequest): number {
   const { apiKey, model, endUser, clientIp, requestId } = request;
   const units = apiKey.length + model.length + endUser.length + clientIp.length + requestId.length;
-  return framingBytes + 3 * (units + request.serviceTier.length);
+  return framingBytes + 3 * (units + request.serviceTier.length) + usesBytes(request.extras?.uses);
+}
+
+function usesBytes(uses: Record<string, bigint> | undefined): number {
+  let bytes = 0;
+  for (const fee in uses) bytes += 16 + Buffer.byteLength(fee);
+  return bytes;
 }
 
 /** Gives an upper bound of the encoded size. */
 export function settleBytes(request: pb.SettleRequest): number {
   const { reservation, usage, metadata, costUsd = "", model } = request;
   let bytes = Buffer.byteLength(reservation + costUsd + model + (usage?.serviceTier ?? ""));
-  for (const fee in usage?.uses) bytes += 16 + Buffer.byteLength(fee);
+  bytes += usesBytes(usage?.uses);
   bytes += promptBytes * (usage?.prompts.length ?? 0);
   return framingBytes + bytes + (metadata ? metadataBytes(metadata) : 0);
 }

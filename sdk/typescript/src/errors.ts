@@ -32,6 +32,8 @@ export class DeniedError extends WeirError {
   readonly remaining: number;
   readonly limitUsd: string;
   readonly remainingUsd: string;
+  /** The budget or quota would have room but for calls that are still running. */
+  readonly heldByReservations: boolean;
 
   constructor(denial: Denial) {
     super(denial.message);
@@ -48,6 +50,7 @@ export class DeniedError extends WeirError {
     this.remaining = Number(denial.remaining);
     this.limitUsd = denial.limitUsd;
     this.remainingUsd = denial.remainingUsd;
+    this.heldByReservations = denial.heldByReservations;
   }
 }
 

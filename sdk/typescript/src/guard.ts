@@ -3,11 +3,14 @@ import { onAbort } from "./abort.js";
 import { checkFields, encodeBilling, encodeSettle, encodeUsage } from "./encode.js";
 import { fromRpcError, OutageError } from "./errors.js";
 import type { SettleRequest } from "./gen/weir/v1/admission_service_pb.js";
+import { Growth } from "./growth.js";
 import type {
   Admission,
   AdmitOptions,
   AdmitRequest,
   Billing,
+  RenewOptions,
+  Rise,
   SettleOptions,
   Usage,
 } from "./types.js";
@@ -18,11 +21,33 @@ const billingFields = new Set<keyof Billing>(["costUsd", "model"]);
 
 export interface GuardOptions extends AdmitOptions, Omit<SettleOptions, keyof Billing> {}
 
+export interface StreamOptions<Event> extends GuardOptions {
+  /**
+   * Gives the output tokens in one event, which may be an estimate. The guard adds them up, and
+   * calls `streamed` before it passes the event on.
+   */
+  countOutput?: ((event: Event) => number) | undefined;
+}
+
 /** What a guard gives its callback. Its functions may be destructured. */
 export interface Call {
   readonly admission: Admission;
   /** The model to call. After a fallback it is not the one asked for. */
   readonly model: string;
+  /**
+   * The cap to give the model for each choice: the one granted if a budget or quota has limited it,
+   * or else the request's own. It is undefined if the call needs none.
+   */
+  readonly outputCap: number | undefined;
+  /**
+   * Says how many output tokens the call has produced in all. Await it before passing them on. If
+   * the reservation does not cover the count, it is raised to a quarter more, or at least 256 more.
+   *
+   * It rejects with a `DeniedError` once a hard budget or quota has no more room. After any error,
+   * stop the model call; the guard charges at least the count. With `failOpen` the stream goes on
+   * if Weir is out of reach or no longer holds the reservation.
+   */
+  readonly streamed: (outputTokens: number) => Promise<void>;
   /** The guard's signal. Pass it on to the model call. */
   readonly signal: AbortSignal | undefined;
   /**
@@ -41,8 +66,10 @@ export interface Call {
 /** What a guard needs of its client. */
 export interface GuardHost {
   renew(reservation: string, leaseSeconds: number, signal: AbortSignal): Promise<unknown>;
+  grow(reservation: string, rise: Rise, options: RenewOptions): Promise<number>;
   settle(request: SettleRequest): Promise<void>;
-  onError(error: Error): void;
+  onError: (error: Error) => void;
+  failOpen: boolean;
 }
 
 /** Holds one admission: it renews the lease, gathers the usage, and settles exactly once. */
@@ -53,6 +80,7 @@ export class Guard {
   readonly #estimate: Usage;
   readonly #leaseSeconds: number;
   readonly #observed = new UsageReader();
+  readonly #growth: Growth;
   readonly #unwatch: (() => void) | undefined;
   #reported: SettleRequest["usage"];
   #billing: Billing = {};
@@ -72,15 +100,30 @@ export class Guard {
     this.#estimate = {
       inputTokens: request.inputTokens ?? 0,
       cachedInputTokens: request.cachedInputTokens ?? 0,
-      outputTokens: request.maxOutputTokens ?? 0,
+      outputTokens: admission.maxOutputTokens ?? request.maxOutputTokens ?? 0,
     };
     this.#leaseSeconds = request.leaseSeconds || defaultLeaseSeconds;
+    const { outputTokens } = this.#estimate;
+    const renewal = { leaseSeconds: this.#leaseSeconds, signal };
+    this.#growth = new Growth(
+      {
+        grow: (maxOutputTokens) =>
+          host.grow(admission.reservation, { maxOutputTokens, fitOutput: true }, renewal),
+        passUnchecked: host.failOpen ? host.onError : undefined,
+      },
+      admission.reservation ? outputTokens : Infinity,
+    );
+    const capped = admission.outputLimited || request.maxOutputTokens;
     const report = (usage: Usage): void => {
       this.#reported = encodeUsage(usage);
     };
     this.call = {
       admission,
       model: admission.model,
+      outputCap: capped
+        ? Math.max(1, Math.floor(outputTokens / (request.choices || 1)))
+        : undefined,
+      streamed: (count) => this.#growth.reach(count),
       signal,
       observe: (event) => this.#observed.add(event),
       report,
@@ -124,9 +167,18 @@ export class Guard {
     clearInterval(this.#renewal);
     this.#renewing?.abort();
     this.#unwatch?.();
-    const assumed = completed ? this.#estimate : { ...this.#estimate, outputTokens: 0 };
-    const usage = this.#reported ?? encodeUsage(this.#observed.usageOr(assumed));
+    this.#growth.end();
+    const usage = this.#reported ?? encodeUsage(this.#unreported(completed));
     return this.#host.settle(encodeSettle(reservation, usage, this.#metadata, this.#billing));
+  }
+
+  #unreported(completed: boolean): Usage {
+    const { streamed, cut } = this.#growth;
+    const outputTokens = streamed || (completed ? this.#estimate.outputTokens : 0);
+    const usage = this.#observed.usageOr({ ...this.#estimate, outputTokens });
+    // What a stream stated before it broke off may be out of date.
+    if (cut || !completed) usage.outputTokens = Math.max(usage.outputTokens, streamed);
+    return usage;
   }
 
   async #renew(): Promise<void> {

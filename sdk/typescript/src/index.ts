@@ -6,16 +6,18 @@
  */
 export { Weir, type WeirOptions } from "./client.js";
 export { DeniedError, OutageError, RejectedError, WeirError } from "./errors.js";
-export type { Call, GuardOptions } from "./guard.js";
+export type { Call, GuardOptions, StreamOptions } from "./guard.js";
 export { paginate } from "./pages.js";
 export type {
   Admission,
   AdmitOptions,
   AdmitRequest,
   Billing,
+  Extras,
   Headroom,
   PromptUsage,
   RenewOptions,
+  Rise,
   Settlement,
   SettleOptions,
   UnsettledUsage,

@@ -11,6 +11,12 @@ export interface AdmitRequest {
   serviceTier?: string | undefined;
   /** The output estimate. The default is the policy's `default_output_tokens`. */
   maxOutputTokens?: number | undefined;
+  /** Ask for an output cap that hard budgets and quotas have room for. */
+  fitOutput?: boolean | undefined;
+  /** How many answers share the output. The default is one. */
+  choices?: number | undefined;
+  /** If given, even empty, the estimate is reserved at the dearest rates that it allows. */
+  extras?: Extras | undefined;
   endUser?: string | undefined;
   /** An IPv4 or IPv6 address. */
   clientIp?: string | undefined;
@@ -24,6 +30,16 @@ export interface AdmitRequest {
   readOnly?: boolean | undefined;
   /** Decide and take nothing. */
   dryRun?: boolean | undefined;
+}
+
+/** What a request may be charged for beside plain input and output. */
+export interface Extras {
+  cacheWrite?: boolean | undefined;
+  cacheWrite1h?: boolean | undefined;
+  audioInput?: boolean | undefined;
+  audioOutput?: boolean | undefined;
+  /** The most times that each fee of the price may be incurred. */
+  uses?: Readonly<Record<string, number>> | undefined;
 }
 
 export interface AdmitOptions {
@@ -56,6 +72,14 @@ export interface RenewOptions {
   leaseSeconds?: number | undefined;
 }
 
+/** A reservation's new estimates in all. An estimate is never lowered. */
+export interface Rise {
+  inputTokens?: number | undefined;
+  maxOutputTokens?: number | undefined;
+  /** If the output's whole rise does not fit, take a part of it. */
+  fitOutput?: boolean | undefined;
+}
+
 /** Leave to run a model call. */
 export interface Admission {
   /** What `settle` and `renew` take. It is empty after a dry run and when `failedOpen` is set. */
@@ -67,6 +91,10 @@ export interface Admission {
   readonly externalEntityId: string;
   /** When the lease ends. */
   readonly expiresAt: Date | undefined;
+  /** The cap granted to a request with `fitOutput`, for all of its choices together. */
+  readonly maxOutputTokens?: number | undefined;
+  /** A budget or quota has lowered that cap, so the caller must hold the model to it. */
+  readonly outputLimited?: boolean;
   readonly warnings: readonly Warning[];
   /** The request limit with the least room, if there is one. */
   readonly requests: Headroom | undefined;

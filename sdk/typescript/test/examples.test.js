@@ -27,8 +27,11 @@ describe("examples", () => {
       ...env,
       ...(await startModel(t)),
     });
-    assert.equal(output, "Hello.\nHello.\n429 request_too_large tpm undefined\n40\ntenant\ntrue\n");
-    await assertUsed({ tpm: 15 + 15 + 40, concurrency: 0 });
+    assert.equal(
+      output,
+      "Hello.\nHello.\nHello.\n429 request_too_large tpm undefined\n40\ntenant\ntrue\n",
+    );
+    await assertUsed({ tpm: 15 + 15 + 15 + 40, concurrency: 0 });
   });
 
   test("the Express route charges a call, and relays denials", async (t) => {

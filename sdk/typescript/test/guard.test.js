@@ -130,6 +130,32 @@ describe("guard", () => {
     await assertUsed({ tpm: 100, concurrency: 0 });
   });
 
+  test("a counted stream is closed at its quota, after few renewals", async (t) => {
+    const limits = [{ type: "TOKEN", unit: "MONTH", threshold: 2100 }];
+    const { weir, proxy, request, assertUsed } = await setUp(t, { policy: { limits } });
+    const source = (async function* () {
+      for (let i = 0; i < 16_000; i++) yield "ab";
+    })();
+    let text = "";
+    const counting = { countOutput: (part) => part.length / 4 };
+    const reading = async () => {
+      for await (const part of weir.guardStream(request, () => source, counting)) text += part;
+    };
+    await assert.rejects(reading, { name: "DeniedError", code: "tpmo_limit" });
+    assert.equal(text.length, 4 * 2000);
+    assert.equal((await source.next()).done, true);
+    assert.ok(proxy.callsTo("Renew").length <= 10);
+    await assertUsed({ tpmo: 2101 });
+  });
+
+  test("misspelt extras and rises are refused by name", async (t) => {
+    const { weir, request } = await setUp(t);
+    const admit = (extras) => weir.admit({ ...request, extras });
+    await assert.rejects(admit({ cache_write: true }), { param: "cache_write" });
+    await assert.rejects(admit({ uses: { search: -1 } }), { param: "extras.uses.search" });
+    await assert.rejects(weir.grow(await admit({}), { output: 5 }), { param: "output" });
+  });
+
   /** Guards a call during which Weir goes down. */
   function guardIntoOutage({ weir, proxy, request }) {
     return weir.guard(request, () => ((proxy.mode = "down"), reply));

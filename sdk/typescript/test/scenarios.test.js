@@ -8,7 +8,7 @@ import { shared, useServer } from "./support/server.js";
 const ownError = new Error("The model call failed.");
 
 function allowed(admission) {
-  return { outcome: "allowed", ...admission };
+  return { outcome: "allowed", ...admission, maxOutputTokens: admission.maxOutputTokens ?? 0 };
 }
 
 function failure(error) {
@@ -20,8 +20,13 @@ function failure(error) {
 }
 
 function player({ weir, proxy, request: { apiKey, model }, assertUsed }) {
-  const toRequest = (request) => ({ apiKey, model, ...camelKeys(request) });
-  let last;
+  const toRequest = ({ extras, ...request }) => ({
+    apiKey,
+    model,
+    ...camelKeys(request),
+    extras: extras && camelKeys(extras),
+  });
+  let last, guarded;
   const actions = {
     async admit(step) {
       const waitMs = (step.wait_seconds ?? 0) * 1000;
@@ -36,19 +41,30 @@ function player({ weir, proxy, request: { apiKey, model }, assertUsed }) {
       assert.ok(expiresAt > last.expiresAt);
       return { outcome: "renewed" };
     },
+    async grow(step) {
+      return { outcome: "grown", maxOutputTokens: await weir.grow(last, camelKeys(step.request)) };
+    },
+    async stream(step) {
+      for (let count = step.from; count <= step.to; count++) {
+        const stopped = await guarded.streamed(count).catch(failure);
+        if (stopped) return { ...stopped, stoppedAt: count };
+      }
+      return { outcome: "streamed" };
+    },
     async guard(step) {
       let ran = false;
       const result = await weir
         .guard(toRequest(step.request), async (call) => {
           ran = true;
           last = call.admission;
+          guarded = call;
           await play(step.inside ?? []);
           step.replies?.forEach(call.observe);
           call.bill({ costUsd: step.cost_usd, model: step.model });
           if (step.usage) call.report(camelKeys(step.usage));
           if (step.nothing_used) call.nothingUsed();
           if (step.fail) throw ownError;
-          return allowed(call.admission);
+          return { ...allowed(call.admission), outputCap: call.outputCap ?? 0 };
         })
         .catch(failure);
       assert.equal(ran, ["allowed", "failed"].includes(result.outcome));

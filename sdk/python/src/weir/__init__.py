@@ -4,9 +4,10 @@
 `weir.gen.weir.v1`.
 """
 
-from ._admission import Admission, AdmitParams, Call
+from ._admission import Admission, AdmitParams, Call, Extras
 from ._async import AsyncClient
 from ._errors import DeniedError, OutageError, RejectedError, WeirError
+from ._growth import AsyncCall, SyncCall
 from ._pages import apaginate, paginate
 from ._reader import read_usage
 from ._settler import LostSettle
@@ -17,14 +18,17 @@ from ._webhooks import verify_webhook
 __all__ = [
     "Admission",
     "AdmitParams",
+    "AsyncCall",
     "AsyncClient",
     "Call",
     "Client",
     "DeniedError",
+    "Extras",
     "LostSettle",
     "OutageError",
     "PromptUsage",
     "RejectedError",
+    "SyncCall",
     "Usage",
     "WeirError",
     "apaginate",

@@ -1,5 +1,6 @@
 """What a caller asks for, what it is granted, and what it reports inside a guard."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Required, TypedDict, TypeVar
@@ -9,6 +10,17 @@ from ._usage import Usage
 from .gen.weir.v1.admission_service_pb import AdmitResponse
 
 Reply = TypeVar("Reply")
+
+
+class Extras(TypedDict, total=False):
+    """What a request may be charged for beside plain input and output."""
+
+    cache_write: bool
+    cache_write_1h: bool
+    audio_input: bool
+    audio_output: bool
+    uses: Mapping[str, int]
+    """The most times that each fee of the price may be incurred."""
 
 
 class AdmitParams(TypedDict, total=False):
@@ -24,6 +36,12 @@ class AdmitParams(TypedDict, total=False):
     """The tier asked of the provider. The estimate is reserved at its price."""
     max_output_tokens: int | None
     """The default is the policy's default_output_tokens."""
+    fit_output: bool
+    """Ask for an output cap that hard budgets and quotas have room for."""
+    choices: int
+    """How many answers share the output. The default is one."""
+    extras: Extras | None
+    """If given, even empty, the estimate is reserved at the dearest rates that it allows."""
     end_user: str | None
     client_ip: str | None
     request_id: str | None
@@ -50,14 +68,38 @@ class Admission:
     failed_open: bool = False
     """Weir was out of reach, so nothing was decided or counted."""
 
+    @property
+    def max_output_tokens(self) -> int | None:
+        """The cap granted to a request with `fit_output`, for all of its choices together."""
+        granted = self.response.has_field("max_output_tokens")
+        return self.response.max_output_tokens if granted else None
+
+    @property
+    def output_limited(self) -> bool:
+        """A budget or quota has lowered that cap, so the caller must hold the model to it."""
+        return self.response.output_limited
+
 
 class Call:
     """One model call inside a guard, which settles what is recorded here when its block ends."""
 
-    __slots__ = ("_reader", "_stated", "admission", "cost_usd", "metadata", "served_model")
+    __slots__ = (
+        "_reader",
+        "_stated",
+        "admission",
+        "cost_usd",
+        "metadata",
+        "output_cap",
+        "served_model",
+    )
 
     def __init__(self, admission: Admission) -> None:
         self.admission = admission
+        self.output_cap: int | None = None
+        """The cap to give the model for each choice, or None if the call needs none.
+
+        It is the one granted if a budget or quota has limited it, or else the request's own.
+        """
         self.metadata: dict[str, Any] = {}
         """JSON values for the billing event's requestMetadata."""
         self.cost_usd: str | Decimal | None = None

@@ -7,9 +7,10 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any, Self, Unpack
 
-from ._admission import Admission, AdmitParams, Call
+from ._admission import Admission, AdmitParams
 from ._base import BaseClient, Service, refuse_if_forked
 from ._engine import Engine
+from ._growth import AsyncCall
 from ._guard import Guard
 from ._usage import Usage
 from .gen.weir.v1.admission_service_connect import AdmissionServiceClient
@@ -73,12 +74,26 @@ class AsyncClient(BaseClient):
         """Extend the lease, as `Client.renew` does."""
         return await self._running_engine().renew(admission, lease_seconds)
 
+    async def grow(
+        self,
+        admission: Admission | str,
+        *,
+        max_output_tokens: int = 0,
+        input_tokens: int = 0,
+        fit_output: bool = False,
+        lease_seconds: int = 0,
+    ) -> int:
+        """Raise the estimate, as `Client.grow` does."""
+        return await self._running_engine().grow(
+            admission, max_output_tokens, input_tokens, fit_output, lease_seconds
+        )
+
     @asynccontextmanager
     async def guard(
         self, *, wait_seconds: float = 0, **params: Unpack[AdmitParams]
-    ) -> AsyncIterator[Call]:
+    ) -> AsyncIterator[AsyncCall]:
         """Admit, run an `async with` block and always settle, as `Client.guard` does."""
-        guard = await Guard.begin(self._running_engine(), params, wait_seconds)
+        guard = await Guard.begin(self._running_engine(), params, wait_seconds, AsyncCall)
         try:
             yield guard.call
         except BaseException as error:

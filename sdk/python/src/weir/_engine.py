@@ -28,7 +28,7 @@ from ._errors import (
 from ._retry import retry
 from ._settler import Settlement, Settler
 from ._usage import Usage
-from ._wire import checked_size, settle_request
+from ._wire import admit_request, checked_size, settle_request
 from .gen.weir.v1 import admission_service_pb as pb
 from .gen.weir.v1.admission_service_connect import AdmissionServiceClient
 
@@ -47,7 +47,7 @@ class Engine:
         self.loop = asyncio.get_running_loop()
         self._stub = client.service(AdmissionServiceClient)
         self._timeout = client._timeout
-        self._fail_open = client._fail_open
+        self.fail_open = client._fail_open
         self._next_warning = -math.inf
         # An admit's result is None when the request must wait in the server's queue.
         self._admits: Batcher[pb.AdmitRequest, pb.AdmitResponse | None] = Batcher(
@@ -60,7 +60,7 @@ class Engine:
         self.closed = False
 
     async def admit(self, params: AdmitParams, wait_seconds: float) -> Admission:
-        request = pb.AdmitRequest(**params)  # type: ignore[arg-type]  # None leaves a field unset.
+        request = admit_request(params)
         if not request.request_id:
             request.request_id = os.urandom(16).hex()
         size = checked_size(request)
@@ -73,7 +73,7 @@ class Engine:
                 if response is None:
                     response = await self._wait_in_queue(request, on_unclaimed)
             except OutageError as error:
-                if not self._fail_open or self.closed:
+                if not self.fail_open or self.closed:
                     raise
                 return self._admit_unchecked(request.model, error)
             if response.allowed:
@@ -117,9 +117,31 @@ class Engine:
         if reservation is None:
             return None
         request = pb.RenewRequest(reservation=reservation, lease_seconds=lease_seconds)
-        checked_size(request)
-        response = await retry(partial(self._call, self._stub.renew, request), self._timeout)
+        response = await self._renew(request)
         return response.expires_at.to_datetime() if response.expires_at is not None else None
+
+    async def grow(
+        self,
+        admission: Admission | str,
+        max_output_tokens: int,
+        input_tokens: int,
+        fit_output: bool,
+        lease_seconds: int,
+    ) -> int:
+        reservation = _reservation_of(admission)
+        if reservation is None:
+            return max_output_tokens
+        request = pb.RenewRequest(
+            reservation=reservation,
+            lease_seconds=lease_seconds,
+            max_output_tokens=max_output_tokens,
+            input_tokens=input_tokens,
+            fit_output=fit_output,
+        )
+        response = await self._renew(request)
+        if response.denial is not None:
+            raise DeniedError(response.denial)
+        return response.max_output_tokens
 
     async def close(self) -> None:
         """Finish what is under way within the timeout, and give up the rest."""
@@ -135,6 +157,10 @@ class Engine:
             self.settler.abort()
             self._admits.abort()
             self._settles.abort()
+
+    async def _renew(self, request: pb.RenewRequest) -> pb.RenewResponse:
+        checked_size(request)
+        return await retry(partial(self._call, self._stub.renew, request), self._timeout)
 
     async def _try_in_batch(
         self,

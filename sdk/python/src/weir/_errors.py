@@ -24,7 +24,8 @@ class DeniedError(WeirError):
     `status`, `headers` and `body` are the HTTP response to relay to the request's sender.
     `layer`, `scope_id` and `counter` name the full limit, and are empty unless `status` is 429.
     `limit` and `remaining` are in dollars, as a `Decimal`, for a budget. `retry_after` is in
-    seconds, and None if a request of this size will never fit.
+    seconds, and None if a request of this size will never fit. `held_by_reservations` says that a
+    budget or quota would have room but for calls that are still running.
     """
 
     def __init__(self, denial: Denial) -> None:
@@ -40,6 +41,7 @@ class DeniedError(WeirError):
         self.counter = denial.counter
         self.limit = Decimal(denial.limit_usd) if denial.limit_usd else denial.limit
         self.remaining = Decimal(denial.remaining_usd) if denial.remaining_usd else denial.remaining
+        self.held_by_reservations = denial.held_by_reservations
         timed = denial.has_field("retry_after_ms")
         self.retry_after = denial.retry_after_ms / 1000 if timed else None
 

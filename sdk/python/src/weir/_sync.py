@@ -7,11 +7,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from decimal import Decimal
+from functools import partial
 from typing import Any, Self, Unpack
 
-from ._admission import Admission, AdmitParams, Call
+from ._admission import Admission, AdmitParams
 from ._base import BaseClient, Service, forked_after_use, refuse_if_forked
 from ._errors import OutageError
+from ._growth import SyncCall
 from ._guard import Guard
 from ._loop_thread import LoopThread, StoppedError
 from ._settler import report_lost
@@ -97,17 +99,41 @@ class Client(BaseClient):
         """
         return self._running_thread().run(lambda engine: engine.renew(admission, lease_seconds))
 
+    def grow(
+        self,
+        admission: Admission | str,
+        *,
+        max_output_tokens: int = 0,
+        input_tokens: int = 0,
+        fit_output: bool = False,
+        lease_seconds: int = 0,
+    ) -> int:
+        """Renew the lease, raise the estimates to these totals, and return the output's.
+
+        It raises DeniedError if a hard budget or quota has no room for the rise. With `fit_output`
+        it takes a part of the output's rise instead, if any fits. An estimate is never lowered.
+        """
+        return self._running_thread().run(
+            lambda engine: engine.grow(
+                admission, max_output_tokens, input_tokens, fit_output, lease_seconds
+            )
+        )
+
     @contextmanager
-    def guard(self, *, wait_seconds: float = 0, **params: Unpack[AdmitParams]) -> Iterator[Call]:
+    def guard(
+        self, *, wait_seconds: float = 0, **params: Unpack[AdmitParams]
+    ) -> Iterator[SyncCall]:
         """Admit as `admit` does, renew the lease while a `with` block runs, and always settle.
 
         It charges what the block recorded. If that is nothing, it charges the whole estimate, or
-        the input estimate if the block raised. A failure to settle is never raised: an outage is
-        retried in the background, and what is given up goes to `on_lost_settle`.
+        the input estimate if the block raised. A count given to `streamed` takes the place of the
+        output estimate. A failure to settle is never raised: an outage is retried in the
+        background, and what is given up goes to `on_lost_settle`.
         """
         thread = self._running_thread()
-        guard = thread.run(
-            lambda engine: Guard.begin(engine, params, wait_seconds),
+        make_call = partial(SyncCall, thread=thread)
+        guard: Guard[SyncCall] = thread.run(
+            lambda engine: Guard.begin(engine, params, wait_seconds, make_call),
             undo=lambda _, guard: guard.abandon(),
         )
         try:
@@ -142,7 +168,7 @@ class Client(BaseClient):
                 atexit.register(self.close)
             return self._thread
 
-    def _end(self, thread: LoopThread, guard: Guard, error: BaseException | None) -> None:
+    def _end(self, thread: LoopThread, guard: Guard[SyncCall], error: BaseException | None) -> None:
         if forked_after_use():
             # The reservation is the parent's to settle.
             return

@@ -8,10 +8,11 @@ from typing import Any
 from protobuf import Message
 from protobuf.wkt import Struct
 
+from ._admission import AdmitParams
 from ._errors import invalid_argument
 from ._usage import PromptUsage, Usage
 from .gen.weir.v1 import admission_pb
-from .gen.weir.v1.admission_service_pb import SettleRequest
+from .gen.weir.v1.admission_service_pb import AdmitRequest, Extras, SettleRequest
 
 _MAX_REQUEST_BYTES = 64 * 1024
 _ENCODING_ERRORS = (TypeError, ValueError, OverflowError, RecursionError)
@@ -38,6 +39,17 @@ def checked_size(request: Message[Any]) -> int:
             raise invalid_argument(field.name, f"{field.name} is invalid: {reason}.") from None
     largest = max(sizes, key=sizes.__getitem__)
     raise invalid_argument(largest, f"{largest} takes the request past its limit of 64 KiB.")
+
+
+def admit_request(params: AdmitParams) -> AdmitRequest:
+    """Build the request. A parameter of None leaves its field unset."""
+    fields: dict[str, Any] = {**params}
+    if (extras := fields.get("extras")) is not None:
+        try:
+            fields["extras"] = Extras(**{**extras, "uses": dict(extras.get("uses") or {})})
+        except (*_ENCODING_ERRORS, AttributeError) as error:
+            raise invalid_argument("extras", f"extras is invalid: {error}.") from None
+    return AdmitRequest(**fields)
 
 
 def settle_request(
