@@ -166,6 +166,16 @@ test: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
 	go test -race -tags clients -run OfficialClients ./server/internal/proxy
 
+LITELLM := server/internal/proxy/testdata/litellm
+
+.PHONY: integration
+integration: venv-python deps-typescript ## Run the official clients through the proxy and a real LiteLLM
+	@cmp -s $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt" || { \
+	  echo "Installing $(BIN)/litellm" && python3 -m venv --clear "$(BIN)/litellm" && \
+	  "$(BIN)/litellm/bin/pip" install --quiet --disable-pip-version-check --no-compile -r $(LITELLM)/requirements.txt && \
+	  cp $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt"; }
+	WEIR_LITELLM="$(BIN)/litellm/bin/litellm" go test -count=1 -tags integration -run LiteLLM ./server/internal/proxy
+
 test: test-readers
 .PHONY: test-readers
 test-readers: build venv-python deps-typescript ## Check that the three SDKs read generated replies alike

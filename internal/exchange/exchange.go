@@ -1,13 +1,16 @@
 // Package exchange meters one request to an OpenAI or Anthropic API: it reads the request, watches
 // the reply and decides the charge. It takes bytes and returns bytes, so it serves any transport.
 //
-// A transport calls [Parse] and [Request.Admit], and sends [Exchange.Body] upstream. It passes the
-// reply through [Exchange.Begin], [Exchange.Feed] and [Exchange.End], and always ends with
-// [Exchange.Settle].
+// A transport calls [Parse] and [Request.Admit], and sends [Exchange.Body] upstream under
+// [Exchange.Context]. It passes the reply through [Exchange.Begin], [Exchange.Feed] and
+// [Exchange.End], and always ends with [Exchange.Settle].
 package exchange
 
 import (
+	"cmp"
 	"context"
+	"sync/atomic"
+	"time"
 
 	weir "github.com/weir-limits/weir/sdk/go"
 )
@@ -17,38 +20,136 @@ type Caller struct {
 	APIKey, ClientIP string
 }
 
+const (
+	// usualMaxOutput is what Admit takes for the longest answer of a model whose record does not say.
+	usualMaxOutput = 32_768
+	// leastUncapped is the least that is reserved on a path that has no field for a cap.
+	leastUncapped = 16_384
+)
+
 // An Exchange is an admitted request and its reply. It is for one goroutine at a time.
 type Exchange struct {
 	Admission weir.Admission
 
-	ctx     context.Context
 	request *Request
+	client  *weir.Client
 	guard   *weir.Guard
-	// At most one of these is set, once the status shows success.
-	stream *eventStream
-	whole  *wholeReply
+	seconds []secondModel
+	// customer ends when the customer leaves, and upstream when the reply is no longer wanted.
+	customer, upstream context.Context
+	cancel             context.CancelFunc
+	// patience is how long to read on once the customer has left.
+	patience atomic.Int64
+	now      func() time.Time
+	sentAt   time.Time
+
+	// granted is the output that Admit allowed, or 0 if it did not say. reserved grows from there.
+	granted, reserved int64
+	// tolerated is the output up to which a stream is taken to be within the cap that it was sent.
+	tolerated int64
+	// fitted is the cap on one answer that Weir wrote for a request without one, or 0.
+	fitted int64
+	capRetries
+
+	report report
+	// At most one of these is set, once the status is known.
+	stream         *eventStream
+	whole, failure *wholeReply
 	// unsent is what remains of a declared Content-Length.
-	unsent  int64
-	settled bool
+	unsent int64
+	// outputAtLeaving is a stream's output when its customer left, or -1.
+	outputAtLeaving int64
+	settled         bool
 }
 
-// Admit reserves what the request may use. ctx must end when the customer leaves, and not
+// Admit reserves the most that the request may use. ctx must end when the customer leaves, and not
 // before. The errors are those of [weir.Client.Admit].
 func (c *Request) Admit(ctx context.Context, client *weir.Client, caller Caller) (*Exchange, error) {
-	guard, err := client.Guard(ctx, weir.Request{
+	x := &Exchange{request: c, client: client, customer: ctx, now: time.Now, outputAtLeaving: -1}
+	x.upstream, x.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	// Until the request is sent, a customer who leaves is not waited for.
+	stop := context.AfterFunc(ctx, x.cancel)
+	err := x.reserve(caller)
+	if !stop() {
+		err = cmp.Or(err, ctx.Err())
+	}
+	if err != nil {
+		x.refund()
+		return nil, err
+	}
+	x.sentAt = x.now()
+	x.patience.Store(int64(drainTime))
+	stop = context.AfterFunc(ctx, x.readOn)
+	context.AfterFunc(x.upstream, func() { stop() })
+	return x, nil
+}
+
+// Context is for the call to the upstream. It outlasts the customer's for as long as the reply's usage
+// is worth waiting for, and ends at once when a stream is cut.
+func (x *Exchange) Context() context.Context { return x.upstream }
+
+func (x *Exchange) reserve(caller Caller) (err error) {
+	c := x.request
+	request := weir.Request{
 		APIKey:          caller.APIKey,
 		Model:           c.Model,
 		InputTokens:     c.estimate.InputTokens,
 		MaxOutputTokens: c.estimate.OutputTokens,
-		ServiceTier:     c.tier,
 		NoOutput:        !c.route.generates(),
+		FitOutput:       c.route.generates() && c.output.limit == 0,
+		ServiceTier:     c.reservedTier(),
+		Extras:          c.extras(),
 		EndUser:         c.EndUser,
 		ClientIP:        caller.ClientIP,
-	})
-	if err != nil {
-		return nil, err
 	}
-	return &Exchange{Admission: guard.Admission, ctx: ctx, request: c, guard: guard}, nil
+	if request.FitOutput {
+		request.Choices = c.output.answers
+	}
+	if deadline, ok := x.customer.Deadline(); ok {
+		// A wait in a queue must end as a denial, while the customer can still be told.
+		request.MaxQueueWait = cmp.Or(time.Until(deadline)-time.Second/4, -1)
+	}
+	if x.guard, err = x.client.Guard(x.upstream, request); err != nil {
+		return err
+	}
+	x.Admission = x.guard.Admission
+	if err := x.holdOutput(); err != nil {
+		return err
+	}
+	for _, edit := range c.tools.edits {
+		c.edit(edit.name, edit.value)
+	}
+	x.seconds, x.report.seconds = c.tools.seconds, map[string]weir.Usage{}
+	for i := range x.seconds {
+		if err := x.admitSecond(&x.seconds[i], request); err != nil {
+			return err
+		}
+		x.report.seconds[x.seconds[i].kind] = weir.Usage{}
+	}
+	return nil
+}
+
+// holdOutput holds the request to the output that was granted, and reserves what no cap can hold.
+func (x *Exchange) holdOutput() error {
+	c, fit := x.request, x.Admission.GetMaxOutputTokens()
+	x.reserved = cmp.Or(c.estimate.OutputTokens, fit)
+	need := bounded(fit + c.output.beyond)
+	if x.Admission.GetOutputLimited() {
+		if x.fitted = max(fit/c.output.answers, 1); len(c.route.caps) == 0 {
+			x.fitted, need = 0, max(need, leastUncapped)
+		}
+	}
+	if fit > 0 && need > x.reserved {
+		if denied := x.raise(weir.RenewOptions{MaxOutputTokens: need}); denied != nil {
+			return denied
+		}
+	}
+	if x.granted = x.reserved; c.output.limit > 0 || x.fitted > 0 {
+		// The upstream counts with a tokenizer of its own.
+		x.tolerated = x.granted + x.granted/16
+	}
+	x.writeCap()
+	return nil
 }
 
 type contextKey struct{}

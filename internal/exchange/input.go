@@ -61,7 +61,9 @@ func estimateInput(fields object) int64 {
 			r.addParts(m.value, 0)
 		case slices.Contains(settingFields, m.name) || slices.Contains(unreadFields, m.name):
 		case m.name == "tools" && kind == '[' && bytes.Contains(m.value, []byte(`"input_image_mask"`)):
-			eachItem(m.value, r.addTool)
+			for tool := range items(m.value) {
+				r.addTool(tool)
+			}
 		case kind == '"' || kind == '{' || kind == '[':
 			// Tools, schemas, instructions and an upstream's own fields may all reach the prompt.
 			r.addJSON(m.value)
@@ -88,7 +90,9 @@ func (r *reading) addParts(value jsontext.Value, depth int) {
 	case kind == '0' && len(value) <= len("2147483647"):
 		r.tokens++
 	case kind == '[' && depth < maxPartDepth:
-		eachItem(value, func(item jsontext.Value) { r.addParts(item, depth+1) })
+		for item := range items(value) {
+			r.addParts(item, depth+1)
+		}
 	case kind == '{' && depth < maxPartDepth && r.parts < maxParts:
 		r.parts++
 		fields, ok := parsePart(value)
@@ -185,18 +189,4 @@ func shortText(value jsontext.Value) string {
 	}
 	text, _ := jsontext.AppendUnquote(nil, value)
 	return string(text)
-}
-
-// eachItem calls visit with each item of a valid JSON list.
-func eachItem(list jsontext.Value, visit func(jsontext.Value)) {
-	_ = decode(list, func(d *jsontext.Decoder) error {
-		_, err := d.ReadToken()
-		for err == nil && d.PeekKind() != ']' {
-			var item jsontext.Value
-			if item, err = d.ReadValue(); err == nil {
-				visit(item)
-			}
-		}
-		return err
-	})
 }

@@ -3,7 +3,9 @@ package exchange
 import (
 	"slices"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/internal/tier"
+	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 // dearerTiers are the tiers for which a provider charges more than its base price.
@@ -18,12 +20,49 @@ func (c *Request) assumedTier() string {
 	return "default"
 }
 
+// cheaperTiers are the tiers for which a provider charges less than its base price.
+var cheaperTiers = []string{"flex", "batch"}
+
+// reservedTier is the tier to reserve at. A request for a cheap one may be served at the base price.
+func (c *Request) reservedTier() string {
+	if slices.Contains(cheaperTiers, c.tier) {
+		return c.assumedTier()
+	}
+	return c.tier
+}
+
+// extras lists what the request may be charged for beside plain input and output.
+func (c *Request) extras() *weirv1.Extras {
+	return &weirv1.Extras{
+		// OpenAI writes to its cache unasked.
+		CacheWrite:    c.marks.cacheWrite || (c.route.generates() && !c.route.anthropic()),
+		CacheWrite_1H: c.marks.cacheWrite && c.marks.cacheWrite1h,
+		AudioInput:    c.marks.audioInput,
+		AudioOutput:   c.marks.audioOutput,
+		Uses:          c.tools.uses,
+	}
+}
+
+// assumeInput charges the estimate for an input that was never reported, as the dear kind that the
+// request asked for.
+func (c *Request) assumeInput(usage *weir.Usage) {
+	usage.InputTokens = c.estimate.InputTokens
+	switch {
+	case c.marks.audioInput:
+		usage.AudioInputTokens = usage.InputTokens
+	case c.marks.cacheWrite && c.marks.cacheWrite1h:
+		usage.CacheWriteTokens, usage.CacheWrite1hTokens = usage.InputTokens, usage.InputTokens
+	case c.marks.cacheWrite:
+		usage.CacheWriteTokens = usage.InputTokens
+	}
+}
+
 func (r *fieldReader) tier() string {
 	asked := r.text("service_tier")
 	if len(asked) > 64 {
 		r.fail("service_tier", "must be at most 64 bytes long")
 	}
-	if r.fields.text("speed") == tier.Fast {
+	if r.text("speed") == tier.Fast {
 		return tier.Fast
 	}
 	return tier.Name(asked)

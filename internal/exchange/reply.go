@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 // Begin takes the reply's final status and its headers, which it changes to those for the customer.
@@ -16,17 +15,23 @@ func (x *Exchange) Begin(status int, header http.Header) {
 	writeHeadroom(header, "Tokens", x.Admission.Tokens)
 	contentType := strings.ToLower(header.Get("Content-Type"))
 	untyped := contentType == "" || strings.HasPrefix(contentType, "text/plain")
+	x.unsent, _ = strconv.ParseInt(header.Get("Content-Length"), 10, 64)
 	switch {
+	case status == http.StatusBadRequest:
+		x.failure = &wholeReply{}
 	case status >= http.StatusMultipleChoices:
-		x.Settle()
+		x.charge()
 	case !IsEncoded(header) && (strings.HasPrefix(contentType, "text/event-stream") || (x.request.stream && untyped)):
-		x.stream = newEventStream(x.request.hideUsage)
+		x.stream = &eventStream{hideUsage: x.request.hideUsage, progress: newProgress(x.sentAt), report: &x.report, now: x.now, check: x.keepAhead}
 		header.Del("Content-Length")
 		// This asks nginx not to buffer the stream.
 		header.Set("X-Accel-Buffering", "no")
 	default:
 		x.whole = &wholeReply{}
-		x.unsent, _ = strconv.ParseInt(header.Get("Content-Length"), 10, 64)
+		x.patience.Store(int64(usageTime))
+	}
+	if x.learning && x.capFields != nil && status < http.StatusMultipleChoices {
+		x.capFields.learn(x.Admission.GetModel(), x.capField)
 	}
 }
 
@@ -53,64 +58,44 @@ func writeHeadroom(header http.Header, kind string, room *weirv1.Headroom) {
 // Streaming reports whether the reply is a stream of events, each of which should be sent at once.
 func (x *Exchange) Streaming() bool { return x.stream != nil }
 
+// Cut reports whether Weir has ended the stream, for want of room in a hard budget or quota. What
+// [Exchange.Feed] last returned then ends in the API's error event, and nothing more may be sent.
+func (x *Exchange) Cut() bool { return x.stream != nil && x.stream.cut }
+
 // Feed takes the reply's next bytes, and returns those for the customer, which are valid until the
 // next call. It settles before it returns the reply's end, so that the customer's next request finds
-// the slot free and the counters right.
+// the slot free and the counters right. Go on feeding it after the customer has left.
 func (x *Exchange) Feed(p []byte) []byte {
-	switch {
-	case x.stream != nil:
-		if p = x.stream.feed(p); x.stream.ended {
-			x.Settle()
+	ended := false
+	if s := x.stream; s != nil {
+		if x.outputAtLeaving < 0 && x.customer.Err() != nil {
+			x.outputAtLeaving = s.count()
 		}
-	case x.whole != nil:
-		x.whole.feed(p)
-		if x.unsent -= int64(len(p)); x.unsent == 0 && len(p) > 0 {
-			x.Settle()
+		if p = s.feed(p); s.cut {
+			x.cancel()
 		}
+		ended = s.ended
+	} else if whole := cmp.Or(x.whole, x.failure); whole != nil {
+		whole.feed(p)
+		x.unsent -= int64(len(p))
+		ended = x.unsent == 0 && len(p) > 0
+	}
+	if ended {
+		x.charge()
+	} else if !x.settled {
+		x.patience.Store(int64(x.patienceNow()))
 	}
 	return p
 }
 
 // End returns the bytes that are still held back when the reply ends.
 func (x *Exchange) End() []byte {
-	if x.stream == nil {
+	if x.stream == nil || x.stream.cut {
 		return nil
 	}
 	rest := x.stream.close()
 	if x.stream.ended {
-		x.Settle()
+		x.charge()
 	}
 	return rest
-}
-
-// Settle charges for what has passed. Calls after the first do nothing.
-func (x *Exchange) Settle() {
-	if x.settled {
-		return
-	}
-	x.settled = true
-	usage, produced := x.used()
-	usage.ServiceTier = cmp.Or(usage.ServiceTier, x.request.assumedTier())
-	switch {
-	case produced:
-		x.guard.Report(usage)
-	case x.ctx.Err() != nil:
-		// The upstream did not fail: the customer left, after the prompt was sent.
-		usage.InputTokens = cmp.Or(usage.InputTokens, x.request.estimate.InputTokens)
-		x.guard.Report(usage)
-	default:
-		x.guard.NothingUsed()
-	}
-	x.guard.Done(nil)
-}
-
-// used returns the reply's usage, or false if the reply failed before it held anything.
-func (x *Exchange) used() (weir.Usage, bool) {
-	switch {
-	case x.stream != nil:
-		return x.stream.used(x.request.estimate)
-	case x.whole != nil:
-		return x.whole.used(x.request)
-	}
-	return weir.Usage{}, false
 }

@@ -17,9 +17,7 @@ var (
 		"model", "max_tokens", "max_completion_tokens", "max_output_tokens", "n", "best_of", "stream",
 		"stream_options", "background", "user", "safety_identifier", "metadata", "service_tier",
 	}
-	// overrideFields make some upstreams use another model or cap than the one admitted.
-	overrideFields = []string{"models", "fallbacks", "n_predict"}
-	knownFields    = slices.Concat(inputFields, settingFields, overrideFields)
+	knownFields = slices.Concat(inputFields, settingFields, costFields)
 )
 
 // A Request is a body that Weir and any upstream read the same way.
@@ -37,6 +35,12 @@ type Request struct {
 	stream   bool
 	// hideUsage says that Weir asks for a stream's usage, and the customer did not.
 	hideUsage bool
+
+	output outputPlan
+	tools  toolPlan
+	marks  marks
+	// edited says that fields no longer matches body.
+	edited bool
 }
 
 // Parse reads a request's body, which it keeps and never changes. The error is a [*Refusal].

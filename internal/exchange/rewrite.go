@@ -22,7 +22,7 @@ func (x *Exchange) Body(upstream Upstream) []byte {
 
 // rewrite returns the body with the given model. It is the customer's own bytes if nothing changes.
 func (c *Request) rewrite(model string) []byte {
-	if model == c.fields.text("model") && !c.hideUsage {
+	if model == c.fields.text("model") && !c.hideUsage && !c.edited {
 		return c.body
 	}
 	fields := slices.Clone(c.fields)

@@ -3,6 +3,7 @@ package exchange
 import (
 	"bytes"
 	"slices"
+	"time"
 
 	weir "github.com/weir-limits/weir/sdk/go"
 )
@@ -20,23 +21,30 @@ type eventStream struct {
 	line    int
 	out     []byte
 
-	reader weir.UsageReader
+	progress
+	report *report
+	// stated is the usage that has been reported so far.
+	stated weir.Usage
 	// tier is the service_tier of the last event, as JSON.
 	tier   []byte
-	output tally
+	events int64
 	// exact says that the usage reported covers all output so far.
 	exact         bool
 	ended, failed bool
-}
 
-func newEventStream(hideUsage bool) *eventStream {
-	return &eventStream{hideUsage: hideUsage, output: tally{output: true}}
+	now func() time.Time
+	// check is called for each event with output. If it returns another, that ends the stream in its place.
+	check func() []byte
+	cut   bool
 }
 
 // feed takes the next bytes, and returns those to send on. They are valid until the next call.
 func (s *eventStream) feed(p []byte) []byte {
 	s.out = s.out[:0]
 	for part := range bytes.Lines(p) {
+		if s.cut {
+			break
+		}
 		s.pending = append(s.pending, part...)
 		line := s.pending[s.line:]
 		switch {
@@ -78,7 +86,12 @@ func (s *eventStream) read(event []byte) []byte {
 	if err != nil {
 		return event
 	}
-	s.note(fields)
+	if s.note(fields) {
+		if last := s.check(); last != nil {
+			s.cut, s.ended, s.failed = true, true, true
+			return last
+		}
+	}
 	usage := fields.index("usage")
 	if !s.hideUsage || usage < 0 {
 		return event
@@ -105,25 +118,19 @@ func eventData(event []byte) []byte {
 	return bytes.Join(lines, []byte("\n"))
 }
 
-// note records an event's output, usage and outcome.
-func (s *eventStream) note(event object) {
+// note records an event's output, usage and outcome, and reports whether it held output.
+func (s *eventStream) note(event object) bool {
 	kind := event.text("type")
-	before := len(s.output.text)
-	if kind != "response.audio.delta" {
-		for _, name := range [...]string{"choices", "delta"} {
-			if value := event.get(name); value != nil {
-				s.output.addContent(value)
-			}
-		}
-	}
-	if len(s.output.text) > before {
-		s.exact = false
-		s.output.compact()
-	}
+	s.events++
+	wrote := s.progress.note(kind, event, s.now())
+	s.exact = s.exact && !wrote
 	// Every chunk may repeat the tier, which alone is not worth reading twice.
 	tier := event.get("service_tier")
-	counted := observe(&s.reader, event, !bytes.Equal(tier, s.tier))
+	counted := s.report.observe(event, !bytes.Equal(tier, s.tier))
 	s.tier = append(s.tier[:0], tier...)
+	if counted {
+		s.stated, _ = s.report.reader.Usage()
+	}
 	// Counts in any other place may cover only one of several choices, or the output so far.
 	if counted && (event.get("usage") != nil || event.get("x_groq") != nil) {
 		s.exact = true
@@ -136,18 +143,22 @@ func (s *eventStream) note(event object) {
 		s.ended = true
 	}
 	s.failed = s.failed || kind == "error" || kind == "response.failed" || event.get("error") != nil
+	return wrote
 }
+
+// final reports whether the usage of the whole reply has been reported. A running total is not that.
+func (s *eventStream) final() bool { return s.exact && (s.ended || s.finished) }
 
 // used returns the reported usage, and fills what was not reported from the estimate and the output
 // that passed. It returns false for a stream that failed or broke off before any output.
 func (s *eventStream) used(estimate weir.Usage) (weir.Usage, bool) {
-	usage, _ := s.reader.Usage()
+	usage, _ := s.report.reader.Usage()
 	// Some upstreams write zeros for what they do not count, and no real prompt is empty.
 	if usage.InputTokens == 0 {
 		usage.InputTokens = estimate.InputTokens
 	}
 	if !s.exact || usage.OutputTokens == 0 {
-		usage.OutputTokens = max(usage.OutputTokens, bounded(s.output.total()))
+		usage.OutputTokens = max(usage.OutputTokens, s.count())
 	}
-	return usage, !s.output.empty() || s.exact || usage.Uses != (weir.Uses{}) || (s.ended && !s.failed)
+	return usage, s.pieces > 0 || s.exact || usage.Uses != (weir.Uses{}) || (s.ended && !s.failed)
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weir-limits/weir/internal/exchange/replytest"
 	weir "github.com/weir-limits/weir/sdk/go"
@@ -24,7 +25,7 @@ func FuzzEventStream(f *testing.F) {
 			t.Skip("a longer text is sampled at random")
 		}
 		run := func(size int) ([]byte, weir.Usage) {
-			s := newEventStream(hide)
+			s := &eventStream{hideUsage: hide, report: &report{}, now: time.Now, check: func() []byte { return nil }}
 			var out []byte
 			for part := range slices.Chunk(data, size) {
 				out = append(out, s.feed(part)...)
@@ -42,7 +43,7 @@ func FuzzEventStream(f *testing.F) {
 		}
 		var reply wholeReply
 		reply.feed(data)
-		unstreamed, _ := reply.used(&Request{route: routes[chatPath]})
+		unstreamed, _ := reply.used(&Request{route: routes[chatPath]}, &report{})
 		for _, u := range []weir.Usage{usage, unstreamed} {
 			if min(u.OutputTokens, u.CachedInputTokens, u.CacheWriteTokens) < 0 || max(u.InputTokens, u.OutputTokens) > math.MaxInt32 ||
 				u.CachedInputTokens+u.CacheWriteTokens > u.InputTokens {

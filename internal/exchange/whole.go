@@ -1,8 +1,6 @@
 package exchange
 
 import (
-	"bytes"
-
 	weir "github.com/weir-limits/weir/sdk/go"
 )
 
@@ -15,6 +13,8 @@ type wholeReply struct {
 	kept    []byte
 	outline outline
 	size    int64
+	// complete is set by used, if the reply is all there.
+	complete bool
 }
 
 func (r *wholeReply) feed(p []byte) {
@@ -28,15 +28,15 @@ func (r *wholeReply) feed(p []byte) {
 
 // used returns the reported usage, with the estimate for what is missing or zero. The output is
 // counted if the request set no cap. It returns false for a reply that is empty or only an error.
-func (r *wholeReply) used(c *Request) (weir.Usage, bool) {
+func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 	long, data := len(r.kept) > maxKeptReply, r.kept
 	if long {
 		data = r.outline.kept
 	}
 	fields, err := parseObject(data)
-	var reader weir.UsageReader
-	observe(&reader, fields, true)
-	usage, reported := reader.Usage()
+	r.complete = err == nil
+	report.observe(fields, true)
+	usage, reported := report.reader.Usage()
 	if usage.InputTokens == 0 {
 		usage.InputTokens = c.estimate.InputTokens
 	}
@@ -61,25 +61,14 @@ func (r *wholeReply) used(c *Request) (weir.Usage, bool) {
 	return usage, true
 }
 
-// observe shows the reader the fields of a reply or an event that the upstream alone writes. That
-// spares it the bulk of a long reply, and keeps out what echoes the request, such as metadata.
-func observe(reader *weir.UsageReader, fields object, always bool) bool {
-	var shown object
-	for _, m := range fields {
-		show := false
-		switch m.name {
-		case "type", "service_tier":
-			shown = append(shown, m)
-		case "usage", "tool_usage", "x_groq", "timings", "amazon-bedrock-invocationMetrics", "response", "message", "item":
-			show = m.value.Kind() == '{'
-		case "choices":
-			show = bytes.Contains(m.value, []byte(`"usage"`))
-		case "output":
-			show = bytes.Contains(m.value, []byte(`_call"`))
-		}
-		if show {
-			shown, always = append(shown, m), true
-		}
+// failedGeneration returns the usage of an error that holds the model's output, as Groq's does when
+// that output is not the JSON that was asked for. It returns false for any other error.
+func (r *wholeReply) failedGeneration(c *Request) (weir.Usage, bool) {
+	fields, _ := parseObject(r.kept)
+	output := tally{output: true}
+	output.addContent(fields.child("error").get("failed_generation"))
+	if output.empty() {
+		return weir.Usage{}, false
 	}
-	return always && reader.Observe(shown.encode())
+	return weir.Usage{InputTokens: c.estimate.InputTokens, OutputTokens: bounded(output.total())}, true
 }

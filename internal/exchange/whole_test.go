@@ -31,7 +31,7 @@ func TestALongReplyKeepsItsOwnUsage(t *testing.T) {
 			for part := range slices.Chunk([]byte(`{"service_tier": "priority", `+strings.Join(fields, ",")+`}`), 32<<10) {
 				reply.feed(part)
 			}
-			if got, _ := reply.used(&Request{route: routes["/v1/responses"]}); got != want || len(reply.outline.kept) > 1000 {
+			if got, _ := reply.used(&Request{route: routes["/v1/responses"]}, &report{}); got != want || len(reply.outline.kept) > 1000 {
 				t.Errorf("%s: got %+v from an outline of %d bytes", name, got, len(reply.outline.kept))
 			}
 		}
@@ -43,12 +43,12 @@ func TestOnlyADearerTierIsChargedOnTheCustomersWord(t *testing.T) {
 		`"service_tier":"auto"`:                {"", ""},
 		`"service_tier":"priority"`:            {"priority", "priority"},
 		`"service_tier":"Fast"`:                {"priority", "priority"},
-		`"service_tier":"flex"`:                {"flex", "default"},
-		`"service_tier":"batch"`:               {"batch", "default"},
+		`"service_tier":"flex"`:                {"default", "default"},
+		`"service_tier":"batch"`:               {"default", "default"},
 		`"service_tier":"auto","speed":"fast"`: {"fast", "fast"},
 	} {
-		if c := mustParse(t, chatPath, fields); [2]string{c.tier, c.assumedTier()} != want {
-			t.Errorf("%s: admitted as %q and charged as %q, want %q", fields, c.tier, c.assumedTier(), want)
+		if c := mustParse(t, chatPath, fields); [2]string{c.reservedTier(), c.assumedTier()} != want {
+			t.Errorf("%s: admitted as %q and charged as %q, want %q", fields, c.reservedTier(), c.assumedTier(), want)
 		}
 	}
 }

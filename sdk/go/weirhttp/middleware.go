@@ -22,6 +22,8 @@ type Options struct {
 	Log *slog.Logger
 	// EndUserHeader names a header that holds the end user. If a request has it, it wins over the body.
 	EndUserHeader string
+	// StrictFields refuses a request with a field or a kind of tool that Weir does not know.
+	StrictFields bool
 	// ServeTokenCounts passes /v1/messages/count_tokens and /v1/responses/input_tokens on, unmetered, for
 	// a key that may call the model. Set it only if the next handler tells them from the other paths.
 	ServeTokenCounts bool
@@ -39,6 +41,9 @@ type Options struct {
 //
 // The request that next gets has no customer's key, and names the model that was granted. Replies
 // are read as next writes them, so compression belongs outside the middleware.
+//
+// The request may have gained an output cap, and next is called again if it answers 400 or 422 to the
+// way that cap is written. Its context outlasts the customer's while the usage is worth waiting for.
 func Middleware(client *weir.Client, options Options, next http.Handler) http.Handler {
 	options.Log = cmp.Or(options.Log, slog.Default())
 	if options.Enter == nil {
@@ -56,9 +61,10 @@ func AdmissionFrom(ctx context.Context) (weir.Admission, bool) {
 }
 
 type middleware struct {
-	client  *weir.Client
-	options Options
-	next    http.Handler
+	client    *weir.Client
+	options   Options
+	next      http.Handler
+	capFields exchange.CapFields
 	// loggedAt is the second of the last entry in the log.
 	loggedAt atomic.Int64
 }

@@ -88,6 +88,19 @@ func (f *fixture) wantCharged(tokens int64) {
 	}
 }
 
+// wantChargedForLeaving allows for the hidden reasoning that is charged if the machine has paused.
+func (f *fixture) wantChargedForLeaving(tokens int64, began time.Time) {
+	f.t.Helper()
+	weirtest.Eventually(f.t, "the slot is free", func() bool { return f.Used()["concurrency"] == 0 })
+	most := tokens
+	if time.Since(began) >= time.Second {
+		most += 100
+	}
+	if got := f.Used()["tpd"]; got < tokens || got > most {
+		f.t.Errorf("got %d tokens, want %d", got, tokens)
+	}
+}
+
 func answer(status int, body string, cut bool) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
@@ -150,6 +163,7 @@ func TestACustomerWhoLeavesAStreamPaysForWhatWasSent(t *testing.T) {
 			answer(200, "data: "+event+"\n\n", false)(w, r)
 			<-r.Context().Done()
 		})
+		began := time.Now()
 		response, err := http.DefaultClient.Do(f.request("POST", chat, stream))
 		if err != nil {
 			t.Fatal(err)
@@ -159,8 +173,7 @@ func TestACustomerWhoLeavesAStreamPaysForWhatWasSent(t *testing.T) {
 			t.Errorf("got %q", line)
 		}
 		response.Body.Close()
-		weirtest.Eventually(t, "the slot is free", func() bool { return f.Used()["concurrency"] == 0 })
-		f.wantCharged(tokens)
+		f.wantChargedForLeaving(tokens, began)
 	}
 }
 
@@ -171,12 +184,12 @@ func TestACustomerWhoLeavesBeforeTheReplyPaysForThePrompt(t *testing.T) {
 		<-r.Context().Done()
 		w.WriteHeader(http.StatusBadGateway)
 	})
+	began := time.Now()
 	if response, err := http.DefaultClient.Do(f.request("POST", chat, hello).WithContext(ctx)); err == nil {
 		response.Body.Close()
 		t.Fatal("the request was not cancelled")
 	}
-	weirtest.Eventually(t, "the slot is free", func() bool { return f.Used()["concurrency"] == 0 })
-	f.wantCharged(2)
+	f.wantChargedForLeaving(2, began)
 }
 
 func TestAStreamIsSettledBeforeItsLastEventArrives(t *testing.T) {

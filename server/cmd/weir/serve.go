@@ -66,6 +66,7 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.StringSliceVar(&config.Proxy.ModelUpstreams, "model-upstream", nil, "SLUG=URL, an upstream for one model")
 	flags.StringSliceVar(&config.Proxy.ModelUpstreamAPIKeys, "model-upstream-api-key", nil, "SLUG=KEY, the key that a --model-upstream takes")
 	flags.StringSliceVar(&config.Proxy.ModelUpstreamNames, "model-upstream-name", nil, "SLUG=NAME, the name by which its upstream knows a model")
+	flags.BoolVar(&config.Proxy.StrictFields, "strict-fields", false, "refuse a proxied request with a field or a kind of tool that Weir does not know")
 	flags.StringVar(&config.Proxy.EndUserHeader, "end-user-header", "", "a request header that names the end user, such as X-OpenWebUI-User-Id")
 	flags.StringSliceVar(&config.Proxy.CORSOrigins, "cors-origin", nil, "an origin whose pages may call the proxy from a browser, or *; repeatable")
 	flags.StringSliceVar(&config.Proxy.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR ranges whose X-Forwarded-For the proxy believes")

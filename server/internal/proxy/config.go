@@ -24,6 +24,8 @@ type Config struct {
 	ModelUpstreamNames []string
 	// EndUserHeader names a header that holds the end user.
 	EndUserHeader string
+	// StrictFields refuses the fields that Weir does not know.
+	StrictFields bool
 	// CORSOrigins holds the origins whose pages may call the proxy, or "*".
 	CORSOrigins []string
 	// TrustedProxies holds addresses and CIDR ranges.

@@ -57,6 +57,7 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, enter fu
 		TrustedProxies:   trusted,
 		Log:              log,
 		EndUserHeader:    config.EndUserHeader,
+		StrictFields:     config.StrictFields,
 		ServeTokenCounts: true,
 		Models:           newModelList(all, p.transport, log).get,
 		Enter:            enter,
