@@ -44,7 +44,9 @@ func pick[T any](m maker, from []T) T { return from[m.IntN(len(from))] }
 // added to the API later is covered too.
 func (m maker) fill(message protoreflect.Message) {
 	fields := message.Descriptor().Fields()
-	chance := map[protoreflect.Name]float64{"Policy": 0.15, "Burst": 1, "Brake": 1, "Price": 0.9, "ScheduleEntry": 0.6}[message.Descriptor().Name()]
+	chance := map[protoreflect.Name]float64{
+		"Policy": 0.15, "Burst": 1, "Brake": 1, "Price": 0.9, "PriceVariant": 0.9, "VariantPrice": 0.7, "ScheduleEntry": 0.6,
+	}[message.Descriptor().Name()]
 	for i := range fields.Len() {
 		field := fields.Get(i)
 		switch {
