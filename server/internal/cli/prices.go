@@ -172,8 +172,7 @@ func (a *account) addChanges(changes []*weirv1.ConfigChange, adjective string) {
 			a.lines = append(a.lines, describeChange(change)...)
 			continue
 		}
-		in, out := reconcile.NewRates(change)
-		a.add("+ model %s: $%s in, $%s out", change.Name, in, out)
+		a.add("+ model %s: %s", change.Name, reconcile.NewRates(change, func(usd string) string { return "$" + usd }))
 	}
 	if more > 0 {
 		a.add("  and %d more %s", more, adjective)

@@ -108,6 +108,12 @@ func TestApplyAndImportLeaveEachOthersWorkAlone(t *testing.T) {
 	weir(w, "models").shows("bare 2 0 - hand - - limited 2 0 - litellm - - unlisted 2")
 }
 
+func TestAPriceForTheRequestIsNotShownAsFree(t *testing.T) {
+	t.Parallel()
+	list := file(t, `{"song": {"litellm_provider": "acme", "mode": "chat", "input_cost_per_token": 0, "output_cost_per_token": 0, "output_cost_per_image": 0.04}}`)
+	weir(Embedded(t), "prices", "import", list).shows("+ model song: $0 in, $0 out, $0.04 a request")
+}
+
 func TestAMaxOutputSetByHandOutlastsExportsAndImports(t *testing.T) {
 	t.Parallel()
 	w, list := Embedded(t), listOf(t, "1e-6", "m", "other")

@@ -80,8 +80,7 @@ func (v *visit) runImport() (*importAccount, error) {
 			account.Updated = append(account.Updated, change)
 			continue
 		}
-		in, out := reconcile.NewRates(change)
-		account.Created = append(account.Created, facts(change.Name, exactDollars(in)+" in, "+exactDollars(out)+" out")...)
+		account.Created = append(account.Created, facts(change.Name, reconcile.NewRates(change, exactDollars))...)
 	}
 	return account, nil
 }

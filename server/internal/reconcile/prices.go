@@ -85,11 +85,15 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 	return "", tx.PutModel(next)
 }
 
-// NewRates returns the input and output rates of a model that a change creates.
-func NewRates(change *weirv1.ConfigChange) (input, output string) {
+// NewRates sums up the price of a model that a change creates. dollars formats an amount.
+func NewRates(change *weirv1.ConfigChange, dollars func(string) string) string {
 	after := map[string]string{}
 	for _, field := range change.Fields {
 		after[field.Field] = field.GetAfter()
 	}
-	return after["price.input_usd_per_million"], after["price.output_usd_per_million"]
+	text := dollars(after["price.input_usd_per_million"]) + " in, " + dollars(after["price.output_usd_per_million"]) + " out"
+	if fee := after["price.request_usd"]; fee != "" {
+		text += ", " + dollars(fee) + " a request"
+	}
+	return text
 }
