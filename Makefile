@@ -120,7 +120,7 @@ check-generated: generators ## Fail if the generated code is stale
 
 .PHONY: generators
 generators:
-	@.ci/tool buf protoc-gen-go protoc-gen-connect-go protoc-gen-es protoc-gen-py protoc-gen-connectrpc
+	@.ci/tool buf protoc-gen-go protoc-gen-go-vtproto protoc-gen-connect-go protoc-gen-es protoc-gen-py protoc-gen-connectrpc
 
 PYTHON_VENV := sdk/python/.venv
 

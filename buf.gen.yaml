@@ -9,6 +9,16 @@ plugins:
   - local: protoc-gen-go
     out: gen
     opt: paths=source_relative
+  # Code without reflection, for the messages of the busy path.
+  - local: protoc-gen-go-vtproto
+    out: gen
+    opt:
+      - paths=source_relative
+      - features=marshal+unmarshal+size
+    types:
+      - weir.v1.BatchAdmitRequest
+      - weir.v1.BatchAdmitResponse
+      - weir.v1.BatchSettleResponse
   - local: protoc-gen-connect-go
     out: gen
     opt:

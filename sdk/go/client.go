@@ -22,6 +22,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/internal/protocodec"
 )
 
 // Config configures a [Client]. The zero value reads WEIR_URL and WEIR_TOKEN, and fails closed.
@@ -127,7 +128,7 @@ func (c *Config) complete() error {
 // Its calls are plain Connect calls, without retries.
 func Service[S any](c *Client, newClient func(connect.HTTPClient, string, ...connect.ClientOption) S) S {
 	signed := signedClient{next: c.config.HTTPClient, authorization: []string{"Bearer " + c.config.Token}}
-	return newClient(signed, c.config.URL, connect.WithAcceptCompression("gzip", nil, nil))
+	return newClient(signed, c.config.URL, connect.WithAcceptCompression("gzip", nil, nil), connect.WithCodec(protocodec.Codec{}))
 }
 
 // signedClient adds the workspace token to each request.

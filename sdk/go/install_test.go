@@ -41,7 +41,7 @@ func readmeBlocks(t *testing.T, language string) (blocks []string) {
 
 func TestTheSDKLinksNoServerDependency(t *testing.T) {
 	t.Parallel()
-	const core = `github.com/weir-limits/weir/(gen|internal|sdk)/|connectrpc.com/connect($|/internal/)|google.golang.org/protobuf/`
+	const core = `github.com/weir-limits/weir/(gen|internal|sdk)/|connectrpc.com/connect($|/internal/)|google.golang.org/protobuf/|github.com/planetscale/vtprotobuf/`
 	for pkg, allowed := range map[string]string{
 		".":          core,
 		"./weirhttp": core + `|github.com/(tiktoken-go/tokenizer|dlclark/regexp2|go-json-experiment/json)/`,

@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/internal/protocodec"
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
@@ -28,21 +29,12 @@ func (jsonCodec) Unmarshal(data []byte, message any) error {
 
 // protoCodec replaces Connect's, with which two bytes of a request can take hundreds of memory, as
 // often as the body has room for.
-type protoCodec struct{}
+type protoCodec struct{ protocodec.Codec }
 
 // maxDepth has room for metadata as deep as JSON may be, at three messages a level.
 const maxDepth = 100
 
 var errTooManyItems = fmt.Errorf("the request must hold at most %d items", wirejson.MaxItems)
-
-func (protoCodec) Name() string { return "proto" }
-
-func (protoCodec) Marshal(message any) ([]byte, error) { return proto.Marshal(message.(proto.Message)) }
-
-// MarshalAppend lets Connect reuse its buffers.
-func (protoCodec) MarshalAppend(buffer []byte, message any) ([]byte, error) {
-	return proto.MarshalOptions{}.MarshalAppend(buffer, message.(proto.Message))
-}
 
 func (protoCodec) Unmarshal(data []byte, message any) error {
 	switch message.(type) {
@@ -53,7 +45,7 @@ func (protoCodec) Unmarshal(data []byte, message any) error {
 	if len(data) > 2*wirejson.MaxItems && countItems(data, m.ProtoReflect().Descriptor(), maxDepth) > wirejson.MaxItems {
 		return errTooManyItems
 	}
-	if (proto.UnmarshalOptions{RecursionLimit: maxDepth}).Unmarshal(data, m) != nil {
+	if (protocodec.Codec{MaxDepth: maxDepth}).Unmarshal(data, m) != nil {
 		return errors.New("the request is not valid Protobuf with text in UTF-8, or is nested too deeply")
 	}
 	return nil
