@@ -16,9 +16,19 @@ func (s *scenario) sorted(figure int) (values []float64) {
 	return values
 }
 
-func (s *scenario) median(figure int) float64 {
-	values := s.sorted(figure)
-	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
+func (s *scenario) median(figure int) float64 { return median(s.sorted(figure)) }
+
+func median(sorted []float64) float64 { return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2 }
+
+// sums returns the sum of some figures in each run.
+func (s *scenario) sums(figures []int) []float64 {
+	sums := make([]float64, len(s.runs))
+	for i, run := range s.runs {
+		for _, figure := range figures {
+			sums[i] += run[figure]
+		}
+	}
+	return sums
 }
 
 // ratio compares two scenarios' figures. With no second scenario, it is one figure.
@@ -43,6 +53,7 @@ var ratios = []ratio{
 	{"Admit and Settle, plain, to Envoy's checks", "cycle-plain", "envoy", rates, atLeast, 0},
 	{"Admit and Settle, usual, to Envoy's", "cycle-usual", "envoy", rates, atLeast, 0},
 	{"Admit and Settle, full, to Envoy's", "cycle-full", "envoy", rates, atLeast, 1.2},
+	{"The same, with Settle 2 s later", "slow", "envoy", rates, atLeast, 0},
 	{"Admit, unary gRPC, full, to Envoy's", "unary", "envoy", rates, atLeast, 1.1},
 	{"The same, to a handler that does nothing", "unary", "idle", rates, atLeast, 0},
 	{"Redis CPU a cycle, full, to Envoy's for one check", "cycle-full", "envoy", []int{redisCPU}, atMost, 1.2},
@@ -65,28 +76,24 @@ var ratios = []ratio{
 	{"Redis bytes an open reservation, full", "open", "", []int{bytesPerReservation}, atMost, 0},
 }
 
-// best returns the sum of some figures for a key. Of a peer's several settings, it takes the one
-// that does best on them.
-func best(all []*scenario, key string, figures []int) (value float64, found bool) {
+// best returns the scenario of a key, or nil. Of a peer's several settings, it takes the one that does
+// best on a figure.
+func best(all []*scenario, key string, figure int) (found *scenario) {
 	for _, s := range all {
-		if s.key() != key {
-			continue
-		}
-		var sum float64
-		for _, figure := range figures {
-			sum += s.median(figure)
-		}
-		if !found || (sum > value) == (figures[0] == rate) {
-			value, found = sum, true
+		if s.key() == key && (found == nil || (s.median(figure) > found.median(figure)) == (figure == rate)) {
+			found = s
 		}
 	}
-	return value, found
+	return found
 }
 
 // report prints a table for the loads, one for the starts and one for the ratios, each if it has rows.
 func report(out io.Writer, all []*scenario) {
 	var loads, starts string
 	for _, s := range all {
+		if s.repeat {
+			continue
+		}
 		if s.instead != nil {
 			starts += fmt.Sprintf("| %s | %.1f | %.0f |\n", s.words(), s.median(startSeconds), s.median(serverMiB))
 			continue
@@ -109,18 +116,27 @@ func report(out io.Writer, all []*scenario) {
 	table(compared, "Comparison", "Measured", "Target", "Met")
 }
 
-// row is empty unless the ratio's scenarios have run.
+// row is empty unless the ratio's scenarios have run. It is the median of each round's ratio.
 func (r ratio) row(all []*scenario) string {
-	value, found := best(all, r.of, r.figures)
-	text := fmt.Sprintf("%.0f", value)
-	if r.to != "" {
-		baseline, compared := best(all, r.to, r.figures)
-		value, found = value/baseline, found && compared
-		text = fmt.Sprintf("%.2f", value)
+	of, to := best(all, r.of, r.figures[0]), best(all, r.to, r.figures[0])
+	if of != nil && of.baseline != nil && r.to == "full" && len(of.baseline.runs) > 0 {
+		to = of.baseline
 	}
-	if !found {
+	if of == nil || to == nil && r.to != "" {
 		return ""
 	}
+	values, format := of.sums(r.figures), "%.0f"
+	if to != nil {
+		baselines := to.sums(r.figures)
+		if format = "%.2f"; len(baselines) != len(values) {
+			baselines = []float64{median(slices.Sorted(slices.Values(baselines)))}
+		}
+		for round := range values {
+			values[round] /= baselines[round%len(baselines)]
+		}
+	}
+	value := median(slices.Sorted(slices.Values(values)))
+	text := fmt.Sprintf(format, value)
 	if r.target == 0 {
 		return fmt.Sprintf("| %s | %s | | |\n", r.words, text)
 	}

@@ -20,7 +20,12 @@ type scenario struct {
 	timing *timing
 	// instead, if set, is all that the scenario does, and it runs only once.
 	instead func(context.Context) (figures, error)
-	runs    []figures
+	// baseline, if set, runs next to the scenario, and stands in for "full" in its ratios. The host's speed
+	// drifts too much for runs that are minutes apart to be compared.
+	baseline *scenario
+	// repeat marks such a baseline.
+	repeat bool
+	runs   []figures
 }
 
 // timing is when a run's load begins, and how long its parts last. Together they must stay under a
@@ -34,6 +39,8 @@ type timing struct {
 var (
 	// By the end of this one every window's log is full.
 	afterAMinute = &timing{warmUp: 50 * time.Second, length: 5 * time.Second}
+	// By the end of this one's warm-up, each Admit is followed by the Settle of an earlier one.
+	onceSettling = &timing{warmUp: 6 * time.Second, length: 6 * time.Second}
 	// Analytics folds a minute's rows 15 s after its end. This one writes 20 s of rows in one minute and
 	// measures the 20 s in which they are folded, so folding takes the share that it has under steady load.
 	whileFolding = &timing{atSecond: 40, warmUp: 34 * time.Second, length: 20 * time.Second}
@@ -70,6 +77,7 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 	add("cycle-full: Admit and Settle, full policy", busy, lab.weir(cycles(full)))
 	add("cycle-usual: Admit and Settle, usual policy", busy, lab.weir(cycles(usual)))
 	add("cycle-plain: Admit and Settle, plain policy", busy, lab.weir(cycles(plain)))
+	add("slow: Admit, and Settle 2 s later, full policy", busy, lab.weir(trial{setup: under(full), decide: slowCycle()})).timing = onceSettling
 	add("unary: Admit, unary gRPC", busy, lab.weir(trial{setup: under(full), decide: grpcAdmit}))
 	add("idle: Connect handler that does nothing", busy, idle)
 	add("one: Admit, one caller", single, admits(under(full)))
@@ -82,13 +90,22 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 			add(fmt.Sprintf("gubernator: Gubernator, %d a call, 256 in flight", batch), load{population: base, callers: 256 / batch, batch: batch}, gubernator(o.gubernator))
 		}
 	}
-	add("denied: Admit, a tenth denied", busy, admits(under(denying)))
-	add("buckets: Admit, token buckets", busy, admits(under(buckets)))
-	add("mints: Admit, 20 keys minted a second", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, beside: mintKeys}))
-	add("replicas: Admit, two replicas", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, moreReplicas: 1}))
-	add("keys: Admit, 10,000 keys", load{population: population{10 * baseKeys, baseEndUsers}, callers: 256}, admits(setup{policy: full, keys: 10 * baseKeys}))
-	add("end-users: Admit, 100,000 end users", load{population: population{baseKeys, 10 * baseEndUsers}, callers: 256}, admits(under(full)))
-	add(fmt.Sprintf("open: Admit, %d reservations open at the start", o.open), busy, admits(setup{policy: full, keys: baseKeys, open: o.open}))
+	// Each baseline runs between the two variants that it serves.
+	var baseline *scenario
+	variant := func(name string, l load, start starter) {
+		s := add(name, l, start)
+		if s.baseline, baseline = baseline, nil; s.baseline == nil {
+			baseline = add("again: Admit, full policy", busy, admits(under(full)))
+			s.baseline, baseline.repeat = baseline, true
+		}
+	}
+	variant("denied: Admit, a tenth denied", busy, admits(under(denying)))
+	variant("buckets: Admit, token buckets", busy, admits(under(buckets)))
+	variant("mints: Admit, 20 keys minted a second", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, beside: mintKeys}))
+	variant("replicas: Admit, two replicas", busy, lab.weir(trial{setup: under(full), decide: sdkAdmit, moreReplicas: 1}))
+	variant("keys: Admit, 10,000 keys", load{population: population{10 * baseKeys, baseEndUsers}, callers: 256}, admits(setup{policy: full, keys: 10 * baseKeys}))
+	variant("end-users: Admit, 100,000 end users", load{population: population{baseKeys, 10 * baseEndUsers}, callers: 256}, admits(under(full)))
+	variant(fmt.Sprintf("open: Admit, %d reservations open at the start", o.open), busy, admits(setup{policy: full, keys: baseKeys, open: o.open}))
 	add("minute: Admit, after 50 s of that load", busy, admits(under(full))).timing = afterAMinute
 	billed := cycles(full)
 	billed.beside = receiveBilling

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strconv"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc"
@@ -44,6 +45,31 @@ func sdkCycle(ctx context.Context, in *installation, r *replica, c call, into *t
 	}
 	into.settled(c)
 	return err
+}
+
+// slowCycle admits a call, and settles its caller's oldest one if that has run for two seconds.
+func slowCycle() way {
+	type running struct {
+		call
+		reservation string
+		since       time.Time
+	}
+	var byCaller sync.Map
+	return func(ctx context.Context, in *installation, r *replica, c call, into *tally) error {
+		admission, err := r.sdk.Admit(ctx, in.request(c))
+		if into.reserved(c); err != nil {
+			return err
+		}
+		found, _ := byCaller.LoadOrStore(into, new([]running))
+		queue := found.(*[]running)
+		*queue = append(*queue, running{c, admission.Reservation, time.Now()})
+		if oldest := (*queue)[0]; time.Since(oldest.since) >= 2*time.Second {
+			_, err = r.sdk.Settle(ctx, oldest.reservation, weir.Usage{InputTokens: oldest.input, OutputTokens: oldest.used()}, nil)
+			*queue = (*queue)[1:]
+			into.settledLater(oldest.call)
+		}
+		return err
+	}
 }
 
 func grpcAdmit(ctx context.Context, in *installation, r *replica, c call, into *tally) error {

@@ -80,6 +80,18 @@ func (t *tally) reserved(c call) { t.count(c, c.output, 1) }
 // settled counts a call that was admitted and settled.
 func (t *tally) settled(c call) { t.count(c, c.used(), 0) }
 
+// settledLater counts the Settle of a call that has been counted as reserved.
+func (t *tally) settledLater(c call) {
+	var was tally
+	was.reserved(c)
+	t.settled(c)
+	for layer := range t {
+		for counter := range t[layer] {
+			t[layer][counter] -= was[layer][counter]
+		}
+	}
+}
+
 func (t *tally) count(c call, output, held int64) {
 	for layer, scope := range c.scopes() {
 		if scope == 0 {
