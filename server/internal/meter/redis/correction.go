@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -68,6 +69,9 @@ func (a *amendments) sum(f *field) {
 	}
 	// A head has one time for the last charge of all windows, and knows only their net change.
 	for i, m := range f.wire.windows {
+		if refund[m[0]]+refund[m[1]] > 0 {
+			f.recentTill = min(cmp.Or(f.recentTill, never), state.SliceEnd(f.earliest.Millis(), f.wire.levels[2*i].label.Span()))
+		}
 		charged := excess[m[0]]+excess[m[1]] > 0
 		f.needsRuns, f.charges = f.needsRuns || i > 0 && charged != f.charges || charged && f.amounts[m[0]] == 0 && f.amounts[m[1]] == 0, charged
 	}

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"cmp"
 	"encoding/binary"
 
 	"github.com/tinylib/msgp/msgp"
@@ -16,6 +17,8 @@ type sums struct {
 	requests, slots int
 	// earliest is the first admission among Settles, and charges says that all of the windows are charged.
 	earliest meter.Instant
+	// recentTill is when the first slice that a refund belongs to ends, or 0 if there is no refund.
+	recentTill int64
 	charges  bool
 	// needsRuns says that the head cannot stand in for the counters themselves.
 	needsRuns bool
@@ -51,7 +54,7 @@ func (c *call) writeScope(f *field) {
 	}
 	f.position = len(c.scopeBytes) + 1
 	b := appendNumbers(append(append16(c.scopeBytes, f.place), 0, 0, 0, 0), f.wire.stamp)
-	b = append(appendNumbers(append16(append16(b, f.requests), f.slots), mostSlots, int64(f.earliest)), flag(f.charges))
+	b = append(appendNumbers(append16(append16(b, f.requests), f.slots), mostSlots, int64(f.earliest), cmp.Or(f.recentTill, never)), flag(f.charges))
 
 	for i := range f.wire.levels {
 		l := &f.wire.levels[i]

@@ -27,7 +27,8 @@ type Entry struct {
 // SliceOf numbers the slice of a window that a time is in.
 func SliceOf(time, span int64) int64 { return time * meter.Slices / span }
 
-func sliceEnd(time, span int64) int64 {
+// SliceEnd is when the slice that a time is in ends.
+func SliceEnd(time, span int64) int64 {
 	return ((SliceOf(time, span)+1)*span + meter.Slices - 1) / meter.Slices
 }
 
@@ -51,7 +52,7 @@ func (w *Window) tidy(span, now int64) {
 	if now < w.Due {
 		return
 	}
-	if w.Due = sliceEnd(now, span); w.Last+span <= now {
+	if w.Due = SliceEnd(now, span); w.Last+span <= now {
 		*w = Window{Label: w.Label, Born: now, Due: w.Due, Writes: w.Writes}
 		return
 	}

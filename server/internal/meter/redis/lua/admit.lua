@@ -1,8 +1,5 @@
--- This script decides requests as if one after another, and mirrors state/admit.go.
---
--- Go has summed the requests by scope, and each sum is charged to its record's head, if need be a new
--- one. A scope whose sum does not surely fit is short: the requests that meet it are decided in order, and
--- those that are refused are taken out of the other scopes' sums. The results list the refused requests.
+-- This script decides requests as if one after another, and mirrors state/admit.go. Its steps are in
+-- docs/meter.md. The results list the refused requests.
 local WAIVES_COST, WAIVES_BASE, HALVES = MEASURES + 1, MEASURES + 2, MEASURES + 3
 
 local function hasRoom(scope, limit, threshold, capacity, need)
@@ -35,9 +32,7 @@ local function take(scope, amounts)
     scope.runs[label] = run
   end
   for _, window in ipairs(scope.shape.windows) do
-    if amounts[window.measureA] + (amounts[window.measureB] or 0) > 0 then
-      chargeWindow(scope, window, amounts[window.measureA], amounts[window.measureB] or 0)
-    end
+    chargeWindow(scope, window, amounts[window.measureA], amounts[window.measureB] or 0)
   end
   for _, period in ipairs(scope.shape.periods) do
     chargePeriod(scope.runs[period.label], amounts[period.measure], amounts[period.measure])
@@ -49,7 +44,7 @@ end
 local opened, short, refused, position = {}, {}, {}, 1
 while position <= #scopeBytes do
   local field, after = charge(position)
-  if not changed[field] and not (stored[field] and chargeNextSlice(field, position, after)) then
+  if not changed[field] and not (stored[field] and chargeWithLog(field, position, after)) then
     local scope = open(position, after)
     charge(position, newHead(scope))
     opened[position], short[position] = scope, not changed[field] and scope or nil
@@ -112,9 +107,7 @@ for at, sums in pairs(refused) do
 end
 for _, scope in pairs(opened) do
   changed[scope.field] = scope.taken and newHead(scope) or changed[scope.field]
-  if changed[scope.field] then
-    close(scope)
-  end
+  close(scope)
 end
 for index, members in pairs(leases) do
   call('ZADD', KEYS[#KEYS - INDEXES + 1 + index], unpack(members))

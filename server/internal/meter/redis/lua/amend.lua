@@ -1,7 +1,5 @@
--- This script does all but admit. Go says what it expects some fields to hold, and has worked out the
--- rest from that: commands to run, slots to free, and corrections or rebuilds for some scopes. If an
--- expectation is wrong nothing changes, and Go tries again with what the reply shows. The corrections
--- mirror state/settle.go and state/grow.go, and rebuild mirrors state/period.go.
+-- This script does all but admit: it runs commands, frees slots, and corrects or rebuilds scopes, if some
+-- fields hold what Go expects. It mirrors state/settle.go, state/grow.go and state/period.go.
 local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
   -- held is what the admission's slice has, and since what has been taken from that slice on.
   local span, heldA, heldB = window.span, run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B]
@@ -16,7 +14,7 @@ local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
   if a + b == 0 or sliceOf(time, span) ~= slice then
     return
   end
-  chargeWindow(scope, window, 0, 0)
+  chargeWindow(scope, window, 0, 0, true)
   for _, gauge in ipairs(window.gauges) do
     local level, amount = scope.runs[gauge.label], gauge.lane == 0 and a or b
     local others = gauge.fixed and 0 or max(0, gauge.lane == 0 and sinceA - reservedA or sinceB - reservedB)
@@ -44,9 +42,7 @@ local function correct(scope, position)
     elseif refundA + refundB > 0 and several == 1 and admitted + 1000 > run[BORN] then
       return
     end
-    if excessA + excessB > 0 then
-      chargeWindow(scope, window, excessA, excessB)
-    end
+    chargeWindow(scope, window, excessA, excessB)
   end
   for _, period in ipairs(scope.shape.periods) do
     local run, used, open, most = scope.runs[period.label]
@@ -61,6 +57,18 @@ local function correct(scope, position)
     end
   end
   return position
+end
+
+-- refundAll makes the refunds of some corrections in a window without gauges. charge takes them whole from
+-- the totals afterwards, so they are put back there.
+local function refundAll(shape, run, first, after)
+  local scope, sumA, sumB = { runs = { [run[1]] = run } }, 0, 0
+  for position = first, after - 1, 65 + 24 * #shape.periods do
+    local instant, _, _, a, b = unpackBytes('<ddBdd', scopeBytes, position)
+    refund(scope, shape.windows[1], run, math.floor(instant / 1000), a, b)
+    sumA, sumB = sumA + a, sumB + b
+  end
+  run[TOTAL_A], run[TOTAL_B] = run[TOTAL_A] + sumA, run[TOTAL_B] + sumB
 end
 
 local function rebuild(scope, position)
@@ -87,7 +95,7 @@ end
 position, workspace.instant = 1, workspace.instant + (job.checkpoints and 1 or 0)
 while position <= #scopeBytes do
   local field, after = charge(position)
-  if not changed[field] then
+  if not changed[field] and not (stored[field] and chargeWithLog(field, position, after, refundAll)) then
     local scope = open(position, after)
     local at = scope.given[#scope.given]
     while expected and at < after - 9 do

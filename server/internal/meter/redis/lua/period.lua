@@ -2,10 +2,8 @@
 local USED, TOUCHED, CHECKPOINT, REVISION, BASE, VERSION, OPEN = 2, 3, 4, 5, 6, 7, 8
 
 local function follows(scope, run, period)
-  if run[CHECKPOINT] == 0 then
-    return scope.given[period.revision] == 0 and epoch < scope.given[period.since] * 1000
-  end
-  return run[CHECKPOINT] >= epoch and run[REVISION] >= scope.given[period.revision]
+  local fromTheStart = run[CHECKPOINT] == 0 and scope.given[period.revision] == 0 and epoch < scope.given[period.since] * 1000
+  return fromTheStart or run[CHECKPOINT] >= epoch and run[REVISION] >= scope.given[period.revision]
 end
 
 local function beginPeriod(run, checkpoint, revision)

@@ -57,7 +57,7 @@ local function newHead(scope)
   for _, window in ipairs(shape.windows) do
     local run = runs[window.label]
     holds, last = holds and (last == 0 or run[LAST] == 0 or run[LAST] == last), max(last, run[LAST])
-    till, from = min(till, run[DUE]), max(from, math.ceil(sliceOf(now, window.span) * window.span / SLICES) * 1000, run[BORN] * 1000)
+    till, from = min(till, run[DUE]), max(from, run[BORN] * 1000)
     head[count + 1], head[count + 2], count = run[TOTAL_A], run[TOTAL_B], count + 2
   end
   for _, period in ipairs(shape.periods) do
@@ -97,17 +97,21 @@ local function close(scope)
   newRuns[scope.field] = packed
 end
 
--- chargeNextSlice is charge for a head that fails only because its one window has begun a new slice.
-local function chargeNextSlice(field, position, after)
-  local number, bin = unpackBytes('<I2B', scopeBytes, after - 5)
+-- chargeWithLog is charge for a head that fails only for want of its one window's log: a slice has ended,
+-- or refundAll has refunds to make. The other runs stay as they are.
+local function chargeWithLog(field, position, after, refundAll)
+  local givenAt, number, bin = unpackBytes('<I4I2B', scopeBytes, after - 9)
   local shape, slots, last, admits, drained, madeFor, till, from, a, b, others = shapeOf(number), unpackBytes('<ddddddddd', stored[field])
-  if till > 0 and now >= till and now < shape.rollsUntil and madeFor == unpackBytes('<d', scopeBytes, position + 6) + epoch then
-    local runs, span = readRuns(field, bin), shape.windows[1].span
+  local stamp, _, mostSlots = unpackBytes('<dI4d', scopeBytes, position + 6)
+  if till > 0 and (now >= till or refundAll) and now < shape.rollsUntil and madeFor == stamp + epoch and mostSlots >= 0 then
+    local runs = readRuns(field, bin)
     local own, label, totalA, totalB, loggedA, loggedB, born, _, due, writes, log, rest = unpackBytes('<Bc8ddddddddI2c0', runs)
-    label, a, b, loggedA, loggedB, born, last, due, writes, log =
-      tidy(span, label, max(a, loggedA), max(b, loggedB), loggedA, loggedB, born, last, due, a == totalA and b == totalB and writes or writes + 1, log)
-    newRuns[field] = pack('<Bc8ddddddddI2', own, label, a, b, loggedA, loggedB, born, last, due, writes, #log) .. log .. sub(runs, rest)
-    from = max(from, math.ceil(sliceOf(now, span) * span / SLICES) * 1000, born * 1000)
-    return changed[charge(position, pack('<ddddddddd', slots, last, admits, drained, madeFor, min(due, shape.rollsUntil), from, a, b) .. sub(stored[field], others))]
+    local run = { tidy(shape.windows[1].span, label, max(a, loggedA), max(b, loggedB), loggedA, loggedB, born, last, due, a == totalA and b == totalB and writes or writes + 1, log) }
+    if refundAll then
+      refundAll(shape, run, givenAt + 8 * (#shape.given - 1), after - 9)
+    end
+    newRuns[field] = string.char(own) .. packRun(WINDOW, run) .. sub(runs, rest)
+    local head = pack('<ddddddddd', slots, run[LAST], admits, drained, madeFor, min(run[DUE], shape.rollsUntil), max(from, run[BORN] * 1000), run[TOTAL_A], run[TOTAL_B])
+    return changed[charge(position, head .. sub(stored[field], others))]
   end
 end

@@ -64,11 +64,11 @@ local function openWindow(scope, window, run)
   end
 end
 
--- chargeWindow adds amounts to a window and its gauges. With none, it only brings the gauges to now.
-local function chargeWindow(scope, window, a, b)
-  local run = scope.runs[window.label]
-  run[TOTAL_A], run[TOTAL_B], run[WRITES], run[LAST] = run[TOTAL_A] + a, run[TOTAL_B] + b, run[WRITES] + 1, a + b > 0 and now or run[LAST]
-  for _, gauge in ipairs(window.gauges) do
+-- chargeWindow adds amounts to a window and its gauges. Before a refund, it brings the gauges to now.
+local function chargeWindow(scope, window, a, b, refunding)
+  local run, writes = scope.runs[window.label], a + b > 0 or refunding
+  run[TOTAL_A], run[TOTAL_B], run[WRITES], run[LAST] = run[TOTAL_A] + a, run[TOTAL_B] + b, run[WRITES] + (writes and 1 or 0), a + b > 0 and now or run[LAST]
+  for _, gauge in ipairs(writes and window.gauges or {}) do
     local bursting = gauge.burst and scope.runs[gauge.burst.label][ENDS] > now
     fill(scope.runs[gauge.label], gauge, bursting and gauge.burst.threshold or scope.given[gauge.threshold], now, a, b)
     scope.runs[gauge.label][WRITES_SEEN] = run[WRITES]

@@ -18,15 +18,14 @@ workspace.instant = max(workspace.instant, reading, job.floor - reading <= MAX_L
 
 -- State that was last written by another process, or before a promotion, may be an old copy. Neither
 -- happens within 50 ms. Redis forgets its last promotion when a first replica attaches.
-local reset = job.reset
 if math.abs(realTime - workspace.checkedAt) >= 50 then
   local info = tostring(redis.pcall('INFO', 'server', 'replication'))
   local process = info:match('run_id:(%x+)') or info:match('master_replid:(%x+)') or ''
   local promotion = info:match('master_replid2:0*(%x*)') or ''
-  reset = reset or process ~= workspace.process or promotion ~= '' and promotion ~= workspace.promotion
+  job.reset = job.reset or process ~= workspace.process or promotion ~= '' and promotion ~= workspace.promotion
   workspace.process, workspace.promotion, workspace.checkedAt = process, promotion, realTime
 end
-if reset then
+if job.reset then
   workspace.instant, workspace.epoch, workspace.leastVersion = workspace.instant + 1, workspace.instant + 1, 0
 end
 local now, epoch = math.floor(workspace.instant / 1000), workspace.epoch
