@@ -1228,7 +1228,9 @@ type ListAllowedModelsResponse struct {
 	// Set when the key is not valid, or fails check_limits.
 	Denial *Denial `protobuf:"bytes,2,opt,name=denial,proto3" json:"denial,omitempty"`
 	// The key may call "*", and so any model that is not in the list too.
-	AnyModel      bool `protobuf:"varint,3,opt,name=any_model,json=anyModel,proto3" json:"any_model,omitempty"`
+	AnyModel bool `protobuf:"varint,3,opt,name=any_model,json=anyModel,proto3" json:"any_model,omitempty"`
+	// The patterns, such as "gpt-4o*", of which the key may call every model.
+	Families      []string `protobuf:"bytes,4,rep,name=families,proto3" json:"families,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1282,6 +1284,13 @@ func (x *ListAllowedModelsResponse) GetAnyModel() bool {
 		return x.AnyModel
 	}
 	return false
+}
+
+func (x *ListAllowedModelsResponse) GetFamilies() []string {
+	if x != nil {
+		return x.Families
+	}
+	return nil
 }
 
 var File_weir_v1_admission_service_proto protoreflect.FileDescriptor
@@ -1386,11 +1395,12 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\x18ListAllowedModelsRequest\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12!\n" +
 	"\fcheck_limits\x18\x02 \x01(\bR\vcheckLimits\x12\x1b\n" +
-	"\tclient_ip\x18\x03 \x01(\tR\bclientIp\"y\n" +
+	"\tclient_ip\x18\x03 \x01(\tR\bclientIp\"\x95\x01\n" +
 	"\x19ListAllowedModelsResponse\x12\x16\n" +
 	"\x06models\x18\x01 \x03(\tR\x06models\x12'\n" +
 	"\x06denial\x18\x02 \x01(\v2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n" +
-	"\tany_model\x18\x03 \x01(\bR\banyModel2\xbe\x03\n" +
+	"\tany_model\x18\x03 \x01(\bR\banyModel\x12\x1a\n" +
+	"\bfamilies\x18\x04 \x03(\tR\bfamilies2\xbe\x03\n" +
 	"\x10AdmissionService\x126\n" +
 	"\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n" +
 	"\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse\"\x03\x90\x02\x02\x12;\n" +

@@ -98,10 +98,15 @@ type ConfigGroup struct {
 	// It cannot change. Unset, it is the group's present mode, or its parent's, or INDEPENDENT.
 	LimitEnforcement LimitEnforcement `protobuf:"varint,5,opt,name=limit_enforcement,json=limitEnforcement,proto3,enum=weir.v1.LimitEnforcement" json:"limit_enforcement,omitempty"`
 	// Empty for a group whose keys may call nothing.
-	Models        []*ModelConfig   `protobuf:"bytes,6,rep,name=models,proto3" json:"models,omitempty"`
-	Policy        *Policy          `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
-	Keys          []*ConfigKey     `protobuf:"bytes,8,rep,name=keys,proto3" json:"keys,omitempty"`
-	EndUsers      []*ConfigEndUser `protobuf:"bytes,9,rep,name=end_users,json=endUsers,proto3" json:"end_users,omitempty"`
+	Models   []*ModelConfig   `protobuf:"bytes,6,rep,name=models,proto3" json:"models,omitempty"`
+	Policy   *Policy          `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
+	Keys     []*ConfigKey     `protobuf:"bytes,8,rep,name=keys,proto3" json:"keys,omitempty"`
+	EndUsers []*ConfigEndUser `protobuf:"bytes,9,rep,name=end_users,json=endUsers,proto3" json:"end_users,omitempty"`
+	// The entry is a one-group file's. A group that exists keeps its parent, and its name and layer
+	// unless the entry gives them. Such a config cannot be applied with prune.
+	Standalone *bool `protobuf:"varint,10,opt,name=standalone,proto3,oneof" json:"standalone,omitempty"`
+	// If models is empty, a group that exists keeps its models, and a new one gets "*".
+	KeepModels    *bool `protobuf:"varint,11,opt,name=keep_models,json=keepModels,proto3,oneof" json:"keep_models,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -197,6 +202,20 @@ func (x *ConfigGroup) GetEndUsers() []*ConfigEndUser {
 		return x.EndUsers
 	}
 	return nil
+}
+
+func (x *ConfigGroup) GetStandalone() bool {
+	if x != nil && x.Standalone != nil {
+		return *x.Standalone
+	}
+	return false
+}
+
+func (x *ConfigGroup) GetKeepModels() bool {
+	if x != nil && x.KeepModels != nil {
+		return *x.KeepModels
+	}
+	return false
 }
 
 // ConfigKey is a key. It is matched by its prefix if the workspace has ever had that prefix, and
@@ -518,7 +537,7 @@ const file_weir_v1_config_proto_rawDesc = "" +
 	"\x06Config\x12,\n" +
 	"\x06groups\x18\x01 \x03(\v2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n" +
 	"\x05users\x18\x02 \x03(\v2\r.weir.v1.UserR\x05users\x12&\n" +
-	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\"\xa6\x03\n" +
+	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\"\x90\x04\n" +
 	"\vConfigGroup\x12,\n" +
 	"\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n" +
@@ -528,10 +547,18 @@ const file_weir_v1_config_proto_rawDesc = "" +
 	"\x06models\x18\x06 \x03(\v2\x14.weir.v1.ModelConfigR\x06models\x12'\n" +
 	"\x06policy\x18\a \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12&\n" +
 	"\x04keys\x18\b \x03(\v2\x12.weir.v1.ConfigKeyR\x04keys\x123\n" +
-	"\tend_users\x18\t \x03(\v2\x16.weir.v1.ConfigEndUserR\bendUsersB\a\n" +
+	"\tend_users\x18\t \x03(\v2\x16.weir.v1.ConfigEndUserR\bendUsers\x12#\n" +
+	"\n" +
+	"standalone\x18\n" +
+	" \x01(\bH\x03R\n" +
+	"standalone\x88\x01\x01\x12$\n" +
+	"\vkeep_models\x18\v \x01(\bH\x04R\n" +
+	"keepModels\x88\x01\x01B\a\n" +
 	"\x05_nameB\b\n" +
 	"\x06_layerB\t\n" +
-	"\a_parent\"\xfb\x01\n" +
+	"\a_parentB\r\n" +
+	"\v_standaloneB\x0e\n" +
+	"\f_keep_models\"\xfb\x01\n" +
 	"\tConfigKey\x12\x1b\n" +
 	"\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n" +

@@ -99,7 +99,9 @@ type ApplyConfigResponse struct {
 	// Empty if the workspace already matched.
 	Changes []*ConfigChange `protobuf:"bytes,1,rep,name=changes,proto3" json:"changes,omitempty"`
 	// How many keys of listed groups are not listed, and were kept.
-	UnlistedKeys  int32 `protobuf:"varint,2,opt,name=unlisted_keys,json=unlistedKeys,proto3" json:"unlisted_keys,omitempty"`
+	UnlistedKeys int32 `protobuf:"varint,2,opt,name=unlisted_keys,json=unlistedKeys,proto3" json:"unlisted_keys,omitempty"`
+	// They cover all that the config lists, whether or not it changed.
+	Warnings      []*ConfigWarning `protobuf:"bytes,3,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -146,6 +148,13 @@ func (x *ApplyConfigResponse) GetUnlistedKeys() int32 {
 		return x.UnlistedKeys
 	}
 	return 0
+}
+
+func (x *ApplyConfigResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
 }
 
 type ExportConfigRequest struct {
@@ -242,16 +251,17 @@ var File_weir_v1_config_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_config_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\"\x8b\x01\n" +
+	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\"\x8b\x01\n" +
 	"\x12ApplyConfigRequest\x12'\n" +
 	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config\x12\x17\n" +
 	"\adry_run\x18\x02 \x01(\bR\x06dryRun\x12\x14\n" +
 	"\x05prune\x18\x03 \x01(\bR\x05prune\x12\x1d\n" +
 	"\n" +
-	"prune_keys\x18\x04 \x01(\bR\tpruneKeys\"k\n" +
+	"prune_keys\x18\x04 \x01(\bR\tpruneKeys\"\x9f\x01\n" +
 	"\x13ApplyConfigResponse\x12/\n" +
 	"\achanges\x18\x01 \x03(\v2\x15.weir.v1.ConfigChangeR\achanges\x12#\n" +
-	"\runlisted_keys\x18\x02 \x01(\x05R\funlistedKeys\">\n" +
+	"\runlisted_keys\x18\x02 \x01(\x05R\funlistedKeys\x122\n" +
+	"\bwarnings\x18\x03 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\">\n" +
 	"\x13ExportConfigRequest\x12'\n" +
 	"\x0fimported_prices\x18\x01 \x01(\bR\x0eimportedPrices\"?\n" +
 	"\x14ExportConfigResponse\x12'\n" +
@@ -281,20 +291,22 @@ var file_weir_v1_config_service_proto_goTypes = []any{
 	(*ExportConfigResponse)(nil), // 3: weir.v1.ExportConfigResponse
 	(*Config)(nil),               // 4: weir.v1.Config
 	(*ConfigChange)(nil),         // 5: weir.v1.ConfigChange
+	(*ConfigWarning)(nil),        // 6: weir.v1.ConfigWarning
 }
 var file_weir_v1_config_service_proto_depIdxs = []int32{
 	4, // 0: weir.v1.ApplyConfigRequest.config:type_name -> weir.v1.Config
 	5, // 1: weir.v1.ApplyConfigResponse.changes:type_name -> weir.v1.ConfigChange
-	4, // 2: weir.v1.ExportConfigResponse.config:type_name -> weir.v1.Config
-	0, // 3: weir.v1.ConfigService.ApplyConfig:input_type -> weir.v1.ApplyConfigRequest
-	2, // 4: weir.v1.ConfigService.ExportConfig:input_type -> weir.v1.ExportConfigRequest
-	1, // 5: weir.v1.ConfigService.ApplyConfig:output_type -> weir.v1.ApplyConfigResponse
-	3, // 6: weir.v1.ConfigService.ExportConfig:output_type -> weir.v1.ExportConfigResponse
-	5, // [5:7] is the sub-list for method output_type
-	3, // [3:5] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	6, // 2: weir.v1.ApplyConfigResponse.warnings:type_name -> weir.v1.ConfigWarning
+	4, // 3: weir.v1.ExportConfigResponse.config:type_name -> weir.v1.Config
+	0, // 4: weir.v1.ConfigService.ApplyConfig:input_type -> weir.v1.ApplyConfigRequest
+	2, // 5: weir.v1.ConfigService.ExportConfig:input_type -> weir.v1.ExportConfigRequest
+	1, // 6: weir.v1.ConfigService.ApplyConfig:output_type -> weir.v1.ApplyConfigResponse
+	3, // 7: weir.v1.ConfigService.ExportConfig:output_type -> weir.v1.ExportConfigResponse
+	6, // [6:8] is the sub-list for method output_type
+	4, // [4:6] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_config_service_proto_init() }
@@ -303,6 +315,7 @@ func file_weir_v1_config_service_proto_init() {
 		return
 	}
 	file_weir_v1_config_proto_init()
+	file_weir_v1_config_warning_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

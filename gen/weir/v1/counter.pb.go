@@ -32,7 +32,7 @@ type Counter struct {
 	Type    LimitType `protobuf:"varint,4,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
 	// Unset for CONCURRENT_REQUEST.
 	Unit LimitUnit `protobuf:"varint,5,opt,name=unit,proto3,enum=weir.v1.LimitUnit" json:"unit,omitempty"`
-	// Set when the limit counts one model alone.
+	// Set when the limit counts one model alone, or to the pattern of a family that it counts together.
 	Model *string `protobuf:"bytes,6,opt,name=model,proto3,oneof" json:"model,omitempty"`
 	// The group that declares the limit, if a group does.
 	SourceGroup *string `protobuf:"bytes,7,opt,name=source_group,json=sourceGroup,proto3,oneof" json:"source_group,omitempty"`

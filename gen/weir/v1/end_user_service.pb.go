@@ -93,6 +93,7 @@ func (x *PutEndUserRequest) GetTier() string {
 type PutEndUserResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	EndUser       *EndUser               `protobuf:"bytes,1,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -130,6 +131,13 @@ func (*PutEndUserResponse) Descriptor() ([]byte, []int) {
 func (x *PutEndUserResponse) GetEndUser() *EndUser {
 	if x != nil {
 		return x.EndUser
+	}
+	return nil
+}
+
+func (x *PutEndUserResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -443,15 +451,16 @@ var File_weir_v1_end_user_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_end_user_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1eweir/v1/end_user_service.proto\x12\aweir.v1\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto\"\x93\x01\n" +
+	"\x1eweir/v1/end_user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto\"\x93\x01\n" +
 	"\x11PutEndUserRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\x12&\n" +
 	"\x06limits\x18\x03 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x12\x17\n" +
 	"\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\a\n" +
-	"\x05_tier\"A\n" +
+	"\x05_tier\"u\n" +
 	"\x12PutEndUserResponse\x12+\n" +
-	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser\"I\n" +
+	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"I\n" +
 	"\x11GetEndUserRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\"A\n" +
@@ -505,28 +514,30 @@ var file_weir_v1_end_user_service_proto_goTypes = []any{
 	(*DeleteEndUserResponse)(nil), // 7: weir.v1.DeleteEndUserResponse
 	(*Limit)(nil),                 // 8: weir.v1.Limit
 	(*EndUser)(nil),               // 9: weir.v1.EndUser
-	(*Pagination)(nil),            // 10: weir.v1.Pagination
+	(*ConfigWarning)(nil),         // 10: weir.v1.ConfigWarning
+	(*Pagination)(nil),            // 11: weir.v1.Pagination
 }
 var file_weir_v1_end_user_service_proto_depIdxs = []int32{
 	8,  // 0: weir.v1.PutEndUserRequest.limits:type_name -> weir.v1.Limit
 	9,  // 1: weir.v1.PutEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	9,  // 2: weir.v1.GetEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	9,  // 3: weir.v1.ListEndUsersResponse.items:type_name -> weir.v1.EndUser
-	10, // 4: weir.v1.ListEndUsersResponse.pagination:type_name -> weir.v1.Pagination
-	9,  // 5: weir.v1.DeleteEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	0,  // 6: weir.v1.EndUserService.PutEndUser:input_type -> weir.v1.PutEndUserRequest
-	2,  // 7: weir.v1.EndUserService.GetEndUser:input_type -> weir.v1.GetEndUserRequest
-	4,  // 8: weir.v1.EndUserService.ListEndUsers:input_type -> weir.v1.ListEndUsersRequest
-	6,  // 9: weir.v1.EndUserService.DeleteEndUser:input_type -> weir.v1.DeleteEndUserRequest
-	1,  // 10: weir.v1.EndUserService.PutEndUser:output_type -> weir.v1.PutEndUserResponse
-	3,  // 11: weir.v1.EndUserService.GetEndUser:output_type -> weir.v1.GetEndUserResponse
-	5,  // 12: weir.v1.EndUserService.ListEndUsers:output_type -> weir.v1.ListEndUsersResponse
-	7,  // 13: weir.v1.EndUserService.DeleteEndUser:output_type -> weir.v1.DeleteEndUserResponse
-	10, // [10:14] is the sub-list for method output_type
-	6,  // [6:10] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	10, // 2: weir.v1.PutEndUserResponse.warnings:type_name -> weir.v1.ConfigWarning
+	9,  // 3: weir.v1.GetEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	9,  // 4: weir.v1.ListEndUsersResponse.items:type_name -> weir.v1.EndUser
+	11, // 5: weir.v1.ListEndUsersResponse.pagination:type_name -> weir.v1.Pagination
+	9,  // 6: weir.v1.DeleteEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	0,  // 7: weir.v1.EndUserService.PutEndUser:input_type -> weir.v1.PutEndUserRequest
+	2,  // 8: weir.v1.EndUserService.GetEndUser:input_type -> weir.v1.GetEndUserRequest
+	4,  // 9: weir.v1.EndUserService.ListEndUsers:input_type -> weir.v1.ListEndUsersRequest
+	6,  // 10: weir.v1.EndUserService.DeleteEndUser:input_type -> weir.v1.DeleteEndUserRequest
+	1,  // 11: weir.v1.EndUserService.PutEndUser:output_type -> weir.v1.PutEndUserResponse
+	3,  // 12: weir.v1.EndUserService.GetEndUser:output_type -> weir.v1.GetEndUserResponse
+	5,  // 13: weir.v1.EndUserService.ListEndUsers:output_type -> weir.v1.ListEndUsersResponse
+	7,  // 14: weir.v1.EndUserService.DeleteEndUser:output_type -> weir.v1.DeleteEndUserResponse
+	11, // [11:15] is the sub-list for method output_type
+	7,  // [7:11] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_end_user_service_proto_init() }
@@ -534,6 +545,7 @@ func file_weir_v1_end_user_service_proto_init() {
 	if File_weir_v1_end_user_service_proto != nil {
 		return
 	}
+	file_weir_v1_config_warning_proto_init()
 	file_weir_v1_end_user_proto_init()
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_pagination_proto_init()

@@ -245,7 +245,9 @@ func (x *GroupMetadata) GetLayer() string {
 // ModelConfig gives access to one model, and limits its use.
 type ModelConfig struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "*" stands for any model without an entry of its own, counted per model.
+	// "*" stands for any model without an entry of its own, counted per model. Any other slug
+	// that ends in "*" is a family: it matches by prefix, and its limits count its models together.
+	// The exact slug wins, and then the longest pattern.
 	Slug string `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	// Limits by SECOND or MINUTE, one unit for each type, and CONCURRENT_REQUEST.
 	RateLimits []*Limit `protobuf:"bytes,2,rep,name=rate_limits,json=rateLimits,proto3" json:"rate_limits,omitempty"`

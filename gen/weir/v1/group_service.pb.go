@@ -95,6 +95,7 @@ func (x *CreateGroupRequest) GetPolicy() *Policy {
 type CreateGroupResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Group         *Group                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -132,6 +133,13 @@ func (*CreateGroupResponse) Descriptor() ([]byte, []int) {
 func (x *CreateGroupResponse) GetGroup() *Group {
 	if x != nil {
 		return x.Group
+	}
+	return nil
+}
+
+func (x *CreateGroupResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -430,6 +438,7 @@ func (x *UpdateGroupRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 type UpdateGroupResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Group         *Group                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -467,6 +476,13 @@ func (*UpdateGroupResponse) Descriptor() ([]byte, []int) {
 func (x *UpdateGroupResponse) GetGroup() *Group {
 	if x != nil {
 		return x.Group
+	}
+	return nil
+}
+
+func (x *UpdateGroupResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -624,7 +640,9 @@ type GetGroupUsageResponse struct {
 	// The group's external id.
 	CustomerId string `protobuf:"bytes,1,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	// By slug. Models without a usage limit are left out.
-	Usage         map[string]*LimitUsageList `protobuf:"bytes,2,rep,name=usage,proto3" json:"usage,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Usage map[string]*LimitUsageList `protobuf:"bytes,2,rep,name=usage,proto3" json:"usage,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The quotas and budgets on all models together, from the group's policy and those above it.
+	PolicyUsage   []*LimitUsage `protobuf:"bytes,3,rep,name=policy_usage,json=policyUsage,proto3" json:"policy_usage,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -673,18 +691,26 @@ func (x *GetGroupUsageResponse) GetUsage() map[string]*LimitUsageList {
 	return nil
 }
 
+func (x *GetGroupUsageResponse) GetPolicyUsage() []*LimitUsage {
+	if x != nil {
+		return x.PolicyUsage
+	}
+	return nil
+}
+
 var File_weir_v1_group_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1bweir/v1/group_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xd6\x01\n" +
+	"\x1bweir/v1/group_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xd6\x01\n" +
 	"\x12CreateGroupRequest\x122\n" +
 	"\bmetadata\x18\x01 \x01(\v2\x16.weir.v1.GroupMetadataR\bmetadata\x12,\n" +
 	"\x06models\x18\x02 \x03(\v2\x14.weir.v1.ModelConfigR\x06models\x125\n" +
 	"\thierarchy\x18\x03 \x01(\v2\x17.weir.v1.GroupHierarchyR\thierarchy\x12'\n" +
-	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\";\n" +
+	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\"o\n" +
 	"\x13CreateGroupResponse\x12$\n" +
-	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\",\n" +
+	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\",\n" +
 	"\x0fGetGroupRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\"8\n" +
 	"\x10GetGroupResponse\x12$\n" +
@@ -706,9 +732,10 @@ const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\x06models\x18\x03 \x03(\v2\x14.weir.v1.ModelConfigR\x06models\x12'\n" +
 	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12;\n" +
 	"\vupdate_mask\x18\x05 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
-	"updateMask\";\n" +
+	"updateMask\"o\n" +
 	"\x13UpdateGroupResponse\x12$\n" +
-	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\"/\n" +
+	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"/\n" +
 	"\x12DeleteGroupRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\"\x94\x01\n" +
 	"\x13DeleteGroupResponse\x12\x0e\n" +
@@ -717,11 +744,12 @@ const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\n" +
 	"deleted_at\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\tdeletedAt\"1\n" +
 	"\x14GetGroupUsageRequest\x12\x19\n" +
-	"\bgroup_id\x18\x01 \x01(\tR\agroupId\"\xcc\x01\n" +
+	"\bgroup_id\x18\x01 \x01(\tR\agroupId\"\x84\x02\n" +
 	"\x15GetGroupUsageResponse\x12\x1f\n" +
 	"\vcustomer_id\x18\x01 \x01(\tR\n" +
 	"customerId\x12?\n" +
-	"\x05usage\x18\x02 \x03(\v2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x1aQ\n" +
+	"\x05usage\x18\x02 \x03(\v2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x126\n" +
+	"\fpolicy_usage\x18\x03 \x03(\v2\x13.weir.v1.LimitUsageR\vpolicyUsage\x1aQ\n" +
 	"\n" +
 	"UsageEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12-\n" +
@@ -768,10 +796,12 @@ var file_weir_v1_group_service_proto_goTypes = []any{
 	(*GroupHierarchy)(nil),        // 15: weir.v1.GroupHierarchy
 	(*Policy)(nil),                // 16: weir.v1.Policy
 	(*Group)(nil),                 // 17: weir.v1.Group
-	(*Pagination)(nil),            // 18: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 19: google.protobuf.FieldMask
-	(*timestamppb.Timestamp)(nil), // 20: google.protobuf.Timestamp
-	(*LimitUsageList)(nil),        // 21: weir.v1.LimitUsageList
+	(*ConfigWarning)(nil),         // 18: weir.v1.ConfigWarning
+	(*Pagination)(nil),            // 19: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 20: google.protobuf.FieldMask
+	(*timestamppb.Timestamp)(nil), // 21: google.protobuf.Timestamp
+	(*LimitUsage)(nil),            // 22: weir.v1.LimitUsage
+	(*LimitUsageList)(nil),        // 23: weir.v1.LimitUsageList
 }
 var file_weir_v1_group_service_proto_depIdxs = []int32{
 	13, // 0: weir.v1.CreateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
@@ -779,35 +809,38 @@ var file_weir_v1_group_service_proto_depIdxs = []int32{
 	15, // 2: weir.v1.CreateGroupRequest.hierarchy:type_name -> weir.v1.GroupHierarchy
 	16, // 3: weir.v1.CreateGroupRequest.policy:type_name -> weir.v1.Policy
 	17, // 4: weir.v1.CreateGroupResponse.group:type_name -> weir.v1.Group
-	17, // 5: weir.v1.GetGroupResponse.group:type_name -> weir.v1.Group
-	17, // 6: weir.v1.ListGroupsResponse.items:type_name -> weir.v1.Group
-	18, // 7: weir.v1.ListGroupsResponse.pagination:type_name -> weir.v1.Pagination
-	13, // 8: weir.v1.UpdateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
-	14, // 9: weir.v1.UpdateGroupRequest.models:type_name -> weir.v1.ModelConfig
-	16, // 10: weir.v1.UpdateGroupRequest.policy:type_name -> weir.v1.Policy
-	19, // 11: weir.v1.UpdateGroupRequest.update_mask:type_name -> google.protobuf.FieldMask
-	17, // 12: weir.v1.UpdateGroupResponse.group:type_name -> weir.v1.Group
-	13, // 13: weir.v1.DeleteGroupResponse.metadata:type_name -> weir.v1.GroupMetadata
-	20, // 14: weir.v1.DeleteGroupResponse.deleted_at:type_name -> google.protobuf.Timestamp
-	12, // 15: weir.v1.GetGroupUsageResponse.usage:type_name -> weir.v1.GetGroupUsageResponse.UsageEntry
-	21, // 16: weir.v1.GetGroupUsageResponse.UsageEntry.value:type_name -> weir.v1.LimitUsageList
-	0,  // 17: weir.v1.GroupService.CreateGroup:input_type -> weir.v1.CreateGroupRequest
-	2,  // 18: weir.v1.GroupService.GetGroup:input_type -> weir.v1.GetGroupRequest
-	4,  // 19: weir.v1.GroupService.ListGroups:input_type -> weir.v1.ListGroupsRequest
-	6,  // 20: weir.v1.GroupService.UpdateGroup:input_type -> weir.v1.UpdateGroupRequest
-	8,  // 21: weir.v1.GroupService.DeleteGroup:input_type -> weir.v1.DeleteGroupRequest
-	10, // 22: weir.v1.GroupService.GetGroupUsage:input_type -> weir.v1.GetGroupUsageRequest
-	1,  // 23: weir.v1.GroupService.CreateGroup:output_type -> weir.v1.CreateGroupResponse
-	3,  // 24: weir.v1.GroupService.GetGroup:output_type -> weir.v1.GetGroupResponse
-	5,  // 25: weir.v1.GroupService.ListGroups:output_type -> weir.v1.ListGroupsResponse
-	7,  // 26: weir.v1.GroupService.UpdateGroup:output_type -> weir.v1.UpdateGroupResponse
-	9,  // 27: weir.v1.GroupService.DeleteGroup:output_type -> weir.v1.DeleteGroupResponse
-	11, // 28: weir.v1.GroupService.GetGroupUsage:output_type -> weir.v1.GetGroupUsageResponse
-	23, // [23:29] is the sub-list for method output_type
-	17, // [17:23] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	18, // 5: weir.v1.CreateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
+	17, // 6: weir.v1.GetGroupResponse.group:type_name -> weir.v1.Group
+	17, // 7: weir.v1.ListGroupsResponse.items:type_name -> weir.v1.Group
+	19, // 8: weir.v1.ListGroupsResponse.pagination:type_name -> weir.v1.Pagination
+	13, // 9: weir.v1.UpdateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
+	14, // 10: weir.v1.UpdateGroupRequest.models:type_name -> weir.v1.ModelConfig
+	16, // 11: weir.v1.UpdateGroupRequest.policy:type_name -> weir.v1.Policy
+	20, // 12: weir.v1.UpdateGroupRequest.update_mask:type_name -> google.protobuf.FieldMask
+	17, // 13: weir.v1.UpdateGroupResponse.group:type_name -> weir.v1.Group
+	18, // 14: weir.v1.UpdateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
+	13, // 15: weir.v1.DeleteGroupResponse.metadata:type_name -> weir.v1.GroupMetadata
+	21, // 16: weir.v1.DeleteGroupResponse.deleted_at:type_name -> google.protobuf.Timestamp
+	12, // 17: weir.v1.GetGroupUsageResponse.usage:type_name -> weir.v1.GetGroupUsageResponse.UsageEntry
+	22, // 18: weir.v1.GetGroupUsageResponse.policy_usage:type_name -> weir.v1.LimitUsage
+	23, // 19: weir.v1.GetGroupUsageResponse.UsageEntry.value:type_name -> weir.v1.LimitUsageList
+	0,  // 20: weir.v1.GroupService.CreateGroup:input_type -> weir.v1.CreateGroupRequest
+	2,  // 21: weir.v1.GroupService.GetGroup:input_type -> weir.v1.GetGroupRequest
+	4,  // 22: weir.v1.GroupService.ListGroups:input_type -> weir.v1.ListGroupsRequest
+	6,  // 23: weir.v1.GroupService.UpdateGroup:input_type -> weir.v1.UpdateGroupRequest
+	8,  // 24: weir.v1.GroupService.DeleteGroup:input_type -> weir.v1.DeleteGroupRequest
+	10, // 25: weir.v1.GroupService.GetGroupUsage:input_type -> weir.v1.GetGroupUsageRequest
+	1,  // 26: weir.v1.GroupService.CreateGroup:output_type -> weir.v1.CreateGroupResponse
+	3,  // 27: weir.v1.GroupService.GetGroup:output_type -> weir.v1.GetGroupResponse
+	5,  // 28: weir.v1.GroupService.ListGroups:output_type -> weir.v1.ListGroupsResponse
+	7,  // 29: weir.v1.GroupService.UpdateGroup:output_type -> weir.v1.UpdateGroupResponse
+	9,  // 30: weir.v1.GroupService.DeleteGroup:output_type -> weir.v1.DeleteGroupResponse
+	11, // 31: weir.v1.GroupService.GetGroupUsage:output_type -> weir.v1.GetGroupUsageResponse
+	26, // [26:32] is the sub-list for method output_type
+	20, // [20:26] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_group_service_proto_init() }
@@ -815,6 +848,7 @@ func file_weir_v1_group_service_proto_init() {
 	if File_weir_v1_group_service_proto != nil {
 		return
 	}
+	file_weir_v1_config_warning_proto_init()
 	file_weir_v1_group_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()

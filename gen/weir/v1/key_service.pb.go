@@ -110,9 +110,10 @@ func (x *CreateKeyRequest) GetExpiresAt() *timestamppb.Timestamp {
 type CreateKeyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The whole key, "prefix.secret". It is shown only here.
-	ApiKey        string  `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
-	Prefix        string  `protobuf:"bytes,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
-	Name          *string `protobuf:"bytes,3,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	ApiKey        string           `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
+	Prefix        string           `protobuf:"bytes,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	Name          *string          `protobuf:"bytes,3,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	Warnings      []*ConfigWarning `protobuf:"bytes,4,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -166,6 +167,13 @@ func (x *CreateKeyResponse) GetName() string {
 		return *x.Name
 	}
 	return ""
+}
+
+func (x *CreateKeyResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
 }
 
 type RegisterKeyRequest struct {
@@ -265,6 +273,7 @@ func (x *RegisterKeyRequest) GetKey() string {
 type RegisterKeyResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Ok            bool                   `protobuf:"varint,1,opt,name=ok,proto3" json:"ok,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -304,6 +313,13 @@ func (x *RegisterKeyResponse) GetOk() bool {
 		return x.Ok
 	}
 	return false
+}
+
+func (x *RegisterKeyResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
 }
 
 type GetKeyRequest struct {
@@ -620,6 +636,7 @@ func (x *UpdateKeyRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 type UpdateKeyResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -657,6 +674,13 @@ func (*UpdateKeyResponse) Descriptor() ([]byte, []int) {
 func (x *UpdateKeyResponse) GetKey() *Key {
 	if x != nil {
 		return x.Key
+	}
+	return nil
+}
+
+func (x *UpdateKeyResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -883,7 +907,7 @@ var File_weir_v1_key_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\n" +
-	"\x19weir/v1/key_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf5\x01\n" +
+	"\x19weir/v1/key_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf5\x01\n" +
 	"\x10CreateKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n" +
@@ -894,11 +918,12 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"f\n" +
+	"\b_user_id\"\x9a\x01\n" +
 	"\x11CreateKeyResponse\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n" +
-	"\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\a\n" +
+	"\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n" +
+	"\bwarnings\x18\x04 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarningsB\a\n" +
 	"\x05_name\"\x89\x02\n" +
 	"\x12RegisterKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x17\n" +
@@ -911,9 +936,10 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\x03key\x18\a \x01(\tR\x03keyB\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"%\n" +
+	"\b_user_id\"Y\n" +
 	"\x13RegisterKeyResponse\x12\x0e\n" +
-	"\x02ok\x18\x01 \x01(\bR\x02ok\"B\n" +
+	"\x02ok\x18\x01 \x01(\bR\x02ok\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"B\n" +
 	"\rGetKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\"0\n" +
@@ -942,9 +968,10 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"updateMaskB\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"3\n" +
+	"\b_user_id\"g\n" +
 	"\x11UpdateKeyResponse\x12\x1e\n" +
-	"\x03key\x18\x01 \x01(\v2\f.weir.v1.KeyR\x03key\"j\n" +
+	"\x03key\x18\x01 \x01(\v2\f.weir.v1.KeyR\x03key\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"j\n" +
 	"\x10RotateKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n" +
@@ -1000,41 +1027,45 @@ var file_weir_v1_key_service_proto_goTypes = []any{
 	(*RevokeKeyResponse)(nil),     // 13: weir.v1.RevokeKeyResponse
 	(*Policy)(nil),                // 14: weir.v1.Policy
 	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
-	(*Key)(nil),                   // 16: weir.v1.Key
-	(*Pagination)(nil),            // 17: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 18: google.protobuf.FieldMask
+	(*ConfigWarning)(nil),         // 16: weir.v1.ConfigWarning
+	(*Key)(nil),                   // 17: weir.v1.Key
+	(*Pagination)(nil),            // 18: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 19: google.protobuf.FieldMask
 }
 var file_weir_v1_key_service_proto_depIdxs = []int32{
 	14, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
 	15, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	14, // 2: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
-	15, // 3: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	16, // 4: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
-	16, // 5: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
-	17, // 6: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
-	14, // 7: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
-	15, // 8: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	18, // 9: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	16, // 10: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
-	0,  // 11: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
-	2,  // 12: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
-	4,  // 13: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
-	6,  // 14: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
-	8,  // 15: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
-	10, // 16: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
-	12, // 17: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
-	1,  // 18: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
-	3,  // 19: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
-	5,  // 20: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
-	7,  // 21: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
-	9,  // 22: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
-	11, // 23: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
-	13, // 24: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
-	18, // [18:25] is the sub-list for method output_type
-	11, // [11:18] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	16, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	14, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
+	15, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	16, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	17, // 6: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
+	17, // 7: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
+	18, // 8: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
+	14, // 9: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
+	15, // 10: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	19, // 11: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	17, // 12: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
+	16, // 13: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	0,  // 14: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
+	2,  // 15: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
+	4,  // 16: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
+	6,  // 17: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
+	8,  // 18: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
+	10, // 19: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
+	12, // 20: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
+	1,  // 21: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
+	3,  // 22: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
+	5,  // 23: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
+	7,  // 24: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
+	9,  // 25: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
+	11, // 26: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
+	13, // 27: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
+	21, // [21:28] is the sub-list for method output_type
+	14, // [14:21] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_key_service_proto_init() }
@@ -1042,6 +1073,7 @@ func file_weir_v1_key_service_proto_init() {
 	if File_weir_v1_key_service_proto != nil {
 		return
 	}
+	file_weir_v1_config_warning_proto_init()
 	file_weir_v1_key_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()

@@ -104,6 +104,7 @@ func (x *PutModelRequest) GetMaxOutputTokens() int64 {
 type PutModelResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Model         *Model                 `protobuf:"bytes,1,opt,name=model,proto3" json:"model,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -141,6 +142,13 @@ func (*PutModelResponse) Descriptor() ([]byte, []int) {
 func (x *PutModelResponse) GetModel() *Model {
 	if x != nil {
 		return x.Model
+	}
+	return nil
+}
+
+func (x *PutModelResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -430,7 +438,7 @@ var File_weir_v1_model_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_model_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1bweir/v1/model_service.proto\x12\aweir.v1\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf4\x01\n" +
+	"\x1bweir/v1/model_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf4\x01\n" +
 	"\x0fPutModelRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\x12'\n" +
 	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12$\n" +
@@ -438,9 +446,10 @@ const file_weir_v1_model_service_proto_rawDesc = "" +
 	"\fprice_source\x18\x04 \x01(\tH\x00R\vpriceSource\x88\x01\x01\x12/\n" +
 	"\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n" +
 	"\r_price_sourceB\x14\n" +
-	"\x12_max_output_tokens\"8\n" +
+	"\x12_max_output_tokens\"l\n" +
 	"\x10PutModelResponse\x12$\n" +
-	"\x05model\x18\x01 \x01(\v2\x0e.weir.v1.ModelR\x05model\"%\n" +
+	"\x05model\x18\x01 \x01(\v2\x0e.weir.v1.ModelR\x05model\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"%\n" +
 	"\x0fGetModelRequest\x12\x12\n" +
 	"\x04slug\x18\x01 \x01(\tR\x04slug\"8\n" +
 	"\x10GetModelResponse\x12$\n" +
@@ -491,29 +500,31 @@ var file_weir_v1_model_service_proto_goTypes = []any{
 	(*Policy)(nil),              // 8: weir.v1.Policy
 	(*Price)(nil),               // 9: weir.v1.Price
 	(*Model)(nil),               // 10: weir.v1.Model
-	(*Pagination)(nil),          // 11: weir.v1.Pagination
+	(*ConfigWarning)(nil),       // 11: weir.v1.ConfigWarning
+	(*Pagination)(nil),          // 12: weir.v1.Pagination
 }
 var file_weir_v1_model_service_proto_depIdxs = []int32{
 	8,  // 0: weir.v1.PutModelRequest.policy:type_name -> weir.v1.Policy
 	9,  // 1: weir.v1.PutModelRequest.price:type_name -> weir.v1.Price
 	10, // 2: weir.v1.PutModelResponse.model:type_name -> weir.v1.Model
-	10, // 3: weir.v1.GetModelResponse.model:type_name -> weir.v1.Model
-	10, // 4: weir.v1.ListModelsResponse.items:type_name -> weir.v1.Model
-	11, // 5: weir.v1.ListModelsResponse.pagination:type_name -> weir.v1.Pagination
-	10, // 6: weir.v1.DeleteModelResponse.model:type_name -> weir.v1.Model
-	0,  // 7: weir.v1.ModelService.PutModel:input_type -> weir.v1.PutModelRequest
-	2,  // 8: weir.v1.ModelService.GetModel:input_type -> weir.v1.GetModelRequest
-	4,  // 9: weir.v1.ModelService.ListModels:input_type -> weir.v1.ListModelsRequest
-	6,  // 10: weir.v1.ModelService.DeleteModel:input_type -> weir.v1.DeleteModelRequest
-	1,  // 11: weir.v1.ModelService.PutModel:output_type -> weir.v1.PutModelResponse
-	3,  // 12: weir.v1.ModelService.GetModel:output_type -> weir.v1.GetModelResponse
-	5,  // 13: weir.v1.ModelService.ListModels:output_type -> weir.v1.ListModelsResponse
-	7,  // 14: weir.v1.ModelService.DeleteModel:output_type -> weir.v1.DeleteModelResponse
-	11, // [11:15] is the sub-list for method output_type
-	7,  // [7:11] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	11, // 3: weir.v1.PutModelResponse.warnings:type_name -> weir.v1.ConfigWarning
+	10, // 4: weir.v1.GetModelResponse.model:type_name -> weir.v1.Model
+	10, // 5: weir.v1.ListModelsResponse.items:type_name -> weir.v1.Model
+	12, // 6: weir.v1.ListModelsResponse.pagination:type_name -> weir.v1.Pagination
+	10, // 7: weir.v1.DeleteModelResponse.model:type_name -> weir.v1.Model
+	0,  // 8: weir.v1.ModelService.PutModel:input_type -> weir.v1.PutModelRequest
+	2,  // 9: weir.v1.ModelService.GetModel:input_type -> weir.v1.GetModelRequest
+	4,  // 10: weir.v1.ModelService.ListModels:input_type -> weir.v1.ListModelsRequest
+	6,  // 11: weir.v1.ModelService.DeleteModel:input_type -> weir.v1.DeleteModelRequest
+	1,  // 12: weir.v1.ModelService.PutModel:output_type -> weir.v1.PutModelResponse
+	3,  // 13: weir.v1.ModelService.GetModel:output_type -> weir.v1.GetModelResponse
+	5,  // 14: weir.v1.ModelService.ListModels:output_type -> weir.v1.ListModelsResponse
+	7,  // 15: weir.v1.ModelService.DeleteModel:output_type -> weir.v1.DeleteModelResponse
+	12, // [12:16] is the sub-list for method output_type
+	8,  // [8:12] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_model_service_proto_init() }
@@ -521,6 +532,7 @@ func file_weir_v1_model_service_proto_init() {
 	if File_weir_v1_model_service_proto != nil {
 		return
 	}
+	file_weir_v1_config_warning_proto_init()
 	file_weir_v1_model_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()

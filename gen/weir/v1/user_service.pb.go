@@ -77,6 +77,7 @@ func (x *PutUserRequest) GetPolicy() *Policy {
 type PutUserResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	User          *User                  `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	Warnings      []*ConfigWarning       `protobuf:"bytes,2,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -114,6 +115,13 @@ func (*PutUserResponse) Descriptor() ([]byte, []int) {
 func (x *PutUserResponse) GetUser() *User {
 	if x != nil {
 		return x.User
+	}
+	return nil
+}
+
+func (x *PutUserResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
 	}
 	return nil
 }
@@ -403,12 +411,13 @@ var File_weir_v1_user_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_user_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1aweir/v1/user_service.proto\x12\aweir.v1\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"R\n" +
+	"\x1aweir/v1/user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"R\n" +
 	"\x0ePutUserRequest\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\x12'\n" +
-	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\"4\n" +
+	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\"h\n" +
 	"\x0fPutUserResponse\x12!\n" +
-	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user\")\n" +
+	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user\x122\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\")\n" +
 	"\x0eGetUserRequest\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\"4\n" +
 	"\x0fGetUserResponse\x12!\n" +
@@ -458,28 +467,30 @@ var file_weir_v1_user_service_proto_goTypes = []any{
 	(*DeleteUserResponse)(nil), // 7: weir.v1.DeleteUserResponse
 	(*Policy)(nil),             // 8: weir.v1.Policy
 	(*User)(nil),               // 9: weir.v1.User
-	(*Pagination)(nil),         // 10: weir.v1.Pagination
+	(*ConfigWarning)(nil),      // 10: weir.v1.ConfigWarning
+	(*Pagination)(nil),         // 11: weir.v1.Pagination
 }
 var file_weir_v1_user_service_proto_depIdxs = []int32{
 	8,  // 0: weir.v1.PutUserRequest.policy:type_name -> weir.v1.Policy
 	9,  // 1: weir.v1.PutUserResponse.user:type_name -> weir.v1.User
-	9,  // 2: weir.v1.GetUserResponse.user:type_name -> weir.v1.User
-	9,  // 3: weir.v1.ListUsersResponse.items:type_name -> weir.v1.User
-	10, // 4: weir.v1.ListUsersResponse.pagination:type_name -> weir.v1.Pagination
-	9,  // 5: weir.v1.DeleteUserResponse.user:type_name -> weir.v1.User
-	0,  // 6: weir.v1.UserService.PutUser:input_type -> weir.v1.PutUserRequest
-	2,  // 7: weir.v1.UserService.GetUser:input_type -> weir.v1.GetUserRequest
-	4,  // 8: weir.v1.UserService.ListUsers:input_type -> weir.v1.ListUsersRequest
-	6,  // 9: weir.v1.UserService.DeleteUser:input_type -> weir.v1.DeleteUserRequest
-	1,  // 10: weir.v1.UserService.PutUser:output_type -> weir.v1.PutUserResponse
-	3,  // 11: weir.v1.UserService.GetUser:output_type -> weir.v1.GetUserResponse
-	5,  // 12: weir.v1.UserService.ListUsers:output_type -> weir.v1.ListUsersResponse
-	7,  // 13: weir.v1.UserService.DeleteUser:output_type -> weir.v1.DeleteUserResponse
-	10, // [10:14] is the sub-list for method output_type
-	6,  // [6:10] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	10, // 2: weir.v1.PutUserResponse.warnings:type_name -> weir.v1.ConfigWarning
+	9,  // 3: weir.v1.GetUserResponse.user:type_name -> weir.v1.User
+	9,  // 4: weir.v1.ListUsersResponse.items:type_name -> weir.v1.User
+	11, // 5: weir.v1.ListUsersResponse.pagination:type_name -> weir.v1.Pagination
+	9,  // 6: weir.v1.DeleteUserResponse.user:type_name -> weir.v1.User
+	0,  // 7: weir.v1.UserService.PutUser:input_type -> weir.v1.PutUserRequest
+	2,  // 8: weir.v1.UserService.GetUser:input_type -> weir.v1.GetUserRequest
+	4,  // 9: weir.v1.UserService.ListUsers:input_type -> weir.v1.ListUsersRequest
+	6,  // 10: weir.v1.UserService.DeleteUser:input_type -> weir.v1.DeleteUserRequest
+	1,  // 11: weir.v1.UserService.PutUser:output_type -> weir.v1.PutUserResponse
+	3,  // 12: weir.v1.UserService.GetUser:output_type -> weir.v1.GetUserResponse
+	5,  // 13: weir.v1.UserService.ListUsers:output_type -> weir.v1.ListUsersResponse
+	7,  // 14: weir.v1.UserService.DeleteUser:output_type -> weir.v1.DeleteUserResponse
+	11, // [11:15] is the sub-list for method output_type
+	7,  // [7:11] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_user_service_proto_init() }
@@ -487,6 +498,7 @@ func file_weir_v1_user_service_proto_init() {
 	if File_weir_v1_user_service_proto != nil {
 		return
 	}
+	file_weir_v1_config_warning_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()
 	file_weir_v1_user_proto_init()

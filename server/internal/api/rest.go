@@ -144,13 +144,22 @@ func bindPath(request proto.Message, names []string, r *http.Request) error {
 	return nil
 }
 
-// respondWithJSON writes a reply. One that only wraps a message is shown as that message.
+// respondWithJSON writes a reply. One that only wraps a message is shown as that message, with any
+// warnings added to its fields.
 func respondWithJSON(w http.ResponseWriter, response proto.Message) {
 	m := response.ProtoReflect()
-	if fields := m.Descriptor().Fields(); fields.Len() == 1 && holdsResource(fields.Get(0)) {
+	fields := m.Descriptor().Fields()
+	warns := fields.Len() == 2 && wirejson.IsWarnings(fields.Get(1))
+	if (fields.Len() == 1 || warns) && holdsResource(fields.Get(0)) {
 		response = m.Get(fields.Get(0)).Message().Interface()
+	} else {
+		warns = false
 	}
-	writeJSON(w, http.StatusOK, wirejson.Append(make([]byte, 0, 512), response))
+	body := wirejson.Append(make([]byte, 0, 512), response)
+	if warns && m.Has(fields.Get(1)) {
+		body = wirejson.Extend(body, m, fields.Get(1))
+	}
+	writeJSON(w, http.StatusOK, body)
 }
 
 func holdsResource(field protoreflect.FieldDescriptor) bool {

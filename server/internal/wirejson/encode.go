@@ -40,13 +40,14 @@ var sparse = map[protoreflect.FullName]bool{
 
 // omittedWhenEmpty has further fields that are left out while they are zero.
 var omittedWhenEmpty = map[protoreflect.FullName]bool{
-	"weir.v1.BillingEvent.prompts": true,
-	"weir.v1.BillingEvent.uses":    true,
-	"weir.v1.Price.fees_usd":       true,
-	"weir.v1.Price.variants":       true,
-	"weir.v1.ScheduleEntry.cron":   true,
-	"weir.v1.ScheduleEntry.from":   true,
-	"weir.v1.ScheduleEntry.until":  true,
+	"weir.v1.BillingEvent.prompts":               true,
+	"weir.v1.BillingEvent.uses":                  true,
+	"weir.v1.GetGroupUsageResponse.policy_usage": true,
+	"weir.v1.Price.fees_usd":                     true,
+	"weir.v1.Price.variants":                     true,
+	"weir.v1.ScheduleEntry.cron":                 true,
+	"weir.v1.ScheduleEntry.from":                 true,
+	"weir.v1.ScheduleEntry.until":                true,
 }
 
 // Append writes a message as REST shows it: snake_case names, integers as numbers, bare enum names,
@@ -79,9 +80,19 @@ func Append(b []byte, message proto.Message) []byte {
 	return append(b, '}')
 }
 
+// Extend adds a field of a message to the object that b ends with.
+func Extend(b []byte, m protoreflect.Message, field protoreflect.FieldDescriptor) []byte {
+	return append(appendField(appendName(b[:len(b)-1], string(field.Name())), field, m.Get(field)), '}')
+}
+
 func showsZero(field protoreflect.FieldDescriptor) bool {
 	unspecified := field.Kind() == protoreflect.EnumKind && !field.IsList()
-	return !field.HasPresence() && !unspecified && !sparse[field.Parent().FullName()] && !omittedWhenEmpty[field.FullName()]
+	return !field.HasPresence() && !unspecified && !sparse[field.Parent().FullName()] && !omittedWhenEmpty[field.FullName()] && !IsWarnings(field)
+}
+
+// IsWarnings reports whether a field holds the warnings of a write. They are left out while there are none.
+func IsWarnings(field protoreflect.FieldDescriptor) bool {
+	return field.Message() != nil && field.Message().FullName() == "weir.v1.ConfigWarning"
 }
 
 func appendName(b []byte, name string) []byte {

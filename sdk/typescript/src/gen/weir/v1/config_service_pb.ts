@@ -6,13 +6,15 @@ import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegen
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
 import type { Config, ConfigChange } from "./config_pb.js";
 import { file_weir_v1_config } from "./config_pb.js";
+import type { ConfigWarning } from "./config_warning_pb.js";
+import { file_weir_v1_config_warning } from "./config_warning_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/config_service.proto.
  */
 export const file_weir_v1_config_service: GenFile = /*@__PURE__*/
-  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxImkKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgiVAoTQXBwbHlDb25maWdSZXNwb25zZRImCgdjaGFuZ2VzGAEgAygLMhUud2Vpci52MS5Db25maWdDaGFuZ2USFQoNdW5saXN0ZWRfa2V5cxgCIAEoBSIuChNFeHBvcnRDb25maWdSZXF1ZXN0EhcKD2ltcG9ydGVkX3ByaWNlcxgBIAEoCCI3ChRFeHBvcnRDb25maWdSZXNwb25zZRIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZzKrAQoNQ29uZmlnU2VydmljZRJICgtBcHBseUNvbmZpZxIbLndlaXIudjEuQXBwbHlDb25maWdSZXF1ZXN0Ghwud2Vpci52MS5BcHBseUNvbmZpZ1Jlc3BvbnNlElAKDEV4cG9ydENvbmZpZxIcLndlaXIudjEuRXhwb3J0Q29uZmlnUmVxdWVzdBodLndlaXIudjEuRXhwb3J0Q29uZmlnUmVzcG9uc2UiA5ACAUKOAQoLY29tLndlaXIudjFCEkNvbmZpZ1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_config]);
+  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxImkKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgifgoTQXBwbHlDb25maWdSZXNwb25zZRImCgdjaGFuZ2VzGAEgAygLMhUud2Vpci52MS5Db25maWdDaGFuZ2USFQoNdW5saXN0ZWRfa2V5cxgCIAEoBRIoCgh3YXJuaW5ncxgDIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZyIuChNFeHBvcnRDb25maWdSZXF1ZXN0EhcKD2ltcG9ydGVkX3ByaWNlcxgBIAEoCCI3ChRFeHBvcnRDb25maWdSZXNwb25zZRIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZzKrAQoNQ29uZmlnU2VydmljZRJICgtBcHBseUNvbmZpZxIbLndlaXIudjEuQXBwbHlDb25maWdSZXF1ZXN0Ghwud2Vpci52MS5BcHBseUNvbmZpZ1Jlc3BvbnNlElAKDEV4cG9ydENvbmZpZxIcLndlaXIudjEuRXhwb3J0Q29uZmlnUmVxdWVzdBodLndlaXIudjEuRXhwb3J0Q29uZmlnUmVzcG9uc2UiA5ACAUKOAQoLY29tLndlaXIudjFCEkNvbmZpZ1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_config, file_weir_v1_config_warning]);
 
 /**
  * @generated from message weir.v1.ApplyConfigRequest
@@ -72,6 +74,13 @@ export type ApplyConfigResponse = Message<"weir.v1.ApplyConfigResponse"> & {
    * @generated from field: int32 unlisted_keys = 2;
    */
   unlistedKeys: number;
+
+  /**
+   * They cover all that the config lists, whether or not it changed.
+   *
+   * @generated from field: repeated weir.v1.ConfigWarning warnings = 3;
+   */
+  warnings: ConfigWarning[];
 };
 
 /**

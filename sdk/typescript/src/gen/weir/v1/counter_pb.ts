@@ -52,7 +52,7 @@ export type Counter = Message<"weir.v1.Counter"> & {
   unit: LimitUnit;
 
   /**
-   * Set when the limit counts one model alone.
+   * Set when the limit counts one model alone, or to the pattern of a family that it counts together.
    *
    * @generated from field: optional string model = 6;
    */

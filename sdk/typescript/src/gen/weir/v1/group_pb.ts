@@ -120,7 +120,9 @@ export const GroupMetadataSchema: GenMessage<GroupMetadata> = /*@__PURE__*/
  */
 export type ModelConfig = Message<"weir.v1.ModelConfig"> & {
   /**
-   * "*" stands for any model without an entry of its own, counted per model.
+   * "*" stands for any model without an entry of its own, counted per model. Any other slug
+   * that ends in "*" is a family: it matches by prefix, and its limits count its models together.
+   * The exact slug wins, and then the longest pattern.
    *
    * @generated from field: string slug = 1;
    */

@@ -75,7 +75,7 @@ class Config(Message[_ConfigFields]):
         users: list[User]
         models: list[Model]
 
-_ConfigGroupFields: TypeAlias = Literal["external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users"]
+_ConfigGroupFields: TypeAlias = Literal["external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models"]
 
 class ConfigGroup(Message[_ConfigGroupFields]):
     """
@@ -130,9 +130,22 @@ class ConfigGroup(Message[_ConfigGroupFields]):
             ```proto
             repeated weir.v1.ConfigEndUser end_users = 9;
             ```
+        standalone:
+            The entry is a one-group file's. A group that exists keeps its parent, and its name and layer
+            unless the entry gives them. Such a config cannot be applied with prune.
+
+            ```proto
+            optional bool standalone = 10;
+            ```
+        keep_models:
+            If models is empty, a group that exists keeps its models, and a new one gets "*".
+
+            ```proto
+            optional bool keep_models = 11;
+            ```
     """
 
-    __slots__ = ("external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users")
+    __slots__ = ("external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models")
 
     if TYPE_CHECKING:
 
@@ -148,6 +161,8 @@ class ConfigGroup(Message[_ConfigGroupFields]):
             policy: Policy | None = None,
             keys: list[ConfigKey] | None = None,
             end_users: list[ConfigEndUser] | None = None,
+            standalone: bool | None = None,
+            keep_models: bool | None = None,
         ) -> None:
             pass
 
@@ -160,6 +175,8 @@ class ConfigGroup(Message[_ConfigGroupFields]):
         policy: Policy | None
         keys: list[ConfigKey]
         end_users: list[ConfigEndUser]
+        standalone: bool
+        keep_models: bool
 
 _ConfigKeyFields: TypeAlias = Literal["prefix", "name", "user_id", "models", "policy", "expires_at"]
 
@@ -394,7 +411,7 @@ class FieldChange(Message[_FieldChangeFields]):
 
 
 _DESC = file_desc(
-    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x83\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models"\xa6\x03\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsersB\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parent"\xfb\x01\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_id"t\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x83\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models"\x90\x04\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsers\x12#\n\nstandalone\x18\n \x01(\x08H\x03R\nstandalone\x88\x01\x01\x12$\n\x0bkeep_models\x18\x0b \x01(\x08H\x04R\nkeepModels\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parentB\r\n\x0b_standaloneB\x0e\n\x0c_keep_models"\xfb\x01\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_id"t\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         group_pb.desc(),

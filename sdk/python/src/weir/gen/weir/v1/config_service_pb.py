@@ -14,12 +14,13 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
-from . import config_pb
+from . import config_pb, config_warning_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
 
     from .config_pb import Config, ConfigChange
+    from .config_warning_pb import ConfigWarning
 
 
 _ApplyConfigRequestFields: TypeAlias = Literal["config", "dry_run", "prune", "prune_keys"]
@@ -77,7 +78,7 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
         prune: bool
         prune_keys: bool
 
-_ApplyConfigResponseFields: TypeAlias = Literal["changes", "unlisted_keys"]
+_ApplyConfigResponseFields: TypeAlias = Literal["changes", "unlisted_keys", "warnings"]
 
 class ApplyConfigResponse(Message[_ApplyConfigResponseFields]):
     """
@@ -98,9 +99,15 @@ class ApplyConfigResponse(Message[_ApplyConfigResponseFields]):
             ```proto
             int32 unlisted_keys = 2;
             ```
+        warnings:
+            They cover all that the config lists, whether or not it changed.
+
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 3;
+            ```
     """
 
-    __slots__ = ("changes", "unlisted_keys")
+    __slots__ = ("changes", "unlisted_keys", "warnings")
 
     if TYPE_CHECKING:
 
@@ -109,11 +116,13 @@ class ApplyConfigResponse(Message[_ApplyConfigResponseFields]):
             *,
             changes: list[ConfigChange] | None = None,
             unlisted_keys: int = 0,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         changes: list[ConfigChange]
         unlisted_keys: int
+        warnings: list[ConfigWarning]
 
 _ExportConfigRequestFields: TypeAlias = Literal["imported_prices"]
 
@@ -176,9 +185,10 @@ class ExportConfigResponse(Message[_ExportConfigResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto"\x8b\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys"k\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto"\x8b\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys"\x9f\x01\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys\x122\n\x08warnings\x18\x03 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_pb.desc(),
+        config_warning_pb.desc(),
     ],
     {
         "ApplyConfigRequest": ApplyConfigRequest,

@@ -60,7 +60,7 @@ class Counter(Message[_CounterFields]):
             weir.v1.LimitUnit unit = 5;
             ```
         model:
-            Set when the limit counts one model alone.
+            Set when the limit counts one model alone, or to the pattern of a family that it counts together.
 
             ```proto
             optional string model = 6;

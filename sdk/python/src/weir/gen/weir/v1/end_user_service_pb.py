@@ -14,11 +14,12 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
-from . import end_user_pb, limit_pb, pagination_pb
+from . import config_warning_pb, end_user_pb, limit_pb, pagination_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
 
+    from .config_warning_pb import ConfigWarning
     from .end_user_pb import EndUser
     from .limit_pb import Limit
     from .pagination_pb import Pagination
@@ -72,7 +73,7 @@ class PutEndUserRequest(Message[_PutEndUserRequestFields]):
         limits: list[Limit]
         tier: str
 
-_PutEndUserResponseFields: TypeAlias = Literal["end_user"]
+_PutEndUserResponseFields: TypeAlias = Literal["end_user", "warnings"]
 
 class PutEndUserResponse(Message[_PutEndUserResponseFields]):
     """
@@ -85,9 +86,13 @@ class PutEndUserResponse(Message[_PutEndUserResponseFields]):
             ```proto
             optional weir.v1.EndUser end_user = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("end_user",)
+    __slots__ = ("end_user", "warnings")
 
     if TYPE_CHECKING:
 
@@ -95,10 +100,12 @@ class PutEndUserResponse(Message[_PutEndUserResponseFields]):
             self,
             *,
             end_user: EndUser | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         end_user: EndUser | None
+        warnings: list[ConfigWarning]
 
 _GetEndUserRequestFields: TypeAlias = Literal["group_id", "end_user"]
 
@@ -302,8 +309,9 @@ class DeleteEndUserResponse(Message[_DeleteEndUserResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1eweir/v1/end_user_service.proto\x12\x07weir.v1\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto"\x93\x01\n\x11PutEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"A\n\x12PutEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"I\n\x11GetEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"A\n\x12GetEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"m\n\x13ListEndUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"s\n\x14ListEndUsersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.EndUserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"L\n\x14DeleteEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"D\n\x15DeleteEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser2\xca\x02\n\x0eEndUserService\x12J\n\nPutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse"\x03\x90\x02\x02\x12J\n\nGetEndUser\x12\x1a.weir.v1.GetEndUserRequest\x1a\x1b.weir.v1.GetEndUserResponse"\x03\x90\x02\x01\x12P\n\x0cListEndUsers\x12\x1c.weir.v1.ListEndUsersRequest\x1a\x1d.weir.v1.ListEndUsersResponse"\x03\x90\x02\x01\x12N\n\rDeleteEndUser\x12\x1d.weir.v1.DeleteEndUserRequest\x1a\x1e.weir.v1.DeleteEndUserResponseB\x8f\x01\n\x0bcom.weir.v1B\x13EndUserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1eweir/v1/end_user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto"\x93\x01\n\x11PutEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"u\n\x12PutEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"I\n\x11GetEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"A\n\x12GetEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"m\n\x13ListEndUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"s\n\x14ListEndUsersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.EndUserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"L\n\x14DeleteEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"D\n\x15DeleteEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser2\xca\x02\n\x0eEndUserService\x12J\n\nPutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse"\x03\x90\x02\x02\x12J\n\nGetEndUser\x12\x1a.weir.v1.GetEndUserRequest\x1a\x1b.weir.v1.GetEndUserResponse"\x03\x90\x02\x01\x12P\n\x0cListEndUsers\x12\x1c.weir.v1.ListEndUsersRequest\x1a\x1d.weir.v1.ListEndUsersResponse"\x03\x90\x02\x01\x12N\n\rDeleteEndUser\x12\x1d.weir.v1.DeleteEndUserRequest\x1a\x1e.weir.v1.DeleteEndUserResponseB\x8f\x01\n\x0bcom.weir.v1B\x13EndUserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
+        config_warning_pb.desc(),
         end_user_pb.desc(),
         limit_pb.desc(),
         pagination_pb.desc(),

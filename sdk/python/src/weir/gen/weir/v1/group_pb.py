@@ -163,7 +163,9 @@ class ModelConfig(Message[_ModelConfigFields]):
 
     Attributes:
         slug:
-            "*" stands for any model without an entry of its own, counted per model.
+            "*" stands for any model without an entry of its own, counted per model. Any other slug
+            that ends in "*" is a family: it matches by prefix, and its limits count its models together.
+            The exact slug wins, and then the longest pattern.
 
             ```proto
             string slug = 1;

@@ -15,14 +15,15 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import field_mask_pb, timestamp_pb
 
-from . import group_pb, pagination_pb, policy_pb
+from . import config_warning_pb, group_pb, pagination_pb, policy_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.field_mask_pb import FieldMask
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
-    from .group_pb import Group, GroupHierarchy, GroupMetadata, LimitUsageList, ModelConfig
+    from .config_warning_pb import ConfigWarning
+    from .group_pb import Group, GroupHierarchy, GroupMetadata, LimitUsage, LimitUsageList, ModelConfig
     from .pagination_pb import Pagination
     from .policy_pb import Policy
 
@@ -75,7 +76,7 @@ class CreateGroupRequest(Message[_CreateGroupRequestFields]):
         hierarchy: GroupHierarchy | None
         policy: Policy | None
 
-_CreateGroupResponseFields: TypeAlias = Literal["group"]
+_CreateGroupResponseFields: TypeAlias = Literal["group", "warnings"]
 
 class CreateGroupResponse(Message[_CreateGroupResponseFields]):
     """
@@ -88,9 +89,13 @@ class CreateGroupResponse(Message[_CreateGroupResponseFields]):
             ```proto
             optional weir.v1.Group group = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("group",)
+    __slots__ = ("group", "warnings")
 
     if TYPE_CHECKING:
 
@@ -98,10 +103,12 @@ class CreateGroupResponse(Message[_CreateGroupResponseFields]):
             self,
             *,
             group: Group | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         group: Group | None
+        warnings: list[ConfigWarning]
 
 _GetGroupRequestFields: TypeAlias = Literal["group_id"]
 
@@ -303,7 +310,7 @@ class UpdateGroupRequest(Message[_UpdateGroupRequestFields]):
         policy: Policy | None
         update_mask: FieldMask | None
 
-_UpdateGroupResponseFields: TypeAlias = Literal["group"]
+_UpdateGroupResponseFields: TypeAlias = Literal["group", "warnings"]
 
 class UpdateGroupResponse(Message[_UpdateGroupResponseFields]):
     """
@@ -316,9 +323,13 @@ class UpdateGroupResponse(Message[_UpdateGroupResponseFields]):
             ```proto
             optional weir.v1.Group group = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("group",)
+    __slots__ = ("group", "warnings")
 
     if TYPE_CHECKING:
 
@@ -326,10 +337,12 @@ class UpdateGroupResponse(Message[_UpdateGroupResponseFields]):
             self,
             *,
             group: Group | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         group: Group | None
+        warnings: list[ConfigWarning]
 
 _DeleteGroupRequestFields: TypeAlias = Literal["group_id"]
 
@@ -427,7 +440,7 @@ class GetGroupUsageRequest(Message[_GetGroupUsageRequestFields]):
 
         group_id: str
 
-_GetGroupUsageResponseFields: TypeAlias = Literal["customer_id", "usage"]
+_GetGroupUsageResponseFields: TypeAlias = Literal["customer_id", "usage", "policy_usage"]
 
 class GetGroupUsageResponse(Message[_GetGroupUsageResponseFields]):
     """
@@ -448,9 +461,15 @@ class GetGroupUsageResponse(Message[_GetGroupUsageResponseFields]):
             ```proto
             map<string, weir.v1.LimitUsageList> usage = 2;
             ```
+        policy_usage:
+            The quotas and budgets on all models together, from the group's policy and those above it.
+
+            ```proto
+            repeated weir.v1.LimitUsage policy_usage = 3;
+            ```
     """
 
-    __slots__ = ("customer_id", "usage")
+    __slots__ = ("customer_id", "usage", "policy_usage")
 
     if TYPE_CHECKING:
 
@@ -459,18 +478,21 @@ class GetGroupUsageResponse(Message[_GetGroupUsageResponseFields]):
             *,
             customer_id: str = "",
             usage: dict[str, LimitUsageList] | None = None,
+            policy_usage: list[LimitUsage] | None = None,
         ) -> None:
             pass
 
         customer_id: str
         usage: dict[str, LimitUsageList]
+        policy_usage: list[LimitUsage]
 
 
 _DESC = file_desc(
-    b'\n\x1bweir/v1/group_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xd6\x01\n\x12CreateGroupRequest\x122\n\x08metadata\x18\x01 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x02 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x125\n\thierarchy\x18\x03 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy";\n\x13CreateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group",\n\x0fGetGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"8\n\x10GetGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"\xa6\x01\n\x11ListGroupsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12,\n\x12external_entity_id\x18\x03 \x01(\tR\x10externalEntityId\x12&\n\x0fparent_group_id\x18\x04 \x01(\tR\rparentGroupIdB\x08\n\x06_limit"o\n\x12ListGroupsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.GroupR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf7\x01\n\x12UpdateGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask";\n\x13UpdateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"/\n\x12DeleteGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x94\x01\n\x13DeleteGroupResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x129\n\ndeleted_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tdeletedAt"1\n\x14GetGroupUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\xcc\x01\n\x15GetGroupUsageResponse\x12\x1f\n\x0bcustomer_id\x18\x01 \x01(\tR\ncustomerId\x12?\n\x05usage\x18\x02 \x03(\x0b2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x1aQ\n\nUsageEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12-\n\x05value\x18\x02 \x01(\x0b2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xd8\x03\n\x0cGroupService\x12H\n\x0bCreateGroup\x12\x1b.weir.v1.CreateGroupRequest\x1a\x1c.weir.v1.CreateGroupResponse\x12D\n\x08GetGroup\x12\x18.weir.v1.GetGroupRequest\x1a\x19.weir.v1.GetGroupResponse"\x03\x90\x02\x01\x12J\n\nListGroups\x12\x1a.weir.v1.ListGroupsRequest\x1a\x1b.weir.v1.ListGroupsResponse"\x03\x90\x02\x01\x12M\n\x0bUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse"\x03\x90\x02\x02\x12H\n\x0bDeleteGroup\x12\x1b.weir.v1.DeleteGroupRequest\x1a\x1c.weir.v1.DeleteGroupResponse\x12S\n\rGetGroupUsage\x12\x1d.weir.v1.GetGroupUsageRequest\x1a\x1e.weir.v1.GetGroupUsageResponse"\x03\x90\x02\x01B\x8d\x01\n\x0bcom.weir.v1B\x11GroupServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1bweir/v1/group_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xd6\x01\n\x12CreateGroupRequest\x122\n\x08metadata\x18\x01 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x02 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x125\n\thierarchy\x18\x03 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy"o\n\x13CreateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings",\n\x0fGetGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"8\n\x10GetGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"\xa6\x01\n\x11ListGroupsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12,\n\x12external_entity_id\x18\x03 \x01(\tR\x10externalEntityId\x12&\n\x0fparent_group_id\x18\x04 \x01(\tR\rparentGroupIdB\x08\n\x06_limit"o\n\x12ListGroupsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.GroupR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf7\x01\n\x12UpdateGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask"o\n\x13UpdateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"/\n\x12DeleteGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x94\x01\n\x13DeleteGroupResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x129\n\ndeleted_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tdeletedAt"1\n\x14GetGroupUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x84\x02\n\x15GetGroupUsageResponse\x12\x1f\n\x0bcustomer_id\x18\x01 \x01(\tR\ncustomerId\x12?\n\x05usage\x18\x02 \x03(\x0b2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x126\n\x0cpolicy_usage\x18\x03 \x03(\x0b2\x13.weir.v1.LimitUsageR\x0bpolicyUsage\x1aQ\n\nUsageEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12-\n\x05value\x18\x02 \x01(\x0b2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xd8\x03\n\x0cGroupService\x12H\n\x0bCreateGroup\x12\x1b.weir.v1.CreateGroupRequest\x1a\x1c.weir.v1.CreateGroupResponse\x12D\n\x08GetGroup\x12\x18.weir.v1.GetGroupRequest\x1a\x19.weir.v1.GetGroupResponse"\x03\x90\x02\x01\x12J\n\nListGroups\x12\x1a.weir.v1.ListGroupsRequest\x1a\x1b.weir.v1.ListGroupsResponse"\x03\x90\x02\x01\x12M\n\x0bUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse"\x03\x90\x02\x02\x12H\n\x0bDeleteGroup\x12\x1b.weir.v1.DeleteGroupRequest\x1a\x1c.weir.v1.DeleteGroupResponse\x12S\n\rGetGroupUsage\x12\x1d.weir.v1.GetGroupUsageRequest\x1a\x1e.weir.v1.GetGroupUsageResponse"\x03\x90\x02\x01B\x8d\x01\n\x0bcom.weir.v1B\x11GroupServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
+        config_warning_pb.desc(),
         group_pb.desc(),
         pagination_pb.desc(),
         policy_pb.desc(),

@@ -15,13 +15,14 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import field_mask_pb, timestamp_pb
 
-from . import key_pb, pagination_pb, policy_pb
+from . import config_warning_pb, key_pb, pagination_pb, policy_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.field_mask_pb import FieldMask
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
+    from .config_warning_pb import ConfigWarning
     from .key_pb import Key
     from .pagination_pb import Pagination
     from .policy_pb import Policy
@@ -85,7 +86,7 @@ class CreateKeyRequest(Message[_CreateKeyRequestFields]):
         policy: Policy | None
         expires_at: Timestamp | None
 
-_CreateKeyResponseFields: TypeAlias = Literal["api_key", "prefix", "name"]
+_CreateKeyResponseFields: TypeAlias = Literal["api_key", "prefix", "name", "warnings"]
 
 class CreateKeyResponse(Message[_CreateKeyResponseFields]):
     """
@@ -108,9 +109,13 @@ class CreateKeyResponse(Message[_CreateKeyResponseFields]):
             ```proto
             optional string name = 3;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 4;
+            ```
     """
 
-    __slots__ = ("api_key", "prefix", "name")
+    __slots__ = ("api_key", "prefix", "name", "warnings")
 
     if TYPE_CHECKING:
 
@@ -120,12 +125,14 @@ class CreateKeyResponse(Message[_CreateKeyResponseFields]):
             api_key: str = "",
             prefix: str = "",
             name: str | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         api_key: str
         prefix: str
         name: str
+        warnings: list[ConfigWarning]
 
 _RegisterKeyRequestFields: TypeAlias = Literal["group_id", "name", "user_id", "models", "policy", "expires_at", "key"]
 
@@ -194,7 +201,7 @@ class RegisterKeyRequest(Message[_RegisterKeyRequestFields]):
         expires_at: Timestamp | None
         key: str
 
-_RegisterKeyResponseFields: TypeAlias = Literal["ok"]
+_RegisterKeyResponseFields: TypeAlias = Literal["ok", "warnings"]
 
 class RegisterKeyResponse(Message[_RegisterKeyResponseFields]):
     """
@@ -207,9 +214,13 @@ class RegisterKeyResponse(Message[_RegisterKeyResponseFields]):
             ```proto
             bool ok = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("ok",)
+    __slots__ = ("ok", "warnings")
 
     if TYPE_CHECKING:
 
@@ -217,10 +228,12 @@ class RegisterKeyResponse(Message[_RegisterKeyResponseFields]):
             self,
             *,
             ok: bool = False,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         ok: bool
+        warnings: list[ConfigWarning]
 
 _GetKeyRequestFields: TypeAlias = Literal["group_id", "prefix"]
 
@@ -433,7 +446,7 @@ class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
         prefix: str
         update_mask: FieldMask | None
 
-_UpdateKeyResponseFields: TypeAlias = Literal["key"]
+_UpdateKeyResponseFields: TypeAlias = Literal["key", "warnings"]
 
 class UpdateKeyResponse(Message[_UpdateKeyResponseFields]):
     """
@@ -446,9 +459,13 @@ class UpdateKeyResponse(Message[_UpdateKeyResponseFields]):
             ```proto
             optional weir.v1.Key key = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("key",)
+    __slots__ = ("key", "warnings")
 
     if TYPE_CHECKING:
 
@@ -456,10 +473,12 @@ class UpdateKeyResponse(Message[_UpdateKeyResponseFields]):
             self,
             *,
             key: Key | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         key: Key | None
+        warnings: list[ConfigWarning]
 
 _RotateKeyRequestFields: TypeAlias = Literal["group_id", "prefix", "grace_seconds"]
 
@@ -609,10 +628,11 @@ class RevokeKeyResponse(Message[_RevokeKeyResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xf5\x01\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\n\n\x08_user_id"f\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"%\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xca\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x07\n\x05_nameB\n\n\x08_user_id"3\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xf1\x03\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xf5\x01\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\n\n\x08_user_id"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xca\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x07\n\x05_nameB\n\n\x08_user_id"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xf1\x03\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
+        config_warning_pb.desc(),
         key_pb.desc(),
         pagination_pb.desc(),
         policy_pb.desc(),

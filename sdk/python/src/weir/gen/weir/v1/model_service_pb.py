@@ -14,11 +14,12 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
-from . import model_pb, pagination_pb, policy_pb
+from . import config_warning_pb, model_pb, pagination_pb, policy_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
 
+    from .config_warning_pb import ConfigWarning
     from .model_pb import Model, Price
     from .pagination_pb import Pagination
     from .policy_pb import Policy
@@ -81,7 +82,7 @@ class PutModelRequest(Message[_PutModelRequestFields]):
         price_source: str
         max_output_tokens: int
 
-_PutModelResponseFields: TypeAlias = Literal["model"]
+_PutModelResponseFields: TypeAlias = Literal["model", "warnings"]
 
 class PutModelResponse(Message[_PutModelResponseFields]):
     """
@@ -94,9 +95,13 @@ class PutModelResponse(Message[_PutModelResponseFields]):
             ```proto
             optional weir.v1.Model model = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("model",)
+    __slots__ = ("model", "warnings")
 
     if TYPE_CHECKING:
 
@@ -104,10 +109,12 @@ class PutModelResponse(Message[_PutModelResponseFields]):
             self,
             *,
             model: Model | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         model: Model | None
+        warnings: list[ConfigWarning]
 
 _GetModelRequestFields: TypeAlias = Literal["slug"]
 
@@ -293,8 +300,9 @@ class DeleteModelResponse(Message[_DeleteModelResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1bweir/v1/model_service.proto\x12\x07weir.v1\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xf4\x01\n\x0fPutModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price\x12&\n\x0cprice_source\x18\x04 \x01(\tH\x00R\x0bpriceSource\x88\x01\x01\x12/\n\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n\r_price_sourceB\x14\n\x12_max_output_tokens"8\n\x10PutModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model"%\n\x0fGetModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug"8\n\x10GetModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model"P\n\x11ListModelsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListModelsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.ModelR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"(\n\x12DeleteModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug";\n\x13DeleteModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model2\xb0\x02\n\x0cModelService\x12D\n\x08PutModel\x12\x18.weir.v1.PutModelRequest\x1a\x19.weir.v1.PutModelResponse"\x03\x90\x02\x02\x12D\n\x08GetModel\x12\x18.weir.v1.GetModelRequest\x1a\x19.weir.v1.GetModelResponse"\x03\x90\x02\x01\x12J\n\nListModels\x12\x1a.weir.v1.ListModelsRequest\x1a\x1b.weir.v1.ListModelsResponse"\x03\x90\x02\x01\x12H\n\x0bDeleteModel\x12\x1b.weir.v1.DeleteModelRequest\x1a\x1c.weir.v1.DeleteModelResponseB\x8d\x01\n\x0bcom.weir.v1B\x11ModelServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1bweir/v1/model_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/model.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xf4\x01\n\x0fPutModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12$\n\x05price\x18\x03 \x01(\x0b2\x0e.weir.v1.PriceR\x05price\x12&\n\x0cprice_source\x18\x04 \x01(\tH\x00R\x0bpriceSource\x88\x01\x01\x12/\n\x11max_output_tokens\x18\x05 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01B\x0f\n\r_price_sourceB\x14\n\x12_max_output_tokens"l\n\x10PutModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"%\n\x0fGetModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug"8\n\x10GetModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model"P\n\x11ListModelsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListModelsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.ModelR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"(\n\x12DeleteModelRequest\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug";\n\x13DeleteModelResponse\x12$\n\x05model\x18\x01 \x01(\x0b2\x0e.weir.v1.ModelR\x05model2\xb0\x02\n\x0cModelService\x12D\n\x08PutModel\x12\x18.weir.v1.PutModelRequest\x1a\x19.weir.v1.PutModelResponse"\x03\x90\x02\x02\x12D\n\x08GetModel\x12\x18.weir.v1.GetModelRequest\x1a\x19.weir.v1.GetModelResponse"\x03\x90\x02\x01\x12J\n\nListModels\x12\x1a.weir.v1.ListModelsRequest\x1a\x1b.weir.v1.ListModelsResponse"\x03\x90\x02\x01\x12H\n\x0bDeleteModel\x12\x1b.weir.v1.DeleteModelRequest\x1a\x1c.weir.v1.DeleteModelResponseB\x8d\x01\n\x0bcom.weir.v1B\x11ModelServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
+        config_warning_pb.desc(),
         model_pb.desc(),
         pagination_pb.desc(),
         policy_pb.desc(),

@@ -14,11 +14,12 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
-from . import pagination_pb, policy_pb, user_pb
+from . import config_warning_pb, pagination_pb, policy_pb, user_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
 
+    from .config_warning_pb import ConfigWarning
     from .pagination_pb import Pagination
     from .policy_pb import Policy
     from .user_pb import User
@@ -60,7 +61,7 @@ class PutUserRequest(Message[_PutUserRequestFields]):
         user_id: str
         policy: Policy | None
 
-_PutUserResponseFields: TypeAlias = Literal["user"]
+_PutUserResponseFields: TypeAlias = Literal["user", "warnings"]
 
 class PutUserResponse(Message[_PutUserResponseFields]):
     """
@@ -73,9 +74,13 @@ class PutUserResponse(Message[_PutUserResponseFields]):
             ```proto
             optional weir.v1.User user = 1;
             ```
+        warnings:
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 2;
+            ```
     """
 
-    __slots__ = ("user",)
+    __slots__ = ("user", "warnings")
 
     if TYPE_CHECKING:
 
@@ -83,10 +88,12 @@ class PutUserResponse(Message[_PutUserResponseFields]):
             self,
             *,
             user: User | None = None,
+            warnings: list[ConfigWarning] | None = None,
         ) -> None:
             pass
 
         user: User | None
+        warnings: list[ConfigWarning]
 
 _GetUserRequestFields: TypeAlias = Literal["user_id"]
 
@@ -272,8 +279,9 @@ class DeleteUserResponse(Message[_DeleteUserResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1aweir/v1/user_service.proto\x12\x07weir.v1\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"R\n\x0ePutUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy"4\n\x0fPutUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user")\n\x0eGetUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"4\n\x0fGetUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user"O\n\x10ListUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"m\n\x11ListUsersResponse\x12#\n\x05items\x18\x01 \x03(\x0b2\r.weir.v1.UserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination",\n\x11DeleteUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"7\n\x12DeleteUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user2\xa3\x02\n\x0bUserService\x12A\n\x07PutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse"\x03\x90\x02\x02\x12A\n\x07GetUser\x12\x17.weir.v1.GetUserRequest\x1a\x18.weir.v1.GetUserResponse"\x03\x90\x02\x01\x12G\n\tListUsers\x12\x19.weir.v1.ListUsersRequest\x1a\x1a.weir.v1.ListUsersResponse"\x03\x90\x02\x01\x12E\n\nDeleteUser\x12\x1a.weir.v1.DeleteUserRequest\x1a\x1b.weir.v1.DeleteUserResponseB\x8c\x01\n\x0bcom.weir.v1B\x10UserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1aweir/v1/user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"R\n\x0ePutUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy"h\n\x0fPutUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings")\n\x0eGetUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"4\n\x0fGetUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user"O\n\x10ListUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"m\n\x11ListUsersResponse\x12#\n\x05items\x18\x01 \x03(\x0b2\r.weir.v1.UserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination",\n\x11DeleteUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"7\n\x12DeleteUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user2\xa3\x02\n\x0bUserService\x12A\n\x07PutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse"\x03\x90\x02\x02\x12A\n\x07GetUser\x12\x17.weir.v1.GetUserRequest\x1a\x18.weir.v1.GetUserResponse"\x03\x90\x02\x01\x12G\n\tListUsers\x12\x19.weir.v1.ListUsersRequest\x1a\x1a.weir.v1.ListUsersResponse"\x03\x90\x02\x01\x12E\n\nDeleteUser\x12\x1a.weir.v1.DeleteUserRequest\x1a\x1b.weir.v1.DeleteUserResponseB\x8c\x01\n\x0bcom.weir.v1B\x10UserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
+        config_warning_pb.desc(),
         pagination_pb.desc(),
         policy_pb.desc(),
         user_pb.desc(),
