@@ -42,7 +42,7 @@ type Counter struct {
 	// Set for rate limits.
 	Algorithm Algorithm `protobuf:"varint,9,opt,name=algorithm,proto3,enum=weir.v1.Algorithm" json:"algorithm,omitempty"`
 	Soft      bool      `protobuf:"varint,10,opt,name=soft,proto3" json:"soft,omitempty"`
-	// What the limit holds now, an active burst included. This field and the next three are unset
+	// What the limit holds now, an active burst and grants included. This field and the next three are unset
 	// for a budget.
 	Limit *int64 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// All that counts against the limit, open reservations included.
@@ -56,11 +56,14 @@ type Counter struct {
 	UsedUsd      *string `protobuf:"bytes,16,opt,name=used_usd,json=usedUsd,proto3,oneof" json:"used_usd,omitempty"`
 	ReservedUsd  *string `protobuf:"bytes,17,opt,name=reserved_usd,json=reservedUsd,proto3,oneof" json:"reserved_usd,omitempty"`
 	RemainingUsd *string `protobuf:"bytes,18,opt,name=remaining_usd,json=remainingUsd,proto3,oneof" json:"remaining_usd,omitempty"`
-	// When the counter will be empty, or its period ends. Unset for concurrency.
+	// When the counter will be empty, or its period ends. Unset for concurrency and TOTAL.
 	ResetAt      *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=reset_at,json=resetAt,proto3" json:"reset_at,omitempty"`
 	ResetSeconds int64                  `protobuf:"varint,20,opt,name=reset_seconds,json=resetSeconds,proto3" json:"reset_seconds,omitempty"`
 	// The group whose end user this is, under a policy with end_users_per_group.
-	EndUserGroup  *string `protobuf:"bytes,21,opt,name=end_user_group,json=endUserGroup,proto3,oneof" json:"end_user_group,omitempty"`
+	EndUserGroup *string `protobuf:"bytes,21,opt,name=end_user_group,json=endUserGroup,proto3,oneof" json:"end_user_group,omitempty"`
+	// The part of limit, or of limit_usd, that grants have added. Unset if there is none.
+	Granted       *int64  `protobuf:"varint,22,opt,name=granted,proto3,oneof" json:"granted,omitempty"`
+	GrantedUsd    *string `protobuf:"bytes,23,opt,name=granted_usd,json=grantedUsd,proto3,oneof" json:"granted_usd,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -242,11 +245,25 @@ func (x *Counter) GetEndUserGroup() string {
 	return ""
 }
 
+func (x *Counter) GetGranted() int64 {
+	if x != nil && x.Granted != nil {
+		return *x.Granted
+	}
+	return 0
+}
+
+func (x *Counter) GetGrantedUsd() string {
+	if x != nil && x.GrantedUsd != nil {
+		return *x.GrantedUsd
+	}
+	return ""
+}
+
 var File_weir_v1_counter_proto protoreflect.FileDescriptor
 
 const file_weir_v1_counter_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/counter.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\xf2\x06\n" +
+	"\x15weir/v1/counter.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\"\xd3\a\n" +
 	"\aCounter\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x02 \x01(\tR\ascopeId\x12\x18\n" +
@@ -270,7 +287,10 @@ const file_weir_v1_counter_proto_rawDesc = "" +
 	"\breset_at\x18\x13 \x01(\v2\x1a.google.protobuf.TimestampR\aresetAt\x12#\n" +
 	"\rreset_seconds\x18\x14 \x01(\x03R\fresetSeconds\x12)\n" +
 	"\x0eend_user_group\x18\x15 \x01(\tH\n" +
-	"R\fendUserGroup\x88\x01\x01B\b\n" +
+	"R\fendUserGroup\x88\x01\x01\x12\x1d\n" +
+	"\agranted\x18\x16 \x01(\x03H\vR\agranted\x88\x01\x01\x12$\n" +
+	"\vgranted_usd\x18\x17 \x01(\tH\fR\n" +
+	"grantedUsd\x88\x01\x01B\b\n" +
 	"\x06_modelB\x0f\n" +
 	"\r_source_groupB\b\n" +
 	"\x06_limitB\a\n" +
@@ -283,7 +303,10 @@ const file_weir_v1_counter_proto_rawDesc = "" +
 	"\t_used_usdB\x0f\n" +
 	"\r_reserved_usdB\x10\n" +
 	"\x0e_remaining_usdB\x11\n" +
-	"\x0f_end_user_groupB\x88\x01\n" +
+	"\x0f_end_user_groupB\n" +
+	"\n" +
+	"\b_grantedB\x0e\n" +
+	"\f_granted_usdB\x88\x01\n" +
 	"\vcom.weir.v1B\fCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (

@@ -35,7 +35,7 @@ const (
 	LimitType_LIMIT_TYPE_OUTPUT_TOKEN         LimitType = 5
 	// Open reservations. It takes no unit.
 	LimitType_LIMIT_TYPE_CONCURRENT_REQUEST LimitType = 6
-	// A budget in dollars, by day or month.
+	// A budget in dollars. Its unit is a quota's.
 	LimitType_LIMIT_TYPE_COST LimitType = 7
 )
 
@@ -90,8 +90,8 @@ func (LimitType) EnumDescriptor() ([]byte, []int) {
 	return file_weir_v1_limit_proto_rawDescGZIP(), []int{0}
 }
 
-// LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit; DAY and
-// MONTH make a quota that resets by the calendar.
+// LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit. The
+// others make a quota, which resets by the calendar or, with TOTAL, never.
 type LimitUnit int32
 
 const (
@@ -100,6 +100,9 @@ const (
 	LimitUnit_LIMIT_UNIT_MINUTE      LimitUnit = 2
 	LimitUnit_LIMIT_UNIT_DAY         LimitUnit = 3
 	LimitUnit_LIMIT_UNIT_MONTH       LimitUnit = 4
+	LimitUnit_LIMIT_UNIT_HOUR        LimitUnit = 5
+	LimitUnit_LIMIT_UNIT_WEEK        LimitUnit = 6
+	LimitUnit_LIMIT_UNIT_TOTAL       LimitUnit = 7
 )
 
 // Enum value maps for LimitUnit.
@@ -110,6 +113,9 @@ var (
 		2: "LIMIT_UNIT_MINUTE",
 		3: "LIMIT_UNIT_DAY",
 		4: "LIMIT_UNIT_MONTH",
+		5: "LIMIT_UNIT_HOUR",
+		6: "LIMIT_UNIT_WEEK",
+		7: "LIMIT_UNIT_TOTAL",
 	}
 	LimitUnit_value = map[string]int32{
 		"LIMIT_UNIT_UNSPECIFIED": 0,
@@ -117,6 +123,9 @@ var (
 		"LIMIT_UNIT_MINUTE":      2,
 		"LIMIT_UNIT_DAY":         3,
 		"LIMIT_UNIT_MONTH":       4,
+		"LIMIT_UNIT_HOUR":        5,
+		"LIMIT_UNIT_WEEK":        6,
+		"LIMIT_UNIT_TOTAL":       7,
 	}
 )
 
@@ -216,7 +225,8 @@ type Limit struct {
 	Unit LimitUnit `protobuf:"varint,2,opt,name=unit,proto3,enum=weir.v1.LimitUnit" json:"unit,omitempty"`
 	// From 1 to 10^15. Required, except for COST, which takes usd.
 	Threshold *int64 `protobuf:"varint,3,opt,name=threshold,proto3,oneof" json:"threshold,omitempty"`
-	// The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places.
+	// The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places. With
+	// the unit TOTAL it may be 0, which makes prepaid credit.
 	Usd string `protobuf:"bytes,4,opt,name=usd,proto3" json:"usd,omitempty"`
 	// For rate limits only. It wins over the policy's.
 	Algorithm Algorithm `protobuf:"varint,5,opt,name=algorithm,proto3,enum=weir.v1.Algorithm" json:"algorithm,omitempty"`
@@ -227,7 +237,10 @@ type Limit struct {
 	// Shares of the limit, from 1 to 100, at which an alert is sent.
 	AlertAtPercent []int32 `protobuf:"varint,8,rep,packed,name=alert_at_percent,json=alertAtPercent,proto3" json:"alert_at_percent,omitempty"`
 	// The group that declares an effective limit. Output only.
-	SourceGroup   string `protobuf:"bytes,9,opt,name=source_group,json=sourceGroup,proto3" json:"source_group,omitempty"`
+	SourceGroup string `protobuf:"bytes,9,opt,name=source_group,json=sourceGroup,proto3" json:"source_group,omitempty"`
+	// The day on which a MONTH begins, from 1 to 31, or a WEEK, from 1 for Monday to 7. The default is 1.
+	// A month that lacks the day begins on its last.
+	ResetDay      *int32 `protobuf:"varint,10,opt,name=reset_day,json=resetDay,proto3,oneof" json:"reset_day,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -325,11 +338,18 @@ func (x *Limit) GetSourceGroup() string {
 	return ""
 }
 
+func (x *Limit) GetResetDay() int32 {
+	if x != nil && x.ResetDay != nil {
+		return *x.ResetDay
+	}
+	return 0
+}
+
 var File_weir_v1_limit_proto protoreflect.FileDescriptor
 
 const file_weir_v1_limit_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/limit.proto\x12\aweir.v1\"\xd2\x02\n" +
+	"\x13weir/v1/limit.proto\x12\aweir.v1\"\x82\x03\n" +
 	"\x05Limit\x12&\n" +
 	"\x04type\x18\x01 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n" +
 	"\x04unit\x18\x02 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12!\n" +
@@ -339,9 +359,13 @@ const file_weir_v1_limit_proto_rawDesc = "" +
 	"\rburst_percent\x18\x06 \x01(\x05R\fburstPercent\x12\x12\n" +
 	"\x04soft\x18\a \x01(\bR\x04soft\x12(\n" +
 	"\x10alert_at_percent\x18\b \x03(\x05R\x0ealertAtPercent\x12!\n" +
-	"\fsource_group\x18\t \x01(\tR\vsourceGroupB\f\n" +
+	"\fsource_group\x18\t \x01(\tR\vsourceGroup\x12 \n" +
+	"\treset_day\x18\n" +
+	" \x01(\x05H\x01R\bresetDay\x88\x01\x01B\f\n" +
 	"\n" +
-	"_threshold*\xeb\x01\n" +
+	"_thresholdB\f\n" +
+	"\n" +
+	"_reset_day*\xeb\x01\n" +
 	"\tLimitType\x12\x1a\n" +
 	"\x16LIMIT_TYPE_UNSPECIFIED\x10\x00\x12\x16\n" +
 	"\x12LIMIT_TYPE_REQUEST\x10\x01\x12\x14\n" +
@@ -350,13 +374,16 @@ const file_weir_v1_limit_proto_rawDesc = "" +
 	"\x1fLIMIT_TYPE_UNCACHED_INPUT_TOKEN\x10\x04\x12\x1b\n" +
 	"\x17LIMIT_TYPE_OUTPUT_TOKEN\x10\x05\x12!\n" +
 	"\x1dLIMIT_TYPE_CONCURRENT_REQUEST\x10\x06\x12\x13\n" +
-	"\x0fLIMIT_TYPE_COST\x10\a*\x7f\n" +
+	"\x0fLIMIT_TYPE_COST\x10\a*\xbf\x01\n" +
 	"\tLimitUnit\x12\x1a\n" +
 	"\x16LIMIT_UNIT_UNSPECIFIED\x10\x00\x12\x15\n" +
 	"\x11LIMIT_UNIT_SECOND\x10\x01\x12\x15\n" +
 	"\x11LIMIT_UNIT_MINUTE\x10\x02\x12\x12\n" +
 	"\x0eLIMIT_UNIT_DAY\x10\x03\x12\x14\n" +
-	"\x10LIMIT_UNIT_MONTH\x10\x04*\x98\x01\n" +
+	"\x10LIMIT_UNIT_MONTH\x10\x04\x12\x13\n" +
+	"\x0fLIMIT_UNIT_HOUR\x10\x05\x12\x13\n" +
+	"\x0fLIMIT_UNIT_WEEK\x10\x06\x12\x14\n" +
+	"\x10LIMIT_UNIT_TOTAL\x10\a*\x98\x01\n" +
 	"\tAlgorithm\x12\x19\n" +
 	"\x15ALGORITHM_UNSPECIFIED\x10\x00\x12\x1c\n" +
 	"\x18ALGORITHM_SLIDING_WINDOW\x10\x01\x12\x1a\n" +

@@ -23,6 +23,7 @@ import { BillingService } from "./gen/weir/v1/billing_service_pb.js";
 import { ConfigService } from "./gen/weir/v1/config_service_pb.js";
 import { CounterService } from "./gen/weir/v1/counter_service_pb.js";
 import { EndUserService } from "./gen/weir/v1/end_user_service_pb.js";
+import { GrantService } from "./gen/weir/v1/grant_service_pb.js";
 import { GroupService } from "./gen/weir/v1/group_service_pb.js";
 import { KeyService } from "./gen/weir/v1/key_service_pb.js";
 import { ModelService } from "./gen/weir/v1/model_service_pb.js";
@@ -90,6 +91,7 @@ export class Weir {
   readonly config: Client<typeof ConfigService>;
   readonly counters: Client<typeof CounterService>;
   readonly endUsers: Client<typeof EndUserService>;
+  readonly grants: Client<typeof GrantService>;
   readonly groups: Client<typeof GroupService>;
   readonly keys: Client<typeof KeyService>;
   readonly models: Client<typeof ModelService>;
@@ -125,6 +127,7 @@ export class Weir {
     this.config = this.service(ConfigService);
     this.counters = this.service(CounterService);
     this.endUsers = this.service(EndUserService);
+    this.grants = this.service(GrantService);
     this.groups = this.service(GroupService);
     this.keys = this.service(KeyService);
     this.models = this.service(ModelService);

@@ -184,7 +184,7 @@ func (s *Service) grant(ws *workspaceState, a *attempt) {
 			rule, warning := counter.Rules[note.Limit], &weirv1.Warning{Code: "soft_limit_exceeded"}
 			warning.Layer, warning.ScopeId = counter.Where(a.subjects)
 			warning.Counter = rule.Name
-			warning.Message = fmt.Sprintf("The soft %s limit of %s %s is exceeded.", warning.Layer, rule.Format(rule.Amount), rule.Words)
+			warning.Message = fmt.Sprintf("The soft %s limit of %s %s is exceeded.", warning.Layer, rule.Format(counter.SizeOf(rule.Limit)), rule.Words)
 			a.Warnings = append(a.Warnings, warning)
 		}
 	}

@@ -46,8 +46,8 @@ type Alert struct {
 	// Model is set if the limit counts one model alone.
 	Model string
 	Limit *policy.Limit
-	// Used is in the limit's own terms. It is 0 for a burst.
-	Used int64
+	// Size is the limit with its grants. It and Used, which is 0 for a burst, are in the limit's own terms.
+	Size, Used int64
 	// Percent is the share that was crossed, for PercentCrossed and BudgetSpent.
 	Percent int32
 }
@@ -96,13 +96,14 @@ func (s *Service) raise(ws *workspaceState, subjects policy.Subjects, counter *p
 	if s.Alert == nil {
 		return
 	}
-	now, key := s.Meter.Now(), alertKey{ws.id, counter.Name, subjects.Of(counter), rule.Name, rule.Amount, rule.Soft, kind, percent}
+	// A grant changes the key, so that a budget which has been topped up can run out again.
+	now, key := s.Meter.Now(), alertKey{ws.id, counter.Name, subjects.Of(counter), rule.Name, counter.SizeOf(rule.Limit), rule.Soft, kind, percent}
 	if quietUntil, ok := s.alerts.Get(key); ok && now.UnixMilli() < quietUntil {
 		return
 	}
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %s %d %t %s %d", key.workspace, key.counter, key.subject, key.limit, key.amount, key.soft, kind, percent))
 	alert := Alert{Kind: kind, Workspace: ws.id, Key: hex.EncodeToString(sum[:16]), Time: now, QuietUntil: now.Add(rateQuiet),
-		URL: rule.Owner.Spec.GetAlerts().GetWebhookUrl(), Counter: rule.Name, Model: counter.Model, Limit: rule.Limit, Used: used, Percent: percent}
+		URL: rule.Owner.Spec.GetAlerts().GetWebhookUrl(), Counter: rule.Name, Model: counter.Model, Limit: rule.Limit, Size: key.amount, Used: used, Percent: percent}
 	if rule.IsCalendar() {
 		alert.QuietUntil = time.UnixMilli(counter.End)
 	}
@@ -122,19 +123,26 @@ func (s *Service) raise(ws *workspaceState, subjects policy.Subjects, counter *p
 	}
 }
 
+// Remaining is the room that the limit has left.
+func (a *Alert) Remaining() int64 { return max(0, a.Size-a.Used) }
+
 func (a *Alert) sentence(name string, rule *policy.Rule) string {
-	who, limit := fmt.Sprintf("The %s %s", a.Layer, name), rule.Format(rule.Amount)+" "+rule.Words
+	who, limit := fmt.Sprintf("The %s %s", a.Layer, name), rule.Format(a.Size)+" "+rule.Words
 	if a.Model != "" {
 		limit += " on " + a.Model
 	}
+	used := rule.Format(a.Used) + " used"
+	if rule.IsTotal() {
+		used += " and " + rule.Format(a.Remaining()) + " left"
+	}
 	switch a.Kind {
 	case SoftPassed:
-		return fmt.Sprintf("%s has passed its soft limit of %s, with %s used.", who, limit, rule.Format(a.Used))
+		return fmt.Sprintf("%s has passed its soft limit of %s, with %s.", who, limit, used)
 	case BudgetSpent:
-		return fmt.Sprintf("%s has run out of its budget of %s, with %s used.", who, limit, rule.Format(a.Used))
+		return fmt.Sprintf("%s has run out of its budget of %s, with %s.", who, limit, used)
 	case BurstBegun:
 		burst := rule.Owner.Spec.Burst
 		return fmt.Sprintf("%s has begun a burst: %g times its limit of %s, for %d s.", who, burst.Multiplier, limit, burst.DurationSeconds)
 	}
-	return fmt.Sprintf("%s has used %d%% of its limit of %s, with %s used.", who, a.Percent, limit, rule.Format(a.Used))
+	return fmt.Sprintf("%s has used %d%% of its limit of %s, with %s.", who, a.Percent, limit, used)
 }

@@ -100,11 +100,15 @@ func blockOf(r *route, subjects policy.Subjects, op *meter.Op) *block {
 	counter := r.CounterAt(op.Scopes, found.Place)
 	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: subjects, scope: op.Scopes[found.Scope].Name,
 		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never, held: found.Held}
-	if b.asked = max(1, asked[counter.Measures[counter.Limits[found.Limit].Lane]]); found.Wait != meter.Never {
+	if b.asked = max(1, asked[counter.Measures[counter.Limits[found.Limit].Lane]]); found.Wait != meter.Never && (b.held || !b.rule.IsTotal()) {
 		b.retryAt = op.Time.Millis() + found.Wait
 	}
 	return b
 }
+
+// tooLarge reports whether the request would not fit the limit even if that were empty. On a total, which
+// never empties, that makes no difference.
+func (b *block) tooLarge() bool { return b.retryAt == meter.Never && !b.rule.IsTotal() }
 
 // denial explains a block at a time.
 func (b *block) denial(group *catalog.Group, now int64) *Denial {
@@ -115,7 +119,7 @@ func (b *block) denial(group *catalog.Group, now int64) *Denial {
 	text = append(append(text, d.Layer...), " limit of "...)
 	text = append(append(limit.Append(text, b.capacity), ' '), limit.Words...)
 	switch {
-	case b.retryAt == meter.Never:
+	case b.tooLarge():
 		d.Code = RequestTooLarge
 		text = limit.Append(append(text, " can never fit this request of "...), b.asked)
 	case b.behind:

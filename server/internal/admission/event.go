@@ -55,7 +55,7 @@ func (s *Service) report(ws *workspaceState, a *attempt) {
 func (s *Service) alertAndObserve(ws *workspaceState, a *attempt) {
 	if a.Allowed {
 		s.alertOn(ws, a.route, a.subjects, &a.op)
-	} else if b := a.first; b != nil && b.rule.IsBudget() && b.retryAt != meter.Never && !b.behind && !b.held {
+	} else if b := a.first; b != nil && b.rule.IsBudget() && !b.tooLarge() && !b.behind && !b.held {
 		s.raise(ws, b.subjects, b.counter, b.rule, BudgetSpent, 100, b.capacity-b.remaining)
 	}
 	if s.Observe != nil {

@@ -53,6 +53,7 @@ func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
 	if p.Model != "" {
 		chain.Model, _ = w.ModelScope(p.Model)
 	}
+	chain.Grants = w.GrantsIn(chain, p.EndUser)
 	return policy.Compile(chain, p.Model, now)
 }
 

@@ -36,7 +36,7 @@ type route struct {
 type routeKey struct {
 	prefix, model string
 	// user differs from the key's only when a reservation outlives a change of owner. endUser is set
-	// only for an end user with a record.
+	// only for an end user with a record or a grant.
 	user, endUser string
 }
 
@@ -51,7 +51,7 @@ type routeCache struct {
 // route returns the limits on a key's request at a time.
 func (c *routeCache) route(w *catalog.Workspace, key *catalog.Key, model, user, endUser string, now int64) *route {
 	r := c.find(w, key, routeKey{key.Spec.Prefix, model, user, ""}, nil, now)
-	if records := w.Records(r.chain.Lineage, endUser); records != nil {
+	if records := w.Records(r.chain.Lineage, endUser); records != nil || w.HasGrantedTo(endUser) {
 		return c.find(w, key, routeKey{key.Spec.Prefix, model, user, endUser}, records, now)
 	}
 	return r
@@ -71,6 +71,7 @@ func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, r
 	r = &route{key: key, group: group, path: w.Path(group), allowed: w.Allows(key, id.model),
 		chain: policy.Chain{Lineage: w.Lineage(group), Key: key.Scope, User: w.UserScope(id.user), Records: records}}
 	r.chain.Model, r.price = w.ModelScope(id.model)
+	r.chain.Grants = w.GrantsIn(&r.chain, id.endUser)
 	r.modelOutput = cmp.Or(w.MaxOutput(id.model), unknownModelOutput)
 	r.Plan = policy.Compile(&r.chain, id.model, time.UnixMilli(now))
 	r.checked.Store(w.Version)
@@ -84,6 +85,7 @@ func (r *route) unchangedIn(w *catalog.Workspace, key *catalog.Key, id routeKey,
 	model, price := w.ModelScope(id.model)
 	same := r.key == key && r.price == price && r.modelOutput == cmp.Or(w.MaxOutput(id.model), unknownModelOutput) &&
 		r.chain.Model.Same(model) && r.chain.User == w.UserScope(id.user) && slices.Equal(r.chain.Records, records) &&
+		slices.Equal(r.chain.Grants, w.GrantsIn(&r.chain, id.endUser)) &&
 		!slices.ContainsFunc(r.chain.Groups, func(group *policy.Scope) bool { return w.AnyGroup(group.ID).Scope != group })
 	if same {
 		r.checked.Store(w.Version)

@@ -149,5 +149,10 @@ func (s *Service) prune(ctx context.Context, now time.Time) error {
 	if err := s.DB.Drain(ctx, eventsJob, s.queries.Get("drop_writers"), before); err != nil || s.LedgerRetention == 0 {
 		return err
 	}
-	return s.Ledger.Prune(ctx, now, s.LedgerRetention)
+	var lasting []ledger.Lasting
+	for w := range s.Catalog.Snapshot().Workspaces() {
+		endUsers, addresses := w.CountsEachForGood()
+		lasting = append(lasting, ledger.Lasting{Workspace: w.ID, EndUsers: endUsers, Addresses: addresses})
+	}
+	return s.Ledger.Prune(ctx, now, s.LedgerRetention, lasting...)
 }

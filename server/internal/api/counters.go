@@ -176,7 +176,12 @@ func counterOf(r admission.Reading) *weirv1.Counter {
 	} else {
 		c.Limit, c.Used, c.Reserved, c.Remaining = &r.Capacity, &r.Used, &r.Reserved, &r.Remaining
 	}
-	if !rule.IsConcurrency() {
+	if granted := r.Counter.Granted; granted > 0 && rule.IsBudget() {
+		c.GrantedUsd = new(rule.Format(granted))
+	} else if granted > 0 {
+		c.Granted = &granted
+	}
+	if !rule.IsConcurrency() && !rule.IsTotal() {
 		c.ResetAt, c.ResetSeconds = timestampAt(r.At+r.Reset), admission.Seconds(r.Reset)
 	}
 	return c

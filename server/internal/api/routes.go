@@ -67,6 +67,11 @@ func (a *API) addRoutes() {
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
 	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).maxBody = maxImportBody
 
+	add(a, rpc.GrantServiceCreateGrantProcedure, auth.Manage, "POST /v1/gateway/grants", a.createGrant)
+	add(a, rpc.GrantServiceListGrantsProcedure, look, "GET /v1/gateway/grants", reading(a, listGrants))
+	add(a, rpc.GrantServiceGetGrantProcedure, look, "GET /v1/gateway/grants/{grant_id}", reading(a, getGrant))
+	add(a, rpc.GrantServiceWithdrawGrantProcedure, auth.Manage, "DELETE /v1/gateway/grants/{grant_id}", writing(a, withdrawGrant))
+
 	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig))
 

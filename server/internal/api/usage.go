@@ -65,17 +65,24 @@ func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.G
 }
 
 func usageOf(r admission.Reading) *weirv1.LimitUsage {
-	usage := &weirv1.LimitUsage{Type: r.Rule.Type, Unit: r.Rule.Unit, Threshold: r.Rule.Threshold, SourceGroup: r.Rule.Owner.ID}
+	usage := &weirv1.LimitUsage{Type: r.Rule.Type, Unit: r.Rule.Unit, SourceGroup: r.Rule.Owner.ID}
 	if r.Rule.Soft {
 		usage.Soft = new(true)
 	}
 	if r.Rule.IsBudget() {
-		usage.Usd = &r.Rule.Usd
+		if usage.Usd = &r.Rule.Usd; r.Counter.Granted > 0 {
+			usage.Usd = new(r.Rule.Format(r.Capacity))
+		}
+	} else {
+		usage.Threshold = &r.Capacity
 	}
 	if !r.Touched {
 		return usage
 	}
-	if usage.ResetAt = timestampAt(r.Counter.End); r.Rule.IsBudget() {
+	if !r.Rule.IsTotal() {
+		usage.ResetAt = timestampAt(r.Counter.End)
+	}
+	if r.Rule.IsBudget() {
 		usage.CurrentUsd = new(r.Rule.Format(r.Used))
 	} else {
 		usage.CurrentUsage = &r.Used

@@ -14,6 +14,7 @@ const (
 	keyKind       = "key"
 	endUserKind   = "end_user"
 	userKind      = "user"
+	grantKind     = "grant"
 	modelKind     = "model"
 )
 

@@ -7,6 +7,7 @@ import (
 	"github.com/tidwall/btree"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 // Snapshot is the whole catalog at one version. Nothing in it may be changed. Its trees share
@@ -43,6 +44,10 @@ type Workspace struct {
 	users    btree.Map[string, *User]
 	endUsers btree.Map[string, *EndUser]
 	tokens   btree.Map[string, *Token]
+
+	// grants is by id. The last two have the sums of each holder.
+	grants, grantsNewestFirst  btree.Map[string, *grant]
+	granted, grantedToEndUsers btree.Map[string, *policy.Grants]
 
 	// These index what is live. The first three are in the order of creation.
 	groupsInOrder, groupsByParent btree.Map[string, *Group]
@@ -90,6 +95,7 @@ func (d *draft) own(id string) *Workspace {
 		w.flaws, w.err = *old.flaws.Copy(), old.err
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
+		w.grants, w.grantsNewestFirst, w.granted, w.grantedToEndUsers = *old.grants.Copy(), *old.grantsNewestFirst.Copy(), *old.granted.Copy(), *old.grantedToEndUsers.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()
 		w.groupsByExternalID, w.secrets = *old.groupsByExternalID.Copy(), old.secrets.Copy()
 	}

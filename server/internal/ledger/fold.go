@@ -103,10 +103,20 @@ func (l *Ledger) locked(ctx context.Context, job, lock string, work func(*sql.Tx
 	})
 }
 
-// sources calls use with each statement that selects some of a bucket's new roll-ups.
-func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use func(statement string, args []any) error) error {
+// partsOf returns where to read what a bucket sums.
+func (l *Ledger) partsOf(ctx context.Context, db store.Querier, b bucket) ([]segment, error) {
+	if b.level.lasting() {
+		return l.lastingSources(ctx, db, b)
+	}
 	end := b.start + b.level.span
 	d, err := l.distrusted(ctx, db, b.workspace, b.start, end)
+	usable := slices.DeleteFunc(levelsWith(b.level.columns, b.level.span), func(l *level) bool { return l == b.level })
+	return d.cover(b.start, end, usable), err
+}
+
+// sources calls use with each statement that selects some of a bucket's new roll-ups.
+func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use func(statement string, args []any) error) error {
+	segments, err := l.partsOf(ctx, db, b)
 	if err != nil {
 		return err
 	}
@@ -120,8 +130,7 @@ func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use fu
 		}
 		selected += ", " + column.SQL()
 	}
-	usable := slices.DeleteFunc(levelsWith(b.level.columns, b.level.span), func(l *level) bool { return l == b.level })
-	for _, s := range d.cover(b.start, end, usable) {
+	for _, s := range segments {
 		if err := use(l.sum(Query{Workspace: b.workspace}, s, selected, strings.Join(kept, ", "), b.start)); err != nil {
 			return err
 		}
@@ -140,13 +149,17 @@ func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
 		if wasStale, err := result.RowsAffected(); err != nil || wasStale == 0 {
 			return err
 		}
-		if _, err := tx.ExecContext(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
-			return err
-		}
-		return l.sources(ctx, tx, b, func(statement string, args []any) error {
-			_, err := tx.ExecContext(ctx, l.queries.Get("add_rollups")+"\n"+statement, args...)
-			return err
-		})
+		return l.replace(ctx, tx, b)
+	})
+}
+
+func (l *Ledger) replace(ctx context.Context, tx *sql.Tx, b bucket) error {
+	if _, err := tx.ExecContext(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
+		return err
+	}
+	return l.sources(ctx, tx, b, func(statement string, args []any) error {
+		_, err := tx.ExecContext(ctx, l.queries.Get("add_rollups")+"\n"+statement, args...)
+		return err
 	})
 }
 

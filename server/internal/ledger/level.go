@@ -52,13 +52,13 @@ type level struct {
 //
 // A day or month outside UTC begins on a quarter of an hour, and is summed from at most three quarters
 // and 23 hours before the first whole UTC day. Keeping every quarter for a month could take more room
-// than the ledger itself, so they are kept only where a period can begin.
+// than the ledger itself, so they are kept only where a calendar month can begin.
 var levels = []*level{
 	{35, models, Day, 0, false}, {25, models, Hour, 0, false}, {55, models, quarter, 35 * Day, true}, {15, models, Minute, 26 * Hour, false},
 
 	{34, groups, Day, 0, false}, {24, groups, Hour, 35 * Day, false}, {54, groups, quarter, 35 * Day, true}, {14, groups, Minute, 26 * Hour, false},
 
-	{33, keys, Day, 0, false}, {23, keys, Hour, 9 * Day, false}, {63, keys, Hour, 35 * Day, true},
+	{33, keys, Day, 0, false}, {23, keys, Hour, 9 * Day, false}, {63, keys, Hour, 35 * Day, false},
 	{43, keys, quarter, 26 * Hour, false}, {53, keys, quarter, 35 * Day, true}, {13, keys, Minute, 4 * Hour, false},
 
 	{32, endUsers, Day, 0, false}, {22, endUsers, Hour, 2 * Day, false}, {62, endUsers, Hour, 35 * Day, true},

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"slices"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/store"
@@ -10,19 +11,13 @@ import (
 
 // Prune ends the life of the UTC days that are over a retention old. It first raises the floor, below
 // which no sum or list looks, so that they all lose those days at one instant. Then it frees the space.
-// It returns ErrBusy while another replica is changing partitions.
-func (l *Ledger) Prune(ctx context.Context, now time.Time, retention time.Duration) error {
+// lasting must name every workspace. It returns ErrBusy while another replica is at the same work.
+func (l *Ledger) Prune(ctx context.Context, now time.Time, retention time.Duration, lasting ...Lasting) error {
 	floor := Floor(max(now.Add(-retention).UnixMicro(), 0), Day)
-	// This transaction is the last that can see the days below the floor, so it is where a total that
-	// outlives them must take them in.
-	err := l.db.InTurn(ctx, store.Upkeep, foldJob, func() error {
-		_, err := l.db.BackgroundExec(ctx, l.queries.Get("raise_floor"), floorLevel, floor)
-		return err
-	})
-	if err != nil {
+	if err := l.raiseFloor(ctx, floor, lasting); err != nil {
 		return err
 	}
-	for _, lv := range levels {
+	for _, lv := range slices.Concat(levels, lastingLevels) {
 		if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_level"), lv.id, floor); err != nil {
 			return err
 		}

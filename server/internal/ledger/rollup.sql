@@ -66,6 +66,9 @@ ON CONFLICT (level) DO UPDATE SET start_us = excluded.start_us
 INSERT INTO ledger_horizons (level, start_us) VALUES ($1, $2)
 ON CONFLICT (level) DO UPDATE SET start_us = excluded.start_us WHERE ledger_horizons.start_us < excluded.start_us
 
+-- name: move_bucket
+UPDATE ledger_rollups SET start_us = $3 WHERE level = $1 AND start_us = $2
+
 -- name: forget_stale
 DELETE FROM ledger_stale WHERE level = $1 AND start_us < $2
 

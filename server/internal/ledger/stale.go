@@ -21,6 +21,11 @@ func (l *Ledger) survey(ctx context.Context, tx *sql.Tx, now int64) (moved []buc
 	}
 	if d.horizons[floorLevel] > now {
 		// Only a clock that was far ahead leaves this, and it must not hide what is admitted from now on.
+		for _, lv := range lastingLevels {
+			if _, err := tx.ExecContext(ctx, l.queries.Get("move_bucket"), lv.id, d.horizons[floorLevel], Floor(now, Day)); err != nil {
+				return nil, err
+			}
+		}
 		if _, err := tx.ExecContext(ctx, l.queries.Get("set_horizon"), floorLevel, Floor(now, Day)); err != nil {
 			return nil, err
 		}

@@ -21,6 +21,8 @@ type Query struct {
 	Workspace string
 	// From and Until bound the time of admission, in Unix microseconds, Until excluded.
 	From, Until int64
+	// Lasting adds the sums of all that has been pruned, to a query from the beginning of time.
+	Lasting bool
 	Filter
 	Split Split
 	// Among, unless it is empty, lists the only values of the split to sum: at most MaxAmong.
@@ -119,8 +121,12 @@ func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Tota
 	if err != nil {
 		return nil, err
 	}
-	if q.From = max(q.From, d.horizons[floorLevel]); q.From >= q.Until {
-		return nil, nil
+	var segments []segment
+	if q.From = max(q.From, d.horizons[floorLevel]); q.From < q.Until {
+		segments = d.cover(q.From, q.Until, levelsWith(q.needs(), q.Step))
+	}
+	if q.Lasting {
+		segments = append(segments, d.pruned(q.needs())...)
 	}
 	type cell struct {
 		start int64
@@ -142,7 +148,7 @@ func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Tota
 		totals[place].Add(t)
 		return err
 	}
-	for _, s := range d.cover(q.From, q.Until, levelsWith(q.needs(), q.Step)) {
+	for _, s := range segments {
 		statement, args := l.sum(q, s, q.Bucket("{time}")+", "+q.Split.SQL(), "1, 2")
 		if err := store.Each(ctx, tx, add, statement, args...); err != nil {
 			return nil, err

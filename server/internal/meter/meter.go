@@ -41,6 +41,8 @@ const (
 	MaxAmount int64 = 9_000_000_000_000_000
 	// Never is the wait of a request that no retry can fit.
 	Never int64 = -1
+	// Forever is the End of a Period that has none. Its label has room for it.
+	Forever int64 = 4_000_000_000 * 60_000
 	// SlotWait is the wait that is quoted for a slot, or for other room that a Settle may free at any moment.
 	SlotWait int64 = 1000
 	// ClaimTime is how long Due keeps quiet about a reservation that it has returned.

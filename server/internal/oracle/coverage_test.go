@@ -35,6 +35,7 @@ var leftOut = map[protoreflect.Name]string{
 	"WorkspaceService": "workspaces and tokens have no limits",
 	"WebhookService":   "deliveries follow decisions and change none",
 	"ConfigService":    "a file makes the same writes as the other services",
+	"GrantService":     "the histories have no grants",
 	"PriceService":     "an import makes the same writes as PutModel with a price_source",
 }
 
@@ -71,6 +72,9 @@ func sendable() (fields map[string]protoreflect.FieldDescriptor, values map[stri
 		if writes(method) {
 			visit(method.Input())
 		}
+	}
+	for _, unit := range []string{"HOUR", "WEEK", "TOTAL"} {
+		delete(values, "LIMIT_UNIT_"+unit)
 	}
 	return fields, values
 }

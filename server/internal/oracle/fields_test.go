@@ -77,7 +77,7 @@ func limitRecipes() map[string]recipe {
 		"Limit.type": {1, nil},
 		"Limit.unit": {1, from(func(d *drawer, l *pb.Limit) any {
 			unit := drawEnum[pb.LimitUnit](d)
-			for l.Type == cost && units[unit].period == nil {
+			for l.Type == cost && units[unit].period == nil || units[unit].requests == 0 {
 				unit = drawEnum[pb.LimitUnit](d)
 			}
 			return when(l.Type != concurrent, unit)
@@ -86,6 +86,7 @@ func limitRecipes() map[string]recipe {
 		"Limit.usd":              {1, from(func(d *drawer, l *pb.Limit) any { return when(l.Type == cost, dollars(d.size(l))) })},
 		"Limit.algorithm":        {.5, onRates(func(d *drawer) any { return drawEnum[pb.Algorithm](d) })},
 		"Limit.burst_percent":    {.3, onRates(func(d *drawer) any { return pick(d, []int32{10, 50, 200}) })},
+		"Limit.reset_day":        {},
 		"Limit.soft":             {.15, nil},
 		"Limit.alert_at_percent": {.35, among([]int32{50}, []int32{1, 100}, []int32{90, 20})},
 		"Limit.source_group":     outputOnly,

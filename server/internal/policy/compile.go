@@ -17,7 +17,7 @@ import (
 // its own declaration, so that a schedule entry, a tier or a record that was hidden starts from real
 // usage.
 func Compile(chain *Chain, model string, now time.Time) *Plan {
-	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond)}
+	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond), grants: chain.Grants}
 	c.inheritSettings(chain)
 	if len(chain.Groups) > 0 {
 		c.group = chain.Groups[0].ID
@@ -42,7 +42,8 @@ func Compile(chain *Chain, model string, now time.Time) *Plan {
 
 type compiler struct {
 	*Plan
-	now time.Time
+	now    time.Time
+	grants []*Grants
 	// group is the key's.
 	group string
 }
@@ -169,7 +170,8 @@ func (c *compiler) addOwn(at site, l Lineage) {
 	}
 	for level, owner := range l.Groups {
 		for _, budget := range brakingBudgets(active, level) {
-			gate := &meter.Gate{Counter: c.counter(at, budget, owner).Index, Level: Share(budget.Amount, owner.Spec.GetBrake().GetAtPercent())}
+			spend := c.counter(at, budget, owner)
+			gate := &meter.Gate{Counter: spend.Index, Level: Share(spend.SizeOf(budget), owner.Spec.GetBrake().GetAtPercent())}
 			for _, limit := range owner.brakeLimits {
 				c.add(at, Rule{limit, owner, "brake"}, meter.Limit{Gate: gate, Gauge: uint8(4 * (level + 1))})
 			}
@@ -200,7 +202,7 @@ func (c *compiler) burst(rule Rule) *meter.Burst {
 	if spec == nil || rule.Soft || !rule.IsRate() {
 		return nil
 	}
-	start, end := periodAt(c.now, day, rule.Owner.zone)
+	start, end := periodAt(c.now, day, 0, rule.Owner.zone)
 	c.narrow(c.now, start, end)
 	// The nudge keeps a product such as 100 × 1.15 from rounding down past a whole number.
 	threshold := int64(min(float64(rule.Amount)*spec.Multiplier+1e-6, float64(meter.MaxAmount)))
@@ -232,7 +234,7 @@ func (r Rule) size(threshold int64) meter.Size {
 // add enforces a rule. limit holds what the rule alone does not say.
 func (c *compiler) add(at site, rule Rule, limit meter.Limit) {
 	counter := c.counter(at, rule.Limit, rule.Owner)
-	limit.Size, limit.Soft, limit.Algorithm = rule.size(rule.Amount), rule.Soft, algorithms[rule.EffectiveAlgorithm()]
+	limit.Size, limit.Soft, limit.Algorithm = rule.size(counter.SizeOf(rule.Limit)), rule.Soft, algorithms[rule.EffectiveAlgorithm()]
 	if counter.Kind == meter.Window {
 		limit.Lane = slices.Index(counter.Measures[:], rule.Measure)
 	}

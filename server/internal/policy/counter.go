@@ -113,6 +113,7 @@ func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
 	switch lanes := windowLanes[limit.Measure]; {
 	case limit.IsCalendar():
 		c.shapePeriod(counter, at, limit, owner.zone)
+		counter.Granted = c.grantedOn(counter, limit)
 	case limit.IsConcurrency():
 		counter.Name, counter.Counter = in.Name, meter.Counter{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}}
 	case limit.Unit == second:
@@ -131,14 +132,14 @@ func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
 }
 
 func (c *compiler) shapePeriod(counter *Counter, at site, limit *Limit, zone *time.Location) {
-	const quarterHour = 15 * 60
-	start, end := periodAt(c.now, limit.Unit, zone)
+	const quarter = int64(quarterHour / time.Second)
+	start, end := periodAt(c.now, limit.Unit, limit.GetResetDay(), zone)
 	c.narrow(c.now, start, end)
 	tag := byte(periodTag)
 	if at.personal {
 		tag = personalTag
 	}
-	counter.Name = at.name(tag, int64(limit.Measure), start.Unix()/quarterHour, (end.Unix()-start.Unix())/quarterHour)
+	counter.Name = at.name(tag, int64(limit.Measure), start.Unix()/quarter, (end.Unix()-start.Unix())/quarter)
 	counter.Counter = meter.Counter{
 		Kind:     meter.Period,
 		Measures: [2]meter.Measure{cmp.Or(periodMeasures[limit.Measure], limit.Measure)},

@@ -54,7 +54,7 @@ func onIPs(s *Scope) []*Limit      { return s.ipLimits }
 func (l Lineage) EffectiveModel(slug string) *weirv1.ModelConfig {
 	config := &weirv1.ModelConfig{Slug: slug}
 	for _, spec := range l.effective(onSlug(slug)) {
-		if spec.Unit == day || spec.Unit == month {
+		if isPeriod(spec.Unit) {
 			config.UsageLimits = append(config.UsageLimits, spec)
 		} else {
 			config.RateLimits = append(config.RateLimits, spec)
@@ -135,7 +135,8 @@ func (l *Limit) amountField() string {
 
 func firstAbove(limits, ceilings []*Limit) int {
 	return slices.IndexFunc(limits, func(limit *Limit) bool {
-		return !limit.Soft && slices.ContainsFunc(ceilings, func(c *Limit) bool { return c.rivals(limit) && limit.Amount > c.Amount })
+		// Prepaid credit has no size of its own to stay under.
+		return !limit.Soft && slices.ContainsFunc(ceilings, func(c *Limit) bool { return c.rivals(limit) && limit.Amount > c.Amount && c.Amount > 0 })
 	})
 }
 

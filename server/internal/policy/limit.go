@@ -21,6 +21,9 @@ const (
 	minute     = weirv1.LimitUnit_LIMIT_UNIT_MINUTE
 	day        = weirv1.LimitUnit_LIMIT_UNIT_DAY
 	month      = weirv1.LimitUnit_LIMIT_UNIT_MONTH
+	hour       = weirv1.LimitUnit_LIMIT_UNIT_HOUR
+	week       = weirv1.LimitUnit_LIMIT_UNIT_WEEK
+	total      = weirv1.LimitUnit_LIMIT_UNIT_TOTAL
 	concurrent = weirv1.LimitType_LIMIT_TYPE_CONCURRENT_REQUEST
 	cost       = weirv1.LimitType_LIMIT_TYPE_COST
 )
@@ -44,6 +47,9 @@ var units = map[weirv1.LimitUnit]struct{ short, words string }{
 	minute: {"pm", " a minute"},
 	day:    {"pd", " a day"},
 	month:  {"pmo", " a month"},
+	hour:   {"ph", " an hour"},
+	week:   {"pw", " a week"},
+	total:  {"_total", " in total"},
 }
 
 // Limit is a limit that has been checked.
@@ -62,8 +68,14 @@ type Limit struct {
 // IsBudget reports whether the limit counts money.
 func (l *Limit) IsBudget() bool { return l.Type == cost }
 
-// IsCalendar reports whether the limit resets by the day or the month.
-func (l *Limit) IsCalendar() bool { return l.Unit == day || l.Unit == month }
+// IsCalendar reports whether the limit is a quota or a budget, and so counts over a period.
+func (l *Limit) IsCalendar() bool { return isPeriod(l.Unit) }
+
+// IsTotal reports whether the limit's one period is all time.
+func (l *Limit) IsTotal() bool { return l.Unit == total }
+
+// AnyTotal reports whether any of some limits is a total.
+func AnyTotal(limits []*Limit) bool { return slices.ContainsFunc(limits, (*Limit).IsTotal) }
 
 // IsConcurrency reports whether the limit counts open reservations.
 func (l *Limit) IsConcurrency() bool { return l.Type == concurrent }
@@ -121,6 +133,17 @@ func parseLimit(path string, spec *weirv1.Limit) (*Limit, error) {
 	return limit, fault.First(limit.checkUnit(path), limit.readAmount(path), limit.checkOptions(path))
 }
 
+// CheckQuotaKind checks the fields type and unit of a request that names a quota or a budget.
+func CheckQuotaKind(kind weirv1.LimitType, unit weirv1.LimitUnit) error {
+	if _, known := types[kind]; !known || kind == concurrent {
+		return fault.Field("type", "must be REQUEST, TOKEN, INPUT_TOKEN, UNCACHED_INPUT_TOKEN, OUTPUT_TOKEN or COST")
+	}
+	if !isPeriod(unit) {
+		return fault.Field("unit", "must be "+periodUnits)
+	}
+	return nil
+}
+
 func (l *Limit) checkUnit(path string) error {
 	switch {
 	case l.IsConcurrency():
@@ -128,9 +151,14 @@ func (l *Limit) checkUnit(path string) error {
 			return fault.Field(path+".unit", "must be left out for CONCURRENT_REQUEST")
 		}
 	case l.IsBudget() && !l.IsCalendar():
-		return fault.Field(path+".unit", "must be DAY or MONTH for COST")
+		return fault.Field(path+".unit", "must be "+periodUnits+" for COST")
 	case !l.IsRate() && !l.IsCalendar():
-		return fault.Field(path+".unit", "must be SECOND, MINUTE, DAY or MONTH")
+		return fault.Field(path+".unit", "must be SECOND, MINUTE, "+periodUnits)
+	}
+	if most, takes := resetDays[l.Unit]; l.ResetDay != nil && takes {
+		return fault.Range(path+".reset_day", *l.ResetDay, 1, most)
+	} else if l.ResetDay != nil {
+		return fault.Field(path+".reset_day", "applies only to WEEK and MONTH limits")
 	}
 	return nil
 }
@@ -149,8 +177,8 @@ func (l *Limit) readAmount(path string) (err error) {
 	if l.Amount, err = money.Parse(l.Usd, money.Max); err != nil {
 		return fault.Field(path+".usd", "%v", err)
 	}
-	if l.Amount == 0 {
-		return fault.Field(path+".usd", "must be above 0")
+	if l.Amount == 0 && !l.IsTotal() {
+		return fault.Field(path+".usd", "must be above 0, unless the unit is TOTAL")
 	}
 	return nil
 }

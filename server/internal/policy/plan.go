@@ -78,6 +78,8 @@ type Counter struct {
 	// a plan for no group, and no request then meets the counter.
 	PerGroup bool
 	Group    string
+	// Granted is the room that grants add to each of a period's limits.
+	Granted int64
 	// Rules has an entry for each of Limits.
 	Rules []Rule
 }

@@ -92,14 +92,14 @@ func checkModelLists(path string, rates, quotas []*Limit) error {
 	for i, limit := range rates {
 		at := fmt.Sprintf("%s.rate_limits[%d]", path, i)
 		if limit.IsCalendar() {
-			return fault.Field(at+".unit", "must be SECOND or MINUTE; DAY and MONTH belong in usage_limits")
+			return fault.Field(at+".unit", "must be SECOND or MINUTE; a quota belongs in usage_limits")
 		}
 		if slices.ContainsFunc(rates[:i], func(l *Limit) bool { return l.Type == limit.Type && l.Soft == limit.Soft }) {
 			return fault.Field(at, "repeats the type of an earlier rate limit")
 		}
 	}
 	if i := slices.IndexFunc(quotas, func(l *Limit) bool { return !l.IsCalendar() }); i >= 0 {
-		return fault.Field(fmt.Sprintf("%s.usage_limits[%d].unit", path, i), "must be DAY or MONTH")
+		return fault.Field(fmt.Sprintf("%s.usage_limits[%d].unit", path, i), "must be "+periodUnits)
 	}
 	return nil
 }
@@ -142,13 +142,18 @@ func (s *Scope) Quotas() string {
 	return strings.Join(found, "\n")
 }
 
+// CountsEachForGood reports whether the scope counts each end user, and each address, with the unit TOTAL.
+func (s *Scope) CountsEachForGood() (endUsers, addresses bool) {
+	return AnyTotal(s.endUserCandidates()), AnyTotal(s.ipLimits)
+}
+
 // Quotas describes which calendar counters a record has.
 func (r *Record) Quotas() string { return strings.Join(quotas("", r.Limits), "\n") }
 
 func quotas(list string, limits []*Limit) (found []string) {
 	for _, limit := range limits {
 		if limit.IsCalendar() {
-			found = append(found, fmt.Sprintf("%s\t%d %d", list, limit.Type, limit.Unit))
+			found = append(found, fmt.Sprintf("%s\t%d %d %d", list, limit.Type, limit.Unit, max(1, limit.GetResetDay())))
 		}
 	}
 	slices.Sort(found)
@@ -172,6 +177,8 @@ type Chain struct {
 	Key, User, Model *Scope
 	// Records is empty, or has the end user's record, or nil, for each of Groups.
 	Records []*Record
+	// Grants has those on any of these scopes, and on the end user's counters in them.
+	Grants []*Grants
 }
 
 // nearestFirst lists the scopes in the order in which settings are inherited.

@@ -27,20 +27,20 @@ func TestDaysFollowTheZonesClocks(t *testing.T) {
 	} {
 		zone, _ := loadZone(c.zone)
 		length, _ := time.ParseDuration(c.length)
-		if start, end := periodAt(at(t, c.now), day, zone); !start.Equal(at(t, c.start)) || end.Sub(start) != length {
+		if start, end := periodAt(at(t, c.now), day, 0, zone); !start.Equal(at(t, c.start)) || end.Sub(start) != length {
 			t.Errorf("%s at %s: from %s for %s", c.zone, c.now, start.UTC(), end.Sub(start))
 		}
 	}
 }
 
 func TestPeriodsTileTime(t *testing.T) {
-	for _, name := range []string{"America/Santiago", "America/Havana", "Asia/Beirut", "Africa/Cairo", "Pacific/Chatham", "America/Nuuk"} {
+	for _, name := range []string{"America/Santiago", "America/Havana", "Asia/Beirut", "Africa/Cairo", "Pacific/Chatham", "America/Nuuk", "Australia/Lord_Howe"} {
 		zone, _ := loadZone(name)
-		for _, unit := range []weirv1.LimitUnit{day, month} {
-			_, now := periodAt(at(t, "2026-01-01T00:00:00Z"), unit, zone)
+		for unit, resetDay := range map[weirv1.LimitUnit]int32{hour: 0, day: 0, week: 7, month: 30} {
+			_, now := periodAt(at(t, "2026-01-01T00:00:00Z"), unit, resetDay, zone)
 			for now.Year() < 2028 {
-				start, end := periodAt(now, unit, zone)
-				if last, _ := periodAt(end.Add(-time.Millisecond), unit, zone); !start.Equal(now) || !last.Equal(now) {
+				start, end := periodAt(now, unit, resetDay, zone)
+				if last, _ := periodAt(end.Add(-time.Millisecond), unit, resetDay, zone); !start.Equal(now) || !last.Equal(now) {
 					t.Fatalf("%s: the period from %s is also said to begin at %s and %s", name, now, start, last)
 				}
 				now = end

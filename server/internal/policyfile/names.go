@@ -23,12 +23,15 @@ var shorthand = func() map[string]*weirv1.Limit {
 	const cost = weirv1.LimitType_LIMIT_TYPE_COST
 	hard := map[string]*weirv1.Limit{
 		"concurrency":        {Type: weirv1.LimitType_LIMIT_TYPE_CONCURRENT_REQUEST},
+		"hourly_budget_usd":  {Type: cost, Unit: weirv1.LimitUnit_LIMIT_UNIT_HOUR},
+		"weekly_budget_usd":  {Type: cost, Unit: weirv1.LimitUnit_LIMIT_UNIT_WEEK},
+		"total_budget_usd":   {Type: cost, Unit: weirv1.LimitUnit_LIMIT_UNIT_TOTAL},
 		"daily_budget_usd":   {Type: cost, Unit: weirv1.LimitUnit_LIMIT_UNIT_DAY},
 		"monthly_budget_usd": {Type: cost, Unit: weirv1.LimitUnit_LIMIT_UNIT_MONTH},
 	}
 	// These are in the order of their enums, and make the names that denials give counters.
 	for kind, counted := range []string{"r", "t", "it", "uit", "ot"} {
-		for unit, per := range []string{"ps", "pm", "pd", "pmo"} {
+		for unit, per := range []string{"ps", "pm", "pd", "pmo", "ph", "pw", "_total"} {
 			hard[counted+per] = &weirv1.Limit{Type: weirv1.LimitType(kind + 1), Unit: weirv1.LimitUnit(unit + 1)}
 		}
 	}

@@ -26,14 +26,13 @@ func (f *File) shortLimits(m protoreflect.Message, field protoreflect.FieldDescr
 
 // limitNamed returns the short name that a word stands for among its neighbours.
 func limitNamed(name string, beside []member) string {
-	has := func(field string) bool {
-		return slices.ContainsFunc(beside, func(m member) bool { return m.field == field })
-	}
-	switch {
-	case name != softBudget:
+	if name != softBudget {
 		return name
-	case has("daily_budget_usd") && !has("monthly_budget_usd"):
-		return "soft_daily_budget_usd"
+	}
+	for _, hard := range []string{"monthly_budget_usd", "daily_budget_usd", "weekly_budget_usd", "hourly_budget_usd", "total_budget_usd"} {
+		if slices.ContainsFunc(beside, func(m member) bool { return m.field == hard }) {
+			return "soft_" + hard
+		}
 	}
 	return "soft_monthly_budget_usd"
 }

@@ -52,7 +52,7 @@ func Policy(limits []M, more ...M) M { return M{"policy": merged(M{"limits": lim
 func OnModel(limits ...M) M {
 	rates, quotas := List(), List()
 	for _, limit := range limits {
-		if limit["unit"] == "DAY" || limit["unit"] == "MONTH" {
+		if unit := limit["unit"]; unit != nil && unit != "SECOND" && unit != "MINUTE" {
 			quotas = append(quotas, limit)
 		} else {
 			rates = append(rates, limit)

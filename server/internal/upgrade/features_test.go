@@ -28,6 +28,11 @@ var novelties = []novelty{
 	priceWith("request_usd", "0.01"),
 	priceWith("fees_usd", M{"web_search": "0.01"}),
 	{"price.variants[0]", priceWith("variants", List(M{"service_tier": "flex", "price": M{"input_usd_per_million": "1"}})).store},
+	quotaWith("unit", "HOUR"), quotaWith("unit", "WEEK"), quotaWith("unit", "TOTAL"), quotaWith("reset_day", 3),
+	{"", func(c *Client, group string) Reply {
+		c.Patch(group, Policy(List(Limit("TOKEN", "DAY", 100))))
+		return c.Do("POST", "/v1/gateway/grants", M{"group_id": group, "type": "TOKEN", "unit": "DAY", "amount": 1, "idempotency_key": "novel"})
+	}},
 	modelWith("price_source", "litellm"),
 	modelWith("max_output_tokens", 4096),
 	policyWith("end_users_per_group", true),
@@ -40,6 +45,12 @@ var novelties = []novelty{
 func policyWith(field string, value any) novelty {
 	return novelty{"policy." + field, func(c *Client, group string) Reply {
 		return c.Do("PATCH", Groups+"/"+group, M{"policy": M{field: value}})
+	}}
+}
+
+func quotaWith(field string, value any) novelty {
+	return novelty{"policy.limits[0]." + field, func(c *Client, group string) Reply {
+		return c.Do("PATCH", "/v1/gateway/groups/"+group, Policy(List(Limit("TOKEN", "MONTH", 100, M{field: value}))))
 	}}
 }
 

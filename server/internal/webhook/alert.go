@@ -44,6 +44,8 @@ type alertData struct {
 	Used             int64               `json:"used,omitempty"`
 	LimitUSD         string              `json:"limitUsd,omitempty"`
 	UsedUSD          string              `json:"usedUsd,omitempty"`
+	Remaining        *int64              `json:"remaining,omitempty"`
+	RemainingUSD     string              `json:"remainingUsd,omitempty"`
 	Percent          int32               `json:"percent,omitempty"`
 	ResetAt          string              `json:"resetAt,omitempty"`
 }
@@ -57,11 +59,16 @@ func renderAlert(id string, a *admission.Alert) ([]byte, error) {
 		Counter: a.Counter, GroupID: a.Group, ExternalEntityID: a.ExternalID, ModelSlug: a.Model, Soft: a.Limit.Soft, Percent: a.Percent,
 	}
 	if a.Limit.IsBudget() {
-		data.LimitUSD, data.UsedUSD = money.Format(a.Limit.Amount), money.Format(a.Used)
+		data.LimitUSD, data.UsedUSD = money.Format(a.Size), money.Format(a.Used)
 	} else {
-		data.Limit, data.Used = a.Limit.Amount, a.Used
+		data.Limit, data.Used = a.Size, a.Used
 	}
-	if a.Limit.IsCalendar() {
+	if a.Limit.IsBudget() {
+		data.RemainingUSD = money.Format(a.Remaining())
+	} else if a.Limit.IsCalendar() {
+		data.Remaining = new(a.Remaining())
+	}
+	if a.Limit.IsCalendar() && !a.Limit.IsTotal() {
 		data.ResetAt = a.QuietUntil.UTC().Format(timeFormat)
 	}
 	return json.Marshal(alertBody{Type: "LIMIT_ALERT", ID: id, Text: inert.Replace(a.Text), Data: data})

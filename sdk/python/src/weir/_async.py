@@ -21,6 +21,7 @@ from .gen.weir.v1.billing_service_connect import BillingServiceClient
 from .gen.weir.v1.config_service_connect import ConfigServiceClient
 from .gen.weir.v1.counter_service_connect import CounterServiceClient
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClient
+from .gen.weir.v1.grant_service_connect import GrantServiceClient
 from .gen.weir.v1.group_service_connect import GroupServiceClient
 from .gen.weir.v1.key_service_connect import KeyServiceClient
 from .gen.weir.v1.model_service_connect import ModelServiceClient
@@ -43,6 +44,7 @@ class AsyncClient(BaseClient):
     config = Service(ConfigServiceClient)
     counters = Service(CounterServiceClient)
     end_users = Service(EndUserServiceClient)
+    grants = Service(GrantServiceClient)
     groups = Service(GroupServiceClient)
     keys = Service(KeyServiceClient)
     models = Service(ModelServiceClient)

@@ -26,6 +26,7 @@ from .gen.weir.v1.billing_service_connect import BillingServiceClientSync
 from .gen.weir.v1.config_service_connect import ConfigServiceClientSync
 from .gen.weir.v1.counter_service_connect import CounterServiceClientSync
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClientSync
+from .gen.weir.v1.grant_service_connect import GrantServiceClientSync
 from .gen.weir.v1.group_service_connect import GroupServiceClientSync
 from .gen.weir.v1.key_service_connect import KeyServiceClientSync
 from .gen.weir.v1.model_service_connect import ModelServiceClientSync
@@ -48,6 +49,7 @@ class Client(BaseClient):
     config = Service(ConfigServiceClientSync)
     counters = Service(CounterServiceClientSync)
     end_users = Service(EndUserServiceClientSync)
+    grants = Service(GrantServiceClientSync)
     groups = Service(GroupServiceClientSync)
     keys = Service(KeyServiceClientSync)
     models = Service(ModelServiceClientSync)

@@ -19,7 +19,7 @@ type sums struct {
 	earliest meter.Instant
 	// recentTill is when the first slice that a refund belongs to ends, or 0 if there is no refund.
 	recentTill int64
-	charges  bool
+	charges    bool
 	// needsRuns says that the head cannot stand in for the counters themselves.
 	needsRuns bool
 }

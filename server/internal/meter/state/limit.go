@@ -20,6 +20,9 @@ func (r *Record) probe(counter *meter.Counter, limit *meter.Limit, size meter.Si
 		if p = (probe{used: used, room: size.Capacity - used, reset: counter.End - now}); need > p.room {
 			p.wait = p.reset
 		}
+		if counter.End == meter.Forever {
+			p.reset = 0
+		}
 	case limit.Algorithm == meter.Sliding:
 		w := r.window(counter)
 		if p = (probe{used: w.Total[limit.Lane], room: size.Capacity - w.Total[limit.Lane]}); p.used > 0 {

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/counter.proto.
  */
 export const file_weir_v1_counter: GenFile = /*@__PURE__*/
-  fileDesc("ChV3ZWlyL3YxL2NvdW50ZXIucHJvdG8SB3dlaXIudjEiqwUKB0NvdW50ZXISDQoFbGF5ZXIYASABKAkSEAoIc2NvcGVfaWQYAiABKAkSDwoHY291bnRlchgDIAEoCRIgCgR0eXBlGAQgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgFIAEoDjISLndlaXIudjEuTGltaXRVbml0EhIKBW1vZGVsGAYgASgJSACIAQESGQoMc291cmNlX2dyb3VwGAcgASgJSAGIAQESDgoGc291cmNlGAggASgJEiUKCWFsZ29yaXRobRgJIAEoDjISLndlaXIudjEuQWxnb3JpdGhtEgwKBHNvZnQYCiABKAgSEgoFbGltaXQYCyABKANIAogBARIRCgR1c2VkGAwgASgDSAOIAQESFQoIcmVzZXJ2ZWQYDSABKANIBIgBARIWCglyZW1haW5pbmcYDiABKANIBYgBARIWCglsaW1pdF91c2QYDyABKAlIBogBARIVCgh1c2VkX3VzZBgQIAEoCUgHiAEBEhkKDHJlc2VydmVkX3VzZBgRIAEoCUgIiAEBEhoKDXJlbWFpbmluZ191c2QYEiABKAlICYgBARIsCghyZXNldF9hdBgTIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoNcmVzZXRfc2Vjb25kcxgUIAEoAxIbCg5lbmRfdXNlcl9ncm91cBgVIAEoCUgKiAEBQggKBl9tb2RlbEIPCg1fc291cmNlX2dyb3VwQggKBl9saW1pdEIHCgVfdXNlZEILCglfcmVzZXJ2ZWRCDAoKX3JlbWFpbmluZ0IMCgpfbGltaXRfdXNkQgsKCV91c2VkX3VzZEIPCg1fcmVzZXJ2ZWRfdXNkQhAKDl9yZW1haW5pbmdfdXNkQhEKD19lbmRfdXNlcl9ncm91cEKIAQoLY29tLndlaXIudjFCDENvdW50ZXJQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_limit]);
+  fileDesc("ChV3ZWlyL3YxL2NvdW50ZXIucHJvdG8SB3dlaXIudjEi9wUKB0NvdW50ZXISDQoFbGF5ZXIYASABKAkSEAoIc2NvcGVfaWQYAiABKAkSDwoHY291bnRlchgDIAEoCRIgCgR0eXBlGAQgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgFIAEoDjISLndlaXIudjEuTGltaXRVbml0EhIKBW1vZGVsGAYgASgJSACIAQESGQoMc291cmNlX2dyb3VwGAcgASgJSAGIAQESDgoGc291cmNlGAggASgJEiUKCWFsZ29yaXRobRgJIAEoDjISLndlaXIudjEuQWxnb3JpdGhtEgwKBHNvZnQYCiABKAgSEgoFbGltaXQYCyABKANIAogBARIRCgR1c2VkGAwgASgDSAOIAQESFQoIcmVzZXJ2ZWQYDSABKANIBIgBARIWCglyZW1haW5pbmcYDiABKANIBYgBARIWCglsaW1pdF91c2QYDyABKAlIBogBARIVCgh1c2VkX3VzZBgQIAEoCUgHiAEBEhkKDHJlc2VydmVkX3VzZBgRIAEoCUgIiAEBEhoKDXJlbWFpbmluZ191c2QYEiABKAlICYgBARIsCghyZXNldF9hdBgTIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoNcmVzZXRfc2Vjb25kcxgUIAEoAxIbCg5lbmRfdXNlcl9ncm91cBgVIAEoCUgKiAEBEhQKB2dyYW50ZWQYFiABKANIC4gBARIYCgtncmFudGVkX3VzZBgXIAEoCUgMiAEBQggKBl9tb2RlbEIPCg1fc291cmNlX2dyb3VwQggKBl9saW1pdEIHCgVfdXNlZEILCglfcmVzZXJ2ZWRCDAoKX3JlbWFpbmluZ0IMCgpfbGltaXRfdXNkQgsKCV91c2VkX3VzZEIPCg1fcmVzZXJ2ZWRfdXNkQhAKDl9yZW1haW5pbmdfdXNkQhEKD19lbmRfdXNlcl9ncm91cEIKCghfZ3JhbnRlZEIOCgxfZ3JhbnRlZF91c2RCiAEKC2NvbS53ZWlyLnYxQgxDb3VudGVyUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_limit]);
 
 /**
  * Counter is one live limit with how much of it is taken.
@@ -86,7 +86,7 @@ export type Counter = Message<"weir.v1.Counter"> & {
   soft: boolean;
 
   /**
-   * What the limit holds now, an active burst included. This field and the next three are unset
+   * What the limit holds now, an active burst and grants included. This field and the next three are unset
    * for a budget.
    *
    * @generated from field: optional int64 limit = 11;
@@ -136,7 +136,7 @@ export type Counter = Message<"weir.v1.Counter"> & {
   remainingUsd?: string | undefined;
 
   /**
-   * When the counter will be empty, or its period ends. Unset for concurrency.
+   * When the counter will be empty, or its period ends. Unset for concurrency and TOTAL.
    *
    * @generated from field: google.protobuf.Timestamp reset_at = 19;
    */
@@ -153,6 +153,18 @@ export type Counter = Message<"weir.v1.Counter"> & {
    * @generated from field: optional string end_user_group = 21;
    */
   endUserGroup?: string | undefined;
+
+  /**
+   * The part of limit, or of limit_usd, that grants have added. Unset if there is none.
+   *
+   * @generated from field: optional int64 granted = 22;
+   */
+  granted?: bigint | undefined;
+
+  /**
+   * @generated from field: optional string granted_usd = 23;
+   */
+  grantedUsd?: string | undefined;
 };
 
 /**

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/limit.proto.
  */
 export const file_weir_v1_limit: GenFile = /*@__PURE__*/
-  fileDesc("ChN3ZWlyL3YxL2xpbWl0LnByb3RvEgd3ZWlyLnYxIvoBCgVMaW1pdBIgCgR0eXBlGAEgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgCIAEoDjISLndlaXIudjEuTGltaXRVbml0EhYKCXRocmVzaG9sZBgDIAEoA0gAiAEBEgsKA3VzZBgEIAEoCRIlCglhbGdvcml0aG0YBSABKA4yEi53ZWlyLnYxLkFsZ29yaXRobRIVCg1idXJzdF9wZXJjZW50GAYgASgFEgwKBHNvZnQYByABKAgSGAoQYWxlcnRfYXRfcGVyY2VudBgIIAMoBRIUCgxzb3VyY2VfZ3JvdXAYCSABKAlCDAoKX3RocmVzaG9sZCrrAQoJTGltaXRUeXBlEhoKFkxJTUlUX1RZUEVfVU5TUEVDSUZJRUQQABIWChJMSU1JVF9UWVBFX1JFUVVFU1QQARIUChBMSU1JVF9UWVBFX1RPS0VOEAISGgoWTElNSVRfVFlQRV9JTlBVVF9UT0tFThADEiMKH0xJTUlUX1RZUEVfVU5DQUNIRURfSU5QVVRfVE9LRU4QBBIbChdMSU1JVF9UWVBFX09VVFBVVF9UT0tFThAFEiEKHUxJTUlUX1RZUEVfQ09OQ1VSUkVOVF9SRVFVRVNUEAYSEwoPTElNSVRfVFlQRV9DT1NUEAcqfwoJTGltaXRVbml0EhoKFkxJTUlUX1VOSVRfVU5TUEVDSUZJRUQQABIVChFMSU1JVF9VTklUX1NFQ09ORBABEhUKEUxJTUlUX1VOSVRfTUlOVVRFEAISEgoOTElNSVRfVU5JVF9EQVkQAxIUChBMSU1JVF9VTklUX01PTlRIEAQqmAEKCUFsZ29yaXRobRIZChVBTEdPUklUSE1fVU5TUEVDSUZJRUQQABIcChhBTEdPUklUSE1fU0xJRElOR19XSU5ET1cQARIaChZBTEdPUklUSE1fVE9LRU5fQlVDS0VUEAISGgoWQUxHT1JJVEhNX0xFQUtZX0JVQ0tFVBADEhoKFkFMR09SSVRITV9GSVhFRF9XSU5ET1cQBEKGAQoLY29tLndlaXIudjFCCkxpbWl0UHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM");
+  fileDesc("ChN3ZWlyL3YxL2xpbWl0LnByb3RvEgd3ZWlyLnYxIqACCgVMaW1pdBIgCgR0eXBlGAEgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgCIAEoDjISLndlaXIudjEuTGltaXRVbml0EhYKCXRocmVzaG9sZBgDIAEoA0gAiAEBEgsKA3VzZBgEIAEoCRIlCglhbGdvcml0aG0YBSABKA4yEi53ZWlyLnYxLkFsZ29yaXRobRIVCg1idXJzdF9wZXJjZW50GAYgASgFEgwKBHNvZnQYByABKAgSGAoQYWxlcnRfYXRfcGVyY2VudBgIIAMoBRIUCgxzb3VyY2VfZ3JvdXAYCSABKAkSFgoJcmVzZXRfZGF5GAogASgFSAGIAQFCDAoKX3RocmVzaG9sZEIMCgpfcmVzZXRfZGF5KusBCglMaW1pdFR5cGUSGgoWTElNSVRfVFlQRV9VTlNQRUNJRklFRBAAEhYKEkxJTUlUX1RZUEVfUkVRVUVTVBABEhQKEExJTUlUX1RZUEVfVE9LRU4QAhIaChZMSU1JVF9UWVBFX0lOUFVUX1RPS0VOEAMSIwofTElNSVRfVFlQRV9VTkNBQ0hFRF9JTlBVVF9UT0tFThAEEhsKF0xJTUlUX1RZUEVfT1VUUFVUX1RPS0VOEAUSIQodTElNSVRfVFlQRV9DT05DVVJSRU5UX1JFUVVFU1QQBhITCg9MSU1JVF9UWVBFX0NPU1QQByq/AQoJTGltaXRVbml0EhoKFkxJTUlUX1VOSVRfVU5TUEVDSUZJRUQQABIVChFMSU1JVF9VTklUX1NFQ09ORBABEhUKEUxJTUlUX1VOSVRfTUlOVVRFEAISEgoOTElNSVRfVU5JVF9EQVkQAxIUChBMSU1JVF9VTklUX01PTlRIEAQSEwoPTElNSVRfVU5JVF9IT1VSEAUSEwoPTElNSVRfVU5JVF9XRUVLEAYSFAoQTElNSVRfVU5JVF9UT1RBTBAHKpgBCglBbGdvcml0aG0SGQoVQUxHT1JJVEhNX1VOU1BFQ0lGSUVEEAASHAoYQUxHT1JJVEhNX1NMSURJTkdfV0lORE9XEAESGgoWQUxHT1JJVEhNX1RPS0VOX0JVQ0tFVBACEhoKFkFMR09SSVRITV9MRUFLWV9CVUNLRVQQAxIaChZBTEdPUklUSE1fRklYRURfV0lORE9XEARChgEKC2NvbS53ZWlyLnYxQgpMaW1pdFByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z");
 
 /**
  * Limit caps one type of usage over one unit of time.
@@ -38,7 +38,8 @@ export type Limit = Message<"weir.v1.Limit"> & {
   threshold?: bigint | undefined;
 
   /**
-   * The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places.
+   * The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places. With
+   * the unit TOTAL it may be 0, which makes prepaid credit.
    *
    * @generated from field: string usd = 4;
    */
@@ -78,6 +79,14 @@ export type Limit = Message<"weir.v1.Limit"> & {
    * @generated from field: string source_group = 9;
    */
   sourceGroup: string;
+
+  /**
+   * The day on which a MONTH begins, from 1 to 31, or a WEEK, from 1 for Monday to 7. The default is 1.
+   * A month that lacks the day begins on its last.
+   *
+   * @generated from field: optional int32 reset_day = 10;
+   */
+  resetDay?: number | undefined;
 };
 
 /**
@@ -135,7 +144,7 @@ export enum LimitType {
   CONCURRENT_REQUEST = 6,
 
   /**
-   * A budget in dollars, by day or month.
+   * A budget in dollars. Its unit is a quota's.
    *
    * @generated from enum value: LIMIT_TYPE_COST = 7;
    */
@@ -149,8 +158,8 @@ export const LimitTypeSchema: GenEnum<LimitType> = /*@__PURE__*/
   enumDesc(file_weir_v1_limit, 0);
 
 /**
- * LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit; DAY and
- * MONTH make a quota that resets by the calendar.
+ * LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit. The
+ * others make a quota, which resets by the calendar or, with TOTAL, never.
  *
  * @generated from enum weir.v1.LimitUnit
  */
@@ -179,6 +188,21 @@ export enum LimitUnit {
    * @generated from enum value: LIMIT_UNIT_MONTH = 4;
    */
   MONTH = 4,
+
+  /**
+   * @generated from enum value: LIMIT_UNIT_HOUR = 5;
+   */
+  HOUR = 5,
+
+  /**
+   * @generated from enum value: LIMIT_UNIT_WEEK = 6;
+   */
+  WEEK = 6,
+
+  /**
+   * @generated from enum value: LIMIT_UNIT_TOTAL = 7;
+   */
+  TOTAL = 7,
 }
 
 /**

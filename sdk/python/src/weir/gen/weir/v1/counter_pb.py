@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .limit_pb import Algorithm, LimitType, LimitUnit
 
 
-_CounterFields: TypeAlias = Literal["layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "algorithm", "soft", "limit", "used", "reserved", "remaining", "limit_usd", "used_usd", "reserved_usd", "remaining_usd", "reset_at", "reset_seconds", "end_user_group"]
+_CounterFields: TypeAlias = Literal["layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "algorithm", "soft", "limit", "used", "reserved", "remaining", "limit_usd", "used_usd", "reserved_usd", "remaining_usd", "reset_at", "reset_seconds", "end_user_group", "granted", "granted_usd"]
 
 class Counter(Message[_CounterFields]):
     """
@@ -89,7 +89,7 @@ class Counter(Message[_CounterFields]):
             bool soft = 10;
             ```
         limit:
-            What the limit holds now, an active burst included. This field and the next three are unset
+            What the limit holds now, an active burst and grants included. This field and the next three are unset
             for a budget.
 
             ```proto
@@ -131,7 +131,7 @@ class Counter(Message[_CounterFields]):
             optional string remaining_usd = 18;
             ```
         reset_at:
-            When the counter will be empty, or its period ends. Unset for concurrency.
+            When the counter will be empty, or its period ends. Unset for concurrency and TOTAL.
 
             ```proto
             optional google.protobuf.Timestamp reset_at = 19;
@@ -146,9 +146,19 @@ class Counter(Message[_CounterFields]):
             ```proto
             optional string end_user_group = 21;
             ```
+        granted:
+            The part of limit, or of limit_usd, that grants have added. Unset if there is none.
+
+            ```proto
+            optional int64 granted = 22;
+            ```
+        granted_usd:
+            ```proto
+            optional string granted_usd = 23;
+            ```
     """
 
-    __slots__ = ("layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "algorithm", "soft", "limit", "used", "reserved", "remaining", "limit_usd", "used_usd", "reserved_usd", "remaining_usd", "reset_at", "reset_seconds", "end_user_group")
+    __slots__ = ("layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "algorithm", "soft", "limit", "used", "reserved", "remaining", "limit_usd", "used_usd", "reserved_usd", "remaining_usd", "reset_at", "reset_seconds", "end_user_group", "granted", "granted_usd")
 
     if TYPE_CHECKING:
 
@@ -176,6 +186,8 @@ class Counter(Message[_CounterFields]):
             reset_at: Timestamp | None = None,
             reset_seconds: int = 0,
             end_user_group: str | None = None,
+            granted: int | None = None,
+            granted_usd: str | None = None,
         ) -> None:
             pass
 
@@ -200,10 +212,12 @@ class Counter(Message[_CounterFields]):
         reset_at: Timestamp | None
         reset_seconds: int
         end_user_group: str
+        granted: int
+        granted_usd: str
 
 
 _DESC = file_desc(
-    b'\n\x15weir/v1/counter.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xf2\x06\n\x07Counter\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x120\n\talgorithm\x18\t \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x12\n\x04soft\x18\n \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\x0b \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04used\x18\x0c \x01(\x03H\x03R\x04used\x88\x01\x01\x12\x1f\n\x08reserved\x18\r \x01(\x03H\x04R\x08reserved\x88\x01\x01\x12!\n\tremaining\x18\x0e \x01(\x03H\x05R\tremaining\x88\x01\x01\x12 \n\tlimit_usd\x18\x0f \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08used_usd\x18\x10 \x01(\tH\x07R\x07usedUsd\x88\x01\x01\x12&\n\x0creserved_usd\x18\x11 \x01(\tH\x08R\x0breservedUsd\x88\x01\x01\x12(\n\rremaining_usd\x18\x12 \x01(\tH\tR\x0cremainingUsd\x88\x01\x01\x125\n\x08reset_at\x18\x13 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12#\n\rreset_seconds\x18\x14 \x01(\x03R\x0cresetSeconds\x12)\n\x0eend_user_group\x18\x15 \x01(\tH\nR\x0cendUserGroup\x88\x01\x01B\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_usedB\x0b\n\t_reservedB\x0c\n\n_remainingB\x0c\n\n_limit_usdB\x0b\n\t_used_usdB\x0f\n\r_reserved_usdB\x10\n\x0e_remaining_usdB\x11\n\x0f_end_user_groupB\x88\x01\n\x0bcom.weir.v1B\x0cCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x15weir/v1/counter.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xd3\x07\n\x07Counter\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x120\n\talgorithm\x18\t \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x12\n\x04soft\x18\n \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\x0b \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04used\x18\x0c \x01(\x03H\x03R\x04used\x88\x01\x01\x12\x1f\n\x08reserved\x18\r \x01(\x03H\x04R\x08reserved\x88\x01\x01\x12!\n\tremaining\x18\x0e \x01(\x03H\x05R\tremaining\x88\x01\x01\x12 \n\tlimit_usd\x18\x0f \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08used_usd\x18\x10 \x01(\tH\x07R\x07usedUsd\x88\x01\x01\x12&\n\x0creserved_usd\x18\x11 \x01(\tH\x08R\x0breservedUsd\x88\x01\x01\x12(\n\rremaining_usd\x18\x12 \x01(\tH\tR\x0cremainingUsd\x88\x01\x01\x125\n\x08reset_at\x18\x13 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12#\n\rreset_seconds\x18\x14 \x01(\x03R\x0cresetSeconds\x12)\n\x0eend_user_group\x18\x15 \x01(\tH\nR\x0cendUserGroup\x88\x01\x01\x12\x1d\n\x07granted\x18\x16 \x01(\x03H\x0bR\x07granted\x88\x01\x01\x12$\n\x0bgranted_usd\x18\x17 \x01(\tH\x0cR\ngrantedUsd\x88\x01\x01B\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_usedB\x0b\n\t_reservedB\x0c\n\n_remainingB\x0c\n\n_limit_usdB\x0b\n\t_used_usdB\x0f\n\r_reserved_usdB\x10\n\x0e_remaining_usdB\x11\n\x0f_end_user_groupB\n\n\x08_grantedB\x0e\n\x0c_granted_usdB\x88\x01\n\x0bcom.weir.v1B\x0cCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         limit_pb.desc(),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from protobuf import DescFile
 
 
-_LimitFields: TypeAlias = Literal["type", "unit", "threshold", "usd", "algorithm", "burst_percent", "soft", "alert_at_percent", "source_group"]
+_LimitFields: TypeAlias = Literal["type", "unit", "threshold", "usd", "algorithm", "burst_percent", "soft", "alert_at_percent", "source_group", "reset_day"]
 
 class Limit(Message[_LimitFields]):
     """
@@ -46,7 +46,8 @@ class Limit(Message[_LimitFields]):
             optional int64 threshold = 3;
             ```
         usd:
-            The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places.
+            The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places. With
+            the unit TOTAL it may be 0, which makes prepaid credit.
 
             ```proto
             string usd = 4;
@@ -81,9 +82,16 @@ class Limit(Message[_LimitFields]):
             ```proto
             string source_group = 9;
             ```
+        reset_day:
+            The day on which a MONTH begins, from 1 to 31, or a WEEK, from 1 for Monday to 7. The default is 1.
+            A month that lacks the day begins on its last.
+
+            ```proto
+            optional int32 reset_day = 10;
+            ```
     """
 
-    __slots__ = ("type", "unit", "threshold", "usd", "algorithm", "burst_percent", "soft", "alert_at_percent", "source_group")
+    __slots__ = ("type", "unit", "threshold", "usd", "algorithm", "burst_percent", "soft", "alert_at_percent", "source_group", "reset_day")
 
     if TYPE_CHECKING:
 
@@ -99,6 +107,7 @@ class Limit(Message[_LimitFields]):
             soft: bool = False,
             alert_at_percent: list[int] | None = None,
             source_group: str = "",
+            reset_day: int | None = None,
         ) -> None:
             pass
 
@@ -111,6 +120,7 @@ class Limit(Message[_LimitFields]):
         soft: bool
         alert_at_percent: list[int]
         source_group: str
+        reset_day: int
 
 class LimitType(Enum):
     """
@@ -156,7 +166,7 @@ class LimitType(Enum):
             LIMIT_TYPE_CONCURRENT_REQUEST = 6
             ```
         COST:
-            A budget in dollars, by day or month.
+            A budget in dollars. Its unit is a quota's.
 
             ```proto
             LIMIT_TYPE_COST = 7
@@ -174,8 +184,8 @@ class LimitType(Enum):
 
 class LimitUnit(Enum):
     """
-    LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit; DAY and
-    MONTH make a quota that resets by the calendar.
+    LimitUnit is the time over which a limit counts. SECOND and MINUTE make a rate limit. The
+    others make a quota, which resets by the calendar or, with TOTAL, never.
 
     ```proto
     enum weir.v1.LimitUnit
@@ -202,6 +212,18 @@ class LimitUnit(Enum):
             ```proto
             LIMIT_UNIT_MONTH = 4
             ```
+        HOUR:
+            ```proto
+            LIMIT_UNIT_HOUR = 5
+            ```
+        WEEK:
+            ```proto
+            LIMIT_UNIT_WEEK = 6
+            ```
+        TOTAL:
+            ```proto
+            LIMIT_UNIT_TOTAL = 7
+            ```
     """
 
     UNSPECIFIED = 0
@@ -209,6 +231,9 @@ class LimitUnit(Enum):
     MINUTE = 2
     DAY = 3
     MONTH = 4
+    HOUR = 5
+    WEEK = 6
+    TOTAL = 7
 
 class Algorithm(Enum):
     """
@@ -259,7 +284,7 @@ class Algorithm(Enum):
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/limit.proto\x12\x07weir.v1"\xd2\x02\n\x05Limit\x12&\n\x04type\x18\x01 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x02 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12!\n\tthreshold\x18\x03 \x01(\x03H\x00R\tthreshold\x88\x01\x01\x12\x10\n\x03usd\x18\x04 \x01(\tR\x03usd\x120\n\talgorithm\x18\x05 \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12#\n\rburst_percent\x18\x06 \x01(\x05R\x0cburstPercent\x12\x12\n\x04soft\x18\x07 \x01(\x08R\x04soft\x12(\n\x10alert_at_percent\x18\x08 \x03(\x05R\x0ealertAtPercent\x12!\n\x0csource_group\x18\t \x01(\tR\x0bsourceGroupB\x0c\n\n_threshold*\xeb\x01\n\tLimitType\x12\x1a\n\x16LIMIT_TYPE_UNSPECIFIED\x10\x00\x12\x16\n\x12LIMIT_TYPE_REQUEST\x10\x01\x12\x14\n\x10LIMIT_TYPE_TOKEN\x10\x02\x12\x1a\n\x16LIMIT_TYPE_INPUT_TOKEN\x10\x03\x12#\n\x1fLIMIT_TYPE_UNCACHED_INPUT_TOKEN\x10\x04\x12\x1b\n\x17LIMIT_TYPE_OUTPUT_TOKEN\x10\x05\x12!\n\x1dLIMIT_TYPE_CONCURRENT_REQUEST\x10\x06\x12\x13\n\x0fLIMIT_TYPE_COST\x10\x07*\x7f\n\tLimitUnit\x12\x1a\n\x16LIMIT_UNIT_UNSPECIFIED\x10\x00\x12\x15\n\x11LIMIT_UNIT_SECOND\x10\x01\x12\x15\n\x11LIMIT_UNIT_MINUTE\x10\x02\x12\x12\n\x0eLIMIT_UNIT_DAY\x10\x03\x12\x14\n\x10LIMIT_UNIT_MONTH\x10\x04*\x98\x01\n\tAlgorithm\x12\x19\n\x15ALGORITHM_UNSPECIFIED\x10\x00\x12\x1c\n\x18ALGORITHM_SLIDING_WINDOW\x10\x01\x12\x1a\n\x16ALGORITHM_TOKEN_BUCKET\x10\x02\x12\x1a\n\x16ALGORITHM_LEAKY_BUCKET\x10\x03\x12\x1a\n\x16ALGORITHM_FIXED_WINDOW\x10\x04B\x86\x01\n\x0bcom.weir.v1B\nLimitProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x13weir/v1/limit.proto\x12\x07weir.v1"\x82\x03\n\x05Limit\x12&\n\x04type\x18\x01 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x02 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12!\n\tthreshold\x18\x03 \x01(\x03H\x00R\tthreshold\x88\x01\x01\x12\x10\n\x03usd\x18\x04 \x01(\tR\x03usd\x120\n\talgorithm\x18\x05 \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12#\n\rburst_percent\x18\x06 \x01(\x05R\x0cburstPercent\x12\x12\n\x04soft\x18\x07 \x01(\x08R\x04soft\x12(\n\x10alert_at_percent\x18\x08 \x03(\x05R\x0ealertAtPercent\x12!\n\x0csource_group\x18\t \x01(\tR\x0bsourceGroup\x12 \n\treset_day\x18\n \x01(\x05H\x01R\x08resetDay\x88\x01\x01B\x0c\n\n_thresholdB\x0c\n\n_reset_day*\xeb\x01\n\tLimitType\x12\x1a\n\x16LIMIT_TYPE_UNSPECIFIED\x10\x00\x12\x16\n\x12LIMIT_TYPE_REQUEST\x10\x01\x12\x14\n\x10LIMIT_TYPE_TOKEN\x10\x02\x12\x1a\n\x16LIMIT_TYPE_INPUT_TOKEN\x10\x03\x12#\n\x1fLIMIT_TYPE_UNCACHED_INPUT_TOKEN\x10\x04\x12\x1b\n\x17LIMIT_TYPE_OUTPUT_TOKEN\x10\x05\x12!\n\x1dLIMIT_TYPE_CONCURRENT_REQUEST\x10\x06\x12\x13\n\x0fLIMIT_TYPE_COST\x10\x07*\xbf\x01\n\tLimitUnit\x12\x1a\n\x16LIMIT_UNIT_UNSPECIFIED\x10\x00\x12\x15\n\x11LIMIT_UNIT_SECOND\x10\x01\x12\x15\n\x11LIMIT_UNIT_MINUTE\x10\x02\x12\x12\n\x0eLIMIT_UNIT_DAY\x10\x03\x12\x14\n\x10LIMIT_UNIT_MONTH\x10\x04\x12\x13\n\x0fLIMIT_UNIT_HOUR\x10\x05\x12\x13\n\x0fLIMIT_UNIT_WEEK\x10\x06\x12\x14\n\x10LIMIT_UNIT_TOTAL\x10\x07*\x98\x01\n\tAlgorithm\x12\x19\n\x15ALGORITHM_UNSPECIFIED\x10\x00\x12\x1c\n\x18ALGORITHM_SLIDING_WINDOW\x10\x01\x12\x1a\n\x16ALGORITHM_TOKEN_BUCKET\x10\x02\x12\x1a\n\x16ALGORITHM_LEAKY_BUCKET\x10\x03\x12\x1a\n\x16ALGORITHM_FIXED_WINDOW\x10\x04B\x86\x01\n\x0bcom.weir.v1B\nLimitProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [],
     {
         "Limit": Limit,
