@@ -13,8 +13,8 @@ import (
 // novelty is something that the release would misread. Today's server must refuse to store it beside
 // a released replica, and must store it afterwards.
 type novelty struct {
-	// param is the field that the refusal names.
-	param string
+	// param is the field that the refusal names, or nil.
+	param any
 	// store makes the write, with the id of a group that it may change.
 	store func(c *Client, group string) Reply
 }
@@ -29,7 +29,7 @@ var novelties = []novelty{
 	priceWith("fees_usd", M{"web_search": "0.01"}),
 	{"price.variants[0]", priceWith("variants", List(M{"service_tier": "flex", "price": M{"input_usd_per_million": "1"}})).store},
 	quotaWith("unit", "HOUR"), quotaWith("unit", "WEEK"), quotaWith("unit", "TOTAL"), quotaWith("reset_day", 3),
-	{"", func(c *Client, group string) Reply {
+	{nil, func(c *Client, group string) Reply {
 		c.Patch(group, Policy(List(Limit("TOKEN", "DAY", 100))))
 		return c.Do("POST", "/v1/gateway/grants", M{"group_id": group, "type": "TOKEN", "unit": "DAY", "amount": 1, "idempotency_key": "novel"})
 	}},
