@@ -29,7 +29,7 @@ type AuditEntry struct {
 	Time  *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
 	// The id of the token that made the change, or "operator".
 	Actor string `protobuf:"bytes,2,opt,name=actor,proto3" json:"actor,omitempty"`
-	// Such as "create", "update", "delete" or "revoke".
+	// Such as "create", "update", "move", "delete" or "revoke".
 	Action string `protobuf:"bytes,3,opt,name=action,proto3" json:"action,omitempty"`
 	// Such as "workspace", "token", "group", "key", "end_user", "user" or "model".
 	Kind string `protobuf:"bytes,4,opt,name=kind,proto3" json:"kind,omitempty"`

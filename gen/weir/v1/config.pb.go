@@ -93,7 +93,7 @@ type ConfigGroup struct {
 	ExternalEntityId string  `protobuf:"bytes,1,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`
 	Name             *string `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
 	Layer            *string `protobuf:"bytes,3,opt,name=layer,proto3,oneof" json:"layer,omitempty"`
-	// The external id of an earlier group in the config. Unset for a root. It cannot change.
+	// The external id of an earlier group in the config. Unset for a root. Changing it needs move.
 	Parent *string `protobuf:"bytes,4,opt,name=parent,proto3,oneof" json:"parent,omitempty"`
 	// It cannot change. Unset, it is the group's present mode, or its parent's, or INDEPENDENT.
 	LimitEnforcement LimitEnforcement `protobuf:"varint,5,opt,name=limit_enforcement,json=limitEnforcement,proto3,enum=weir.v1.LimitEnforcement" json:"limit_enforcement,omitempty"`
@@ -106,7 +106,9 @@ type ConfigGroup struct {
 	// unless the entry gives them. Such a config cannot be applied with prune.
 	Standalone *bool `protobuf:"varint,10,opt,name=standalone,proto3,oneof" json:"standalone,omitempty"`
 	// If models is empty, a group that exists keeps its models, and a new one gets "*".
-	KeepModels    *bool `protobuf:"varint,11,opt,name=keep_models,json=keepModels,proto3,oneof" json:"keep_models,omitempty"`
+	KeepModels *bool `protobuf:"varint,11,opt,name=keep_models,json=keepModels,proto3,oneof" json:"keep_models,omitempty"`
+	// True pauses, and false resumes. Unset, it stays as it is.
+	Disabled      *bool `protobuf:"varint,12,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -218,16 +220,25 @@ func (x *ConfigGroup) GetKeepModels() bool {
 	return false
 }
 
+func (x *ConfigGroup) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
 // ConfigKey is a key. It is matched by its prefix if the workspace has ever had that prefix, and
 // otherwise by its name within its group. One that matches nothing is minted.
 type ConfigKey struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Prefix        *string                `protobuf:"bytes,1,opt,name=prefix,proto3,oneof" json:"prefix,omitempty"`
-	Name          *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	UserId        *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
-	Models        []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
-	Policy        *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Prefix    *string                `protobuf:"bytes,1,opt,name=prefix,proto3,oneof" json:"prefix,omitempty"`
+	Name      *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	UserId    *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	Models    []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
+	Policy    *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// True pauses, and false resumes. Unset, it stays as it is.
+	Disabled      *bool `protobuf:"varint,7,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -304,12 +315,24 @@ func (x *ConfigKey) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *ConfigKey) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
 // ConfigEndUser is an end user's record on a group.
 type ConfigEndUser struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	EndUser       string                 `protobuf:"bytes,1,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
-	Limits        []*Limit               `protobuf:"bytes,2,rep,name=limits,proto3" json:"limits,omitempty"`
-	Tier          *string                `protobuf:"bytes,3,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	EndUser string                 `protobuf:"bytes,1,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	Limits  []*Limit               `protobuf:"bytes,2,rep,name=limits,proto3" json:"limits,omitempty"`
+	Tier    *string                `protobuf:"bytes,3,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	// True pauses, and false resumes. Unset, it stays as it is.
+	Disabled *bool `protobuf:"varint,4,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	// Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+	// keeps them if disabled is given.
+	DefaultLimits *bool `protobuf:"varint,5,opt,name=default_limits,json=defaultLimits,proto3,oneof" json:"default_limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -363,6 +386,20 @@ func (x *ConfigEndUser) GetTier() string {
 		return *x.Tier
 	}
 	return ""
+}
+
+func (x *ConfigEndUser) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
+func (x *ConfigEndUser) GetDefaultLimits() bool {
+	if x != nil && x.DefaultLimits != nil {
+		return *x.DefaultLimits
+	}
+	return false
 }
 
 // ConfigChange is one write that applying a Config makes.
@@ -537,7 +574,7 @@ const file_weir_v1_config_proto_rawDesc = "" +
 	"\x06Config\x12,\n" +
 	"\x06groups\x18\x01 \x03(\v2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n" +
 	"\x05users\x18\x02 \x03(\v2\r.weir.v1.UserR\x05users\x12&\n" +
-	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\"\x90\x04\n" +
+	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\"\xbe\x04\n" +
 	"\vConfigGroup\x12,\n" +
 	"\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n" +
@@ -553,12 +590,14 @@ const file_weir_v1_config_proto_rawDesc = "" +
 	" \x01(\bH\x03R\n" +
 	"standalone\x88\x01\x01\x12$\n" +
 	"\vkeep_models\x18\v \x01(\bH\x04R\n" +
-	"keepModels\x88\x01\x01B\a\n" +
+	"keepModels\x88\x01\x01\x12\x1f\n" +
+	"\bdisabled\x18\f \x01(\bH\x05R\bdisabled\x88\x01\x01B\a\n" +
 	"\x05_nameB\b\n" +
 	"\x06_layerB\t\n" +
 	"\a_parentB\r\n" +
 	"\v_standaloneB\x0e\n" +
-	"\f_keep_models\"\xfb\x01\n" +
+	"\f_keep_modelsB\v\n" +
+	"\t_disabled\"\xa9\x02\n" +
 	"\tConfigKey\x12\x1b\n" +
 	"\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n" +
@@ -566,16 +605,22 @@ const file_weir_v1_config_proto_rawDesc = "" +
 	"\x06models\x18\x04 \x03(\tR\x06models\x12'\n" +
 	"\x06policy\x18\x05 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x129\n" +
 	"\n" +
-	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB\t\n" +
+	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n" +
+	"\bdisabled\x18\a \x01(\bH\x03R\bdisabled\x88\x01\x01B\t\n" +
 	"\a_prefixB\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"t\n" +
+	"\b_user_idB\v\n" +
+	"\t_disabled\"\xe1\x01\n" +
 	"\rConfigEndUser\x12\x19\n" +
 	"\bend_user\x18\x01 \x01(\tR\aendUser\x12&\n" +
 	"\x06limits\x18\x02 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x12\x17\n" +
-	"\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01B\a\n" +
-	"\x05_tier\"\xf3\x01\n" +
+	"\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n" +
+	"\bdisabled\x18\x04 \x01(\bH\x01R\bdisabled\x88\x01\x01\x12*\n" +
+	"\x0edefault_limits\x18\x05 \x01(\bH\x02R\rdefaultLimits\x88\x01\x01B\a\n" +
+	"\x05_tierB\v\n" +
+	"\t_disabledB\x11\n" +
+	"\x0f_default_limits\"\xf3\x01\n" +
 	"\fConfigChange\x12\x16\n" +
 	"\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +

@@ -31,7 +31,10 @@ type ApplyConfigRequest struct {
 	// keys are revoked; the keys of a listed group are kept. An imported price is kept too.
 	Prune bool `protobuf:"varint,3,opt,name=prune,proto3" json:"prune,omitempty"`
 	// Revoke the keys of a listed group that are not listed.
-	PruneKeys     bool `protobuf:"varint,4,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`
+	PruneKeys bool `protobuf:"varint,4,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`
+	// Move the groups that are listed under another parent, and the keys whose prefixes are listed in
+	// another group. Without this such a config is refused.
+	Move          bool `protobuf:"varint,5,opt,name=move,proto3" json:"move,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -90,6 +93,13 @@ func (x *ApplyConfigRequest) GetPrune() bool {
 func (x *ApplyConfigRequest) GetPruneKeys() bool {
 	if x != nil {
 		return x.PruneKeys
+	}
+	return false
+}
+
+func (x *ApplyConfigRequest) GetMove() bool {
+	if x != nil {
+		return x.Move
 	}
 	return false
 }
@@ -251,13 +261,14 @@ var File_weir_v1_config_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_config_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\"\x8b\x01\n" +
+	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\"\x9f\x01\n" +
 	"\x12ApplyConfigRequest\x12'\n" +
 	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config\x12\x17\n" +
 	"\adry_run\x18\x02 \x01(\bR\x06dryRun\x12\x14\n" +
 	"\x05prune\x18\x03 \x01(\bR\x05prune\x12\x1d\n" +
 	"\n" +
-	"prune_keys\x18\x04 \x01(\bR\tpruneKeys\"\x9f\x01\n" +
+	"prune_keys\x18\x04 \x01(\bR\tpruneKeys\x12\x12\n" +
+	"\x04move\x18\x05 \x01(\bR\x04move\"\x9f\x01\n" +
 	"\x13ApplyConfigResponse\x12/\n" +
 	"\achanges\x18\x01 \x03(\v2\x15.weir.v1.ConfigChangeR\achanges\x12#\n" +
 	"\runlisted_keys\x18\x02 \x01(\x05R\funlistedKeys\x122\n" +

@@ -27,10 +27,14 @@ type EndUser struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	EndUser string                 `protobuf:"bytes,2,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
-	// The end user's own limits. With neither limits nor a tier, the end user has no limit here.
+	// The end user's own limits. With no limits, tier or default_limits, the end user has no limit here.
 	Limits []*Limit `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
 	// A tier in the policy of the group or an ancestor.
-	Tier          *string `protobuf:"bytes,4,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	Tier *string `protobuf:"bytes,4,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	// Set while the end user is paused, in the group and its whole subtree.
+	Disabled *bool `protobuf:"varint,5,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	// True for a record that was made only to pause, and so leaves the default limits in force.
+	DefaultLimits *bool `protobuf:"varint,6,opt,name=default_limits,json=defaultLimits,proto3,oneof" json:"default_limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -93,17 +97,35 @@ func (x *EndUser) GetTier() string {
 	return ""
 }
 
+func (x *EndUser) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
+func (x *EndUser) GetDefaultLimits() bool {
+	if x != nil && x.DefaultLimits != nil {
+		return *x.DefaultLimits
+	}
+	return false
+}
+
 var File_weir_v1_end_user_proto protoreflect.FileDescriptor
 
 const file_weir_v1_end_user_proto_rawDesc = "" +
 	"\n" +
-	"\x16weir/v1/end_user.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\x89\x01\n" +
+	"\x16weir/v1/end_user.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xf6\x01\n" +
 	"\aEndUser\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\x12&\n" +
 	"\x06limits\x18\x03 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x12\x17\n" +
-	"\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\a\n" +
-	"\x05_tierB\x88\x01\n" +
+	"\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n" +
+	"\bdisabled\x18\x05 \x01(\bH\x01R\bdisabled\x88\x01\x01\x12*\n" +
+	"\x0edefault_limits\x18\x06 \x01(\bH\x02R\rdefaultLimits\x88\x01\x01B\a\n" +
+	"\x05_tierB\v\n" +
+	"\t_disabledB\x11\n" +
+	"\x0f_default_limitsB\x88\x01\n" +
 	"\vcom.weir.v1B\fEndUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (

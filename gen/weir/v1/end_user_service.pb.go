@@ -26,8 +26,13 @@ type PutEndUserRequest struct {
 	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	EndUser string                 `protobuf:"bytes,2,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
 	// Give limits or a tier, not both.
-	Limits        []*Limit `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
-	Tier          *string  `protobuf:"bytes,4,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	Limits []*Limit `protobuf:"bytes,3,rep,name=limits,proto3" json:"limits,omitempty"`
+	Tier   *string  `protobuf:"bytes,4,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	// True pauses, and false resumes. Unset, it stays as it is.
+	Disabled *bool `protobuf:"varint,5,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	// Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+	// keeps them if disabled is given.
+	DefaultLimits *bool `protobuf:"varint,6,opt,name=default_limits,json=defaultLimits,proto3,oneof" json:"default_limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -90,6 +95,20 @@ func (x *PutEndUserRequest) GetTier() string {
 	return ""
 }
 
+func (x *PutEndUserRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
+func (x *PutEndUserRequest) GetDefaultLimits() bool {
+	if x != nil && x.DefaultLimits != nil {
+		return *x.DefaultLimits
+	}
+	return false
+}
+
 type PutEndUserResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	EndUser       *EndUser               `protobuf:"bytes,1,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
@@ -142,6 +161,111 @@ func (x *PutEndUserResponse) GetWarnings() []*ConfigWarning {
 	return nil
 }
 
+type UpdateEndUserRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	EndUser string                 `protobuf:"bytes,2,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	// Required. True pauses, and false resumes.
+	Disabled      *bool `protobuf:"varint,3,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateEndUserRequest) Reset() {
+	*x = UpdateEndUserRequest{}
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateEndUserRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateEndUserRequest) ProtoMessage() {}
+
+func (x *UpdateEndUserRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateEndUserRequest.ProtoReflect.Descriptor instead.
+func (*UpdateEndUserRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *UpdateEndUserRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *UpdateEndUserRequest) GetEndUser() string {
+	if x != nil {
+		return x.EndUser
+	}
+	return ""
+}
+
+func (x *UpdateEndUserRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
+type UpdateEndUserResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	EndUser       *EndUser               `protobuf:"bytes,1,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateEndUserResponse) Reset() {
+	*x = UpdateEndUserResponse{}
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateEndUserResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateEndUserResponse) ProtoMessage() {}
+
+func (x *UpdateEndUserResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateEndUserResponse.ProtoReflect.Descriptor instead.
+func (*UpdateEndUserResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *UpdateEndUserResponse) GetEndUser() *EndUser {
+	if x != nil {
+		return x.EndUser
+	}
+	return nil
+}
+
 type GetEndUserRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
@@ -152,7 +276,7 @@ type GetEndUserRequest struct {
 
 func (x *GetEndUserRequest) Reset() {
 	*x = GetEndUserRequest{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[2]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -164,7 +288,7 @@ func (x *GetEndUserRequest) String() string {
 func (*GetEndUserRequest) ProtoMessage() {}
 
 func (x *GetEndUserRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[2]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -177,7 +301,7 @@ func (x *GetEndUserRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEndUserRequest.ProtoReflect.Descriptor instead.
 func (*GetEndUserRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{2}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GetEndUserRequest) GetGroupId() string {
@@ -203,7 +327,7 @@ type GetEndUserResponse struct {
 
 func (x *GetEndUserResponse) Reset() {
 	*x = GetEndUserResponse{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[3]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -215,7 +339,7 @@ func (x *GetEndUserResponse) String() string {
 func (*GetEndUserResponse) ProtoMessage() {}
 
 func (x *GetEndUserResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[3]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -228,7 +352,7 @@ func (x *GetEndUserResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEndUserResponse.ProtoReflect.Descriptor instead.
 func (*GetEndUserResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{3}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetEndUserResponse) GetEndUser() *EndUser {
@@ -250,7 +374,7 @@ type ListEndUsersRequest struct {
 
 func (x *ListEndUsersRequest) Reset() {
 	*x = ListEndUsersRequest{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[4]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -262,7 +386,7 @@ func (x *ListEndUsersRequest) String() string {
 func (*ListEndUsersRequest) ProtoMessage() {}
 
 func (x *ListEndUsersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[4]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -275,7 +399,7 @@ func (x *ListEndUsersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEndUsersRequest.ProtoReflect.Descriptor instead.
 func (*ListEndUsersRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{4}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListEndUsersRequest) GetLimit() int32 {
@@ -309,7 +433,7 @@ type ListEndUsersResponse struct {
 
 func (x *ListEndUsersResponse) Reset() {
 	*x = ListEndUsersResponse{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[5]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -321,7 +445,7 @@ func (x *ListEndUsersResponse) String() string {
 func (*ListEndUsersResponse) ProtoMessage() {}
 
 func (x *ListEndUsersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[5]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -334,7 +458,7 @@ func (x *ListEndUsersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListEndUsersResponse.ProtoReflect.Descriptor instead.
 func (*ListEndUsersResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{5}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListEndUsersResponse) GetItems() []*EndUser {
@@ -361,7 +485,7 @@ type DeleteEndUserRequest struct {
 
 func (x *DeleteEndUserRequest) Reset() {
 	*x = DeleteEndUserRequest{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[6]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -373,7 +497,7 @@ func (x *DeleteEndUserRequest) String() string {
 func (*DeleteEndUserRequest) ProtoMessage() {}
 
 func (x *DeleteEndUserRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[6]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -386,7 +510,7 @@ func (x *DeleteEndUserRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteEndUserRequest.ProtoReflect.Descriptor instead.
 func (*DeleteEndUserRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{6}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DeleteEndUserRequest) GetGroupId() string {
@@ -412,7 +536,7 @@ type DeleteEndUserResponse struct {
 
 func (x *DeleteEndUserResponse) Reset() {
 	*x = DeleteEndUserResponse{}
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[7]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -424,7 +548,7 @@ func (x *DeleteEndUserResponse) String() string {
 func (*DeleteEndUserResponse) ProtoMessage() {}
 
 func (x *DeleteEndUserResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_end_user_service_proto_msgTypes[7]
+	mi := &file_weir_v1_end_user_service_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -437,7 +561,7 @@ func (x *DeleteEndUserResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteEndUserResponse.ProtoReflect.Descriptor instead.
 func (*DeleteEndUserResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{7}
+	return file_weir_v1_end_user_service_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *DeleteEndUserResponse) GetEndUser() *EndUser {
@@ -451,16 +575,27 @@ var File_weir_v1_end_user_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_end_user_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1eweir/v1/end_user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto\"\x93\x01\n" +
+	"\x1eweir/v1/end_user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto\"\x80\x02\n" +
 	"\x11PutEndUserRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\x12&\n" +
 	"\x06limits\x18\x03 \x03(\v2\x0e.weir.v1.LimitR\x06limits\x12\x17\n" +
-	"\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\a\n" +
-	"\x05_tier\"u\n" +
+	"\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n" +
+	"\bdisabled\x18\x05 \x01(\bH\x01R\bdisabled\x88\x01\x01\x12*\n" +
+	"\x0edefault_limits\x18\x06 \x01(\bH\x02R\rdefaultLimits\x88\x01\x01B\a\n" +
+	"\x05_tierB\v\n" +
+	"\t_disabledB\x11\n" +
+	"\x0f_default_limits\"u\n" +
 	"\x12PutEndUserResponse\x12+\n" +
 	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser\x122\n" +
-	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"I\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"z\n" +
+	"\x14UpdateEndUserRequest\x12\x19\n" +
+	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
+	"\bend_user\x18\x02 \x01(\tR\aendUser\x12\x1f\n" +
+	"\bdisabled\x18\x03 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"D\n" +
+	"\x15UpdateEndUserResponse\x12+\n" +
+	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser\"I\n" +
 	"\x11GetEndUserRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\"A\n" +
@@ -480,10 +615,11 @@ const file_weir_v1_end_user_service_proto_rawDesc = "" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x19\n" +
 	"\bend_user\x18\x02 \x01(\tR\aendUser\"D\n" +
 	"\x15DeleteEndUserResponse\x12+\n" +
-	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser2\xca\x02\n" +
+	"\bend_user\x18\x01 \x01(\v2\x10.weir.v1.EndUserR\aendUser2\x9f\x03\n" +
 	"\x0eEndUserService\x12J\n" +
 	"\n" +
-	"PutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse\"\x03\x90\x02\x02\x12J\n" +
+	"PutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse\"\x03\x90\x02\x02\x12S\n" +
+	"\rUpdateEndUser\x12\x1d.weir.v1.UpdateEndUserRequest\x1a\x1e.weir.v1.UpdateEndUserResponse\"\x03\x90\x02\x02\x12J\n" +
 	"\n" +
 	"GetEndUser\x12\x1a.weir.v1.GetEndUserRequest\x1a\x1b.weir.v1.GetEndUserResponse\"\x03\x90\x02\x01\x12P\n" +
 	"\fListEndUsers\x12\x1c.weir.v1.ListEndUsersRequest\x1a\x1d.weir.v1.ListEndUsersResponse\"\x03\x90\x02\x01\x12N\n" +
@@ -502,42 +638,47 @@ func file_weir_v1_end_user_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_end_user_service_proto_rawDescData
 }
 
-var file_weir_v1_end_user_service_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_weir_v1_end_user_service_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_weir_v1_end_user_service_proto_goTypes = []any{
 	(*PutEndUserRequest)(nil),     // 0: weir.v1.PutEndUserRequest
 	(*PutEndUserResponse)(nil),    // 1: weir.v1.PutEndUserResponse
-	(*GetEndUserRequest)(nil),     // 2: weir.v1.GetEndUserRequest
-	(*GetEndUserResponse)(nil),    // 3: weir.v1.GetEndUserResponse
-	(*ListEndUsersRequest)(nil),   // 4: weir.v1.ListEndUsersRequest
-	(*ListEndUsersResponse)(nil),  // 5: weir.v1.ListEndUsersResponse
-	(*DeleteEndUserRequest)(nil),  // 6: weir.v1.DeleteEndUserRequest
-	(*DeleteEndUserResponse)(nil), // 7: weir.v1.DeleteEndUserResponse
-	(*Limit)(nil),                 // 8: weir.v1.Limit
-	(*EndUser)(nil),               // 9: weir.v1.EndUser
-	(*ConfigWarning)(nil),         // 10: weir.v1.ConfigWarning
-	(*Pagination)(nil),            // 11: weir.v1.Pagination
+	(*UpdateEndUserRequest)(nil),  // 2: weir.v1.UpdateEndUserRequest
+	(*UpdateEndUserResponse)(nil), // 3: weir.v1.UpdateEndUserResponse
+	(*GetEndUserRequest)(nil),     // 4: weir.v1.GetEndUserRequest
+	(*GetEndUserResponse)(nil),    // 5: weir.v1.GetEndUserResponse
+	(*ListEndUsersRequest)(nil),   // 6: weir.v1.ListEndUsersRequest
+	(*ListEndUsersResponse)(nil),  // 7: weir.v1.ListEndUsersResponse
+	(*DeleteEndUserRequest)(nil),  // 8: weir.v1.DeleteEndUserRequest
+	(*DeleteEndUserResponse)(nil), // 9: weir.v1.DeleteEndUserResponse
+	(*Limit)(nil),                 // 10: weir.v1.Limit
+	(*EndUser)(nil),               // 11: weir.v1.EndUser
+	(*ConfigWarning)(nil),         // 12: weir.v1.ConfigWarning
+	(*Pagination)(nil),            // 13: weir.v1.Pagination
 }
 var file_weir_v1_end_user_service_proto_depIdxs = []int32{
-	8,  // 0: weir.v1.PutEndUserRequest.limits:type_name -> weir.v1.Limit
-	9,  // 1: weir.v1.PutEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	10, // 2: weir.v1.PutEndUserResponse.warnings:type_name -> weir.v1.ConfigWarning
-	9,  // 3: weir.v1.GetEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	9,  // 4: weir.v1.ListEndUsersResponse.items:type_name -> weir.v1.EndUser
-	11, // 5: weir.v1.ListEndUsersResponse.pagination:type_name -> weir.v1.Pagination
-	9,  // 6: weir.v1.DeleteEndUserResponse.end_user:type_name -> weir.v1.EndUser
-	0,  // 7: weir.v1.EndUserService.PutEndUser:input_type -> weir.v1.PutEndUserRequest
-	2,  // 8: weir.v1.EndUserService.GetEndUser:input_type -> weir.v1.GetEndUserRequest
-	4,  // 9: weir.v1.EndUserService.ListEndUsers:input_type -> weir.v1.ListEndUsersRequest
-	6,  // 10: weir.v1.EndUserService.DeleteEndUser:input_type -> weir.v1.DeleteEndUserRequest
-	1,  // 11: weir.v1.EndUserService.PutEndUser:output_type -> weir.v1.PutEndUserResponse
-	3,  // 12: weir.v1.EndUserService.GetEndUser:output_type -> weir.v1.GetEndUserResponse
-	5,  // 13: weir.v1.EndUserService.ListEndUsers:output_type -> weir.v1.ListEndUsersResponse
-	7,  // 14: weir.v1.EndUserService.DeleteEndUser:output_type -> weir.v1.DeleteEndUserResponse
-	11, // [11:15] is the sub-list for method output_type
-	7,  // [7:11] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	10, // 0: weir.v1.PutEndUserRequest.limits:type_name -> weir.v1.Limit
+	11, // 1: weir.v1.PutEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	12, // 2: weir.v1.PutEndUserResponse.warnings:type_name -> weir.v1.ConfigWarning
+	11, // 3: weir.v1.UpdateEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	11, // 4: weir.v1.GetEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	11, // 5: weir.v1.ListEndUsersResponse.items:type_name -> weir.v1.EndUser
+	13, // 6: weir.v1.ListEndUsersResponse.pagination:type_name -> weir.v1.Pagination
+	11, // 7: weir.v1.DeleteEndUserResponse.end_user:type_name -> weir.v1.EndUser
+	0,  // 8: weir.v1.EndUserService.PutEndUser:input_type -> weir.v1.PutEndUserRequest
+	2,  // 9: weir.v1.EndUserService.UpdateEndUser:input_type -> weir.v1.UpdateEndUserRequest
+	4,  // 10: weir.v1.EndUserService.GetEndUser:input_type -> weir.v1.GetEndUserRequest
+	6,  // 11: weir.v1.EndUserService.ListEndUsers:input_type -> weir.v1.ListEndUsersRequest
+	8,  // 12: weir.v1.EndUserService.DeleteEndUser:input_type -> weir.v1.DeleteEndUserRequest
+	1,  // 13: weir.v1.EndUserService.PutEndUser:output_type -> weir.v1.PutEndUserResponse
+	3,  // 14: weir.v1.EndUserService.UpdateEndUser:output_type -> weir.v1.UpdateEndUserResponse
+	5,  // 15: weir.v1.EndUserService.GetEndUser:output_type -> weir.v1.GetEndUserResponse
+	7,  // 16: weir.v1.EndUserService.ListEndUsers:output_type -> weir.v1.ListEndUsersResponse
+	9,  // 17: weir.v1.EndUserService.DeleteEndUser:output_type -> weir.v1.DeleteEndUserResponse
+	13, // [13:18] is the sub-list for method output_type
+	8,  // [8:13] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_end_user_service_proto_init() }
@@ -550,14 +691,15 @@ func file_weir_v1_end_user_service_proto_init() {
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_end_user_service_proto_msgTypes[0].OneofWrappers = []any{}
-	file_weir_v1_end_user_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_end_user_service_proto_msgTypes[2].OneofWrappers = []any{}
+	file_weir_v1_end_user_service_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_end_user_service_proto_rawDesc), len(file_weir_v1_end_user_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -88,8 +88,10 @@ type Group struct {
 	Policy          *Policy                `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
 	// The group's and its ancestors' policies, combined by the tree's mode. Unset if none has one.
 	EffectivePolicy *Policy `protobuf:"bytes,8,opt,name=effective_policy,json=effectivePolicy,proto3" json:"effective_policy,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// Set while the group is paused. Admit then denies the keys of its whole subtree.
+	Disabled      *bool `protobuf:"varint,9,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Group) Reset() {
@@ -176,6 +178,13 @@ func (x *Group) GetEffectivePolicy() *Policy {
 		return x.EffectivePolicy
 	}
 	return nil
+}
+
+func (x *Group) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
 }
 
 // GroupMetadata names a group.
@@ -308,7 +317,7 @@ func (x *ModelConfig) GetUsageLimits() []*Limit {
 	return nil
 }
 
-// GroupHierarchy places a group in its tree. It is immutable.
+// GroupHierarchy places a group in its tree. The mode never changes, and MoveGroup changes the parent.
 type GroupHierarchy struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A child that omits it takes its parent's; a root that omits it is INDEPENDENT.
@@ -526,7 +535,7 @@ var File_weir_v1_group_proto protoreflect.FileDescriptor
 
 const file_weir_v1_group_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/group.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\x1a\x14weir/v1/policy.proto\"\x91\x03\n" +
+	"\x13weir/v1/group.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\x1a\x14weir/v1/policy.proto\"\xbf\x03\n" +
 	"\x05Group\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x122\n" +
 	"\bmetadata\x18\x02 \x01(\v2\x16.weir.v1.GroupMetadataR\bmetadata\x12,\n" +
@@ -536,7 +545,9 @@ const file_weir_v1_group_proto_rawDesc = "" +
 	"\n" +
 	"created_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\tcreatedAt\x12'\n" +
 	"\x06policy\x18\a \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12:\n" +
-	"\x10effective_policy\x18\b \x01(\v2\x0f.weir.v1.PolicyR\x0feffectivePolicy\"\x84\x01\n" +
+	"\x10effective_policy\x18\b \x01(\v2\x0f.weir.v1.PolicyR\x0feffectivePolicy\x12\x1f\n" +
+	"\bdisabled\x18\t \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"\x84\x01\n" +
 	"\rGroupMetadata\x12\x17\n" +
 	"\x04name\x18\x01 \x01(\tH\x00R\x04name\x88\x01\x01\x12,\n" +
 	"\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12\x19\n" +
@@ -636,6 +647,7 @@ func file_weir_v1_group_proto_init() {
 	}
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_policy_proto_init()
+	file_weir_v1_group_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_group_proto_msgTypes[1].OneofWrappers = []any{}
 	file_weir_v1_group_proto_msgTypes[3].OneofWrappers = []any{}
 	file_weir_v1_group_proto_msgTypes[4].OneofWrappers = []any{}

@@ -27,9 +27,11 @@ type CreateGroupRequest struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Metadata *GroupMetadata         `protobuf:"bytes,1,opt,name=metadata,proto3" json:"metadata,omitempty"`
 	// From 1 to 1,000, each slug once.
-	Models        []*ModelConfig  `protobuf:"bytes,2,rep,name=models,proto3" json:"models,omitempty"`
-	Hierarchy     *GroupHierarchy `protobuf:"bytes,3,opt,name=hierarchy,proto3" json:"hierarchy,omitempty"`
-	Policy        *Policy         `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	Models    []*ModelConfig  `protobuf:"bytes,2,rep,name=models,proto3" json:"models,omitempty"`
+	Hierarchy *GroupHierarchy `protobuf:"bytes,3,opt,name=hierarchy,proto3" json:"hierarchy,omitempty"`
+	Policy    *Policy         `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	// True makes a group that is paused.
+	Disabled      *bool `protobuf:"varint,5,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -90,6 +92,13 @@ func (x *CreateGroupRequest) GetPolicy() *Policy {
 		return x.Policy
 	}
 	return nil
+}
+
+func (x *CreateGroupRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
 }
 
 type CreateGroupResponse struct {
@@ -364,8 +373,10 @@ type UpdateGroupRequest struct {
 	Policy   *Policy        `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
 	// The fields to replace, even with nothing. Without a mask, those that are set are replaced.
 	// REST makes it from the keys of the body.
-	// The paths are "metadata.name", "metadata.layer", "models" and "policy".
-	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,5,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	// The paths are "metadata.name", "metadata.layer", "models", "policy" and "disabled".
+	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,5,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	// True pauses the group with its subtree, and false resumes it.
+	Disabled      *bool `protobuf:"varint,6,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -435,6 +446,13 @@ func (x *UpdateGroupRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 	return nil
 }
 
+func (x *UpdateGroupRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
 type UpdateGroupResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Group         *Group                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
@@ -487,6 +505,112 @@ func (x *UpdateGroupResponse) GetWarnings() []*ConfigWarning {
 	return nil
 }
 
+type MoveGroupRequest struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// Required. An empty one makes the group a root, and so does null in REST.
+	ParentGroupId *string `protobuf:"bytes,2,opt,name=parent_group_id,json=parentGroupId,proto3,oneof" json:"parent_group_id,omitempty"`
+	// Naming "parent_group_id" here stands for an empty one. REST makes it from the keys of the body.
+	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,3,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveGroupRequest) Reset() {
+	*x = MoveGroupRequest{}
+	mi := &file_weir_v1_group_service_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveGroupRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveGroupRequest) ProtoMessage() {}
+
+func (x *MoveGroupRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_group_service_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveGroupRequest.ProtoReflect.Descriptor instead.
+func (*MoveGroupRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *MoveGroupRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *MoveGroupRequest) GetParentGroupId() string {
+	if x != nil && x.ParentGroupId != nil {
+		return *x.ParentGroupId
+	}
+	return ""
+}
+
+func (x *MoveGroupRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
+	if x != nil {
+		return x.UpdateMask
+	}
+	return nil
+}
+
+type MoveGroupResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Group         *Group                 `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveGroupResponse) Reset() {
+	*x = MoveGroupResponse{}
+	mi := &file_weir_v1_group_service_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveGroupResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveGroupResponse) ProtoMessage() {}
+
+func (x *MoveGroupResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_group_service_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveGroupResponse.ProtoReflect.Descriptor instead.
+func (*MoveGroupResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *MoveGroupResponse) GetGroup() *Group {
+	if x != nil {
+		return x.Group
+	}
+	return nil
+}
+
 type DeleteGroupRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
@@ -496,7 +620,7 @@ type DeleteGroupRequest struct {
 
 func (x *DeleteGroupRequest) Reset() {
 	*x = DeleteGroupRequest{}
-	mi := &file_weir_v1_group_service_proto_msgTypes[8]
+	mi := &file_weir_v1_group_service_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -508,7 +632,7 @@ func (x *DeleteGroupRequest) String() string {
 func (*DeleteGroupRequest) ProtoMessage() {}
 
 func (x *DeleteGroupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_group_service_proto_msgTypes[8]
+	mi := &file_weir_v1_group_service_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -521,7 +645,7 @@ func (x *DeleteGroupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteGroupRequest.ProtoReflect.Descriptor instead.
 func (*DeleteGroupRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{8}
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *DeleteGroupRequest) GetGroupId() string {
@@ -542,7 +666,7 @@ type DeleteGroupResponse struct {
 
 func (x *DeleteGroupResponse) Reset() {
 	*x = DeleteGroupResponse{}
-	mi := &file_weir_v1_group_service_proto_msgTypes[9]
+	mi := &file_weir_v1_group_service_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -554,7 +678,7 @@ func (x *DeleteGroupResponse) String() string {
 func (*DeleteGroupResponse) ProtoMessage() {}
 
 func (x *DeleteGroupResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_group_service_proto_msgTypes[9]
+	mi := &file_weir_v1_group_service_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -567,7 +691,7 @@ func (x *DeleteGroupResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteGroupResponse.ProtoReflect.Descriptor instead.
 func (*DeleteGroupResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{9}
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DeleteGroupResponse) GetId() string {
@@ -600,7 +724,7 @@ type GetGroupUsageRequest struct {
 
 func (x *GetGroupUsageRequest) Reset() {
 	*x = GetGroupUsageRequest{}
-	mi := &file_weir_v1_group_service_proto_msgTypes[10]
+	mi := &file_weir_v1_group_service_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +736,7 @@ func (x *GetGroupUsageRequest) String() string {
 func (*GetGroupUsageRequest) ProtoMessage() {}
 
 func (x *GetGroupUsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_group_service_proto_msgTypes[10]
+	mi := &file_weir_v1_group_service_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +749,7 @@ func (x *GetGroupUsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetGroupUsageRequest.ProtoReflect.Descriptor instead.
 func (*GetGroupUsageRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{10}
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *GetGroupUsageRequest) GetGroupId() string {
@@ -649,7 +773,7 @@ type GetGroupUsageResponse struct {
 
 func (x *GetGroupUsageResponse) Reset() {
 	*x = GetGroupUsageResponse{}
-	mi := &file_weir_v1_group_service_proto_msgTypes[11]
+	mi := &file_weir_v1_group_service_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -661,7 +785,7 @@ func (x *GetGroupUsageResponse) String() string {
 func (*GetGroupUsageResponse) ProtoMessage() {}
 
 func (x *GetGroupUsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_group_service_proto_msgTypes[11]
+	mi := &file_weir_v1_group_service_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -674,7 +798,7 @@ func (x *GetGroupUsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetGroupUsageResponse.ProtoReflect.Descriptor instead.
 func (*GetGroupUsageResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{11}
+	return file_weir_v1_group_service_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *GetGroupUsageResponse) GetCustomerId() string {
@@ -702,12 +826,14 @@ var File_weir_v1_group_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1bweir/v1/group_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xd6\x01\n" +
+	"\x1bweir/v1/group_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\x84\x02\n" +
 	"\x12CreateGroupRequest\x122\n" +
 	"\bmetadata\x18\x01 \x01(\v2\x16.weir.v1.GroupMetadataR\bmetadata\x12,\n" +
 	"\x06models\x18\x02 \x03(\v2\x14.weir.v1.ModelConfigR\x06models\x125\n" +
 	"\thierarchy\x18\x03 \x01(\v2\x17.weir.v1.GroupHierarchyR\thierarchy\x12'\n" +
-	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\"o\n" +
+	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n" +
+	"\bdisabled\x18\x05 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"o\n" +
 	"\x13CreateGroupResponse\x12$\n" +
 	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\x122\n" +
 	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\",\n" +
@@ -725,17 +851,27 @@ const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\x05items\x18\x01 \x03(\v2\x0e.weir.v1.GroupR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
-	"pagination\"\xf7\x01\n" +
+	"pagination\"\xa5\x02\n" +
 	"\x12UpdateGroupRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x122\n" +
 	"\bmetadata\x18\x02 \x01(\v2\x16.weir.v1.GroupMetadataR\bmetadata\x12,\n" +
 	"\x06models\x18\x03 \x03(\v2\x14.weir.v1.ModelConfigR\x06models\x12'\n" +
 	"\x06policy\x18\x04 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12;\n" +
 	"\vupdate_mask\x18\x05 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
-	"updateMask\"o\n" +
+	"updateMask\x12\x1f\n" +
+	"\bdisabled\x18\x06 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"o\n" +
 	"\x13UpdateGroupResponse\x12$\n" +
 	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\x122\n" +
-	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"/\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"\xab\x01\n" +
+	"\x10MoveGroupRequest\x12\x19\n" +
+	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12+\n" +
+	"\x0fparent_group_id\x18\x02 \x01(\tH\x00R\rparentGroupId\x88\x01\x01\x12;\n" +
+	"\vupdate_mask\x18\x03 \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
+	"updateMaskB\x12\n" +
+	"\x10_parent_group_id\"9\n" +
+	"\x11MoveGroupResponse\x12$\n" +
+	"\x05group\x18\x01 \x01(\v2\x0e.weir.v1.GroupR\x05group\"/\n" +
 	"\x12DeleteGroupRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\"\x94\x01\n" +
 	"\x13DeleteGroupResponse\x12\x0e\n" +
@@ -753,13 +889,14 @@ const file_weir_v1_group_service_proto_rawDesc = "" +
 	"\n" +
 	"UsageEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12-\n" +
-	"\x05value\x18\x02 \x01(\v2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xd8\x03\n" +
+	"\x05value\x18\x02 \x01(\v2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xa1\x04\n" +
 	"\fGroupService\x12H\n" +
 	"\vCreateGroup\x12\x1b.weir.v1.CreateGroupRequest\x1a\x1c.weir.v1.CreateGroupResponse\x12D\n" +
 	"\bGetGroup\x12\x18.weir.v1.GetGroupRequest\x1a\x19.weir.v1.GetGroupResponse\"\x03\x90\x02\x01\x12J\n" +
 	"\n" +
 	"ListGroups\x12\x1a.weir.v1.ListGroupsRequest\x1a\x1b.weir.v1.ListGroupsResponse\"\x03\x90\x02\x01\x12M\n" +
-	"\vUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse\"\x03\x90\x02\x02\x12H\n" +
+	"\vUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse\"\x03\x90\x02\x02\x12G\n" +
+	"\tMoveGroup\x12\x19.weir.v1.MoveGroupRequest\x1a\x1a.weir.v1.MoveGroupResponse\"\x03\x90\x02\x02\x12H\n" +
 	"\vDeleteGroup\x12\x1b.weir.v1.DeleteGroupRequest\x1a\x1c.weir.v1.DeleteGroupResponse\x12S\n" +
 	"\rGetGroupUsage\x12\x1d.weir.v1.GetGroupUsageRequest\x1a\x1e.weir.v1.GetGroupUsageResponse\"\x03\x90\x02\x01B\x8d\x01\n" +
 	"\vcom.weir.v1B\x11GroupServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
@@ -776,7 +913,7 @@ func file_weir_v1_group_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_group_service_proto_rawDescData
 }
 
-var file_weir_v1_group_service_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_weir_v1_group_service_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_weir_v1_group_service_proto_goTypes = []any{
 	(*CreateGroupRequest)(nil),    // 0: weir.v1.CreateGroupRequest
 	(*CreateGroupResponse)(nil),   // 1: weir.v1.CreateGroupResponse
@@ -786,61 +923,67 @@ var file_weir_v1_group_service_proto_goTypes = []any{
 	(*ListGroupsResponse)(nil),    // 5: weir.v1.ListGroupsResponse
 	(*UpdateGroupRequest)(nil),    // 6: weir.v1.UpdateGroupRequest
 	(*UpdateGroupResponse)(nil),   // 7: weir.v1.UpdateGroupResponse
-	(*DeleteGroupRequest)(nil),    // 8: weir.v1.DeleteGroupRequest
-	(*DeleteGroupResponse)(nil),   // 9: weir.v1.DeleteGroupResponse
-	(*GetGroupUsageRequest)(nil),  // 10: weir.v1.GetGroupUsageRequest
-	(*GetGroupUsageResponse)(nil), // 11: weir.v1.GetGroupUsageResponse
-	nil,                           // 12: weir.v1.GetGroupUsageResponse.UsageEntry
-	(*GroupMetadata)(nil),         // 13: weir.v1.GroupMetadata
-	(*ModelConfig)(nil),           // 14: weir.v1.ModelConfig
-	(*GroupHierarchy)(nil),        // 15: weir.v1.GroupHierarchy
-	(*Policy)(nil),                // 16: weir.v1.Policy
-	(*Group)(nil),                 // 17: weir.v1.Group
-	(*ConfigWarning)(nil),         // 18: weir.v1.ConfigWarning
-	(*Pagination)(nil),            // 19: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 20: google.protobuf.FieldMask
-	(*timestamppb.Timestamp)(nil), // 21: google.protobuf.Timestamp
-	(*LimitUsage)(nil),            // 22: weir.v1.LimitUsage
-	(*LimitUsageList)(nil),        // 23: weir.v1.LimitUsageList
+	(*MoveGroupRequest)(nil),      // 8: weir.v1.MoveGroupRequest
+	(*MoveGroupResponse)(nil),     // 9: weir.v1.MoveGroupResponse
+	(*DeleteGroupRequest)(nil),    // 10: weir.v1.DeleteGroupRequest
+	(*DeleteGroupResponse)(nil),   // 11: weir.v1.DeleteGroupResponse
+	(*GetGroupUsageRequest)(nil),  // 12: weir.v1.GetGroupUsageRequest
+	(*GetGroupUsageResponse)(nil), // 13: weir.v1.GetGroupUsageResponse
+	nil,                           // 14: weir.v1.GetGroupUsageResponse.UsageEntry
+	(*GroupMetadata)(nil),         // 15: weir.v1.GroupMetadata
+	(*ModelConfig)(nil),           // 16: weir.v1.ModelConfig
+	(*GroupHierarchy)(nil),        // 17: weir.v1.GroupHierarchy
+	(*Policy)(nil),                // 18: weir.v1.Policy
+	(*Group)(nil),                 // 19: weir.v1.Group
+	(*ConfigWarning)(nil),         // 20: weir.v1.ConfigWarning
+	(*Pagination)(nil),            // 21: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 22: google.protobuf.FieldMask
+	(*timestamppb.Timestamp)(nil), // 23: google.protobuf.Timestamp
+	(*LimitUsage)(nil),            // 24: weir.v1.LimitUsage
+	(*LimitUsageList)(nil),        // 25: weir.v1.LimitUsageList
 }
 var file_weir_v1_group_service_proto_depIdxs = []int32{
-	13, // 0: weir.v1.CreateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
-	14, // 1: weir.v1.CreateGroupRequest.models:type_name -> weir.v1.ModelConfig
-	15, // 2: weir.v1.CreateGroupRequest.hierarchy:type_name -> weir.v1.GroupHierarchy
-	16, // 3: weir.v1.CreateGroupRequest.policy:type_name -> weir.v1.Policy
-	17, // 4: weir.v1.CreateGroupResponse.group:type_name -> weir.v1.Group
-	18, // 5: weir.v1.CreateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
-	17, // 6: weir.v1.GetGroupResponse.group:type_name -> weir.v1.Group
-	17, // 7: weir.v1.ListGroupsResponse.items:type_name -> weir.v1.Group
-	19, // 8: weir.v1.ListGroupsResponse.pagination:type_name -> weir.v1.Pagination
-	13, // 9: weir.v1.UpdateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
-	14, // 10: weir.v1.UpdateGroupRequest.models:type_name -> weir.v1.ModelConfig
-	16, // 11: weir.v1.UpdateGroupRequest.policy:type_name -> weir.v1.Policy
-	20, // 12: weir.v1.UpdateGroupRequest.update_mask:type_name -> google.protobuf.FieldMask
-	17, // 13: weir.v1.UpdateGroupResponse.group:type_name -> weir.v1.Group
-	18, // 14: weir.v1.UpdateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
-	13, // 15: weir.v1.DeleteGroupResponse.metadata:type_name -> weir.v1.GroupMetadata
-	21, // 16: weir.v1.DeleteGroupResponse.deleted_at:type_name -> google.protobuf.Timestamp
-	12, // 17: weir.v1.GetGroupUsageResponse.usage:type_name -> weir.v1.GetGroupUsageResponse.UsageEntry
-	22, // 18: weir.v1.GetGroupUsageResponse.policy_usage:type_name -> weir.v1.LimitUsage
-	23, // 19: weir.v1.GetGroupUsageResponse.UsageEntry.value:type_name -> weir.v1.LimitUsageList
-	0,  // 20: weir.v1.GroupService.CreateGroup:input_type -> weir.v1.CreateGroupRequest
-	2,  // 21: weir.v1.GroupService.GetGroup:input_type -> weir.v1.GetGroupRequest
-	4,  // 22: weir.v1.GroupService.ListGroups:input_type -> weir.v1.ListGroupsRequest
-	6,  // 23: weir.v1.GroupService.UpdateGroup:input_type -> weir.v1.UpdateGroupRequest
-	8,  // 24: weir.v1.GroupService.DeleteGroup:input_type -> weir.v1.DeleteGroupRequest
-	10, // 25: weir.v1.GroupService.GetGroupUsage:input_type -> weir.v1.GetGroupUsageRequest
-	1,  // 26: weir.v1.GroupService.CreateGroup:output_type -> weir.v1.CreateGroupResponse
-	3,  // 27: weir.v1.GroupService.GetGroup:output_type -> weir.v1.GetGroupResponse
-	5,  // 28: weir.v1.GroupService.ListGroups:output_type -> weir.v1.ListGroupsResponse
-	7,  // 29: weir.v1.GroupService.UpdateGroup:output_type -> weir.v1.UpdateGroupResponse
-	9,  // 30: weir.v1.GroupService.DeleteGroup:output_type -> weir.v1.DeleteGroupResponse
-	11, // 31: weir.v1.GroupService.GetGroupUsage:output_type -> weir.v1.GetGroupUsageResponse
-	26, // [26:32] is the sub-list for method output_type
-	20, // [20:26] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	15, // 0: weir.v1.CreateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
+	16, // 1: weir.v1.CreateGroupRequest.models:type_name -> weir.v1.ModelConfig
+	17, // 2: weir.v1.CreateGroupRequest.hierarchy:type_name -> weir.v1.GroupHierarchy
+	18, // 3: weir.v1.CreateGroupRequest.policy:type_name -> weir.v1.Policy
+	19, // 4: weir.v1.CreateGroupResponse.group:type_name -> weir.v1.Group
+	20, // 5: weir.v1.CreateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
+	19, // 6: weir.v1.GetGroupResponse.group:type_name -> weir.v1.Group
+	19, // 7: weir.v1.ListGroupsResponse.items:type_name -> weir.v1.Group
+	21, // 8: weir.v1.ListGroupsResponse.pagination:type_name -> weir.v1.Pagination
+	15, // 9: weir.v1.UpdateGroupRequest.metadata:type_name -> weir.v1.GroupMetadata
+	16, // 10: weir.v1.UpdateGroupRequest.models:type_name -> weir.v1.ModelConfig
+	18, // 11: weir.v1.UpdateGroupRequest.policy:type_name -> weir.v1.Policy
+	22, // 12: weir.v1.UpdateGroupRequest.update_mask:type_name -> google.protobuf.FieldMask
+	19, // 13: weir.v1.UpdateGroupResponse.group:type_name -> weir.v1.Group
+	20, // 14: weir.v1.UpdateGroupResponse.warnings:type_name -> weir.v1.ConfigWarning
+	22, // 15: weir.v1.MoveGroupRequest.update_mask:type_name -> google.protobuf.FieldMask
+	19, // 16: weir.v1.MoveGroupResponse.group:type_name -> weir.v1.Group
+	15, // 17: weir.v1.DeleteGroupResponse.metadata:type_name -> weir.v1.GroupMetadata
+	23, // 18: weir.v1.DeleteGroupResponse.deleted_at:type_name -> google.protobuf.Timestamp
+	14, // 19: weir.v1.GetGroupUsageResponse.usage:type_name -> weir.v1.GetGroupUsageResponse.UsageEntry
+	24, // 20: weir.v1.GetGroupUsageResponse.policy_usage:type_name -> weir.v1.LimitUsage
+	25, // 21: weir.v1.GetGroupUsageResponse.UsageEntry.value:type_name -> weir.v1.LimitUsageList
+	0,  // 22: weir.v1.GroupService.CreateGroup:input_type -> weir.v1.CreateGroupRequest
+	2,  // 23: weir.v1.GroupService.GetGroup:input_type -> weir.v1.GetGroupRequest
+	4,  // 24: weir.v1.GroupService.ListGroups:input_type -> weir.v1.ListGroupsRequest
+	6,  // 25: weir.v1.GroupService.UpdateGroup:input_type -> weir.v1.UpdateGroupRequest
+	8,  // 26: weir.v1.GroupService.MoveGroup:input_type -> weir.v1.MoveGroupRequest
+	10, // 27: weir.v1.GroupService.DeleteGroup:input_type -> weir.v1.DeleteGroupRequest
+	12, // 28: weir.v1.GroupService.GetGroupUsage:input_type -> weir.v1.GetGroupUsageRequest
+	1,  // 29: weir.v1.GroupService.CreateGroup:output_type -> weir.v1.CreateGroupResponse
+	3,  // 30: weir.v1.GroupService.GetGroup:output_type -> weir.v1.GetGroupResponse
+	5,  // 31: weir.v1.GroupService.ListGroups:output_type -> weir.v1.ListGroupsResponse
+	7,  // 32: weir.v1.GroupService.UpdateGroup:output_type -> weir.v1.UpdateGroupResponse
+	9,  // 33: weir.v1.GroupService.MoveGroup:output_type -> weir.v1.MoveGroupResponse
+	11, // 34: weir.v1.GroupService.DeleteGroup:output_type -> weir.v1.DeleteGroupResponse
+	13, // 35: weir.v1.GroupService.GetGroupUsage:output_type -> weir.v1.GetGroupUsageResponse
+	29, // [29:36] is the sub-list for method output_type
+	22, // [22:29] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_group_service_proto_init() }
@@ -852,14 +995,17 @@ func file_weir_v1_group_service_proto_init() {
 	file_weir_v1_group_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()
+	file_weir_v1_group_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_group_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_group_service_proto_msgTypes[6].OneofWrappers = []any{}
+	file_weir_v1_group_service_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_group_service_proto_rawDesc), len(file_weir_v1_group_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

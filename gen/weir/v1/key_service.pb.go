@@ -24,13 +24,15 @@ const (
 )
 
 type CreateKeyRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	Name          *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	UserId        *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
-	Models        []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
-	Policy        *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
-	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	GroupId   string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	Name      *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	UserId    *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	Models    []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
+	Policy    *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
+	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	// True makes a key that is paused.
+	Disabled      *bool `protobuf:"varint,7,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -105,6 +107,13 @@ func (x *CreateKeyRequest) GetExpiresAt() *timestamppb.Timestamp {
 		return x.ExpiresAt
 	}
 	return nil
+}
+
+func (x *CreateKeyRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
 }
 
 type CreateKeyResponse struct {
@@ -542,7 +551,9 @@ type UpdateKeyRequest struct {
 	Prefix    string                 `protobuf:"bytes,7,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	// The fields to replace, even with nothing. Without a mask, those that are set are replaced.
 	// REST makes it from the keys of the body.
-	UpdateMask    *fieldmaskpb.FieldMask `protobuf:"bytes,8,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	UpdateMask *fieldmaskpb.FieldMask `protobuf:"bytes,8,opt,name=update_mask,json=updateMask,proto3" json:"update_mask,omitempty"`
+	// True pauses the key, and false resumes it.
+	Disabled      *bool `protobuf:"varint,9,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -631,6 +642,13 @@ func (x *UpdateKeyRequest) GetUpdateMask() *fieldmaskpb.FieldMask {
 		return x.UpdateMask
 	}
 	return nil
+}
+
+func (x *UpdateKeyRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
 }
 
 type UpdateKeyResponse struct {
@@ -807,6 +825,112 @@ func (x *RotateKeyResponse) GetName() string {
 	return ""
 }
 
+type MoveKeyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The group that the key is in now.
+	FromGroupId string `protobuf:"bytes,1,opt,name=from_group_id,json=fromGroupId,proto3" json:"from_group_id,omitempty"`
+	Prefix      string `protobuf:"bytes,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// The group to move it to. Required.
+	GroupId       string `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveKeyRequest) Reset() {
+	*x = MoveKeyRequest{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveKeyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveKeyRequest) ProtoMessage() {}
+
+func (x *MoveKeyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveKeyRequest.ProtoReflect.Descriptor instead.
+func (*MoveKeyRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *MoveKeyRequest) GetFromGroupId() string {
+	if x != nil {
+		return x.FromGroupId
+	}
+	return ""
+}
+
+func (x *MoveKeyRequest) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *MoveKeyRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+type MoveKeyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MoveKeyResponse) Reset() {
+	*x = MoveKeyResponse{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MoveKeyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MoveKeyResponse) ProtoMessage() {}
+
+func (x *MoveKeyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MoveKeyResponse.ProtoReflect.Descriptor instead.
+func (*MoveKeyResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *MoveKeyResponse) GetKey() *Key {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
 type RevokeKeyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
@@ -817,7 +941,7 @@ type RevokeKeyRequest struct {
 
 func (x *RevokeKeyRequest) Reset() {
 	*x = RevokeKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	mi := &file_weir_v1_key_service_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -829,7 +953,7 @@ func (x *RevokeKeyRequest) String() string {
 func (*RevokeKeyRequest) ProtoMessage() {}
 
 func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	mi := &file_weir_v1_key_service_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -842,7 +966,7 @@ func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyRequest.ProtoReflect.Descriptor instead.
 func (*RevokeKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{12}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *RevokeKeyRequest) GetGroupId() string {
@@ -868,7 +992,7 @@ type RevokeKeyResponse struct {
 
 func (x *RevokeKeyResponse) Reset() {
 	*x = RevokeKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	mi := &file_weir_v1_key_service_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -880,7 +1004,7 @@ func (x *RevokeKeyResponse) String() string {
 func (*RevokeKeyResponse) ProtoMessage() {}
 
 func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	mi := &file_weir_v1_key_service_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -893,7 +1017,7 @@ func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyResponse.ProtoReflect.Descriptor instead.
 func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{13}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *RevokeKeyResponse) GetPrefix() string {
@@ -907,7 +1031,7 @@ var File_weir_v1_key_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\n" +
-	"\x19weir/v1/key_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xf5\x01\n" +
+	"\x19weir/v1/key_service.proto\x12\aweir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\"\xa3\x02\n" +
 	"\x10CreateKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n" +
@@ -915,10 +1039,12 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\x06models\x18\x04 \x03(\tR\x06models\x12'\n" +
 	"\x06policy\x18\x05 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x129\n" +
 	"\n" +
-	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB\a\n" +
+	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n" +
+	"\bdisabled\x18\a \x01(\bH\x02R\bdisabled\x88\x01\x01B\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"\x9a\x01\n" +
+	"\b_user_idB\v\n" +
+	"\t_disabled\"\x9a\x01\n" +
 	"\x11CreateKeyResponse\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n" +
@@ -954,7 +1080,7 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\x05items\x18\x01 \x03(\v2\f.weir.v1.KeyR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
-	"pagination\"\xca\x02\n" +
+	"pagination\"\xf8\x02\n" +
 	"\x10UpdateKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n" +
@@ -965,10 +1091,12 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n" +
 	"\x06prefix\x18\a \x01(\tR\x06prefix\x12;\n" +
 	"\vupdate_mask\x18\b \x01(\v2\x1a.google.protobuf.FieldMaskR\n" +
-	"updateMaskB\a\n" +
+	"updateMask\x12\x1f\n" +
+	"\bdisabled\x18\t \x01(\bH\x02R\bdisabled\x88\x01\x01B\a\n" +
 	"\x05_nameB\n" +
 	"\n" +
-	"\b_user_id\"g\n" +
+	"\b_user_idB\v\n" +
+	"\t_disabled\"g\n" +
 	"\x11UpdateKeyResponse\x12\x1e\n" +
 	"\x03key\x18\x01 \x01(\v2\f.weir.v1.KeyR\x03key\x122\n" +
 	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"j\n" +
@@ -980,12 +1108,18 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n" +
 	"\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\a\n" +
-	"\x05_name\"E\n" +
+	"\x05_name\"g\n" +
+	"\x0eMoveKeyRequest\x12\"\n" +
+	"\rfrom_group_id\x18\x01 \x01(\tR\vfromGroupId\x12\x16\n" +
+	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n" +
+	"\bgroup_id\x18\x03 \x01(\tR\agroupId\"1\n" +
+	"\x0fMoveKeyResponse\x12\x1e\n" +
+	"\x03key\x18\x01 \x01(\v2\f.weir.v1.KeyR\x03key\"E\n" +
 	"\x10RevokeKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\"+\n" +
 	"\x11RevokeKeyResponse\x12\x16\n" +
-	"\x06prefix\x18\x01 \x01(\tR\x06prefix2\xf1\x03\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix2\xaf\x04\n" +
 	"\n" +
 	"KeyService\x12B\n" +
 	"\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n" +
@@ -993,7 +1127,8 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse\"\x03\x90\x02\x01\x12D\n" +
 	"\bListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse\"\x03\x90\x02\x01\x12G\n" +
 	"\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse\"\x03\x90\x02\x02\x12B\n" +
-	"\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12B\n" +
+	"\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n" +
+	"\aMoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n" +
 	"\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n" +
 	"\vcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
@@ -1009,7 +1144,7 @@ func file_weir_v1_key_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_key_service_proto_rawDescData
 }
 
-var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_weir_v1_key_service_proto_goTypes = []any{
 	(*CreateKeyRequest)(nil),      // 0: weir.v1.CreateKeyRequest
 	(*CreateKeyResponse)(nil),     // 1: weir.v1.CreateKeyResponse
@@ -1023,49 +1158,54 @@ var file_weir_v1_key_service_proto_goTypes = []any{
 	(*UpdateKeyResponse)(nil),     // 9: weir.v1.UpdateKeyResponse
 	(*RotateKeyRequest)(nil),      // 10: weir.v1.RotateKeyRequest
 	(*RotateKeyResponse)(nil),     // 11: weir.v1.RotateKeyResponse
-	(*RevokeKeyRequest)(nil),      // 12: weir.v1.RevokeKeyRequest
-	(*RevokeKeyResponse)(nil),     // 13: weir.v1.RevokeKeyResponse
-	(*Policy)(nil),                // 14: weir.v1.Policy
-	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
-	(*ConfigWarning)(nil),         // 16: weir.v1.ConfigWarning
-	(*Key)(nil),                   // 17: weir.v1.Key
-	(*Pagination)(nil),            // 18: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 19: google.protobuf.FieldMask
+	(*MoveKeyRequest)(nil),        // 12: weir.v1.MoveKeyRequest
+	(*MoveKeyResponse)(nil),       // 13: weir.v1.MoveKeyResponse
+	(*RevokeKeyRequest)(nil),      // 14: weir.v1.RevokeKeyRequest
+	(*RevokeKeyResponse)(nil),     // 15: weir.v1.RevokeKeyResponse
+	(*Policy)(nil),                // 16: weir.v1.Policy
+	(*timestamppb.Timestamp)(nil), // 17: google.protobuf.Timestamp
+	(*ConfigWarning)(nil),         // 18: weir.v1.ConfigWarning
+	(*Key)(nil),                   // 19: weir.v1.Key
+	(*Pagination)(nil),            // 20: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 21: google.protobuf.FieldMask
 }
 var file_weir_v1_key_service_proto_depIdxs = []int32{
-	14, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
-	15, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	16, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	14, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
-	15, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	16, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	17, // 6: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
-	17, // 7: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
-	18, // 8: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
-	14, // 9: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
-	15, // 10: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	19, // 11: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	17, // 12: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
-	16, // 13: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	0,  // 14: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
-	2,  // 15: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
-	4,  // 16: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
-	6,  // 17: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
-	8,  // 18: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
-	10, // 19: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
-	12, // 20: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
-	1,  // 21: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
-	3,  // 22: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
-	5,  // 23: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
-	7,  // 24: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
-	9,  // 25: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
-	11, // 26: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
-	13, // 27: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
-	21, // [21:28] is the sub-list for method output_type
-	14, // [14:21] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	16, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
+	17, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	18, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	16, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
+	17, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	18, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	19, // 6: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
+	19, // 7: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
+	20, // 8: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
+	16, // 9: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
+	17, // 10: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	21, // 11: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	19, // 12: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
+	18, // 13: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	19, // 14: weir.v1.MoveKeyResponse.key:type_name -> weir.v1.Key
+	0,  // 15: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
+	2,  // 16: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
+	4,  // 17: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
+	6,  // 18: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
+	8,  // 19: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
+	10, // 20: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
+	12, // 21: weir.v1.KeyService.MoveKey:input_type -> weir.v1.MoveKeyRequest
+	14, // 22: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
+	1,  // 23: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
+	3,  // 24: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
+	5,  // 25: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
+	7,  // 26: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
+	9,  // 27: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
+	11, // 28: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
+	13, // 29: weir.v1.KeyService.MoveKey:output_type -> weir.v1.MoveKeyResponse
+	15, // 30: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
+	23, // [23:31] is the sub-list for method output_type
+	15, // [15:23] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_key_service_proto_init() }
@@ -1089,7 +1229,7 @@ func file_weir_v1_key_service_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_key_service_proto_rawDesc), len(file_weir_v1_key_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -23,9 +23,12 @@ const (
 
 // User is the policy of the owner that keys name in user_id.
 type User struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	UserId        string                 `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
-	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	UserId string                 `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	Policy *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	// Set while the user is paused. Admit then denies all of their keys. A Config that leaves it unset
+	// keeps it as it is.
+	Disabled      *bool `protobuf:"varint,3,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -74,14 +77,23 @@ func (x *User) GetPolicy() *Policy {
 	return nil
 }
 
+func (x *User) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
 var File_weir_v1_user_proto protoreflect.FileDescriptor
 
 const file_weir_v1_user_proto_rawDesc = "" +
 	"\n" +
-	"\x12weir/v1/user.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"H\n" +
+	"\x12weir/v1/user.proto\x12\aweir.v1\x1a\x14weir/v1/policy.proto\"v\n" +
 	"\x04User\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\x12'\n" +
-	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policyB\x85\x01\n" +
+	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n" +
+	"\bdisabled\x18\x03 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabledB\x85\x01\n" +
 	"\vcom.weir.v1B\tUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -116,6 +128,7 @@ func file_weir_v1_user_proto_init() {
 		return
 	}
 	file_weir_v1_policy_proto_init()
+	file_weir_v1_user_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

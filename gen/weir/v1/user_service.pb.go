@@ -24,8 +24,10 @@ const (
 type PutUserRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	UserId string                 `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
-	// Required.
-	Policy        *Policy `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	// Required, unless disabled is given. The policy then stays as it is.
+	Policy *Policy `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	// True pauses, and false resumes. Unset, it stays as it is.
+	Disabled      *bool `protobuf:"varint,3,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -72,6 +74,13 @@ func (x *PutUserRequest) GetPolicy() *Policy {
 		return x.Policy
 	}
 	return nil
+}
+
+func (x *PutUserRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
 }
 
 type PutUserResponse struct {
@@ -126,6 +135,103 @@ func (x *PutUserResponse) GetWarnings() []*ConfigWarning {
 	return nil
 }
 
+type UpdateUserRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	UserId string                 `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	// Required. True pauses, and false resumes.
+	Disabled      *bool `protobuf:"varint,2,opt,name=disabled,proto3,oneof" json:"disabled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateUserRequest) Reset() {
+	*x = UpdateUserRequest{}
+	mi := &file_weir_v1_user_service_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateUserRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateUserRequest) ProtoMessage() {}
+
+func (x *UpdateUserRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_user_service_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateUserRequest.ProtoReflect.Descriptor instead.
+func (*UpdateUserRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *UpdateUserRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *UpdateUserRequest) GetDisabled() bool {
+	if x != nil && x.Disabled != nil {
+		return *x.Disabled
+	}
+	return false
+}
+
+type UpdateUserResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	User          *User                  `protobuf:"bytes,1,opt,name=user,proto3" json:"user,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateUserResponse) Reset() {
+	*x = UpdateUserResponse{}
+	mi := &file_weir_v1_user_service_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateUserResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateUserResponse) ProtoMessage() {}
+
+func (x *UpdateUserResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_user_service_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateUserResponse.ProtoReflect.Descriptor instead.
+func (*UpdateUserResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *UpdateUserResponse) GetUser() *User {
+	if x != nil {
+		return x.User
+	}
+	return nil
+}
+
 type GetUserRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	UserId        string                 `protobuf:"bytes,1,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
@@ -135,7 +241,7 @@ type GetUserRequest struct {
 
 func (x *GetUserRequest) Reset() {
 	*x = GetUserRequest{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[2]
+	mi := &file_weir_v1_user_service_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -147,7 +253,7 @@ func (x *GetUserRequest) String() string {
 func (*GetUserRequest) ProtoMessage() {}
 
 func (x *GetUserRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[2]
+	mi := &file_weir_v1_user_service_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -160,7 +266,7 @@ func (x *GetUserRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUserRequest.ProtoReflect.Descriptor instead.
 func (*GetUserRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{2}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *GetUserRequest) GetUserId() string {
@@ -179,7 +285,7 @@ type GetUserResponse struct {
 
 func (x *GetUserResponse) Reset() {
 	*x = GetUserResponse{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[3]
+	mi := &file_weir_v1_user_service_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -191,7 +297,7 @@ func (x *GetUserResponse) String() string {
 func (*GetUserResponse) ProtoMessage() {}
 
 func (x *GetUserResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[3]
+	mi := &file_weir_v1_user_service_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -204,7 +310,7 @@ func (x *GetUserResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetUserResponse.ProtoReflect.Descriptor instead.
 func (*GetUserResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{3}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetUserResponse) GetUser() *User {
@@ -225,7 +331,7 @@ type ListUsersRequest struct {
 
 func (x *ListUsersRequest) Reset() {
 	*x = ListUsersRequest{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[4]
+	mi := &file_weir_v1_user_service_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -237,7 +343,7 @@ func (x *ListUsersRequest) String() string {
 func (*ListUsersRequest) ProtoMessage() {}
 
 func (x *ListUsersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[4]
+	mi := &file_weir_v1_user_service_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -250,7 +356,7 @@ func (x *ListUsersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListUsersRequest.ProtoReflect.Descriptor instead.
 func (*ListUsersRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{4}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListUsersRequest) GetLimit() int32 {
@@ -277,7 +383,7 @@ type ListUsersResponse struct {
 
 func (x *ListUsersResponse) Reset() {
 	*x = ListUsersResponse{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[5]
+	mi := &file_weir_v1_user_service_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -289,7 +395,7 @@ func (x *ListUsersResponse) String() string {
 func (*ListUsersResponse) ProtoMessage() {}
 
 func (x *ListUsersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[5]
+	mi := &file_weir_v1_user_service_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -302,7 +408,7 @@ func (x *ListUsersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListUsersResponse.ProtoReflect.Descriptor instead.
 func (*ListUsersResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{5}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListUsersResponse) GetItems() []*User {
@@ -328,7 +434,7 @@ type DeleteUserRequest struct {
 
 func (x *DeleteUserRequest) Reset() {
 	*x = DeleteUserRequest{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[6]
+	mi := &file_weir_v1_user_service_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -340,7 +446,7 @@ func (x *DeleteUserRequest) String() string {
 func (*DeleteUserRequest) ProtoMessage() {}
 
 func (x *DeleteUserRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[6]
+	mi := &file_weir_v1_user_service_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -353,7 +459,7 @@ func (x *DeleteUserRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteUserRequest.ProtoReflect.Descriptor instead.
 func (*DeleteUserRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{6}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DeleteUserRequest) GetUserId() string {
@@ -372,7 +478,7 @@ type DeleteUserResponse struct {
 
 func (x *DeleteUserResponse) Reset() {
 	*x = DeleteUserResponse{}
-	mi := &file_weir_v1_user_service_proto_msgTypes[7]
+	mi := &file_weir_v1_user_service_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -384,7 +490,7 @@ func (x *DeleteUserResponse) String() string {
 func (*DeleteUserResponse) ProtoMessage() {}
 
 func (x *DeleteUserResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_user_service_proto_msgTypes[7]
+	mi := &file_weir_v1_user_service_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -397,7 +503,7 @@ func (x *DeleteUserResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteUserResponse.ProtoReflect.Descriptor instead.
 func (*DeleteUserResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{7}
+	return file_weir_v1_user_service_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *DeleteUserResponse) GetUser() *User {
@@ -411,13 +517,21 @@ var File_weir_v1_user_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_user_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1aweir/v1/user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"R\n" +
+	"\x1aweir/v1/user_service.proto\x12\aweir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"\x80\x01\n" +
 	"\x0ePutUserRequest\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\x12'\n" +
-	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\"h\n" +
+	"\x06policy\x18\x02 \x01(\v2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n" +
+	"\bdisabled\x18\x03 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"h\n" +
 	"\x0fPutUserResponse\x12!\n" +
 	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user\x122\n" +
-	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\")\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"Z\n" +
+	"\x11UpdateUserRequest\x12\x17\n" +
+	"\auser_id\x18\x01 \x01(\tR\x06userId\x12\x1f\n" +
+	"\bdisabled\x18\x02 \x01(\bH\x00R\bdisabled\x88\x01\x01B\v\n" +
+	"\t_disabled\"7\n" +
+	"\x12UpdateUserResponse\x12!\n" +
+	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user\")\n" +
 	"\x0eGetUserRequest\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\"4\n" +
 	"\x0fGetUserResponse\x12!\n" +
@@ -434,9 +548,11 @@ const file_weir_v1_user_service_proto_rawDesc = "" +
 	"\x11DeleteUserRequest\x12\x17\n" +
 	"\auser_id\x18\x01 \x01(\tR\x06userId\"7\n" +
 	"\x12DeleteUserResponse\x12!\n" +
-	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user2\xa3\x02\n" +
+	"\x04user\x18\x01 \x01(\v2\r.weir.v1.UserR\x04user2\xef\x02\n" +
 	"\vUserService\x12A\n" +
-	"\aPutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse\"\x03\x90\x02\x02\x12A\n" +
+	"\aPutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse\"\x03\x90\x02\x02\x12J\n" +
+	"\n" +
+	"UpdateUser\x12\x1a.weir.v1.UpdateUserRequest\x1a\x1b.weir.v1.UpdateUserResponse\"\x03\x90\x02\x02\x12A\n" +
 	"\aGetUser\x12\x17.weir.v1.GetUserRequest\x1a\x18.weir.v1.GetUserResponse\"\x03\x90\x02\x01\x12G\n" +
 	"\tListUsers\x12\x19.weir.v1.ListUsersRequest\x1a\x1a.weir.v1.ListUsersResponse\"\x03\x90\x02\x01\x12E\n" +
 	"\n" +
@@ -455,42 +571,47 @@ func file_weir_v1_user_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_user_service_proto_rawDescData
 }
 
-var file_weir_v1_user_service_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_weir_v1_user_service_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_weir_v1_user_service_proto_goTypes = []any{
 	(*PutUserRequest)(nil),     // 0: weir.v1.PutUserRequest
 	(*PutUserResponse)(nil),    // 1: weir.v1.PutUserResponse
-	(*GetUserRequest)(nil),     // 2: weir.v1.GetUserRequest
-	(*GetUserResponse)(nil),    // 3: weir.v1.GetUserResponse
-	(*ListUsersRequest)(nil),   // 4: weir.v1.ListUsersRequest
-	(*ListUsersResponse)(nil),  // 5: weir.v1.ListUsersResponse
-	(*DeleteUserRequest)(nil),  // 6: weir.v1.DeleteUserRequest
-	(*DeleteUserResponse)(nil), // 7: weir.v1.DeleteUserResponse
-	(*Policy)(nil),             // 8: weir.v1.Policy
-	(*User)(nil),               // 9: weir.v1.User
-	(*ConfigWarning)(nil),      // 10: weir.v1.ConfigWarning
-	(*Pagination)(nil),         // 11: weir.v1.Pagination
+	(*UpdateUserRequest)(nil),  // 2: weir.v1.UpdateUserRequest
+	(*UpdateUserResponse)(nil), // 3: weir.v1.UpdateUserResponse
+	(*GetUserRequest)(nil),     // 4: weir.v1.GetUserRequest
+	(*GetUserResponse)(nil),    // 5: weir.v1.GetUserResponse
+	(*ListUsersRequest)(nil),   // 6: weir.v1.ListUsersRequest
+	(*ListUsersResponse)(nil),  // 7: weir.v1.ListUsersResponse
+	(*DeleteUserRequest)(nil),  // 8: weir.v1.DeleteUserRequest
+	(*DeleteUserResponse)(nil), // 9: weir.v1.DeleteUserResponse
+	(*Policy)(nil),             // 10: weir.v1.Policy
+	(*User)(nil),               // 11: weir.v1.User
+	(*ConfigWarning)(nil),      // 12: weir.v1.ConfigWarning
+	(*Pagination)(nil),         // 13: weir.v1.Pagination
 }
 var file_weir_v1_user_service_proto_depIdxs = []int32{
-	8,  // 0: weir.v1.PutUserRequest.policy:type_name -> weir.v1.Policy
-	9,  // 1: weir.v1.PutUserResponse.user:type_name -> weir.v1.User
-	10, // 2: weir.v1.PutUserResponse.warnings:type_name -> weir.v1.ConfigWarning
-	9,  // 3: weir.v1.GetUserResponse.user:type_name -> weir.v1.User
-	9,  // 4: weir.v1.ListUsersResponse.items:type_name -> weir.v1.User
-	11, // 5: weir.v1.ListUsersResponse.pagination:type_name -> weir.v1.Pagination
-	9,  // 6: weir.v1.DeleteUserResponse.user:type_name -> weir.v1.User
-	0,  // 7: weir.v1.UserService.PutUser:input_type -> weir.v1.PutUserRequest
-	2,  // 8: weir.v1.UserService.GetUser:input_type -> weir.v1.GetUserRequest
-	4,  // 9: weir.v1.UserService.ListUsers:input_type -> weir.v1.ListUsersRequest
-	6,  // 10: weir.v1.UserService.DeleteUser:input_type -> weir.v1.DeleteUserRequest
-	1,  // 11: weir.v1.UserService.PutUser:output_type -> weir.v1.PutUserResponse
-	3,  // 12: weir.v1.UserService.GetUser:output_type -> weir.v1.GetUserResponse
-	5,  // 13: weir.v1.UserService.ListUsers:output_type -> weir.v1.ListUsersResponse
-	7,  // 14: weir.v1.UserService.DeleteUser:output_type -> weir.v1.DeleteUserResponse
-	11, // [11:15] is the sub-list for method output_type
-	7,  // [7:11] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	10, // 0: weir.v1.PutUserRequest.policy:type_name -> weir.v1.Policy
+	11, // 1: weir.v1.PutUserResponse.user:type_name -> weir.v1.User
+	12, // 2: weir.v1.PutUserResponse.warnings:type_name -> weir.v1.ConfigWarning
+	11, // 3: weir.v1.UpdateUserResponse.user:type_name -> weir.v1.User
+	11, // 4: weir.v1.GetUserResponse.user:type_name -> weir.v1.User
+	11, // 5: weir.v1.ListUsersResponse.items:type_name -> weir.v1.User
+	13, // 6: weir.v1.ListUsersResponse.pagination:type_name -> weir.v1.Pagination
+	11, // 7: weir.v1.DeleteUserResponse.user:type_name -> weir.v1.User
+	0,  // 8: weir.v1.UserService.PutUser:input_type -> weir.v1.PutUserRequest
+	2,  // 9: weir.v1.UserService.UpdateUser:input_type -> weir.v1.UpdateUserRequest
+	4,  // 10: weir.v1.UserService.GetUser:input_type -> weir.v1.GetUserRequest
+	6,  // 11: weir.v1.UserService.ListUsers:input_type -> weir.v1.ListUsersRequest
+	8,  // 12: weir.v1.UserService.DeleteUser:input_type -> weir.v1.DeleteUserRequest
+	1,  // 13: weir.v1.UserService.PutUser:output_type -> weir.v1.PutUserResponse
+	3,  // 14: weir.v1.UserService.UpdateUser:output_type -> weir.v1.UpdateUserResponse
+	5,  // 15: weir.v1.UserService.GetUser:output_type -> weir.v1.GetUserResponse
+	7,  // 16: weir.v1.UserService.ListUsers:output_type -> weir.v1.ListUsersResponse
+	9,  // 17: weir.v1.UserService.DeleteUser:output_type -> weir.v1.DeleteUserResponse
+	13, // [13:18] is the sub-list for method output_type
+	8,  // [8:13] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_user_service_proto_init() }
@@ -502,14 +623,16 @@ func file_weir_v1_user_service_proto_init() {
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_policy_proto_init()
 	file_weir_v1_user_proto_init()
-	file_weir_v1_user_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_user_service_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_user_service_proto_msgTypes[2].OneofWrappers = []any{}
+	file_weir_v1_user_service_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_user_service_proto_rawDesc), len(file_weir_v1_user_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -154,6 +154,13 @@ func (s *Service) conclude(ws *workspaceState, a *attempt, needs *prerequisites)
 			return false
 		}
 		a.requestID, a.Model, a.fallbacks = a.request.RequestId, a.model, nil
+		if a.placed != a.route.placed {
+			first := ending{reservation: a.reservation}
+			if a.Err = s.findRoute(ws, &first, op.Time.Millis()); a.Err != nil {
+				return false
+			}
+			a.Group = first.route.group
+		}
 		s.grant(ws, a)
 	case op.Outcome == meter.Denied:
 		return op.Flags&meter.Fitted != 0 && a.fit.refit(a.demand(a.rates), boundsOf(op)) || a.blocked(blockOf(a.route, a.subjects, op))

@@ -70,9 +70,11 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 	if len(a.fallbacks) > 0 {
 		model = a.fallbacks[0]
 	}
-	r := ws.routes.route(w, key, model, key.Spec.GetUserId(), a.subjects.EndUser, now)
+	r := ws.routes.route(w, key, routeKey{prefix: key.Spec.Prefix, model: model, user: key.Spec.GetUserId()}, a.subjects.EndUser, now)
 	a.route, a.Group, a.Model, a.Warnings = r, r.group, model, nil
 	switch {
+	case r.paused != nil:
+		return r.paused
 	case !r.allowed:
 		return modelNotAllowed(model)
 	case r.RequireEndUser && a.subjects.EndUser == "":
@@ -91,7 +93,7 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 	scopes := r.Bind(a.scopeRoom[:0], a.subjects)
 	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
 	flags := a.setEstimate(price, scopes)
-	a.windows = r.Windows
+	a.windows, a.placed = r.Windows, r.placed
 	a.id, a.nonce = identify(a.key, a.requestID)
 
 	a.op = meter.Op{

@@ -3,6 +3,7 @@ package admission
 import (
 	"encoding/binary"
 
+	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
@@ -32,6 +33,8 @@ type claim struct {
 	marked  bool
 	// degraded says that the meter was not asked.
 	degraded bool
+	// placed says which groups the key stood under.
+	placed catalog.Placement
 }
 
 const (
@@ -43,7 +46,8 @@ const (
 	tierFlag     = 32
 	unpacedFlag  = 64
 	extrasFlag   = 128
-	knownFlags   = 2*extrasFlag - 1
+	placedFlag   = 256
+	knownFlags   = 2*placedFlag - 1
 )
 
 // errNewerReservation sends the caller to another replica. A later release may add to a reservation,
@@ -87,7 +91,7 @@ func (c *claim) reserved() meter.Amounts {
 
 // append writes the claim's stored form: flags, five texts, two counts, four prices if any is above
 // zero, and then whichever it has of the windows, a digest with a cost, a cached count, a tier, the
-// unpaced output, and extras with a cost.
+// unpaced output, extras with a cost, and a placement.
 func (c *claim) append(b []byte) []byte {
 	var flags uint64
 	if c.degraded {
@@ -113,6 +117,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if c.extras != 0 {
 		flags |= extrasFlag
+	}
+	if c.placed != 0 {
+		flags |= placedFlag
 	}
 	b = binary.AppendUvarint(b, flags)
 	for _, text := range [...]string{c.key, c.model, c.user, c.subjects.EndUser, c.subjects.IP} {
@@ -141,6 +148,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if flags&extrasFlag != 0 {
 		b = binary.AppendUvarint(binary.AppendUvarint(b, uint64(c.extras)), uint64(c.cost))
+	}
+	if flags&placedFlag != 0 {
+		b = binary.AppendUvarint(b, uint64(c.placed))
 	}
 	return b
 }
@@ -209,6 +219,9 @@ func (r *reader) claim() claim {
 	}
 	if flags&extrasFlag != 0 {
 		c.extras, c.cost = money.Extras(r.number()), r.number()
+	}
+	if flags&placedFlag != 0 {
+		c.placed = catalog.Placement(r.number())
 	}
 	return c
 }

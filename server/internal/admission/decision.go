@@ -43,6 +43,7 @@ const (
 	ModelNotAllowed = "model_not_allowed"
 	ModelNotPriced  = "model_not_priced"
 	EndUserRequired = "end_user_required"
+	Disabled        = "disabled"
 	RequestTooLarge = "request_too_large"
 )
 
@@ -50,7 +51,8 @@ const (
 type Denial struct {
 	Code    string
 	Message string
-	// Limit is nil unless a limit denies. The fields after it describe that limit.
+	// Limit is nil unless a limit denies. The fields after it describe that limit. A pause has
+	// Layer and ScopeID too.
 	Limit          *policy.Limit
 	Layer, ScopeID string
 	// GroupID is the group that holds the counter, or else the key's.
@@ -60,6 +62,8 @@ type Denial struct {
 	Wait int64
 	// Held says that the request would fit but for open reservations.
 	Held bool
+	// EndUser says that a pause is on the end user alone.
+	EndUser bool
 }
 
 // ErrInvalidKey denies an unknown, revoked or expired key.
@@ -71,6 +75,15 @@ func modelNotAllowed(model string) *Denial {
 
 func modelNotPriced(model string) *Denial {
 	return &Denial{Code: ModelNotPriced, Message: fmt.Sprintf("The model %q has no price, so it cannot be counted against a budget.", model)}
+}
+
+// Paused returns the denial for a pause, or nil for none.
+func Paused(pause *policy.Pause) *Denial {
+	if pause == nil {
+		return nil
+	}
+	message := fmt.Sprintf("The %s %q is disabled.", pause.Layer, pause.ScopeID)
+	return &Denial{Code: Disabled, Message: message, Layer: pause.Layer, ScopeID: pause.ScopeID, EndUser: pause.EndUser}
 }
 
 var endUserRequired = &Denial{Code: EndUserRequired, Message: "Requests with this API key must name an end user."}
@@ -103,6 +116,9 @@ func blockOf(r *route, subjects policy.Subjects, op *meter.Op) *block {
 	if b.asked = max(1, asked[counter.Measures[counter.Limits[found.Limit].Lane]]); found.Wait != meter.Never && (b.held || !b.rule.IsTotal()) {
 		b.retryAt = op.Time.Millis() + found.Wait
 	}
+	if b.rule.LocksDown() {
+		b.retryAt = b.rule.Owner.LockdownEnd(op.Time.Millis())
+	}
 	return b
 }
 
@@ -122,6 +138,8 @@ func (b *block) denial(group *catalog.Group, now int64) *Denial {
 	case b.tooLarge():
 		d.Code = RequestTooLarge
 		text = limit.Append(append(text, " can never fit this request of "...), b.asked)
+	case b.rule.LocksDown():
+		text = append(text, " is a scheduled lockdown"...)
 	case b.behind:
 		text = append(text, " has earlier requests waiting for it"...)
 	default:

@@ -55,7 +55,7 @@ func (s *Service) report(ws *workspaceState, a *attempt) {
 func (s *Service) alertAndObserve(ws *workspaceState, a *attempt) {
 	if a.Allowed {
 		s.alertOn(ws, a.route, a.subjects, &a.op)
-	} else if b := a.first; b != nil && b.rule.IsBudget() && !b.tooLarge() && !b.behind && !b.held {
+	} else if b := a.first; b != nil && b.rule.IsBudget() && !b.tooLarge() && !b.behind && !b.held && !b.rule.LocksDown() {
 		s.raise(ws, b.subjects, b.counter, b.rule, BudgetSpent, 100, b.capacity-b.remaining)
 	}
 	if s.Observe != nil {
@@ -70,6 +70,9 @@ func (s *Service) observe(ws *workspaceState, a *attempt) {
 	}
 	if a.first != nil {
 		event.name(a.first.counter, a.first.rule, a.first.subjects)
+	}
+	if d := a.Denial; d != nil && d.Code == Disabled {
+		event.Layer, event.ScopeID = d.Layer, d.ScopeID
 	}
 	switch {
 	case a.Denial != nil:

@@ -82,7 +82,7 @@ func (q *queue) lineOf(b *block) *line {
 // requests allows more than the head's own time to be known, since tokens may be refunded.
 func (l *line) earliest(before int) int64 {
 	b := l.block
-	if b.rule.Measure != meter.Requests || !b.rule.IsRate() || b.rule.Owner.Spec.GetBurst() != nil {
+	if b.rule.Measure != meter.Requests || !b.rule.IsRate() || b.rule.Owner.Spec.GetBurst() != nil || b.rule.LocksDown() {
 		return b.retryAt
 	}
 	if b.rule.IsBucket() {

@@ -22,6 +22,10 @@ type route struct {
 	group *catalog.Group
 	// path is the group's place in its tree, as the ledger has it.
 	path string
+	// placed says where the key stands, or stood.
+	placed catalog.Placement
+	// paused is the denial of every request, if there is a pause.
+	paused *Denial
 	// chain has the documents that it was compiled from.
 	chain policy.Chain
 	// price is nil for a model without one.
@@ -38,6 +42,9 @@ type routeKey struct {
 	// user differs from the key's only when a reservation outlives a change of owner. endUser is set
 	// only for an end user with a record or a grant.
 	user, endUser string
+	// former is set for a reservation that has outlived a move, and placed is then the reservation's.
+	former bool
+	placed catalog.Placement
 }
 
 // routeCache holds a workspace's routes. A change of configuration costs only those that it feeds.
@@ -49,10 +56,11 @@ type routeCache struct {
 }
 
 // route returns the limits on a key's request at a time.
-func (c *routeCache) route(w *catalog.Workspace, key *catalog.Key, model, user, endUser string, now int64) *route {
-	r := c.find(w, key, routeKey{key.Spec.Prefix, model, user, ""}, nil, now)
+func (c *routeCache) route(w *catalog.Workspace, key *catalog.Key, id routeKey, endUser string, now int64) *route {
+	r := c.find(w, key, id, nil, now)
 	if records := w.Records(r.chain.Lineage, endUser); records != nil || w.HasGrantedTo(endUser) {
-		return c.find(w, key, routeKey{key.Spec.Prefix, model, user, endUser}, records, now)
+		id.endUser = endUser
+		return c.find(w, key, id, records, now)
 	}
 	return r
 }
@@ -67,9 +75,18 @@ func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, r
 	}
 	c.misses.Add(1)
 
-	group := w.AnyGroup(key.Spec.GroupId)
-	r = &route{key: key, group: group, path: w.Path(group), allowed: w.Allows(key, id.model),
-		chain: policy.Chain{Lineage: w.Lineage(group), Key: key.Scope, User: w.UserScope(id.user), Records: records}}
+	r = &route{key: key, placed: id.placed, allowed: w.Allows(key, id.model),
+		chain: policy.Chain{Key: key.Scope, User: w.UserScope(id.user), Records: records}}
+	if !id.former {
+		r.placed = w.Placement(key)
+	}
+	r.chain.Lineage = w.LineageAt(key, r.placed)
+	r.group, r.path = w.AnyGroup(r.chain.Groups[0].ID), catalog.PathOf(r.chain.Lineage)
+	if !r.chain.Cascading {
+		// Only the group itself counts the request, and it has the counters that its present ancestors call for.
+		r.chain.Lineage = w.Lineage(r.group)
+	}
+	r.paused = Paused(r.chain.Pause(id.endUser))
 	r.chain.Model, r.price = w.ModelScope(id.model)
 	r.chain.Grants = w.GrantsIn(&r.chain, id.endUser)
 	r.modelOutput = cmp.Or(w.MaxOutput(id.model), unknownModelOutput)

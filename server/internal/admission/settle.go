@@ -130,10 +130,10 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	return nil
 }
 
-// keyOf finds a reservation's key, which another replica may have made a moment ago.
-func (s *Service) keyOf(ws *workspaceState, prefix string) (*catalog.Workspace, *catalog.Key, error) {
+// keyOf finds a reservation's key, which another replica may have made or moved a moment ago.
+func (s *Service) keyOf(ws *workspaceState, prefix string, placed catalog.Placement) (*catalog.Workspace, *catalog.Key, error) {
 	w := s.Catalog.Snapshot().Workspace(ws.id)
-	if w.AnyKey(prefix) == nil {
+	if w.AnyKey(prefix) == nil || w.Version < int64(placed) {
 		snapshot, err := s.Catalog.Sync()
 		if err != nil {
 			return nil, nil, err
@@ -146,13 +146,19 @@ func (s *Service) keyOf(ws *workspaceState, prefix string) (*catalog.Workspace, 
 	return nil, nil, fault.Missing("reservation", "reservation")
 }
 
-// findRoute gives an ending today's limits. Its admission has passed, whatever this replica's clock says.
+// findRoute gives an ending today's limits on the scopes that admitted it. Its admission has passed, whatever
+// this replica's clock says.
 func (s *Service) findRoute(ws *workspaceState, e *ending, now int64) error {
-	w, key, err := s.keyOf(ws, e.key)
-	if err == nil {
-		e.route, e.version = ws.routes.route(w, key, e.model, e.user, e.subjects.EndUser, max(now, e.at.Millis())), w.Version
+	w, key, err := s.keyOf(ws, e.key, e.placed)
+	if err != nil {
+		return err
 	}
-	return err
+	id, now := routeKey{prefix: e.key, model: e.model, user: e.user}, max(now, e.at.Millis())
+	if e.route, e.version = ws.routes.route(w, key, id, e.subjects.EndUser, now), w.Version; e.route.placed != e.placed {
+		id.former, id.placed = true, e.placed
+		e.route = ws.routes.route(w, key, id, e.subjects.EndUser, now)
+	}
+	return nil
 }
 
 // describe finds an ending's route, and makes its entry.

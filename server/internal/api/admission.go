@@ -163,5 +163,8 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 			return &weirv1.ListAllowedModelsResponse{Denial: new(admitReply).fill(&decision).Denial}, nil
 		}
 	}
+	if denial := admission.Paused(w.Pause(key)); denial != nil {
+		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(denial, nil)}, nil
+	}
 	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key), AnyModel: w.Allows(key, policy.AnyModel)}, nil
 }

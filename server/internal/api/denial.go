@@ -27,6 +27,7 @@ var refusals = map[string]struct {
 	admission.ModelNotAllowed: {fault.Forbidden, "model"},
 	admission.ModelNotPriced:  {fault.Forbidden, "model"},
 	admission.EndUserRequired: {fault.Invalid, "end_user"},
+	admission.Disabled:        {fault.Forbidden, "api_key"},
 }
 
 // denialOf renders the HTTP response that a denial stands for. rooms may be nil.
@@ -34,6 +35,9 @@ func denialOf(d *admission.Denial, rooms *weirv1.AdmitResponse) *weirv1.Denial {
 	out := &weirv1.Denial{Code: d.Code, Message: d.Message}
 	if d.Limit == nil {
 		refusal := refusals[d.Code]
+		if out.Layer, out.ScopeId = d.Layer, d.ScopeID; d.EndUser {
+			refusal.param = "end_user"
+		}
 		out.Status, out.Type = int32(kinds[refusal.kind].status), kinds[refusal.kind].family
 		out.Headers = map[string]string{"Content-Type": "application/json"}
 		out.Body = string(append(wirejson.AppendString(openBody(out), refusal.param), "}}"...))

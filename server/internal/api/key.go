@@ -24,7 +24,9 @@ func keySpec(request keyRequest, name, user *string) *weirv1.Key {
 }
 
 func createKey(tx *catalog.Tx, request *weirv1.CreateKeyRequest) (*weirv1.CreateKeyResponse, error) {
-	key, secret, err := tx.CreateKey(keySpec(request, request.Name, request.UserId))
+	spec := keySpec(request, request.Name, request.UserId)
+	spec.Disabled = request.Disabled
+	key, secret, err := tx.CreateKey(spec)
 	if err != nil {
 		return nil, err
 	}

@@ -6,8 +6,13 @@ import (
 )
 
 func putEndUser(tx *catalog.Tx, request *weirv1.PutEndUserRequest) (*weirv1.PutEndUserResponse, error) {
-	spec := &weirv1.EndUser{GroupId: request.GroupId, EndUser: request.EndUser, Limits: request.Limits, Tier: request.Tier}
+	spec := &weirv1.EndUser{GroupId: request.GroupId, EndUser: request.EndUser, Limits: request.Limits, Tier: request.Tier, Disabled: request.Disabled, DefaultLimits: request.DefaultLimits}
 	return &weirv1.PutEndUserResponse{EndUser: spec}, tx.PutEndUser(spec)
+}
+
+func updateEndUser(tx *catalog.Tx, request *weirv1.UpdateEndUserRequest) (*weirv1.UpdateEndUserResponse, error) {
+	spec, err := tx.UpdateEndUser(request)
+	return &weirv1.UpdateEndUserResponse{EndUser: spec}, err
 }
 
 func getEndUser(w *catalog.Workspace, request *weirv1.GetEndUserRequest) (*weirv1.GetEndUserResponse, error) {
@@ -39,8 +44,13 @@ func deleteEndUser(tx *catalog.Tx, request *weirv1.DeleteEndUserRequest) (*weirv
 }
 
 func putUser(tx *catalog.Tx, request *weirv1.PutUserRequest) (*weirv1.PutUserResponse, error) {
-	spec := &weirv1.User{UserId: request.UserId, Policy: request.Policy}
+	spec := &weirv1.User{UserId: request.UserId, Policy: request.Policy, Disabled: request.Disabled}
 	return &weirv1.PutUserResponse{User: spec}, tx.PutUser(spec)
+}
+
+func updateUser(tx *catalog.Tx, request *weirv1.UpdateUserRequest) (*weirv1.UpdateUserResponse, error) {
+	spec, err := tx.UpdateUser(request)
+	return &weirv1.UpdateUserResponse{User: spec}, err
 }
 
 func getUser(w *catalog.Workspace, request *weirv1.GetUserRequest) (*weirv1.GetUserResponse, error) {

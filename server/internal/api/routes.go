@@ -40,6 +40,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.GroupServiceListGroupsProcedure, look, "GET "+groups, reading(a, listGroups))
 	add(a, rpc.GroupServiceGetGroupProcedure, look, "GET "+group, reading(a, getGroup))
 	add(a, rpc.GroupServiceUpdateGroupProcedure, auth.Manage, "PATCH "+group, writing(a, updateGroup))
+	add(a, rpc.GroupServiceMoveGroupProcedure, auth.Manage, "POST "+group+"/move", writing(a, moveGroup))
 	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup))
 	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage)
 
@@ -49,14 +50,17 @@ func (a *API) addRoutes() {
 	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey))
 	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey))
 	add(a, rpc.KeyServiceRotateKeyProcedure, auth.Manage, "POST "+key+"/rotate", writing(a, rotateKey))
+	add(a, rpc.KeyServiceMoveKeyProcedure, auth.Manage, "POST "+groups+"/{from_group_id}/api_keys/{prefix}/move", writing(a, moveKey))
 	add(a, rpc.KeyServiceRevokeKeyProcedure, auth.Manage, "DELETE "+key, writing(a, revokeKey))
 
 	add(a, rpc.EndUserServicePutEndUserProcedure, auth.Manage, "PUT "+endUser, writing(a, putEndUser))
+	add(a, rpc.EndUserServiceUpdateEndUserProcedure, auth.Manage, "PATCH "+endUser, writing(a, updateEndUser))
 	add(a, rpc.EndUserServiceListEndUsersProcedure, look, "GET "+group+"/end_users", reading(a, listEndUsers))
 	add(a, rpc.EndUserServiceGetEndUserProcedure, look, "GET "+endUser, reading(a, getEndUser))
 	add(a, rpc.EndUserServiceDeleteEndUserProcedure, auth.Manage, "DELETE "+endUser, writing(a, deleteEndUser))
 
 	add(a, rpc.UserServicePutUserProcedure, auth.Manage, "PUT "+user, writing(a, putUser))
+	add(a, rpc.UserServiceUpdateUserProcedure, auth.Manage, "PATCH "+user, writing(a, updateUser))
 	add(a, rpc.UserServiceListUsersProcedure, look, "GET /v1/gateway/users", reading(a, listUsers))
 	add(a, rpc.UserServiceGetUserProcedure, look, "GET "+user, reading(a, getUser))
 	add(a, rpc.UserServiceDeleteUserProcedure, auth.Manage, "DELETE "+user, writing(a, deleteUser))

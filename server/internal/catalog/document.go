@@ -49,6 +49,8 @@ type state struct {
 	Operator bool `json:"operator,omitempty"`
 	// FormerPrices has the prices of a model that reservations may still name, the newest first.
 	FormerPrices []formerPrice `json:"former_prices,omitempty"`
+	// Moves has the places that a group or a key has left, the oldest first.
+	Moves []move `json:"moves,omitempty"`
 }
 
 func (s *state) live() bool { return s.DeletedAt == 0 }

@@ -18,7 +18,8 @@ type EndUser struct {
 
 func parseEndUser(spec *weirv1.EndUser, st state) (*EndUser, error) {
 	limits, err := policy.ParseLimits("limits", spec.Limits)
-	return &EndUser{spec, &policy.Record{Limits: limits, Tier: spec.GetTier(), Recounted: st.Recounted}, st}, err
+	record := &policy.Record{Limits: limits, Tier: spec.GetTier(), Recounted: st.Recounted, Disabled: spec.GetDisabled(), KeepsDefaults: spec.GetDefaultLimits()}
+	return &EndUser{spec, record, st}, err
 }
 
 func (w *Workspace) setEndUser(spec *weirv1.EndUser, st state) error {
@@ -67,7 +68,7 @@ func (w *Workspace) Records(lineage policy.Lineage, endUser string) (records []*
 	return records
 }
 
-// PutEndUser creates or replaces a record.
+// PutEndUser creates or replaces a record, and gives spec its stored form.
 func (tx *Tx) PutEndUser(spec *weirv1.EndUser) error {
 	group, err := tx.Group(spec.GroupId)
 	if err != nil {
@@ -81,6 +82,9 @@ func (tx *Tx) PutEndUser(spec *weirv1.EndUser) error {
 	if spec.Tier != nil && len(spec.Limits) > 0 {
 		return fault.Field("tier", "cannot be given together with limits")
 	}
+	if spec.GetDefaultLimits() && (spec.Tier != nil || len(spec.Limits) > 0) {
+		return fault.Field("default_limits", "cannot be given together with limits or a tier")
+	}
 	if spec.Tier != nil && !slices.ContainsFunc(tx.Lineage(group).Groups, func(s *policy.Scope) bool { return s.HasTier(*spec.Tier) }) {
 		return fault.Field("tier", "must be a tier in the policy of the group or an ancestor")
 	}
@@ -88,6 +92,7 @@ func (tx *Tx) PutEndUser(spec *weirv1.EndUser) error {
 	if err != nil {
 		old = &EndUser{record: &policy.Record{}}
 	}
+	ResolveEndUser(spec, old.record.Disabled)
 	st := tx.recounted(old.state, old.record.Quotas(), next.record.Quotas())
 	return tx.put(upsertAction(err == nil), endUserKind, endUserID(spec), spec, st)
 }

@@ -36,7 +36,7 @@ func (g *Group) cascading() bool {
 func parseGroup(spec *weirv1.Group, st state) (*Group, error) {
 	models, modelsErr := policy.ParseModels(spec.Models)
 	rules, rulesErr := policy.ParseRules(spec.Policy)
-	scope := &policy.Scope{Kind: policy.GroupScope, ID: spec.Id, Label: spec.Metadata.GetLayer(), History: st.History, Rules: rules, Models: models}
+	scope := &policy.Scope{Kind: policy.GroupScope, ID: spec.Id, Label: spec.Metadata.GetLayer(), History: st.History, Rules: rules, Models: models, Disabled: spec.GetDisabled()}
 	return &Group{spec, scope, st}, fault.First(modelsErr, rulesErr)
 }
 
@@ -45,7 +45,9 @@ func (w *Workspace) setGroup(spec *weirv1.Group, st state) error {
 	if err != nil {
 		return err
 	}
-	w.groups.Set(g.ID(), g)
+	if old, replaced := w.groups.Set(g.ID(), g); replaced {
+		w.groupsByParent.Delete(within(old.ParentID(), positionKey(old.Position)))
+	}
 	index(&w.groupsInOrder, positionKey(st.Position), g, st.live())
 	index(&w.groupsByParent, within(g.ParentID(), positionKey(st.Position)), g, st.live())
 	// One write may delete a group and give its external id to another, in either order here.
@@ -75,7 +77,7 @@ func (w *Workspace) GroupByExternalID(id string) *Group {
 	return g
 }
 
-// Groups yields the live groups, oldest first, and so parents before their children.
+// Groups yields the live groups, oldest first.
 func (w *Workspace) Groups() iter.Seq[*Group] { return under(&w.groupsInOrder, "") }
 
 // GroupsAfter is Groups from a position on, each with its own position.
@@ -106,10 +108,13 @@ func (w *Workspace) Lineage(g *Group) policy.Lineage {
 	return lineage
 }
 
-// Path returns the ids from the root down to a group, as "/root/child/".
-func (w *Workspace) Path(g *Group) string {
+// Path is PathOf a group where it stands now.
+func (w *Workspace) Path(g *Group) string { return PathOf(w.Lineage(g)) }
+
+// PathOf returns the ids from the root of a lineage down to its group, as "/root/child/".
+func PathOf(lineage policy.Lineage) string {
 	var path strings.Builder
-	for _, scope := range slices.Backward(w.Lineage(g).Groups) {
+	for _, scope := range slices.Backward(lineage.Groups) {
 		path.WriteString("/" + scope.ID)
 	}
 	return path.String() + "/"

@@ -30,6 +30,7 @@ func (tx *Tx) CreateGroup(request *weirv1.CreateGroupRequest) (*Group, error) {
 	id := newID("grp_", func(id string) bool { return tx.AnyGroup(id) != nil })
 	return tx.putGroup(nil, &weirv1.Group{
 		Id: id, Metadata: request.Metadata, Models: request.Models, Hierarchy: hierarchy, Policy: request.Policy, CreatedAt: tx.Time(),
+		Disabled: Disabled(request.Disabled, false),
 	})
 }
 
@@ -70,9 +71,13 @@ func (tx *Tx) UpdateGroup(request *weirv1.UpdateGroupRequest) (*Group, error) {
 	} else if id != "" && request.UpdateMask != nil {
 		request.UpdateMask.Paths = slices.DeleteFunc(request.UpdateMask.Paths, func(path string) bool { return path == externalPath })
 	}
-	spec, err := patched(old.Spec, request, "metadata.name", "metadata.layer", "models", "policy")
+	spec, err := patched(old.Spec, request, "metadata.name", "metadata.layer", "models", "policy", "disabled")
 	if err != nil {
 		return nil, err
+	}
+	if spec.Disabled = Disabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
+		err = tx.put("update", groupKind, spec.Id, spec, old.state)
+		return tx.AnyGroup(spec.Id), err
 	}
 	return tx.putGroup(old, spec)
 }

@@ -19,7 +19,7 @@ type Key struct {
 
 func parseKey(spec *weirv1.Key, st state) (*Key, error) {
 	rules, err := policy.ParseRules(spec.Policy)
-	return &Key{spec, &policy.Scope{Kind: policy.KeyScope, ID: spec.Prefix, History: st.History, Rules: rules}, st}, err
+	return &Key{spec, &policy.Scope{Kind: policy.KeyScope, ID: spec.Prefix, History: st.History, Rules: rules, Disabled: spec.GetDisabled()}, st}, err
 }
 
 func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
@@ -28,6 +28,7 @@ func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 		return err
 	}
 	if old, replaced := w.keys.Set(spec.Prefix, key); replaced {
+		w.keysByGroup.Delete(within(old.Spec.GroupId, positionKey(old.Position)))
 		for _, entry := range old.secretEntries() {
 			w.secrets.Delete(entry)
 		}
@@ -101,9 +102,13 @@ func (tx *Tx) UpdateKey(request *weirv1.UpdateKeyRequest) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec, err := patched(old.Spec, request, "name", "user_id", "models", "policy", "expires_at")
+	spec, err := patched(old.Spec, request, "name", "user_id", "models", "policy", "expires_at", "disabled")
 	if err != nil {
 		return nil, err
+	}
+	if spec.Disabled = Disabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
+		err = tx.put("update", keyKind, spec.Prefix, spec, old.state)
+		return tx.AnyKey(spec.Prefix), err
 	}
 	return tx.putKey(old, spec, old.state)
 }
@@ -113,7 +118,7 @@ func (tx *Tx) putKey(old *Key, spec *weirv1.Key, st state) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec.UserId = orUnset(spec.UserId)
+	spec.UserId, spec.Disabled = orUnset(spec.UserId), Disabled(spec.Disabled, false)
 	key, err := parseKey(spec, st)
 	if err = fault.First(fault.Text("name", spec.GetName()), fault.Text("user_id", spec.GetUserId()), policy.CheckSlugs("models", spec.Models), err); err != nil {
 		return nil, err

@@ -137,9 +137,13 @@ func (w *Workspace) checkLinks(kind, id string) error {
 			return errors.New("its group is missing")
 		}
 	case groupKind:
-		for depth := 0; id != ""; depth++ {
+		// A deleted group can stand deeper, since a move of its parent takes no account of it.
+		for depth, steps := 0, 0; id != ""; steps++ {
 			g := w.AnyGroup(id)
-			if g == nil || depth == MaxDepth {
+			if g != nil && g.live() {
+				depth++
+			}
+			if g == nil || depth > MaxDepth || steps == w.groups.Len() {
 				return fmt.Errorf("its parents do not lead to a root within %d levels", MaxDepth)
 			}
 			id = g.ParentID()

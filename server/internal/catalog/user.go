@@ -17,7 +17,7 @@ type User struct {
 
 func parseUser(spec *weirv1.User, st state) (*User, error) {
 	rules, err := policy.ParseRules(spec.Policy)
-	return &User{spec, &policy.Scope{Kind: policy.UserScope, ID: spec.UserId, History: st.History, Rules: rules}, st}, err
+	return &User{spec, &policy.Scope{Kind: policy.UserScope, ID: spec.UserId, History: st.History, Rules: rules, Disabled: spec.GetDisabled()}, st}, err
 }
 
 func (w *Workspace) setUser(spec *weirv1.User, st state) error {
@@ -52,9 +52,9 @@ func (w *Workspace) ListUsers(page Page) ([]*weirv1.User, *weirv1.Pagination) {
 	return paged(&w.users, "", page, func(u *User) *weirv1.User { return u.Spec })
 }
 
-// PutUser creates or replaces a user's record.
+// PutUser creates or replaces a user's record, and gives spec its stored form.
 func (tx *Tx) PutUser(spec *weirv1.User) error {
-	if spec.Policy == nil {
+	if tx.resolveUser(spec); spec.Policy == nil {
 		return fault.Field("policy", "is required")
 	}
 	next, err := parseUser(spec, state{})

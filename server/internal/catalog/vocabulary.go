@@ -13,6 +13,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 //go:embed format1.txt
@@ -72,6 +73,9 @@ func (v vocabulary) check(kind string, spec proto.Message, st any) error {
 	})
 	if err != nil {
 		return err
+	}
+	if holder, ok := spec.(interface{ GetPolicy() *weirv1.Policy }); ok && policy.HasLockdown(holder.GetPolicy()) {
+		return tooNew("policy.schedule", "have a limit of 0")
 	}
 	if token, ok := spec.(*weirv1.Token); ok {
 		for _, scope := range token.Scopes {

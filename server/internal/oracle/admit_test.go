@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/netip"
 	"slices"
+	"strings"
 
 	pb "github.com/weir-limits/weir/gen/weir/v1"
 )
@@ -34,7 +35,11 @@ func addressOf(text string) string {
 }
 
 func (w *world) pathOf(keyID, model, endUser, ip string) path {
-	return path{keyID, w.keys[keyID].GroupId, w.keys[keyID].GetUserId(), model, endUser, addressOf(ip)}
+	groups := w.lineage(w.keys[keyID].GroupId)
+	if !w.groups[groups[0]].cascading {
+		groups = groups[:1]
+	}
+	return path{keyID, groups[0], w.keys[keyID].GetUserId(), model, endUser, addressOf(ip), strings.Join(groups, " ")}
 }
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
@@ -42,6 +47,8 @@ func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.model(model).GetPrice(), m.ServiceTier}}
 	narrowed := w.keys[p.key].Models
 	switch {
+	case w.resumption(p) != nil:
+		a.barred = "disabled"
 	case slugEntry(w.groups[p.group].CreateGroupRequest, model) == nil,
 		len(narrowed) > 0 && !slices.Contains(narrowed, model) && !slices.Contains(narrowed, anyModel):
 		a.barred = "model_not_allowed"
@@ -146,7 +153,7 @@ func (w *world) judgeAdmit(m *pb.AdmitRequest, response *pb.AdmitResponse, alone
 		return nil
 	}
 	if i := slices.IndexFunc(w.requests, func(r request) bool { return r.id != "" && r.id == m.RequestId && r.key == a.key && r.open(w.now) }); i >= 0 {
-		if first := w.requests[i]; !response.GetAllowed() || response.Model != first.model || !m.DryRun && response.Reservation != first.name {
+		if first := w.requests[i]; !response.GetAllowed() || response.Model != first.model || response.GroupId != first.group || !m.DryRun && response.Reservation != first.name {
 			return failf("counted twice", "%s is open under this request id, and the repeat got %s", first.name, messageText(response))
 		}
 		w.seen.add("repeated request id")

@@ -160,6 +160,7 @@ func expected() []string {
 		"denial invalid_api_key", "denial model_not_allowed", "denial model_not_priced", "denial end_user_required", "denial request_too_large",
 		"denial by a key", "denial by a user", "denial by a group", "denial by a model", "denial by an inherited limit", "denial by an ancestor's counter",
 		"denial by one group's end user",
+		"denial disabled", "denial by a lockdown", "settled after a move",
 		"settled late", "settled too late", "settled again", "never settled", "settled after the loss of Redis", "settled after its key was gone",
 		"settled at a variant", "settled at former variants", "settled at another model's price",
 		"renewed", "renewed too late", "read an exact quota", "refusal " + aboveCeiling, "refusal " + knownSecret,

@@ -50,6 +50,8 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 	switch {
 	case d.Status != 429:
 		return "the status is not 429"
+	case r.locksDown():
+		return w.checkLockdown(r, d)
 	case d.Code == "request_too_large":
 		if needs <= r.capacity(false) || d.RetryAfterMs != nil {
 			return "the request can fit"
@@ -64,6 +66,11 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 		return fmt.Sprint("what remains is ", room)
 	case r.measure == concurrent && d.GetRetryAfterMs() > second:
 		return "a wait for a slot is at most a second"
+	case d.HeldByReservations:
+		if !w.mayBeHeld(r) || d.GetRetryAfterMs() > second {
+			return "open reservations do not explain it"
+		}
+		return ""
 	}
 	retry := w.now + d.GetRetryAfterMs()
 	if r.measure != concurrent && !r.canBurst() && r.room(w.used(r, retry-1).high, false) >= needs {
@@ -71,11 +78,16 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 	}
 	full, _ := w.blockers(a)
 	for _, other := range full {
-		if other.measure != concurrent && other.room(w.used(other, retry).low, true) < a.needs(other) {
+		if other.measure != concurrent && !w.mayBeHeld(other) && other.room(w.used(other, retry).low, true) < a.needs(other) {
 			return fmt.Sprint("it will not fit by then under ", other)
 		}
 	}
 	return ""
+}
+
+// mayBeHeld reports whether open reservations may fill a budget, whose wait is then short.
+func (w *world) mayBeHeld(r rule) bool {
+	return r.measure == cost && slices.ContainsFunc(w.requestsOf(r.counter), func(q *request) bool { return !q.settled() })
 }
 
 func (w *world) noteDenial(a attempt, r rule, d *pb.Denial) {

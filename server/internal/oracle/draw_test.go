@@ -48,6 +48,7 @@ var weights = map[string]float64{
 	"CreateGroup": .5, "UpdateGroup": 2.5, "DeleteGroup": .15,
 	"CreateKey": .5, "RegisterKey": .3, "UpdateKey": 1.2, "RotateKey": .4, "RevokeKey": .2,
 	"PutEndUser": 4, "DeleteEndUser": .6, "PutUser": .8, "DeleteUser": .2, "PutModel": 1, "DeleteModel": .2,
+	"MoveGroup": 1, "MoveKey": .6, "UpdateUser": .2, "UpdateEndUser": .3,
 	undo: 1.5, race: 1.5, tick: 10, leap: 1.5,
 	restart: .15, flushRedis: .5, coldStart: .15, checkLedger: .1,
 }
@@ -104,6 +105,9 @@ func (d *drawer) weight(kind string) float64 {
 // step draws a step of some kind, if there is anything for it to work on.
 func (d *drawer) step(kind string) (_ step, ok bool) {
 	d.aim()
+	if m := d.resume(); m != nil {
+		return d.calling(m), true
+	}
 	switch {
 	case d.leafGroup() == "" && kind != "PutModel":
 		kind = "CreateGroup"
@@ -190,6 +194,8 @@ func (d *drawer) inverse(m proto.Message) proto.Message {
 	case *pb.UpdateGroupRequest:
 		old := d.groups[m.GroupId]
 		return &pb.UpdateGroupRequest{GroupId: m.GroupId, Models: old.Models, Policy: old.Policy, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"models", "policy"}}}
+	case *pb.MoveGroupRequest:
+		return &pb.MoveGroupRequest{GroupId: m.GroupId, ParentGroupId: new(d.groups[m.GroupId].Hierarchy.GetParentGroupId())}
 	case *pb.UpdateKeyRequest:
 		old := d.keys[m.Prefix]
 		return &pb.UpdateKeyRequest{GroupId: m.GroupId, Prefix: m.Prefix, UserId: old.UserId, Policy: old.Policy, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"user_id", "policy"}}}
@@ -227,7 +233,9 @@ func (d *drawer) undo() (_ step, ok bool) {
 	case *pb.UpdateGroupRequest:
 		ok = !d.groups[m.GroupId].deleted
 	case *pb.UpdateKeyRequest:
-		ok = !d.keys[m.Prefix].revoked
+		ok = !d.keys[m.Prefix].revoked && d.keys[m.Prefix].GroupId == m.GroupId
+	case *pb.MoveGroupRequest:
+		ok = !d.groups[m.GroupId].deleted && (m.GetParentGroupId() == "" || !d.groups[*m.ParentGroupId].deleted)
 	case *pb.PutEndUserRequest:
 		ok = !d.groups[m.GroupId].deleted && (m.Tier == nil || d.hasTier(m.GroupId, *m.Tier))
 	case *pb.DeleteEndUserRequest:

@@ -59,7 +59,7 @@ func notQuota(l *pb.Limit) bool { return !isQuota(l) }
 var recipes = map[string]recipe{}
 
 func init() {
-	for _, table := range []map[string]recipe{limitRecipes(), policyRecipes(), recordRecipes(), trafficRecipes(), priceRecipes()} {
+	for _, table := range []map[string]recipe{limitRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), trafficRecipes(), priceRecipes()} {
 		for names, r := range table {
 			messages, field, _ := strings.Cut(names, ".")
 			for message := range strings.SplitSeq(messages, "|") {
@@ -136,13 +136,14 @@ func policyRecipes() map[string]recipe {
 		"Policy.alerts":      {.1, nil},
 		"Alerts.webhook_url": {1, among(receiverURL)},
 
-		"Tier|ScheduleEntry.limits": {.9, limitsWhere(anyLimit)},
-		"Brake.at_percent":          {1, among[int32](1, 10, 30, 60, 100)},
-		"Brake.limits":              {1, limitsWhere(notQuota)},
-		"Burst.multiplier":          {1, among(1.5, 2, 4)},
-		"Burst.duration_seconds":    {1, among[int32](1, 5, 90)},
-		"Burst.triggers_per_day":    {1, among[int32](1, 2, 5)},
-		"Burst.cooldown_seconds":    {.6, among[int32](1, 30, 3600)},
+		"Tier.limits":            {.9, limitsWhere(anyLimit)},
+		"ScheduleEntry.limits":   {.9, by((*drawer).scheduled)},
+		"Brake.at_percent":       {1, among[int32](1, 10, 30, 60, 100)},
+		"Brake.limits":           {1, limitsWhere(notQuota)},
+		"Burst.multiplier":       {1, among(1.5, 2, 4)},
+		"Burst.duration_seconds": {1, among[int32](1, 5, 90)},
+		"Burst.triggers_per_day": {1, among[int32](1, 2, 5)},
+		"Burst.cooldown_seconds": {.6, among[int32](1, 30, 3600)},
 
 		"ScheduleEntry.cron": {.6, by(func(d *drawer) string {
 			h := local(d.now, pick(d, d.zones)).Hour()

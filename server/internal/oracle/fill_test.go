@@ -194,6 +194,7 @@ func (d *drawer) mask(m proto.Message) any {
 			mask.Paths, needed = append(mask.Paths, "metadata.name", "metadata.layer"), true
 		case isSet:
 			mask.Paths = append(mask.Paths, name)
+		case name == "disabled":
 		case name == "policy" && (len(mask.Paths) == 0 || d.chance(.2)), d.method == "UpdateKey" && d.chance(.3):
 			mask.Paths, needed = append(mask.Paths, name), true
 		}

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 
 	pb "github.com/weir-limits/weir/gen/weir/v1"
 )
 
-// A path is every scope that a request belongs to.
-type path struct{ key, group, user, model, endUser, ip string }
+// A path is every scope that a request belongs to. groups has those that it counts against for good, with
+// spaces between them: its group, and in a cascading tree that group's ancestors at the time.
+type path struct{ key, group, user, model, endUser, ip, groups string }
 
 // A counter says whose usage of what is added up.
 type counter struct {
@@ -47,6 +49,9 @@ func (r rule) String() string {
 func (r rule) hard() bool { return !r.dormant && !r.limit.Soft }
 
 func (r rule) algorithm() algorithm {
+	if r.locksDown() {
+		return algorithms[pb.Algorithm_ALGORITHM_SLIDING_WINDOW]
+	}
 	return algorithms[cmp.Or(r.limit.Algorithm, r.owner.policy.GetAlgorithm(), pb.Algorithm_ALGORITHM_SLIDING_WINDOW)]
 }
 
@@ -111,7 +116,11 @@ func (w *world) model(slug string) *pb.PutModelRequest {
 // holders lists a path's key, user, groups and model, which is the order of inheritance.
 func (w *world) holders(p path) []holder {
 	all := []holder{{"key", p.key, w.keys[p.key].Policy}, {"user", p.user, w.users[p.user]}}
-	for _, id := range w.lineage(p.group) {
+	groups := strings.Fields(p.groups)
+	if !w.groups[p.group].cascading {
+		groups = w.lineage(p.group)
+	}
+	for _, id := range groups {
 		all = append(all, holder{"group", id, w.groups[id].Policy})
 	}
 	return append(all, holder{"model", p.model, w.modelPolicy(p.model)})
@@ -144,7 +153,7 @@ type replacement struct {
 // independentRecord takes the nearest record. One whose tier is gone counts for nothing.
 func (w *world) independentRecord(groups []holder, endUser string) *replacement {
 	for i, h := range groups {
-		record := w.records[recordID{h.id, endUser}]
+		record := w.limitingRecord(h.id, endUser)
 		if record != nil && record.Tier == nil {
 			return &replacement{h, "end_user", record.Limits}
 		}
@@ -161,7 +170,7 @@ func (w *world) independentRecord(groups []holder, endUser string) *replacement 
 func (w *world) cascadingRecord(groups []holder, level int, endUser string) *replacement {
 	h := groups[level]
 	for i := level; i >= 0; i-- {
-		record := w.records[recordID{groups[i].id, endUser}]
+		record := w.limitingRecord(groups[i].id, endUser)
 		defines := func(h holder) bool { return h.policy.GetTiers()[record.GetTier()] != nil }
 		switch {
 		case defines(h):

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // A request is one that was admitted.
@@ -45,7 +46,7 @@ func (r *request) follow(rules []rule, admitted bool) {
 	for _, rule := range rules {
 		if !isQuota(rule.limit) {
 			t := next[rule.counter]
-			next[rule.counter] = track{admitted, min(cmp.Or(t.slowest, never), rule.rate(false)), max(t.fastest, rule.rate(true)), t.shape + rule.shape()}
+			next[rule.counter] = track{admitted, min(cmp.Or(t.slowest, never), cmp.Or(rule.rate(false), never)), max(t.fastest, rule.rate(true)), t.shape + rule.shape()}
 		}
 	}
 	for c, old := range r.tracks {
@@ -88,7 +89,7 @@ func (w *world) requestsOf(c counter) (found []*request) {
 	for i := range w.requests {
 		r := &w.requests[i]
 		within := c.kind == "key" && r.key == c.scope || c.kind == "user" && r.user == c.scope || c.kind == "model" && r.model == c.scope ||
-			c.kind == "group" && (r.group == c.scope || w.groups[r.group].cascading && slices.Contains(w.lineage(r.group), c.scope))
+			c.kind == "group" && slices.Contains(strings.Fields(r.groups), c.scope)
 		if within && cmp.Or(c.model, r.model) == r.model && cmp.Or(c.endUser, r.endUser) == r.endUser && cmp.Or(c.ip, r.ip) == r.ip &&
 			cmp.Or(c.keysOf, r.group) == r.group {
 			found = append(found, r)

@@ -21,6 +21,8 @@ type world struct {
 	users   map[string]*pb.Policy
 	models  map[string]*pb.PutModelRequest
 	records map[recordID]*pb.PutEndUserRequest
+	// pausedUsers is by the user's id.
+	pausedUsers map[string]bool
 
 	requests []request
 	bursts   map[burstID]burst
@@ -60,6 +62,7 @@ func newWorld() *world {
 	return &world{
 		groups: map[string]*group{}, keys: map[string]*key{}, secrets: map[string]secret{}, users: map[string]*pb.Policy{},
 		models: map[string]*pb.PutModelRequest{}, records: map[recordID]*pb.PutEndUserRequest{}, bursts: map[burstID]burst{}, seen: tally{},
+		pausedUsers: map[string]bool{},
 	}
 }
 
@@ -108,6 +111,8 @@ const (
 
 func (w *world) refusalOf(m proto.Message) string {
 	switch m := m.(type) {
+	case *pb.MoveGroupRequest:
+		return w.refusalOfMove(m)
 	case *pb.RegisterKeyRequest:
 		if _, known := w.secrets[m.Key]; known {
 			return knownSecret
@@ -174,13 +179,23 @@ func (w *world) change(name string, m proto.Message) {
 	case *pb.RevokeKeyRequest:
 		w.keys[m.Prefix].revoked = true
 	case *pb.PutEndUserRequest:
-		w.records[recordID{m.GroupId, m.EndUser}] = m
+		w.putEndUser(m)
+	case *pb.UpdateEndUserRequest:
+		w.pauseEndUser(m)
+	case *pb.UpdateUserRequest:
+		w.pauseUser(m.UserId, m.Disabled)
+	case *pb.MoveGroupRequest:
+		w.moveGroup(m)
+	case *pb.MoveKeyRequest:
+		w.moveKey(m)
 	case *pb.DeleteEndUserRequest:
 		delete(w.records, recordID{m.GroupId, m.EndUser})
 	case *pb.PutUserRequest:
 		w.users[m.UserId] = m.Policy
+		w.pauseUser(m.UserId, m.Disabled)
 	case *pb.DeleteUserRequest:
 		delete(w.users, m.UserId)
+		delete(w.pausedUsers, m.UserId)
 	case *pb.PutModelRequest:
 		w.putModel(m)
 	case *pb.DeleteModelRequest:

@@ -59,7 +59,7 @@ type override struct {
 // independentRecord finds the nearest record, and the nearest tier of that name above it.
 func independentRecord(chain *Chain) *override {
 	for level, record := range chain.Records {
-		if record == nil {
+		if record == nil || record.KeepsDefaults {
 			continue
 		}
 		if record.Tier == "" {
@@ -83,7 +83,7 @@ func cascadingRecord(chain *Chain, level int) *override {
 	group := chain.Groups[level]
 	for at, record := range slices.Backward(chain.Records[:level+1]) {
 		switch {
-		case record == nil:
+		case record == nil || record.KeepsDefaults:
 		case group.HasTier(record.Tier):
 			return &override{owner: group, limits: group.tiers[record.Tier]}
 		case at < level:
@@ -199,7 +199,7 @@ func brakingBudgets(active []inherited, level int) []*Limit {
 
 func (c *compiler) burst(rule Rule) *meter.Burst {
 	spec := rule.Owner.Spec.GetBurst()
-	if spec == nil || rule.Soft || !rule.IsRate() {
+	if spec == nil || rule.Soft || !rule.IsRate() || rule.LocksDown() {
 		return nil
 	}
 	start, end := periodAt(c.now, day, 0, rule.Owner.zone)
@@ -235,6 +235,10 @@ func (r Rule) size(threshold int64) meter.Size {
 func (c *compiler) add(at site, rule Rule, limit meter.Limit) {
 	counter := c.counter(at, rule.Limit, rule.Owner)
 	limit.Size, limit.Soft, limit.Algorithm = rule.size(counter.SizeOf(rule.Limit)), rule.Soft, algorithms[rule.EffectiveAlgorithm()]
+	if rule.LocksDown() {
+		// No grant lifts it, and a bucket that never drains has no level to keep.
+		limit.Size, limit.Algorithm = meter.Size{}, meter.Sliding
+	}
 	if counter.Kind == meter.Window {
 		limit.Lane = slices.Index(counter.Measures[:], rule.Measure)
 	}

@@ -102,10 +102,15 @@ func (l *Limit) rivals(other *Limit) bool { return l.sameCounter(other) && l.Sof
 
 // ParseLimits checks a list of limits. path is where the list stands in its request.
 func ParseLimits(path string, specs []*weirv1.Limit) ([]*Limit, error) {
+	return parseLimits(path, specs, false)
+}
+
+// parseLimits lets a hard limit be 0 if the list is a schedule entry's.
+func parseLimits(path string, specs []*weirv1.Limit, scheduled bool) ([]*Limit, error) {
 	var limits []*Limit
 	for i, spec := range specs {
 		at := fmt.Sprintf("%s[%d]", path, i)
-		limit, err := parseLimit(at, spec)
+		limit, err := parseLimit(at, spec, scheduled && isZero(spec) && !spec.Soft)
 		if err != nil {
 			return nil, err
 		}
@@ -117,7 +122,7 @@ func ParseLimits(path string, specs []*weirv1.Limit) ([]*Limit, error) {
 	return limits, nil
 }
 
-func parseLimit(path string, spec *weirv1.Limit) (*Limit, error) {
+func parseLimit(path string, spec *weirv1.Limit, locks bool) (*Limit, error) {
 	kind, known := types[spec.GetType()]
 	if !known {
 		return nil, fault.Field(path+".type", "must be REQUEST, TOKEN, INPUT_TOKEN, UNCACHED_INPUT_TOKEN, OUTPUT_TOKEN, CONCURRENT_REQUEST or COST")
@@ -130,6 +135,9 @@ func parseLimit(path string, spec *weirv1.Limit) (*Limit, error) {
 		limit.Name = "budget"
 	}
 	limit.Code, limit.Words = limit.Name+"_limit", kind.words+units[spec.Unit].words
+	if locks {
+		return limit, fault.First(limit.checkUnit(path), limit.checkOptions(path))
+	}
 	return limit, fault.First(limit.checkUnit(path), limit.readAmount(path), limit.checkOptions(path))
 }
 

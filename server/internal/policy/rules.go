@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/url"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -35,6 +36,8 @@ type Rules struct {
 	tiers                                        map[string][]*Limit
 	schedule                                     []scheduleEntry
 	zone                                         *time.Location
+	// lockdown is the last stretch that LockdownEnd has found.
+	lockdown atomic.Pointer[Interval]
 }
 
 var noRules = &Rules{zone: time.UTC}

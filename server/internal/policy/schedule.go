@@ -31,7 +31,7 @@ func parseSchedule(specs []*weirv1.ScheduleEntry, zone *time.Location) ([]schedu
 		path := fmt.Sprintf("policy.schedule[%d]", i)
 		err := entries[i].parseTimes(path, spec, zone)
 		if err == nil {
-			entries[i].limits, err = ParseLimits(path+".limits", spec.GetLimits())
+			entries[i].limits, err = parseLimits(path+".limits", spec.GetLimits(), true)
 		}
 		if err != nil {
 			return nil, err

@@ -52,6 +52,8 @@ type Scope struct {
 	*Rules
 	// Models is set for groups.
 	Models Models
+	// Disabled says that the scope is paused.
+	Disabled bool
 }
 
 // Same reports whether two scopes, either of which may be nil, come from one stored document. A model
@@ -117,6 +119,8 @@ func (m Models) For(slug string) ([]*Limit, bool) {
 type Record struct {
 	Limits []*Limit
 	Tier   string
+	// Disabled says that the end user is paused, and KeepsDefaults that the record replaces nothing.
+	Disabled, KeepsDefaults bool
 	// Recounted is the last change to which calendar counters the record has.
 	Recounted Stamp
 }

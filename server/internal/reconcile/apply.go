@@ -2,6 +2,7 @@
 package reconcile
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 
@@ -28,6 +29,9 @@ type applier struct {
 	listed map[string]int
 	// offline takes it on trust that a key with a prefix exists.
 	offline bool
+	// moved has the groups that have moved, and homes the external id of the group that lists each prefix.
+	moved []*catalog.Group
+	homes map[string]string
 }
 
 // Apply makes the writes that a request calls for. The caller drops tx after an error or a dry run.
@@ -49,6 +53,7 @@ func (a *applier) run() error {
 		return fault.Field("config", "is required")
 	}
 	a.response, a.listed = &weirv1.ApplyConfigResponse{}, map[string]int{}
+	a.findKeyHomes()
 	// A key may rely on its user's fallback chain, so users come before groups.
 	if err := a.applyModels(); err != nil {
 		return under("config", err)
@@ -66,7 +71,7 @@ func (a *applier) run() error {
 			return err
 		}
 	}
-	return a.blameCeiling(a.tx.CheckCeilings())
+	return fault.First(a.checkDepths(), a.blameCeiling(a.tx.CheckCeilings()))
 }
 
 func groupPath(i int) string { return fmt.Sprintf("config.groups[%d]", i) }
@@ -142,20 +147,19 @@ func (a *applier) applyUsers() error {
 	return applyRecords(a, records[*weirv1.User]{
 		kind: "user", nameField: "user_id", name: (*weirv1.User).GetUserId,
 		put: func(user *weirv1.User) error {
-			if user.Policy == nil {
-				user = &weirv1.User{UserId: user.UserId, Policy: &weirv1.Policy{}}
-			}
-			return a.tx.PutUser(user)
+			return a.tx.PutUser(&weirv1.User{UserId: user.UserId, Policy: cmp.Or(user.Policy, &weirv1.Policy{}), Disabled: new(user.GetDisabled())})
 		},
 		remove: func(id string) error { _, err := a.tx.DeleteUser(id); return err },
-	}, exportUsers(a.tx.Workspace), a.request.Config.Users)
+	}, exportUsers(a.tx.Workspace), a.usersWithPauses())
 }
 
 func (a *applier) applyEndUsers(g *catalog.Group, wanted []*weirv1.ConfigEndUser) error {
 	return applyRecords(a, records[*weirv1.ConfigEndUser]{
 		kind: "end_user", nameField: "end_user", group: new(g.ExternalID()), name: (*weirv1.ConfigEndUser).GetEndUser,
 		put: func(e *weirv1.ConfigEndUser) error {
-			return a.tx.PutEndUser(&weirv1.EndUser{GroupId: g.ID(), EndUser: e.EndUser, Limits: e.Limits, Tier: e.Tier})
+			spec := importEndUser(g, e)
+			spec.Disabled, spec.DefaultLimits = new(e.GetDisabled()), new(e.GetDefaultLimits())
+			return a.tx.PutEndUser(spec)
 		},
 		remove: func(name string) error { _, err := a.tx.DeleteEndUser(g.ID(), name); return err },
 	}, exportEndUsers(a.tx.Workspace, g), wanted)

@@ -5,14 +5,14 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 )
 
-// Export describes a workspace, oldest group first. The result shares its parts with the workspace,
+// Export describes a workspace, parents before their children. The result shares its parts with the workspace,
 // so it must not be changed.
 func Export(w *catalog.Workspace, importedPrices bool) *weirv1.Config {
 	config := &weirv1.Config{Users: exportUsers(w), Models: exportModels(w)}
 	if !importedPrices {
 		config.Models = withoutImportedPrices(config.Models)
 	}
-	for g := range w.Groups() {
+	for _, g := range w.ParentsFirst() {
 		entry := exportGroup(w, g)
 		entry.EndUsers = exportEndUsers(w, g)
 		for key := range w.Keys(g.ID()) {
@@ -26,7 +26,7 @@ func Export(w *catalog.Workspace, importedPrices bool) *weirv1.Config {
 // exportGroup leaves out the group's keys and end users.
 func exportGroup(w *catalog.Workspace, g *catalog.Group) *weirv1.ConfigGroup {
 	spec := g.Spec
-	entry := &weirv1.ConfigGroup{ExternalEntityId: g.ExternalID(), Name: spec.Metadata.Name, Layer: spec.Metadata.Layer, Models: spec.Models, Policy: spec.Policy}
+	entry := &weirv1.ConfigGroup{ExternalEntityId: g.ExternalID(), Name: spec.Metadata.Name, Layer: spec.Metadata.Layer, Models: spec.Models, Policy: spec.Policy, Disabled: spec.Disabled}
 	if parent := w.AnyGroup(g.ParentID()); parent != nil {
 		entry.Parent = new(parent.ExternalID())
 	} else {
@@ -37,14 +37,18 @@ func exportGroup(w *catalog.Workspace, g *catalog.Group) *weirv1.ConfigGroup {
 
 func exportKey(key *catalog.Key) *weirv1.ConfigKey {
 	spec := key.Spec
-	return &weirv1.ConfigKey{Prefix: &spec.Prefix, Name: spec.Name, UserId: spec.UserId, Models: spec.Models, Policy: spec.Policy, ExpiresAt: spec.ExpiresAt}
+	return &weirv1.ConfigKey{Prefix: &spec.Prefix, Name: spec.Name, UserId: spec.UserId, Models: spec.Models, Policy: spec.Policy, ExpiresAt: spec.ExpiresAt, Disabled: spec.Disabled}
 }
 
 func exportEndUsers(w *catalog.Workspace, g *catalog.Group) (entries []*weirv1.ConfigEndUser) {
 	for record := range w.EndUsers(g.ID()) {
-		entries = append(entries, &weirv1.ConfigEndUser{EndUser: record.Spec.EndUser, Limits: record.Spec.Limits, Tier: record.Spec.Tier})
+		entries = append(entries, exportEndUser(record.Spec))
 	}
 	return entries
+}
+
+func exportEndUser(spec *weirv1.EndUser) *weirv1.ConfigEndUser {
+	return &weirv1.ConfigEndUser{EndUser: spec.EndUser, Limits: spec.Limits, Tier: spec.Tier, Disabled: spec.Disabled, DefaultLimits: spec.DefaultLimits}
 }
 
 func exportUsers(w *catalog.Workspace) (entries []*weirv1.User) {

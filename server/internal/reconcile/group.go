@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -25,6 +26,8 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 	a.listed[id] = i
 
 	g := a.tx.GroupByExternalID(id)
+	wanted = proto.CloneOf(wanted)
+	wanted.Disabled = catalog.Disabled(wanted.Disabled, g != nil && g.Spec.GetDisabled())
 	if g == nil {
 		g, err = a.createGroup(wanted)
 	} else {
@@ -33,7 +36,7 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := a.applyEndUsers(g, wanted.EndUsers); err != nil {
+	if err := a.applyEndUsers(g, a.endUsersWithPauses(g, wanted.EndUsers)); err != nil {
 		return err
 	}
 	return a.applyKeys(g, wanted.Keys)
@@ -48,6 +51,7 @@ func (a *applier) createGroup(wanted *weirv1.ConfigGroup) (*catalog.Group, error
 		Hierarchy: &weirv1.GroupHierarchy{LimitEnforcement: wanted.LimitEnforcement},
 		Models:    wanted.Models,
 		Policy:    wanted.Policy,
+		Disabled:  wanted.Disabled,
 	}
 	if parent := a.tx.GroupByExternalID(wanted.GetParent()); parent != nil {
 		request.Hierarchy.ParentGroupId = new(parent.ID())
@@ -66,12 +70,8 @@ func (a *applier) createGroup(wanted *weirv1.ConfigGroup) (*catalog.Group, error
 
 func (a *applier) updateGroup(g *catalog.Group, wanted *weirv1.ConfigGroup) (*catalog.Group, error) {
 	present, mode := exportGroup(a.tx.Workspace, g), g.Spec.Hierarchy.LimitEnforcement
-	switch {
-	case present.GetParent() == wanted.GetParent():
-	case present.Parent == nil:
-		return nil, fault.Field("parent", "cannot change: the group %q is a root, and a group cannot move", g.ExternalID())
-	default:
-		return nil, fault.Field("parent", "cannot change: the group %q is under %q, and a group cannot move", g.ExternalID(), *present.Parent)
+	if err := a.moveGroup(g, present, wanted); err != nil {
+		return nil, err
 	}
 	if wanted.LimitEnforcement != weirv1.LimitEnforcement_LIMIT_ENFORCEMENT_UNSPECIFIED && wanted.LimitEnforcement != mode {
 		name := wirejson.BareName(mode.Descriptor().Values().ByNumber(mode.Number()))
@@ -85,14 +85,14 @@ func (a *applier) updateGroup(g *catalog.Group, wanted *weirv1.ConfigGroup) (*ca
 	a.record(&weirv1.ConfigChange{Action: Update, Kind: "group", Name: g.ExternalID(), Fields: fields})
 	return a.tx.UpdateGroup(&weirv1.UpdateGroupRequest{
 		GroupId: g.ID(), Metadata: &weirv1.GroupMetadata{Name: wanted.Name, Layer: wanted.Layer}, Models: wanted.Models, Policy: wanted.Policy,
-		UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"metadata.name", "metadata.layer", "models", "policy"}},
+		Disabled: wanted.Disabled, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"metadata.name", "metadata.layer", "models", "policy", "disabled"}},
 	})
 }
 
 // pruneGroups deletes the groups that are not listed, children first, and reports all that goes
 // with each. A listed group's ancestors are listed, so none is among them.
 func (a *applier) pruneGroups() error {
-	for _, g := range slices.Backward(slices.Collect(a.tx.Groups())) {
+	for _, g := range slices.Backward(a.tx.ParentsFirst()) {
 		if _, listed := a.listed[g.ExternalID()]; listed {
 			continue
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -24,6 +25,8 @@ func (a *applier) applyKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) error 
 		return err
 	}
 	for i, entry := range wanted {
+		entry = proto.CloneOf(entry)
+		entry.Disabled = catalog.Disabled(entry.Disabled, matches[i] != nil && matches[i].Spec.GetDisabled())
 		if matches[i] == nil {
 			err = a.mintKey(g, entry)
 		} else {
@@ -62,8 +65,10 @@ func (a *applier) matchKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) (match
 			byName = append(byName, i)
 		case key != nil && key.Revoked():
 			return nil, nil, fault.Field(path, "belongs to a revoked key; remove the entry, or remove the prefix to mint a new key")
-		case key != nil && key.Spec.GroupId != g.ID():
-			return nil, nil, fault.Field(path, "belongs to a key of the group %q, and a key cannot move", a.tx.AnyGroup(key.Spec.GroupId).ExternalID())
+		case key != nil && a.leaves(g, key):
+			return nil, nil, fault.Field(path, "repeats that of a key in the group %q", a.homes[prefix])
+		case key != nil && key.Spec.GroupId != g.ID() && !a.request.Move:
+			return nil, nil, fault.Field(path, "belongs to a key of the group %q, and a key cannot move without --move", a.tx.AnyGroup(key.Spec.GroupId).ExternalID())
 		default:
 			matches[i], taken[prefix] = key, true
 		}
@@ -71,7 +76,9 @@ func (a *applier) matchKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) (match
 
 	named, asked := map[string][]*catalog.Key{}, map[string]bool{}
 	for key := range a.tx.Keys(g.ID()) {
-		if !taken[key.Spec.Prefix] {
+		if a.leaves(g, key) {
+			taken[key.Spec.Prefix] = true
+		} else if !taken[key.Spec.Prefix] {
 			named[key.Spec.GetName()] = append(named[key.Spec.GetName()], key)
 		}
 	}
@@ -94,7 +101,7 @@ func (a *applier) matchKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) (match
 
 func (a *applier) mintKey(g *catalog.Group, entry *weirv1.ConfigKey) error {
 	key, secret, err := a.tx.CreateKey(&weirv1.Key{
-		GroupId: g.ID(), Name: entry.Name, UserId: entry.UserId, Models: entry.Models, Policy: entry.Policy, ExpiresAt: entry.ExpiresAt,
+		GroupId: g.ID(), Name: entry.Name, UserId: entry.UserId, Models: entry.Models, Policy: entry.Policy, ExpiresAt: entry.ExpiresAt, Disabled: entry.Disabled,
 	})
 	if err != nil {
 		return err
@@ -109,13 +116,13 @@ func (a *applier) mintKey(g *catalog.Group, entry *weirv1.ConfigKey) error {
 }
 
 func (a *applier) updateKey(g *catalog.Group, key *catalog.Key, entry *weirv1.ConfigKey) error {
-	fields := difference(exportKey(key), entry, "prefix")
-	if len(fields) == 0 {
-		return nil
+	fields, err := a.moveKey(g, key)
+	if fields = append(fields, difference(exportKey(key), entry, "prefix")...); err != nil || len(fields) == 0 {
+		return err
 	}
-	key, err := a.tx.UpdateKey(&weirv1.UpdateKeyRequest{
+	key, err = a.tx.UpdateKey(&weirv1.UpdateKeyRequest{
 		GroupId: g.ID(), Prefix: key.Spec.Prefix, Name: entry.Name, UserId: entry.UserId, Models: entry.Models, Policy: entry.Policy, ExpiresAt: entry.ExpiresAt,
-		UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"name", "user_id", "models", "policy", "expires_at"}},
+		Disabled: entry.Disabled, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"name", "user_id", "models", "policy", "expires_at", "disabled"}},
 	})
 	if err != nil {
 		return err

@@ -37,6 +37,15 @@ var novelties = []novelty{
 	modelWith("max_output_tokens", 4096),
 	policyWith("end_users_per_group", true),
 	policyWith("fit_output", false),
+	{"disabled", func(c *Client, _ string) Reply { return c.Do("PATCH", Groups+"/"+c.Group(), M{"disabled": true}) }},
+	{"disabled", func(c *Client, _ string) Reply { return c.Do("PATCH", "/v1/gateway/users/paused", M{"disabled": true}) }},
+	policyWith("schedule", List(M{"from": "2020-12-24", "until": "2020-12-26", "limits": List(RPM(0))})),
+	{"parent_group_id", func(c *Client, _ string) Reply {
+		return c.Do("POST", Groups+"/"+c.Group()+"/move", M{"parent_group_id": c.Group()})
+	}},
+	{"group_id", func(c *Client, group string) Reply {
+		return c.Do("POST", keyPath(group, c.Key(group))+"/move", M{"group_id": c.Group()})
+	}},
 	{"cached_input_tokens", func(c *Client, group string) Reply {
 		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
 	}},

@@ -36,6 +36,9 @@ const (
 	// EndUserServicePutEndUserProcedure is the fully-qualified name of the EndUserService's PutEndUser
 	// RPC.
 	EndUserServicePutEndUserProcedure = "/weir.v1.EndUserService/PutEndUser"
+	// EndUserServiceUpdateEndUserProcedure is the fully-qualified name of the EndUserService's
+	// UpdateEndUser RPC.
+	EndUserServiceUpdateEndUserProcedure = "/weir.v1.EndUserService/UpdateEndUser"
 	// EndUserServiceGetEndUserProcedure is the fully-qualified name of the EndUserService's GetEndUser
 	// RPC.
 	EndUserServiceGetEndUserProcedure = "/weir.v1.EndUserService/GetEndUser"
@@ -51,6 +54,9 @@ const (
 type EndUserServiceClient interface {
 	// PutEndUser creates the record or replaces it whole. Counters survive.
 	PutEndUser(context.Context, *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error)
+	// UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+	// have a record yet.
+	UpdateEndUser(context.Context, *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error)
 	GetEndUser(context.Context, *v1.GetEndUserRequest) (*v1.GetEndUserResponse, error)
 	// ListEndUsers lists records in the byte order of their names.
 	ListEndUsers(context.Context, *v1.ListEndUsersRequest) (*v1.ListEndUsersResponse, error)
@@ -73,6 +79,13 @@ func NewEndUserServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 			httpClient,
 			baseURL+EndUserServicePutEndUserProcedure,
 			connect.WithSchema(endUserServiceMethods.ByName("PutEndUser")),
+			connect.WithIdempotency(connect.IdempotencyIdempotent),
+			connect.WithClientOptions(opts...),
+		),
+		updateEndUser: connect.NewClient[v1.UpdateEndUserRequest, v1.UpdateEndUserResponse](
+			httpClient,
+			baseURL+EndUserServiceUpdateEndUserProcedure,
+			connect.WithSchema(endUserServiceMethods.ByName("UpdateEndUser")),
 			connect.WithIdempotency(connect.IdempotencyIdempotent),
 			connect.WithClientOptions(opts...),
 		),
@@ -102,6 +115,7 @@ func NewEndUserServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 // endUserServiceClient implements EndUserServiceClient.
 type endUserServiceClient struct {
 	putEndUser    *connect.Client[v1.PutEndUserRequest, v1.PutEndUserResponse]
+	updateEndUser *connect.Client[v1.UpdateEndUserRequest, v1.UpdateEndUserResponse]
 	getEndUser    *connect.Client[v1.GetEndUserRequest, v1.GetEndUserResponse]
 	listEndUsers  *connect.Client[v1.ListEndUsersRequest, v1.ListEndUsersResponse]
 	deleteEndUser *connect.Client[v1.DeleteEndUserRequest, v1.DeleteEndUserResponse]
@@ -110,6 +124,15 @@ type endUserServiceClient struct {
 // PutEndUser calls weir.v1.EndUserService.PutEndUser.
 func (c *endUserServiceClient) PutEndUser(ctx context.Context, req *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error) {
 	response, err := c.putEndUser.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// UpdateEndUser calls weir.v1.EndUserService.UpdateEndUser.
+func (c *endUserServiceClient) UpdateEndUser(ctx context.Context, req *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error) {
+	response, err := c.updateEndUser.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -147,6 +170,9 @@ func (c *endUserServiceClient) DeleteEndUser(ctx context.Context, req *v1.Delete
 type EndUserServiceHandler interface {
 	// PutEndUser creates the record or replaces it whole. Counters survive.
 	PutEndUser(context.Context, *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error)
+	// UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+	// have a record yet.
+	UpdateEndUser(context.Context, *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error)
 	GetEndUser(context.Context, *v1.GetEndUserRequest) (*v1.GetEndUserResponse, error)
 	// ListEndUsers lists records in the byte order of their names.
 	ListEndUsers(context.Context, *v1.ListEndUsersRequest) (*v1.ListEndUsersResponse, error)
@@ -165,6 +191,13 @@ func NewEndUserServiceHandler(svc EndUserServiceHandler, opts ...connect.Handler
 		EndUserServicePutEndUserProcedure,
 		svc.PutEndUser,
 		connect.WithSchema(endUserServiceMethods.ByName("PutEndUser")),
+		connect.WithIdempotency(connect.IdempotencyIdempotent),
+		connect.WithHandlerOptions(opts...),
+	)
+	endUserServiceUpdateEndUserHandler := connect.NewUnaryHandlerSimple(
+		EndUserServiceUpdateEndUserProcedure,
+		svc.UpdateEndUser,
+		connect.WithSchema(endUserServiceMethods.ByName("UpdateEndUser")),
 		connect.WithIdempotency(connect.IdempotencyIdempotent),
 		connect.WithHandlerOptions(opts...),
 	)
@@ -192,6 +225,8 @@ func NewEndUserServiceHandler(svc EndUserServiceHandler, opts ...connect.Handler
 		switch r.URL.Path {
 		case EndUserServicePutEndUserProcedure:
 			endUserServicePutEndUserHandler.ServeHTTP(w, r)
+		case EndUserServiceUpdateEndUserProcedure:
+			endUserServiceUpdateEndUserHandler.ServeHTTP(w, r)
 		case EndUserServiceGetEndUserProcedure:
 			endUserServiceGetEndUserHandler.ServeHTTP(w, r)
 		case EndUserServiceListEndUsersProcedure:
@@ -209,6 +244,10 @@ type UnimplementedEndUserServiceHandler struct{}
 
 func (UnimplementedEndUserServiceHandler) PutEndUser(context.Context, *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.EndUserService.PutEndUser is not implemented"))
+}
+
+func (UnimplementedEndUserServiceHandler) UpdateEndUser(context.Context, *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.EndUserService.UpdateEndUser is not implemented"))
 }
 
 func (UnimplementedEndUserServiceHandler) GetEndUser(context.Context, *v1.GetEndUserRequest) (*v1.GetEndUserResponse, error) {

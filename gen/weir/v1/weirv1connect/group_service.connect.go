@@ -43,6 +43,8 @@ const (
 	// GroupServiceUpdateGroupProcedure is the fully-qualified name of the GroupService's UpdateGroup
 	// RPC.
 	GroupServiceUpdateGroupProcedure = "/weir.v1.GroupService/UpdateGroup"
+	// GroupServiceMoveGroupProcedure is the fully-qualified name of the GroupService's MoveGroup RPC.
+	GroupServiceMoveGroupProcedure = "/weir.v1.GroupService/MoveGroup"
 	// GroupServiceDeleteGroupProcedure is the fully-qualified name of the GroupService's DeleteGroup
 	// RPC.
 	GroupServiceDeleteGroupProcedure = "/weir.v1.GroupService/DeleteGroup"
@@ -59,6 +61,9 @@ type GroupServiceClient interface {
 	ListGroups(context.Context, *v1.ListGroupsRequest) (*v1.ListGroupsResponse, error)
 	// UpdateGroup replaces what the request names and keeps the rest. Counters survive.
 	UpdateGroup(context.Context, *v1.UpdateGroupRequest) (*v1.UpdateGroupResponse, error)
+	// MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+	// keys and own usage go with it. What was admitted before stays with the old ancestors.
+	MoveGroup(context.Context, *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error)
 	// DeleteGroup removes the subtree, revokes its keys and frees its external ids.
 	DeleteGroup(context.Context, *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error)
 	// GetGroupUsage shows the effective usage limits of each model, and how much is used.
@@ -103,6 +108,13 @@ func NewGroupServiceClient(httpClient connect.HTTPClient, baseURL string, opts .
 			connect.WithIdempotency(connect.IdempotencyIdempotent),
 			connect.WithClientOptions(opts...),
 		),
+		moveGroup: connect.NewClient[v1.MoveGroupRequest, v1.MoveGroupResponse](
+			httpClient,
+			baseURL+GroupServiceMoveGroupProcedure,
+			connect.WithSchema(groupServiceMethods.ByName("MoveGroup")),
+			connect.WithIdempotency(connect.IdempotencyIdempotent),
+			connect.WithClientOptions(opts...),
+		),
 		deleteGroup: connect.NewClient[v1.DeleteGroupRequest, v1.DeleteGroupResponse](
 			httpClient,
 			baseURL+GroupServiceDeleteGroupProcedure,
@@ -125,6 +137,7 @@ type groupServiceClient struct {
 	getGroup      *connect.Client[v1.GetGroupRequest, v1.GetGroupResponse]
 	listGroups    *connect.Client[v1.ListGroupsRequest, v1.ListGroupsResponse]
 	updateGroup   *connect.Client[v1.UpdateGroupRequest, v1.UpdateGroupResponse]
+	moveGroup     *connect.Client[v1.MoveGroupRequest, v1.MoveGroupResponse]
 	deleteGroup   *connect.Client[v1.DeleteGroupRequest, v1.DeleteGroupResponse]
 	getGroupUsage *connect.Client[v1.GetGroupUsageRequest, v1.GetGroupUsageResponse]
 }
@@ -165,6 +178,15 @@ func (c *groupServiceClient) UpdateGroup(ctx context.Context, req *v1.UpdateGrou
 	return nil, err
 }
 
+// MoveGroup calls weir.v1.GroupService.MoveGroup.
+func (c *groupServiceClient) MoveGroup(ctx context.Context, req *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error) {
+	response, err := c.moveGroup.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // DeleteGroup calls weir.v1.GroupService.DeleteGroup.
 func (c *groupServiceClient) DeleteGroup(ctx context.Context, req *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error) {
 	response, err := c.deleteGroup.CallUnary(ctx, connect.NewRequest(req))
@@ -191,6 +213,9 @@ type GroupServiceHandler interface {
 	ListGroups(context.Context, *v1.ListGroupsRequest) (*v1.ListGroupsResponse, error)
 	// UpdateGroup replaces what the request names and keeps the rest. Counters survive.
 	UpdateGroup(context.Context, *v1.UpdateGroupRequest) (*v1.UpdateGroupResponse, error)
+	// MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+	// keys and own usage go with it. What was admitted before stays with the old ancestors.
+	MoveGroup(context.Context, *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error)
 	// DeleteGroup removes the subtree, revokes its keys and frees its external ids.
 	DeleteGroup(context.Context, *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error)
 	// GetGroupUsage shows the effective usage limits of each model, and how much is used.
@@ -231,6 +256,13 @@ func NewGroupServiceHandler(svc GroupServiceHandler, opts ...connect.HandlerOpti
 		connect.WithIdempotency(connect.IdempotencyIdempotent),
 		connect.WithHandlerOptions(opts...),
 	)
+	groupServiceMoveGroupHandler := connect.NewUnaryHandlerSimple(
+		GroupServiceMoveGroupProcedure,
+		svc.MoveGroup,
+		connect.WithSchema(groupServiceMethods.ByName("MoveGroup")),
+		connect.WithIdempotency(connect.IdempotencyIdempotent),
+		connect.WithHandlerOptions(opts...),
+	)
 	groupServiceDeleteGroupHandler := connect.NewUnaryHandlerSimple(
 		GroupServiceDeleteGroupProcedure,
 		svc.DeleteGroup,
@@ -254,6 +286,8 @@ func NewGroupServiceHandler(svc GroupServiceHandler, opts ...connect.HandlerOpti
 			groupServiceListGroupsHandler.ServeHTTP(w, r)
 		case GroupServiceUpdateGroupProcedure:
 			groupServiceUpdateGroupHandler.ServeHTTP(w, r)
+		case GroupServiceMoveGroupProcedure:
+			groupServiceMoveGroupHandler.ServeHTTP(w, r)
 		case GroupServiceDeleteGroupProcedure:
 			groupServiceDeleteGroupHandler.ServeHTTP(w, r)
 		case GroupServiceGetGroupUsageProcedure:
@@ -281,6 +315,10 @@ func (UnimplementedGroupServiceHandler) ListGroups(context.Context, *v1.ListGrou
 
 func (UnimplementedGroupServiceHandler) UpdateGroup(context.Context, *v1.UpdateGroupRequest) (*v1.UpdateGroupResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.GroupService.UpdateGroup is not implemented"))
+}
+
+func (UnimplementedGroupServiceHandler) MoveGroup(context.Context, *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.GroupService.MoveGroup is not implemented"))
 }
 
 func (UnimplementedGroupServiceHandler) DeleteGroup(context.Context, *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error) {

@@ -45,6 +45,8 @@ const (
 	KeyServiceUpdateKeyProcedure = "/weir.v1.KeyService/UpdateKey"
 	// KeyServiceRotateKeyProcedure is the fully-qualified name of the KeyService's RotateKey RPC.
 	KeyServiceRotateKeyProcedure = "/weir.v1.KeyService/RotateKey"
+	// KeyServiceMoveKeyProcedure is the fully-qualified name of the KeyService's MoveKey RPC.
+	KeyServiceMoveKeyProcedure = "/weir.v1.KeyService/MoveKey"
 	// KeyServiceRevokeKeyProcedure is the fully-qualified name of the KeyService's RevokeKey RPC.
 	KeyServiceRevokeKeyProcedure = "/weir.v1.KeyService/RevokeKey"
 )
@@ -62,6 +64,9 @@ type KeyServiceClient interface {
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
 	// RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
 	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
+	// MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+	// stays with the old group and its ancestors.
+	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
 	// RevokeKey is final. The key's open reservations still settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 }
@@ -116,6 +121,12 @@ func NewKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts ...
 			connect.WithSchema(keyServiceMethods.ByName("RotateKey")),
 			connect.WithClientOptions(opts...),
 		),
+		moveKey: connect.NewClient[v1.MoveKeyRequest, v1.MoveKeyResponse](
+			httpClient,
+			baseURL+KeyServiceMoveKeyProcedure,
+			connect.WithSchema(keyServiceMethods.ByName("MoveKey")),
+			connect.WithClientOptions(opts...),
+		),
 		revokeKey: connect.NewClient[v1.RevokeKeyRequest, v1.RevokeKeyResponse](
 			httpClient,
 			baseURL+KeyServiceRevokeKeyProcedure,
@@ -133,6 +144,7 @@ type keyServiceClient struct {
 	listKeys    *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	updateKey   *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
 	rotateKey   *connect.Client[v1.RotateKeyRequest, v1.RotateKeyResponse]
+	moveKey     *connect.Client[v1.MoveKeyRequest, v1.MoveKeyResponse]
 	revokeKey   *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
 }
 
@@ -190,6 +202,15 @@ func (c *keyServiceClient) RotateKey(ctx context.Context, req *v1.RotateKeyReque
 	return nil, err
 }
 
+// MoveKey calls weir.v1.KeyService.MoveKey.
+func (c *keyServiceClient) MoveKey(ctx context.Context, req *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error) {
+	response, err := c.moveKey.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // RevokeKey calls weir.v1.KeyService.RevokeKey.
 func (c *keyServiceClient) RevokeKey(ctx context.Context, req *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error) {
 	response, err := c.revokeKey.CallUnary(ctx, connect.NewRequest(req))
@@ -212,6 +233,9 @@ type KeyServiceHandler interface {
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
 	// RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
 	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
+	// MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+	// stays with the old group and its ancestors.
+	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
 	// RevokeKey is final. The key's open reservations still settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 }
@@ -262,6 +286,12 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 		connect.WithSchema(keyServiceMethods.ByName("RotateKey")),
 		connect.WithHandlerOptions(opts...),
 	)
+	keyServiceMoveKeyHandler := connect.NewUnaryHandlerSimple(
+		KeyServiceMoveKeyProcedure,
+		svc.MoveKey,
+		connect.WithSchema(keyServiceMethods.ByName("MoveKey")),
+		connect.WithHandlerOptions(opts...),
+	)
 	keyServiceRevokeKeyHandler := connect.NewUnaryHandlerSimple(
 		KeyServiceRevokeKeyProcedure,
 		svc.RevokeKey,
@@ -282,6 +312,8 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 			keyServiceUpdateKeyHandler.ServeHTTP(w, r)
 		case KeyServiceRotateKeyProcedure:
 			keyServiceRotateKeyHandler.ServeHTTP(w, r)
+		case KeyServiceMoveKeyProcedure:
+			keyServiceMoveKeyHandler.ServeHTTP(w, r)
 		case KeyServiceRevokeKeyProcedure:
 			keyServiceRevokeKeyHandler.ServeHTTP(w, r)
 		default:
@@ -315,6 +347,10 @@ func (UnimplementedKeyServiceHandler) UpdateKey(context.Context, *v1.UpdateKeyRe
 
 func (UnimplementedKeyServiceHandler) RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.RotateKey is not implemented"))
+}
+
+func (UnimplementedKeyServiceHandler) MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.MoveKey is not implemented"))
 }
 
 func (UnimplementedKeyServiceHandler) RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error) {

@@ -33,7 +33,7 @@ export type AuditEntry = Message<"weir.v1.AuditEntry"> & {
   actor: string;
 
   /**
-   * Such as "create", "update", "delete" or "revoke".
+   * Such as "create", "update", "move", "delete" or "revoke".
    *
    * @generated from field: string action = 3;
    */

@@ -22,7 +22,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/config.proto.
  */
 export const file_weir_v1_config: GenFile = /*@__PURE__*/
-  fileDesc("ChR3ZWlyL3YxL2NvbmZpZy5wcm90bxIHd2Vpci52MSJsCgZDb25maWcSJAoGZ3JvdXBzGAEgAygLMhQud2Vpci52MS5Db25maWdHcm91cBIcCgV1c2VycxgCIAMoCzINLndlaXIudjEuVXNlchIeCgZtb2RlbHMYAyADKAsyDi53ZWlyLnYxLk1vZGVsIp8DCgtDb25maWdHcm91cBIaChJleHRlcm5hbF9lbnRpdHlfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhIKBWxheWVyGAMgASgJSAGIAQESEwoGcGFyZW50GAQgASgJSAKIAQESNAoRbGltaXRfZW5mb3JjZW1lbnQYBSABKA4yGS53ZWlyLnYxLkxpbWl0RW5mb3JjZW1lbnQSJAoGbW9kZWxzGAYgAygLMhQud2Vpci52MS5Nb2RlbENvbmZpZxIfCgZwb2xpY3kYByABKAsyDy53ZWlyLnYxLlBvbGljeRIgCgRrZXlzGAggAygLMhIud2Vpci52MS5Db25maWdLZXkSKQoJZW5kX3VzZXJzGAkgAygLMhYud2Vpci52MS5Db25maWdFbmRVc2VyEhcKCnN0YW5kYWxvbmUYCiABKAhIA4gBARIYCgtrZWVwX21vZGVscxgLIAEoCEgEiAEBQgcKBV9uYW1lQggKBl9sYXllckIJCgdfcGFyZW50Qg0KC19zdGFuZGFsb25lQg4KDF9rZWVwX21vZGVscyLKAQoJQ29uZmlnS2V5EhMKBnByZWZpeBgBIAEoCUgAiAEBEhEKBG5hbWUYAiABKAlIAYgBARIUCgd1c2VyX2lkGAMgASgJSAKIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgkKB19wcmVmaXhCBwoFX25hbWVCCgoIX3VzZXJfaWQiXQoNQ29uZmlnRW5kVXNlchIQCghlbmRfdXNlchgBIAEoCRIeCgZsaW1pdHMYAiADKAsyDi53ZWlyLnYxLkxpbWl0EhEKBHRpZXIYAyABKAlIAIgBAUIHCgVfdGllciLAAQoMQ29uZmlnQ2hhbmdlEg4KBmFjdGlvbhgBIAEoCRIMCgRraW5kGAIgASgJEgwKBG5hbWUYAyABKAkSEgoFZ3JvdXAYBCABKAlIAIgBARITCgZwcmVmaXgYBSABKAlIAYgBARIUCgdhcGlfa2V5GAYgASgJSAKIAQESJAoGZmllbGRzGAcgAygLMhQud2Vpci52MS5GaWVsZENoYW5nZUIICgZfZ3JvdXBCCQoHX3ByZWZpeEIKCghfYXBpX2tleSJaCgtGaWVsZENoYW5nZRINCgVmaWVsZBgBIAEoCRITCgZiZWZvcmUYAiABKAlIAIgBARISCgVhZnRlchgDIAEoCUgBiAEBQgkKB19iZWZvcmVCCAoGX2FmdGVyQocBCgtjb20ud2Vpci52MUILQ29uZmlnUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_group, file_weir_v1_limit, file_weir_v1_model, file_weir_v1_policy, file_weir_v1_user]);
+  fileDesc("ChR3ZWlyL3YxL2NvbmZpZy5wcm90bxIHd2Vpci52MSJsCgZDb25maWcSJAoGZ3JvdXBzGAEgAygLMhQud2Vpci52MS5Db25maWdHcm91cBIcCgV1c2VycxgCIAMoCzINLndlaXIudjEuVXNlchIeCgZtb2RlbHMYAyADKAsyDi53ZWlyLnYxLk1vZGVsIsMDCgtDb25maWdHcm91cBIaChJleHRlcm5hbF9lbnRpdHlfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhIKBWxheWVyGAMgASgJSAGIAQESEwoGcGFyZW50GAQgASgJSAKIAQESNAoRbGltaXRfZW5mb3JjZW1lbnQYBSABKA4yGS53ZWlyLnYxLkxpbWl0RW5mb3JjZW1lbnQSJAoGbW9kZWxzGAYgAygLMhQud2Vpci52MS5Nb2RlbENvbmZpZxIfCgZwb2xpY3kYByABKAsyDy53ZWlyLnYxLlBvbGljeRIgCgRrZXlzGAggAygLMhIud2Vpci52MS5Db25maWdLZXkSKQoJZW5kX3VzZXJzGAkgAygLMhYud2Vpci52MS5Db25maWdFbmRVc2VyEhcKCnN0YW5kYWxvbmUYCiABKAhIA4gBARIYCgtrZWVwX21vZGVscxgLIAEoCEgEiAEBEhUKCGRpc2FibGVkGAwgASgISAWIAQFCBwoFX25hbWVCCAoGX2xheWVyQgkKB19wYXJlbnRCDQoLX3N0YW5kYWxvbmVCDgoMX2tlZXBfbW9kZWxzQgsKCV9kaXNhYmxlZCLuAQoJQ29uZmlnS2V5EhMKBnByZWZpeBgBIAEoCUgAiAEBEhEKBG5hbWUYAiABKAlIAYgBARIUCgd1c2VyX2lkGAMgASgJSAKIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAOIAQFCCQoHX3ByZWZpeEIHCgVfbmFtZUIKCghfdXNlcl9pZEILCglfZGlzYWJsZWQisQEKDUNvbmZpZ0VuZFVzZXISEAoIZW5kX3VzZXIYASABKAkSHgoGbGltaXRzGAIgAygLMg4ud2Vpci52MS5MaW1pdBIRCgR0aWVyGAMgASgJSACIAQESFQoIZGlzYWJsZWQYBCABKAhIAYgBARIbCg5kZWZhdWx0X2xpbWl0cxgFIAEoCEgCiAEBQgcKBV90aWVyQgsKCV9kaXNhYmxlZEIRCg9fZGVmYXVsdF9saW1pdHMiwAEKDENvbmZpZ0NoYW5nZRIOCgZhY3Rpb24YASABKAkSDAoEa2luZBgCIAEoCRIMCgRuYW1lGAMgASgJEhIKBWdyb3VwGAQgASgJSACIAQESEwoGcHJlZml4GAUgASgJSAGIAQESFAoHYXBpX2tleRgGIAEoCUgCiAEBEiQKBmZpZWxkcxgHIAMoCzIULndlaXIudjEuRmllbGRDaGFuZ2VCCAoGX2dyb3VwQgkKB19wcmVmaXhCCgoIX2FwaV9rZXkiWgoLRmllbGRDaGFuZ2USDQoFZmllbGQYASABKAkSEwoGYmVmb3JlGAIgASgJSACIAQESEgoFYWZ0ZXIYAyABKAlIAYgBAUIJCgdfYmVmb3JlQggKBl9hZnRlckKHAQoLY29tLndlaXIudjFCC0NvbmZpZ1Byb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp, file_weir_v1_group, file_weir_v1_limit, file_weir_v1_model, file_weir_v1_policy, file_weir_v1_user]);
 
 /**
  * Config describes a workspace's groups, keys, end users, users and models by the names that their
@@ -82,7 +82,7 @@ export type ConfigGroup = Message<"weir.v1.ConfigGroup"> & {
   layer?: string | undefined;
 
   /**
-   * The external id of an earlier group in the config. Unset for a root. It cannot change.
+   * The external id of an earlier group in the config. Unset for a root. Changing it needs move.
    *
    * @generated from field: optional string parent = 4;
    */
@@ -131,6 +131,13 @@ export type ConfigGroup = Message<"weir.v1.ConfigGroup"> & {
    * @generated from field: optional bool keep_models = 11;
    */
   keepModels?: boolean | undefined;
+
+  /**
+   * True pauses, and false resumes. Unset, it stays as it is.
+   *
+   * @generated from field: optional bool disabled = 12;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -176,6 +183,13 @@ export type ConfigKey = Message<"weir.v1.ConfigKey"> & {
    * @generated from field: google.protobuf.Timestamp expires_at = 6;
    */
   expiresAt?: Timestamp | undefined;
+
+  /**
+   * True pauses, and false resumes. Unset, it stays as it is.
+   *
+   * @generated from field: optional bool disabled = 7;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -205,6 +219,21 @@ export type ConfigEndUser = Message<"weir.v1.ConfigEndUser"> & {
    * @generated from field: optional string tier = 3;
    */
   tier?: string | undefined;
+
+  /**
+   * True pauses, and false resumes. Unset, it stays as it is.
+   *
+   * @generated from field: optional bool disabled = 4;
+   */
+  disabled?: boolean | undefined;
+
+  /**
+   * Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+   * keeps them if disabled is given.
+   *
+   * @generated from field: optional bool default_limits = 5;
+   */
+  defaultLimits?: boolean | undefined;
 };
 
 /**

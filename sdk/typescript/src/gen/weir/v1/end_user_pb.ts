@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/end_user.proto.
  */
 export const file_weir_v1_end_user: GenFile = /*@__PURE__*/
-  fileDesc("ChZ3ZWlyL3YxL2VuZF91c2VyLnByb3RvEgd3ZWlyLnYxImkKB0VuZFVzZXISEAoIZ3JvdXBfaWQYASABKAkSEAoIZW5kX3VzZXIYAiABKAkSHgoGbGltaXRzGAMgAygLMg4ud2Vpci52MS5MaW1pdBIRCgR0aWVyGAQgASgJSACIAQFCBwoFX3RpZXJCiAEKC2NvbS53ZWlyLnYxQgxFbmRVc2VyUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_limit]);
+  fileDesc("ChZ3ZWlyL3YxL2VuZF91c2VyLnByb3RvEgd3ZWlyLnYxIr0BCgdFbmRVc2VyEhAKCGdyb3VwX2lkGAEgASgJEhAKCGVuZF91c2VyGAIgASgJEh4KBmxpbWl0cxgDIAMoCzIOLndlaXIudjEuTGltaXQSEQoEdGllchgEIAEoCUgAiAEBEhUKCGRpc2FibGVkGAUgASgISAGIAQESGwoOZGVmYXVsdF9saW1pdHMYBiABKAhIAogBAUIHCgVfdGllckILCglfZGlzYWJsZWRCEQoPX2RlZmF1bHRfbGltaXRzQogBCgtjb20ud2Vpci52MUIMRW5kVXNlclByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_limit]);
 
 /**
  * EndUser is a record that replaces a group's default end-user limits for one end user. End users
@@ -32,7 +32,7 @@ export type EndUser = Message<"weir.v1.EndUser"> & {
   endUser: string;
 
   /**
-   * The end user's own limits. With neither limits nor a tier, the end user has no limit here.
+   * The end user's own limits. With no limits, tier or default_limits, the end user has no limit here.
    *
    * @generated from field: repeated weir.v1.Limit limits = 3;
    */
@@ -44,6 +44,20 @@ export type EndUser = Message<"weir.v1.EndUser"> & {
    * @generated from field: optional string tier = 4;
    */
   tier?: string | undefined;
+
+  /**
+   * Set while the end user is paused, in the group and its whole subtree.
+   *
+   * @generated from field: optional bool disabled = 5;
+   */
+  disabled?: boolean | undefined;
+
+  /**
+   * True for a record that was made only to pause, and so leaves the default limits in force.
+   *
+   * @generated from field: optional bool default_limits = 6;
+   */
+  defaultLimits?: boolean | undefined;
 };
 
 /**

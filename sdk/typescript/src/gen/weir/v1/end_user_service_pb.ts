@@ -18,7 +18,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/end_user_service.proto.
  */
 export const file_weir_v1_end_user_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch53ZWlyL3YxL2VuZF91c2VyX3NlcnZpY2UucHJvdG8SB3dlaXIudjEicwoRUHV0RW5kVXNlclJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEAoIZW5kX3VzZXIYAiABKAkSHgoGbGltaXRzGAMgAygLMg4ud2Vpci52MS5MaW1pdBIRCgR0aWVyGAQgASgJSACIAQFCBwoFX3RpZXIiYgoSUHV0RW5kVXNlclJlc3BvbnNlEiIKCGVuZF91c2VyGAEgASgLMhAud2Vpci52MS5FbmRVc2VyEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIjcKEUdldEVuZFVzZXJSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhAKCGVuZF91c2VyGAIgASgJIjgKEkdldEVuZFVzZXJSZXNwb25zZRIiCghlbmRfdXNlchgBIAEoCzIQLndlaXIudjEuRW5kVXNlciJVChNMaXN0RW5kVXNlcnNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhAKCGdyb3VwX2lkGAMgASgJQggKBl9saW1pdCJgChRMaXN0RW5kVXNlcnNSZXNwb25zZRIfCgVpdGVtcxgBIAMoCzIQLndlaXIudjEuRW5kVXNlchInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uIjoKFERlbGV0ZUVuZFVzZXJSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhAKCGVuZF91c2VyGAIgASgJIjsKFURlbGV0ZUVuZFVzZXJSZXNwb25zZRIiCghlbmRfdXNlchgBIAEoCzIQLndlaXIudjEuRW5kVXNlcjLKAgoORW5kVXNlclNlcnZpY2USSgoKUHV0RW5kVXNlchIaLndlaXIudjEuUHV0RW5kVXNlclJlcXVlc3QaGy53ZWlyLnYxLlB1dEVuZFVzZXJSZXNwb25zZSIDkAICEkoKCkdldEVuZFVzZXISGi53ZWlyLnYxLkdldEVuZFVzZXJSZXF1ZXN0Ghsud2Vpci52MS5HZXRFbmRVc2VyUmVzcG9uc2UiA5ACARJQCgxMaXN0RW5kVXNlcnMSHC53ZWlyLnYxLkxpc3RFbmRVc2Vyc1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RFbmRVc2Vyc1Jlc3BvbnNlIgOQAgESTgoNRGVsZXRlRW5kVXNlchIdLndlaXIudjEuRGVsZXRlRW5kVXNlclJlcXVlc3QaHi53ZWlyLnYxLkRlbGV0ZUVuZFVzZXJSZXNwb25zZUKPAQoLY29tLndlaXIudjFCE0VuZFVzZXJTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_config_warning, file_weir_v1_end_user, file_weir_v1_limit, file_weir_v1_pagination]);
+  fileDesc("Ch53ZWlyL3YxL2VuZF91c2VyX3NlcnZpY2UucHJvdG8SB3dlaXIudjEixwEKEVB1dEVuZFVzZXJSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhAKCGVuZF91c2VyGAIgASgJEh4KBmxpbWl0cxgDIAMoCzIOLndlaXIudjEuTGltaXQSEQoEdGllchgEIAEoCUgAiAEBEhUKCGRpc2FibGVkGAUgASgISAGIAQESGwoOZGVmYXVsdF9saW1pdHMYBiABKAhIAogBAUIHCgVfdGllckILCglfZGlzYWJsZWRCEQoPX2RlZmF1bHRfbGltaXRzImIKElB1dEVuZFVzZXJSZXNwb25zZRIiCghlbmRfdXNlchgBIAEoCzIQLndlaXIudjEuRW5kVXNlchIoCgh3YXJuaW5ncxgCIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZyJeChRVcGRhdGVFbmRVc2VyUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIQCghlbmRfdXNlchgCIAEoCRIVCghkaXNhYmxlZBgDIAEoCEgAiAEBQgsKCV9kaXNhYmxlZCI7ChVVcGRhdGVFbmRVc2VyUmVzcG9uc2USIgoIZW5kX3VzZXIYASABKAsyEC53ZWlyLnYxLkVuZFVzZXIiNwoRR2V0RW5kVXNlclJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEAoIZW5kX3VzZXIYAiABKAkiOAoSR2V0RW5kVXNlclJlc3BvbnNlEiIKCGVuZF91c2VyGAEgASgLMhAud2Vpci52MS5FbmRVc2VyIlUKE0xpc3RFbmRVc2Vyc1JlcXVlc3QSEgoFbGltaXQYASABKAVIAIgBARIOCgZjdXJzb3IYAiABKAkSEAoIZ3JvdXBfaWQYAyABKAlCCAoGX2xpbWl0ImAKFExpc3RFbmRVc2Vyc1Jlc3BvbnNlEh8KBWl0ZW1zGAEgAygLMhAud2Vpci52MS5FbmRVc2VyEicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24iOgoURGVsZXRlRW5kVXNlclJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEAoIZW5kX3VzZXIYAiABKAkiOwoVRGVsZXRlRW5kVXNlclJlc3BvbnNlEiIKCGVuZF91c2VyGAEgASgLMhAud2Vpci52MS5FbmRVc2VyMp8DCg5FbmRVc2VyU2VydmljZRJKCgpQdXRFbmRVc2VyEhoud2Vpci52MS5QdXRFbmRVc2VyUmVxdWVzdBobLndlaXIudjEuUHV0RW5kVXNlclJlc3BvbnNlIgOQAgISUwoNVXBkYXRlRW5kVXNlchIdLndlaXIudjEuVXBkYXRlRW5kVXNlclJlcXVlc3QaHi53ZWlyLnYxLlVwZGF0ZUVuZFVzZXJSZXNwb25zZSIDkAICEkoKCkdldEVuZFVzZXISGi53ZWlyLnYxLkdldEVuZFVzZXJSZXF1ZXN0Ghsud2Vpci52MS5HZXRFbmRVc2VyUmVzcG9uc2UiA5ACARJQCgxMaXN0RW5kVXNlcnMSHC53ZWlyLnYxLkxpc3RFbmRVc2Vyc1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RFbmRVc2Vyc1Jlc3BvbnNlIgOQAgESTgoNRGVsZXRlRW5kVXNlchIdLndlaXIudjEuRGVsZXRlRW5kVXNlclJlcXVlc3QaHi53ZWlyLnYxLkRlbGV0ZUVuZFVzZXJSZXNwb25zZUKPAQoLY29tLndlaXIudjFCE0VuZFVzZXJTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_config_warning, file_weir_v1_end_user, file_weir_v1_limit, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.PutEndUserRequest
@@ -45,6 +45,21 @@ export type PutEndUserRequest = Message<"weir.v1.PutEndUserRequest"> & {
    * @generated from field: optional string tier = 4;
    */
   tier?: string | undefined;
+
+  /**
+   * True pauses, and false resumes. Unset, it stays as it is.
+   *
+   * @generated from field: optional bool disabled = 5;
+   */
+  disabled?: boolean | undefined;
+
+  /**
+   * Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+   * keeps them if disabled is given.
+   *
+   * @generated from field: optional bool default_limits = 6;
+   */
+  defaultLimits?: boolean | undefined;
 };
 
 /**
@@ -77,6 +92,52 @@ export const PutEndUserResponseSchema: GenMessage<PutEndUserResponse> = /*@__PUR
   messageDesc(file_weir_v1_end_user_service, 1);
 
 /**
+ * @generated from message weir.v1.UpdateEndUserRequest
+ */
+export type UpdateEndUserRequest = Message<"weir.v1.UpdateEndUserRequest"> & {
+  /**
+   * @generated from field: string group_id = 1;
+   */
+  groupId: string;
+
+  /**
+   * @generated from field: string end_user = 2;
+   */
+  endUser: string;
+
+  /**
+   * Required. True pauses, and false resumes.
+   *
+   * @generated from field: optional bool disabled = 3;
+   */
+  disabled?: boolean | undefined;
+};
+
+/**
+ * Describes the message weir.v1.UpdateEndUserRequest.
+ * Use `create(UpdateEndUserRequestSchema)` to create a new message.
+ */
+export const UpdateEndUserRequestSchema: GenMessage<UpdateEndUserRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_end_user_service, 2);
+
+/**
+ * @generated from message weir.v1.UpdateEndUserResponse
+ */
+export type UpdateEndUserResponse = Message<"weir.v1.UpdateEndUserResponse"> & {
+  /**
+   * @generated from field: weir.v1.EndUser end_user = 1;
+   */
+  endUser?: EndUser | undefined;
+};
+
+/**
+ * Describes the message weir.v1.UpdateEndUserResponse.
+ * Use `create(UpdateEndUserResponseSchema)` to create a new message.
+ */
+export const UpdateEndUserResponseSchema: GenMessage<UpdateEndUserResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_end_user_service, 3);
+
+/**
  * @generated from message weir.v1.GetEndUserRequest
  */
 export type GetEndUserRequest = Message<"weir.v1.GetEndUserRequest"> & {
@@ -96,7 +157,7 @@ export type GetEndUserRequest = Message<"weir.v1.GetEndUserRequest"> & {
  * Use `create(GetEndUserRequestSchema)` to create a new message.
  */
 export const GetEndUserRequestSchema: GenMessage<GetEndUserRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 2);
+  messageDesc(file_weir_v1_end_user_service, 4);
 
 /**
  * @generated from message weir.v1.GetEndUserResponse
@@ -113,7 +174,7 @@ export type GetEndUserResponse = Message<"weir.v1.GetEndUserResponse"> & {
  * Use `create(GetEndUserResponseSchema)` to create a new message.
  */
 export const GetEndUserResponseSchema: GenMessage<GetEndUserResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 3);
+  messageDesc(file_weir_v1_end_user_service, 5);
 
 /**
  * @generated from message weir.v1.ListEndUsersRequest
@@ -142,7 +203,7 @@ export type ListEndUsersRequest = Message<"weir.v1.ListEndUsersRequest"> & {
  * Use `create(ListEndUsersRequestSchema)` to create a new message.
  */
 export const ListEndUsersRequestSchema: GenMessage<ListEndUsersRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 4);
+  messageDesc(file_weir_v1_end_user_service, 6);
 
 /**
  * @generated from message weir.v1.ListEndUsersResponse
@@ -164,7 +225,7 @@ export type ListEndUsersResponse = Message<"weir.v1.ListEndUsersResponse"> & {
  * Use `create(ListEndUsersResponseSchema)` to create a new message.
  */
 export const ListEndUsersResponseSchema: GenMessage<ListEndUsersResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 5);
+  messageDesc(file_weir_v1_end_user_service, 7);
 
 /**
  * @generated from message weir.v1.DeleteEndUserRequest
@@ -186,7 +247,7 @@ export type DeleteEndUserRequest = Message<"weir.v1.DeleteEndUserRequest"> & {
  * Use `create(DeleteEndUserRequestSchema)` to create a new message.
  */
 export const DeleteEndUserRequestSchema: GenMessage<DeleteEndUserRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 6);
+  messageDesc(file_weir_v1_end_user_service, 8);
 
 /**
  * @generated from message weir.v1.DeleteEndUserResponse
@@ -203,7 +264,7 @@ export type DeleteEndUserResponse = Message<"weir.v1.DeleteEndUserResponse"> & {
  * Use `create(DeleteEndUserResponseSchema)` to create a new message.
  */
 export const DeleteEndUserResponseSchema: GenMessage<DeleteEndUserResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_end_user_service, 7);
+  messageDesc(file_weir_v1_end_user_service, 9);
 
 /**
  * EndUserService keeps end-user records. Reading needs the read or manage scope; writing, manage.
@@ -220,6 +281,17 @@ export const EndUserService: GenService<{
     methodKind: "unary";
     input: typeof PutEndUserRequestSchema;
     output: typeof PutEndUserResponseSchema;
+  },
+  /**
+   * UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+   * have a record yet.
+   *
+   * @generated from rpc weir.v1.EndUserService.UpdateEndUser
+   */
+  updateEndUser: {
+    methodKind: "unary";
+    input: typeof UpdateEndUserRequestSchema;
+    output: typeof UpdateEndUserResponseSchema;
   },
   /**
    * @generated from rpc weir.v1.EndUserService.GetEndUser

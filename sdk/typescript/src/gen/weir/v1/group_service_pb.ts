@@ -20,7 +20,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/group_service.proto.
  */
 export const file_weir_v1_group_service: GenFile = /*@__PURE__*/
-  fileDesc("Cht3ZWlyL3YxL2dyb3VwX3NlcnZpY2UucHJvdG8SB3dlaXIudjEisQEKEkNyZWF0ZUdyb3VwUmVxdWVzdBIoCghtZXRhZGF0YRgBIAEoCzIWLndlaXIudjEuR3JvdXBNZXRhZGF0YRIkCgZtb2RlbHMYAiADKAsyFC53ZWlyLnYxLk1vZGVsQ29uZmlnEioKCWhpZXJhcmNoeRgDIAEoCzIXLndlaXIudjEuR3JvdXBIaWVyYXJjaHkSHwoGcG9saWN5GAQgASgLMg8ud2Vpci52MS5Qb2xpY3kiXgoTQ3JlYXRlR3JvdXBSZXNwb25zZRIdCgVncm91cBgBIAEoCzIOLndlaXIudjEuR3JvdXASKAoId2FybmluZ3MYAiADKAsyFi53ZWlyLnYxLkNvbmZpZ1dhcm5pbmciIwoPR2V0R3JvdXBSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJIjEKEEdldEdyb3VwUmVzcG9uc2USHQoFZ3JvdXAYASABKAsyDi53ZWlyLnYxLkdyb3VwInYKEUxpc3RHcm91cHNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhoKEmV4dGVybmFsX2VudGl0eV9pZBgDIAEoCRIXCg9wYXJlbnRfZ3JvdXBfaWQYBCABKAlCCAoGX2xpbWl0IlwKEkxpc3RHcm91cHNSZXNwb25zZRIdCgVpdGVtcxgBIAMoCzIOLndlaXIudjEuR3JvdXASJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiLIAQoSVXBkYXRlR3JvdXBSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEigKCG1ldGFkYXRhGAIgASgLMhYud2Vpci52MS5Hcm91cE1ldGFkYXRhEiQKBm1vZGVscxgDIAMoCzIULndlaXIudjEuTW9kZWxDb25maWcSHwoGcG9saWN5GAQgASgLMg8ud2Vpci52MS5Qb2xpY3kSLwoLdXBkYXRlX21hc2sYBSABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrIl4KE1VwZGF0ZUdyb3VwUmVzcG9uc2USHQoFZ3JvdXAYASABKAsyDi53ZWlyLnYxLkdyb3VwEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIiYKEkRlbGV0ZUdyb3VwUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCSJ7ChNEZWxldGVHcm91cFJlc3BvbnNlEgoKAmlkGAEgASgJEigKCG1ldGFkYXRhGAIgASgLMhYud2Vpci52MS5Hcm91cE1ldGFkYXRhEi4KCmRlbGV0ZWRfYXQYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIigKFEdldEdyb3VwVXNhZ2VSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJItgBChVHZXRHcm91cFVzYWdlUmVzcG9uc2USEwoLY3VzdG9tZXJfaWQYASABKAkSOAoFdXNhZ2UYAiADKAsyKS53ZWlyLnYxLkdldEdyb3VwVXNhZ2VSZXNwb25zZS5Vc2FnZUVudHJ5EikKDHBvbGljeV91c2FnZRgDIAMoCzITLndlaXIudjEuTGltaXRVc2FnZRpFCgpVc2FnZUVudHJ5EgsKA2tleRgBIAEoCRImCgV2YWx1ZRgCIAEoCzIXLndlaXIudjEuTGltaXRVc2FnZUxpc3Q6AjgBMtgDCgxHcm91cFNlcnZpY2USSAoLQ3JlYXRlR3JvdXASGy53ZWlyLnYxLkNyZWF0ZUdyb3VwUmVxdWVzdBocLndlaXIudjEuQ3JlYXRlR3JvdXBSZXNwb25zZRJECghHZXRHcm91cBIYLndlaXIudjEuR2V0R3JvdXBSZXF1ZXN0Ghkud2Vpci52MS5HZXRHcm91cFJlc3BvbnNlIgOQAgESSgoKTGlzdEdyb3VwcxIaLndlaXIudjEuTGlzdEdyb3Vwc1JlcXVlc3QaGy53ZWlyLnYxLkxpc3RHcm91cHNSZXNwb25zZSIDkAIBEk0KC1VwZGF0ZUdyb3VwEhsud2Vpci52MS5VcGRhdGVHcm91cFJlcXVlc3QaHC53ZWlyLnYxLlVwZGF0ZUdyb3VwUmVzcG9uc2UiA5ACAhJICgtEZWxldGVHcm91cBIbLndlaXIudjEuRGVsZXRlR3JvdXBSZXF1ZXN0Ghwud2Vpci52MS5EZWxldGVHcm91cFJlc3BvbnNlElMKDUdldEdyb3VwVXNhZ2USHS53ZWlyLnYxLkdldEdyb3VwVXNhZ2VSZXF1ZXN0Gh4ud2Vpci52MS5HZXRHcm91cFVzYWdlUmVzcG9uc2UiA5ACAUKNAQoLY29tLndlaXIudjFCEUdyb3VwU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_group, file_weir_v1_pagination, file_weir_v1_policy]);
+  fileDesc("Cht3ZWlyL3YxL2dyb3VwX3NlcnZpY2UucHJvdG8SB3dlaXIudjEi1QEKEkNyZWF0ZUdyb3VwUmVxdWVzdBIoCghtZXRhZGF0YRgBIAEoCzIWLndlaXIudjEuR3JvdXBNZXRhZGF0YRIkCgZtb2RlbHMYAiADKAsyFC53ZWlyLnYxLk1vZGVsQ29uZmlnEioKCWhpZXJhcmNoeRgDIAEoCzIXLndlaXIudjEuR3JvdXBIaWVyYXJjaHkSHwoGcG9saWN5GAQgASgLMg8ud2Vpci52MS5Qb2xpY3kSFQoIZGlzYWJsZWQYBSABKAhIAIgBAUILCglfZGlzYWJsZWQiXgoTQ3JlYXRlR3JvdXBSZXNwb25zZRIdCgVncm91cBgBIAEoCzIOLndlaXIudjEuR3JvdXASKAoId2FybmluZ3MYAiADKAsyFi53ZWlyLnYxLkNvbmZpZ1dhcm5pbmciIwoPR2V0R3JvdXBSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJIjEKEEdldEdyb3VwUmVzcG9uc2USHQoFZ3JvdXAYASABKAsyDi53ZWlyLnYxLkdyb3VwInYKEUxpc3RHcm91cHNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhoKEmV4dGVybmFsX2VudGl0eV9pZBgDIAEoCRIXCg9wYXJlbnRfZ3JvdXBfaWQYBCABKAlCCAoGX2xpbWl0IlwKEkxpc3RHcm91cHNSZXNwb25zZRIdCgVpdGVtcxgBIAMoCzIOLndlaXIudjEuR3JvdXASJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiLsAQoSVXBkYXRlR3JvdXBSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEigKCG1ldGFkYXRhGAIgASgLMhYud2Vpci52MS5Hcm91cE1ldGFkYXRhEiQKBm1vZGVscxgDIAMoCzIULndlaXIudjEuTW9kZWxDb25maWcSHwoGcG9saWN5GAQgASgLMg8ud2Vpci52MS5Qb2xpY3kSLwoLdXBkYXRlX21hc2sYBSABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhUKCGRpc2FibGVkGAYgASgISACIAQFCCwoJX2Rpc2FibGVkIl4KE1VwZGF0ZUdyb3VwUmVzcG9uc2USHQoFZ3JvdXAYASABKAsyDi53ZWlyLnYxLkdyb3VwEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIocBChBNb3ZlR3JvdXBSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhwKD3BhcmVudF9ncm91cF9pZBgCIAEoCUgAiAEBEi8KC3VwZGF0ZV9tYXNrGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFza0ISChBfcGFyZW50X2dyb3VwX2lkIjIKEU1vdmVHcm91cFJlc3BvbnNlEh0KBWdyb3VwGAEgASgLMg4ud2Vpci52MS5Hcm91cCImChJEZWxldGVHcm91cFJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkiewoTRGVsZXRlR3JvdXBSZXNwb25zZRIKCgJpZBgBIAEoCRIoCghtZXRhZGF0YRgCIAEoCzIWLndlaXIudjEuR3JvdXBNZXRhZGF0YRIuCgpkZWxldGVkX2F0GAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCIoChRHZXRHcm91cFVzYWdlUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCSLYAQoVR2V0R3JvdXBVc2FnZVJlc3BvbnNlEhMKC2N1c3RvbWVyX2lkGAEgASgJEjgKBXVzYWdlGAIgAygLMikud2Vpci52MS5HZXRHcm91cFVzYWdlUmVzcG9uc2UuVXNhZ2VFbnRyeRIpCgxwb2xpY3lfdXNhZ2UYAyADKAsyEy53ZWlyLnYxLkxpbWl0VXNhZ2UaRQoKVXNhZ2VFbnRyeRILCgNrZXkYASABKAkSJgoFdmFsdWUYAiABKAsyFy53ZWlyLnYxLkxpbWl0VXNhZ2VMaXN0OgI4ATKhBAoMR3JvdXBTZXJ2aWNlEkgKC0NyZWF0ZUdyb3VwEhsud2Vpci52MS5DcmVhdGVHcm91cFJlcXVlc3QaHC53ZWlyLnYxLkNyZWF0ZUdyb3VwUmVzcG9uc2USRAoIR2V0R3JvdXASGC53ZWlyLnYxLkdldEdyb3VwUmVxdWVzdBoZLndlaXIudjEuR2V0R3JvdXBSZXNwb25zZSIDkAIBEkoKCkxpc3RHcm91cHMSGi53ZWlyLnYxLkxpc3RHcm91cHNSZXF1ZXN0Ghsud2Vpci52MS5MaXN0R3JvdXBzUmVzcG9uc2UiA5ACARJNCgtVcGRhdGVHcm91cBIbLndlaXIudjEuVXBkYXRlR3JvdXBSZXF1ZXN0Ghwud2Vpci52MS5VcGRhdGVHcm91cFJlc3BvbnNlIgOQAgISRwoJTW92ZUdyb3VwEhkud2Vpci52MS5Nb3ZlR3JvdXBSZXF1ZXN0Ghoud2Vpci52MS5Nb3ZlR3JvdXBSZXNwb25zZSIDkAICEkgKC0RlbGV0ZUdyb3VwEhsud2Vpci52MS5EZWxldGVHcm91cFJlcXVlc3QaHC53ZWlyLnYxLkRlbGV0ZUdyb3VwUmVzcG9uc2USUwoNR2V0R3JvdXBVc2FnZRIdLndlaXIudjEuR2V0R3JvdXBVc2FnZVJlcXVlc3QaHi53ZWlyLnYxLkdldEdyb3VwVXNhZ2VSZXNwb25zZSIDkAIBQo0BCgtjb20ud2Vpci52MUIRR3JvdXBTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_group, file_weir_v1_pagination, file_weir_v1_policy]);
 
 /**
  * @generated from message weir.v1.CreateGroupRequest
@@ -47,6 +47,13 @@ export type CreateGroupRequest = Message<"weir.v1.CreateGroupRequest"> & {
    * @generated from field: weir.v1.Policy policy = 4;
    */
   policy?: Policy | undefined;
+
+  /**
+   * True makes a group that is paused.
+   *
+   * @generated from field: optional bool disabled = 5;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -201,11 +208,18 @@ export type UpdateGroupRequest = Message<"weir.v1.UpdateGroupRequest"> & {
   /**
    * The fields to replace, even with nothing. Without a mask, those that are set are replaced.
    * REST makes it from the keys of the body.
-   * The paths are "metadata.name", "metadata.layer", "models" and "policy".
+   * The paths are "metadata.name", "metadata.layer", "models", "policy" and "disabled".
    *
    * @generated from field: google.protobuf.FieldMask update_mask = 5;
    */
   updateMask?: FieldMask | undefined;
+
+  /**
+   * True pauses the group with its subtree, and false resumes it.
+   *
+   * @generated from field: optional bool disabled = 6;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -238,6 +252,54 @@ export const UpdateGroupResponseSchema: GenMessage<UpdateGroupResponse> = /*@__P
   messageDesc(file_weir_v1_group_service, 7);
 
 /**
+ * @generated from message weir.v1.MoveGroupRequest
+ */
+export type MoveGroupRequest = Message<"weir.v1.MoveGroupRequest"> & {
+  /**
+   * @generated from field: string group_id = 1;
+   */
+  groupId: string;
+
+  /**
+   * Required. An empty one makes the group a root, and so does null in REST.
+   *
+   * @generated from field: optional string parent_group_id = 2;
+   */
+  parentGroupId?: string | undefined;
+
+  /**
+   * Naming "parent_group_id" here stands for an empty one. REST makes it from the keys of the body.
+   *
+   * @generated from field: google.protobuf.FieldMask update_mask = 3;
+   */
+  updateMask?: FieldMask | undefined;
+};
+
+/**
+ * Describes the message weir.v1.MoveGroupRequest.
+ * Use `create(MoveGroupRequestSchema)` to create a new message.
+ */
+export const MoveGroupRequestSchema: GenMessage<MoveGroupRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_group_service, 8);
+
+/**
+ * @generated from message weir.v1.MoveGroupResponse
+ */
+export type MoveGroupResponse = Message<"weir.v1.MoveGroupResponse"> & {
+  /**
+   * @generated from field: weir.v1.Group group = 1;
+   */
+  group?: Group | undefined;
+};
+
+/**
+ * Describes the message weir.v1.MoveGroupResponse.
+ * Use `create(MoveGroupResponseSchema)` to create a new message.
+ */
+export const MoveGroupResponseSchema: GenMessage<MoveGroupResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_group_service, 9);
+
+/**
  * @generated from message weir.v1.DeleteGroupRequest
  */
 export type DeleteGroupRequest = Message<"weir.v1.DeleteGroupRequest"> & {
@@ -252,7 +314,7 @@ export type DeleteGroupRequest = Message<"weir.v1.DeleteGroupRequest"> & {
  * Use `create(DeleteGroupRequestSchema)` to create a new message.
  */
 export const DeleteGroupRequestSchema: GenMessage<DeleteGroupRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_group_service, 8);
+  messageDesc(file_weir_v1_group_service, 10);
 
 /**
  * @generated from message weir.v1.DeleteGroupResponse
@@ -279,7 +341,7 @@ export type DeleteGroupResponse = Message<"weir.v1.DeleteGroupResponse"> & {
  * Use `create(DeleteGroupResponseSchema)` to create a new message.
  */
 export const DeleteGroupResponseSchema: GenMessage<DeleteGroupResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_group_service, 9);
+  messageDesc(file_weir_v1_group_service, 11);
 
 /**
  * @generated from message weir.v1.GetGroupUsageRequest
@@ -296,7 +358,7 @@ export type GetGroupUsageRequest = Message<"weir.v1.GetGroupUsageRequest"> & {
  * Use `create(GetGroupUsageRequestSchema)` to create a new message.
  */
 export const GetGroupUsageRequestSchema: GenMessage<GetGroupUsageRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_group_service, 10);
+  messageDesc(file_weir_v1_group_service, 12);
 
 /**
  * @generated from message weir.v1.GetGroupUsageResponse
@@ -329,7 +391,7 @@ export type GetGroupUsageResponse = Message<"weir.v1.GetGroupUsageResponse"> & {
  * Use `create(GetGroupUsageResponseSchema)` to create a new message.
  */
 export const GetGroupUsageResponseSchema: GenMessage<GetGroupUsageResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_group_service, 11);
+  messageDesc(file_weir_v1_group_service, 13);
 
 /**
  * GroupService keeps the tree of groups. Reading needs the read or manage scope; writing, manage.
@@ -372,6 +434,17 @@ export const GroupService: GenService<{
     methodKind: "unary";
     input: typeof UpdateGroupRequestSchema;
     output: typeof UpdateGroupResponseSchema;
+  },
+  /**
+   * MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+   * keys and own usage go with it. What was admitted before stays with the old ancestors.
+   *
+   * @generated from rpc weir.v1.GroupService.MoveGroup
+   */
+  moveGroup: {
+    methodKind: "unary";
+    input: typeof MoveGroupRequestSchema;
+    output: typeof MoveGroupResponseSchema;
   },
   /**
    * DeleteGroup removes the subtree, revokes its keys and frees its external ids.

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/key.proto.
  */
 export const file_weir_v1_key: GenFile = /*@__PURE__*/
-  fileDesc("ChF3ZWlyL3YxL2tleS5wcm90bxIHd2Vpci52MSL2AQoDS2V5Eg4KBnByZWZpeBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESEAoIZ3JvdXBfaWQYAyABKAkSFAoHdXNlcl9pZBgEIAEoCUgBiAEBEg4KBm1vZGVscxgFIAMoCRIfCgZwb2xpY3kYBiABKAsyDy53ZWlyLnYxLlBvbGljeRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpjcmVhdGVkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIHCgVfbmFtZUIKCghfdXNlcl9pZEKEAQoLY29tLndlaXIudjFCCEtleVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp, file_weir_v1_policy]);
+  fileDesc("ChF3ZWlyL3YxL2tleS5wcm90bxIHd2Vpci52MSKaAgoDS2V5Eg4KBnByZWZpeBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESEAoIZ3JvdXBfaWQYAyABKAkSFAoHdXNlcl9pZBgEIAEoCUgBiAEBEg4KBm1vZGVscxgFIAMoCRIfCgZwb2xpY3kYBiABKAsyDy53ZWlyLnYxLlBvbGljeRIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpjcmVhdGVkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIVCghkaXNhYmxlZBgJIAEoCEgCiAEBQgcKBV9uYW1lQgoKCF91c2VyX2lkQgsKCV9kaXNhYmxlZEKEAQoLY29tLndlaXIudjFCCEtleVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp, file_weir_v1_policy]);
 
 /**
  * Key is a customer's API key, without its secret.
@@ -67,6 +67,13 @@ export type Key = Message<"weir.v1.Key"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 8;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * Set while the key itself is paused.
+   *
+   * @generated from field: optional bool disabled = 9;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**

@@ -20,7 +20,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/key_service.proto.
  */
 export const file_weir_v1_key_service: GenFile = /*@__PURE__*/
-  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIsMBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wQgcKBV9uYW1lQgoKCF91c2VyX2lkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIjEKDUdldEtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJIisKDkdldEtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5IlEKD0xpc3RLZXlzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCUIICgZfbGltaXQiWAoQTGlzdEtleXNSZXNwb25zZRIbCgVpdGVtcxgBIAMoCzIMLndlaXIudjEuS2V5EicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24ihAIKEFVwZGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhQKB3VzZXJfaWQYAyABKAlIAYgBARIOCgZtb2RlbHMYBCADKAkSHwoGcG9saWN5GAUgASgLMg8ud2Vpci52MS5Qb2xpY3kSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDgoGcHJlZml4GAcgASgJEi8KC3VwZGF0ZV9tYXNrGAggASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFza0IHCgVfbmFtZUIKCghfdXNlcl9pZCJYChFVcGRhdGVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleRIoCgh3YXJuaW5ncxgCIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZyJLChBSb3RhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCRIVCg1ncmFjZV9zZWNvbmRzGAMgASgDIlAKEVJvdGF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBAUIHCgVfbmFtZSI0ChBSZXZva2VLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCSIjChFSZXZva2VLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAky8QMKCktleVNlcnZpY2USQgoJQ3JlYXRlS2V5Ehkud2Vpci52MS5DcmVhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5DcmVhdGVLZXlSZXNwb25zZRJICgtSZWdpc3RlcktleRIbLndlaXIudjEuUmVnaXN0ZXJLZXlSZXF1ZXN0Ghwud2Vpci52MS5SZWdpc3RlcktleVJlc3BvbnNlEj4KBkdldEtleRIWLndlaXIudjEuR2V0S2V5UmVxdWVzdBoXLndlaXIudjEuR2V0S2V5UmVzcG9uc2UiA5ACARJECghMaXN0S2V5cxIYLndlaXIudjEuTGlzdEtleXNSZXF1ZXN0Ghkud2Vpci52MS5MaXN0S2V5c1Jlc3BvbnNlIgOQAgESRwoJVXBkYXRlS2V5Ehkud2Vpci52MS5VcGRhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5VcGRhdGVLZXlSZXNwb25zZSIDkAICEkIKCVJvdGF0ZUtleRIZLndlaXIudjEuUm90YXRlS2V5UmVxdWVzdBoaLndlaXIudjEuUm90YXRlS2V5UmVzcG9uc2USQgoJUmV2b2tlS2V5Ehkud2Vpci52MS5SZXZva2VLZXlSZXF1ZXN0Ghoud2Vpci52MS5SZXZva2VLZXlSZXNwb25zZUKLAQoLY29tLndlaXIudjFCD0tleVNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
+  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIucBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIjEKDUdldEtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJIisKDkdldEtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5IlEKD0xpc3RLZXlzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCUIICgZfbGltaXQiWAoQTGlzdEtleXNSZXNwb25zZRIbCgVpdGVtcxgBIAMoCzIMLndlaXIudjEuS2V5EicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24iqAIKEFVwZGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhQKB3VzZXJfaWQYAyABKAlIAYgBARIOCgZtb2RlbHMYBCADKAkSHwoGcG9saWN5GAUgASgLMg8ud2Vpci52MS5Qb2xpY3kSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDgoGcHJlZml4GAcgASgJEi8KC3VwZGF0ZV9tYXNrGAggASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIVCghkaXNhYmxlZBgJIAEoCEgCiAEBQgcKBV9uYW1lQgoKCF91c2VyX2lkQgsKCV9kaXNhYmxlZCJYChFVcGRhdGVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleRIoCgh3YXJuaW5ncxgCIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZyJLChBSb3RhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCRIVCg1ncmFjZV9zZWNvbmRzGAMgASgDIlAKEVJvdGF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBAUIHCgVfbmFtZSJJCg5Nb3ZlS2V5UmVxdWVzdBIVCg1mcm9tX2dyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCRIQCghncm91cF9pZBgDIAEoCSIsCg9Nb3ZlS2V5UmVzcG9uc2USGQoDa2V5GAEgASgLMgwud2Vpci52MS5LZXkiNAoQUmV2b2tlS2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIOCgZwcmVmaXgYAiABKAkiIwoRUmV2b2tlS2V5UmVzcG9uc2USDgoGcHJlZml4GAEgASgJMq8ECgpLZXlTZXJ2aWNlEkIKCUNyZWF0ZUtleRIZLndlaXIudjEuQ3JlYXRlS2V5UmVxdWVzdBoaLndlaXIudjEuQ3JlYXRlS2V5UmVzcG9uc2USSAoLUmVnaXN0ZXJLZXkSGy53ZWlyLnYxLlJlZ2lzdGVyS2V5UmVxdWVzdBocLndlaXIudjEuUmVnaXN0ZXJLZXlSZXNwb25zZRI+CgZHZXRLZXkSFi53ZWlyLnYxLkdldEtleVJlcXVlc3QaFy53ZWlyLnYxLkdldEtleVJlc3BvbnNlIgOQAgESRAoITGlzdEtleXMSGC53ZWlyLnYxLkxpc3RLZXlzUmVxdWVzdBoZLndlaXIudjEuTGlzdEtleXNSZXNwb25zZSIDkAIBEkcKCVVwZGF0ZUtleRIZLndlaXIudjEuVXBkYXRlS2V5UmVxdWVzdBoaLndlaXIudjEuVXBkYXRlS2V5UmVzcG9uc2UiA5ACAhJCCglSb3RhdGVLZXkSGS53ZWlyLnYxLlJvdGF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLlJvdGF0ZUtleVJlc3BvbnNlEjwKB01vdmVLZXkSFy53ZWlyLnYxLk1vdmVLZXlSZXF1ZXN0Ghgud2Vpci52MS5Nb3ZlS2V5UmVzcG9uc2USQgoJUmV2b2tlS2V5Ehkud2Vpci52MS5SZXZva2VLZXlSZXF1ZXN0Ghoud2Vpci52MS5SZXZva2VLZXlSZXNwb25zZUKLAQoLY29tLndlaXIudjFCD0tleVNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
 
 /**
  * @generated from message weir.v1.CreateKeyRequest
@@ -55,6 +55,13 @@ export type CreateKeyRequest = Message<"weir.v1.CreateKeyRequest"> & {
    * @generated from field: google.protobuf.Timestamp expires_at = 6;
    */
   expiresAt?: Timestamp | undefined;
+
+  /**
+   * True makes a key that is paused.
+   *
+   * @generated from field: optional bool disabled = 7;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -306,6 +313,13 @@ export type UpdateKeyRequest = Message<"weir.v1.UpdateKeyRequest"> & {
    * @generated from field: google.protobuf.FieldMask update_mask = 8;
    */
   updateMask?: FieldMask | undefined;
+
+  /**
+   * True pauses the key, and false resumes it.
+   *
+   * @generated from field: optional bool disabled = 9;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -396,6 +410,54 @@ export const RotateKeyResponseSchema: GenMessage<RotateKeyResponse> = /*@__PURE_
   messageDesc(file_weir_v1_key_service, 11);
 
 /**
+ * @generated from message weir.v1.MoveKeyRequest
+ */
+export type MoveKeyRequest = Message<"weir.v1.MoveKeyRequest"> & {
+  /**
+   * The group that the key is in now.
+   *
+   * @generated from field: string from_group_id = 1;
+   */
+  fromGroupId: string;
+
+  /**
+   * @generated from field: string prefix = 2;
+   */
+  prefix: string;
+
+  /**
+   * The group to move it to. Required.
+   *
+   * @generated from field: string group_id = 3;
+   */
+  groupId: string;
+};
+
+/**
+ * Describes the message weir.v1.MoveKeyRequest.
+ * Use `create(MoveKeyRequestSchema)` to create a new message.
+ */
+export const MoveKeyRequestSchema: GenMessage<MoveKeyRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 12);
+
+/**
+ * @generated from message weir.v1.MoveKeyResponse
+ */
+export type MoveKeyResponse = Message<"weir.v1.MoveKeyResponse"> & {
+  /**
+   * @generated from field: weir.v1.Key key = 1;
+   */
+  key?: Key | undefined;
+};
+
+/**
+ * Describes the message weir.v1.MoveKeyResponse.
+ * Use `create(MoveKeyResponseSchema)` to create a new message.
+ */
+export const MoveKeyResponseSchema: GenMessage<MoveKeyResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 13);
+
+/**
  * @generated from message weir.v1.RevokeKeyRequest
  */
 export type RevokeKeyRequest = Message<"weir.v1.RevokeKeyRequest"> & {
@@ -415,7 +477,7 @@ export type RevokeKeyRequest = Message<"weir.v1.RevokeKeyRequest"> & {
  * Use `create(RevokeKeyRequestSchema)` to create a new message.
  */
 export const RevokeKeyRequestSchema: GenMessage<RevokeKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 12);
+  messageDesc(file_weir_v1_key_service, 14);
 
 /**
  * @generated from message weir.v1.RevokeKeyResponse
@@ -432,7 +494,7 @@ export type RevokeKeyResponse = Message<"weir.v1.RevokeKeyResponse"> & {
  * Use `create(RevokeKeyResponseSchema)` to create a new message.
  */
 export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 13);
+  messageDesc(file_weir_v1_key_service, 15);
 
 /**
  * KeyService keeps customers' API keys. Reading needs the read or manage scope; writing, manage.
@@ -496,6 +558,17 @@ export const KeyService: GenService<{
     methodKind: "unary";
     input: typeof RotateKeyRequestSchema;
     output: typeof RotateKeyResponseSchema;
+  },
+  /**
+   * MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+   * stays with the old group and its ancestors.
+   *
+   * @generated from rpc weir.v1.KeyService.MoveKey
+   */
+  moveKey: {
+    methodKind: "unary";
+    input: typeof MoveKeyRequestSchema;
+    output: typeof MoveKeyResponseSchema;
   },
   /**
    * RevokeKey is final. The key's open reservations still settle.

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/user.proto.
  */
 export const file_weir_v1_user: GenFile = /*@__PURE__*/
-  fileDesc("ChJ3ZWlyL3YxL3VzZXIucHJvdG8SB3dlaXIudjEiOAoEVXNlchIPCgd1c2VyX2lkGAEgASgJEh8KBnBvbGljeRgCIAEoCzIPLndlaXIudjEuUG9saWN5QoUBCgtjb20ud2Vpci52MUIJVXNlclByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_policy]);
+  fileDesc("ChJ3ZWlyL3YxL3VzZXIucHJvdG8SB3dlaXIudjEiXAoEVXNlchIPCgd1c2VyX2lkGAEgASgJEh8KBnBvbGljeRgCIAEoCzIPLndlaXIudjEuUG9saWN5EhUKCGRpc2FibGVkGAMgASgISACIAQFCCwoJX2Rpc2FibGVkQoUBCgtjb20ud2Vpci52MUIJVXNlclByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_policy]);
 
 /**
  * User is the policy of the owner that keys name in user_id.
@@ -29,6 +29,14 @@ export type User = Message<"weir.v1.User"> & {
    * @generated from field: weir.v1.Policy policy = 2;
    */
   policy?: Policy | undefined;
+
+  /**
+   * Set while the user is paused. Admit then denies all of their keys. A Config that leaves it unset
+   * keeps it as it is.
+   *
+   * @generated from field: optional bool disabled = 3;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**

@@ -18,7 +18,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/user_service.proto.
  */
 export const file_weir_v1_user_service: GenFile = /*@__PURE__*/
-  fileDesc("Chp3ZWlyL3YxL3VzZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSJCCg5QdXRVc2VyUmVxdWVzdBIPCgd1c2VyX2lkGAEgASgJEh8KBnBvbGljeRgCIAEoCzIPLndlaXIudjEuUG9saWN5IlgKD1B1dFVzZXJSZXNwb25zZRIbCgR1c2VyGAEgASgLMg0ud2Vpci52MS5Vc2VyEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIiEKDkdldFVzZXJSZXF1ZXN0Eg8KB3VzZXJfaWQYASABKAkiLgoPR2V0VXNlclJlc3BvbnNlEhsKBHVzZXIYASABKAsyDS53ZWlyLnYxLlVzZXIiQAoQTGlzdFVzZXJzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCUIICgZfbGltaXQiWgoRTGlzdFVzZXJzUmVzcG9uc2USHAoFaXRlbXMYASADKAsyDS53ZWlyLnYxLlVzZXISJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiIkChFEZWxldGVVc2VyUmVxdWVzdBIPCgd1c2VyX2lkGAEgASgJIjEKEkRlbGV0ZVVzZXJSZXNwb25zZRIbCgR1c2VyGAEgASgLMg0ud2Vpci52MS5Vc2VyMqMCCgtVc2VyU2VydmljZRJBCgdQdXRVc2VyEhcud2Vpci52MS5QdXRVc2VyUmVxdWVzdBoYLndlaXIudjEuUHV0VXNlclJlc3BvbnNlIgOQAgISQQoHR2V0VXNlchIXLndlaXIudjEuR2V0VXNlclJlcXVlc3QaGC53ZWlyLnYxLkdldFVzZXJSZXNwb25zZSIDkAIBEkcKCUxpc3RVc2VycxIZLndlaXIudjEuTGlzdFVzZXJzUmVxdWVzdBoaLndlaXIudjEuTGlzdFVzZXJzUmVzcG9uc2UiA5ACARJFCgpEZWxldGVVc2VyEhoud2Vpci52MS5EZWxldGVVc2VyUmVxdWVzdBobLndlaXIudjEuRGVsZXRlVXNlclJlc3BvbnNlQowBCgtjb20ud2Vpci52MUIQVXNlclNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_config_warning, file_weir_v1_pagination, file_weir_v1_policy, file_weir_v1_user]);
+  fileDesc("Chp3ZWlyL3YxL3VzZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSJmCg5QdXRVc2VyUmVxdWVzdBIPCgd1c2VyX2lkGAEgASgJEh8KBnBvbGljeRgCIAEoCzIPLndlaXIudjEuUG9saWN5EhUKCGRpc2FibGVkGAMgASgISACIAQFCCwoJX2Rpc2FibGVkIlgKD1B1dFVzZXJSZXNwb25zZRIbCgR1c2VyGAEgASgLMg0ud2Vpci52MS5Vc2VyEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIkgKEVVwZGF0ZVVzZXJSZXF1ZXN0Eg8KB3VzZXJfaWQYASABKAkSFQoIZGlzYWJsZWQYAiABKAhIAIgBAUILCglfZGlzYWJsZWQiMQoSVXBkYXRlVXNlclJlc3BvbnNlEhsKBHVzZXIYASABKAsyDS53ZWlyLnYxLlVzZXIiIQoOR2V0VXNlclJlcXVlc3QSDwoHdXNlcl9pZBgBIAEoCSIuCg9HZXRVc2VyUmVzcG9uc2USGwoEdXNlchgBIAEoCzINLndlaXIudjEuVXNlciJAChBMaXN0VXNlcnNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJQggKBl9saW1pdCJaChFMaXN0VXNlcnNSZXNwb25zZRIcCgVpdGVtcxgBIAMoCzINLndlaXIudjEuVXNlchInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uIiQKEURlbGV0ZVVzZXJSZXF1ZXN0Eg8KB3VzZXJfaWQYASABKAkiMQoSRGVsZXRlVXNlclJlc3BvbnNlEhsKBHVzZXIYASABKAsyDS53ZWlyLnYxLlVzZXIy7wIKC1VzZXJTZXJ2aWNlEkEKB1B1dFVzZXISFy53ZWlyLnYxLlB1dFVzZXJSZXF1ZXN0Ghgud2Vpci52MS5QdXRVc2VyUmVzcG9uc2UiA5ACAhJKCgpVcGRhdGVVc2VyEhoud2Vpci52MS5VcGRhdGVVc2VyUmVxdWVzdBobLndlaXIudjEuVXBkYXRlVXNlclJlc3BvbnNlIgOQAgISQQoHR2V0VXNlchIXLndlaXIudjEuR2V0VXNlclJlcXVlc3QaGC53ZWlyLnYxLkdldFVzZXJSZXNwb25zZSIDkAIBEkcKCUxpc3RVc2VycxIZLndlaXIudjEuTGlzdFVzZXJzUmVxdWVzdBoaLndlaXIudjEuTGlzdFVzZXJzUmVzcG9uc2UiA5ACARJFCgpEZWxldGVVc2VyEhoud2Vpci52MS5EZWxldGVVc2VyUmVxdWVzdBobLndlaXIudjEuRGVsZXRlVXNlclJlc3BvbnNlQowBCgtjb20ud2Vpci52MUIQVXNlclNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_config_warning, file_weir_v1_pagination, file_weir_v1_policy, file_weir_v1_user]);
 
 /**
  * @generated from message weir.v1.PutUserRequest
@@ -30,11 +30,18 @@ export type PutUserRequest = Message<"weir.v1.PutUserRequest"> & {
   userId: string;
 
   /**
-   * Required.
+   * Required, unless disabled is given. The policy then stays as it is.
    *
    * @generated from field: weir.v1.Policy policy = 2;
    */
   policy?: Policy | undefined;
+
+  /**
+   * True pauses, and false resumes. Unset, it stays as it is.
+   *
+   * @generated from field: optional bool disabled = 3;
+   */
+  disabled?: boolean | undefined;
 };
 
 /**
@@ -67,6 +74,47 @@ export const PutUserResponseSchema: GenMessage<PutUserResponse> = /*@__PURE__*/
   messageDesc(file_weir_v1_user_service, 1);
 
 /**
+ * @generated from message weir.v1.UpdateUserRequest
+ */
+export type UpdateUserRequest = Message<"weir.v1.UpdateUserRequest"> & {
+  /**
+   * @generated from field: string user_id = 1;
+   */
+  userId: string;
+
+  /**
+   * Required. True pauses, and false resumes.
+   *
+   * @generated from field: optional bool disabled = 2;
+   */
+  disabled?: boolean | undefined;
+};
+
+/**
+ * Describes the message weir.v1.UpdateUserRequest.
+ * Use `create(UpdateUserRequestSchema)` to create a new message.
+ */
+export const UpdateUserRequestSchema: GenMessage<UpdateUserRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_user_service, 2);
+
+/**
+ * @generated from message weir.v1.UpdateUserResponse
+ */
+export type UpdateUserResponse = Message<"weir.v1.UpdateUserResponse"> & {
+  /**
+   * @generated from field: weir.v1.User user = 1;
+   */
+  user?: User | undefined;
+};
+
+/**
+ * Describes the message weir.v1.UpdateUserResponse.
+ * Use `create(UpdateUserResponseSchema)` to create a new message.
+ */
+export const UpdateUserResponseSchema: GenMessage<UpdateUserResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_user_service, 3);
+
+/**
  * @generated from message weir.v1.GetUserRequest
  */
 export type GetUserRequest = Message<"weir.v1.GetUserRequest"> & {
@@ -81,7 +129,7 @@ export type GetUserRequest = Message<"weir.v1.GetUserRequest"> & {
  * Use `create(GetUserRequestSchema)` to create a new message.
  */
 export const GetUserRequestSchema: GenMessage<GetUserRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 2);
+  messageDesc(file_weir_v1_user_service, 4);
 
 /**
  * @generated from message weir.v1.GetUserResponse
@@ -98,7 +146,7 @@ export type GetUserResponse = Message<"weir.v1.GetUserResponse"> & {
  * Use `create(GetUserResponseSchema)` to create a new message.
  */
 export const GetUserResponseSchema: GenMessage<GetUserResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 3);
+  messageDesc(file_weir_v1_user_service, 5);
 
 /**
  * @generated from message weir.v1.ListUsersRequest
@@ -122,7 +170,7 @@ export type ListUsersRequest = Message<"weir.v1.ListUsersRequest"> & {
  * Use `create(ListUsersRequestSchema)` to create a new message.
  */
 export const ListUsersRequestSchema: GenMessage<ListUsersRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 4);
+  messageDesc(file_weir_v1_user_service, 6);
 
 /**
  * @generated from message weir.v1.ListUsersResponse
@@ -144,7 +192,7 @@ export type ListUsersResponse = Message<"weir.v1.ListUsersResponse"> & {
  * Use `create(ListUsersResponseSchema)` to create a new message.
  */
 export const ListUsersResponseSchema: GenMessage<ListUsersResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 5);
+  messageDesc(file_weir_v1_user_service, 7);
 
 /**
  * @generated from message weir.v1.DeleteUserRequest
@@ -161,7 +209,7 @@ export type DeleteUserRequest = Message<"weir.v1.DeleteUserRequest"> & {
  * Use `create(DeleteUserRequestSchema)` to create a new message.
  */
 export const DeleteUserRequestSchema: GenMessage<DeleteUserRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 6);
+  messageDesc(file_weir_v1_user_service, 8);
 
 /**
  * @generated from message weir.v1.DeleteUserResponse
@@ -178,7 +226,7 @@ export type DeleteUserResponse = Message<"weir.v1.DeleteUserResponse"> & {
  * Use `create(DeleteUserResponseSchema)` to create a new message.
  */
 export const DeleteUserResponseSchema: GenMessage<DeleteUserResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_user_service, 7);
+  messageDesc(file_weir_v1_user_service, 9);
 
 /**
  * UserService keeps users' policies. Reading needs the read or manage scope; writing, manage.
@@ -195,6 +243,16 @@ export const UserService: GenService<{
     methodKind: "unary";
     input: typeof PutUserRequestSchema;
     output: typeof PutUserResponseSchema;
+  },
+  /**
+   * UpdateUser pauses or resumes a user, who need not have a record yet.
+   *
+   * @generated from rpc weir.v1.UserService.UpdateUser
+   */
+  updateUser: {
+    methodKind: "unary";
+    input: typeof UpdateUserRequestSchema;
+    output: typeof UpdateUserResponseSchema;
   },
   /**
    * @generated from rpc weir.v1.UserService.GetUser

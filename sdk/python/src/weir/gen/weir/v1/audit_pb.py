@@ -43,7 +43,7 @@ class AuditEntry(Message[_AuditEntryFields]):
             string actor = 2;
             ```
         action:
-            Such as "create", "update", "delete" or "revoke".
+            Such as "create", "update", "move", "delete" or "revoke".
 
             ```proto
             string action = 3;

@@ -75,7 +75,7 @@ class Config(Message[_ConfigFields]):
         users: list[User]
         models: list[Model]
 
-_ConfigGroupFields: TypeAlias = Literal["external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models"]
+_ConfigGroupFields: TypeAlias = Literal["external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models", "disabled"]
 
 class ConfigGroup(Message[_ConfigGroupFields]):
     """
@@ -101,7 +101,7 @@ class ConfigGroup(Message[_ConfigGroupFields]):
             optional string layer = 3;
             ```
         parent:
-            The external id of an earlier group in the config. Unset for a root. It cannot change.
+            The external id of an earlier group in the config. Unset for a root. Changing it needs move.
 
             ```proto
             optional string parent = 4;
@@ -143,9 +143,15 @@ class ConfigGroup(Message[_ConfigGroupFields]):
             ```proto
             optional bool keep_models = 11;
             ```
+        disabled:
+            True pauses, and false resumes. Unset, it stays as it is.
+
+            ```proto
+            optional bool disabled = 12;
+            ```
     """
 
-    __slots__ = ("external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models")
+    __slots__ = ("external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models", "disabled")
 
     if TYPE_CHECKING:
 
@@ -163,6 +169,7 @@ class ConfigGroup(Message[_ConfigGroupFields]):
             end_users: list[ConfigEndUser] | None = None,
             standalone: bool | None = None,
             keep_models: bool | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -177,8 +184,9 @@ class ConfigGroup(Message[_ConfigGroupFields]):
         end_users: list[ConfigEndUser]
         standalone: bool
         keep_models: bool
+        disabled: bool
 
-_ConfigKeyFields: TypeAlias = Literal["prefix", "name", "user_id", "models", "policy", "expires_at"]
+_ConfigKeyFields: TypeAlias = Literal["prefix", "name", "user_id", "models", "policy", "expires_at", "disabled"]
 
 class ConfigKey(Message[_ConfigKeyFields]):
     """
@@ -214,9 +222,15 @@ class ConfigKey(Message[_ConfigKeyFields]):
             ```proto
             optional google.protobuf.Timestamp expires_at = 6;
             ```
+        disabled:
+            True pauses, and false resumes. Unset, it stays as it is.
+
+            ```proto
+            optional bool disabled = 7;
+            ```
     """
 
-    __slots__ = ("prefix", "name", "user_id", "models", "policy", "expires_at")
+    __slots__ = ("prefix", "name", "user_id", "models", "policy", "expires_at", "disabled")
 
     if TYPE_CHECKING:
 
@@ -229,6 +243,7 @@ class ConfigKey(Message[_ConfigKeyFields]):
             models: list[str] | None = None,
             policy: Policy | None = None,
             expires_at: Timestamp | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -238,8 +253,9 @@ class ConfigKey(Message[_ConfigKeyFields]):
         models: list[str]
         policy: Policy | None
         expires_at: Timestamp | None
+        disabled: bool
 
-_ConfigEndUserFields: TypeAlias = Literal["end_user", "limits", "tier"]
+_ConfigEndUserFields: TypeAlias = Literal["end_user", "limits", "tier", "disabled", "default_limits"]
 
 class ConfigEndUser(Message[_ConfigEndUserFields]):
     """
@@ -262,9 +278,22 @@ class ConfigEndUser(Message[_ConfigEndUserFields]):
             ```proto
             optional string tier = 3;
             ```
+        disabled:
+            True pauses, and false resumes. Unset, it stays as it is.
+
+            ```proto
+            optional bool disabled = 4;
+            ```
+        default_limits:
+            Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+            keeps them if disabled is given.
+
+            ```proto
+            optional bool default_limits = 5;
+            ```
     """
 
-    __slots__ = ("end_user", "limits", "tier")
+    __slots__ = ("end_user", "limits", "tier", "disabled", "default_limits")
 
     if TYPE_CHECKING:
 
@@ -274,12 +303,16 @@ class ConfigEndUser(Message[_ConfigEndUserFields]):
             end_user: str = "",
             limits: list[Limit] | None = None,
             tier: str | None = None,
+            disabled: bool | None = None,
+            default_limits: bool | None = None,
         ) -> None:
             pass
 
         end_user: str
         limits: list[Limit]
         tier: str
+        disabled: bool
+        default_limits: bool
 
 _ConfigChangeFields: TypeAlias = Literal["action", "kind", "name", "group", "prefix", "api_key", "fields"]
 
@@ -411,7 +444,7 @@ class FieldChange(Message[_FieldChangeFields]):
 
 
 _DESC = file_desc(
-    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x83\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models"\x90\x04\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsers\x12#\n\nstandalone\x18\n \x01(\x08H\x03R\nstandalone\x88\x01\x01\x12$\n\x0bkeep_models\x18\x0b \x01(\x08H\x04R\nkeepModels\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parentB\r\n\x0b_standaloneB\x0e\n\x0c_keep_models"\xfb\x01\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_id"t\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x83\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models"\xbe\x04\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsers\x12#\n\nstandalone\x18\n \x01(\x08H\x03R\nstandalone\x88\x01\x01\x12$\n\x0bkeep_models\x18\x0b \x01(\x08H\x04R\nkeepModels\x88\x01\x01\x12\x1f\n\x08disabled\x18\x0c \x01(\x08H\x05R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parentB\r\n\x0b_standaloneB\x0e\n\x0c_keep_modelsB\x0b\n\t_disabled"\xa9\x02\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x03R\x08disabled\x88\x01\x01B\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\xe1\x01\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n\x08disabled\x18\x04 \x01(\x08H\x01R\x08disabled\x88\x01\x01\x12*\n\x0edefault_limits\x18\x05 \x01(\x08H\x02R\rdefaultLimits\x88\x01\x01B\x07\n\x05_tierB\x0b\n\t_disabledB\x11\n\x0f_default_limits"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         group_pb.desc(),

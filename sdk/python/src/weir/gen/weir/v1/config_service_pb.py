@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .config_warning_pb import ConfigWarning
 
 
-_ApplyConfigRequestFields: TypeAlias = Literal["config", "dry_run", "prune", "prune_keys"]
+_ApplyConfigRequestFields: TypeAlias = Literal["config", "dry_run", "prune", "prune_keys", "move"]
 
 class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
     """
@@ -57,9 +57,16 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
             ```proto
             bool prune_keys = 4;
             ```
+        move:
+            Move the groups that are listed under another parent, and the keys whose prefixes are listed in
+            another group. Without this such a config is refused.
+
+            ```proto
+            bool move = 5;
+            ```
     """
 
-    __slots__ = ("config", "dry_run", "prune", "prune_keys")
+    __slots__ = ("config", "dry_run", "prune", "prune_keys", "move")
 
     if TYPE_CHECKING:
 
@@ -70,6 +77,7 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
             dry_run: bool = False,
             prune: bool = False,
             prune_keys: bool = False,
+            move: bool = False,
         ) -> None:
             pass
 
@@ -77,6 +85,7 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
         dry_run: bool
         prune: bool
         prune_keys: bool
+        move: bool
 
 _ApplyConfigResponseFields: TypeAlias = Literal["changes", "unlisted_keys", "warnings"]
 
@@ -185,7 +194,7 @@ class ExportConfigResponse(Message[_ExportConfigResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto"\x8b\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys"\x9f\x01\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys\x122\n\x08warnings\x18\x03 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto"\x9f\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys\x12\x12\n\x04move\x18\x05 \x01(\x08R\x04move"\x9f\x01\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys\x122\n\x08warnings\x18\x03 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_pb.desc(),
         config_warning_pb.desc(),

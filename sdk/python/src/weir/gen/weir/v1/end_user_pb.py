@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .limit_pb import Limit
 
 
-_EndUserFields: TypeAlias = Literal["group_id", "end_user", "limits", "tier"]
+_EndUserFields: TypeAlias = Literal["group_id", "end_user", "limits", "tier", "disabled", "default_limits"]
 
 class EndUser(Message[_EndUserFields]):
     """
@@ -43,7 +43,7 @@ class EndUser(Message[_EndUserFields]):
             string end_user = 2;
             ```
         limits:
-            The end user's own limits. With neither limits nor a tier, the end user has no limit here.
+            The end user's own limits. With no limits, tier or default_limits, the end user has no limit here.
 
             ```proto
             repeated weir.v1.Limit limits = 3;
@@ -54,9 +54,21 @@ class EndUser(Message[_EndUserFields]):
             ```proto
             optional string tier = 4;
             ```
+        disabled:
+            Set while the end user is paused, in the group and its whole subtree.
+
+            ```proto
+            optional bool disabled = 5;
+            ```
+        default_limits:
+            True for a record that was made only to pause, and so leaves the default limits in force.
+
+            ```proto
+            optional bool default_limits = 6;
+            ```
     """
 
-    __slots__ = ("group_id", "end_user", "limits", "tier")
+    __slots__ = ("group_id", "end_user", "limits", "tier", "disabled", "default_limits")
 
     if TYPE_CHECKING:
 
@@ -67,6 +79,8 @@ class EndUser(Message[_EndUserFields]):
             end_user: str = "",
             limits: list[Limit] | None = None,
             tier: str | None = None,
+            disabled: bool | None = None,
+            default_limits: bool | None = None,
         ) -> None:
             pass
 
@@ -74,10 +88,12 @@ class EndUser(Message[_EndUserFields]):
         end_user: str
         limits: list[Limit]
         tier: str
+        disabled: bool
+        default_limits: bool
 
 
 _DESC = file_desc(
-    b'\n\x16weir/v1/end_user.proto\x12\x07weir.v1\x1a\x13weir/v1/limit.proto"\x89\x01\n\x07EndUser\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tierB\x88\x01\n\x0bcom.weir.v1B\x0cEndUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x16weir/v1/end_user.proto\x12\x07weir.v1\x1a\x13weir/v1/limit.proto"\xf6\x01\n\x07EndUser\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n\x08disabled\x18\x05 \x01(\x08H\x01R\x08disabled\x88\x01\x01\x12*\n\x0edefault_limits\x18\x06 \x01(\x08H\x02R\rdefaultLimits\x88\x01\x01B\x07\n\x05_tierB\x0b\n\t_disabledB\x11\n\x0f_default_limitsB\x88\x01\n\x0bcom.weir.v1B\x0cEndUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         limit_pb.desc(),
     ],

@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import end_user_service_pb
-from .end_user_service_pb import DeleteEndUserRequest, DeleteEndUserResponse, GetEndUserRequest, GetEndUserResponse, ListEndUsersRequest, ListEndUsersResponse, PutEndUserRequest, PutEndUserResponse
+from .end_user_service_pb import DeleteEndUserRequest, DeleteEndUserResponse, GetEndUserRequest, GetEndUserResponse, ListEndUsersRequest, ListEndUsersResponse, PutEndUserRequest, PutEndUserResponse, UpdateEndUserRequest, UpdateEndUserResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -37,6 +37,13 @@ class EndUserService(Protocol):
     async def put_end_user(self, request: PutEndUserRequest, ctx: RequestContext[PutEndUserRequest, PutEndUserResponse], /) -> PutEndUserResponse:
         """
         PutEndUser creates the record or replaces it whole. Counters survive.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def update_end_user(self, request: UpdateEndUserRequest, ctx: RequestContext[UpdateEndUserRequest, UpdateEndUserResponse], /) -> UpdateEndUserResponse:
+        """
+        UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+        have a record yet.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -83,6 +90,17 @@ class EndUserServiceASGIApplication(ConnectASGIApplication[EndUserService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.put_end_user,
+                ),
+                "/weir.v1.EndUserService/UpdateEndUser": Endpoint.unary(
+                    method=MethodInfo(
+                        name="UpdateEndUser",
+                        service_name="weir.v1.EndUserService",
+                        input=UpdateEndUserRequest,
+                        output=UpdateEndUserResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.update_end_user,
                 ),
                 "/weir.v1.EndUserService/GetEndUser": Endpoint.unary(
                     method=MethodInfo(
@@ -151,6 +169,30 @@ class EndUserServiceClient(ConnectClient):
                 service_name="weir.v1.EndUserService",
                 input=PutEndUserRequest,
                 output=PutEndUserResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    async def update_end_user(
+        self,
+        request: UpdateEndUserRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> UpdateEndUserResponse:
+        """
+        UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+        have a record yet.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="UpdateEndUser",
+                service_name="weir.v1.EndUserService",
+                input=UpdateEndUserRequest,
+                output=UpdateEndUserResponse,
                 idempotency_level=IdempotencyLevel.IDEMPOTENT,
                 stream_type=StreamType.UNARY,
             ),
@@ -238,6 +280,13 @@ class EndUserServiceSync(Protocol):
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
+    def update_end_user(self, request: UpdateEndUserRequest, ctx: RequestContext[UpdateEndUserRequest, UpdateEndUserResponse], /) -> UpdateEndUserResponse:
+        """
+        UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+        have a record yet.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
     def get_end_user(self, request: GetEndUserRequest, ctx: RequestContext[GetEndUserRequest, GetEndUserResponse], /) -> GetEndUserResponse:
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -279,6 +328,17 @@ class EndUserServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.put_end_user,
+                ),
+                "/weir.v1.EndUserService/UpdateEndUser": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="UpdateEndUser",
+                        service_name="weir.v1.EndUserService",
+                        input=UpdateEndUserRequest,
+                        output=UpdateEndUserResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.update_end_user,
                 ),
                 "/weir.v1.EndUserService/GetEndUser": EndpointSync.unary(
                     method=MethodInfo(
@@ -347,6 +407,30 @@ class EndUserServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.EndUserService",
                 input=PutEndUserRequest,
                 output=PutEndUserResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def update_end_user(
+        self,
+        request: UpdateEndUserRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> UpdateEndUserResponse:
+        """
+        UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
+        have a record yet.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="UpdateEndUser",
+                service_name="weir.v1.EndUserService",
+                input=UpdateEndUserRequest,
+                output=UpdateEndUserResponse,
                 idempotency_level=IdempotencyLevel.IDEMPOTENT,
                 stream_type=StreamType.UNARY,
             ),

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .pagination_pb import Pagination
 
 
-_PutEndUserRequestFields: TypeAlias = Literal["group_id", "end_user", "limits", "tier"]
+_PutEndUserRequestFields: TypeAlias = Literal["group_id", "end_user", "limits", "tier", "disabled", "default_limits"]
 
 class PutEndUserRequest(Message[_PutEndUserRequestFields]):
     """
@@ -52,9 +52,22 @@ class PutEndUserRequest(Message[_PutEndUserRequestFields]):
             ```proto
             optional string tier = 4;
             ```
+        disabled:
+            True pauses, and false resumes. Unset, it stays as it is.
+
+            ```proto
+            optional bool disabled = 5;
+            ```
+        default_limits:
+            Whether a record with neither limits nor a tier keeps the default limits, or lifts them. Unset, it
+            keeps them if disabled is given.
+
+            ```proto
+            optional bool default_limits = 6;
+            ```
     """
 
-    __slots__ = ("group_id", "end_user", "limits", "tier")
+    __slots__ = ("group_id", "end_user", "limits", "tier", "disabled", "default_limits")
 
     if TYPE_CHECKING:
 
@@ -65,6 +78,8 @@ class PutEndUserRequest(Message[_PutEndUserRequestFields]):
             end_user: str = "",
             limits: list[Limit] | None = None,
             tier: str | None = None,
+            disabled: bool | None = None,
+            default_limits: bool | None = None,
         ) -> None:
             pass
 
@@ -72,6 +87,8 @@ class PutEndUserRequest(Message[_PutEndUserRequestFields]):
         end_user: str
         limits: list[Limit]
         tier: str
+        disabled: bool
+        default_limits: bool
 
 _PutEndUserResponseFields: TypeAlias = Literal["end_user", "warnings"]
 
@@ -106,6 +123,76 @@ class PutEndUserResponse(Message[_PutEndUserResponseFields]):
 
         end_user: EndUser | None
         warnings: list[ConfigWarning]
+
+_UpdateEndUserRequestFields: TypeAlias = Literal["group_id", "end_user", "disabled"]
+
+class UpdateEndUserRequest(Message[_UpdateEndUserRequestFields]):
+    """
+    ```proto
+    message weir.v1.UpdateEndUserRequest
+    ```
+
+    Attributes:
+        group_id:
+            ```proto
+            string group_id = 1;
+            ```
+        end_user:
+            ```proto
+            string end_user = 2;
+            ```
+        disabled:
+            Required. True pauses, and false resumes.
+
+            ```proto
+            optional bool disabled = 3;
+            ```
+    """
+
+    __slots__ = ("group_id", "end_user", "disabled")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group_id: str = "",
+            end_user: str = "",
+            disabled: bool | None = None,
+        ) -> None:
+            pass
+
+        group_id: str
+        end_user: str
+        disabled: bool
+
+_UpdateEndUserResponseFields: TypeAlias = Literal["end_user"]
+
+class UpdateEndUserResponse(Message[_UpdateEndUserResponseFields]):
+    """
+    ```proto
+    message weir.v1.UpdateEndUserResponse
+    ```
+
+    Attributes:
+        end_user:
+            ```proto
+            optional weir.v1.EndUser end_user = 1;
+            ```
+    """
+
+    __slots__ = ("end_user",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            end_user: EndUser | None = None,
+        ) -> None:
+            pass
+
+        end_user: EndUser | None
 
 _GetEndUserRequestFields: TypeAlias = Literal["group_id", "end_user"]
 
@@ -309,7 +396,7 @@ class DeleteEndUserResponse(Message[_DeleteEndUserResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1eweir/v1/end_user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto"\x93\x01\n\x11PutEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01B\x07\n\x05_tier"u\n\x12PutEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"I\n\x11GetEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"A\n\x12GetEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"m\n\x13ListEndUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"s\n\x14ListEndUsersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.EndUserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"L\n\x14DeleteEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"D\n\x15DeleteEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser2\xca\x02\n\x0eEndUserService\x12J\n\nPutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse"\x03\x90\x02\x02\x12J\n\nGetEndUser\x12\x1a.weir.v1.GetEndUserRequest\x1a\x1b.weir.v1.GetEndUserResponse"\x03\x90\x02\x01\x12P\n\x0cListEndUsers\x12\x1c.weir.v1.ListEndUsersRequest\x1a\x1d.weir.v1.ListEndUsersResponse"\x03\x90\x02\x01\x12N\n\rDeleteEndUser\x12\x1d.weir.v1.DeleteEndUserRequest\x1a\x1e.weir.v1.DeleteEndUserResponseB\x8f\x01\n\x0bcom.weir.v1B\x13EndUserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1eweir/v1/end_user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x16weir/v1/end_user.proto\x1a\x13weir/v1/limit.proto\x1a\x18weir/v1/pagination.proto"\x80\x02\n\x11PutEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x04 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n\x08disabled\x18\x05 \x01(\x08H\x01R\x08disabled\x88\x01\x01\x12*\n\x0edefault_limits\x18\x06 \x01(\x08H\x02R\rdefaultLimits\x88\x01\x01B\x07\n\x05_tierB\x0b\n\t_disabledB\x11\n\x0f_default_limits"u\n\x12PutEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"z\n\x14UpdateEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser\x12\x1f\n\x08disabled\x18\x03 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"D\n\x15UpdateEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"I\n\x11GetEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"A\n\x12GetEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser"m\n\x13ListEndUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"s\n\x14ListEndUsersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.EndUserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"L\n\x14DeleteEndUserRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x19\n\x08end_user\x18\x02 \x01(\tR\x07endUser"D\n\x15DeleteEndUserResponse\x12+\n\x08end_user\x18\x01 \x01(\x0b2\x10.weir.v1.EndUserR\x07endUser2\x9f\x03\n\x0eEndUserService\x12J\n\nPutEndUser\x12\x1a.weir.v1.PutEndUserRequest\x1a\x1b.weir.v1.PutEndUserResponse"\x03\x90\x02\x02\x12S\n\rUpdateEndUser\x12\x1d.weir.v1.UpdateEndUserRequest\x1a\x1e.weir.v1.UpdateEndUserResponse"\x03\x90\x02\x02\x12J\n\nGetEndUser\x12\x1a.weir.v1.GetEndUserRequest\x1a\x1b.weir.v1.GetEndUserResponse"\x03\x90\x02\x01\x12P\n\x0cListEndUsers\x12\x1c.weir.v1.ListEndUsersRequest\x1a\x1d.weir.v1.ListEndUsersResponse"\x03\x90\x02\x01\x12N\n\rDeleteEndUser\x12\x1d.weir.v1.DeleteEndUserRequest\x1a\x1e.weir.v1.DeleteEndUserResponseB\x8f\x01\n\x0bcom.weir.v1B\x13EndUserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_warning_pb.desc(),
         end_user_pb.desc(),
@@ -319,6 +406,8 @@ _DESC = file_desc(
     {
         "PutEndUserRequest": PutEndUserRequest,
         "PutEndUserResponse": PutEndUserResponse,
+        "UpdateEndUserRequest": UpdateEndUserRequest,
+        "UpdateEndUserResponse": UpdateEndUserResponse,
         "GetEndUserRequest": GetEndUserRequest,
         "GetEndUserResponse": GetEndUserResponse,
         "ListEndUsersRequest": ListEndUsersRequest,

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_GroupFields: TypeAlias = Literal["id", "metadata", "models", "effective_models", "hierarchy", "created_at", "policy", "effective_policy"]
+_GroupFields: TypeAlias = Literal["id", "metadata", "models", "effective_models", "hierarchy", "created_at", "policy", "effective_policy", "disabled"]
 
 class Group(Message[_GroupFields]):
     """
@@ -74,9 +74,15 @@ class Group(Message[_GroupFields]):
             ```proto
             optional weir.v1.Policy effective_policy = 8;
             ```
+        disabled:
+            Set while the group is paused. Admit then denies the keys of its whole subtree.
+
+            ```proto
+            optional bool disabled = 9;
+            ```
     """
 
-    __slots__ = ("id", "metadata", "models", "effective_models", "hierarchy", "created_at", "policy", "effective_policy")
+    __slots__ = ("id", "metadata", "models", "effective_models", "hierarchy", "created_at", "policy", "effective_policy", "disabled")
 
     if TYPE_CHECKING:
 
@@ -91,6 +97,7 @@ class Group(Message[_GroupFields]):
             created_at: Timestamp | None = None,
             policy: Policy | None = None,
             effective_policy: Policy | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -102,6 +109,7 @@ class Group(Message[_GroupFields]):
         created_at: Timestamp | None
         policy: Policy | None
         effective_policy: Policy | None
+        disabled: bool
 
 _GroupMetadataFields: TypeAlias = Literal["name", "external_entity_id", "layer"]
 
@@ -205,7 +213,7 @@ _GroupHierarchyFields: TypeAlias = Literal["limit_enforcement", "parent_group_id
 
 class GroupHierarchy(Message[_GroupHierarchyFields]):
     """
-    GroupHierarchy places a group in its tree. It is immutable.
+    GroupHierarchy places a group in its tree. The mode never changes, and MoveGroup changes the parent.
 
     ```proto
     message weir.v1.GroupHierarchy
@@ -392,7 +400,7 @@ class LimitEnforcement(Enum):
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/group.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\x1a\x14weir/v1/policy.proto"\x91\x03\n\x05Group\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12?\n\x10effective_models\x18\x04 \x03(\x0b2\x14.weir.v1.ModelConfigR\x0feffectiveModels\x125\n\thierarchy\x18\x05 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x129\n\ncreated_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12:\n\x10effective_policy\x18\x08 \x01(\x0b2\x0f.weir.v1.PolicyR\x0feffectivePolicy"\x84\x01\n\rGroupMetadata\x12\x17\n\x04name\x18\x01 \x01(\tH\x00R\x04name\x88\x01\x01\x12,\n\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layer"\x85\x01\n\x0bModelConfig\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12/\n\x0brate_limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\nrateLimits\x121\n\x0cusage_limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x0busageLimits"\x99\x01\n\x0eGroupHierarchy\x12F\n\x11limit_enforcement\x18\x01 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12+\n\x0fparent_group_id\x18\x02 \x01(\tH\x00R\rparentGroupId\x88\x01\x01B\x12\n\x10_parent_group_id"\x9a\x03\n\nLimitUsage\x12&\n\x04type\x18\x01 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x02 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12!\n\tthreshold\x18\x03 \x01(\x03H\x00R\tthreshold\x88\x01\x01\x12(\n\rcurrent_usage\x18\x04 \x01(\x03H\x01R\x0ccurrentUsage\x88\x01\x01\x125\n\x08reset_at\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12!\n\x0csource_group\x18\x06 \x01(\tR\x0bsourceGroup\x12\x15\n\x03usd\x18\x07 \x01(\tH\x02R\x03usd\x88\x01\x01\x12$\n\x0bcurrent_usd\x18\x08 \x01(\tH\x03R\ncurrentUsd\x88\x01\x01\x12\x17\n\x04soft\x18\t \x01(\x08H\x04R\x04soft\x88\x01\x01B\x0c\n\n_thresholdB\x10\n\x0e_current_usageB\x06\n\x04_usdB\x0e\n\x0c_current_usdB\x07\n\x05_soft";\n\x0eLimitUsageList\x12)\n\x05items\x18\x01 \x03(\x0b2\x13.weir.v1.LimitUsageR\x05items*y\n\x10LimitEnforcement\x12!\n\x1dLIMIT_ENFORCEMENT_UNSPECIFIED\x10\x00\x12!\n\x1dLIMIT_ENFORCEMENT_INDEPENDENT\x10\x01\x12\x1f\n\x1bLIMIT_ENFORCEMENT_CASCADING\x10\x02B\x86\x01\n\x0bcom.weir.v1B\nGroupProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x13weir/v1/group.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto\x1a\x14weir/v1/policy.proto"\xbf\x03\n\x05Group\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12?\n\x10effective_models\x18\x04 \x03(\x0b2\x14.weir.v1.ModelConfigR\x0feffectiveModels\x125\n\thierarchy\x18\x05 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x129\n\ncreated_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12:\n\x10effective_policy\x18\x08 \x01(\x0b2\x0f.weir.v1.PolicyR\x0feffectivePolicy\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"\x84\x01\n\rGroupMetadata\x12\x17\n\x04name\x18\x01 \x01(\tH\x00R\x04name\x88\x01\x01\x12,\n\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layer"\x85\x01\n\x0bModelConfig\x12\x12\n\x04slug\x18\x01 \x01(\tR\x04slug\x12/\n\x0brate_limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\nrateLimits\x121\n\x0cusage_limits\x18\x03 \x03(\x0b2\x0e.weir.v1.LimitR\x0busageLimits"\x99\x01\n\x0eGroupHierarchy\x12F\n\x11limit_enforcement\x18\x01 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12+\n\x0fparent_group_id\x18\x02 \x01(\tH\x00R\rparentGroupId\x88\x01\x01B\x12\n\x10_parent_group_id"\x9a\x03\n\nLimitUsage\x12&\n\x04type\x18\x01 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x02 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12!\n\tthreshold\x18\x03 \x01(\x03H\x00R\tthreshold\x88\x01\x01\x12(\n\rcurrent_usage\x18\x04 \x01(\x03H\x01R\x0ccurrentUsage\x88\x01\x01\x125\n\x08reset_at\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12!\n\x0csource_group\x18\x06 \x01(\tR\x0bsourceGroup\x12\x15\n\x03usd\x18\x07 \x01(\tH\x02R\x03usd\x88\x01\x01\x12$\n\x0bcurrent_usd\x18\x08 \x01(\tH\x03R\ncurrentUsd\x88\x01\x01\x12\x17\n\x04soft\x18\t \x01(\x08H\x04R\x04soft\x88\x01\x01B\x0c\n\n_thresholdB\x10\n\x0e_current_usageB\x06\n\x04_usdB\x0e\n\x0c_current_usdB\x07\n\x05_soft";\n\x0eLimitUsageList\x12)\n\x05items\x18\x01 \x03(\x0b2\x13.weir.v1.LimitUsageR\x05items*y\n\x10LimitEnforcement\x12!\n\x1dLIMIT_ENFORCEMENT_UNSPECIFIED\x10\x00\x12!\n\x1dLIMIT_ENFORCEMENT_INDEPENDENT\x10\x01\x12\x1f\n\x1bLIMIT_ENFORCEMENT_CASCADING\x10\x02B\x86\x01\n\x0bcom.weir.v1B\nGroupProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         limit_pb.desc(),

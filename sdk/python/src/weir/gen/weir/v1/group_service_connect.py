@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import group_service_pb
-from .group_service_pb import CreateGroupRequest, CreateGroupResponse, DeleteGroupRequest, DeleteGroupResponse, GetGroupRequest, GetGroupResponse, GetGroupUsageRequest, GetGroupUsageResponse, ListGroupsRequest, ListGroupsResponse, UpdateGroupRequest, UpdateGroupResponse
+from .group_service_pb import CreateGroupRequest, CreateGroupResponse, DeleteGroupRequest, DeleteGroupResponse, GetGroupRequest, GetGroupResponse, GetGroupUsageRequest, GetGroupUsageResponse, ListGroupsRequest, ListGroupsResponse, MoveGroupRequest, MoveGroupResponse, UpdateGroupRequest, UpdateGroupResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -49,6 +49,13 @@ class GroupService(Protocol):
     async def update_group(self, request: UpdateGroupRequest, ctx: RequestContext[UpdateGroupRequest, UpdateGroupResponse], /) -> UpdateGroupResponse:
         """
         UpdateGroup replaces what the request names and keeps the rest. Counters survive.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def move_group(self, request: MoveGroupRequest, ctx: RequestContext[MoveGroupRequest, MoveGroupResponse], /) -> MoveGroupResponse:
+        """
+        MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+        keys and own usage go with it. What was admitted before stays with the old ancestors.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -125,6 +132,17 @@ class GroupServiceASGIApplication(ConnectASGIApplication[GroupService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.update_group,
+                ),
+                "/weir.v1.GroupService/MoveGroup": Endpoint.unary(
+                    method=MethodInfo(
+                        name="MoveGroup",
+                        service_name="weir.v1.GroupService",
+                        input=MoveGroupRequest,
+                        output=MoveGroupResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.move_group,
                 ),
                 "/weir.v1.GroupService/DeleteGroup": Endpoint.unary(
                     method=MethodInfo(
@@ -255,6 +273,30 @@ class GroupServiceClient(ConnectClient):
             headers=headers,
             timeout_ms=timeout_ms,
         )
+    async def move_group(
+        self,
+        request: MoveGroupRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> MoveGroupResponse:
+        """
+        MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+        keys and own usage go with it. What was admitted before stays with the old ancestors.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="MoveGroup",
+                service_name="weir.v1.GroupService",
+                input=MoveGroupRequest,
+                output=MoveGroupResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
     async def delete_group(
         self,
         request: DeleteGroupRequest,
@@ -323,6 +365,13 @@ class GroupServiceSync(Protocol):
     def update_group(self, request: UpdateGroupRequest, ctx: RequestContext[UpdateGroupRequest, UpdateGroupResponse], /) -> UpdateGroupResponse:
         """
         UpdateGroup replaces what the request names and keeps the rest. Counters survive.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def move_group(self, request: MoveGroupRequest, ctx: RequestContext[MoveGroupRequest, MoveGroupResponse], /) -> MoveGroupResponse:
+        """
+        MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+        keys and own usage go with it. What was admitted before stays with the old ancestors.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -397,6 +446,17 @@ class GroupServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.update_group,
+                ),
+                "/weir.v1.GroupService/MoveGroup": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="MoveGroup",
+                        service_name="weir.v1.GroupService",
+                        input=MoveGroupRequest,
+                        output=MoveGroupResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.move_group,
                 ),
                 "/weir.v1.GroupService/DeleteGroup": EndpointSync.unary(
                     method=MethodInfo(
@@ -521,6 +581,30 @@ class GroupServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.GroupService",
                 input=UpdateGroupRequest,
                 output=UpdateGroupResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def move_group(
+        self,
+        request: MoveGroupRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> MoveGroupResponse:
+        """
+        MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
+        keys and own usage go with it. What was admitted before stays with the old ancestors.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="MoveGroup",
+                service_name="weir.v1.GroupService",
+                input=MoveGroupRequest,
+                output=MoveGroupResponse,
                 idempotency_level=IdempotencyLevel.IDEMPOTENT,
                 stream_type=StreamType.UNARY,
             ),

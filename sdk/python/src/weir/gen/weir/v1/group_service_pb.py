@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_CreateGroupRequestFields: TypeAlias = Literal["metadata", "models", "hierarchy", "policy"]
+_CreateGroupRequestFields: TypeAlias = Literal["metadata", "models", "hierarchy", "policy", "disabled"]
 
 class CreateGroupRequest(Message[_CreateGroupRequestFields]):
     """
@@ -55,9 +55,15 @@ class CreateGroupRequest(Message[_CreateGroupRequestFields]):
             ```proto
             optional weir.v1.Policy policy = 4;
             ```
+        disabled:
+            True makes a group that is paused.
+
+            ```proto
+            optional bool disabled = 5;
+            ```
     """
 
-    __slots__ = ("metadata", "models", "hierarchy", "policy")
+    __slots__ = ("metadata", "models", "hierarchy", "policy", "disabled")
 
     if TYPE_CHECKING:
 
@@ -68,6 +74,7 @@ class CreateGroupRequest(Message[_CreateGroupRequestFields]):
             models: list[ModelConfig] | None = None,
             hierarchy: GroupHierarchy | None = None,
             policy: Policy | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -75,6 +82,7 @@ class CreateGroupRequest(Message[_CreateGroupRequestFields]):
         models: list[ModelConfig]
         hierarchy: GroupHierarchy | None
         policy: Policy | None
+        disabled: bool
 
 _CreateGroupResponseFields: TypeAlias = Literal["group", "warnings"]
 
@@ -252,7 +260,7 @@ class ListGroupsResponse(Message[_ListGroupsResponseFields]):
         items: list[Group]
         pagination: Pagination | None
 
-_UpdateGroupRequestFields: TypeAlias = Literal["group_id", "metadata", "models", "policy", "update_mask"]
+_UpdateGroupRequestFields: TypeAlias = Literal["group_id", "metadata", "models", "policy", "update_mask", "disabled"]
 
 class UpdateGroupRequest(Message[_UpdateGroupRequestFields]):
     """
@@ -282,14 +290,20 @@ class UpdateGroupRequest(Message[_UpdateGroupRequestFields]):
         update_mask:
             The fields to replace, even with nothing. Without a mask, those that are set are replaced.
             REST makes it from the keys of the body.
-            The paths are "metadata.name", "metadata.layer", "models" and "policy".
+            The paths are "metadata.name", "metadata.layer", "models", "policy" and "disabled".
 
             ```proto
             optional google.protobuf.FieldMask update_mask = 5;
             ```
+        disabled:
+            True pauses the group with its subtree, and false resumes it.
+
+            ```proto
+            optional bool disabled = 6;
+            ```
     """
 
-    __slots__ = ("group_id", "metadata", "models", "policy", "update_mask")
+    __slots__ = ("group_id", "metadata", "models", "policy", "update_mask", "disabled")
 
     if TYPE_CHECKING:
 
@@ -301,6 +315,7 @@ class UpdateGroupRequest(Message[_UpdateGroupRequestFields]):
             models: list[ModelConfig] | None = None,
             policy: Policy | None = None,
             update_mask: FieldMask | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -309,6 +324,7 @@ class UpdateGroupRequest(Message[_UpdateGroupRequestFields]):
         models: list[ModelConfig]
         policy: Policy | None
         update_mask: FieldMask | None
+        disabled: bool
 
 _UpdateGroupResponseFields: TypeAlias = Literal["group", "warnings"]
 
@@ -343,6 +359,78 @@ class UpdateGroupResponse(Message[_UpdateGroupResponseFields]):
 
         group: Group | None
         warnings: list[ConfigWarning]
+
+_MoveGroupRequestFields: TypeAlias = Literal["group_id", "parent_group_id", "update_mask"]
+
+class MoveGroupRequest(Message[_MoveGroupRequestFields]):
+    """
+    ```proto
+    message weir.v1.MoveGroupRequest
+    ```
+
+    Attributes:
+        group_id:
+            ```proto
+            string group_id = 1;
+            ```
+        parent_group_id:
+            Required. An empty one makes the group a root, and so does null in REST.
+
+            ```proto
+            optional string parent_group_id = 2;
+            ```
+        update_mask:
+            Naming "parent_group_id" here stands for an empty one. REST makes it from the keys of the body.
+
+            ```proto
+            optional google.protobuf.FieldMask update_mask = 3;
+            ```
+    """
+
+    __slots__ = ("group_id", "parent_group_id", "update_mask")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group_id: str = "",
+            parent_group_id: str | None = None,
+            update_mask: FieldMask | None = None,
+        ) -> None:
+            pass
+
+        group_id: str
+        parent_group_id: str
+        update_mask: FieldMask | None
+
+_MoveGroupResponseFields: TypeAlias = Literal["group"]
+
+class MoveGroupResponse(Message[_MoveGroupResponseFields]):
+    """
+    ```proto
+    message weir.v1.MoveGroupResponse
+    ```
+
+    Attributes:
+        group:
+            ```proto
+            optional weir.v1.Group group = 1;
+            ```
+    """
+
+    __slots__ = ("group",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group: Group | None = None,
+        ) -> None:
+            pass
+
+        group: Group | None
 
 _DeleteGroupRequestFields: TypeAlias = Literal["group_id"]
 
@@ -488,7 +576,7 @@ class GetGroupUsageResponse(Message[_GetGroupUsageResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1bweir/v1/group_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xd6\x01\n\x12CreateGroupRequest\x122\n\x08metadata\x18\x01 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x02 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x125\n\thierarchy\x18\x03 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy"o\n\x13CreateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings",\n\x0fGetGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"8\n\x10GetGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"\xa6\x01\n\x11ListGroupsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12,\n\x12external_entity_id\x18\x03 \x01(\tR\x10externalEntityId\x12&\n\x0fparent_group_id\x18\x04 \x01(\tR\rparentGroupIdB\x08\n\x06_limit"o\n\x12ListGroupsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.GroupR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf7\x01\n\x12UpdateGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask"o\n\x13UpdateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"/\n\x12DeleteGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x94\x01\n\x13DeleteGroupResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x129\n\ndeleted_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tdeletedAt"1\n\x14GetGroupUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x84\x02\n\x15GetGroupUsageResponse\x12\x1f\n\x0bcustomer_id\x18\x01 \x01(\tR\ncustomerId\x12?\n\x05usage\x18\x02 \x03(\x0b2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x126\n\x0cpolicy_usage\x18\x03 \x03(\x0b2\x13.weir.v1.LimitUsageR\x0bpolicyUsage\x1aQ\n\nUsageEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12-\n\x05value\x18\x02 \x01(\x0b2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xd8\x03\n\x0cGroupService\x12H\n\x0bCreateGroup\x12\x1b.weir.v1.CreateGroupRequest\x1a\x1c.weir.v1.CreateGroupResponse\x12D\n\x08GetGroup\x12\x18.weir.v1.GetGroupRequest\x1a\x19.weir.v1.GetGroupResponse"\x03\x90\x02\x01\x12J\n\nListGroups\x12\x1a.weir.v1.ListGroupsRequest\x1a\x1b.weir.v1.ListGroupsResponse"\x03\x90\x02\x01\x12M\n\x0bUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse"\x03\x90\x02\x02\x12H\n\x0bDeleteGroup\x12\x1b.weir.v1.DeleteGroupRequest\x1a\x1c.weir.v1.DeleteGroupResponse\x12S\n\rGetGroupUsage\x12\x1d.weir.v1.GetGroupUsageRequest\x1a\x1e.weir.v1.GetGroupUsageResponse"\x03\x90\x02\x01B\x8d\x01\n\x0bcom.weir.v1B\x11GroupServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1bweir/v1/group_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x13weir/v1/group.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\x84\x02\n\x12CreateGroupRequest\x122\n\x08metadata\x18\x01 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x02 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x125\n\thierarchy\x18\x03 \x01(\x0b2\x17.weir.v1.GroupHierarchyR\thierarchy\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n\x08disabled\x18\x05 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"o\n\x13CreateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings",\n\x0fGetGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"8\n\x10GetGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"\xa6\x01\n\x11ListGroupsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12,\n\x12external_entity_id\x18\x03 \x01(\tR\x10externalEntityId\x12&\n\x0fparent_group_id\x18\x04 \x01(\tR\rparentGroupIdB\x08\n\x06_limit"o\n\x12ListGroupsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.GroupR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xa5\x02\n\x12UpdateGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x12,\n\x06models\x18\x03 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x04 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\x06 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"o\n\x13UpdateGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"\xab\x01\n\x10MoveGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12+\n\x0fparent_group_id\x18\x02 \x01(\tH\x00R\rparentGroupId\x88\x01\x01\x12;\n\x0bupdate_mask\x18\x03 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x12\n\x10_parent_group_id"9\n\x11MoveGroupResponse\x12$\n\x05group\x18\x01 \x01(\x0b2\x0e.weir.v1.GroupR\x05group"/\n\x12DeleteGroupRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x94\x01\n\x13DeleteGroupResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x122\n\x08metadata\x18\x02 \x01(\x0b2\x16.weir.v1.GroupMetadataR\x08metadata\x129\n\ndeleted_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tdeletedAt"1\n\x14GetGroupUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId"\x84\x02\n\x15GetGroupUsageResponse\x12\x1f\n\x0bcustomer_id\x18\x01 \x01(\tR\ncustomerId\x12?\n\x05usage\x18\x02 \x03(\x0b2).weir.v1.GetGroupUsageResponse.UsageEntryR\x05usage\x126\n\x0cpolicy_usage\x18\x03 \x03(\x0b2\x13.weir.v1.LimitUsageR\x0bpolicyUsage\x1aQ\n\nUsageEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12-\n\x05value\x18\x02 \x01(\x0b2\x17.weir.v1.LimitUsageListR\x05value:\x028\x012\xa1\x04\n\x0cGroupService\x12H\n\x0bCreateGroup\x12\x1b.weir.v1.CreateGroupRequest\x1a\x1c.weir.v1.CreateGroupResponse\x12D\n\x08GetGroup\x12\x18.weir.v1.GetGroupRequest\x1a\x19.weir.v1.GetGroupResponse"\x03\x90\x02\x01\x12J\n\nListGroups\x12\x1a.weir.v1.ListGroupsRequest\x1a\x1b.weir.v1.ListGroupsResponse"\x03\x90\x02\x01\x12M\n\x0bUpdateGroup\x12\x1b.weir.v1.UpdateGroupRequest\x1a\x1c.weir.v1.UpdateGroupResponse"\x03\x90\x02\x02\x12G\n\tMoveGroup\x12\x19.weir.v1.MoveGroupRequest\x1a\x1a.weir.v1.MoveGroupResponse"\x03\x90\x02\x02\x12H\n\x0bDeleteGroup\x12\x1b.weir.v1.DeleteGroupRequest\x1a\x1c.weir.v1.DeleteGroupResponse\x12S\n\rGetGroupUsage\x12\x1d.weir.v1.GetGroupUsageRequest\x1a\x1e.weir.v1.GetGroupUsageResponse"\x03\x90\x02\x01B\x8d\x01\n\x0bcom.weir.v1B\x11GroupServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
@@ -506,6 +594,8 @@ _DESC = file_desc(
         "ListGroupsResponse": ListGroupsResponse,
         "UpdateGroupRequest": UpdateGroupRequest,
         "UpdateGroupResponse": UpdateGroupResponse,
+        "MoveGroupRequest": MoveGroupRequest,
+        "MoveGroupResponse": MoveGroupResponse,
         "DeleteGroupRequest": DeleteGroupRequest,
         "DeleteGroupResponse": DeleteGroupResponse,
         "GetGroupUsageRequest": GetGroupUsageRequest,

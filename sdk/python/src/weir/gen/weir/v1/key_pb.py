@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_KeyFields: TypeAlias = Literal["prefix", "name", "group_id", "user_id", "models", "policy", "expires_at", "created_at"]
+_KeyFields: TypeAlias = Literal["prefix", "name", "group_id", "user_id", "models", "policy", "expires_at", "created_at", "disabled"]
 
 class Key(Message[_KeyFields]):
     """
@@ -73,9 +73,15 @@ class Key(Message[_KeyFields]):
             ```proto
             optional google.protobuf.Timestamp created_at = 8;
             ```
+        disabled:
+            Set while the key itself is paused.
+
+            ```proto
+            optional bool disabled = 9;
+            ```
     """
 
-    __slots__ = ("prefix", "name", "group_id", "user_id", "models", "policy", "expires_at", "created_at")
+    __slots__ = ("prefix", "name", "group_id", "user_id", "models", "policy", "expires_at", "created_at", "disabled")
 
     if TYPE_CHECKING:
 
@@ -90,6 +96,7 @@ class Key(Message[_KeyFields]):
             policy: Policy | None = None,
             expires_at: Timestamp | None = None,
             created_at: Timestamp | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -101,10 +108,11 @@ class Key(Message[_KeyFields]):
         policy: Policy | None
         expires_at: Timestamp | None
         created_at: Timestamp | None
+        disabled: bool
 
 
 _DESC = file_desc(
-    b'\n\x11weir/v1/key.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/policy.proto"\xbb\x02\n\x03Key\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x1c\n\x07user_id\x18\x04 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x05 \x03(\tR\x06models\x12\'\n\x06policy\x18\x06 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x07 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x129\n\ncreated_at\x18\x08 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAtB\x07\n\x05_nameB\n\n\x08_user_idB\x84\x01\n\x0bcom.weir.v1B\x08KeyProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x11weir/v1/key.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/policy.proto"\xe9\x02\n\x03Key\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x1c\n\x07user_id\x18\x04 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x05 \x03(\tR\x06models\x12\'\n\x06policy\x18\x06 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x07 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x129\n\ncreated_at\x18\x08 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabledB\x84\x01\n\x0bcom.weir.v1B\x08KeyProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         policy_pb.desc(),

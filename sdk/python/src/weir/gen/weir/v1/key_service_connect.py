@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import key_service_pb
-from .key_service_pb import CreateKeyRequest, CreateKeyResponse, GetKeyRequest, GetKeyResponse, ListKeysRequest, ListKeysResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, UpdateKeyRequest, UpdateKeyResponse
+from .key_service_pb import CreateKeyRequest, CreateKeyResponse, GetKeyRequest, GetKeyResponse, ListKeysRequest, ListKeysResponse, MoveKeyRequest, MoveKeyResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, UpdateKeyRequest, UpdateKeyResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -62,6 +62,13 @@ class KeyService(Protocol):
     async def rotate_key(self, request: RotateKeyRequest, ctx: RequestContext[RotateKeyRequest, RotateKeyResponse], /) -> RotateKeyResponse:
         """
         RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def move_key(self, request: MoveKeyRequest, ctx: RequestContext[MoveKeyRequest, MoveKeyResponse], /) -> MoveKeyResponse:
+        """
+        MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+        stays with the old group and its ancestors.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -154,6 +161,17 @@ class KeyServiceASGIApplication(ConnectASGIApplication[KeyService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.rotate_key,
+                ),
+                "/weir.v1.KeyService/MoveKey": Endpoint.unary(
+                    method=MethodInfo(
+                        name="MoveKey",
+                        service_name="weir.v1.KeyService",
+                        input=MoveKeyRequest,
+                        output=MoveKeyResponse,
+                        idempotency_level=IdempotencyLevel.UNKNOWN,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.move_key,
                 ),
                 "/weir.v1.KeyService/RevokeKey": Endpoint.unary(
                     method=MethodInfo(
@@ -320,6 +338,30 @@ class KeyServiceClient(ConnectClient):
             headers=headers,
             timeout_ms=timeout_ms,
         )
+    async def move_key(
+        self,
+        request: MoveKeyRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> MoveKeyResponse:
+        """
+        MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+        stays with the old group and its ancestors.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="MoveKey",
+                service_name="weir.v1.KeyService",
+                input=MoveKeyRequest,
+                output=MoveKeyResponse,
+                idempotency_level=IdempotencyLevel.UNKNOWN,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
     async def revoke_key(
         self,
         request: RevokeKeyRequest,
@@ -376,6 +418,13 @@ class KeyServiceSync(Protocol):
     def rotate_key(self, request: RotateKeyRequest, ctx: RequestContext[RotateKeyRequest, RotateKeyResponse], /) -> RotateKeyResponse:
         """
         RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def move_key(self, request: MoveKeyRequest, ctx: RequestContext[MoveKeyRequest, MoveKeyResponse], /) -> MoveKeyResponse:
+        """
+        MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+        stays with the old group and its ancestors.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -466,6 +515,17 @@ class KeyServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.rotate_key,
+                ),
+                "/weir.v1.KeyService/MoveKey": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="MoveKey",
+                        service_name="weir.v1.KeyService",
+                        input=MoveKeyRequest,
+                        output=MoveKeyResponse,
+                        idempotency_level=IdempotencyLevel.UNKNOWN,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.move_key,
                 ),
                 "/weir.v1.KeyService/RevokeKey": EndpointSync.unary(
                     method=MethodInfo(
@@ -626,6 +686,30 @@ class KeyServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.KeyService",
                 input=RotateKeyRequest,
                 output=RotateKeyResponse,
+                idempotency_level=IdempotencyLevel.UNKNOWN,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def move_key(
+        self,
+        request: MoveKeyRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> MoveKeyResponse:
+        """
+        MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
+        stays with the old group and its ancestors.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="MoveKey",
+                service_name="weir.v1.KeyService",
+                input=MoveKeyRequest,
+                output=MoveKeyResponse,
                 idempotency_level=IdempotencyLevel.UNKNOWN,
                 stream_type=StreamType.UNARY,
             ),

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_CreateKeyRequestFields: TypeAlias = Literal["group_id", "name", "user_id", "models", "policy", "expires_at"]
+_CreateKeyRequestFields: TypeAlias = Literal["group_id", "name", "user_id", "models", "policy", "expires_at", "disabled"]
 
 class CreateKeyRequest(Message[_CreateKeyRequestFields]):
     """
@@ -61,9 +61,15 @@ class CreateKeyRequest(Message[_CreateKeyRequestFields]):
             ```proto
             optional google.protobuf.Timestamp expires_at = 6;
             ```
+        disabled:
+            True makes a key that is paused.
+
+            ```proto
+            optional bool disabled = 7;
+            ```
     """
 
-    __slots__ = ("group_id", "name", "user_id", "models", "policy", "expires_at")
+    __slots__ = ("group_id", "name", "user_id", "models", "policy", "expires_at", "disabled")
 
     if TYPE_CHECKING:
 
@@ -76,6 +82,7 @@ class CreateKeyRequest(Message[_CreateKeyRequestFields]):
             models: list[str] | None = None,
             policy: Policy | None = None,
             expires_at: Timestamp | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -85,6 +92,7 @@ class CreateKeyRequest(Message[_CreateKeyRequestFields]):
         models: list[str]
         policy: Policy | None
         expires_at: Timestamp | None
+        disabled: bool
 
 _CreateKeyResponseFields: TypeAlias = Literal["api_key", "prefix", "name", "warnings"]
 
@@ -373,7 +381,7 @@ class ListKeysResponse(Message[_ListKeysResponseFields]):
         items: list[Key]
         pagination: Pagination | None
 
-_UpdateKeyRequestFields: TypeAlias = Literal["group_id", "name", "user_id", "models", "policy", "expires_at", "prefix", "update_mask"]
+_UpdateKeyRequestFields: TypeAlias = Literal["group_id", "name", "user_id", "models", "policy", "expires_at", "prefix", "update_mask", "disabled"]
 
 class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
     """
@@ -417,9 +425,15 @@ class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
             ```proto
             optional google.protobuf.FieldMask update_mask = 8;
             ```
+        disabled:
+            True pauses the key, and false resumes it.
+
+            ```proto
+            optional bool disabled = 9;
+            ```
     """
 
-    __slots__ = ("group_id", "name", "user_id", "models", "policy", "expires_at", "prefix", "update_mask")
+    __slots__ = ("group_id", "name", "user_id", "models", "policy", "expires_at", "prefix", "update_mask", "disabled")
 
     if TYPE_CHECKING:
 
@@ -434,6 +448,7 @@ class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
             expires_at: Timestamp | None = None,
             prefix: str = "",
             update_mask: FieldMask | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
@@ -445,6 +460,7 @@ class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
         expires_at: Timestamp | None
         prefix: str
         update_mask: FieldMask | None
+        disabled: bool
 
 _UpdateKeyResponseFields: TypeAlias = Literal["key", "warnings"]
 
@@ -564,6 +580,78 @@ class RotateKeyResponse(Message[_RotateKeyResponseFields]):
         prefix: str
         name: str
 
+_MoveKeyRequestFields: TypeAlias = Literal["from_group_id", "prefix", "group_id"]
+
+class MoveKeyRequest(Message[_MoveKeyRequestFields]):
+    """
+    ```proto
+    message weir.v1.MoveKeyRequest
+    ```
+
+    Attributes:
+        from_group_id:
+            The group that the key is in now.
+
+            ```proto
+            string from_group_id = 1;
+            ```
+        prefix:
+            ```proto
+            string prefix = 2;
+            ```
+        group_id:
+            The group to move it to. Required.
+
+            ```proto
+            string group_id = 3;
+            ```
+    """
+
+    __slots__ = ("from_group_id", "prefix", "group_id")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            from_group_id: str = "",
+            prefix: str = "",
+            group_id: str = "",
+        ) -> None:
+            pass
+
+        from_group_id: str
+        prefix: str
+        group_id: str
+
+_MoveKeyResponseFields: TypeAlias = Literal["key"]
+
+class MoveKeyResponse(Message[_MoveKeyResponseFields]):
+    """
+    ```proto
+    message weir.v1.MoveKeyResponse
+    ```
+
+    Attributes:
+        key:
+            ```proto
+            optional weir.v1.Key key = 1;
+            ```
+    """
+
+    __slots__ = ("key",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            key: Key | None = None,
+        ) -> None:
+            pass
+
+        key: Key | None
+
 _RevokeKeyRequestFields: TypeAlias = Literal["group_id", "prefix"]
 
 class RevokeKeyRequest(Message[_RevokeKeyRequestFields]):
@@ -628,7 +716,7 @@ class RevokeKeyResponse(Message[_RevokeKeyResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xf5\x01\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\n\n\x08_user_id"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xca\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x07\n\x05_nameB\n\n\x08_user_id"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xf1\x03\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xa3\x02\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf8\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"g\n\x0eMoveKeyRequest\x12"\n\rfrom_group_id\x18\x01 \x01(\tR\x0bfromGroupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId"1\n\x0fMoveKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xaf\x04\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n\x07MoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
@@ -650,6 +738,8 @@ _DESC = file_desc(
         "UpdateKeyResponse": UpdateKeyResponse,
         "RotateKeyRequest": RotateKeyRequest,
         "RotateKeyResponse": RotateKeyResponse,
+        "MoveKeyRequest": MoveKeyRequest,
+        "MoveKeyResponse": MoveKeyResponse,
         "RevokeKeyRequest": RevokeKeyRequest,
         "RevokeKeyResponse": RevokeKeyResponse,
     },

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .policy_pb import Policy
 
 
-_UserFields: TypeAlias = Literal["user_id", "policy"]
+_UserFields: TypeAlias = Literal["user_id", "policy", "disabled"]
 
 class User(Message[_UserFields]):
     """
@@ -41,9 +41,16 @@ class User(Message[_UserFields]):
             ```proto
             optional weir.v1.Policy policy = 2;
             ```
+        disabled:
+            Set while the user is paused. Admit then denies all of their keys. A Config that leaves it unset
+            keeps it as it is.
+
+            ```proto
+            optional bool disabled = 3;
+            ```
     """
 
-    __slots__ = ("user_id", "policy")
+    __slots__ = ("user_id", "policy", "disabled")
 
     if TYPE_CHECKING:
 
@@ -52,15 +59,17 @@ class User(Message[_UserFields]):
             *,
             user_id: str = "",
             policy: Policy | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
         user_id: str
         policy: Policy | None
+        disabled: bool
 
 
 _DESC = file_desc(
-    b'\n\x12weir/v1/user.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"H\n\x04User\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policyB\x85\x01\n\x0bcom.weir.v1B\tUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x12weir/v1/user.proto\x12\x07weir.v1\x1a\x14weir/v1/policy.proto"v\n\x04User\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n\x08disabled\x18\x03 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabledB\x85\x01\n\x0bcom.weir.v1B\tUserProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         policy_pb.desc(),
     ],

@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import user_service_pb
-from .user_service_pb import DeleteUserRequest, DeleteUserResponse, GetUserRequest, GetUserResponse, ListUsersRequest, ListUsersResponse, PutUserRequest, PutUserResponse
+from .user_service_pb import DeleteUserRequest, DeleteUserResponse, GetUserRequest, GetUserResponse, ListUsersRequest, ListUsersResponse, PutUserRequest, PutUserResponse, UpdateUserRequest, UpdateUserResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -37,6 +37,12 @@ class UserService(Protocol):
     async def put_user(self, request: PutUserRequest, ctx: RequestContext[PutUserRequest, PutUserResponse], /) -> PutUserResponse:
         """
         PutUser creates the record or replaces it whole. Counters survive.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def update_user(self, request: UpdateUserRequest, ctx: RequestContext[UpdateUserRequest, UpdateUserResponse], /) -> UpdateUserResponse:
+        """
+        UpdateUser pauses or resumes a user, who need not have a record yet.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -83,6 +89,17 @@ class UserServiceASGIApplication(ConnectASGIApplication[UserService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.put_user,
+                ),
+                "/weir.v1.UserService/UpdateUser": Endpoint.unary(
+                    method=MethodInfo(
+                        name="UpdateUser",
+                        service_name="weir.v1.UserService",
+                        input=UpdateUserRequest,
+                        output=UpdateUserResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.update_user,
                 ),
                 "/weir.v1.UserService/GetUser": Endpoint.unary(
                     method=MethodInfo(
@@ -151,6 +168,29 @@ class UserServiceClient(ConnectClient):
                 service_name="weir.v1.UserService",
                 input=PutUserRequest,
                 output=PutUserResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    async def update_user(
+        self,
+        request: UpdateUserRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> UpdateUserResponse:
+        """
+        UpdateUser pauses or resumes a user, who need not have a record yet.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="UpdateUser",
+                service_name="weir.v1.UserService",
+                input=UpdateUserRequest,
+                output=UpdateUserResponse,
                 idempotency_level=IdempotencyLevel.IDEMPOTENT,
                 stream_type=StreamType.UNARY,
             ),
@@ -238,6 +278,12 @@ class UserServiceSync(Protocol):
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
+    def update_user(self, request: UpdateUserRequest, ctx: RequestContext[UpdateUserRequest, UpdateUserResponse], /) -> UpdateUserResponse:
+        """
+        UpdateUser pauses or resumes a user, who need not have a record yet.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
     def get_user(self, request: GetUserRequest, ctx: RequestContext[GetUserRequest, GetUserResponse], /) -> GetUserResponse:
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -279,6 +325,17 @@ class UserServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.put_user,
+                ),
+                "/weir.v1.UserService/UpdateUser": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="UpdateUser",
+                        service_name="weir.v1.UserService",
+                        input=UpdateUserRequest,
+                        output=UpdateUserResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.update_user,
                 ),
                 "/weir.v1.UserService/GetUser": EndpointSync.unary(
                     method=MethodInfo(
@@ -347,6 +404,29 @@ class UserServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.UserService",
                 input=PutUserRequest,
                 output=PutUserResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def update_user(
+        self,
+        request: UpdateUserRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> UpdateUserResponse:
+        """
+        UpdateUser pauses or resumes a user, who need not have a record yet.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="UpdateUser",
+                service_name="weir.v1.UserService",
+                input=UpdateUserRequest,
+                output=UpdateUserResponse,
                 idempotency_level=IdempotencyLevel.IDEMPOTENT,
                 stream_type=StreamType.UNARY,
             ),

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .user_pb import User
 
 
-_PutUserRequestFields: TypeAlias = Literal["user_id", "policy"]
+_PutUserRequestFields: TypeAlias = Literal["user_id", "policy", "disabled"]
 
 class PutUserRequest(Message[_PutUserRequestFields]):
     """
@@ -39,14 +39,20 @@ class PutUserRequest(Message[_PutUserRequestFields]):
             string user_id = 1;
             ```
         policy:
-            Required.
+            Required, unless disabled is given. The policy then stays as it is.
 
             ```proto
             optional weir.v1.Policy policy = 2;
             ```
+        disabled:
+            True pauses, and false resumes. Unset, it stays as it is.
+
+            ```proto
+            optional bool disabled = 3;
+            ```
     """
 
-    __slots__ = ("user_id", "policy")
+    __slots__ = ("user_id", "policy", "disabled")
 
     if TYPE_CHECKING:
 
@@ -55,11 +61,13 @@ class PutUserRequest(Message[_PutUserRequestFields]):
             *,
             user_id: str = "",
             policy: Policy | None = None,
+            disabled: bool | None = None,
         ) -> None:
             pass
 
         user_id: str
         policy: Policy | None
+        disabled: bool
 
 _PutUserResponseFields: TypeAlias = Literal["user", "warnings"]
 
@@ -94,6 +102,70 @@ class PutUserResponse(Message[_PutUserResponseFields]):
 
         user: User | None
         warnings: list[ConfigWarning]
+
+_UpdateUserRequestFields: TypeAlias = Literal["user_id", "disabled"]
+
+class UpdateUserRequest(Message[_UpdateUserRequestFields]):
+    """
+    ```proto
+    message weir.v1.UpdateUserRequest
+    ```
+
+    Attributes:
+        user_id:
+            ```proto
+            string user_id = 1;
+            ```
+        disabled:
+            Required. True pauses, and false resumes.
+
+            ```proto
+            optional bool disabled = 2;
+            ```
+    """
+
+    __slots__ = ("user_id", "disabled")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            user_id: str = "",
+            disabled: bool | None = None,
+        ) -> None:
+            pass
+
+        user_id: str
+        disabled: bool
+
+_UpdateUserResponseFields: TypeAlias = Literal["user"]
+
+class UpdateUserResponse(Message[_UpdateUserResponseFields]):
+    """
+    ```proto
+    message weir.v1.UpdateUserResponse
+    ```
+
+    Attributes:
+        user:
+            ```proto
+            optional weir.v1.User user = 1;
+            ```
+    """
+
+    __slots__ = ("user",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            user: User | None = None,
+        ) -> None:
+            pass
+
+        user: User | None
 
 _GetUserRequestFields: TypeAlias = Literal["user_id"]
 
@@ -279,7 +351,7 @@ class DeleteUserResponse(Message[_DeleteUserResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1aweir/v1/user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"R\n\x0ePutUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy"h\n\x0fPutUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings")\n\x0eGetUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"4\n\x0fGetUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user"O\n\x10ListUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"m\n\x11ListUsersResponse\x12#\n\x05items\x18\x01 \x03(\x0b2\r.weir.v1.UserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination",\n\x11DeleteUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"7\n\x12DeleteUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user2\xa3\x02\n\x0bUserService\x12A\n\x07PutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse"\x03\x90\x02\x02\x12A\n\x07GetUser\x12\x17.weir.v1.GetUserRequest\x1a\x18.weir.v1.GetUserResponse"\x03\x90\x02\x01\x12G\n\tListUsers\x12\x19.weir.v1.ListUsersRequest\x1a\x1a.weir.v1.ListUsersResponse"\x03\x90\x02\x01\x12E\n\nDeleteUser\x12\x1a.weir.v1.DeleteUserRequest\x1a\x1b.weir.v1.DeleteUserResponseB\x8c\x01\n\x0bcom.weir.v1B\x10UserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1aweir/v1/user_service.proto\x12\x07weir.v1\x1a\x1cweir/v1/config_warning.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x80\x01\n\x0ePutUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\'\n\x06policy\x18\x02 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12\x1f\n\x08disabled\x18\x03 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"h\n\x0fPutUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"Z\n\x11UpdateUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId\x12\x1f\n\x08disabled\x18\x02 \x01(\x08H\x00R\x08disabled\x88\x01\x01B\x0b\n\t_disabled"7\n\x12UpdateUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user")\n\x0eGetUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"4\n\x0fGetUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user"O\n\x10ListUsersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"m\n\x11ListUsersResponse\x12#\n\x05items\x18\x01 \x03(\x0b2\r.weir.v1.UserR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination",\n\x11DeleteUserRequest\x12\x17\n\x07user_id\x18\x01 \x01(\tR\x06userId"7\n\x12DeleteUserResponse\x12!\n\x04user\x18\x01 \x01(\x0b2\r.weir.v1.UserR\x04user2\xef\x02\n\x0bUserService\x12A\n\x07PutUser\x12\x17.weir.v1.PutUserRequest\x1a\x18.weir.v1.PutUserResponse"\x03\x90\x02\x02\x12J\n\nUpdateUser\x12\x1a.weir.v1.UpdateUserRequest\x1a\x1b.weir.v1.UpdateUserResponse"\x03\x90\x02\x02\x12A\n\x07GetUser\x12\x17.weir.v1.GetUserRequest\x1a\x18.weir.v1.GetUserResponse"\x03\x90\x02\x01\x12G\n\tListUsers\x12\x19.weir.v1.ListUsersRequest\x1a\x1a.weir.v1.ListUsersResponse"\x03\x90\x02\x01\x12E\n\nDeleteUser\x12\x1a.weir.v1.DeleteUserRequest\x1a\x1b.weir.v1.DeleteUserResponseB\x8c\x01\n\x0bcom.weir.v1B\x10UserServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         config_warning_pb.desc(),
         pagination_pb.desc(),
@@ -289,6 +361,8 @@ _DESC = file_desc(
     {
         "PutUserRequest": PutUserRequest,
         "PutUserResponse": PutUserResponse,
+        "UpdateUserRequest": UpdateUserRequest,
+        "UpdateUserResponse": UpdateUserResponse,
         "GetUserRequest": GetUserRequest,
         "GetUserResponse": GetUserResponse,
         "ListUsersRequest": ListUsersRequest,
