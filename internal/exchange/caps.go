@@ -36,8 +36,9 @@ type outputPlan struct {
 	answers int64
 	// beyond is output that is billed, and that the cap does not cover.
 	beyond int64
-	// prewarm says that the request has the cap of 0 with which Anthropic only fills its cache.
-	prewarm bool
+	// promptOnly says that the request has a cap of 0 on a path where that asks for no output, as to fill
+	// a cache or to score a prompt.
+	promptOnly bool
 }
 
 // readCost reads the fields that decide how much a request may use, and at what price.
@@ -63,7 +64,7 @@ func (c *Request) readOutput(r *fieldReader) {
 	if c.route.uncappable {
 		plan.limit = 0
 	}
-	plan.prewarm = c.route.anthropic() && plan.limit == 0 && r.fields.get(maxTokens) != nil
+	plan.promptOnly = slices.Equal(c.route.caps, []string{maxTokens}) && plan.limit == 0 && r.fields.get(maxTokens) != nil
 	plan.answers = bounded(max(r.count("n"), r.count("best_of"), 1) * countPrompts(r.fields.get("prompt")))
 	if c.marks.compacts {
 		// The summary is written under a cap of its own, before the answer.
@@ -100,7 +101,7 @@ func (x *Exchange) writeCap() {
 	if limit == 0 || len(c.route.caps) == 0 {
 		return
 	}
-	if c.output.prewarm {
+	if c.output.promptOnly {
 		// Other servers take a zero for no cap.
 		limit = 1
 	}

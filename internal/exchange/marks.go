@@ -1,7 +1,6 @@
 package exchange
 
 import (
-	"bytes"
 	"slices"
 	"strings"
 
@@ -34,7 +33,9 @@ func scanMarks(fields object) (m marks) {
 		case "audio":
 			m.audioOutput = true
 		case "modalities":
-			m.audioOutput = m.audioOutput || !slices.Contains([]string{`["text"]`, `"text"`}, string(bytes.Join(bytes.Fields(field.value), nil)))
+			for modality := range items(field.value) {
+				m.audioOutput = m.audioOutput || shortText(modality) == "audio"
+			}
 		case "reasoning_effort", "reasoning", "thinking", "enable_thinking", "thinking_budget":
 			m.reasons = m.reasons || !switchesReasoningOff(fields, field.name)
 		case "prompt":

@@ -244,3 +244,34 @@ func TestACustomerWhoLeavesAtTheFinishPaysTheUsageThatFollows(t *testing.T) {
 		}
 	}, withProvider(t))
 }
+
+func TestAServerThatStopsSettlesTheRepliesThatItWasReadingOn(t *testing.T) {
+	t.Parallel()
+	p := startProvider(t)
+	w := Shared(t, p.asUpstream)
+	a := withADime(w)
+	seed := p.plan(&job{input: 5, length: 100, pause: func(r *http.Request, _ []piece, sent int) bool {
+		if sent == 1 {
+			<-r.Context().Done()
+		}
+		return sent < 1
+	}})
+	// Its input cannot be estimated, so it would be read on for minutes.
+	reply, err := a.open(t.Context(), 1, responses, prompt(responses, 1, M{"stream": true, "seed": seed, "previous_response_id": "r"}))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer reply.Body.Close()
+	if _, err := bufio.NewReader(reply.Body).ReadString('}'); err != nil {
+		t.Fatal(err)
+	}
+	over, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := w.Servers[1].Stop(over); err == nil {
+		t.Error("no call was cut short")
+	}
+	w.Servers = w.Servers[:1]
+	if event := a.charges(1)[0]; event.Get("tokens.output_tokens").Int() < 50 {
+		t.Errorf("got %s", event)
+	}
+}

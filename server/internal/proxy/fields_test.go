@@ -129,6 +129,20 @@ func TestAnErrorThatHoldsTheModelsOutputIsCharged(t *testing.T) {
 	}
 }
 
+func TestNearABudgetWhatNoCapCoversIsReservedOrDenied(t *testing.T) {
+	upstream := &parrot{}
+	w := Embedded(t, upstream.asUpstream(t))
+	customer := w.As(withADime(w).key)
+	customer.Do("POST", messages, prompt(messages, 1, M{"max_tokens": 0})).Is(200)
+	if got := upstream.got("max_tokens").Int(); got != 1 {
+		t.Errorf("a request for no output was sent a cap of %d", got)
+	}
+	customer.Do("POST", chat, prompt(chat, 1, M{"thinking_budget": 3000})).Is(200)
+	customer.Do("POST", chat, prompt(chat, 1, M{"thinking_budget": 4000})).Is(429, "error.code", "budget_limit")
+	customer.Do("POST", responses+"/compact", prompt(responses, 1)).Is(429, "error._extra.counter", "budget")
+	customer.Do("POST", chat, prompt(chat, 1, M{"max_tokens": 6000})).Is(200)
+}
+
 func TestOnlyStrictModeRefusesUnknownFields(t *testing.T) {
 	for strict, status := range map[bool]int{false: 200, true: 400} {
 		w := Embedded(t, new(parrot).asUpstream(t), func(config *server.Config) { config.Proxy.StrictFields = strict })

@@ -27,6 +27,7 @@ type Proxy struct {
 	handler   http.Handler
 	client    *weir.Client
 	transport *http.Transport
+	running   *running
 }
 
 // New returns a proxy that gets its decisions from admission, which is in this process, and the room for
@@ -52,7 +53,7 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, enter fu
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{client: client, transport: newTransport()}
+	p := &Proxy{client: client, transport: newTransport(), running: newRunning()}
 	p.handler = weirhttp.Middleware(client, weirhttp.Options{
 		TrustedProxies:   trusted,
 		Log:              log,
@@ -61,7 +62,7 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, enter fu
 		ServeTokenCounts: true,
 		Models:           newModelList(all, p.transport, log).get,
 		Enter:            enter,
-	}, newForwarder(all, p.transport, log))
+	}, p.running.cancellable(newForwarder(all, p.transport, log)))
 	if len(config.CORSOrigins) > 0 {
 		p.handler = cors.New(cors.Options{
 			AllowedOrigins: config.CORSOrigins,
@@ -78,12 +79,14 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, enter fu
 // Mount adds the proxy's routes to a mux.
 func (p *Proxy) Mount(mux *http.ServeMux) {
 	for _, pattern := range patterns {
-		mux.Handle(pattern, p.handler)
+		mux.Handle(pattern, p.running.awaited(p.handler))
 	}
 }
 
-// Close makes a last attempt at the settles that met an outage. The stores must still be open.
+// Close settles the requests that are still running, and makes a last attempt at the settles that met an
+// outage. The customers' connections must be closed, and the stores still open.
 func (p *Proxy) Close() error {
+	p.running.stop()
 	p.transport.CloseIdleConnections()
 	return p.client.Close(context.Background())
 }
