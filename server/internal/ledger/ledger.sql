@@ -34,7 +34,8 @@ VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?,
     nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, ''), nullif(?, ''), nullif(?, ''), nullif(?, ''))
 
 -- name: advance
--- This follows either insert. A row only moves on, and an expired one only within 24 hours.
+-- This follows either insert. A row only moves on, and an expired one only within 24 hours. An open one
+-- also takes an estimate that has grown.
 ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
     late = ledger.status = 'expired', status = excluded.status, ended_ms = excluded.ended_ms,
     input_tokens = excluded.input_tokens, output_tokens = excluded.output_tokens,
@@ -45,6 +46,7 @@ ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
     cost_given = excluded.cost_given, service_tier = excluded.service_tier, served_model = excluded.served_model, uses = excluded.uses,
     prompts = excluded.prompts
 WHERE ledger.status = 'open' AND excluded.status <> 'open'
+    OR ledger.status = 'open' AND excluded.input_tokens + excluded.output_tokens > ledger.input_tokens + ledger.output_tokens
     OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
 RETURNING workspace_id, admitted_us, nonce, late
 
