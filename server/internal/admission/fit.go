@@ -101,9 +101,9 @@ func (f *fitting) refit(d demand, bounds []bound) bool {
 	if f.halves && fits(f.output, 2) || !f.halves && fits(f.output, 1) {
 		return false
 	}
-	most := min(f.most, f.output)
+	most := min(f.most, f.wanted)
 	useful, least := min(most, usefulOutput*f.choices), min(most, leastOutput*f.choices)
-	output := d.share(bounds, useful, most)
+	output := d.share(bounds, useful, min(most, f.output))
 	if output > useful {
 		// Others are taking room meanwhile, so asking for the exact half again and again might never end.
 		output = max(useful, output-output*min(f.refits, 32)/32)
