@@ -19,7 +19,7 @@ func grant(c *Client, idempotencyKey, kind, unit string, fields ...M) Reply {
 	for _, more := range fields {
 		maps.Copy(body, more)
 	}
-	return c.Do(http.MethodPost, grantsRoute, body)
+	return c.TryWrite(http.MethodPost, grantsRoute, body)
 }
 
 func TestAGrantAddsRoomOnceForItsPeriod(t *testing.T) {
@@ -75,7 +75,7 @@ func TestAGrantIsOnOneCounter(t *testing.T) {
 		root := w.Group(M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(daily(1000)))
 		group := w.Group(Under(root), OnModel(daily(500)...), Policy(daily(400), M{"end_user_limits": daily(1)}))
 		key := w.Key(group, M{"user_id": "owner"}, Policy(daily(300)))
-		prefix, _, _ := strings.Cut(key, ".")
+		prefix := prefixOf(key)
 		w.Write(http.MethodPut, "/v1/gateway/users/owner", Policy(daily(200)))
 		for name, on := range map[string]M{
 			"a": {"key": prefix, "amount": 1}, "b": {"user_id": "owner", "amount": 2}, "c": {"group_id": group, "amount": 4000},

@@ -112,7 +112,13 @@ func (c *Client) Get(path string) Reply {
 // Write makes a management write that must succeed, and returns once every replica has it.
 func (c *Client) Write(method, path string, body any) Reply {
 	c.T.Helper()
-	reply := c.Do(method, path, body).Is(http.StatusOK)
+	return c.TryWrite(method, path, body).Is(http.StatusOK)
+}
+
+// TryWrite is Write for a change that may be refused.
+func (c *Client) TryWrite(method, path string, body any) Reply {
+	c.T.Helper()
+	reply := c.Do(method, path, body)
 	if c.weir != nil {
 		// A management read brings its replica up to date.
 		c.weir.On(c.replica + 1).Get("/v1/workspace")
