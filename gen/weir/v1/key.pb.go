@@ -25,7 +25,8 @@ const (
 // Key is a customer's API key, without its secret.
 type Key struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The public start of the key, unique in the workspace. Rotation keeps it.
+	// The public start of the key, or an imported key's generated id. It is unique in the workspace, and
+	// rotation keeps it.
 	Prefix  string  `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
 	Name    *string `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
 	GroupId string  `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`

@@ -331,6 +331,370 @@ func (x *RegisterKeyResponse) GetWarnings() []*ConfigWarning {
 	return nil
 }
 
+type ImportKeysRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// From 1 to 100,000 keys, each secret once.
+	Keys []*ExistingKey `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	// Checks the keys, and writes nothing.
+	DryRun        bool `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImportKeysRequest) Reset() {
+	*x = ImportKeysRequest{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImportKeysRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImportKeysRequest) ProtoMessage() {}
+
+func (x *ImportKeysRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImportKeysRequest.ProtoReflect.Descriptor instead.
+func (*ImportKeysRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *ImportKeysRequest) GetKeys() []*ExistingKey {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+func (x *ImportKeysRequest) GetDryRun() bool {
+	if x != nil {
+		return x.DryRun
+	}
+	return false
+}
+
+// ExistingKey is a key that was made elsewhere. It has either key or sha256.
+type ExistingKey struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A group's id, or else its external id.
+	Group string `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
+	// From 20 to 255 visible ASCII characters. Keys may share any prefix.
+	Key string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	// The key's SHA-256, as 64 hexadecimal digits.
+	Sha256 string  `protobuf:"bytes,3,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Name   *string `protobuf:"bytes,4,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	// Becomes the key's user_id.
+	User          *string                `protobuf:"bytes,5,opt,name=user,proto3,oneof" json:"user,omitempty"`
+	ExpiresAt     *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExistingKey) Reset() {
+	*x = ExistingKey{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExistingKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExistingKey) ProtoMessage() {}
+
+func (x *ExistingKey) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExistingKey.ProtoReflect.Descriptor instead.
+func (*ExistingKey) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *ExistingKey) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *ExistingKey) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ExistingKey) GetSha256() string {
+	if x != nil {
+		return x.Sha256
+	}
+	return ""
+}
+
+func (x *ExistingKey) GetName() string {
+	if x != nil && x.Name != nil {
+		return *x.Name
+	}
+	return ""
+}
+
+func (x *ExistingKey) GetUser() string {
+	if x != nil && x.User != nil {
+		return *x.User
+	}
+	return ""
+}
+
+func (x *ExistingKey) GetExpiresAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.ExpiresAt
+	}
+	return nil
+}
+
+type ImportKeysResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// One for each key of the request, in its order.
+	Items         []*ImportedKey `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	Imported      int32          `protobuf:"varint,2,opt,name=imported,proto3" json:"imported,omitempty"`
+	Skipped       int32          `protobuf:"varint,3,opt,name=skipped,proto3" json:"skipped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImportKeysResponse) Reset() {
+	*x = ImportKeysResponse{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImportKeysResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImportKeysResponse) ProtoMessage() {}
+
+func (x *ImportKeysResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImportKeysResponse.ProtoReflect.Descriptor instead.
+func (*ImportKeysResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *ImportKeysResponse) GetItems() []*ImportedKey {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *ImportKeysResponse) GetImported() int32 {
+	if x != nil {
+		return x.Imported
+	}
+	return 0
+}
+
+func (x *ImportKeysResponse) GetSkipped() int32 {
+	if x != nil {
+		return x.Skipped
+	}
+	return 0
+}
+
+// ImportedKey is what became of an ExistingKey.
+type ImportedKey struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The key's id, which is generated and is no part of its secret. A dry run leaves a new key's empty.
+	Prefix  string `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	GroupId string `protobuf:"bytes,2,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// The group already had this key, which is left as it is.
+	Skipped       bool `protobuf:"varint,3,opt,name=skipped,proto3" json:"skipped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImportedKey) Reset() {
+	*x = ImportedKey{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImportedKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImportedKey) ProtoMessage() {}
+
+func (x *ImportedKey) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImportedKey.ProtoReflect.Descriptor instead.
+func (*ImportedKey) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *ImportedKey) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *ImportedKey) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *ImportedKey) GetSkipped() bool {
+	if x != nil {
+		return x.Skipped
+	}
+	return false
+}
+
+type FindKeyRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The secret's SHA-256, as 64 hexadecimal digits.
+	Sha256        string `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FindKeyRequest) Reset() {
+	*x = FindKeyRequest{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FindKeyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FindKeyRequest) ProtoMessage() {}
+
+func (x *FindKeyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FindKeyRequest.ProtoReflect.Descriptor instead.
+func (*FindKeyRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *FindKeyRequest) GetSha256() string {
+	if x != nil {
+		return x.Sha256
+	}
+	return ""
+}
+
+type FindKeyResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Prefix        string                 `protobuf:"bytes,1,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	GroupId       string                 `protobuf:"bytes,2,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FindKeyResponse) Reset() {
+	*x = FindKeyResponse{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FindKeyResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FindKeyResponse) ProtoMessage() {}
+
+func (x *FindKeyResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FindKeyResponse.ProtoReflect.Descriptor instead.
+func (*FindKeyResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *FindKeyResponse) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *FindKeyResponse) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
 type GetKeyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
@@ -341,7 +705,7 @@ type GetKeyRequest struct {
 
 func (x *GetKeyRequest) Reset() {
 	*x = GetKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[4]
+	mi := &file_weir_v1_key_service_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -353,7 +717,7 @@ func (x *GetKeyRequest) String() string {
 func (*GetKeyRequest) ProtoMessage() {}
 
 func (x *GetKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[4]
+	mi := &file_weir_v1_key_service_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -366,7 +730,7 @@ func (x *GetKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetKeyRequest.ProtoReflect.Descriptor instead.
 func (*GetKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{4}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *GetKeyRequest) GetGroupId() string {
@@ -392,7 +756,7 @@ type GetKeyResponse struct {
 
 func (x *GetKeyResponse) Reset() {
 	*x = GetKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[5]
+	mi := &file_weir_v1_key_service_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -404,7 +768,7 @@ func (x *GetKeyResponse) String() string {
 func (*GetKeyResponse) ProtoMessage() {}
 
 func (x *GetKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[5]
+	mi := &file_weir_v1_key_service_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -417,7 +781,7 @@ func (x *GetKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetKeyResponse.ProtoReflect.Descriptor instead.
 func (*GetKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{5}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *GetKeyResponse) GetKey() *Key {
@@ -439,7 +803,7 @@ type ListKeysRequest struct {
 
 func (x *ListKeysRequest) Reset() {
 	*x = ListKeysRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[6]
+	mi := &file_weir_v1_key_service_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -451,7 +815,7 @@ func (x *ListKeysRequest) String() string {
 func (*ListKeysRequest) ProtoMessage() {}
 
 func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[6]
+	mi := &file_weir_v1_key_service_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -464,7 +828,7 @@ func (x *ListKeysRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysRequest.ProtoReflect.Descriptor instead.
 func (*ListKeysRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{6}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListKeysRequest) GetLimit() int32 {
@@ -498,7 +862,7 @@ type ListKeysResponse struct {
 
 func (x *ListKeysResponse) Reset() {
 	*x = ListKeysResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[7]
+	mi := &file_weir_v1_key_service_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -510,7 +874,7 @@ func (x *ListKeysResponse) String() string {
 func (*ListKeysResponse) ProtoMessage() {}
 
 func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[7]
+	mi := &file_weir_v1_key_service_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -523,7 +887,7 @@ func (x *ListKeysResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListKeysResponse.ProtoReflect.Descriptor instead.
 func (*ListKeysResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{7}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ListKeysResponse) GetItems() []*Key {
@@ -560,7 +924,7 @@ type UpdateKeyRequest struct {
 
 func (x *UpdateKeyRequest) Reset() {
 	*x = UpdateKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[8]
+	mi := &file_weir_v1_key_service_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -572,7 +936,7 @@ func (x *UpdateKeyRequest) String() string {
 func (*UpdateKeyRequest) ProtoMessage() {}
 
 func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[8]
+	mi := &file_weir_v1_key_service_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -585,7 +949,7 @@ func (x *UpdateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyRequest.ProtoReflect.Descriptor instead.
 func (*UpdateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{8}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *UpdateKeyRequest) GetGroupId() string {
@@ -661,7 +1025,7 @@ type UpdateKeyResponse struct {
 
 func (x *UpdateKeyResponse) Reset() {
 	*x = UpdateKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[9]
+	mi := &file_weir_v1_key_service_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -673,7 +1037,7 @@ func (x *UpdateKeyResponse) String() string {
 func (*UpdateKeyResponse) ProtoMessage() {}
 
 func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[9]
+	mi := &file_weir_v1_key_service_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -686,7 +1050,7 @@ func (x *UpdateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateKeyResponse.ProtoReflect.Descriptor instead.
 func (*UpdateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{9}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *UpdateKeyResponse) GetKey() *Key {
@@ -715,7 +1079,7 @@ type RotateKeyRequest struct {
 
 func (x *RotateKeyRequest) Reset() {
 	*x = RotateKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[10]
+	mi := &file_weir_v1_key_service_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +1091,7 @@ func (x *RotateKeyRequest) String() string {
 func (*RotateKeyRequest) ProtoMessage() {}
 
 func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[10]
+	mi := &file_weir_v1_key_service_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +1104,7 @@ func (x *RotateKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyRequest.ProtoReflect.Descriptor instead.
 func (*RotateKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{10}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RotateKeyRequest) GetGroupId() string {
@@ -776,7 +1140,7 @@ type RotateKeyResponse struct {
 
 func (x *RotateKeyResponse) Reset() {
 	*x = RotateKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[11]
+	mi := &file_weir_v1_key_service_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -788,7 +1152,7 @@ func (x *RotateKeyResponse) String() string {
 func (*RotateKeyResponse) ProtoMessage() {}
 
 func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[11]
+	mi := &file_weir_v1_key_service_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -801,7 +1165,7 @@ func (x *RotateKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RotateKeyResponse.ProtoReflect.Descriptor instead.
 func (*RotateKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{11}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RotateKeyResponse) GetApiKey() string {
@@ -838,7 +1202,7 @@ type MoveKeyRequest struct {
 
 func (x *MoveKeyRequest) Reset() {
 	*x = MoveKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	mi := &file_weir_v1_key_service_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -850,7 +1214,7 @@ func (x *MoveKeyRequest) String() string {
 func (*MoveKeyRequest) ProtoMessage() {}
 
 func (x *MoveKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[12]
+	mi := &file_weir_v1_key_service_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -863,7 +1227,7 @@ func (x *MoveKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveKeyRequest.ProtoReflect.Descriptor instead.
 func (*MoveKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{12}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *MoveKeyRequest) GetFromGroupId() string {
@@ -896,7 +1260,7 @@ type MoveKeyResponse struct {
 
 func (x *MoveKeyResponse) Reset() {
 	*x = MoveKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	mi := &file_weir_v1_key_service_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -908,7 +1272,7 @@ func (x *MoveKeyResponse) String() string {
 func (*MoveKeyResponse) ProtoMessage() {}
 
 func (x *MoveKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[13]
+	mi := &file_weir_v1_key_service_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -921,7 +1285,7 @@ func (x *MoveKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveKeyResponse.ProtoReflect.Descriptor instead.
 func (*MoveKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{13}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *MoveKeyResponse) GetKey() *Key {
@@ -941,7 +1305,7 @@ type RevokeKeyRequest struct {
 
 func (x *RevokeKeyRequest) Reset() {
 	*x = RevokeKeyRequest{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[14]
+	mi := &file_weir_v1_key_service_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +1317,7 @@ func (x *RevokeKeyRequest) String() string {
 func (*RevokeKeyRequest) ProtoMessage() {}
 
 func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[14]
+	mi := &file_weir_v1_key_service_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +1330,7 @@ func (x *RevokeKeyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyRequest.ProtoReflect.Descriptor instead.
 func (*RevokeKeyRequest) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{14}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *RevokeKeyRequest) GetGroupId() string {
@@ -992,7 +1356,7 @@ type RevokeKeyResponse struct {
 
 func (x *RevokeKeyResponse) Reset() {
 	*x = RevokeKeyResponse{}
-	mi := &file_weir_v1_key_service_proto_msgTypes[15]
+	mi := &file_weir_v1_key_service_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1004,7 +1368,7 @@ func (x *RevokeKeyResponse) String() string {
 func (*RevokeKeyResponse) ProtoMessage() {}
 
 func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_key_service_proto_msgTypes[15]
+	mi := &file_weir_v1_key_service_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1017,7 +1381,7 @@ func (x *RevokeKeyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevokeKeyResponse.ProtoReflect.Descriptor instead.
 func (*RevokeKeyResponse) Descriptor() ([]byte, []int) {
-	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{15}
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *RevokeKeyResponse) GetPrefix() string {
@@ -1065,7 +1429,33 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\b_user_id\"Y\n" +
 	"\x13RegisterKeyResponse\x12\x0e\n" +
 	"\x02ok\x18\x01 \x01(\bR\x02ok\x122\n" +
-	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"B\n" +
+	"\bwarnings\x18\x02 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarnings\"V\n" +
+	"\x11ImportKeysRequest\x12(\n" +
+	"\x04keys\x18\x01 \x03(\v2\x14.weir.v1.ExistingKeyR\x04keys\x12\x17\n" +
+	"\adry_run\x18\x02 \x01(\bR\x06dryRun\"\xcc\x01\n" +
+	"\vExistingKey\x12\x14\n" +
+	"\x05group\x18\x01 \x01(\tR\x05group\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
+	"\x06sha256\x18\x03 \x01(\tR\x06sha256\x12\x17\n" +
+	"\x04name\x18\x04 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x17\n" +
+	"\x04user\x18\x05 \x01(\tH\x01R\x04user\x88\x01\x01\x129\n" +
+	"\n" +
+	"expires_at\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAtB\a\n" +
+	"\x05_nameB\a\n" +
+	"\x05_user\"v\n" +
+	"\x12ImportKeysResponse\x12*\n" +
+	"\x05items\x18\x01 \x03(\v2\x14.weir.v1.ImportedKeyR\x05items\x12\x1a\n" +
+	"\bimported\x18\x02 \x01(\x05R\bimported\x12\x18\n" +
+	"\askipped\x18\x03 \x01(\x05R\askipped\"Z\n" +
+	"\vImportedKey\x12\x16\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n" +
+	"\bgroup_id\x18\x02 \x01(\tR\agroupId\x12\x18\n" +
+	"\askipped\x18\x03 \x01(\bR\askipped\"(\n" +
+	"\x0eFindKeyRequest\x12\x16\n" +
+	"\x06sha256\x18\x01 \x01(\tR\x06sha256\"D\n" +
+	"\x0fFindKeyResponse\x12\x16\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n" +
+	"\bgroup_id\x18\x02 \x01(\tR\agroupId\"B\n" +
 	"\rGetKeyRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\"0\n" +
@@ -1119,11 +1509,14 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\"+\n" +
 	"\x11RevokeKeyResponse\x12\x16\n" +
-	"\x06prefix\x18\x01 \x01(\tR\x06prefix2\xaf\x04\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix2\xbe\x05\n" +
 	"\n" +
 	"KeyService\x12B\n" +
 	"\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n" +
-	"\vRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n" +
+	"\vRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12J\n" +
+	"\n" +
+	"ImportKeys\x12\x1a.weir.v1.ImportKeysRequest\x1a\x1b.weir.v1.ImportKeysResponse\"\x03\x90\x02\x02\x12A\n" +
+	"\aFindKey\x12\x17.weir.v1.FindKeyRequest\x1a\x18.weir.v1.FindKeyResponse\"\x03\x90\x02\x01\x12>\n" +
 	"\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse\"\x03\x90\x02\x01\x12D\n" +
 	"\bListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse\"\x03\x90\x02\x01\x12G\n" +
 	"\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse\"\x03\x90\x02\x02\x12B\n" +
@@ -1144,68 +1537,81 @@ func file_weir_v1_key_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_key_service_proto_rawDescData
 }
 
-var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_weir_v1_key_service_proto_goTypes = []any{
 	(*CreateKeyRequest)(nil),      // 0: weir.v1.CreateKeyRequest
 	(*CreateKeyResponse)(nil),     // 1: weir.v1.CreateKeyResponse
 	(*RegisterKeyRequest)(nil),    // 2: weir.v1.RegisterKeyRequest
 	(*RegisterKeyResponse)(nil),   // 3: weir.v1.RegisterKeyResponse
-	(*GetKeyRequest)(nil),         // 4: weir.v1.GetKeyRequest
-	(*GetKeyResponse)(nil),        // 5: weir.v1.GetKeyResponse
-	(*ListKeysRequest)(nil),       // 6: weir.v1.ListKeysRequest
-	(*ListKeysResponse)(nil),      // 7: weir.v1.ListKeysResponse
-	(*UpdateKeyRequest)(nil),      // 8: weir.v1.UpdateKeyRequest
-	(*UpdateKeyResponse)(nil),     // 9: weir.v1.UpdateKeyResponse
-	(*RotateKeyRequest)(nil),      // 10: weir.v1.RotateKeyRequest
-	(*RotateKeyResponse)(nil),     // 11: weir.v1.RotateKeyResponse
-	(*MoveKeyRequest)(nil),        // 12: weir.v1.MoveKeyRequest
-	(*MoveKeyResponse)(nil),       // 13: weir.v1.MoveKeyResponse
-	(*RevokeKeyRequest)(nil),      // 14: weir.v1.RevokeKeyRequest
-	(*RevokeKeyResponse)(nil),     // 15: weir.v1.RevokeKeyResponse
-	(*Policy)(nil),                // 16: weir.v1.Policy
-	(*timestamppb.Timestamp)(nil), // 17: google.protobuf.Timestamp
-	(*ConfigWarning)(nil),         // 18: weir.v1.ConfigWarning
-	(*Key)(nil),                   // 19: weir.v1.Key
-	(*Pagination)(nil),            // 20: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 21: google.protobuf.FieldMask
+	(*ImportKeysRequest)(nil),     // 4: weir.v1.ImportKeysRequest
+	(*ExistingKey)(nil),           // 5: weir.v1.ExistingKey
+	(*ImportKeysResponse)(nil),    // 6: weir.v1.ImportKeysResponse
+	(*ImportedKey)(nil),           // 7: weir.v1.ImportedKey
+	(*FindKeyRequest)(nil),        // 8: weir.v1.FindKeyRequest
+	(*FindKeyResponse)(nil),       // 9: weir.v1.FindKeyResponse
+	(*GetKeyRequest)(nil),         // 10: weir.v1.GetKeyRequest
+	(*GetKeyResponse)(nil),        // 11: weir.v1.GetKeyResponse
+	(*ListKeysRequest)(nil),       // 12: weir.v1.ListKeysRequest
+	(*ListKeysResponse)(nil),      // 13: weir.v1.ListKeysResponse
+	(*UpdateKeyRequest)(nil),      // 14: weir.v1.UpdateKeyRequest
+	(*UpdateKeyResponse)(nil),     // 15: weir.v1.UpdateKeyResponse
+	(*RotateKeyRequest)(nil),      // 16: weir.v1.RotateKeyRequest
+	(*RotateKeyResponse)(nil),     // 17: weir.v1.RotateKeyResponse
+	(*MoveKeyRequest)(nil),        // 18: weir.v1.MoveKeyRequest
+	(*MoveKeyResponse)(nil),       // 19: weir.v1.MoveKeyResponse
+	(*RevokeKeyRequest)(nil),      // 20: weir.v1.RevokeKeyRequest
+	(*RevokeKeyResponse)(nil),     // 21: weir.v1.RevokeKeyResponse
+	(*Policy)(nil),                // 22: weir.v1.Policy
+	(*timestamppb.Timestamp)(nil), // 23: google.protobuf.Timestamp
+	(*ConfigWarning)(nil),         // 24: weir.v1.ConfigWarning
+	(*Key)(nil),                   // 25: weir.v1.Key
+	(*Pagination)(nil),            // 26: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 27: google.protobuf.FieldMask
 }
 var file_weir_v1_key_service_proto_depIdxs = []int32{
-	16, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
-	17, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	18, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	16, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
-	17, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	18, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	19, // 6: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
-	19, // 7: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
-	20, // 8: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
-	16, // 9: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
-	17, // 10: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	21, // 11: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	19, // 12: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
-	18, // 13: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	19, // 14: weir.v1.MoveKeyResponse.key:type_name -> weir.v1.Key
-	0,  // 15: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
-	2,  // 16: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
-	4,  // 17: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
-	6,  // 18: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
-	8,  // 19: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
-	10, // 20: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
-	12, // 21: weir.v1.KeyService.MoveKey:input_type -> weir.v1.MoveKeyRequest
-	14, // 22: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
-	1,  // 23: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
-	3,  // 24: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
-	5,  // 25: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
-	7,  // 26: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
-	9,  // 27: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
-	11, // 28: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
-	13, // 29: weir.v1.KeyService.MoveKey:output_type -> weir.v1.MoveKeyResponse
-	15, // 30: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
-	23, // [23:31] is the sub-list for method output_type
-	15, // [15:23] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	22, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
+	23, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	24, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	22, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
+	23, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	24, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	5,  // 6: weir.v1.ImportKeysRequest.keys:type_name -> weir.v1.ExistingKey
+	23, // 7: weir.v1.ExistingKey.expires_at:type_name -> google.protobuf.Timestamp
+	7,  // 8: weir.v1.ImportKeysResponse.items:type_name -> weir.v1.ImportedKey
+	25, // 9: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
+	25, // 10: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
+	26, // 11: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
+	22, // 12: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
+	23, // 13: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 14: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	25, // 15: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
+	24, // 16: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	25, // 17: weir.v1.MoveKeyResponse.key:type_name -> weir.v1.Key
+	0,  // 18: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
+	2,  // 19: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
+	4,  // 20: weir.v1.KeyService.ImportKeys:input_type -> weir.v1.ImportKeysRequest
+	8,  // 21: weir.v1.KeyService.FindKey:input_type -> weir.v1.FindKeyRequest
+	10, // 22: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
+	12, // 23: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
+	14, // 24: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
+	16, // 25: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
+	18, // 26: weir.v1.KeyService.MoveKey:input_type -> weir.v1.MoveKeyRequest
+	20, // 27: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
+	1,  // 28: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
+	3,  // 29: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
+	6,  // 30: weir.v1.KeyService.ImportKeys:output_type -> weir.v1.ImportKeysResponse
+	9,  // 31: weir.v1.KeyService.FindKey:output_type -> weir.v1.FindKeyResponse
+	11, // 32: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
+	13, // 33: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
+	15, // 34: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
+	17, // 35: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
+	19, // 36: weir.v1.KeyService.MoveKey:output_type -> weir.v1.MoveKeyResponse
+	21, // 37: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
+	28, // [28:38] is the sub-list for method output_type
+	18, // [18:28] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_key_service_proto_init() }
@@ -1220,16 +1626,17 @@ func file_weir_v1_key_service_proto_init() {
 	file_weir_v1_key_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_key_service_proto_msgTypes[1].OneofWrappers = []any{}
 	file_weir_v1_key_service_proto_msgTypes[2].OneofWrappers = []any{}
-	file_weir_v1_key_service_proto_msgTypes[6].OneofWrappers = []any{}
-	file_weir_v1_key_service_proto_msgTypes[8].OneofWrappers = []any{}
-	file_weir_v1_key_service_proto_msgTypes[11].OneofWrappers = []any{}
+	file_weir_v1_key_service_proto_msgTypes[5].OneofWrappers = []any{}
+	file_weir_v1_key_service_proto_msgTypes[12].OneofWrappers = []any{}
+	file_weir_v1_key_service_proto_msgTypes[14].OneofWrappers = []any{}
+	file_weir_v1_key_service_proto_msgTypes[17].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_key_service_proto_rawDesc), len(file_weir_v1_key_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

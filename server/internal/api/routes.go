@@ -46,6 +46,9 @@ func (a *API) addRoutes() {
 
 	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", writing(a, createKey))
 	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).signed = true
+	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys)
+	bulk.maxBody, bulk.signed = maxKeysBody, true
+	add(a, rpc.KeyServiceFindKeyProcedure, look, "POST /v1/gateway/api_keys/find", reading(a, findKey))
 	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys))
 	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey))
 	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey))

@@ -33,6 +33,7 @@ func TestTheManualsExamplesRun(t *testing.T) {
 			}
 			shell := exec.CommandContext(t.Context(), "bash", "-c", script)
 			shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t).URL(), "WEIR_TOKEN="+Token)
+			giveCommandLine(t, shell, script)
 			if output, err := shell.CombinedOutput(); err != nil || pattern == "(?s)" || !regexp.MustCompile(pattern).Match(output) {
 				t.Errorf("%v; the output does not match %s:\n%s", err, pattern, output)
 			}

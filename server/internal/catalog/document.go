@@ -45,6 +45,10 @@ type state struct {
 	// OldHash is that of a key's secret before its last rotation.
 	OldHash      []byte `json:"old_hash,omitempty"`
 	OldHashUntil int64  `json:"old_hash_until,omitempty"`
+	// FormerHashes has those of a key's other earlier secrets, the oldest first.
+	FormerHashes [][]byte `json:"former_hashes,omitempty"`
+	// Imported marks a key whose first secret did not begin with its prefix.
+	Imported bool `json:"imported,omitempty"`
 	// Operator marks the minted operator's token.
 	Operator bool `json:"operator,omitempty"`
 	// FormerPrices has the prices of a model that reservations may still name, the newest first.

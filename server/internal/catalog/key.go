@@ -72,10 +72,14 @@ func (w *Workspace) ListKeys(page Page, groupID string) ([]*weirv1.Key, *weirv1.
 
 // CreateKey mints a key from a spec without a prefix, and returns it with its secret.
 func (tx *Tx) CreateKey(spec *weirv1.Key) (key *Key, secret string, err error) {
-	spec.Prefix = newID("wk_", func(prefix string) bool { return tx.AnyKey(prefix) != nil })
+	spec.Prefix = tx.newPrefix()
 	secret = spec.Prefix + "." + randomText(secretLength)
 	key, err = tx.addKey(spec, secret)
 	return key, secret, err
+}
+
+func (tx *Tx) newPrefix() string {
+	return newID("wk_", func(prefix string) bool { return tx.AnyKey(prefix) != nil })
 }
 
 // RegisterKey adopts a secret, with a spec that has no prefix.
@@ -84,7 +88,7 @@ func (tx *Tx) RegisterKey(spec *weirv1.Key, secret string) (*Key, error) {
 		return nil, err
 	}
 	if tx.knows(secret) {
-		return nil, &fault.Error{Kind: fault.Duplicate, Code: "already_exists", Param: "key", Message: "key has the same first 16 characters as a present or revoked key."}
+		return nil, &fault.Error{Kind: fault.Duplicate, Code: "already_exists", Param: "key", Message: "key has been used before, or has the same first 16 characters as a present or revoked key."}
 	}
 	spec.Prefix = secret[:registeredPrefix]
 	return tx.addKey(spec, secret)
@@ -133,7 +137,11 @@ func (tx *Tx) putKey(old *Key, spec *weirv1.Key, st state) (*Key, error) {
 	if old != nil {
 		st = tx.recounted(st, old.Scope.Quotas(), key.Scope.Quotas())
 	}
-	err = tx.put(upsertAction(old != nil), keyKind, spec.Prefix, spec, st)
+	action := upsertAction(old != nil)
+	if old == nil && st.Imported {
+		action = "import"
+	}
+	err = tx.put(action, keyKind, spec.Prefix, spec, st)
 	return tx.AnyKey(spec.Prefix), err
 }
 
@@ -151,6 +159,10 @@ func (tx *Tx) RotateKey(request *weirv1.RotateKeyRequest) (key *Key, secret stri
 	st.Hash, st.OldHash, st.OldHashUntil = storedHash(secret), nil, 0
 	if request.GraceSeconds > 0 {
 		st.OldHash, st.OldHashUntil = key.Hash, tx.stamp.At+request.GraceSeconds*1000
+	}
+	// Format 1 has no place for them, and a rotation cannot wait for the end of an upgrade.
+	if tx.format > 1 {
+		st.FormerHashes = key.hashesBut(st.OldHash)
 	}
 	return key, secret, tx.put("rotate", keyKind, key.Spec.Prefix, key.Spec, st)
 }

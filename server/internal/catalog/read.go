@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
@@ -106,7 +107,8 @@ func checkEnum(path string, field protoreflect.FieldDescriptor, value protorefle
 
 // checkShape looks for what the rest of the package takes for granted.
 func checkShape(spec proto.Message, st state) error {
-	hashed := len(st.Hash) == sha256.Size && (st.OldHash == nil || len(st.OldHash) == sha256.Size)
+	hashed := len(st.Hash) == sha256.Size && (st.OldHash == nil || len(st.OldHash) == sha256.Size) &&
+		!slices.ContainsFunc(st.FormerHashes, func(sum []byte) bool { return len(sum) != sha256.Size })
 	switch spec := spec.(type) {
 	case *weirv1.Group:
 		if spec.Metadata == nil || spec.Hierarchy == nil {

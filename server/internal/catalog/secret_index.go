@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"math"
+	"slices"
 )
 
 // revoked is the end of a secret whose key has been revoked.
@@ -16,7 +17,8 @@ type secretEntry struct {
 	hash  hash
 	until int64
 	key   *Key
-	// borrowed says that the key was registered with a secret that begins as a minted one does.
+	// borrowed says that the secret may have been minted for another key: it was imported, or was
+	// registered and begins as a minted one does.
 	borrowed bool
 }
 
@@ -42,22 +44,32 @@ func (k *Key) secretEntries() []secretEntry {
 	} else if k.Spec.ExpiresAt != nil {
 		until = k.Spec.ExpiresAt.AsTime().UnixMilli()
 	}
-	borrowed := len(prefix) == mintedPrefix+1 && prefix[mintedPrefix] == '.'
+	borrowed := k.Imported || len(prefix) == mintedPrefix+1 && prefix[mintedPrefix] == '.'
 	entries := []secretEntry{{hash(k.Hash), until, k, borrowed}}
 	if k.OldHash != nil {
 		entries = append(entries, secretEntry{hash(k.OldHash), min(until, k.OldHashUntil), k, borrowed})
 	}
+	for _, former := range k.FormerHashes {
+		entries = append(entries, secretEntry{hash: hash(former), key: k})
+	}
 	return entries
 }
 
-// KeyBySecret returns the key that a secret opens at a time in Unix milliseconds, or nil. known is
-// false if the secret is nobody's, so that a newer snapshot might have it.
-//
-// Format 1 let a minted secret be registered as a second key. Such a secret opens only the key for
-// which it was minted, even once that has been rotated, and nothing if either key has been revoked.
-func (w *Workspace) KeyBySecret(secret string, now int64) (key *Key, known bool) {
-	var owner secretEntry
-	sum := hashOf(secret)
+// maxFormerHashes bounds the document of a key that is rotated very often.
+const maxFormerHashes = 1000
+
+// hashesBut returns the hashes of the secrets that a key has had, but for one. Past the bound it drops
+// the second oldest, since every secret after the first can also be told by its form.
+func (k *Key) hashesBut(kept []byte) [][]byte {
+	all := slices.DeleteFunc(slices.Concat(k.FormerHashes, [][]byte{k.OldHash, k.Hash}), func(sum []byte) bool { return sum == nil || bytes.Equal(sum, kept) })
+	if extra := len(all) - maxFormerHashes; extra > 0 {
+		return slices.Delete(all, 1, 1+extra)
+	}
+	return all
+}
+
+// claimTo returns the claim that decides what a secret opens: a revoked key's, or else the oldest key's.
+func (w *Workspace) claimTo(sum hash) (owner secretEntry, known bool) {
 	w.secrets.Ascend(secretEntry{hash: sum}, func(claim secretEntry) bool {
 		if claim.hash != sum {
 			return false
@@ -67,21 +79,40 @@ func (w *Workspace) KeyBySecret(secret string, now int64) (key *Key, known bool)
 		}
 		return true
 	})
-	if !known || now >= owner.until || owner.borrowed && w.mayHaveMinted(secret) {
+	return owner, known
+}
+
+// KeyBySecret returns the key that a secret opens at a time in Unix milliseconds, or nil. known is
+// false if the secret is nobody's, so that a newer snapshot might have it.
+//
+// Format 1 let a minted secret be registered as a second key, and kept no hash of one that was rotated
+// away, which can therefore be imported by its hash. Such a secret opens only the key for which it was
+// minted, even once that has been rotated, and nothing if either key has been revoked.
+func (w *Workspace) KeyBySecret(secret string, now int64) (key *Key, known bool) {
+	owner, known := w.claimTo(hashOf(secret))
+	if !known || now >= owner.until {
 		return nil, known
+	}
+	if owner.borrowed {
+		if minted := w.mintedFor(secret); minted != nil && minted != owner.key {
+			return nil, true
+		}
 	}
 	return owner.key, true
 }
 
-// mayHaveMinted reports whether a secret has the form of those minted for one of the workspace's
-// keys. That finds one that was rotated away, whose hash is no longer kept.
-func (w *Workspace) mayHaveMinted(secret string) bool {
-	return len(secret) == mintedPrefix+1+secretLength && secret[mintedPrefix] == '.' && w.AnyKey(secret[:mintedPrefix]) != nil
+// mintedFor returns the key whose minted and rotated secrets have the form of this one, or nil. That
+// finds a secret whose hash was not kept.
+func (w *Workspace) mintedFor(secret string) *Key {
+	if dot := len(secret) - secretLength - 1; (dot == mintedPrefix || dot == registeredPrefix) && secret[dot] == '.' {
+		return w.AnyKey(secret[:dot])
+	}
+	return nil
 }
 
 // knows reports whether a secret is, or ever was, that of one of the workspace's keys. Every secret
 // that a registered key has had begins with its prefix.
 func (w *Workspace) knows(secret string) bool {
-	_, hashed := w.KeyBySecret(secret, 0)
-	return hashed || w.mayHaveMinted(secret) || w.AnyKey(secret[:registeredPrefix]) != nil
+	_, hashed := w.claimTo(hashOf(secret))
+	return hashed || w.mintedFor(secret) != nil || w.AnyKey(secret[:registeredPrefix]) != nil
 }

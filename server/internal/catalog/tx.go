@@ -46,7 +46,12 @@ type change struct {
 // replica. When it returns the write is committed, and binds this replica. A workspace that has
 // an error cannot be written to.
 func (c *Catalog) Update(ctx context.Context, by *auth.Principal, work func(*Tx) error) error {
-	return c.write(ctx, by, func(tx *Tx) error {
+	return c.UpdateWithin(ctx, sqlTimeout, by, work)
+}
+
+// UpdateWithin is Update for a write that may need more time.
+func (c *Catalog) UpdateWithin(ctx context.Context, timeout time.Duration, by *auth.Principal, work func(*Tx) error) error {
+	return c.writeWithin(ctx, timeout, by, func(tx *Tx) error {
 		if err := tx.Err(); err != nil {
 			return err
 		}
@@ -55,6 +60,10 @@ func (c *Catalog) Update(ctx context.Context, by *auth.Principal, work func(*Tx)
 }
 
 func (c *Catalog) write(ctx context.Context, by *auth.Principal, work func(*Tx) error) error {
+	return c.writeWithin(ctx, sqlTimeout, by, work)
+}
+
+func (c *Catalog) writeWithin(ctx context.Context, timeout time.Duration, by *auth.Principal, work func(*Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, sqlTimeout)
 	defer cancel()
 	select {
@@ -64,7 +73,7 @@ func (c *Catalog) write(ctx context.Context, by *auth.Principal, work func(*Tx) 
 		return fault.Down("database", ctx.Err())
 	}
 	// A caller that hangs up must not leave it unknown whether the commit happened.
-	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), sqlTimeout)
+	ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), timeout)
 	defer cancel()
 
 	var tx *Tx

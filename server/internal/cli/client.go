@@ -30,6 +30,7 @@ const (
 type client struct {
 	url, token string
 	printer
+	web *http.Client
 
 	analytics  rpc.AnalyticsServiceClient
 	billing    rpc.BillingServiceClient
@@ -81,6 +82,7 @@ func (c *client) connect() error {
 		}
 	}))
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+	c.web = web
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
 	c.billing = rpc.NewBillingServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)

@@ -38,7 +38,8 @@ func (s *source) addFlag(command *cobra.Command) {
 	_ = command.MarkFlagFilename("file", "yaml", "yml", "json")
 }
 
-func (s *source) read(command *cobra.Command) (*policyfile.File, error) {
+// bytes reads the file, up to one byte more than it may have.
+func (s *source) bytes(command *cobra.Command, most int64) ([]byte, error) {
 	from := command.InOrStdin()
 	if s.path != "-" {
 		opened, err := os.Open(s.path)
@@ -48,7 +49,11 @@ func (s *source) read(command *cobra.Command) (*policyfile.File, error) {
 		defer opened.Close()
 		from = opened
 	}
-	data, err := io.ReadAll(io.LimitReader(from, policyfile.MaxSize+1))
+	return io.ReadAll(io.LimitReader(from, most+1))
+}
+
+func (s *source) read(command *cobra.Command) (*policyfile.File, error) {
+	data, err := s.bytes(command, policyfile.MaxSize)
 	if err != nil {
 		return nil, err
 	}

@@ -4,12 +4,14 @@ import (
 	"bufio"
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"slices"
 	"strings"
 	"time"
 
+	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -23,7 +25,7 @@ const (
 )
 
 const aboutKey = `A KEY is a key's prefix, the whole key, or "-" to read either from standard input.
-Only the prefix is ever sent or shown.`
+Only its prefix or its hash is ever sent, and only its prefix is shown.`
 
 func newKeys(c *client) *cobra.Command {
 	listing := c.run(c.listKeys)
@@ -35,7 +37,7 @@ func newKeys(c *client) *cobra.Command {
 		&cobra.Command{Use: "list [GROUP]", Short: "List a group's keys, or every group's", Args: cobra.MaximumNArgs(1), ValidArgsFunction: c.completeGroup, RunE: listing},
 		&cobra.Command{Use: "get KEY", Short: "Show a key", Args: cobra.ExactArgs(1), RunE: c.onKey(func(_ context.Context, key *foundKey, _ []string) error { return c.showKey(key) })},
 		&cobra.Command{Use: "revoke KEY", Short: "End a key for good", Args: cobra.ExactArgs(1), RunE: c.onKey(c.revokeKey)},
-		newKeyCreate(c), newKeyUpdate(c), newKeyRotate(c))
+		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyRotate(c))
 	return command
 }
 
@@ -55,6 +57,15 @@ func (c *client) key(ctx context.Context, given string) (*foundKey, error) {
 	prefixes := []string{given[:min(len(given), registeredPrefix)]}
 	if len(given) > mintedPrefix && given[mintedPrefix] == '.' {
 		prefixes = append(prefixes, given[:mintedPrefix])
+	}
+	// An imported key does not begin with its own prefix, and may begin with another key's.
+	if len(given) > registeredPrefix {
+		found, err := c.keys.FindKey(ctx, &weirv1.FindKeyRequest{Sha256: fmt.Sprintf("%x", sha256.Sum256([]byte(given)))})
+		if err == nil {
+			prefixes = []string{found.Prefix}
+		} else if code := connect.CodeOf(err); code != connect.CodeNotFound && code != connect.CodeUnimplemented {
+			return nil, err
+		}
 	}
 	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
 	if err != nil {

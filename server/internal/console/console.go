@@ -95,6 +95,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/end-user/delete": deleteEndUser,
 		"/model/edit":      editModel,
 		"/model/delete":    deleteModel,
+		keyImportPath:      importKeys,
 		importPath:         importPrices,
 		"/webhooks/edit":   editWebhooks,
 	} {

@@ -20,16 +20,21 @@ const liteList = "../pricelist/testdata/litellm.json"
 // upload sends the import form with a list, and further names and values.
 func (s *screen) upload(list string, namesAndValues ...string) *screen {
 	s.t.Helper()
+	return s.uploadTo("/models/import", "price_list", list, namesAndValues...)
+}
+
+func (s *screen) uploadTo(path, input, content string, namesAndValues ...string) *screen {
+	s.t.Helper()
 	var body strings.Builder
 	form := multipart.NewWriter(&body)
 	_ = form.WriteField("_csrf", s.inputs().Get("_csrf"))
 	for i := 0; i < len(namesAndValues); i += 2 {
 		_ = form.WriteField(namesAndValues[i], namesAndValues[i+1])
 	}
-	file, _ := form.CreateFormFile("price_list", "prices.json")
-	_, _ = file.Write([]byte(list))
+	file, _ := form.CreateFormFile(input, "upload")
+	_, _ = file.Write([]byte(content))
 	_ = form.Close()
-	return s.sendBody(http.MethodPost, "/models/import", body.String(), "Content-Type", form.FormDataContentType())
+	return s.sendBody(http.MethodPost, path, body.String(), "Content-Type", form.FormDataContentType())
 }
 
 func TestAnUploadedListIsPreviewedAndImported(t *testing.T) {

@@ -8,15 +8,19 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/keyfile"
 	"github.com/weir-limits/weir/server/internal/pricelist"
 	"github.com/weir-limits/weir/server/internal/reconcile"
 )
 
 const importPath = "/models/import"
 
+// uploads has the pages that take a file, and the most bytes in it.
+var uploads = map[string]int64{importPath: pricelist.MaxSize, keyImportPath: keyfile.MaxSize}
+
 // readUpload reads the inputs of a form that has a file. Nothing is written to disk.
 func (v *visit) readUpload() error {
-	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, pricelist.MaxSize+maxForm)
+	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, uploads[v.r.URL.Path]+maxForm)
 	parts, err := v.r.MultipartReader()
 	for err == nil {
 		part, next := parts.NextPart()

@@ -55,7 +55,7 @@ func (v *visit) readForm() error {
 	}
 	v.inputs = map[string]string{}
 	read := v.readInputs
-	if v.r.URL.Path == importPath {
+	if uploads[v.r.URL.Path] > 0 {
 		read = v.readUpload
 	}
 	err := read()

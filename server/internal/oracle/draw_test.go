@@ -46,7 +46,7 @@ var eves = []struct{ day, zone string }{
 var weights = map[string]float64{
 	"Admit": 30, probe: 4, "BatchAdmit": 3, "Settle": 11, "BatchSettle": 2, "Renew": 2, "ListCounters": 6,
 	"CreateGroup": .5, "UpdateGroup": 2.5, "DeleteGroup": .15,
-	"CreateKey": .5, "RegisterKey": .3, "UpdateKey": 1.2, "RotateKey": .4, "RevokeKey": .2,
+	"CreateKey": .5, "RegisterKey": .3, "ImportKeys": .6, "UpdateKey": 1.2, "RotateKey": .4, "RevokeKey": .2,
 	"PutEndUser": 4, "DeleteEndUser": .6, "PutUser": .8, "DeleteUser": .2, "PutModel": 1, "DeleteModel": .2,
 	"MoveGroup": 1, "MoveKey": .6, "UpdateUser": .2, "UpdateEndUser": .3,
 	undo: 1.5, race: 1.5, tick: 10, leap: 1.5,
@@ -147,7 +147,7 @@ func (d *drawer) calling(requests ...proto.Message) (s step) {
 		switch m.(type) {
 		case *pb.CreateGroupRequest:
 			c.name = fmt.Sprint("g", d.serial)
-		case *pb.CreateKeyRequest, *pb.RegisterKeyRequest, *pb.RotateKeyRequest:
+		case *pb.CreateKeyRequest, *pb.RegisterKeyRequest, *pb.ImportKeysRequest, *pb.RotateKeyRequest:
 			c.name = fmt.Sprint("k", d.serial)
 		case *pb.AdmitRequest, *pb.BatchAdmitRequest:
 			if c.name = fmt.Sprint("r", d.serial); len(requests) > 1 {

@@ -59,7 +59,7 @@ func notQuota(l *pb.Limit) bool { return !isQuota(l) }
 var recipes = map[string]recipe{}
 
 func init() {
-	for _, table := range []map[string]recipe{limitRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), trafficRecipes(), priceRecipes()} {
+	for _, table := range []map[string]recipe{limitRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), importRecipes(), trafficRecipes(), priceRecipes()} {
 		for names, r := range table {
 			messages, field, _ := strings.Cut(names, ".")
 			for message := range strings.SplitSeq(messages, "|") {

@@ -166,10 +166,18 @@ func (r *run) learnNames(a *answer) {
 		secret := a.request.(*pb.RegisterKeyRequest).Key
 		r.bind(a.name, secret[:min(16, len(secret))])
 		r.bind(a.name+".secret", secret)
+	case *pb.ImportKeysResponse:
+		if item := response.Items[0]; !item.Skipped && item.Prefix != "" {
+			r.bind(a.name, item.Prefix)
+			r.bind(a.name+".secret", importedSecret(a.name))
+		}
 	case *pb.RotateKeyResponse:
 		r.bind(a.name+".secret", response.ApiKey)
 	case *pb.AdmitResponse:
 		r.bind(a.name, response.GetReservation())
+	}
+	if secret, made := r.actual[a.name+".secret"]; made {
+		r.bind(a.name+".sha256", hexHash(secret))
 	}
 	a.response, _ = translate(a.response, r.names)
 }

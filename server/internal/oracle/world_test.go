@@ -113,6 +113,10 @@ func (w *world) refusalOf(m proto.Message) string {
 	switch m := m.(type) {
 	case *pb.MoveGroupRequest:
 		return w.refusalOfMove(m)
+	case *pb.ImportKeysRequest:
+		if known, skipped := w.importOf(m); known && !skipped {
+			return knownSecret
+		}
 	case *pb.RegisterKeyRequest:
 		if _, known := w.secrets[m.Key]; known {
 			return knownSecret
@@ -165,6 +169,8 @@ func (w *world) change(name string, m proto.Message) {
 	case *pb.CreateKeyRequest, *pb.RegisterKeyRequest:
 		w.keys[name] = &key{CreateKeyRequest: updated(&pb.CreateKeyRequest{}, m, nil), secret: name + ".secret"}
 		w.secrets[name+".secret"] = secret{name, never, never}
+	case *pb.ImportKeysRequest:
+		w.importKey(name, m)
 	case *pb.UpdateKeyRequest:
 		w.keys[m.Prefix].CreateKeyRequest = updated(w.keys[m.Prefix].CreateKeyRequest, m, m.UpdateMask.GetPaths())
 	case *pb.RotateKeyRequest:

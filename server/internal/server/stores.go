@@ -14,6 +14,7 @@ import (
 	redismeter "github.com/weir-limits/weir/server/internal/meter/redis"
 	"github.com/weir-limits/weir/server/internal/redisconn"
 	"github.com/weir-limits/weir/server/internal/store"
+	"github.com/weir-limits/weir/server/internal/transfer"
 )
 
 // stores is all that differs between the two modes.
@@ -46,7 +47,7 @@ func (s *Server) openStores(ctx context.Context) (err error) {
 	if clock == nil {
 		clock = time.Now
 	}
-	embedded, err := memory.Open(filepath.Join(s.config.Data, "reservations"), clock)
+	embedded, err := memory.Open(filepath.Join(s.config.Data, memory.Folder), clock)
 	if err == nil {
 		s.meter, s.closers = embedded, append(s.closers, embedded.Close)
 	}
@@ -67,7 +68,7 @@ func (s *Server) openRedis(ctx context.Context) (err error) {
 	s.meter, s.feed = shared, catalog.NewFeed(s.redis.Client, prefix, s.redis.Invalidated, s.config.RedisTimeout/4)
 	s.tasks = append(s.tasks, shared.Listen)
 	shared.Log = s.config.Log
-	return nil
+	return transfer.HandOver(ctx, s.db, shared.Adopt)
 }
 
 // startClock keeps the meter's time from being earlier than anything in the ledger, so that a quota

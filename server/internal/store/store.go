@@ -37,6 +37,20 @@ type DB struct {
 	release    func() error
 }
 
+// SQLiteFile is the name of the database in a server's data.
+const SQLiteFile = "weir.db"
+
+// LockFolder keeps every other Weir out of a server's data.
+func LockFolder(dir string) (*flock.Flock, error) {
+	lock := flock.New(filepath.Join(dir, "lock"))
+	if locked, err := lock.TryLock(); err != nil {
+		return nil, fmt.Errorf("--data: %w", err)
+	} else if !locked {
+		return nil, fmt.Errorf("--data: another Weir is using %s", dir)
+	}
+	return lock, nil
+}
+
 // OpenSQLite opens or creates the database in dir, which it locks, and migrates it.
 func OpenSQLite(ctx context.Context, dir string) (*DB, error) {
 	dir, err := filepath.Abs(dir)
@@ -46,14 +60,12 @@ func OpenSQLite(ctx context.Context, dir string) (*DB, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--data: %w", err)
 	}
-	lock := flock.New(filepath.Join(dir, "lock"))
-	if locked, err := lock.TryLock(); err != nil {
-		return nil, fmt.Errorf("--data: %w", err)
-	} else if !locked {
-		return nil, fmt.Errorf("--data: another Weir is using %s", dir)
+	lock, err := LockFolder(dir)
+	if err != nil {
+		return nil, err
 	}
 	// The file holds secrets, and SQLite would create it readable by all.
-	path := filepath.Join(dir, "weir.db")
+	path := filepath.Join(dir, SQLiteFile)
 	file, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY, 0o600)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("--data: %w", err), lock.Unlock())

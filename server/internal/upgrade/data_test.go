@@ -10,16 +10,22 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/server"
 	. "github.com/weir-limits/weir/server/internal/servertest"
+	"github.com/weir-limits/weir/server/internal/transfer"
 )
 
-// TestWhatTheReleaseStoredOpensWhole kills the released server, and starts today's in its place.
+// TestWhatTheReleaseStoredOpensWhole kills the released server, and starts today's in its place. In
+// the mode "migrated" the release is embedded, and its folder is copied to today's replicas.
 func TestWhatTheReleaseStoredOpensWhole(t *testing.T) {
 	t.Parallel()
-	for mode, start := range map[string]func(testing.TB, ...Option) *Weir{"embedded": Embedded, "shared": Shared} {
+	for mode, start := range map[string]func(testing.TB, ...Option) *Weir{"embedded": Embedded, "shared": Shared, "migrated": Shared} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			var checks []func(w *Weir)
 			w := start(t, RealTime, AllowLoopback, func(c *server.Config) {
+				if address := c.Postgres; mode == "migrated" {
+					c = &server.Config{Data: t.TempDir()}
+					defer migrateReleased(t, c, address)
+				}
 				old := startReleased(t, c)
 				defer old.process.Kill()
 				for _, h := range holdings {
@@ -48,6 +54,13 @@ func TestWhatTheReleaseStoredOpensWhole(t *testing.T) {
 			equal(t, "every document can be read", strings.Contains(w.Get("/metrics").Raw, "\nweir_unreadable_documents 0\n"), true)
 		})
 	}
+}
+
+// migrateReleased copies the release's folder, in which the release must still be able to start.
+func migrateReleased(t *testing.T, from *server.Config, address string) {
+	_, err := transfer.Copy(t.Context(), from.Data, address, func(string, int64) {})
+	check(t, err)
+	startReleased(t, from).process.Kill()
 }
 
 func formatOf(w *Weir) int { return w.Servers[0].API.Catalog.Snapshot().Format() }

@@ -1,6 +1,7 @@
 package upgrade
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"net/url"
 	"strings"
@@ -46,9 +47,14 @@ var novelties = []novelty{
 	{"group_id", func(c *Client, group string) Reply {
 		return c.Do("POST", keyPath(group, c.Key(group))+"/move", M{"group_id": c.Group()})
 	}},
+	{"keys", func(c *Client, group string) Reply { return importKey(c, group, "key", "sk-company-live-"+group) }},
 	{"cached_input_tokens", func(c *Client, group string) Reply {
 		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
 	}},
+}
+
+func importKey(c *Client, group, field, value string) Reply {
+	return c.Do("POST", "/v1/gateway/api_keys/import", M{"keys": List(M{"group": group, field: value})})
 }
 
 func policyWith(field string, value any) novelty {
@@ -174,6 +180,11 @@ func secrets(old *scene) func(*Client) {
 			now.Admit(secret, 0).Is(status)
 		}
 		now.Admit(twice, 0).Is(200, "group_id", home)
+		// The release kept no hash of a secret that it rotated away, so that is told by its form.
+		Eventually(old.t, "keys can be imported", func() bool { return importKey(now, home, "key", latest).Status == 200 })
+		importKey(now, other, "key", rotatedAway).Is(400, "error.code", "already_exists")
+		importKey(now, other, "sha256", fmt.Sprintf("%x", sha256.Sum256([]byte(rotatedAway)))).Is(200)
+		now.Admit(rotatedAway, 0).Is(401)
 		own := now.Write("POST", Groups+"/"+other+"/api_keys/"+url.PathEscape(twiceAndRevoked[:16])+"/rotate", nil).Text("api_key")
 		now.Admit(own, 0).Is(200, "group_id", other)
 	}

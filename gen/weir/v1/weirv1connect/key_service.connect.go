@@ -37,6 +37,10 @@ const (
 	KeyServiceCreateKeyProcedure = "/weir.v1.KeyService/CreateKey"
 	// KeyServiceRegisterKeyProcedure is the fully-qualified name of the KeyService's RegisterKey RPC.
 	KeyServiceRegisterKeyProcedure = "/weir.v1.KeyService/RegisterKey"
+	// KeyServiceImportKeysProcedure is the fully-qualified name of the KeyService's ImportKeys RPC.
+	KeyServiceImportKeysProcedure = "/weir.v1.KeyService/ImportKeys"
+	// KeyServiceFindKeyProcedure is the fully-qualified name of the KeyService's FindKey RPC.
+	KeyServiceFindKeyProcedure = "/weir.v1.KeyService/FindKey"
 	// KeyServiceGetKeyProcedure is the fully-qualified name of the KeyService's GetKey RPC.
 	KeyServiceGetKeyProcedure = "/weir.v1.KeyService/GetKey"
 	// KeyServiceListKeysProcedure is the fully-qualified name of the KeyService's ListKeys RPC.
@@ -58,6 +62,12 @@ type KeyServiceClient interface {
 	// RegisterKey adopts a key that was made elsewhere. If the workspace has a public key, the
 	// X-Baseten-Signature header must hold the base64 Ed25519 signature of the raw request body.
 	RegisterKey(context.Context, *v1.RegisterKeyRequest) (*v1.RegisterKeyResponse, error)
+	// ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+	// RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+	// key is revoked. Any other secret that the workspace has had fails the import.
+	ImportKeys(context.Context, *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error)
+	// FindKey names the key that has or had a secret, even if it is revoked.
+	FindKey(context.Context, *v1.FindKeyRequest) (*v1.FindKeyResponse, error)
 	GetKey(context.Context, *v1.GetKeyRequest) (*v1.GetKeyResponse, error)
 	// ListKeys lists a group's keys that are not revoked, oldest first.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
@@ -92,6 +102,20 @@ func NewKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts ...
 			httpClient,
 			baseURL+KeyServiceRegisterKeyProcedure,
 			connect.WithSchema(keyServiceMethods.ByName("RegisterKey")),
+			connect.WithClientOptions(opts...),
+		),
+		importKeys: connect.NewClient[v1.ImportKeysRequest, v1.ImportKeysResponse](
+			httpClient,
+			baseURL+KeyServiceImportKeysProcedure,
+			connect.WithSchema(keyServiceMethods.ByName("ImportKeys")),
+			connect.WithIdempotency(connect.IdempotencyIdempotent),
+			connect.WithClientOptions(opts...),
+		),
+		findKey: connect.NewClient[v1.FindKeyRequest, v1.FindKeyResponse](
+			httpClient,
+			baseURL+KeyServiceFindKeyProcedure,
+			connect.WithSchema(keyServiceMethods.ByName("FindKey")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 			connect.WithClientOptions(opts...),
 		),
 		getKey: connect.NewClient[v1.GetKeyRequest, v1.GetKeyResponse](
@@ -140,6 +164,8 @@ func NewKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts ...
 type keyServiceClient struct {
 	createKey   *connect.Client[v1.CreateKeyRequest, v1.CreateKeyResponse]
 	registerKey *connect.Client[v1.RegisterKeyRequest, v1.RegisterKeyResponse]
+	importKeys  *connect.Client[v1.ImportKeysRequest, v1.ImportKeysResponse]
+	findKey     *connect.Client[v1.FindKeyRequest, v1.FindKeyResponse]
 	getKey      *connect.Client[v1.GetKeyRequest, v1.GetKeyResponse]
 	listKeys    *connect.Client[v1.ListKeysRequest, v1.ListKeysResponse]
 	updateKey   *connect.Client[v1.UpdateKeyRequest, v1.UpdateKeyResponse]
@@ -160,6 +186,24 @@ func (c *keyServiceClient) CreateKey(ctx context.Context, req *v1.CreateKeyReque
 // RegisterKey calls weir.v1.KeyService.RegisterKey.
 func (c *keyServiceClient) RegisterKey(ctx context.Context, req *v1.RegisterKeyRequest) (*v1.RegisterKeyResponse, error) {
 	response, err := c.registerKey.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ImportKeys calls weir.v1.KeyService.ImportKeys.
+func (c *keyServiceClient) ImportKeys(ctx context.Context, req *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error) {
+	response, err := c.importKeys.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// FindKey calls weir.v1.KeyService.FindKey.
+func (c *keyServiceClient) FindKey(ctx context.Context, req *v1.FindKeyRequest) (*v1.FindKeyResponse, error) {
+	response, err := c.findKey.CallUnary(ctx, connect.NewRequest(req))
 	if response != nil {
 		return response.Msg, err
 	}
@@ -227,6 +271,12 @@ type KeyServiceHandler interface {
 	// RegisterKey adopts a key that was made elsewhere. If the workspace has a public key, the
 	// X-Baseten-Signature header must hold the base64 Ed25519 signature of the raw request body.
 	RegisterKey(context.Context, *v1.RegisterKeyRequest) (*v1.RegisterKeyResponse, error)
+	// ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+	// RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+	// key is revoked. Any other secret that the workspace has had fails the import.
+	ImportKeys(context.Context, *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error)
+	// FindKey names the key that has or had a secret, even if it is revoked.
+	FindKey(context.Context, *v1.FindKeyRequest) (*v1.FindKeyResponse, error)
 	GetKey(context.Context, *v1.GetKeyRequest) (*v1.GetKeyResponse, error)
 	// ListKeys lists a group's keys that are not revoked, oldest first.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
@@ -257,6 +307,20 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 		KeyServiceRegisterKeyProcedure,
 		svc.RegisterKey,
 		connect.WithSchema(keyServiceMethods.ByName("RegisterKey")),
+		connect.WithHandlerOptions(opts...),
+	)
+	keyServiceImportKeysHandler := connect.NewUnaryHandlerSimple(
+		KeyServiceImportKeysProcedure,
+		svc.ImportKeys,
+		connect.WithSchema(keyServiceMethods.ByName("ImportKeys")),
+		connect.WithIdempotency(connect.IdempotencyIdempotent),
+		connect.WithHandlerOptions(opts...),
+	)
+	keyServiceFindKeyHandler := connect.NewUnaryHandlerSimple(
+		KeyServiceFindKeyProcedure,
+		svc.FindKey,
+		connect.WithSchema(keyServiceMethods.ByName("FindKey")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 		connect.WithHandlerOptions(opts...),
 	)
 	keyServiceGetKeyHandler := connect.NewUnaryHandlerSimple(
@@ -304,6 +368,10 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 			keyServiceCreateKeyHandler.ServeHTTP(w, r)
 		case KeyServiceRegisterKeyProcedure:
 			keyServiceRegisterKeyHandler.ServeHTTP(w, r)
+		case KeyServiceImportKeysProcedure:
+			keyServiceImportKeysHandler.ServeHTTP(w, r)
+		case KeyServiceFindKeyProcedure:
+			keyServiceFindKeyHandler.ServeHTTP(w, r)
 		case KeyServiceGetKeyProcedure:
 			keyServiceGetKeyHandler.ServeHTTP(w, r)
 		case KeyServiceListKeysProcedure:
@@ -331,6 +399,14 @@ func (UnimplementedKeyServiceHandler) CreateKey(context.Context, *v1.CreateKeyRe
 
 func (UnimplementedKeyServiceHandler) RegisterKey(context.Context, *v1.RegisterKeyRequest) (*v1.RegisterKeyResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.RegisterKey is not implemented"))
+}
+
+func (UnimplementedKeyServiceHandler) ImportKeys(context.Context, *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.ImportKeys is not implemented"))
+}
+
+func (UnimplementedKeyServiceHandler) FindKey(context.Context, *v1.FindKeyRequest) (*v1.FindKeyResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.FindKey is not implemented"))
 }
 
 func (UnimplementedKeyServiceHandler) GetKey(context.Context, *v1.GetKeyRequest) (*v1.GetKeyResponse, error) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/meter/state"
 )
 
 // These end the names of format 1's keys. Its counters have been moved out of the way of the state.
@@ -36,8 +37,7 @@ func (w *workspace) importFormat1(ctx context.Context, token string) error {
 		{"HSCAN", oldReservations, func(id, value string) error {
 			held, err := old.addReservation(id, value)
 			if err == nil {
-				into.put(binOfID(held.ID), reservationName(held.ID), held.pack())
-				into.call.command("ZADD", w.indexKeys[indexOfID(held.ID)], itoa(held.Expires), reservationName(held.ID))
+				into.putReservation(held)
 			}
 			return err
 		}},
@@ -64,9 +64,7 @@ func (w *workspace) importFormat1(ctx context.Context, token string) error {
 		}
 	}
 	for name, r := range old.finish() {
-		head, runs := packRecord(r)
-		into.put(binOfScope(name), name, head)
-		into.put(binOfScope(name), runsField+name, runs)
+		into.putRecord(name, r)
 		if err := into.flush(ctx, importPage); err != nil {
 			return unlessNotStarted(err)
 		}
@@ -108,6 +106,17 @@ func (i *importer) begin() *call {
 func (i *importer) put(bin int, name, value string) {
 	i.begin().field(name, bin)
 	i.call.command("HSET", i.binKeys[bin], name, value)
+}
+
+func (i *importer) putReservation(held *open) {
+	i.put(binOfID(held.ID), reservationName(held.ID), held.pack())
+	i.call.command("ZADD", i.indexKeys[indexOfID(held.ID)], itoa(held.Expires), reservationName(held.ID))
+}
+
+func (i *importer) putRecord(scope string, r *state.Record) {
+	head, runs := packRecord(r)
+	i.put(binOfScope(scope), scope, head)
+	i.put(binOfScope(scope), runsField+scope, runs)
 }
 
 // flush sends what has been gathered, if that is more than some fields.

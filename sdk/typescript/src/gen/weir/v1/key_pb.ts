@@ -23,7 +23,8 @@ export const file_weir_v1_key: GenFile = /*@__PURE__*/
  */
 export type Key = Message<"weir.v1.Key"> & {
   /**
-   * The public start of the key, unique in the workspace. Rotation keeps it.
+   * The public start of the key, or an imported key's generated id. It is unique in the workspace, and
+   * rotation keeps it.
    *
    * @generated from field: string prefix = 1;
    */

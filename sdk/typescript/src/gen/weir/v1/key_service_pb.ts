@@ -20,7 +20,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/key_service.proto.
  */
 export const file_weir_v1_key_service: GenFile = /*@__PURE__*/
-  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIucBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIjEKDUdldEtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJIisKDkdldEtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5IlEKD0xpc3RLZXlzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCUIICgZfbGltaXQiWAoQTGlzdEtleXNSZXNwb25zZRIbCgVpdGVtcxgBIAMoCzIMLndlaXIudjEuS2V5EicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24iqAIKEFVwZGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhQKB3VzZXJfaWQYAyABKAlIAYgBARIOCgZtb2RlbHMYBCADKAkSHwoGcG9saWN5GAUgASgLMg8ud2Vpci52MS5Qb2xpY3kSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDgoGcHJlZml4GAcgASgJEi8KC3VwZGF0ZV9tYXNrGAggASgLMhouZ29vZ2xlLnByb3RvYnVmLkZpZWxkTWFzaxIVCghkaXNhYmxlZBgJIAEoCEgCiAEBQgcKBV9uYW1lQgoKCF91c2VyX2lkQgsKCV9kaXNhYmxlZCJYChFVcGRhdGVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleRIoCgh3YXJuaW5ncxgCIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZyJLChBSb3RhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCRIVCg1ncmFjZV9zZWNvbmRzGAMgASgDIlAKEVJvdGF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBAUIHCgVfbmFtZSJJCg5Nb3ZlS2V5UmVxdWVzdBIVCg1mcm9tX2dyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCRIQCghncm91cF9pZBgDIAEoCSIsCg9Nb3ZlS2V5UmVzcG9uc2USGQoDa2V5GAEgASgLMgwud2Vpci52MS5LZXkiNAoQUmV2b2tlS2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIOCgZwcmVmaXgYAiABKAkiIwoRUmV2b2tlS2V5UmVzcG9uc2USDgoGcHJlZml4GAEgASgJMq8ECgpLZXlTZXJ2aWNlEkIKCUNyZWF0ZUtleRIZLndlaXIudjEuQ3JlYXRlS2V5UmVxdWVzdBoaLndlaXIudjEuQ3JlYXRlS2V5UmVzcG9uc2USSAoLUmVnaXN0ZXJLZXkSGy53ZWlyLnYxLlJlZ2lzdGVyS2V5UmVxdWVzdBocLndlaXIudjEuUmVnaXN0ZXJLZXlSZXNwb25zZRI+CgZHZXRLZXkSFi53ZWlyLnYxLkdldEtleVJlcXVlc3QaFy53ZWlyLnYxLkdldEtleVJlc3BvbnNlIgOQAgESRAoITGlzdEtleXMSGC53ZWlyLnYxLkxpc3RLZXlzUmVxdWVzdBoZLndlaXIudjEuTGlzdEtleXNSZXNwb25zZSIDkAIBEkcKCVVwZGF0ZUtleRIZLndlaXIudjEuVXBkYXRlS2V5UmVxdWVzdBoaLndlaXIudjEuVXBkYXRlS2V5UmVzcG9uc2UiA5ACAhJCCglSb3RhdGVLZXkSGS53ZWlyLnYxLlJvdGF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLlJvdGF0ZUtleVJlc3BvbnNlEjwKB01vdmVLZXkSFy53ZWlyLnYxLk1vdmVLZXlSZXF1ZXN0Ghgud2Vpci52MS5Nb3ZlS2V5UmVzcG9uc2USQgoJUmV2b2tlS2V5Ehkud2Vpci52MS5SZXZva2VLZXlSZXF1ZXN0Ghoud2Vpci52MS5SZXZva2VLZXlSZXNwb25zZUKLAQoLY29tLndlaXIudjFCD0tleVNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
+  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIucBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIkgKEUltcG9ydEtleXNSZXF1ZXN0EiIKBGtleXMYASADKAsyFC53ZWlyLnYxLkV4aXN0aW5nS2V5Eg8KB2RyeV9ydW4YAiABKAgioQEKC0V4aXN0aW5nS2V5Eg0KBWdyb3VwGAEgASgJEgsKA2tleRgCIAEoCRIOCgZzaGEyNTYYAyABKAkSEQoEbmFtZRgEIAEoCUgAiAEBEhEKBHVzZXIYBSABKAlIAYgBARIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIHCgVfbmFtZUIHCgVfdXNlciJcChJJbXBvcnRLZXlzUmVzcG9uc2USIwoFaXRlbXMYASADKAsyFC53ZWlyLnYxLkltcG9ydGVkS2V5EhAKCGltcG9ydGVkGAIgASgFEg8KB3NraXBwZWQYAyABKAUiQAoLSW1wb3J0ZWRLZXkSDgoGcHJlZml4GAEgASgJEhAKCGdyb3VwX2lkGAIgASgJEg8KB3NraXBwZWQYAyABKAgiIAoORmluZEtleVJlcXVlc3QSDgoGc2hhMjU2GAEgASgJIjMKD0ZpbmRLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkSEAoIZ3JvdXBfaWQYAiABKAkiMQoNR2V0S2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIOCgZwcmVmaXgYAiABKAkiKwoOR2V0S2V5UmVzcG9uc2USGQoDa2V5GAEgASgLMgwud2Vpci52MS5LZXkiUQoPTGlzdEtleXNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhAKCGdyb3VwX2lkGAMgASgJQggKBl9saW1pdCJYChBMaXN0S2V5c1Jlc3BvbnNlEhsKBWl0ZW1zGAEgAygLMgwud2Vpci52MS5LZXkSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiKoAgoQVXBkYXRlS2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESFAoHdXNlcl9pZBgDIAEoCUgBiAEBEg4KBm1vZGVscxgEIAMoCRIfCgZwb2xpY3kYBSABKAsyDy53ZWlyLnYxLlBvbGljeRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZwcmVmaXgYByABKAkSLwoLdXBkYXRlX21hc2sYCCABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhUKCGRpc2FibGVkGAkgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkIlgKEVVwZGF0ZUtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5EigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIksKEFJvdGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhUKDWdyYWNlX3NlY29uZHMYAyABKAMiUAoRUm90YXRlS2V5UmVzcG9uc2USDwoHYXBpX2tleRgBIAEoCRIOCgZwcmVmaXgYAiABKAkSEQoEbmFtZRgDIAEoCUgAiAEBQgcKBV9uYW1lIkkKDk1vdmVLZXlSZXF1ZXN0EhUKDWZyb21fZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhAKCGdyb3VwX2lkGAMgASgJIiwKD01vdmVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleSI0ChBSZXZva2VLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCSIjChFSZXZva2VLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkyvgUKCktleVNlcnZpY2USQgoJQ3JlYXRlS2V5Ehkud2Vpci52MS5DcmVhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5DcmVhdGVLZXlSZXNwb25zZRJICgtSZWdpc3RlcktleRIbLndlaXIudjEuUmVnaXN0ZXJLZXlSZXF1ZXN0Ghwud2Vpci52MS5SZWdpc3RlcktleVJlc3BvbnNlEkoKCkltcG9ydEtleXMSGi53ZWlyLnYxLkltcG9ydEtleXNSZXF1ZXN0Ghsud2Vpci52MS5JbXBvcnRLZXlzUmVzcG9uc2UiA5ACAhJBCgdGaW5kS2V5Ehcud2Vpci52MS5GaW5kS2V5UmVxdWVzdBoYLndlaXIudjEuRmluZEtleVJlc3BvbnNlIgOQAgESPgoGR2V0S2V5EhYud2Vpci52MS5HZXRLZXlSZXF1ZXN0Ghcud2Vpci52MS5HZXRLZXlSZXNwb25zZSIDkAIBEkQKCExpc3RLZXlzEhgud2Vpci52MS5MaXN0S2V5c1JlcXVlc3QaGS53ZWlyLnYxLkxpc3RLZXlzUmVzcG9uc2UiA5ACARJHCglVcGRhdGVLZXkSGS53ZWlyLnYxLlVwZGF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLlVwZGF0ZUtleVJlc3BvbnNlIgOQAgISQgoJUm90YXRlS2V5Ehkud2Vpci52MS5Sb3RhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5Sb3RhdGVLZXlSZXNwb25zZRI8CgdNb3ZlS2V5Ehcud2Vpci52MS5Nb3ZlS2V5UmVxdWVzdBoYLndlaXIudjEuTW92ZUtleVJlc3BvbnNlEkIKCVJldm9rZUtleRIZLndlaXIudjEuUmV2b2tlS2V5UmVxdWVzdBoaLndlaXIudjEuUmV2b2tlS2V5UmVzcG9uc2VCiwEKC2NvbS53ZWlyLnYxQg9LZXlTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
 
 /**
  * @generated from message weir.v1.CreateKeyRequest
@@ -178,6 +178,187 @@ export const RegisterKeyResponseSchema: GenMessage<RegisterKeyResponse> = /*@__P
   messageDesc(file_weir_v1_key_service, 3);
 
 /**
+ * @generated from message weir.v1.ImportKeysRequest
+ */
+export type ImportKeysRequest = Message<"weir.v1.ImportKeysRequest"> & {
+  /**
+   * From 1 to 100,000 keys, each secret once.
+   *
+   * @generated from field: repeated weir.v1.ExistingKey keys = 1;
+   */
+  keys: ExistingKey[];
+
+  /**
+   * Checks the keys, and writes nothing.
+   *
+   * @generated from field: bool dry_run = 2;
+   */
+  dryRun: boolean;
+};
+
+/**
+ * Describes the message weir.v1.ImportKeysRequest.
+ * Use `create(ImportKeysRequestSchema)` to create a new message.
+ */
+export const ImportKeysRequestSchema: GenMessage<ImportKeysRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 4);
+
+/**
+ * ExistingKey is a key that was made elsewhere. It has either key or sha256.
+ *
+ * @generated from message weir.v1.ExistingKey
+ */
+export type ExistingKey = Message<"weir.v1.ExistingKey"> & {
+  /**
+   * A group's id, or else its external id.
+   *
+   * @generated from field: string group = 1;
+   */
+  group: string;
+
+  /**
+   * From 20 to 255 visible ASCII characters. Keys may share any prefix.
+   *
+   * @generated from field: string key = 2;
+   */
+  key: string;
+
+  /**
+   * The key's SHA-256, as 64 hexadecimal digits.
+   *
+   * @generated from field: string sha256 = 3;
+   */
+  sha256: string;
+
+  /**
+   * @generated from field: optional string name = 4;
+   */
+  name?: string | undefined;
+
+  /**
+   * Becomes the key's user_id.
+   *
+   * @generated from field: optional string user = 5;
+   */
+  user?: string | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp expires_at = 6;
+   */
+  expiresAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message weir.v1.ExistingKey.
+ * Use `create(ExistingKeySchema)` to create a new message.
+ */
+export const ExistingKeySchema: GenMessage<ExistingKey> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 5);
+
+/**
+ * @generated from message weir.v1.ImportKeysResponse
+ */
+export type ImportKeysResponse = Message<"weir.v1.ImportKeysResponse"> & {
+  /**
+   * One for each key of the request, in its order.
+   *
+   * @generated from field: repeated weir.v1.ImportedKey items = 1;
+   */
+  items: ImportedKey[];
+
+  /**
+   * @generated from field: int32 imported = 2;
+   */
+  imported: number;
+
+  /**
+   * @generated from field: int32 skipped = 3;
+   */
+  skipped: number;
+};
+
+/**
+ * Describes the message weir.v1.ImportKeysResponse.
+ * Use `create(ImportKeysResponseSchema)` to create a new message.
+ */
+export const ImportKeysResponseSchema: GenMessage<ImportKeysResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 6);
+
+/**
+ * ImportedKey is what became of an ExistingKey.
+ *
+ * @generated from message weir.v1.ImportedKey
+ */
+export type ImportedKey = Message<"weir.v1.ImportedKey"> & {
+  /**
+   * The key's id, which is generated and is no part of its secret. A dry run leaves a new key's empty.
+   *
+   * @generated from field: string prefix = 1;
+   */
+  prefix: string;
+
+  /**
+   * @generated from field: string group_id = 2;
+   */
+  groupId: string;
+
+  /**
+   * The group already had this key, which is left as it is.
+   *
+   * @generated from field: bool skipped = 3;
+   */
+  skipped: boolean;
+};
+
+/**
+ * Describes the message weir.v1.ImportedKey.
+ * Use `create(ImportedKeySchema)` to create a new message.
+ */
+export const ImportedKeySchema: GenMessage<ImportedKey> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 7);
+
+/**
+ * @generated from message weir.v1.FindKeyRequest
+ */
+export type FindKeyRequest = Message<"weir.v1.FindKeyRequest"> & {
+  /**
+   * The secret's SHA-256, as 64 hexadecimal digits.
+   *
+   * @generated from field: string sha256 = 1;
+   */
+  sha256: string;
+};
+
+/**
+ * Describes the message weir.v1.FindKeyRequest.
+ * Use `create(FindKeyRequestSchema)` to create a new message.
+ */
+export const FindKeyRequestSchema: GenMessage<FindKeyRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 8);
+
+/**
+ * @generated from message weir.v1.FindKeyResponse
+ */
+export type FindKeyResponse = Message<"weir.v1.FindKeyResponse"> & {
+  /**
+   * @generated from field: string prefix = 1;
+   */
+  prefix: string;
+
+  /**
+   * @generated from field: string group_id = 2;
+   */
+  groupId: string;
+};
+
+/**
+ * Describes the message weir.v1.FindKeyResponse.
+ * Use `create(FindKeyResponseSchema)` to create a new message.
+ */
+export const FindKeyResponseSchema: GenMessage<FindKeyResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 9);
+
+/**
  * @generated from message weir.v1.GetKeyRequest
  */
 export type GetKeyRequest = Message<"weir.v1.GetKeyRequest"> & {
@@ -197,7 +378,7 @@ export type GetKeyRequest = Message<"weir.v1.GetKeyRequest"> & {
  * Use `create(GetKeyRequestSchema)` to create a new message.
  */
 export const GetKeyRequestSchema: GenMessage<GetKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 4);
+  messageDesc(file_weir_v1_key_service, 10);
 
 /**
  * @generated from message weir.v1.GetKeyResponse
@@ -214,7 +395,7 @@ export type GetKeyResponse = Message<"weir.v1.GetKeyResponse"> & {
  * Use `create(GetKeyResponseSchema)` to create a new message.
  */
 export const GetKeyResponseSchema: GenMessage<GetKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 5);
+  messageDesc(file_weir_v1_key_service, 11);
 
 /**
  * @generated from message weir.v1.ListKeysRequest
@@ -243,7 +424,7 @@ export type ListKeysRequest = Message<"weir.v1.ListKeysRequest"> & {
  * Use `create(ListKeysRequestSchema)` to create a new message.
  */
 export const ListKeysRequestSchema: GenMessage<ListKeysRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 6);
+  messageDesc(file_weir_v1_key_service, 12);
 
 /**
  * @generated from message weir.v1.ListKeysResponse
@@ -265,7 +446,7 @@ export type ListKeysResponse = Message<"weir.v1.ListKeysResponse"> & {
  * Use `create(ListKeysResponseSchema)` to create a new message.
  */
 export const ListKeysResponseSchema: GenMessage<ListKeysResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 7);
+  messageDesc(file_weir_v1_key_service, 13);
 
 /**
  * @generated from message weir.v1.UpdateKeyRequest
@@ -327,7 +508,7 @@ export type UpdateKeyRequest = Message<"weir.v1.UpdateKeyRequest"> & {
  * Use `create(UpdateKeyRequestSchema)` to create a new message.
  */
 export const UpdateKeyRequestSchema: GenMessage<UpdateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 8);
+  messageDesc(file_weir_v1_key_service, 14);
 
 /**
  * @generated from message weir.v1.UpdateKeyResponse
@@ -349,7 +530,7 @@ export type UpdateKeyResponse = Message<"weir.v1.UpdateKeyResponse"> & {
  * Use `create(UpdateKeyResponseSchema)` to create a new message.
  */
 export const UpdateKeyResponseSchema: GenMessage<UpdateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 9);
+  messageDesc(file_weir_v1_key_service, 15);
 
 /**
  * @generated from message weir.v1.RotateKeyRequest
@@ -378,7 +559,7 @@ export type RotateKeyRequest = Message<"weir.v1.RotateKeyRequest"> & {
  * Use `create(RotateKeyRequestSchema)` to create a new message.
  */
 export const RotateKeyRequestSchema: GenMessage<RotateKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 10);
+  messageDesc(file_weir_v1_key_service, 16);
 
 /**
  * @generated from message weir.v1.RotateKeyResponse
@@ -407,7 +588,7 @@ export type RotateKeyResponse = Message<"weir.v1.RotateKeyResponse"> & {
  * Use `create(RotateKeyResponseSchema)` to create a new message.
  */
 export const RotateKeyResponseSchema: GenMessage<RotateKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 11);
+  messageDesc(file_weir_v1_key_service, 17);
 
 /**
  * @generated from message weir.v1.MoveKeyRequest
@@ -438,7 +619,7 @@ export type MoveKeyRequest = Message<"weir.v1.MoveKeyRequest"> & {
  * Use `create(MoveKeyRequestSchema)` to create a new message.
  */
 export const MoveKeyRequestSchema: GenMessage<MoveKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 12);
+  messageDesc(file_weir_v1_key_service, 18);
 
 /**
  * @generated from message weir.v1.MoveKeyResponse
@@ -455,7 +636,7 @@ export type MoveKeyResponse = Message<"weir.v1.MoveKeyResponse"> & {
  * Use `create(MoveKeyResponseSchema)` to create a new message.
  */
 export const MoveKeyResponseSchema: GenMessage<MoveKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 13);
+  messageDesc(file_weir_v1_key_service, 19);
 
 /**
  * @generated from message weir.v1.RevokeKeyRequest
@@ -477,7 +658,7 @@ export type RevokeKeyRequest = Message<"weir.v1.RevokeKeyRequest"> & {
  * Use `create(RevokeKeyRequestSchema)` to create a new message.
  */
 export const RevokeKeyRequestSchema: GenMessage<RevokeKeyRequest> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 14);
+  messageDesc(file_weir_v1_key_service, 20);
 
 /**
  * @generated from message weir.v1.RevokeKeyResponse
@@ -494,7 +675,7 @@ export type RevokeKeyResponse = Message<"weir.v1.RevokeKeyResponse"> & {
  * Use `create(RevokeKeyResponseSchema)` to create a new message.
  */
 export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE__*/
-  messageDesc(file_weir_v1_key_service, 15);
+  messageDesc(file_weir_v1_key_service, 21);
 
 /**
  * KeyService keeps customers' API keys. Reading needs the read or manage scope; writing, manage.
@@ -522,6 +703,28 @@ export const KeyService: GenService<{
     methodKind: "unary";
     input: typeof RegisterKeyRequestSchema;
     output: typeof RegisterKeyResponseSchema;
+  },
+  /**
+   * ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+   * RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+   * key is revoked. Any other secret that the workspace has had fails the import.
+   *
+   * @generated from rpc weir.v1.KeyService.ImportKeys
+   */
+  importKeys: {
+    methodKind: "unary";
+    input: typeof ImportKeysRequestSchema;
+    output: typeof ImportKeysResponseSchema;
+  },
+  /**
+   * FindKey names the key that has or had a secret, even if it is revoked.
+   *
+   * @generated from rpc weir.v1.KeyService.FindKey
+   */
+  findKey: {
+    methodKind: "unary";
+    input: typeof FindKeyRequestSchema;
+    output: typeof FindKeyResponseSchema;
   },
   /**
    * @generated from rpc weir.v1.KeyService.GetKey

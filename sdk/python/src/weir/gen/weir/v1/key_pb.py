@@ -36,7 +36,8 @@ class Key(Message[_KeyFields]):
 
     Attributes:
         prefix:
-            The public start of the key, unique in the workspace. Rotation keeps it.
+            The public start of the key, or an imported key's generated id. It is unique in the workspace, and
+            rotation keeps it.
 
             ```proto
             string prefix = 1;

@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import key_service_pb
-from .key_service_pb import CreateKeyRequest, CreateKeyResponse, GetKeyRequest, GetKeyResponse, ListKeysRequest, ListKeysResponse, MoveKeyRequest, MoveKeyResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, UpdateKeyRequest, UpdateKeyResponse
+from .key_service_pb import CreateKeyRequest, CreateKeyResponse, FindKeyRequest, FindKeyResponse, GetKeyRequest, GetKeyResponse, ImportKeysRequest, ImportKeysResponse, ListKeysRequest, ListKeysResponse, MoveKeyRequest, MoveKeyResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, UpdateKeyRequest, UpdateKeyResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -44,6 +44,20 @@ class KeyService(Protocol):
         """
         RegisterKey adopts a key that was made elsewhere. If the workspace has a public key, the
         X-Baseten-Signature header must hold the base64 Ed25519 signature of the raw request body.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def import_keys(self, request: ImportKeysRequest, ctx: RequestContext[ImportKeysRequest, ImportKeysResponse], /) -> ImportKeysResponse:
+        """
+        ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+        RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+        key is revoked. Any other secret that the workspace has had fails the import.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def find_key(self, request: FindKeyRequest, ctx: RequestContext[FindKeyRequest, FindKeyResponse], /) -> FindKeyResponse:
+        """
+        FindKey names the key that has or had a secret, even if it is revoked.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -117,6 +131,28 @@ class KeyServiceASGIApplication(ConnectASGIApplication[KeyService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.register_key,
+                ),
+                "/weir.v1.KeyService/ImportKeys": Endpoint.unary(
+                    method=MethodInfo(
+                        name="ImportKeys",
+                        service_name="weir.v1.KeyService",
+                        input=ImportKeysRequest,
+                        output=ImportKeysResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.import_keys,
+                ),
+                "/weir.v1.KeyService/FindKey": Endpoint.unary(
+                    method=MethodInfo(
+                        name="FindKey",
+                        service_name="weir.v1.KeyService",
+                        input=FindKeyRequest,
+                        output=FindKeyResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.find_key,
                 ),
                 "/weir.v1.KeyService/GetKey": Endpoint.unary(
                     method=MethodInfo(
@@ -247,6 +283,56 @@ class KeyServiceClient(ConnectClient):
             ),
             headers=headers,
             timeout_ms=timeout_ms,
+        )
+    async def import_keys(
+        self,
+        request: ImportKeysRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> ImportKeysResponse:
+        """
+        ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+        RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+        key is revoked. Any other secret that the workspace has had fails the import.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ImportKeys",
+                service_name="weir.v1.KeyService",
+                input=ImportKeysRequest,
+                output=ImportKeysResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    async def find_key(
+        self,
+        request: FindKeyRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> FindKeyResponse:
+        """
+        FindKey names the key that has or had a secret, even if it is revoked.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="FindKey",
+                service_name="weir.v1.KeyService",
+                input=FindKeyRequest,
+                output=FindKeyResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
         )
     async def get_key(
         self,
@@ -403,6 +489,20 @@ class KeyServiceSync(Protocol):
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
+    def import_keys(self, request: ImportKeysRequest, ctx: RequestContext[ImportKeysRequest, ImportKeysResponse], /) -> ImportKeysResponse:
+        """
+        ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+        RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+        key is revoked. Any other secret that the workspace has had fails the import.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def find_key(self, request: FindKeyRequest, ctx: RequestContext[FindKeyRequest, FindKeyResponse], /) -> FindKeyResponse:
+        """
+        FindKey names the key that has or had a secret, even if it is revoked.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
     def get_key(self, request: GetKeyRequest, ctx: RequestContext[GetKeyRequest, GetKeyResponse], /) -> GetKeyResponse:
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -471,6 +571,28 @@ class KeyServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.register_key,
+                ),
+                "/weir.v1.KeyService/ImportKeys": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="ImportKeys",
+                        service_name="weir.v1.KeyService",
+                        input=ImportKeysRequest,
+                        output=ImportKeysResponse,
+                        idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.import_keys,
+                ),
+                "/weir.v1.KeyService/FindKey": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="FindKey",
+                        service_name="weir.v1.KeyService",
+                        input=FindKeyRequest,
+                        output=FindKeyResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.find_key,
                 ),
                 "/weir.v1.KeyService/GetKey": EndpointSync.unary(
                     method=MethodInfo(
@@ -601,6 +723,56 @@ class KeyServiceClientSync(ConnectClientSync):
             ),
             headers=headers,
             timeout_ms=timeout_ms,
+        )
+    def import_keys(
+        self,
+        request: ImportKeysRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> ImportKeysResponse:
+        """
+        ImportKeys adopts many keys that were made elsewhere, all or none. It needs the same signature as
+        RegisterKey. A secret that is the present one of a key of the same group is skipped, unless that
+        key is revoked. Any other secret that the workspace has had fails the import.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ImportKeys",
+                service_name="weir.v1.KeyService",
+                input=ImportKeysRequest,
+                output=ImportKeysResponse,
+                idempotency_level=IdempotencyLevel.IDEMPOTENT,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def find_key(
+        self,
+        request: FindKeyRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> FindKeyResponse:
+        """
+        FindKey names the key that has or had a secret, even if it is revoked.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="FindKey",
+                service_name="weir.v1.KeyService",
+                input=FindKeyRequest,
+                output=FindKeyResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
         )
     def get_key(
         self,

@@ -243,6 +243,264 @@ class RegisterKeyResponse(Message[_RegisterKeyResponseFields]):
         ok: bool
         warnings: list[ConfigWarning]
 
+_ImportKeysRequestFields: TypeAlias = Literal["keys", "dry_run"]
+
+class ImportKeysRequest(Message[_ImportKeysRequestFields]):
+    """
+    ```proto
+    message weir.v1.ImportKeysRequest
+    ```
+
+    Attributes:
+        keys:
+            From 1 to 100,000 keys, each secret once.
+
+            ```proto
+            repeated weir.v1.ExistingKey keys = 1;
+            ```
+        dry_run:
+            Checks the keys, and writes nothing.
+
+            ```proto
+            bool dry_run = 2;
+            ```
+    """
+
+    __slots__ = ("keys", "dry_run")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            keys: list[ExistingKey] | None = None,
+            dry_run: bool = False,
+        ) -> None:
+            pass
+
+        keys: list[ExistingKey]
+        dry_run: bool
+
+_ExistingKeyFields: TypeAlias = Literal["group", "key", "sha256", "name", "user", "expires_at"]
+
+class ExistingKey(Message[_ExistingKeyFields]):
+    """
+    ExistingKey is a key that was made elsewhere. It has either key or sha256.
+
+    ```proto
+    message weir.v1.ExistingKey
+    ```
+
+    Attributes:
+        group:
+            A group's id, or else its external id.
+
+            ```proto
+            string group = 1;
+            ```
+        key:
+            From 20 to 255 visible ASCII characters. Keys may share any prefix.
+
+            ```proto
+            string key = 2;
+            ```
+        sha256:
+            The key's SHA-256, as 64 hexadecimal digits.
+
+            ```proto
+            string sha256 = 3;
+            ```
+        name:
+            ```proto
+            optional string name = 4;
+            ```
+        user:
+            Becomes the key's user_id.
+
+            ```proto
+            optional string user = 5;
+            ```
+        expires_at:
+            ```proto
+            optional google.protobuf.Timestamp expires_at = 6;
+            ```
+    """
+
+    __slots__ = ("group", "key", "sha256", "name", "user", "expires_at")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group: str = "",
+            key: str = "",
+            sha256: str = "",
+            name: str | None = None,
+            user: str | None = None,
+            expires_at: Timestamp | None = None,
+        ) -> None:
+            pass
+
+        group: str
+        key: str
+        sha256: str
+        name: str
+        user: str
+        expires_at: Timestamp | None
+
+_ImportKeysResponseFields: TypeAlias = Literal["items", "imported", "skipped"]
+
+class ImportKeysResponse(Message[_ImportKeysResponseFields]):
+    """
+    ```proto
+    message weir.v1.ImportKeysResponse
+    ```
+
+    Attributes:
+        items:
+            One for each key of the request, in its order.
+
+            ```proto
+            repeated weir.v1.ImportedKey items = 1;
+            ```
+        imported:
+            ```proto
+            int32 imported = 2;
+            ```
+        skipped:
+            ```proto
+            int32 skipped = 3;
+            ```
+    """
+
+    __slots__ = ("items", "imported", "skipped")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            items: list[ImportedKey] | None = None,
+            imported: int = 0,
+            skipped: int = 0,
+        ) -> None:
+            pass
+
+        items: list[ImportedKey]
+        imported: int
+        skipped: int
+
+_ImportedKeyFields: TypeAlias = Literal["prefix", "group_id", "skipped"]
+
+class ImportedKey(Message[_ImportedKeyFields]):
+    """
+    ImportedKey is what became of an ExistingKey.
+
+    ```proto
+    message weir.v1.ImportedKey
+    ```
+
+    Attributes:
+        prefix:
+            The key's id, which is generated and is no part of its secret. A dry run leaves a new key's empty.
+
+            ```proto
+            string prefix = 1;
+            ```
+        group_id:
+            ```proto
+            string group_id = 2;
+            ```
+        skipped:
+            The group already had this key, which is left as it is.
+
+            ```proto
+            bool skipped = 3;
+            ```
+    """
+
+    __slots__ = ("prefix", "group_id", "skipped")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            prefix: str = "",
+            group_id: str = "",
+            skipped: bool = False,
+        ) -> None:
+            pass
+
+        prefix: str
+        group_id: str
+        skipped: bool
+
+_FindKeyRequestFields: TypeAlias = Literal["sha256"]
+
+class FindKeyRequest(Message[_FindKeyRequestFields]):
+    """
+    ```proto
+    message weir.v1.FindKeyRequest
+    ```
+
+    Attributes:
+        sha256:
+            The secret's SHA-256, as 64 hexadecimal digits.
+
+            ```proto
+            string sha256 = 1;
+            ```
+    """
+
+    __slots__ = ("sha256",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            sha256: str = "",
+        ) -> None:
+            pass
+
+        sha256: str
+
+_FindKeyResponseFields: TypeAlias = Literal["prefix", "group_id"]
+
+class FindKeyResponse(Message[_FindKeyResponseFields]):
+    """
+    ```proto
+    message weir.v1.FindKeyResponse
+    ```
+
+    Attributes:
+        prefix:
+            ```proto
+            string prefix = 1;
+            ```
+        group_id:
+            ```proto
+            string group_id = 2;
+            ```
+    """
+
+    __slots__ = ("prefix", "group_id")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            prefix: str = "",
+            group_id: str = "",
+        ) -> None:
+            pass
+
+        prefix: str
+        group_id: str
+
 _GetKeyRequestFields: TypeAlias = Literal["group_id", "prefix"]
 
 class GetKeyRequest(Message[_GetKeyRequestFields]):
@@ -716,7 +974,7 @@ class RevokeKeyResponse(Message[_RevokeKeyResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xa3\x02\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf8\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"g\n\x0eMoveKeyRequest\x12"\n\rfrom_group_id\x18\x01 \x01(\tR\x0bfromGroupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId"1\n\x0fMoveKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xaf\x04\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n\x07MoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xa3\x02\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"V\n\x11ImportKeysRequest\x12(\n\x04keys\x18\x01 \x03(\x0b2\x14.weir.v1.ExistingKeyR\x04keys\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun"\xcc\x01\n\x0bExistingKey\x12\x14\n\x05group\x18\x01 \x01(\tR\x05group\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n\x06sha256\x18\x03 \x01(\tR\x06sha256\x12\x17\n\x04name\x18\x04 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x17\n\x04user\x18\x05 \x01(\tH\x01R\x04user\x88\x01\x01\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\x07\n\x05_user"v\n\x12ImportKeysResponse\x12*\n\x05items\x18\x01 \x03(\x0b2\x14.weir.v1.ImportedKeyR\x05items\x12\x1a\n\x08imported\x18\x02 \x01(\x05R\x08imported\x12\x18\n\x07skipped\x18\x03 \x01(\x05R\x07skipped"Z\n\x0bImportedKey\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x18\n\x07skipped\x18\x03 \x01(\x08R\x07skipped"(\n\x0eFindKeyRequest\x12\x16\n\x06sha256\x18\x01 \x01(\tR\x06sha256"D\n\x0fFindKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf8\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"g\n\x0eMoveKeyRequest\x12"\n\rfrom_group_id\x18\x01 \x01(\tR\x0bfromGroupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId"1\n\x0fMoveKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xbe\x05\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12J\n\nImportKeys\x12\x1a.weir.v1.ImportKeysRequest\x1a\x1b.weir.v1.ImportKeysResponse"\x03\x90\x02\x02\x12A\n\x07FindKey\x12\x17.weir.v1.FindKeyRequest\x1a\x18.weir.v1.FindKeyResponse"\x03\x90\x02\x01\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n\x07MoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
@@ -730,6 +988,12 @@ _DESC = file_desc(
         "CreateKeyResponse": CreateKeyResponse,
         "RegisterKeyRequest": RegisterKeyRequest,
         "RegisterKeyResponse": RegisterKeyResponse,
+        "ImportKeysRequest": ImportKeysRequest,
+        "ExistingKey": ExistingKey,
+        "ImportKeysResponse": ImportKeysResponse,
+        "ImportedKey": ImportedKey,
+        "FindKeyRequest": FindKeyRequest,
+        "FindKeyResponse": FindKeyResponse,
         "GetKeyRequest": GetKeyRequest,
         "GetKeyResponse": GetKeyResponse,
         "ListKeysRequest": ListKeysRequest,

@@ -1,0 +1,3 @@
+package transfer
+
+var Excused = excused
