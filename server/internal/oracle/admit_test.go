@@ -15,9 +15,14 @@ type attempt struct {
 	settings *pb.Policy
 	rules    []rule
 	// barred is the code of a denial that needs no counter.
-	barred   string
-	price    price
-	estimate usage
+	barred string
+	price  price
+	// estimate and highest differ only while a fitted cap is unknown, and are then its two bounds.
+	estimate, highest usage
+	// paced is the most output that rate limits reserve.
+	paced int64
+	// fit is nil unless the request is to be granted a cap.
+	fit *fitting
 	// skipsBudgets is set for a free model, and for a read under REJECT_WRITES.
 	skipsBudgets bool
 }
@@ -44,7 +49,10 @@ func (w *world) pathOf(keyID, model, endUser, ip string) path {
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
-	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.model(model).GetPrice(), m.ServiceTier}}
+	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.model(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses()}}
+	if m.FitOutput {
+		a.price.extras = cmp.Or(m.Extras, &pb.Extras{})
+	}
 	narrowed := w.keys[p.key].Models
 	switch {
 	case w.resumption(p) != nil:
@@ -61,8 +69,11 @@ func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	if m.MaxOutputTokens == nil && (!m.ReadOnly || m.InputTokens > 0) {
 		a.estimate = a.defaultEstimate(m.InputTokens, m.CachedInputTokens)
 	}
-	reads := m.ReadOnly && a.estimate.input+a.estimate.output == 0 && a.settings.OnBudgetExceeded == rejectWrites
-	a.skipsBudgets = reads || a.price.free()
+	reads := m.ReadOnly && a.estimate.input+a.estimate.output == 0
+	a.skipsBudgets = reads && a.settings.OnBudgetExceeded == rejectWrites || a.price.free()
+	if a.highest, a.paced = a.estimate, a.estimate.output; m.FitOutput && *a.settings.FitOutput && !reads {
+		w.fit(m, &a)
+	}
 	return a
 }
 
@@ -82,7 +93,17 @@ func (a attempt) defaultEstimate(input, cached int64) usage {
 }
 
 // needs is the room that the attempt needs under a rule. A full counter denies even nothing.
-func (a attempt) needs(r rule) int64 { return max(1, measures[r.measure].of(a.estimate)) }
+func (a attempt) needs(r rule) bounds {
+	return bounds{max(1, a.takes(r, a.estimate)), max(1, a.takes(r, a.highest))}
+}
+
+// takes is what one of the attempt's estimates takes of a rule.
+func (a attempt) takes(r rule, estimate usage) int64 {
+	if !isQuota(r.limit) {
+		estimate.output = min(estimate.output, a.paced)
+	}
+	return r.takes(estimate)
+}
 
 func (a attempt) action(r rule) pb.Action {
 	if r.measure == cost {
@@ -100,10 +121,10 @@ func (w *world) blockers(a attempt) (surely, possibly []rule) {
 		used := w.used(r, w.now)
 		applies, mayApply := w.applies(r)
 		bursts, mayBurst := w.hasBurst(r)
-		if applies && r.room(used.low, mayBurst) < a.needs(r) {
+		if applies && r.room(used.low, mayBurst) < a.needs(r).low {
 			surely = append(surely, r)
 		}
-		if mayApply && r.room(used.high, bursts) < a.needs(r) {
+		if mayApply && r.room(used.high, bursts) < a.needs(r).high {
 			possibly = append(possibly, r)
 		}
 	}
@@ -156,6 +177,10 @@ func (w *world) judgeAdmit(m *pb.AdmitRequest, response *pb.AdmitResponse, alone
 		if first := w.requests[i]; !response.GetAllowed() || response.Model != first.model || response.GroupId != first.group || !m.DryRun && response.Reservation != first.name {
 			return failf("counted twice", "%s is open under this request id, and the repeat got %s", first.name, messageText(response))
 		}
+		if first := w.requests[i]; first.steady && first.granted != nil && a.fit != nil && a.fit.bounded && a.model == first.model &&
+			response.GetMaxOutputTokens() != *first.granted {
+			return failf("wrong cap", "%s was granted %d, and the repeat got %s", first.name, *first.granted, messageText(response))
+		}
 		w.seen.add("repeated request id")
 		return nil
 	}
@@ -177,12 +202,15 @@ func (w *world) judgeAdmit(m *pb.AdmitRequest, response *pb.AdmitResponse, alone
 		w.seen.add("fell back")
 		a = w.attempt(m, response.Model)
 	}
-	return w.judgeAdmission(m, a, response)
+	return w.judgeAdmission(m, a, response, alone)
 }
 
-func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.AdmitResponse) *failure {
+func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.AdmitResponse, alone bool) *failure {
+	if f := w.judgeCap(m, &a, response, alone); f != nil {
+		return f
+	}
 	if full, _ := w.blockers(a); len(full) > 0 {
-		return failf("overshoot", "admitted a request that needs %d, with %v used of %v", a.needs(full[0]), w.used(full[0], w.now), full[0])
+		return failf("overshoot", "admitted a request that needs %v, with %v used of %v", a.needs(full[0]), w.used(full[0], w.now), full[0])
 	}
 	if a.barred != "" || response.Degraded || response.GroupId != a.group || m.DryRun != (response.Reservation == "") {
 		return failf("wrong decision", "got %s %s", messageText(response), a.barred)
@@ -200,7 +228,7 @@ func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.Admit
 			continue
 		}
 		used := w.used(r, w.now)
-		over, mayBeOver := r.room(used.low, false) < a.needs(r), r.room(used.high, false) < a.needs(r)
+		over, mayBeOver := r.room(used.low, false) < a.needs(r).low, r.room(used.high, false) < a.needs(r).high
 		if r.canBurst() && mayBeOver {
 			w.spendBurst(r, over)
 		}
@@ -210,7 +238,10 @@ func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.Admit
 	if f := w.judgeWarnings(a, response.Warnings); f != nil {
 		return f
 	}
-	r := request{path: a.path, name: response.Reservation, id: m.RequestId, at: w.now, expires: expires, price: a.price, estimate: a.estimate}
+	r := request{path: a.path, name: response.Reservation, id: m.RequestId, at: w.now, expires: expires, price: a.price, estimate: a.estimate, paced: a.paced, steady: true}
+	if a.fit != nil && a.fit.bounded {
+		r.granted = response.MaxOutputTokens
+	}
 	r.follow(a.rules, true)
 	w.requests = append(w.requests, r)
 	w.seen.add("admitted")
@@ -225,20 +256,24 @@ func (w *world) judgeWarnings(a attempt, warnings []*pb.Warning) *failure {
 	unexplained := slices.DeleteFunc(slices.Clone(warnings), func(x *pb.Warning) bool { return x.Code != "soft_limit_exceeded" })
 	for _, r := range a.rules {
 		applies, mayApply := w.applies(r)
-		if !r.limit.Soft || !mayApply {
+		if !r.limit.Soft || !mayApply || r.measure == cost && a.skipsBudgets {
 			continue
 		}
 		layer, scopeID := w.where(r)
 		names := func(x *pb.Warning) bool {
 			return x.Layer == layer && x.ScopeId == scopeID && x.Counter == counterName(r.limit)
 		}
-		used, takes := w.used(r, w.now), measures[r.measure].of(a.estimate)
+		used, takes := w.used(r, w.now), a.takes(r, a.estimate)
+		if a.fit != nil && a.fit.bounded && isQuota(r.limit) {
+			// Most of a fitted cap is given back, so only what has been settled counts.
+			used, takes = w.spent(r), 1
+		}
 		if applies && r.room(used.low, false) < takes {
 			if w.seen.add("soft limit passed"); !slices.ContainsFunc(warnings, names) {
 				return failf("no warning", "took %d, with %v used of %v", takes, used, r)
 			}
 		}
-		if r.room(used.high, false) < a.needs(r) {
+		if r.room(used.high, false) < max(1, takes) {
 			unexplained = slices.DeleteFunc(unexplained, names)
 		}
 	}

@@ -80,9 +80,10 @@ func (r *run) compareLedger() *failure {
 		case q.open(r.now):
 			live++
 		default:
-			expired.add(q.estimate)
+			expired.add(q.holds())
 			q.reaped = true
 			r.seen.add("never settled")
+			r.seen.addIf(len(q.rises) > 0, "a rise was never settled")
 		}
 	}
 	if got := r.ledgerTotal("status = 'settled'"); got != settled {

@@ -8,18 +8,20 @@ import (
 	pb "github.com/weir-limits/weir/gen/weir/v1"
 )
 
+// goesBy reports whether a rule goes by the name and the size that a denial gives.
+func (w *world) goesBy(d *pb.Denial, r rule) bool {
+	layer, scopeID := w.where(r)
+	size := d.GetLimit() + nanos(d.GetLimitUsd())
+	return r.hard() && layer == d.GetLayer() && scopeID == d.GetScopeId() && counterName(r.limit) == d.GetCounter() &&
+		(size == r.capacity(false) || size == r.capacity(true))
+}
+
 // judgeDenial wants a denial to name a limit that may be full, with the right figures.
 func (w *world) judgeDenial(m *pb.AdmitRequest, a attempt, d *pb.Denial, alone bool) (f *failure) {
-	named := func(r rule) bool {
-		layer, scopeID := w.where(r)
-		size := d.GetLimit() + nanos(d.GetLimitUsd())
-		return r.hard() && layer == d.GetLayer() && scopeID == d.GetScopeId() && counterName(r.limit) == d.GetCounter() &&
-			(size == r.capacity(false) || size == r.capacity(true))
-	}
 	_, full := w.blockers(a)
 	// Several rules can go by one name, and it is enough that one explains the denial.
 	for _, r := range full {
-		if !named(r) {
+		if !w.goesBy(d, r) {
 			continue
 		}
 		if model := w.firstFit(m, a.fallbacks()); a.action(r) == fallback && model != "" {
@@ -37,8 +39,8 @@ func (w *world) judgeDenial(m *pb.AdmitRequest, a attempt, d *pb.Denial, alone b
 		return f
 	}
 	var sums []string
-	for _, r := range slices.DeleteFunc(slices.Clone(a.rules), func(r rule) bool { return !named(r) }) {
-		sums = append(sums, fmt.Sprintf("it needs %d, with %v used of %v", a.needs(r), w.used(r, w.now), r))
+	for _, r := range slices.DeleteFunc(slices.Clone(a.rules), func(r rule) bool { return !w.goesBy(d, r) }) {
+		sums = append(sums, fmt.Sprintf("it needs %v, with %v used of %v", a.needs(r), w.used(r, w.now), r))
 	}
 	return failf("wrong denial", "%q names no limit that is full; %s", d.GetMessage(), strings.Join(sums, "; "))
 }
@@ -53,11 +55,11 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 	case r.locksDown():
 		return w.checkLockdown(r, d)
 	case d.Code == "request_too_large":
-		if needs <= r.capacity(false) || d.RetryAfterMs != nil {
+		if needs.high <= r.capacity(false) || d.RetryAfterMs != nil {
 			return "the request can fit"
 		}
 		return ""
-	case d.Code != d.Counter+"_limit" || d.GetRetryAfterMs() <= 0 || needs > r.capacity(true):
+	case d.Code != d.Counter+"_limit" || d.GetRetryAfterMs() <= 0 || needs.low > r.capacity(true):
 		return "the code or the retry time is wrong"
 	case !alone:
 		// The figures are those of some moment among the other calls.
@@ -66,28 +68,22 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 		return fmt.Sprint("what remains is ", room)
 	case r.measure == concurrent && d.GetRetryAfterMs() > second:
 		return "a wait for a slot is at most a second"
-	case d.HeldByReservations:
-		if !w.mayBeHeld(r) || d.GetRetryAfterMs() > second {
-			return "open reservations do not explain it"
-		}
-		return ""
+	}
+	surely, possibly := w.waitsShort(a, r)
+	if problem := checkHeld(d, surely, possibly); problem != "" {
+		return problem
 	}
 	retry := w.now + d.GetRetryAfterMs()
-	if r.measure != concurrent && !r.canBurst() && r.room(w.used(r, retry-1).high, false) >= needs {
+	if r.measure != concurrent && !r.canBurst() && r.room(w.used(r, retry-1).high, false) >= needs.high {
 		return "it fits sooner"
 	}
 	full, _ := w.blockers(a)
 	for _, other := range full {
-		if other.measure != concurrent && !w.mayBeHeld(other) && other.room(w.used(other, retry).low, true) < a.needs(other) {
+		if _, short := w.waitsShort(a, other); !short && other.measure != concurrent && other.room(w.used(other, retry).low, true) < a.needs(other).low {
 			return fmt.Sprint("it will not fit by then under ", other)
 		}
 	}
 	return ""
-}
-
-// mayBeHeld reports whether open reservations may fill a budget, whose wait is then short.
-func (w *world) mayBeHeld(r rule) bool {
-	return r.measure == cost && slices.ContainsFunc(w.requestsOf(r.counter), func(q *request) bool { return !q.settled() })
 }
 
 func (w *world) noteDenial(a attempt, r rule, d *pb.Denial) {
@@ -101,6 +97,8 @@ func (w *world) noteDenial(a attempt, r rule, d *pb.Denial) {
 		w.seen.add(fmt.Sprint("denial by ", what))
 	}
 	w.seen.addIf(isRate(r.limit), "denial by a "+r.algorithm().name)
+	w.seen.addIf(d.HeldByReservations, "denial by open reservations")
+	w.seen.addIf(r.measure == cost && !d.HeldByReservations, "denial by a spent budget")
 	w.seen.addIf(r.keysOf != "", "denial by one group's end user")
 	w.seen.addIf(r.owner.id != r.scope, "denial by an inherited limit")
 	w.seen.addIf(r.kind == "group" && r.scope != a.group, "denial by an ancestor's counter")

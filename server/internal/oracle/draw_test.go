@@ -44,7 +44,7 @@ var eves = []struct{ day, zone string }{
 
 // weights says how often each step is drawn. Every method that changes something must be here.
 var weights = map[string]float64{
-	"Admit": 30, probe: 4, "BatchAdmit": 3, "Settle": 11, "BatchSettle": 2, "Renew": 2, "ListCounters": 6,
+	"Admit": 30, probe: 4, "BatchAdmit": 3, "Settle": 11, "BatchSettle": 2, "Renew": 6, "ListCounters": 6,
 	"CreateGroup": .5, "UpdateGroup": 2.5, "DeleteGroup": .15,
 	"CreateKey": .5, "RegisterKey": .3, "ImportKeys": .6, "UpdateKey": 1.2, "RotateKey": .4, "RevokeKey": .2,
 	"PutEndUser": 4, "DeleteEndUser": .6, "PutUser": .8, "DeleteUser": .2, "PutModel": 1, "DeleteModel": .2,

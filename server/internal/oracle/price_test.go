@@ -52,7 +52,7 @@ func priceRecipes() map[string]recipe {
 		"PutModelRequest.price_source": {.4, from(func(d *drawer, m *pb.PutModelRequest) any {
 			return when(m.Price != nil, pick(d, []string{"list", "list", ""}))
 		})},
-		"PutModelRequest.max_output_tokens": {.2, among[int64](1, 4096)},
+		"PutModelRequest.max_output_tokens": {.4, among[int64](1, 60, 300, 4096)},
 
 		"AdmitRequest|Usage.service_tier":  {.3, among(serviceTiers...)},
 		"AdmitRequest.cached_input_tokens": {.2, from(func(d *drawer, m *pb.AdmitRequest) any { return d.Int64N(m.InputTokens + 1) })},
@@ -69,7 +69,7 @@ func priceRecipes() map[string]recipe {
 		"PromptUsage.input_tokens": {1, nil}, "PromptUsage.output_tokens": {1, nil},
 		"PromptUsage.cached_input_tokens": {1, nil}, "PromptUsage.cache_write_tokens": {1, nil}, "PromptUsage.cache_write_1h_tokens": {1, nil},
 		"PromptUsage.audio_input_tokens": {1, nil}, "PromptUsage.audio_output_tokens": {1, nil}, "PromptUsage.reasoning_tokens": {1, nil},
-		"Usage.uses": {.25, by(func(d *drawer) map[string]int64 {
+		"Extras|Usage.uses": {.25, by(func(d *drawer) map[string]int64 {
 			return map[string]int64{pick(d, fees): 1, pick(d, fees): d.Int64N(4)}
 		})},
 	}
@@ -99,6 +99,9 @@ func promptOf(u *pb.Usage) *pb.PromptUsage {
 type price struct {
 	*pb.Price
 	tier string
+	// extras, if set, has estimates charged at the dearest rates that it allows, and with uses.
+	extras *pb.Extras
+	uses   map[string]int64
 }
 
 func above(v *pb.PriceVariant) int64 {
@@ -169,7 +172,38 @@ func (p price) free() bool { return slices.Max(slices.Collect(maps.Values(p.char
 
 // charge fills in the cost of an estimate.
 func (p price) charge(u usage) usage {
-	return p.chargeFor(&pb.Usage{InputTokens: &u.input, OutputTokens: &u.output, CachedInputTokens: u.cached})
+	plain := func() *pb.Usage {
+		return &pb.Usage{InputTokens: &u.input, OutputTokens: &u.output, CachedInputTokens: u.cached, Uses: p.uses}
+	}
+	if p.extras == nil {
+		return p.chargeFor(plain())
+	}
+	// Of the kinds that the extras allow, all of the input and all of the output are of the dearest.
+	amounts, dearest, fresh := p.amountsUnder(p.variant(u.input)), plain(), u.input-u.cached
+	choose := func(best string, allowed map[string]bool) string {
+		for kind := range allowed {
+			if allowed[kind] && amounts[kind] > amounts[best] {
+				best = kind
+			}
+		}
+		return best
+	}
+	x := p.extras
+	switch choose("input", map[string]bool{"cache_write": x.CacheWrite || x.CacheWrite_1H, "cache_write_1h": x.CacheWrite_1H, "audio_input": x.AudioInput}) {
+	case "cache_write":
+		dearest.CacheWriteTokens = fresh
+	case "cache_write_1h":
+		dearest.CacheWriteTokens, dearest.CacheWrite_1HTokens = fresh, fresh
+	case "audio_input":
+		dearest.AudioInputTokens = fresh
+	}
+	switch choose("output", map[string]bool{"reasoning": true, "audio_output": x.AudioOutput}) {
+	case "reasoning":
+		dearest.ReasoningTokens = u.output
+	case "audio_output":
+		dearest.AudioOutputTokens = u.output
+	}
+	return usage{input: u.input, output: u.output, cached: u.cached, cost: p.chargeFor(dearest).cost}
 }
 
 // chargeFor gives every token one kind, adds up exact fractions, and rounds up once.
@@ -209,7 +243,7 @@ func (p price) chargeFor(u *pb.Usage) usage {
 
 // actualOf returns what a request's first Settle charges.
 func (w *world) actualOf(r *request, m *pb.SettleRequest) usage {
-	p := price{r.price.Price, cmp.Or(m.Usage.ServiceTier, r.price.tier)}
+	p := price{Price: r.price.Price, tier: cmp.Or(m.Usage.ServiceTier, r.price.tier)}
 	if served := w.models[m.Model].GetPrice(); served != nil && m.Model != r.model {
 		p.Price = served
 		w.seen.add("settled at another model's price")

@@ -267,7 +267,7 @@ func (w *world) settings(p path) *pb.Policy {
 		}
 		s.OnExceed, s.OnBudgetExceeded = cmp.Or(s.OnExceed, h.policy.OnExceed), cmp.Or(s.OnBudgetExceeded, h.policy.OnBudgetExceeded)
 		s.MaxWaitSeconds, s.DefaultOutputTokens = cmp.Or(s.MaxWaitSeconds, h.policy.MaxWaitSeconds), cmp.Or(s.DefaultOutputTokens, h.policy.DefaultOutputTokens)
-		if len(s.FallbackChain) == 0 {
+		if s.FitOutput = cmp.Or(s.FitOutput, h.policy.FitOutput); len(s.FallbackChain) == 0 {
 			s.FallbackChain = h.policy.FallbackChain
 		}
 		if h.kind == "group" && !w.groups[h.id].cascading {
@@ -276,6 +276,7 @@ func (w *world) settings(p path) *pb.Policy {
 			required = required || h.policy.GetRequireEndUser()
 		}
 	}
+	s.FitOutput = cmp.Or(s.FitOutput, new(true))
 	s.RequireEndUser = new(required || ofGroups != nil && *ofGroups)
 	return s
 }

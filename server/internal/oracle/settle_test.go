@@ -36,6 +36,8 @@ func (w *world) judgeSettle(m *pb.SettleRequest, a answer) *failure {
 	if !repeat {
 		r.settledAt, r.actual = w.now, w.actualOf(r, m)
 		w.seen.addIf(w.now >= r.expires, "settled late")
+		w.seen.addIf(len(r.rises) > 0 && w.now < r.expires, "a rise was settled")
+		w.seen.addIf(len(r.rises) > 0 && w.now >= r.expires, "a rise was settled late")
 		w.seen.addIf(r.forgotten, "settled after the loss of Redis")
 		w.seen.addIf(r.groups != w.pathOf(r.key, "", "", "").groups, "settled after a move")
 		w.seen.addIf(w.keys[r.key].revoked, "settled after its key was gone")
@@ -56,9 +58,10 @@ func (w *world) judgeRenew(m *pb.RenewRequest, a answer) *failure {
 		return nil
 	}
 	r.expires = max(r.expires, w.now+lease(m.LeaseSeconds))
-	if response, _ := a.response.(*pb.RenewResponse); response.GetExpiresAt().AsTime().UnixMilli() != r.expires {
+	response, _ := a.response.(*pb.RenewResponse)
+	if response.GetExpiresAt().AsTime().UnixMilli() != r.expires {
 		return failf("wrong Renew", "want a lease until %s, got %v %s", timeText(r.expires), response, a.refusal)
 	}
 	w.seen.add("renewed")
-	return nil
+	return w.judgeRise(r, m, response)
 }

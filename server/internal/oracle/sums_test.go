@@ -16,6 +16,13 @@ type request struct {
 	at, expires, settledAt int64
 	price                  price
 	estimate, actual       usage
+	// paced is the most of the estimate's output that rate limits have reserved.
+	paced int64
+	// granted is its fitted cap, if that has been reserved.
+	granted *int64
+	rises   []rise
+	// steady says that nothing since its admission can have had a quota rebuilt.
+	steady bool
 	// tracks has the rate and concurrency counters that have had a limit on its path since it came.
 	tracks map[counter]track
 
@@ -135,15 +142,44 @@ func (w *world) periodSum(rule rule, at int64) (sum bounds, reserved int64) {
 	for _, r := range w.requestsOf(rule.counter) {
 		switch {
 		case period(r.at, rule.unit, zone) != current:
+			sum.add(r.risenIn(rule, current), r.open(at) && r.steady, true)
 		case r.settled():
 			sum.add(of(r.actual), true, true)
 		default:
-			if sum.add(of(r.estimate), !r.forgotten, true); r.open(at) {
-				reserved += of(r.estimate)
+			if sum.add(of(r.holds()), !r.forgotten, true); r.open(at) {
+				reserved += of(r.holds())
+			}
+			for _, step := range r.rises {
+				sum.add(rule.adds(step.usage), false, step.afterRebuild && !r.forgotten && !r.reaped)
 			}
 		}
 	}
 	return sum, reserved
+}
+
+// risenIn is what a request's rises hold of a period after that of its admission, until it ends.
+func (r *request) risenIn(rule rule, later date) (sum int64) {
+	for _, step := range r.rises {
+		if !r.settled() && !r.reaped && period(step.at, rule.unit, rule.owner.policy.GetTimeZone()) == later {
+			sum += rule.adds(step.usage)
+		}
+	}
+	return sum
+}
+
+// periodOpen is how much of a quota open reservations hold. A rebuild may have them count as spent, and
+// the end of a lease is noticed a little late.
+func (w *world) periodOpen(rule rule) (sum bounds) {
+	zone := rule.owner.policy.GetTimeZone()
+	current := period(w.now, rule.unit, zone)
+	for _, r := range w.requestsOf(rule.counter) {
+		amount := r.risenIn(rule, current)
+		if period(r.at, rule.unit, zone) == current {
+			amount = rule.takes(r.holds())
+		}
+		sum.add(amount, r.open(w.now) && r.steady, !r.settled() && !r.forgotten && !r.reaped)
+	}
+	return sum
 }
 
 // A charge is an estimate less its refund, or an excess, in a rate window.
@@ -158,7 +194,9 @@ type charge struct {
 func (w *world) charges(rule rule) (charges []charge) {
 	of := measures[rule.measure].of
 	for _, r := range w.requestsOf(rule.counter) {
-		t, estimate := r.tracks[rule.counter], of(r.estimate)
+		paced := r.estimate
+		paced.output = min(paced.output, r.paced)
+		t, estimate := r.tracks[rule.counter], of(paced)
 		actual := estimate
 		if r.settled() {
 			actual = of(r.actual)

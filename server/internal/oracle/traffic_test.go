@@ -59,7 +59,10 @@ func (d *drawer) probe() *pb.AdmitRequest {
 			most = min(most, r.room(d.used(r, d.now).low, false)/each)
 		}
 	}
-	*field = most + d.Int64N(2)
+	if *field = most + d.Int64N(2); d.chance(.35) {
+		// Or it leaves a little room, and asks for a cap that fits there.
+		m.InputTokens, m.MaxOutputTokens, m.FitOutput = max(0, m.InputTokens-d.Int64N(400)), nil, true
+	}
 	return m
 }
 
@@ -106,8 +109,9 @@ func (d *drawer) sending(m *pb.AdmitRequest) step {
 	for _, r := range d.requestsOf(full[0].counter) {
 		if full[0].measure == concurrent && r.open(d.now) {
 			m.MaxWaitSeconds = new(0.1)
-			return d.calling(m, &pb.SettleRequest{Reservation: r.name, CostUsd: new(dollars(r.estimate.cost)),
-				Usage: &pb.Usage{InputTokens: new(r.estimate.input), OutputTokens: new(r.estimate.output), CachedInputTokens: r.estimate.cached}})
+			held := r.holds()
+			return d.calling(m, &pb.SettleRequest{Reservation: r.name, CostUsd: new(dollars(held.cost)),
+				Usage: &pb.Usage{InputTokens: &held.input, OutputTokens: &held.output, CachedInputTokens: held.cached}})
 		}
 	}
 	m.MaxWaitSeconds = nil

@@ -100,6 +100,7 @@ func (w *world) judgeChange(a answer) *failure {
 			rules[r.path] = w.rules(r.path)
 		}
 		w.requests[i].follow(rules[r.path], false)
+		w.requests[i].steady = false
 	}
 	return nil
 }
@@ -245,7 +246,7 @@ func (w *world) lose(windows, reservations bool) {
 	}
 	for i := range w.requests {
 		r := &w.requests[i]
-		r.chargeLost = r.chargeLost || windows
+		r.chargeLost, r.steady = r.chargeLost || windows, r.steady && !windows
 		r.excessLost = r.excessLost || windows && r.settled()
 		r.forgotten = r.forgotten || reservations && !r.settled() && !r.reaped
 	}
