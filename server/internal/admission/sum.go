@@ -32,7 +32,7 @@ func usageOf(counter *policy.Counter, subject string) (filter ledger.Filter, spl
 	case policy.EachEndUser:
 		filter.EndUser, split = subject, ledger.ByEndUser
 		if counter.PerGroup {
-			filter.Group, filter.Subtree = counter.Group, ""
+			filter.Group = counter.Group
 		}
 	case policy.EachIP:
 		filter.IP, split = subject, ledger.ByIP
