@@ -104,7 +104,7 @@ func TestRandomHistoriesKeepThePromises(t *testing.T) {
 		if seed == first+mostSeeds {
 			t.Fatalf("these never came up; make them likelier in fields_test.go or draw_test.go: %q", missing())
 		}
-		try(modes[0], seed)
+		try(modes[(seed+1)%2], seed)
 	}
 }
 
