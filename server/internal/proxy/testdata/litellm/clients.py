@@ -1,6 +1,6 @@
 """Drives the official openai and anthropic packages through the proxy and LiteLLM.
 
-Each line of standard input is a case, a key and a model. The answer is a line that says how the call ended.
+Each input line is a case, a key and a model. Each output line says how that call ended.
 """
 
 import os
@@ -21,7 +21,11 @@ def chat(key: str, model: str, **more: Any) -> Any:
 
 
 def chat_stream(key: str, model: str) -> str:
-    return "".join(choice.delta.content or "" for chunk in chat(key, model, stream=True) for choice in chunk.choices)
+    return "".join(
+        choice.delta.content or ""
+        for chunk in chat(key, model, stream=True)
+        for choice in chunk.choices
+    )
 
 
 def chat_until_finish(key: str, model: str) -> str:
@@ -56,7 +60,9 @@ def message_stream(key: str, model: str) -> str:
 
 CASES: dict[str, Callable[[str, str], str]] = {
     "chat": lambda key, model: chat(key, model).choices[0].message.content,
-    "chat-choices": lambda key, model: "".join(c.message.content for c in chat(key, model, n=4).choices),
+    "chat-choices": lambda key, model: "".join(
+        c.message.content for c in chat(key, model, n=4).choices
+    ),
     "chat-stream": chat_stream,
     "chat-until-finish": chat_until_finish,
     "responses": lambda key, model: respond(key, model).output_text,
@@ -64,7 +70,9 @@ CASES: dict[str, Callable[[str, str], str]] = {
     "messages": lambda key, model: message(key, model).content[0].text,
     "messages-stream": message_stream,
     "lifted-cap": lambda key, model: (
-        chat(key, model, max_tokens=10, extra_body={"extra_body": {"max_tokens": 900}}).choices[0].message.content
+        chat(key, model, max_tokens=10, extra_body={"extra_body": {"max_tokens": 900}})
+        .choices[0]
+        .message.content
     ),
     "dropped-cap": lambda key, model: (
         chat(key, model, max_tokens=10, extra_body={"additional_drop_params": ["max_tokens"]})
