@@ -74,8 +74,8 @@ func (c *Request) readOutput(r *fieldReader) {
 		r.fail("n", "times the number of prompts must be at most "+strconv.Itoa(maxChoices)+" in a request without an output cap")
 	}
 	// OpenAI bills the part of a prediction that it rejects, and Qwen's max_tokens leaves out its thinking.
-	var prediction tally
-	prediction.addContent(r.fields.get("prediction"))
+	var prediction reading
+	prediction.addParts(r.fields.get("prediction"), 0)
 	thinking, _ := strconv.ParseFloat(string(r.fields.get("thinking_budget")), 64)
 	plan.beyond = bounded(bounded(prediction.total()+int64(min(max(thinking, 0), 1<<31))) * plan.answers)
 	if plan.limit > 0 {

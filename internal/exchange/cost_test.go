@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"maps"
@@ -128,7 +129,7 @@ func FuzzTools(f *testing.F) {
 		for _, edit := range c.tools.edits {
 			c.edit(edit.name, edit.value)
 		}
-		sent := c.rewrite(c.Model)
+		sent := bytes.Join(c.rewrite(c.Model, Upstream{}), nil)
 		again, err := Parse(route, sent)
 		if err != nil || len(again.tools.edits) > 0 || !maps.Equal(again.tools.uses, c.tools.uses) || again.marks != c.marks {
 			t.Fatalf("%s: %v", sent, err)

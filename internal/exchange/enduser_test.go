@@ -3,6 +3,7 @@ package exchange
 import (
 	"net/http"
 	"strconv"
+	"strings"
 	"testing"
 )
 
@@ -33,6 +34,13 @@ func TestClaudeCodesEndUserOutlastsItsSession(t *testing.T) {
 func TestFreeFormMetadataNamesNoEndUser(t *testing.T) {
 	if got := mustParse(t, chatPath, `"metadata":{"userId":"42","User-ID":"43"}`).EndUser; got != "" {
 		t.Errorf("got %q", got)
+	}
+}
+
+func TestAHugeEndUserIsRefusedByField(t *testing.T) {
+	_, err := Parse(routes[chatPath], []byte(`{"model":"a","user":"`+strings.Repeat("x", maxSetting)+`"}`))
+	if err == nil || AsRefusal(err).Param != "user" {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -5,13 +5,11 @@ import "github.com/go-json-experiment/json/jsontext"
 // maxContentDepth is deeper than any real content. What lies below it counts as plain text.
 const maxContentDepth = 12
 
-// A tally gathers the text of messages or stream events, and tokenizes it only when asked.
+// A tally gathers the output in a reply or in stream events, and tokenizes it only when asked.
 type tally struct {
 	text []byte
 	// tokens counts all that is not in text.
 	tokens int64
-	// output says that the text is a model's, to which no template adds anything.
-	output bool
 }
 
 func (t *tally) empty() bool { return len(t.text) == 0 && t.tokens == 0 }
@@ -94,9 +92,6 @@ func (t *tally) addSpecial(name string, value jsontext.Value) {
 	switch {
 	case value.Kind() == 'n':
 	case name == "role" && len(value) <= len(`"assistant"`):
-		if !t.output {
-			t.tokens += messageTokens
-		}
 	case name == "source" && isMediaSource(value):
 		t.tokens += mediaTokens
 	default:

@@ -10,6 +10,9 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 )
 
+// maxSetting is the longest JSON of a setting, such as a model or an end user, that is copied to be read.
+const maxSetting = 4 << 10
+
 // A fieldReader reads fields strictly, since upstreams coerce types in different ways. It keeps the
 // first error, in the outermost reader.
 type fieldReader struct {
@@ -71,6 +74,10 @@ func (r *fieldReader) child(name string, known ...string) *fieldReader {
 func (r *fieldReader) text(name string) string {
 	value := r.fields.get(name)
 	if value == nil {
+		return ""
+	}
+	if len(value) > maxSetting {
+		r.fail(name, "must be at most 4 KiB long")
 		return ""
 	}
 	text, err := jsontext.AppendUnquote(nil, value)

@@ -121,6 +121,20 @@ func (o object) encode() []byte {
 	return append(data, '}')
 }
 
+var openBrace, comma, closeBrace = []byte("{"), []byte(","), []byte("}")
+
+// pieces returns what encode does, without copying any of it.
+func (o object) pieces() [][]byte {
+	pieces := append(make([][]byte, 0, 3*len(o)+2), openBrace)
+	for i, m := range o {
+		if i > 0 {
+			pieces = append(pieces, comma)
+		}
+		pieces = append(pieces, m.lead, m.value)
+	}
+	return append(pieces, closeBrace)
+}
+
 func quote(text string) jsontext.Value {
 	quoted, _ := jsontext.AppendQuote(nil, text)
 	return quoted

@@ -125,7 +125,7 @@ func FuzzParse(f *testing.F) {
 			var options struct {
 				IncludeUsage bool `json:"include_usage"`
 			}
-			sent := c.rewrite(model)
+			sent := bytes.Join(c.rewrite(model, Upstream{}), nil)
 			if err := json.Unmarshal(sent, &read); err != nil {
 				t.Fatalf("%s: %v", sent, err)
 			}

@@ -24,7 +24,7 @@ type progress struct {
 }
 
 func newProgress(sent time.Time) progress {
-	return progress{answer: tally{output: true}, thoughts: tally{output: true}, answeredAt: sent}
+	return progress{answeredAt: sent}
 }
 
 // note takes an event of any of the APIs, and reports whether it held output.

@@ -1,7 +1,9 @@
 package exchange
 
 import (
+	"bytes"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"regexp"
 )
@@ -35,6 +37,46 @@ func Redact(text []byte) []byte {
 		}
 	}
 	return append(out, text[from:]...)
+}
+
+// redactError returns an event's data with the ids taken out of its error, or nil if it shows none.
+// The rest of a failed response is the model's and the customer's, and stays as it is.
+func redactError(event object) []byte {
+	changed := false
+	redact := func(fields object, name string) {
+		if value := fields.get(name); value != nil {
+			if redacted := Redact(value); !bytes.Equal(redacted, value) {
+				fields.set(name, redacted)
+				changed = true
+			}
+		}
+	}
+	redact(event, "error")
+	switch string(event.get("type")) {
+	case `"error"`:
+		redact(event, "message")
+	case `"response.failed"`:
+		response := event.child("response")
+		if redact(response, "error"); changed {
+			event.set("response", response.encode())
+		}
+	}
+	if !changed {
+		return nil
+	}
+	return event.encode()
+}
+
+// withData returns a server-sent event with other data.
+func withData(event, data []byte) (out []byte) {
+	for line := range bytes.Lines(event) {
+		if !bytes.HasPrefix(line, []byte("data:")) {
+			out = append(out, line...)
+		} else if data != nil {
+			out, data = fmt.Appendf(out, "data: %s\n", bytes.ReplaceAll(data, []byte("\n"), nil)), nil
+		}
+	}
+	return out
 }
 
 // IsAboutAccount reports whether an upstream's error with this status describes the operator's account:

@@ -1,7 +1,7 @@
 package exchange
 
 import (
-	"cmp"
+	"net"
 	"slices"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -9,28 +9,59 @@ import (
 
 // Upstream says how a model's server wants a request written. The zero value suits most.
 type Upstream struct {
-	// Model is the server's name for the model. The default is the slug that was granted.
-	Model string
-	// NoStreamOptions makes [Exchange.Attach] leave out stream_options, which the server refuses.
+	// NameOf gives the server's name for a slug. By default that is the slug.
+	NameOf func(slug string) string
+	// NoStreamOptions leaves out stream_options, which the server refuses.
 	NoStreamOptions bool
 }
 
-// Body returns the request to send upstream. It may be called again, for another attempt.
-func (x *Exchange) Body(upstream Upstream) []byte {
-	return x.request.rewrite(cmp.Or(upstream.Model, x.Admission.GetModel()))
+func (u Upstream) nameOf(slug string) string {
+	if u.NameOf == nil {
+		return slug
+	}
+	return u.NameOf(slug)
 }
 
-// rewrite returns the body with the given model. It is the customer's own bytes if nothing changes.
-func (c *Request) rewrite(model string) []byte {
-	if model == c.fields.text("model") && !c.hideUsage && !c.edited {
-		return c.body
+// Body returns the request to send upstream, in pieces that point into the customer's, so that a large
+// one is never copied. It may be called again, for another attempt.
+func (x *Exchange) Body(upstream Upstream) net.Buffers {
+	return x.request.rewrite(x.Admission.GetModel(), upstream)
+}
+
+// rewrite returns the body for the slug that was granted. It is the customer's own bytes if nothing changes.
+func (c *Request) rewrite(slug string, upstream Upstream) net.Buffers {
+	fields, edited := slices.Clone(c.fields), c.edited
+	if name := upstream.nameOf(slug); name != fields.text("model") {
+		fields.set("model", quote(name))
+		edited = true
 	}
-	fields := slices.Clone(c.fields)
-	fields.set("model", quote(model))
-	if c.hideUsage {
+	for _, second := range c.tools.seconds {
+		if upstream.nameOf(second.granted()) != second.granted() {
+			fields.set("tools", editItem(fields.get("tools"), second.index, func(value jsontext.Value) jsontext.Value {
+				tool, _ := parseObject(value)
+				tool.set("model", quote(upstream.nameOf(second.granted())))
+				return tool.encode()
+			}))
+			edited = true
+		}
+	}
+	switch {
+	case upstream.NoStreamOptions:
+		fields = slices.DeleteFunc(fields, func(m member) bool { return m.name == "stream_options" })
+	case c.hideUsage:
 		options, _ := parseObject(fields.get("stream_options"))
 		options.set("include_usage", jsontext.Value("true"))
 		fields.set("stream_options", options.encode())
+	case !edited:
+		return net.Buffers{c.body}
 	}
-	return fields.encode()
+	return fields.pieces()
+}
+
+// granted returns the slug that serves the tool. A request that is only counted has admitted none.
+func (s *secondModel) granted() string {
+	if s.guard == nil {
+		return s.slug
+	}
+	return s.guard.GetModel()
 }

@@ -92,6 +92,9 @@ func (s *eventStream) read(event []byte) []byte {
 			return last
 		}
 	}
+	if redacted := redactError(fields); redacted != nil {
+		return withData(event, redacted)
+	}
 	usage := fields.index("usage")
 	if !s.hideUsage || usage < 0 {
 		return event

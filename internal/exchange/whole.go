@@ -43,7 +43,7 @@ func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 	if usage.OutputTokens > 0 || (reported && !c.route.generates()) {
 		return usage, true
 	}
-	output := tally{output: true}
+	var output tally
 	for _, name := range []string{"choices", "output", "content"} {
 		output.addContent(fields.get(name))
 	}
@@ -65,7 +65,7 @@ func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 // that output is not the JSON that was asked for. It returns false for any other error.
 func (r *wholeReply) failedGeneration(c *Request) (weir.Usage, bool) {
 	fields, _ := parseObject(r.kept)
-	output := tally{output: true}
+	var output tally
 	output.addContent(fields.child("error").get("failed_generation"))
 	if output.empty() {
 		return weir.Usage{}, false

@@ -17,6 +17,9 @@ import (
 
 var onceADayEach = M{"policy": M{"limits": List(Limit("TOKEN", "DAY", 1_000_000)), "end_user_limits": List(Limit("REQUEST", "DAY", 1))}}
 
+// strictly shows that a client sends no field that Weir does not know.
+func strictly(config *server.Config) { config.Proxy.StrictFields = true }
+
 // wantUnchanged checks that each of a request's fields reached the upstream as it was written.
 func wantUnchanged(t *testing.T, sent string, got recorded) {
 	t.Helper()
@@ -40,7 +43,7 @@ func claudeCodeTurn(device, account, session string) string {
 
 func TestClaudeCodeIsOneEndUserInAllItsSessions(t *testing.T) {
 	upstream := startRecorder(t, nil)
-	w := Embedded(t, upstream.option)
+	w := Embedded(t, upstream.option, strictly)
 	group := w.Group(onceADayEach)
 	customer, beta := w.As(w.Key(group)), "claude-code-20250219,context-management-2025-06-27"
 	ask := func(body string) Reply {
@@ -68,7 +71,7 @@ func randomBase64(size int) string {
 
 func TestCodexSendsBackItsReasoningAndImagesWithinASmallLimit(t *testing.T) {
 	upstream := startRecorder(t, nil)
-	w := Embedded(t, upstream.option)
+	w := Embedded(t, upstream.option, strictly)
 	group := w.Group(Policy(List(TPM(2000), Limit("TOKEN", "DAY", 1_000_000))))
 	body := `{"model": "acme/chat", "stream": true, "store": false, "include": ["reasoning.encrypted_content"], "prompt_cache_key": "thread",
 		"input": [{"type": "message", "id": "msg_1", "role": "developer", "content": [{"type": "input_text", "text": "Mend the code."}]},
@@ -76,7 +79,7 @@ func TestCodexSendsBackItsReasoningAndImagesWithinASmallLimit(t *testing.T) {
 			{"type": "image_generation_call", "id": "ig_1", "status": "completed", "result": "` + randomBase64(750_000) + `"}],
 		"tools": [{"type": "function", "name": "run", "strict": false, "parameters": {"type": "object"}},
 			{"type": "custom", "name": "patch", "format": {"type": "grammar", "syntax": "lark", "definition": "start: /.+/"}},
-			{"type": "tool_search", "execution": "client"}],
+			{"type": "tool_search", "execution": "client"}, {"type": "web_search", "external_web_access": false}],
 		"tool_choice": "auto", "parallel_tool_calls": true, "reasoning": {"effort": "medium"}, "text": {"verbosity": "low"},
 		"client_metadata": {"session_id": "s", "turn_id": "t"}}`
 	if reply := w.As(w.Key(group)).Do("POST", "/v1/responses", body, "Accept", "text/event-stream").Is(200); !strings.Contains(reply.Raw, "response.completed") {
@@ -88,7 +91,7 @@ func TestCodexSendsBackItsReasoningAndImagesWithinASmallLimit(t *testing.T) {
 
 func TestClineGetsTheUsageThatItAsksFor(t *testing.T) {
 	upstream := startRecorder(t, nil)
-	w := Embedded(t, upstream.option)
+	w := Embedded(t, upstream.option, strictly)
 	group := w.Group(daily)
 	const body = `{"model": "acme/chat", "stream": true, "stream_options": {"include_usage": true}, "temperature": 0, "reasoning_effort": "medium",
 		"messages": [{"role": "developer", "content": "Mend the code."},

@@ -37,13 +37,13 @@ func newSender(u *upstream, transport http.RoundTripper) *sender {
 // RoundTrip implements [http.RoundTripper].
 func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
 	x := exchange.FromContext(r.Context())
-	form := exchange.Upstream{Model: s.upstream.nameOf(x.Admission.GetModel())}
+	slug, form := x.Admission.GetModel(), exchange.Upstream{NameOf: s.upstream.nameOf}
 	// A stream without usage hides its reasoning from the charge. So a customer's own options are never
 	// dropped, and no error counts as a refusal from a model that has just taken Weir's.
 	if !x.AsksOnlyForUsage() {
 		return s.send(r, x, form)
 	}
-	last, known := s.findings.Get(form.Model)
+	last, known := s.findings.Get(slug)
 	known = known && time.Now().Before(last.expires)
 	if form.NoStreamOptions = known && last.refused; form.NoStreamOptions {
 		return s.send(r, x, form)
@@ -55,7 +55,7 @@ func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
 		reply, err = s.send(r, x, form)
 	}
 	if err == nil && reply.StatusCode == http.StatusOK {
-		s.findings.Add(form.Model, finding{refused: form.NoStreamOptions, expires: time.Now().Add(findingLife)})
+		s.findings.Add(slug, finding{refused: form.NoStreamOptions, expires: time.Now().Add(findingLife)})
 	}
 	return reply, err
 }

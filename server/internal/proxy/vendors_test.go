@@ -64,6 +64,12 @@ func TestTheUpstreamGetsItsOwnNameForTheSlugThatWasGranted(t *testing.T) {
 		}
 	}
 	customer.Do("POST", chat, M{"model": "org/large"}).Is(403)
+
+	advised := M{"model": "small", "max_tokens": 50, "system": strings.Repeat("word ", 5000), "tools": List(M{"type": "advisor_20260301", "name": "advisor", "model": Model})}
+	w.As(w.Key(w.Group(anyModel))).Do("POST", "/v1/messages", advised).Is(200)
+	if got := upstream.only(t).body; got.Get("model").String() != "org/small" || got.Get("tools.0.model").String() != "org/large" || got.Get("system").String() != advised["system"] {
+		t.Errorf("with a tool that names a model: got %.300s", got.Raw)
+	}
 }
 
 func TestAKeyForAnyModelIsShownTheUpstreamsModels(t *testing.T) {
@@ -150,6 +156,27 @@ func TestAnUpstreamsErrorShowsNothingOfTheOperatorsAccount(t *testing.T) {
 			if !strings.HasPrefix(reply.Text("error.message"), "The model's server") || reply.Header.Get("Retry-After") != "7" {
 				t.Errorf("got %s with %v", reply.Raw, reply.Header)
 			}
+		}
+	}
+}
+
+func TestAnErrorInAStreamShowsNothingOfTheOperatorsAccount(t *testing.T) {
+	const said = "data: {\"type\":\"response.output_text.delta\",\"delta\":\"org-Ab12Cd34\"}\n\n"
+	upstream := startRecorder(t, func(w http.ResponseWriter, r recorded) bool {
+		w.Header().Set("Content-Type", "text/event-stream")
+		fmt.Fprint(w, said+r.body.Get("input").String())
+		return true
+	})
+	w := Embedded(t, upstream.option)
+	customer := w.As(w.Key(w.Group()))
+	for _, event := range []string{
+		"data: {\"error\":{\"message\":\"Too fast for ID.\"}}\n\n",
+		"event: error\ndata: {\"type\":\"error\",\"message\":\"Too fast for ID.\"}\n\n",
+		"data: {\"type\":\"response.failed\",\"response\":{\"instructions\":\"org-chart\",\"error\":{\"message\":\"Too fast for ID.\"}}}\n\n",
+	} {
+		reply := customer.Do("POST", "/v1/responses", M{"model": Model, "stream": true, "input": strings.Replace(event, "ID", "org-Ab12Cd34", 1)})
+		if want := said + strings.Replace(event, "ID", "[hidden]", 1); reply.Raw != want {
+			t.Errorf("got %q, want %q", reply.Raw, want)
 		}
 	}
 }
