@@ -3,6 +3,7 @@ package weir
 import (
 	"context"
 	"slices"
+	"strings"
 	"unicode/utf8"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -14,10 +15,15 @@ type Access struct {
 	Models []string
 	// AnyModel says that the key may call every other slug too.
 	AnyModel bool
+	// Families has the patterns, such as "gpt-4o*", of which the key may call every model.
+	Families []string
 }
 
 // Allows reports whether the key may call a slug.
-func (a Access) Allows(slug string) bool { return a.AnyModel || slices.Contains(a.Models, slug) }
+func (a Access) Allows(slug string) bool {
+	return a.AnyModel || slices.Contains(a.Models, slug) ||
+		slices.ContainsFunc(a.Families, func(pattern string) bool { return strings.HasPrefix(slug, strings.TrimSuffix(pattern, "*")) })
+}
 
 // AllowedModels lists the slugs that a customer's key may call. A bad key gives a [*DeniedError].
 func (c *Client) AllowedModels(ctx context.Context, apiKey string) ([]string, error) {
@@ -54,5 +60,5 @@ func (c *Client) access(ctx context.Context, request *weirv1.ListAllowedModelsRe
 	if denial := response.GetDenial(); denial != nil {
 		return Access{}, &DeniedError{Denial: denial}
 	}
-	return Access{Models: response.GetModels(), AnyModel: response.GetAnyModel()}, err
+	return Access{Models: response.GetModels(), AnyModel: response.GetAnyModel(), Families: response.GetFamilies()}, err
 }

@@ -14,8 +14,8 @@ func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key, slu
 		return err
 	}
 	slugs := access.Models
-	if access.AnyModel && m.options.Models != nil {
-		slugs = slices.Concat(slugs, m.options.Models(r.Context()))
+	if (access.AnyModel || len(access.Families) > 0) && m.options.Models != nil {
+		slugs = slices.DeleteFunc(slices.Concat(slugs, m.options.Models(r.Context())), func(slug string) bool { return !access.Allows(slug) })
 		slices.Sort(slugs)
 		slugs = slices.Compact(slugs)
 	}

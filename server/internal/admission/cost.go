@@ -99,7 +99,7 @@ func (s *Service) costOf(ws *workspaceState, e *ending, request *weirv1.SettleRe
 // returns nil if the claim's own rates apply.
 func (s *Service) priceOf(ws *workspaceState, e *ending) (*money.Price, error) {
 	if served := e.entry.ServedModel; served != "" {
-		if price := s.Catalog.Snapshot().Workspace(ws.id).OwnPrice(served); price != nil {
+		if price := s.Catalog.Snapshot().Workspace(ws.id).ServedPrice(served, e.model); price != nil {
 			return price, nil
 		}
 	}

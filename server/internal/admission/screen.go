@@ -15,7 +15,7 @@ const standIn = "(any)"
 // A trial is the smallest request for one model, as a dry run.
 type trial struct {
 	*attempt
-	// forMany says that the model stands for others that a key with "*" may call.
+	// forMany says that the model stands for others that a key with a pattern or "*" may call.
 	forMany bool
 }
 
@@ -25,13 +25,11 @@ func (s *Service) Screen(workspace string, w *catalog.Workspace, key *catalog.Ke
 	if _, err := AddressOf("client_ip", request.ClientIp); err != nil {
 		return Decision{Err: err}
 	}
-	models := w.AllowedModels(key)
-	named := len(models)
-	if w.Allows(key, policy.AnyModel) {
-		models = append(models, standIn)
-		if cheapest := w.CheapestImport(); cheapest != "" {
-			models = append(models, cheapest)
-		}
+	inherited, forMany := w.StandIns(key)
+	models := slices.Concat(w.AllowedModels(key), inherited, forMany)
+	named := len(models) - len(forMany)
+	if i := slices.Index(models, policy.AnyModel); i >= 0 {
+		models[i] = standIn
 	}
 	ws := s.workspace(workspace)
 	var soonest *attempt
@@ -89,7 +87,7 @@ func (t trial) hasHope() bool {
 		return false
 	case b.counter.Subject == policy.EachEndUser:
 		return true
-	case t.forMany && (b.counter.Model != "" || b.counter.Scope.Kind == policy.ModelScope):
+	case t.forMany && (b.counter.Model != "" && b.counter.Family.Prefix == "" || b.counter.Scope.Kind == policy.ModelScope):
 		return true
 	default:
 		// A larger request may meet another limit first, and so the other action.

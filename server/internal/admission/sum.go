@@ -28,6 +28,9 @@ func usageOf(counter *policy.Counter, subject string) (filter ledger.Filter, spl
 	default:
 		filter.Group, filter.Model = id, counter.Model
 	}
+	if counter.Family.Prefix != "" {
+		filter.Model, filter.Family = "", ledger.Family(counter.Family)
+	}
 	switch counter.Subject {
 	case policy.EachEndUser:
 		filter.EndUser, split = subject, ledger.ByEndUser

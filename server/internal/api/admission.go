@@ -166,5 +166,5 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 	if denial := admission.Paused(w.Pause(key)); denial != nil {
 		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(denial, nil)}, nil
 	}
-	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key), AnyModel: w.Allows(key, policy.AnyModel)}, nil
+	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key), AnyModel: w.Allows(key, policy.AnyModel), Families: w.AllowedFamilies(key)}, nil
 }

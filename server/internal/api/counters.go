@@ -123,10 +123,11 @@ func (a *API) readScope(ctx context.Context, w *catalog.Workspace, probe admissi
 	if err != nil {
 		return nil, err
 	}
+	families := familiesSeen{}
 	for i := range found {
 		found[i] = slices.DeleteFunc(found[i], func(r admission.Reading) bool {
 			// The first probe has read every limit that is not on one model.
-			repeated := i > 0 && r.Counter.Model == "" && r.Counter.Scope.Kind != policy.ModelScope
+			repeated := i > 0 && r.Counter.Model == "" && r.Counter.Scope.Kind != policy.ModelScope || families.repeats(r)
 			layer, _ := r.Counter.Where(r.Subjects)
 			anyGroup := request.Layer == string(r.Counter.Scope.Kind) && r.Counter.Subject == policy.Everyone
 			lacksGroup := r.Counter.PerGroup && r.Counter.Group == "" && request.EndUser != ""

@@ -2,6 +2,8 @@ package api
 
 import (
 	"context"
+	"slices"
+	"strings"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -24,8 +26,9 @@ func (a *API) getGroupUsage(ctx context.Context, request *weirv1.GetGroupUsageRe
 	if err != nil {
 		return nil, err
 	}
-	probes := make([]admission.Probe, len(slugs))
-	for i, slug := range slugs {
+	// The last probe has no model, and so reads the policies alone.
+	probes := make([]admission.Probe, len(slugs)+1)
+	for i, slug := range append(slugs, "") {
 		probes[i] = admission.Probe{Group: g.ID(), Model: slug}
 	}
 	readings, err := a.Admission.Read(w.ID, probes)
@@ -33,23 +36,46 @@ func (a *API) getGroupUsage(ctx context.Context, request *weirv1.GetGroupUsageRe
 		return nil, err
 	}
 	response := &weirv1.GetGroupUsageResponse{CustomerId: g.ExternalID(), Usage: map[string]*weirv1.LimitUsageList{}}
+	families := familiesSeen{}
 	for i, slug := range slugs {
-		list := &weirv1.LimitUsageList{}
+		_, listed := g.Scope.Models[slug]
 		for _, reading := range readings[i] {
-			if reading.Counter.Model != "" && reading.Rule.IsCalendar() {
-				list.Items, response.Usage[slug] = append(list.Items, usageOf(reading)), list
+			if reading.Counter.Model == "" || !reading.Rule.IsCalendar() || families.repeats(reading) && !listed {
+				continue
 			}
+			name := reading.Counter.Model
+			if listed {
+				name = slug
+			}
+			response.Usage[name] = &weirv1.LimitUsageList{Items: append(response.Usage[name].GetItems(), usageOf(reading))}
+		}
+	}
+	for _, reading := range readings[len(slugs)] {
+		if reading.Rule.IsCalendar() {
+			response.PolicyUsage = append(response.PolicyUsage, usageOf(reading))
 		}
 	}
 	return response, nil
 }
 
-// slugsInUse returns a group's slugs, and the models that it has called under "*" in the last month.
+// familiesSeen has the limits on families that have been read. Each of a family's models reads them again.
+type familiesSeen map[*policy.Limit]bool
+
+func (seen familiesSeen) repeats(r admission.Reading) bool {
+	if r.Counter.Family.Prefix == "" {
+		return false
+	}
+	before := seen[r.Rule.Limit]
+	seen[r.Rule.Limit] = true
+	return before
+}
+
+// slugsInUse returns a group's slugs, and the models that it has called under a pattern or "*" in the last month.
 func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.Group) (slugs []string, err error) {
 	for _, model := range g.Spec.Models {
 		slugs = append(slugs, model.Slug)
 	}
-	if _, open := g.Scope.Models[policy.AnyModel]; !open {
+	if !slices.ContainsFunc(slugs, func(slug string) bool { return strings.HasSuffix(slug, "*") }) {
 		return slugs, nil
 	}
 	now := a.Catalog.Now()
@@ -57,7 +83,7 @@ func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.G
 	query.Subtree = g.ID()
 	totals, err := a.Ledger.Totals(ctx, query)
 	for _, total := range totals {
-		if _, listed := g.Scope.Models[total.Value]; !listed && len(slugs) < 2*policy.MaxSlugs {
+		if _, listed := g.Scope.Models[total.Value]; !listed && g.Scope.Models.Match(total.Value) != "" && len(slugs) < 2*policy.MaxSlugs {
 			slugs = append(slugs, total.Value)
 		}
 	}

@@ -89,7 +89,7 @@ func (tx *Tx) putGroup(old *Group, spec *weirv1.Group) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := (&policy.Chain{Lineage: tx.Lineage(g)}).CheckFallback(); err != nil {
+	if err := fault.First((&policy.Chain{Lineage: tx.Lineage(g)}).CheckFallback(), tx.checkPatterns("models", old.slugs(), g.slugs())); err != nil {
 		return nil, err
 	}
 	if old != nil {

@@ -134,8 +134,12 @@ func (tx *Tx) putKey(old *Key, spec *weirv1.Key, st state) (*Key, error) {
 	if err := fault.First(checkNoTiers(spec.Policy), chain.CheckFallback()); err != nil {
 		return nil, err
 	}
+	var listed []string
 	if old != nil {
-		st = tx.recounted(st, old.Scope.Quotas(), key.Scope.Quotas())
+		st, listed = tx.recounted(st, old.Scope.Quotas(), key.Scope.Quotas()), old.Spec.Models
+	}
+	if err := tx.checkPatterns("models", listed, spec.Models); err != nil {
+		return nil, err
 	}
 	action := upsertAction(old != nil)
 	if old == nil && st.Imported {

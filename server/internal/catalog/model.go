@@ -1,9 +1,9 @@
 package catalog
 
 import (
-	"cmp"
 	"iter"
 	"slices"
+	"strings"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -29,14 +29,17 @@ func parseModel(spec *weirv1.Model, st state) (*Model, error) {
 	return &Model{spec, scope, price, former, st}, fault.First(rulesErr, priceErr, formerErr)
 }
 
-// onlyPrices reports whether the record holds an imported or corrected price and no policy. It then has
-// no part in the model's limits, which are what they would be without it.
-func (m *Model) onlyPrices() bool { return m.Spec.PriceSource != nil && m.Spec.Policy == nil }
+// onlyPrices reports whether the record has no policy, and is a pattern's or holds an imported or corrected
+// price. It then has no part in a model's limits, which are what they would be without it.
+func (m *Model) onlyPrices() bool { return policy.FollowsAnyModel(m.Spec) }
 
 func (w *Workspace) setModel(spec *weirv1.Model, st state) error {
 	model, err := parseModel(spec, st)
 	if err == nil {
 		w.models.Set(spec.Slug, model)
+		if policy.IsPattern(spec.Slug) {
+			w.families.Set(strings.TrimSuffix(spec.Slug, "*"), model)
+		}
 	}
 	return err
 }
@@ -49,30 +52,10 @@ func (w *Workspace) Model(slug string) (*Model, error) {
 	return nil, fault.Missing("slug", "model")
 }
 
-// ModelScope returns the scope and the price of a slug, from its own record or else that of "*". A
-// record with only an imported price leaves the scope to "*". Either result may be nil.
-func (w *Workspace) ModelScope(slug string) (_ *policy.Scope, price *money.Price) {
-	own, ok := w.models.Get(slug)
-	if ok && own.live() {
-		if price = own.price; !own.onlyPrices() {
-			return own.scope, price
-		}
-	}
-	other, found := w.models.Get(policy.AnyModel)
-	if !found || !other.live() {
-		return nil, price
-	}
-	scope := *other.scope
-	if scope.ID = slug; ok && own.Recounted.Version > scope.Recounted.Version {
-		scope.Recounted = own.Recounted
-	}
-	return &scope, cmp.Or(price, other.price)
-}
-
-// MaxOutput is the max_output_tokens of a slug's record, or else of the one for "*", or else 0.
+// MaxOutput is the max_output_tokens of the first record that stands for a slug and has one, or else 0.
 func (w *Workspace) MaxOutput(slug string) int64 {
-	for _, slug := range [...]string{slug, policy.AnyModel} {
-		if record, ok := w.models.Get(slug); ok && record.live() && record.Spec.MaxOutputTokens != nil {
+	for record := range w.recordsFor(slug) {
+		if record.live() && record.Spec.MaxOutputTokens != nil {
 			return *record.Spec.MaxOutputTokens
 		}
 	}
@@ -104,7 +87,7 @@ func (w *Workspace) ListModels(page Page) ([]*weirv1.Model, *weirv1.Pagination) 
 func (w *Workspace) Allows(key *Key, slug string) bool {
 	_, listed := w.AnyGroup(key.Spec.GroupId).Scope.Models.For(slug)
 	narrowed := key.Spec.Models
-	return listed && (len(narrowed) == 0 || slices.Contains(narrowed, slug) || slices.Contains(narrowed, policy.AnyModel))
+	return listed && (len(narrowed) == 0 || policy.Lists(narrowed, slug))
 }
 
 // AllowedModels lists the slugs that a key may call, among those that anything names. An import
@@ -120,25 +103,7 @@ func (w *Workspace) AllowedModels(key *Key) []string {
 		}
 	}
 	slices.Sort(slugs)
-	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return slug == policy.AnyModel || !w.Allows(key, slug) })
-}
-
-// CheapestImport returns the slug whose smallest request costs least, among those with a price that
-// AllowedModels leaves out. It returns "" if there is none.
-func (w *Workspace) CheapestImport() (slug string) {
-	var least int64
-	for model := range w.Models() {
-		if !model.onlyPrices() || model.price == nil || model.Spec.Slug == policy.AnyModel {
-			continue
-		}
-		if model.price.Free() {
-			return model.Spec.Slug
-		}
-		if cost := model.price.For(1, "").Cost(money.Tokens{Input: 1}, nil); slug == "" || cost < least {
-			slug, least = model.Spec.Slug, cost
-		}
-	}
-	return slug
+	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return strings.HasSuffix(slug, "*") || !w.Allows(key, slug) })
 }
 
 // PutModel creates or replaces a model's record.
@@ -159,7 +124,11 @@ func (tx *Tx) PutModel(spec *weirv1.Model) error {
 		}
 	}
 	existed := known && old.live()
-	if existed {
+	if !existed {
+		if err := tx.checkPatterns("slug", nil, []string{spec.Slug}); err != nil {
+			return err
+		}
+	} else {
 		before = old.scope.Quotas()
 		if next.onlyPrices() && !old.onlyPrices() {
 			// As when the record is deleted.

@@ -88,13 +88,9 @@ func (tx *Tx) formerPrices(old, next *Model) (kept []formerPrice, _ error) {
 	return kept, nil
 }
 
-// PriceByDigest finds a price that a slug has or has had, of its own or from "*". It may return nil.
+// PriceByDigest finds a price that a slug has or has had, of its own or from a pattern or "*". It may return nil.
 func (w *Workspace) PriceByDigest(slug string, digest money.Digest) *money.Price {
-	for _, name := range [...]string{slug, policy.AnyModel} {
-		model, known := w.models.Get(name)
-		if !known {
-			continue
-		}
+	for model := range w.recordsFor(slug) {
 		if model.price != nil && model.price.Digest() == digest {
 			return model.price
 		}
@@ -103,14 +99,6 @@ func (w *Workspace) PriceByDigest(slug string, digest money.Digest) *money.Price
 				return price
 			}
 		}
-	}
-	return nil
-}
-
-// OwnPrice returns the price in a slug's own record, or nil.
-func (w *Workspace) OwnPrice(slug string) *money.Price {
-	if model, known := w.models.Get(slug); known && model.live() {
-		return model.price
 	}
 	return nil
 }

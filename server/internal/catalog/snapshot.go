@@ -49,6 +49,9 @@ type Workspace struct {
 	grants, grantsNewestFirst  btree.Map[string, *grant]
 	granted, grantedToEndUsers btree.Map[string, *policy.Grants]
 
+	// families has those of models that are patterns, by their prefixes.
+	families btree.Map[string, *Model]
+
 	// These index what is live. The first three are in the order of creation.
 	groupsInOrder, groupsByParent btree.Map[string, *Group]
 	keysByGroup                   btree.Map[string, *Key]
@@ -94,6 +97,7 @@ func (d *draft) own(id string) *Workspace {
 		w.Version, w.Spec, w.state = old.Version, old.Spec, old.state
 		w.flaws, w.err = *old.flaws.Copy(), old.err
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
+		w.families = *old.families.Copy()
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
 		w.grants, w.grantsNewestFirst, w.granted, w.grantedToEndUsers = *old.grants.Copy(), *old.grantsNewestFirst.Copy(), *old.granted.Copy(), *old.grantedToEndUsers.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/policy"
 	"github.com/weir-limits/weir/server/internal/policyfile"
 )
@@ -36,7 +37,7 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 	if err != nil {
 		return err
 	}
-	model, err := c.modelFor(ctx, request.Model)
+	model, err := c.modelFor(ctx, request.Model, key.config)
 	if err != nil {
 		return err
 	}
@@ -104,18 +105,16 @@ func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string
 	}
 }
 
-// modelFor returns the price and the policy that a slug has, from its own record or that of "*".
-func (c *client) modelFor(ctx context.Context, slug string) (*weirv1.Model, error) {
+// modelFor returns the price and the policy that a slug has, from its own record, a pattern's or that of "*".
+func (c *client) modelFor(ctx context.Context, slug string, config *weirv1.Config) (*weirv1.Model, error) {
 	own, err := c.record(ctx, slug)
-	if err != nil || !policy.FollowsAnyModel(own) {
-		return own, err
+	if err != nil {
+		return nil, err
 	}
 	other, err := c.record(ctx, policy.AnyModel)
-	if own == nil {
-		return other, err
-	}
-	own.Policy = other.GetPolicy()
-	return own, err
+	// An export has every pattern, since none is imported.
+	records := slices.DeleteFunc(slices.Clone(config.Models), func(m *weirv1.Model) bool { return !policy.IsPattern(m.Slug) })
+	return catalog.ModelAmong(append(records, own, other), slug), err
 }
 
 // policies lists the policies over a key, nearest first. Any may be nil.
@@ -139,9 +138,7 @@ func (k *foundKey) action(model *weirv1.Model, of func(*weirv1.Policy) weirv1.Ac
 // obstacles says, a sentence each, what stands in the way of a request now.
 func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.Model, counters []*weirv1.Counter) []string {
 	found := []string{}
-	lists := func(slugs []string) bool {
-		return slices.Contains(slugs, request.Model) || slices.Contains(slugs, policy.AnyModel)
-	}
+	lists := func(slugs []string) bool { return policy.Lists(slugs, request.Model) }
 	if k.ExpiresAt != nil && k.ExpiresAt.AsTime().Before(time.Now()) {
 		found = append(found, fmt.Sprintf("The key expired at %s.", when(k.ExpiresAt)))
 	}

@@ -8,6 +8,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/policy"
 )
 
 // sideRows is the length of a list beside a page's main column.
@@ -65,6 +66,8 @@ func (v *visit) groupContents(g *weirv1.Group) (*groupContents, error) {
 		title := v.linkTo("model", model.Slug, "")
 		if model.Slug == "*" {
 			title = link{Text: "* (any other model)"}
+		} else if policy.IsPattern(model.Slug) {
+			title.Text += " (counted together)"
 		}
 		c.Models = append(c.Models, rules{title, v.limitLines(slices.Concat(model.RateLimits, model.UsageLimits), g.Id)})
 	}

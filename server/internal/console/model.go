@@ -62,22 +62,19 @@ func listModels(v *visit) error {
 }
 
 // modelFacts says where a model's price and policy come from. model may be nil.
-func (v *visit) modelFacts(model *weirv1.Model) []fact {
-	var other *weirv1.Model
-	if found, err := v.workspace.Model(policy.AnyModel); err == nil {
-		other = found.Spec
-	}
+func (v *visit) modelFacts(slug string, model *weirv1.Model) []fact {
+	ofPolicy, ofPrice := v.workspace.ModelSources(slug)
 	price, inherited, maxOutput := "Set by hand", "", ""
 	switch {
-	case model.GetPrice() == nil && policy.FollowsAnyModel(model) && other.GetPrice() != nil:
-		price = `From the model "*"`
+	case model.GetPrice() == nil && ofPrice != nil:
+		price = `From the model "` + ofPrice.Spec.Slug + `"`
 	case model.GetPrice() == nil:
 		price = "None, so requests under a budget are refused"
 	case policy.Imported(model):
 		price = "Imported from " + *model.PriceSource
 	}
-	if policy.FollowsAnyModel(model) && other.GetPolicy() != nil {
-		inherited = `From the model "*"`
+	if ofPolicy != nil && ofPolicy.Spec.Slug != slug && ofPolicy.Spec.Policy != nil {
+		inherited = `From the model "` + ofPolicy.Spec.Slug + `"`
 	}
 	if model.GetMaxOutputTokens() > 0 {
 		maxOutput = humanize.Comma(*model.MaxOutputTokens) + " tokens"
@@ -94,7 +91,7 @@ func showModel(v *visit) error {
 	if err != nil {
 		return err
 	}
-	s := &scope{Kind: "Model", Policy: v.policyView(model.GetPolicy(), ""), Edit: address("/model/edit", "id", slug), Facts: v.modelFacts(model), Price: priceTableOf(model.GetPrice())}
+	s := &scope{Kind: "Model", Policy: v.policyView(model.GetPolicy(), ""), Edit: address("/model/edit", "id", slug), Facts: v.modelFacts(slug, model), Price: priceTableOf(model.GetPrice())}
 	if s.Actions = []link{{"Edit price and policy", s.Edit}}; model != nil {
 		s.Remove = link{"Remove price and policy", address("/model/delete", "id", slug)}
 	}
@@ -115,11 +112,14 @@ func editModel(v *visit) error {
 	if policy.Imported(model) && model.Price != nil {
 		e.Note = "This price was imported from " + *model.PriceSource + ". If you change it, it counts as set by hand, and imports keep it. "
 	}
-	if other, err := v.workspace.Model(policy.AnyModel); err == nil && other.Spec.Policy != nil && policy.FollowsAnyModel(model) {
-		if model == nil {
-			e.Note += `The policy of "*" stops applying to a model once you give it a price or a policy here.`
-		} else {
-			e.Note += `The policy of "*" stops applying to this model if you give it a policy or remove its price.`
+	if other, _ := v.workspace.ModelSources(slug); other != nil && other.Spec.Policy != nil && policy.FollowsAnyModel(model) {
+		switch e.Note += `The policy of "` + other.Spec.Slug + `" stops applying to `; {
+		case policy.IsPattern(slug):
+			e.Note += "this family if you give it a policy."
+		case model == nil:
+			e.Note += "a model once you give it a price or a policy here."
+		default:
+			e.Note += "this model if you give it a policy or remove its price."
 		}
 	}
 	return edit(v, e, stored, func(request *weirv1.PutModelRequest) error {

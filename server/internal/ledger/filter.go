@@ -10,12 +10,13 @@ type Filter struct {
 	// Group matches the group's own keys, and Subtree those of a group and its descendants.
 	Group, Subtree                string
 	Key, User, Model, EndUser, IP string
+	Family                        Family
 }
 
 // Matches reports whether the filter selects an entry.
 func (f *Filter) Matches(e *Entry) bool {
 	is := func(want, got string) bool { return want == "" || want == got }
-	return is(f.Group, e.Group) && is(f.Key, e.Key) && is(f.User, e.User) && is(f.Model, e.Model) &&
+	return is(f.Group, e.Group) && is(f.Key, e.Key) && is(f.User, e.User) && is(f.Model, e.Model) && f.Family.has(e.Model) &&
 		is(f.EndUser, e.EndUser) && is(f.IP, e.IP) && (f.Subtree == "" || strings.Contains(e.GroupPath, "/"+f.Subtree+"/"))
 }
 
@@ -84,5 +85,6 @@ func (f *Filter) Where(args ...any) Where {
 			where.And(string(columns[i])+" = $%d", value)
 		}
 	}
+	f.Family.narrow(&where)
 	return where
 }

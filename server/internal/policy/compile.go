@@ -104,10 +104,7 @@ func (c *compiler) addLineage(l Lineage, model string, records []*Record, replac
 		at.recounted = later(at.recounted, scope.Recounted)
 	}
 	if model != "" {
-		slug := at
-		slug.model = model
-		c.count(slug, l, onSlug(model))
-		c.enforce(slug, l, onSlug(model), "models")
+		c.addModel(at, l, model)
 	}
 	c.addOwn(at, l)
 

@@ -46,6 +46,9 @@ type site struct {
 	subtree bool
 	model   string
 	subject Subject
+	// family is set if model is a pattern, and familyOwner if the site is for one ancestor's family alone.
+	family      Family
+	familyOwner string
 	// perGroup says that only the requests of one group's own keys count.
 	perGroup bool
 	group    string
@@ -77,7 +80,8 @@ func (s site) name(tag byte, parts ...int64) string {
 	}
 	b := append(make([]byte, 0, 64), tag, s.scope.Kind[0], byte(s.subject))
 	b = append(binary.AppendUvarint(b, uint64(len(id))), id...)
-	b = append(binary.AppendUvarint(b, uint64(len(s.model))), s.model...)
+	model := s.modelName()
+	b = append(binary.AppendUvarint(b, uint64(len(model))), model...)
 	if s.perGroup {
 		group := strings.TrimPrefix(s.group, "grp_")
 		b[2] |= perGroupBit
@@ -109,7 +113,7 @@ func (c *compiler) site(at site) *Site {
 // counter returns the counter that a limit reads, and adds it to the plan if it is new.
 func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
 	in := c.site(at)
-	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model, PerGroup: at.perGroup, Group: at.group, Index: len(in.Counters)}
+	counter := &Counter{Scope: at.scope, Subject: at.subject, Subtree: at.subtree, Model: at.model, Family: at.family, PerGroup: at.perGroup, Group: at.group, Index: len(in.Counters)}
 	switch lanes := windowLanes[limit.Measure]; {
 	case limit.IsCalendar():
 		c.shapePeriod(counter, at, limit, owner.zone)

@@ -72,8 +72,9 @@ type Counter struct {
 	Subject Subject
 	// Subtree says that the requests of a group's descendants count too.
 	Subtree bool
-	// Model is set if the counter counts one model alone.
-	Model string
+	// Model is set if the counter counts one model alone. It is a pattern if the counter counts Family.
+	Model  string
+	Family Family
 	// PerGroup says that it counts an end user's requests with the keys of Group alone. Group is empty in
 	// a plan for no group, and no request then meets the counter.
 	PerGroup bool
@@ -194,7 +195,7 @@ func (p *Plan) Share(known map[string]*Site) {
 }
 
 func (c *Counter) equal(other *Counter) bool {
-	return c.Scope.Same(other.Scope) && reflect.DeepEqual(c.Counter, other.Counter) &&
+	return c.Scope.Same(other.Scope) && c.Family == other.Family && reflect.DeepEqual(c.Counter, other.Counter) &&
 		slices.EqualFunc(c.Rules, other.Rules, func(a, b Rule) bool { return a.Limit == b.Limit && a.Source == b.Source && a.Owner.Same(b.Owner) })
 }
 

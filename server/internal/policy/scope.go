@@ -108,10 +108,7 @@ func checkModelLists(path string, rates, quotas []*Limit) error {
 
 // For returns the limits on a slug, and whether the group lists it.
 func (m Models) For(slug string) ([]*Limit, bool) {
-	if limits, ok := m[slug]; ok {
-		return limits, true
-	}
-	limits, ok := m[AnyModel]
+	limits, ok := m[m.Match(slug)]
 	return limits, ok
 }
 
@@ -135,6 +132,7 @@ func (s *Scope) Quotas() string {
 			found = append(found, "listed "+slug)
 		}
 	}
+	found = append(found, s.Models.families()...)
 	// The zone counts even with no quota here, since end-user records reset in it.
 	if zone := s.Spec.GetTimeZone(); zone != "" {
 		found = append(found, "zone "+zone)

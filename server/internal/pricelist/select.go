@@ -54,6 +54,8 @@ func (l *List) prepare(e Entry, request *weirv1.ImportPricesRequest) *Entry {
 	}
 	if e.Slug == policy.AnyModel {
 		e.skip("its name would stand for every model")
+	} else if policy.IsPattern(e.Slug) {
+		e.skip("its name would stand for a family of models")
 	} else if request.SkipFree && slices.ContainsFunc(e.Notes, func(n Note) bool { return n.Kind == Free }) {
 		e.skip("it is free")
 	}

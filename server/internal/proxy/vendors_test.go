@@ -90,6 +90,7 @@ func TestAKeyForAnyModelIsShownTheUpstreamsModels(t *testing.T) {
 	key := w.Key(group)
 	w.As(w.Key(group, M{"models": []string{"first"}})).Do("GET", "/v1/models", nil).Is(200, "data.#.id", []string{"first"})
 	w.As(key).Do("GET", "/v1/models", nil).Is(200, "data.#.id", []string{"alias", "apart", "first", "second"})
+	w.As(w.Key(group, M{"models": []string{"a*", "first"}})).Do("GET", "/v1/models", nil).Is(200, "data.#.id", []string{"alias", "apart", "first"})
 	w.As(key).Do("GET", "/v1/models/second", nil).Is(200, "id", "second")
 	down.Store(true)
 	w.Restart()

@@ -48,6 +48,13 @@ var novelties = []novelty{
 		return c.Do("POST", keyPath(group, c.Key(group))+"/move", M{"group_id": c.Group()})
 	}},
 	{"keys", func(c *Client, group string) Reply { return importKey(c, group, "key", "sk-company-live-"+group) }},
+	{"models", func(c *Client, _ string) Reply {
+		return c.Do("POST", Groups, GroupBody(M{"models": List(M{"slug": "acme/*"})}))
+	}},
+	{"models", func(c *Client, group string) Reply {
+		return c.Do("POST", Groups+"/"+group+"/api_keys", M{"models": []string{"acme/*"}})
+	}},
+	{"slug", func(c *Client, _ string) Reply { return c.Do("PUT", "/v1/gateway/models/novel-*", M{"policy": M{}}) }},
 	{"cached_input_tokens", func(c *Client, group string) Reply {
 		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
 	}},
