@@ -63,16 +63,21 @@ func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequ
 	if err != nil {
 		return nil, err
 	}
-	known, err := a.Admission.AddReserved(ctx, w.ID, page.readings)
-	response := &weirv1.ListCountersResponse{Pagination: catalog.Continue(page.next)}
-	for _, reading := range page.readings {
+	items, err := a.countersOf(ctx, w, page.readings)
+	return &weirv1.ListCountersResponse{Items: items, Pagination: catalog.Continue(page.next)}, err
+}
+
+// countersOf shows readings, with the part of each that is reserved.
+func (a *API) countersOf(ctx context.Context, w *catalog.Workspace, readings []admission.Reading) (items []*weirv1.Counter, _ error) {
+	known, err := a.Admission.AddReserved(ctx, w.ID, readings)
+	for _, reading := range readings {
 		counter := counterOf(reading)
 		if !known {
 			counter.Reserved, counter.ReservedUsd = nil, nil
 		}
-		response.Items = append(response.Items, counter)
+		items = append(items, counter)
 	}
-	return response, err
+	return items, err
 }
 
 func parseCounterPage(request *weirv1.ListCountersRequest) (*counterPage, error) {

@@ -3,6 +3,7 @@ package api
 import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 func createGroup(tx *catalog.Tx, request *weirv1.CreateGroupRequest) (*weirv1.CreateGroupResponse, error) {
@@ -10,7 +11,7 @@ func createGroup(tx *catalog.Tx, request *weirv1.CreateGroupRequest) (*weirv1.Cr
 	if err != nil {
 		return nil, err
 	}
-	return &weirv1.CreateGroupResponse{Group: tx.Show(g)}, nil
+	return &weirv1.CreateGroupResponse{Group: tx.Show(g), Warnings: warning.In(tx.Workspace).Group(g)}, nil
 }
 
 func getGroup(w *catalog.Workspace, request *weirv1.GetGroupRequest) (*weirv1.GetGroupResponse, error) {
@@ -35,7 +36,7 @@ func updateGroup(tx *catalog.Tx, request *weirv1.UpdateGroupRequest) (*weirv1.Up
 	if err != nil {
 		return nil, err
 	}
-	return &weirv1.UpdateGroupResponse{Group: tx.Show(g)}, nil
+	return &weirv1.UpdateGroupResponse{Group: tx.Show(g), Warnings: warning.In(tx.Workspace).Group(g)}, nil
 }
 
 func deleteGroup(tx *catalog.Tx, request *weirv1.DeleteGroupRequest) (*weirv1.DeleteGroupResponse, error) {

@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"net/http"
+	"slices"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -23,14 +24,17 @@ func keySpec(request keyRequest, name, user *string) *weirv1.Key {
 	return &weirv1.Key{GroupId: request.GetGroupId(), Name: name, UserId: user, Models: request.GetModels(), Policy: request.GetPolicy(), ExpiresAt: request.GetExpiresAt()}
 }
 
-func createKey(tx *catalog.Tx, request *weirv1.CreateKeyRequest) (*weirv1.CreateKeyResponse, error) {
+func (a *API) createKey(ctx context.Context, request *weirv1.CreateKeyRequest) (response *weirv1.CreateKeyResponse, err error) {
 	spec := keySpec(request, request.Name, request.UserId)
 	spec.Disabled = request.Disabled
-	key, secret, err := tx.CreateKey(spec)
-	if err != nil {
-		return nil, err
-	}
-	return &weirv1.CreateKeyResponse{ApiKey: secret, Prefix: key.Spec.Prefix, Name: key.Spec.Name}, nil
+	err = a.Catalog.Update(ctx, auth.From(ctx), func(tx *catalog.Tx) error {
+		key, secret, err := tx.CreateKey(spec)
+		if err == nil {
+			response = &weirv1.CreateKeyResponse{ApiKey: secret, Prefix: key.Spec.Prefix, Name: key.Spec.Name, Warnings: keyWarnings(tx, key, bodyHasModels(ctx))}
+		}
+		return err
+	})
+	return response, err
 }
 
 // signature is a request's raw body, and what its sender says is the body's signature.
@@ -47,11 +51,15 @@ func withSignature(ctx context.Context, r *http.Request, body []byte) context.Co
 
 func (a *API) registerKey(ctx context.Context, request *weirv1.RegisterKeyRequest) (*weirv1.RegisterKeyResponse, error) {
 	signed, _ := ctx.Value(signatureKey{}).(signature)
-	return &weirv1.RegisterKeyResponse{Ok: true}, a.Catalog.Update(ctx, auth.From(ctx), func(tx *catalog.Tx) error {
+	response := &weirv1.RegisterKeyResponse{Ok: true}
+	return response, a.Catalog.Update(ctx, auth.From(ctx), func(tx *catalog.Tx) error {
 		if err := tx.CheckSignature(signed.body, signed.header); err != nil {
 			return err
 		}
-		_, err := tx.RegisterKey(keySpec(request, request.Name, request.UserId), request.Key)
+		key, err := tx.RegisterKey(keySpec(request, request.Name, request.UserId), request.Key)
+		if err == nil {
+			response.Warnings = keyWarnings(tx, key, bodyHasModels(ctx))
+		}
 		return err
 	})
 }
@@ -81,7 +89,7 @@ func updateKey(tx *catalog.Tx, request *weirv1.UpdateKeyRequest) (*weirv1.Update
 	if err != nil {
 		return nil, err
 	}
-	return &weirv1.UpdateKeyResponse{Key: key.Spec}, nil
+	return &weirv1.UpdateKeyResponse{Key: key.Spec, Warnings: keyWarnings(tx, key, slices.Contains(request.UpdateMask.GetPaths(), "models"))}, nil
 }
 
 func rotateKey(tx *catalog.Tx, request *weirv1.RotateKeyRequest) (*weirv1.RotateKeyResponse, error) {

@@ -3,11 +3,12 @@ package api
 import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 func putEndUser(tx *catalog.Tx, request *weirv1.PutEndUserRequest) (*weirv1.PutEndUserResponse, error) {
 	spec := &weirv1.EndUser{GroupId: request.GroupId, EndUser: request.EndUser, Limits: request.Limits, Tier: request.Tier, Disabled: request.Disabled, DefaultLimits: request.DefaultLimits}
-	return &weirv1.PutEndUserResponse{EndUser: spec}, tx.PutEndUser(spec)
+	return &weirv1.PutEndUserResponse{EndUser: spec, Warnings: endUserWarnings(tx, spec)}, tx.PutEndUser(spec)
 }
 
 func updateEndUser(tx *catalog.Tx, request *weirv1.UpdateEndUserRequest) (*weirv1.UpdateEndUserResponse, error) {
@@ -45,7 +46,10 @@ func deleteEndUser(tx *catalog.Tx, request *weirv1.DeleteEndUserRequest) (*weirv
 
 func putUser(tx *catalog.Tx, request *weirv1.PutUserRequest) (*weirv1.PutUserResponse, error) {
 	spec := &weirv1.User{UserId: request.UserId, Policy: request.Policy, Disabled: request.Disabled}
-	return &weirv1.PutUserResponse{User: spec}, tx.PutUser(spec)
+	if err := tx.PutUser(spec); err != nil {
+		return nil, err
+	}
+	return &weirv1.PutUserResponse{User: spec, Warnings: warning.In(tx.Workspace).User(spec.UserId)}, nil
 }
 
 func updateUser(tx *catalog.Tx, request *weirv1.UpdateUserRequest) (*weirv1.UpdateUserResponse, error) {
@@ -86,7 +90,10 @@ func putModel(tx *catalog.Tx, request *weirv1.PutModelRequest) (*weirv1.PutModel
 		spec.PriceSource = tx.PriceSource(spec)
 	}
 	spec.MaxOutputCorrected = tx.MaxOutputCorrected(spec)
-	return &weirv1.PutModelResponse{Model: spec}, tx.PutModel(spec)
+	if err := tx.PutModel(spec); err != nil {
+		return nil, err
+	}
+	return &weirv1.PutModelResponse{Model: spec, Warnings: warning.In(tx.Workspace).Model(spec)}, nil
 }
 
 func getModel(w *catalog.Workspace, request *weirv1.GetModelRequest) (*weirv1.GetModelResponse, error) {

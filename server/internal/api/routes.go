@@ -44,7 +44,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup))
 	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage)
 
-	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", writing(a, createKey))
+	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", a.createKey).signed = true
 	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).signed = true
 	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys)
 	bulk.maxBody, bulk.signed = maxKeysBody, true

@@ -51,6 +51,9 @@ func TestAFamilyCountsItsModelsTogetherAndRebuildsWithoutThoseTakenOut(t *testin
 		w.Admit(key, 1, calling("gpt-é5")).Is(403, "error.code", "model_not_allowed")
 		w.Patch(group, listing(family, M{"slug": "gpt_é5"}))
 		hasLeft(w, key, "gpt_é6", 1000-1-4-8-16)
+		w.Write("POST", "/v1/gateway/grants", M{"group_id": group, "model": "gpt_é*", "type": "TOKEN", "unit": "DAY", "amount": 29, "idempotency_key": "more"})
+		hasLeft(w, key, "gpt_é6", 1000)
+		w.As(key).Get("/v1/me/limits").Has("items.#.granted", []int{29})
 	})
 }
 

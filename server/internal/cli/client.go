@@ -78,7 +78,11 @@ func (c *client) connect() error {
 	signIn := connect.WithInterceptors(connect.UnaryInterceptorFunc(func(next connect.UnaryFunc) connect.UnaryFunc {
 		return func(ctx context.Context, request connect.AnyRequest) (connect.AnyResponse, error) {
 			request.Header().Set("Authorization", "Bearer "+token)
-			return next(ctx, request)
+			response, err := next(ctx, request)
+			if err == nil {
+				c.warnOf(response.Any())
+			}
+			return response, err
 		}
 	}))
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}

@@ -66,6 +66,10 @@ func (s *source) read(command *cobra.Command) (*policyfile.File, error) {
 
 // refusal words a mistake as compilers do, so that an editor can jump to it.
 func (s *source) refusal(mistake *policyfile.Mistake) error {
+	return fail(exitRefused, "%s: %s", s.at(mistake), mistake.Message)
+}
+
+func (s *source) at(mistake *policyfile.Mistake) string {
 	where := s.path
 	if where == "-" {
 		where = "stdin"
@@ -73,7 +77,7 @@ func (s *source) refusal(mistake *policyfile.Mistake) error {
 	if mistake.Line > 0 {
 		where += fmt.Sprint(":", mistake.Line)
 	}
-	return fail(exitRefused, "%s: %s", where, mistake.Message)
+	return where
 }
 
 func newCheck() *cobra.Command {
@@ -89,9 +93,11 @@ workspace would make, the ceiling rule included.`,
 				return err
 			}
 			config := file.Config
-			if err := reconcile.Check(config); err != nil {
+			warnings, err := reconcile.Check(config)
+			if err != nil {
 				return from.refusal(file.Locate(fault.From(err).Param, err.Error()))
 			}
+			from.warn(p, file, warnings)
 			keys := 0
 			for _, group := range config.Groups {
 				keys += len(group.Keys)
@@ -152,6 +158,7 @@ Nothing is deleted without --prune or --prune-keys. Revoking a key is final, so 
 		} else if err != nil {
 			return err
 		}
+		reply.Warnings = from.warn(&c.printer, file, reply.Warnings)
 		if err := c.result(reply, describeChanges(reply, request)...); err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 // endUser reads a record of the group in the address.
@@ -38,6 +39,7 @@ func showEndUser(v *visit) error {
 	if record != nil {
 		s.Remove = link{"Remove record", address("/end-user/delete", "group", group, "id", id)}
 		s.Facts = facts("Record", "Replaces the group's defaults", "Tier", record.GetTier())
+		s.Warnings = warning.In(v.workspace).EndUser(v.workspace.AnyGroup(group), record.Limits)
 		s.Policy = v.policyView(&weirv1.Policy{Limits: record.Limits}, "")
 	}
 	s.Facts = append(s.Facts, fact{"Group", v.groupLink(group)})

@@ -9,6 +9,7 @@ import (
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/policy"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 // sideRows is the length of a list beside a page's main column.
@@ -52,6 +53,7 @@ func showGroup(v *visit) error {
 		Edit: address("/group/edit", "id", g.Id), Remove: link{"Delete group", address("/group/delete", "id", g.Id)},
 		Facts: facts("External id", g.Metadata.ExternalEntityId, "Id", g.Id, "Enforcement", enumWords(g.Hierarchy.LimitEnforcement), "Created", stamp(g.CreatedAt)),
 	}
+	s.Warnings = warning.In(v.workspace).Group(v.workspace.AnyGroup(g.Id))
 	if len(trail) <= catalog.MaxDepth {
 		s.Actions = []link{{"Add subgroup", address("/group/new", "parent", g.Id)}}
 	}

@@ -9,6 +9,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 // withKey makes a handler of one that needs the key in the address.
@@ -41,6 +42,7 @@ func showKey(v *visit, key *weirv1.Key) error {
 		Edit: address("/key/edit", "id", key.Prefix), Remove: link{"Revoke key", address("/key/revoke", "id", key.Prefix)},
 		Facts: facts("Prefix", key.Prefix, "Models", cmp.Or(strings.Join(key.Models, ", "), "All of its group's"), "Expires", expiry, "Created", stamp(key.CreatedAt)),
 	}
+	s.Warnings = warning.In(v.workspace).Key(key)
 	if v.keyRow(key).Expired {
 		s.Layer = "expired"
 	}

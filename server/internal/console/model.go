@@ -11,6 +11,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/policy"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 var modelsTrail = []link{{"Models", "/models"}}
@@ -92,6 +93,7 @@ func showModel(v *visit) error {
 		return err
 	}
 	s := &scope{Kind: "Model", Policy: v.policyView(model.GetPolicy(), ""), Edit: address("/model/edit", "id", slug), Facts: v.modelFacts(slug, model), Price: priceTableOf(model.GetPrice())}
+	s.Warnings = warning.In(v.workspace).Model(model)
 	if s.Actions = []link{{"Edit price and policy", s.Edit}}; model != nil {
 		s.Remove = link{"Remove price and policy", address("/model/delete", "id", slug)}
 	}

@@ -13,7 +13,9 @@ type scope struct {
 	Edit   string
 	Remove link
 	Facts  []fact
-	Policy policyView
+	// Warnings has the settings that do not do what they seem to.
+	Warnings []*weirv1.ConfigWarning
+	Policy   policyView
 	// Price is set on the page of a model that has one.
 	Price *priceTable
 

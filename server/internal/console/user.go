@@ -5,6 +5,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/warning"
 )
 
 var usersTrail = []link{{"Users", "/users"}}
@@ -36,6 +37,7 @@ func showUser(v *visit) error {
 		return err
 	}
 	s := &scope{Kind: "User", Policy: v.policyView(user.GetPolicy(), ""), Edit: address("/user/edit", "id", id)}
+	s.Warnings = warning.In(v.workspace).User(id)
 	if s.Actions = []link{{"Edit policy", s.Edit}}; user != nil {
 		s.Remove = link{"Remove policy", address("/user/delete", "id", id)}
 	}

@@ -72,8 +72,14 @@ func (f *File) message(m protoreflect.Message, path string, node *yaml.Node) err
 	if err := f.fill(m, path, all); err != nil {
 		return err
 	}
-	if group, ok := m.Interface().(*weirv1.ConfigGroup); ok {
-		return f.finishGroup(group, path, all)
+	switch entry := m.Interface().(type) {
+	case *weirv1.ConfigGroup:
+		return f.finishGroup(entry, path, all)
+	case *weirv1.ConfigKey:
+		// An export in JSON has an empty list for every key without one. It has prefixes, and no YAML style.
+		if _, list := take(all, "models"); list != nil && list.value.Kind == yaml.SequenceNode && len(entry.Models) == 0 && (entry.Prefix == nil || list.value.Style != 0) {
+			f.EmptyKeyModels = append(f.EmptyKeyModels, path)
+		}
 	}
 	return nil
 }

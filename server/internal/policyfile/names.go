@@ -122,6 +122,8 @@ var otherWords = map[protoreflect.Name]map[string]string{
 	"ConfigEndUser": {"id": "end_user"},
 	"User":          {"id": "user_id"},
 	"Policy":        {"end_user_limit": "end_user_limits", "ip_limit": "ip_limits", "holidays": "holidays"},
+	"Burst":         {"duration": "duration_seconds", "cooldown": "cooldown_seconds"},
+	"Alerts":        {"webhook": "webhook_url"},
 	"ScheduleEntry": {"dates": "dates", "date": "dates"},
 	"Price":         priceWords,
 	"VariantPrice":  priceWords,

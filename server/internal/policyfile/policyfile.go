@@ -26,6 +26,8 @@ func mistake(at *yaml.Node, format string, args ...any) error {
 // File is a policy file that has been read.
 type File struct {
 	Config *weirv1.Config
+	// EmptyKeyModels has the path of each key whose models were written as an empty list, which Config cannot show.
+	EmptyKeyModels []string
 	// places has the origin of each field, by its path in an ApplyConfigRequest.
 	places map[string]place
 }
@@ -43,6 +45,9 @@ func Parse(data []byte) (*File, error) {
 		return nil, err
 	}
 	file := &File{Config: &weirv1.Config{}, places: map[string]place{}}
+	if isOneGroup(root) {
+		return file, file.oneGroup(root)
+	}
 	return file, file.message(file.Config.ProtoReflect(), "config", root)
 }
 

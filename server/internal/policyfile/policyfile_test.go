@@ -35,7 +35,7 @@ func check(text string) (*weirv1.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := reconcile.Check(file.Config); err != nil {
+	if _, err := reconcile.Check(file.Config); err != nil {
 		return nil, file.Locate(fault.From(err).Param, err.Error())
 	}
 	return file.Config, nil

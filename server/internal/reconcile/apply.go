@@ -42,9 +42,12 @@ func Apply(tx *catalog.Tx, request *weirv1.ApplyConfigRequest) (*weirv1.ApplyCon
 	return a.response, err
 }
 
-// Check makes every check of Apply that does not depend on what a workspace already holds.
-func Check(config *weirv1.Config) error {
-	return (&applier{tx: catalog.Scratch(), request: &weirv1.ApplyConfigRequest{Config: config}, offline: true}).run()
+// Check makes every check of Apply that does not depend on what a workspace already holds. Its
+// warnings are those of an empty workspace.
+func Check(config *weirv1.Config) ([]*weirv1.ConfigWarning, error) {
+	a := &applier{tx: catalog.Scratch(), request: &weirv1.ApplyConfigRequest{Config: config}, offline: true}
+	err := a.run()
+	return a.response.GetWarnings(), err
 }
 
 func (a *applier) run() error {
@@ -71,7 +74,11 @@ func (a *applier) run() error {
 			return err
 		}
 	}
-	return fault.First(a.checkDepths(), a.blameCeiling(a.tx.CheckCeilings()))
+	if err := fault.First(a.checkDepths(), a.blameCeiling(a.tx.CheckCeilings())); err != nil {
+		return err
+	}
+	a.warn()
+	return nil
 }
 
 func groupPath(i int) string { return fmt.Sprintf("config.groups[%d]", i) }

@@ -24,6 +24,9 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 		return fault.Field("parent", "must be a group that is listed before this one")
 	}
 	a.listed[id] = i
+	if wanted, err = a.completed(wanted); err != nil {
+		return err
+	}
 
 	g := a.tx.GroupByExternalID(id)
 	wanted = proto.CloneOf(wanted)
@@ -123,6 +126,9 @@ func (a *applier) blameCeiling(err error) error {
 		if listed {
 			// A group that did not change may store its limits in another order than the config's.
 			entry := a.request.Config.Groups[i]
+			if entry.GetKeepModels() && len(entry.Models) == 0 {
+				entry = exportGroup(a.tx.Workspace, g)
+			}
 			scope, models = &policy.Scope{}, entry.Models
 			scope.Models, _ = policy.ParseModels(entry.Models)
 			if scope.Rules, _ = policy.ParseRules(entry.Policy); scope.Rules == nil {

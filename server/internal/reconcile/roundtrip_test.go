@@ -247,7 +247,7 @@ func BenchmarkApplyTenThousandGroups(b *testing.B) {
 	for b.Loop() {
 		file, err := policyfile.Parse(text)
 		if err == nil {
-			err = reconcile.Check(file.Config)
+			_, err = reconcile.Check(file.Config)
 		}
 		if err != nil {
 			b.Fatal(err)

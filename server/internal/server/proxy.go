@@ -10,13 +10,17 @@ import (
 	"github.com/weir-limits/weir/server/internal/proxy"
 )
 
-// mountProxy adds the OpenAI and Anthropic routes, if there is an upstream.
+// mountProxy adds the routes that take a customer's key: its own limits, and if there is an upstream,
+// those of OpenAI and Anthropic.
 func (s *Server) mountProxy(mux *http.ServeMux, directory *catalog.Catalog) error {
 	config := s.config.Proxy
+	workspace := findWorkspace(directory.Snapshot(), config.Workspace)
+	if workspace != "" {
+		mux.Handle("GET /v1/me/limits", s.API.OwnLimits(workspace))
+	}
 	if !config.Enabled() {
 		return nil
 	}
-	workspace := findWorkspace(directory.Snapshot(), config.Workspace)
 	if workspace == "" {
 		return fmt.Errorf("--proxy-workspace: there is no workspace %q; create it first", config.Workspace)
 	}

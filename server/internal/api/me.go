@@ -1,0 +1,72 @@
+package api
+
+import (
+	"context"
+	"net/http"
+	"slices"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/internal/exchange"
+	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/policy"
+)
+
+// ownLimitsAtOnce bounds the customers' reads in progress, since each walks the open reservations.
+const ownLimitsAtOnce = 4
+
+var errCustomerKey error = &fault.Error{Kind: fault.Unauthenticated, Code: exchange.ErrNoKey.Code, Message: exchange.ErrNoKey.Message}
+
+// OwnLimits shows the holder of a key of one workspace the limits of that key and of its group.
+func (a *API) OwnLimits(workspace string) http.Handler {
+	turns := make(chan struct{}, ownLimitsAtOnce)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		secret := exchange.KeyIn(r.Header)
+		p := a.EnterProxy(workspace, secret)
+		defer p.Leave()
+		if !p.Hold(0) {
+			a.WriteError(w, r, fault.ErrOverloaded)
+			return
+		}
+		response, err := a.ownLimits(r.Context(), workspace, secret, turns)
+		if err != nil {
+			a.WriteError(w, r, err)
+			return
+		}
+		respondWithJSON(w, response)
+	})
+}
+
+func (a *API) ownLimits(ctx context.Context, workspace, secret string, turns chan struct{}) (*weirv1.ListCountersResponse, error) {
+	w := a.Catalog.Refresh().Workspace(workspace)
+	if w.Err() != nil {
+		// The reason names the operator's records.
+		return nil, &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "The limits cannot be read now; try again."}
+	}
+	key, _ := w.KeyBySecret(secret, a.Catalog.Now().UnixMilli())
+	if key == nil {
+		return nil, errCustomerKey
+	}
+	select {
+	case turns <- struct{}{}:
+		defer func() { <-turns }()
+	case <-ctx.Done():
+		return nil, fault.ErrOverloaded
+	}
+	group := key.Spec.GroupId
+	readings, err := a.readScope(ctx, w, admission.Probe{Group: group, Key: key.Spec.Prefix}, &weirv1.ListCountersRequest{})
+	if err != nil {
+		return nil, err
+	}
+	items, err := a.countersOf(ctx, w, slices.DeleteFunc(readings, func(r admission.Reading) bool {
+		scope := r.Counter.Scope
+		return scope.Kind != policy.KeyScope && (scope.Kind != policy.GroupScope || scope.ID != group)
+	}))
+	for _, item := range items {
+		// In an independent tree the counter is the group's own, though an ancestor may declare its limit.
+		if item.GetSourceGroup() != group {
+			item.SourceGroup = nil
+		}
+	}
+	return &weirv1.ListCountersResponse{Items: items}, err
+}
