@@ -121,7 +121,7 @@ func (s *Service) prepareGrowth(ws *workspaceState, g *growing) error {
 	}
 	g.op = g.reservation.op(meter.Grow)
 	g.op.Version, g.op.Scopes, g.op.From, g.op.Until = g.version, g.route.Bind(g.scopeRoom[:0], g.subjects), g.route.From, g.route.Until
-	g.op.Flags, g.op.Amounts, g.op.Actual = meter.Fitted, g.growth, g.growth.Plus(g.rise(g.output))
+	g.op.Flags, g.op.Admitted, g.op.Amounts, g.op.Actual = meter.Fitted, g.reserved(), g.growth, g.growth.Plus(g.rise(g.output))
 	return nil
 }
 

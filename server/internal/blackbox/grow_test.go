@@ -35,7 +35,9 @@ func TestAReservationGrowsOnceAndOnlyABudgetStopsIt(t *testing.T) {
 		for _, want := range []int64{6500, 7750, 8375, 8687, 8943, 9000} {
 			grow(w.Client, reservation, 50_000, fit).Is(http.StatusOK, "max_output_tokens", want)
 		}
-		grow(w.Client, reservation, 50_000, fit).Is(http.StatusTooManyRequests, "error.code", "budget_limit")
+		if denial := grow(w.Client, reservation, 50_000, fit).Is(http.StatusTooManyRequests, "error.code", "budget_limit"); denial.Get("error._extra.held_by_reservations").Exists() {
+			w.T.Errorf("a request cannot wait for itself to end: %s", denial.Raw)
+		}
 		counters(w.Client, "group_id="+group+"&counter=tpm").Has("items.0.used", 1000)
 
 		w.On(1).Settle(reservation, 0, used(0, 700)).Is(http.StatusOK, "cost_usd", "0.007")

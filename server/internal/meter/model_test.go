@@ -336,7 +336,13 @@ func need(op *meter.Op, c named, limit meter.Limit) int64 {
 func (m *model) onlyHeld(op *meter.Op, c named) bool {
 	all, measure := func(event) bool { return true }, c.Measures[0]
 	refundable := measure == meter.Cost || op.Flags&meter.Fitted != 0 && (measure == meter.QuotaTokens || measure == meter.QuotaOutput)
-	return c.Kind == meter.Period && refundable && m.sum(c, 0, all)-m.sum(c, 1, all)+max(1, need(op, c, c.Limits[0])) <= c.Limits[0].Capacity
+	var own int64
+	if op.Verb == meter.Grow {
+		if own = m.find(op).holds[c.Name]; op.At.Millis() >= c.Start {
+			own += op.Admitted[measure]
+		}
+	}
+	return c.Kind == meter.Period && refundable && m.sum(c, 0, all)-m.sum(c, 1, all)+own+max(1, need(op, c, c.Limits[0])) <= c.Limits[0].Capacity
 }
 
 // amend does Renew, Release and Forget.

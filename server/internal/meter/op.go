@@ -78,6 +78,8 @@ type Op struct {
 	Payload []byte
 	Amounts Amounts
 	Actual  Amounts
+	// Admitted tells Grow what the reservation's admission took.
+	Admitted Amounts
 	// Unrefunded lists the windows that the Admit did not charge, from which Settle takes nothing.
 	Unrefunded []Place
 	// Summed tells Settle that the request's final usage is in the base of every checkpoint up to
@@ -171,7 +173,7 @@ type Blocker struct {
 	Capacity, Remaining int64
 	// Wait is the time until the same request fits this limit, or Never.
 	Wait int64
-	// Held says that the request would fit a Period but for its open reservations. Wait is then SlotWait.
+	// Held says that the request would fit a Period but for other open reservations. Wait is then SlotWait.
 	Held bool
 }
 

@@ -274,7 +274,7 @@ func (w *world) amend(op, admission *meter.Op) {
 		})
 	})
 	if op.Verb == meter.Grow {
-		op.Amounts, op.Actual[meter.Requests] = w.grown[op.Nonce], 0
+		op.Admitted, op.Amounts, op.Actual[meter.Requests] = admission.Amounts, w.grown[op.Nonce], 0
 		op.Actual = op.Actual.Plus(op.Amounts)
 		return
 	}

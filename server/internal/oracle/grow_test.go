@@ -52,7 +52,7 @@ func (w *world) judgeRise(r *request, m *pb.RenewRequest, response *pb.RenewResp
 		if response.MaxOutputTokens != held {
 			return failf("wrong Renew", "a denial leaves %d, and the reply is %s", held, messageText(response))
 		}
-		return w.judgeDeniedRise(quotas, r.riseTo(m.InputTokens, want.low), r.riseTo(m.InputTokens, want.high), d)
+		return w.judgeDeniedRise(quotas, r.holds(), r.riseTo(m.InputTokens, want.low), r.riseTo(m.InputTokens, want.high), d)
 	}
 	if !want.holds(response.MaxOutputTokens) {
 		return failf("wrong rise", "want %v, after %d, got %s", want, held, messageText(response))
@@ -95,7 +95,7 @@ func (w *world) grantable(r *request, m *pb.RenewRequest, quotas []rule) bounds 
 }
 
 // judgeDeniedRise wants a denial to name a budget or quota that may lack the room, with the right figures.
-func (w *world) judgeDeniedRise(quotas []rule, least, most usage, d *pb.Denial) *failure {
+func (w *world) judgeDeniedRise(quotas []rule, own, least, most usage, d *pb.Denial) *failure {
 	problem := "it names no budget or quota that lacks the room"
 	for _, q := range quotas {
 		used, needs := w.used(q, w.now), bounds{max(1, q.adds(least)), q.adds(most)}
@@ -105,7 +105,8 @@ func (w *world) judgeDeniedRise(quotas []rule, least, most usage, d *pb.Denial) 
 		}
 		var surely, possibly bool
 		if q.adds(usage{output: 1, cost: 1}) > 0 {
-			surely, possibly = w.held(q, needs)
+			// No wait frees what the request itself holds.
+			surely, possibly = w.held(q, bounds{needs.low, needs.high + q.takes(own)})
 		}
 		switch problem = checkHeld(d, surely, possibly); {
 		case problem != "":

@@ -57,7 +57,7 @@ func check(op *meter.Op, records []*Record, now int64) {
 					op.Notes = append(op.Notes, meter.Note{Kind: meter.BurstBegan, Place: place})
 				case wait == 0:
 				case !limit.Soft:
-					block(op, records, place, wait, need)
+					block(op, records, place, wait, need, 0)
 				case op.Flags&meter.Fitted == 0 || counter.Kind != meter.Period:
 					_, used := r.read(counter, limit, now)
 					op.Notes = append(op.Notes, meter.Note{Kind: meter.Breached, Place: place, Value: min(meter.MaxAmount, used+op.Amounts[measure])})
@@ -76,14 +76,15 @@ func check(op *meter.Op, records []*Record, now int64) {
 	}
 }
 
-// block denies an operation, and names a full limit unless it has met one with a longer wait.
-func block(op *meter.Op, records []*Record, place meter.Place, wait, need int64) {
+// block denies an operation, and names a full limit unless it has met one with a longer wait. own is what
+// the operation's reservation holds of it, which waiting will not free.
+func block(op *meter.Op, records []*Record, place meter.Place, wait, need, own int64) {
 	r, counter, now := records[place.Scope], &op.Scopes[place.Scope].Counters[place.Counter], op.Time.Millis()
 	limit, held := &counter.Limits[place.Limit], false
 	// An output cap, and any cost, is likely to be partly refunded.
 	if measure := counter.Measures[0]; counter.Kind == meter.Period && (measure == meter.Cost || op.Flags&meter.Fitted != 0 && measure.RisesWithOutput()) {
 		p := r.period(counter, now)
-		if held = wait != meter.Never && p.Used-p.Open+max(1, need) <= limit.Capacity; held {
+		if held = wait != meter.Never && p.Used-p.Open+own+max(1, need) <= limit.Capacity; held {
 			wait = min(wait, meter.SlotWait)
 		}
 	}

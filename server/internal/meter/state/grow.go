@@ -34,7 +34,7 @@ func (w *Workspace) Grow(op *meter.Op, records []*Record, held *meter.Reservatio
 		joins = joins && w.charges(p, counter, held.Growth[last].At)
 		for place.Limit = range counter.Limits {
 			if limit, need := &counter.Limits[place.Limit], rise[counter.Measures[0]]; !limit.Soft && need > 0 && p.Used+need > limit.Capacity {
-				block(op, records, place, counter.End-now, need)
+				block(op, records, place, counter.End-now, need, w.holds(p, counter, append(meter.Growth{{At: held.At, Amounts: op.Admitted}}, held.Growth...)))
 			}
 		}
 	})
@@ -50,6 +50,16 @@ func (w *Workspace) Grow(op *meter.Op, records []*Record, held *meter.Reservatio
 	step.Amounts, change = step.Amounts.Plus(rise), Change{At: step.At, Used: rise, Open: rise}
 	w.change(op, records, change)
 	return change
+}
+
+// holds is how much of a period's Open some steps have taken.
+func (w *Workspace) holds(p *Period, counter *meter.Counter, steps meter.Growth) (sum int64) {
+	for _, step := range steps {
+		if w.charges(p, counter, step.At) {
+			sum += step.Amounts[counter.Measures[0]]
+		}
+	}
+	return sum
 }
 
 // Changes lists what a Settle does about growth. Each step is given back where it was taken. An
