@@ -54,7 +54,8 @@ func TestAMigratedInstallationGoesOnWhereItStopped(t *testing.T) {
 	c := old.As(token)
 	c.Write("PATCH", "/v1/workspace", M{"billing_webhook_url": receiver.URL})
 	c.Price(Model, "1000", "1000")
-	group := c.Group(Policy(List(Slots(3), Limit("TOKEN", "DAY", 10_000), Budget("MONTH", "100"))))
+	group := c.Group(Policy(List(Slots(3), Limit("TOKEN", "TOTAL", 9000), Budget("MONTH", "100"))))
+	c.Write("POST", "/v1/gateway/grants", M{"group_id": group, "type": "TOKEN", "unit": "TOTAL", "amount": 1000, "idempotency_key": "top-up"})
 	key := c.Key(group)
 	settled := c.Reserve(key, 100)
 	c.Settle(settled, 1600, M{"metadata": M{"order": 7}}).Is(200)
@@ -136,7 +137,7 @@ func TestEveryTableIsCopiedOrExcused(t *testing.T) {
 	for _, column := range strings.Fields(inFolder + " " + inCopy) {
 		table, _, _ := strings.Cut(column, ".")
 		_, copied := report.Rows[table]
-		if inBoth := slices.Contains(strings.Fields(inFolder), column) && slices.Contains(strings.Fields(inCopy), column); !(copied && inBoth) && transfer.Excused[table] == "" {
+		if inBoth := slices.Contains(strings.Fields(inFolder), column) && slices.Contains(strings.Fields(inCopy), column); (!copied || !inBoth) && transfer.Excused[table] == "" {
 			t.Errorf("%s is neither copied nor excused", column)
 		}
 	}
