@@ -160,7 +160,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				e := pick(r, written...)
 				some := func(value string) string { return pick(r, "", "", "", "", "", value) }
 				q := Query{Workspace: "w", From: pick(r, 0, past(), e.Admitted), Until: pick(r, now+Day, past(), e.Admitted, e.Admitted+1)}
-				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP)}
+				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP), Family{}}
 				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel)
 				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day)
 				if q.Split != Together && r.IntN(2) == 0 {
