@@ -36,10 +36,12 @@ type client struct {
 	billing    rpc.BillingServiceClient
 	config     rpc.ConfigServiceClient
 	counters   rpc.CounterServiceClient
+	endUsers   rpc.EndUserServiceClient
 	groups     rpc.GroupServiceClient
 	keys       rpc.KeyServiceClient
 	models     rpc.ModelServiceClient
 	prices     rpc.PriceServiceClient
+	users      rpc.UserServiceClient
 	workspaces rpc.WorkspaceServiceClient
 }
 
@@ -90,6 +92,7 @@ func (c *client) connect() error {
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
 	c.billing = rpc.NewBillingServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
+	c.users, c.endUsers = rpc.NewUserServiceClient(web, base, signIn), rpc.NewEndUserServiceClient(web, base, signIn)
 	c.models, c.prices = rpc.NewModelServiceClient(web, base, signIn), rpc.NewPriceServiceClient(web, base, signIn)
 	c.keys, c.workspaces = rpc.NewKeyServiceClient(web, base, signIn), rpc.NewWorkspaceServiceClient(web, base, signIn)
 	return nil

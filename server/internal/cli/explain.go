@@ -137,7 +137,7 @@ func (k *foundKey) action(model *weirv1.Model, of func(*weirv1.Policy) weirv1.Ac
 
 // obstacles says, a sentence each, what stands in the way of a request now.
 func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.Model, counters []*weirv1.Counter) []string {
-	found := []string{}
+	found := append([]string{}, k.pauses(request.EndUser)...)
 	lists := func(slugs []string) bool { return policy.Lists(slugs, request.Model) }
 	if k.ExpiresAt != nil && k.ExpiresAt.AsTime().Before(time.Now()) {
 		found = append(found, fmt.Sprintf("The key expired at %s.", when(k.ExpiresAt)))

@@ -23,7 +23,8 @@ func newGroups(c *client) *cobra.Command {
 		&cobra.Command{Use: "list", Short: "List the groups, oldest first", Args: cobra.NoArgs, RunE: listing},
 		&cobra.Command{Use: "tree [GROUP]", Short: "Draw the groups as a tree, with their own limits", Args: cobra.MaximumNArgs(1), ValidArgsFunction: c.completeGroup, RunE: c.run(c.drawTree)},
 		&cobra.Command{Use: "get GROUP", Short: "Show a group, with each limit that applies and its source", Args: cobra.ExactArgs(1), ValidArgsFunction: c.completeGroup, RunE: c.run(c.getGroup)},
-		newGroupCreate(c), newGroupUpdate(c), newGroupDelete(c))
+		newGroupCreate(c), newGroupUpdate(c), newGroupMove(c), newGroupDelete(c))
+	command.AddCommand(groupPauses(c)...)
 	return command
 }
 
@@ -88,7 +89,7 @@ func modeOf(group *weirv1.Group) string {
 func pathOf(lineage []*weirv1.Group) string {
 	var ids []string
 	for _, group := range lineage {
-		ids = append(ids, externalID(group))
+		ids = append(ids, externalID(group)+ifPaused(group.GetDisabled()))
 	}
 	return fmt.Sprintf("%s (%s)", strings.Join(ids, " > "), modeOf(lineage[0]))
 }
@@ -120,7 +121,7 @@ func (c *client) listGroups(ctx context.Context, _ []string) error {
 	}
 	ids := externalIDs(groups)
 	return list(&c.printer, groups, noGroups, "ID,EXTERNAL ID,NAME,PARENT,MODE,MODELS", func(g *weirv1.Group) []string {
-		return []string{g.Id, externalID(g), g.Metadata.GetName(), ids[g.Hierarchy.GetParentGroupId()], modeOf(g), fmt.Sprint(len(g.Models))}
+		return []string{g.Id, externalID(g) + ifPaused(g.GetDisabled()), g.Metadata.GetName(), ids[g.Hierarchy.GetParentGroupId()], modeOf(g), fmt.Sprint(len(g.Models))}
 	})
 }
 
@@ -183,7 +184,7 @@ func (c *client) drawTree(ctx context.Context, args []string) error {
 		}
 	}
 	return list(&c.printer, groups, noGroups, "GROUP,LAYER,OWN LIMITS", func(g *weirv1.Group) []string {
-		return []string{labels[g.Id], g.Metadata.GetLayer(), ownLimits(g.Policy, g.Models)}
+		return []string{labels[g.Id] + ifPaused(g.GetDisabled()), g.Metadata.GetLayer(), ownLimits(g.Policy, g.Models)}
 	})
 }
 

@@ -37,7 +37,8 @@ func newKeys(c *client) *cobra.Command {
 		&cobra.Command{Use: "list [GROUP]", Short: "List a group's keys, or every group's", Args: cobra.MaximumNArgs(1), ValidArgsFunction: c.completeGroup, RunE: listing},
 		&cobra.Command{Use: "get KEY", Short: "Show a key", Args: cobra.ExactArgs(1), RunE: c.onKey(func(_ context.Context, key *foundKey, _ []string) error { return c.showKey(key) })},
 		&cobra.Command{Use: "revoke KEY", Short: "End a key for good", Args: cobra.ExactArgs(1), RunE: c.onKey(c.revokeKey)},
-		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyRotate(c))
+		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyMove(c), newKeyRotate(c))
+	command.AddCommand(keyPauses(c)...)
 	return command
 }
 
@@ -121,7 +122,7 @@ func (c *client) allKeys(ctx context.Context) (keys []*weirv1.Key, groups []*wei
 	groups, err = c.allGroups(ctx)
 	for _, group := range groups {
 		for _, k := range held[externalID(group)] {
-			keys = append(keys, &weirv1.Key{GroupId: group.Id, Prefix: k.GetPrefix(), Name: k.Name, UserId: k.UserId, Models: k.Models, Policy: k.Policy, ExpiresAt: k.ExpiresAt})
+			keys = append(keys, &weirv1.Key{GroupId: group.Id, Prefix: k.GetPrefix(), Name: k.Name, UserId: k.UserId, Models: k.Models, Policy: k.Policy, ExpiresAt: k.ExpiresAt, Disabled: k.Disabled})
 		}
 	}
 	return keys, groups, err
@@ -140,7 +141,7 @@ func (c *client) listKeys(ctx context.Context, args []string) (err error) {
 	}
 	ids := externalIDs(groups)
 	return list(&c.printer, keys, "There are no keys. Mint one with 'weir keys create GROUP'.", "PREFIX,NAME,GROUP,USER,EXPIRES,OWN LIMITS", func(key *weirv1.Key) []string {
-		return []string{key.Prefix, key.GetName(), ids[key.GroupId], key.GetUserId(), when(key.ExpiresAt), ownLimits(key.Policy, nil)}
+		return []string{key.Prefix + ifPaused(key.GetDisabled()), key.GetName(), ids[key.GroupId], key.GetUserId(), when(key.ExpiresAt), ownLimits(key.Policy, nil)}
 	})
 }
 
@@ -149,7 +150,7 @@ func (c *client) showKey(key *foundKey) error {
 		return c.writeJSON(wire(key.Key))
 	}
 	return cmp.Or(c.table(
-		[]string{"Prefix", key.Prefix}, []string{"Name", key.GetName()}, []string{"Group", externalID(key.group)}, []string{"User", key.GetUserId()},
+		[]string{"Prefix", key.Prefix + ifPaused(key.GetDisabled())}, []string{"Name", key.GetName()}, []string{"Group", externalID(key.group)}, []string{"User", key.GetUserId()},
 		[]string{"Models", cmp.Or(strings.Join(key.Models, ", "), "all of its group's")}, []string{"Created", when(key.CreatedAt)}, []string{"Expires", when(key.ExpiresAt)},
 	), c.policy(key.Policy))
 }

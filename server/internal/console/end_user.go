@@ -42,6 +42,10 @@ func showEndUser(v *visit) error {
 		s.Warnings = warning.In(v.workspace).EndUser(v.workspace.AnyGroup(group), record.Limits)
 		s.Policy = v.policyView(&weirv1.Policy{Limits: record.Limits}, "")
 	}
+	if record.GetDefaultLimits() {
+		s.Facts = facts("Record", "Keeps the group's defaults")
+	}
+	s.addPause(record.GetDisabled(), "/end-user", "group", group, "id", id)
 	s.Facts = append(s.Facts, fact{"Group", v.groupLink(group)})
 	return v.showScope(p, s, filter{"group_id": group, "end_user": id}, "model")
 }
@@ -59,7 +63,14 @@ func editEndUser(v *visit) error {
 	record = cmp.Or(record, &weirv1.EndUser{})
 	e := v.recordEditor("end-user-form", "end-user record", v.trail(g.Id), v.linkTo("end_user", id, g.Id))
 	e.Tiers = slices.Sorted(maps.Keys(g.EffectivePolicy.GetTiers()))
-	return edit(v, e, &weirv1.PutEndUserRequest{Limits: record.Limits, Tier: record.Tier}, func(request *weirv1.PutEndUserRequest) error {
+	stored := &weirv1.PutEndUserRequest{Limits: record.Limits, Tier: record.Tier}
+	if record.GetDefaultLimits() {
+		stored.DefaultLimits = record.DefaultLimits
+	}
+	return edit(v, e, stored, func(request *weirv1.PutEndUserRequest) error {
+		if len(request.Limits) > 0 || request.Tier != nil {
+			request.DefaultLimits = nil
+		}
 		request.GroupId, request.EndUser = g.Id, cmp.Or(id, request.EndUser)
 		err := checkNew(e.Creating, "end_user", request.EndUser, v.endUser)
 		if err == nil {
@@ -74,7 +85,7 @@ func deleteEndUser(v *visit) error {
 	self := v.linkTo("end_user", v.query("id"), group)
 	return confirm(v, confirmation{
 		page: page{Title: "Remove the record of " + self.Text + "?", Section: "/groups", Crumbs: append(v.trail(group), self)}, Submit: "Remove record", Back: self.URL,
-		Warning: "The group's default end-user limits apply to them again.",
+		Warning: "The group's default end-user limits apply to them again, and a pause here ends.",
 	}, func() error {
 		_, err := call[*weirv1.DeleteEndUserResponse](v, rpc.EndUserServiceDeleteEndUserProcedure, &weirv1.DeleteEndUserRequest{GroupId: group, EndUser: self.Text})
 		return v.done(err, "deleted", v.groupLink(group).URL)

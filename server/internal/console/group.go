@@ -27,8 +27,9 @@ type groupContents struct {
 // recordRow is an end-user record in a list.
 type recordRow struct {
 	link
-	Tier   string
-	Limits []limitLine
+	Tier                  string
+	Limits                []limitLine
+	Paused, KeepsDefaults bool
 }
 
 func (v *visit) group(id string) (*weirv1.Group, error) {
@@ -57,7 +58,9 @@ func showGroup(v *visit) error {
 	if len(trail) <= catalog.MaxDepth {
 		s.Actions = []link{{"Add subgroup", address("/group/new", "parent", g.Id)}}
 	}
-	s.Actions = append(s.Actions, link{"Mint key", address("/key/new", "group", g.Id)}, link{"Edit", s.Edit})
+	s.addPause(g.GetDisabled(), "/group", "id", g.Id)
+	v.notePauseAbove(s, g.Hierarchy.GetParentGroupId())
+	s.Actions = append(s.Actions, link{"Move", address("/group/move", "id", g.Id)}, link{"Mint key", address("/key/new", "group", g.Id)}, link{"Edit", s.Edit})
 	return v.showScope(page{Title: v.groupLink(g.Id).Text, Section: "/groups", Crumbs: trail[:len(trail)-1]}, s, filter{"group_id": g.Id}, "key")
 }
 
@@ -88,7 +91,7 @@ func (v *visit) groupContents(g *weirv1.Group) (*groupContents, error) {
 		&weirv1.ListEndUsersRequest{GroupId: g.Id, Limit: new(int32(sideRows)), Cursor: v.query("records")})
 	c.Records.Pager = v.paging("records", records.GetPagination())
 	for _, record := range records.GetItems() {
-		c.Records.Rows = append(c.Records.Rows, recordRow{v.linkTo("end_user", record.EndUser, g.Id), record.GetTier(), v.limitLines(record.Limits, "")})
+		c.Records.Rows = append(c.Records.Rows, recordRow{v.linkTo("end_user", record.EndUser, g.Id), record.GetTier(), v.limitLines(record.Limits, ""), record.GetDisabled(), record.GetDefaultLimits()})
 	}
 	return c, err
 }

@@ -49,7 +49,9 @@ func showKey(v *visit, key *weirv1.Key) error {
 	if key.UserId != nil {
 		s.Facts = append(s.Facts, fact{"User", v.linkTo("user", *key.UserId, "")})
 	}
-	s.Actions = []link{{"Rotate", address("/key/rotate", "id", key.Prefix)}, {"Edit", s.Edit}}
+	s.Actions = []link{{"Rotate", address("/key/rotate", "id", key.Prefix)}, {"Move", address("/key/move", "id", key.Prefix)}, {"Edit", s.Edit}}
+	s.addPause(key.GetDisabled(), "/key", "id", key.Prefix)
+	v.notePauseAbove(s, key.GroupId)
 	return v.showScope(page{Title: v.keyLink(key.Prefix).Text, Section: "/groups", Crumbs: v.trail(key.GroupId)}, s, filter{"key": key.Prefix}, "model")
 }
 

@@ -98,13 +98,17 @@ func (v *visit) live(f filter) *live {
 // shareOf is a count or a sum of money, whichever the limit is in, as a share of the limit.
 func shareOf(l placedLimit, count int64, usd string) float64 {
 	if l.GetLimitUsd() != "" {
-		return number(usd) / number(l.GetLimitUsd())
+		return number(usd) / max(number(l.GetLimitUsd()), 1e-9)
 	}
 	return float64(count) / float64(max(l.GetLimit(), 1))
 }
 
 func (v *visit) gauge(c *weirv1.Counter, f filter) gauge {
 	share, reserved := shareOf(c, c.GetUsed(), c.GetUsedUsd()), shareOf(c, c.GetReserved(), c.GetReservedUsd())
+	if c.GetLimit() == 0 && number(c.GetLimitUsd()) == 0 {
+		// A limit of 0 is full from the start.
+		share, reserved = 1, 0
+	}
 	g := gauge{limitRow: v.limitRow(c, f), Used: amount(c.GetUsed(), c.GetUsedUsd()), Share: percent(share), Level: "ok"}
 	g.Fill, g.Settled = chart.Percent(100*min(share, 1)), chart.Percent(100*min(share-reserved, 1))
 	if share >= 1 {

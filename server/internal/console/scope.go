@@ -7,6 +7,7 @@ import (
 // scope is the page of a group, key, user, end user or model.
 type scope struct {
 	Kind, Layer string
+	Paused      bool
 	// Actions are shown to those who may manage. The last is the main one.
 	Actions []link
 	// Edit is where limits are added, and Remove ends the thing.

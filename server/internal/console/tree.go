@@ -24,6 +24,7 @@ type treeRow struct {
 	ExternalID, Layer, Mode string
 	Models, Keys, Children  int64
 	Limits                  []limitLine
+	Paused                  bool
 	MoreLimits              int
 	// Within is the way down to a search's result.
 	Within []link
@@ -43,7 +44,7 @@ func size[T any](items iter.Seq[T]) (n int64) {
 
 func (v *visit) treeRow(g *catalog.Group) *treeRow {
 	row := &treeRow{
-		link: v.groupLink(g.ID()), ExternalID: g.ExternalID(), Layer: g.Spec.Metadata.GetLayer(), group: g,
+		link: v.groupLink(g.ID()), ExternalID: g.ExternalID(), Layer: g.Spec.Metadata.GetLayer(), group: g, Paused: g.Spec.GetDisabled(),
 		Models: int64(len(g.Spec.Models)), Keys: size(v.workspace.Keys(g.ID())), Children: size(v.workspace.Children(g.ID())),
 	}
 	limits := slices.Clone(g.Spec.Policy.GetLimits())

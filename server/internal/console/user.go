@@ -22,7 +22,7 @@ func listUsers(v *visit) error {
 	}
 	users := listing[recordRow]{Pager: v.paging("cursor", found.Pagination)}
 	for _, user := range found.Items {
-		users.Rows = append(users.Rows, recordRow{link: v.linkTo("user", user.UserId, ""), Limits: v.limitLines(user.Policy.GetLimits(), "")})
+		users.Rows = append(users.Rows, recordRow{link: v.linkTo("user", user.UserId, ""), Limits: v.limitLines(user.Policy.GetLimits(), ""), Paused: user.GetDisabled()})
 	}
 	return v.render(page{template: "users", Title: "Users", Section: "/users", Data: users})
 }
@@ -41,6 +41,7 @@ func showUser(v *visit) error {
 	if s.Actions = []link{{"Edit policy", s.Edit}}; user != nil {
 		s.Remove = link{"Remove policy", address("/user/delete", "id", id)}
 	}
+	s.addPause(user.GetDisabled(), "/user", "id", id)
 	for g := range v.workspace.Groups() {
 		for key := range v.workspace.Keys(g.ID()) {
 			if key.Spec.GetUserId() == id && len(s.Keys) < pageSize {
@@ -72,7 +73,7 @@ func deleteUser(v *visit) error {
 	self := v.linkTo("user", v.query("id"), "")
 	return confirm(v, confirmation{
 		page: page{Title: "Remove the policy of " + self.Text + "?", Section: "/users", Crumbs: append(usersTrail, self)}, Submit: "Remove policy", Back: self.URL,
-		Warning: "Their keys go on working, under the limits of each key and its groups alone.",
+		Warning: "Their keys go on working, under the limits of each key and its groups alone. A pause ends too.",
 	}, func() error {
 		_, err := call[*weirv1.DeleteUserResponse](v, rpc.UserServiceDeleteUserProcedure, &weirv1.DeleteUserRequest{UserId: self.Text})
 		return v.done(err, "deleted", "/users")
