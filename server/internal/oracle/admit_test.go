@@ -49,7 +49,7 @@ func (w *world) pathOf(keyID, model, endUser, ip string) path {
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
-	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.model(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses()}}
+	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.priced(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses()}}
 	if m.FitOutput {
 		a.price.extras = cmp.Or(m.Extras, &pb.Extras{})
 	}
@@ -58,11 +58,11 @@ func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	case w.resumption(p) != nil:
 		a.barred = "disabled"
 	case slugEntry(w.groups[p.group].CreateGroupRequest, model) == nil,
-		len(narrowed) > 0 && !slices.Contains(narrowed, model) && !slices.Contains(narrowed, anyModel):
+		len(narrowed) > 0 && !slices.ContainsFunc(namesFor(model), func(name string) bool { return slices.Contains(narrowed, name) }):
 		a.barred = "model_not_allowed"
 	case a.settings.GetRequireEndUser() && p.endUser == "":
 		a.barred = "end_user_required"
-	case w.model(model).GetPrice() == nil && slices.ContainsFunc(a.rules, func(r rule) bool { return r.hard() && r.measure == cost }):
+	case w.priced(model).GetPrice() == nil && slices.ContainsFunc(a.rules, func(r rule) bool { return r.hard() && r.measure == cost }):
 		a.barred = "model_not_priced"
 	}
 	a.estimate = a.price.charge(usage{input: m.InputTokens, output: m.GetMaxOutputTokens(), cached: m.CachedInputTokens})

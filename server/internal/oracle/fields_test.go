@@ -14,7 +14,8 @@ import (
 
 // The names are few, so that changes and requests keep meeting.
 var (
-	slugs     = []string{"chat", "chat", "mini", "large"}
+	slugs     = []string{"chat", "chat", "chat-mini", "cheap"}
+	patterns  = []string{"ch*", "ch*", "chat*"}
 	users     = []string{"ann", "bob"}
 	endUsers  = []string{"u", "u", "u", "v"}
 	tiers     = []string{"free", "paid"}
@@ -91,7 +92,7 @@ func limitRecipes() map[string]recipe {
 		"Limit.alert_at_percent": {.35, among([]int32{50}, []int32{1, 100}, []int32{90, 20})},
 		"Limit.source_group":     outputOnly,
 
-		"ModelConfig.slug": {1, among(slices.Concat(slugs, []string{anyModel, anyModel})...)},
+		"ModelConfig.slug": {1, among(slices.Concat(slugs, patterns, []string{anyModel, anyModel})...)},
 		"ModelConfig.rate_limits": {.25, by(func(d *drawer) []*pb.Limit {
 			return distinct(d.limits(notQuota), func(a, b *pb.Limit) bool { return a.Type == b.Type && a.Soft == b.Soft })
 		})},

@@ -43,7 +43,11 @@ func share(room, useful, most int64, takes func(output int64) int64) int64 {
 }
 
 func (w *world) modelOutput(slug string) int64 {
-	return cmp.Or(w.models[slug].GetMaxOutputTokens(), w.models[anyModel].GetMaxOutputTokens(), unknownModelOutput)
+	var most int64
+	for _, name := range namesFor(slug) {
+		most = cmp.Or(most, w.models[name].GetMaxOutputTokens())
+	}
+	return cmp.Or(most, unknownModelOutput)
 }
 
 // fit gives an attempt the least and the most that it may be granted. If not even those fit, they are

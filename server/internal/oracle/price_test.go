@@ -244,11 +244,11 @@ func (p price) chargeFor(u *pb.Usage) usage {
 // actualOf returns what a request's first Settle charges.
 func (w *world) actualOf(r *request, m *pb.SettleRequest) usage {
 	p := price{Price: r.price.Price, tier: cmp.Or(m.Usage.ServiceTier, r.price.tier)}
-	if served := w.models[m.Model].GetPrice(); served != nil && m.Model != r.model {
-		p.Price = served
+	if served := w.priced(m.Model); served != nil && served.Slug != anyModel && served != w.priced(r.model) {
+		p.Price = served.Price
 		w.seen.add("settled at another model's price")
 	} else {
-		w.seen.addIf(len(p.GetVariants()) > 0 && p.Price != w.model(r.model).GetPrice(), "settled at former variants")
+		w.seen.addIf(len(p.GetVariants()) > 0 && p.Price != w.priced(r.model).GetPrice(), "settled at former variants")
 	}
 	u := p.chargeFor(m.Usage)
 	w.seen.addIf(p.variant(u.input) != nil, "settled at a variant")
@@ -273,12 +273,4 @@ func (w *world) putModel(m *pb.PutModelRequest) {
 		}
 	}
 	w.models[m.Slug] = m
-}
-
-// modelPolicy is that of a slug's record, unless it has none or only an imported price.
-func (w *world) modelPolicy(slug string) *pb.Policy {
-	if own := w.model(slug); own.GetPolicy() != nil || own.GetPriceSource() == "" {
-		return own.GetPolicy()
-	}
-	return w.models[anyModel].GetPolicy()
 }

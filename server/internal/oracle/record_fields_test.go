@@ -48,7 +48,7 @@ func recordRecipes() map[string]recipe {
 		"RotateKeyRequest.grace_seconds":                                  {.7, among[int64](1, 60, 86400)},
 		keyWrites + ".name":                                               {.2, among("app")},
 		keyWrites + ".user_id":                                            {.5, among(users...)},
-		keyWrites + ".models":                                             {.12, by(func(d *drawer) []string { return some(d, 4, append([]string{anyModel}, slugs...)) })},
+		keyWrites + ".models":                                             {.12, by(func(d *drawer) []string { return some(d, 4, slices.Concat([]string{anyModel, "chat*"}, slugs)) })},
 		keyWrites + ".policy":                                             {.5, nil},
 		keyWrites + ".expires_at": {.15, by(func(d *drawer) any {
 			return timestamppb.New(time.UnixMilli(d.now + pick(d, []int64{minute, day, 40 * day})))
@@ -80,7 +80,7 @@ func recordRecipes() map[string]recipe {
 			if len(d.models) == 0 && d.chance(.8) {
 				return anyModel
 			}
-			return pick(d, append([]string{anyModel}, slugs...))
+			return pick(d, slices.Concat([]string{anyModel, "ch*", "chat*"}, slugs))
 		})},
 		"PutModelRequest.policy": {.4, nil},
 		"PutModelRequest.price": {1, by(func(d *drawer) any {

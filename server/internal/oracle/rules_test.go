@@ -19,6 +19,8 @@ type counter struct {
 	kind, scope string
 	// Each of these is set if it narrows the scope.
 	model, endUser, ip, keysOf string
+	// members is set if model is a pattern, and has those that it counts.
+	members string
 
 	measure pb.LimitType
 	unit    pb.LimitUnit
@@ -97,7 +99,7 @@ func (w *world) where(r rule) (layer, scopeID string) {
 }
 
 func slugEntry(g *pb.CreateGroupRequest, slug string) *pb.ModelConfig {
-	for _, name := range []string{slug, anyModel} {
+	for _, name := range namesFor(slug) {
 		if i := slices.IndexFunc(g.Models, func(m *pb.ModelConfig) bool { return m.Slug == name }); i >= 0 {
 			return g.Models[i]
 		}
@@ -107,10 +109,6 @@ func slugEntry(g *pb.CreateGroupRequest, slug string) *pb.ModelConfig {
 
 func slugLimits(g *pb.CreateGroupRequest, slug string) []*pb.Limit {
 	return slices.Concat(slugEntry(g, slug).GetRateLimits(), slugEntry(g, slug).GetUsageLimits())
-}
-
-func (w *world) model(slug string) *pb.PutModelRequest {
-	return cmp.Or(w.models[slug], w.models[anyModel])
 }
 
 // holders lists a path's key, user, groups and model, which is the order of inheritance.
@@ -188,7 +186,9 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 		for _, limit := range limits {
 			c := narrow
 			c.kind, c.scope, c.measure, c.unit = holders[0].kind, holders[0].id, limit.Type, limit.Unit
-			hidden := slices.ContainsFunc(rules, func(r rule) bool { return !r.dormant && r.counter == c && rivals(r.limit, limit) })
+			hidden := slices.ContainsFunc(rules, func(r rule) bool {
+				return !r.dormant && r.onAnyModel() == c.onAnyModel() && rivals(r.limit, limit)
+			})
 			if !hidden {
 				rules = append(rules, rule{counter: c, limit: limit, owner: owner, source: source})
 			}
@@ -201,7 +201,7 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 	}
 	for _, h := range holders {
 		if h.kind == "group" {
-			add(counter{model: p.model}, h, "models", slugLimits(w.groups[h.id].CreateGroupRequest, p.model))
+			add(w.modelCounter(holders, h.id, p.model), h, "models", slugLimits(w.groups[h.id].CreateGroupRequest, p.model))
 		}
 		if p.ip != "" {
 			add(counter{ip: p.ip}, h, "ip_limits", h.policy.GetIpLimits())

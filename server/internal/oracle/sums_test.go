@@ -97,7 +97,7 @@ func (w *world) requestsOf(c counter) (found []*request) {
 		r := &w.requests[i]
 		within := c.kind == "key" && r.key == c.scope || c.kind == "user" && r.user == c.scope || c.kind == "model" && r.model == c.scope ||
 			c.kind == "group" && slices.Contains(strings.Fields(r.groups), c.scope)
-		if within && cmp.Or(c.model, r.model) == r.model && cmp.Or(c.endUser, r.endUser) == r.endUser && cmp.Or(c.ip, r.ip) == r.ip &&
+		if within && c.counts(r.model) && cmp.Or(c.endUser, r.endUser) == r.endUser && cmp.Or(c.ip, r.ip) == r.ip &&
 			cmp.Or(c.keysOf, r.group) == r.group {
 			found = append(found, r)
 		}
