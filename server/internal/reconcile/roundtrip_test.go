@@ -63,6 +63,10 @@ func (m maker) fill(message protoreflect.Message) {
 			message.Set(field, m.value(field, message.NewField(field)))
 		}
 	}
+	// A brake needs a budget beside it, which chance alone seldom brings.
+	if policy, ok := message.Interface().(*weirv1.Policy); ok && policy.Brake != nil && len(policy.Limits) == 0 {
+		policy.Limits = []*weirv1.Limit{{Type: weirv1.LimitType_LIMIT_TYPE_COST, Unit: weirv1.LimitUnit_LIMIT_UNIT_DAY, Usd: "1"}}
+	}
 }
 
 func (m maker) value(field protoreflect.FieldDescriptor, fresh protoreflect.Value) protoreflect.Value {
@@ -167,7 +171,8 @@ func workspace(seed uint64) *catalog.Tx {
 
 func TestApplyingAnExportChangesNothing(t *testing.T) {
 	t.Parallel()
-	seen := map[protoreflect.FullName]bool{}
+	// Only a one-group file sets these two, and no export does.
+	seen := map[protoreflect.FullName]bool{"weir.v1.ConfigGroup.standalone": true, "weir.v1.ConfigGroup.keep_models": true}
 	for seed := range uint64(80) {
 		tx := workspace(seed)
 		exported, writes := reconcile.Export(tx.Workspace, seed%2 == 0), tx.Changes()
