@@ -18,7 +18,8 @@ type Advice struct {
 	admission.Reading
 	// Layer and ScopeID are a denial's, but ScopeID is empty for Anyone.
 	Layer, ScopeID string
-	// Peak is in the limit's own terms. Unless Exact, it is the highest in the busiest times alone.
+	// Peak is in the limit's own terms. Unless Exact, it is the highest in the busiest times alone. A total
+	// only grows, so it has none.
 	Peak           int64
 	Exact          bool
 	Requests, Hits int64
@@ -58,7 +59,7 @@ func (s *Service) Recommend(ctx context.Context, q Query, limits []admission.Rea
 		if a.Layer, a.ScopeID = limit.Counter.Where(limit.Subjects); a.ScopeID == Anyone {
 			a.ScopeID = ""
 		}
-		if a.Requests > 0 || limit.Rule.IsCalendar() {
+		if (a.Requests > 0 || limit.Rule.IsCalendar()) && !limit.Rule.IsTotal() {
 			a.Peak, a.Exact = st.peak(limit)
 		}
 		advice[i] = a

@@ -1,6 +1,7 @@
 package analytics
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -34,31 +35,36 @@ func (s *Service) Series(ctx context.Context, q Query) ([]Traffic, error) {
 
 // Utilization returns, for each step of a series, the highest share that was used of any of some
 // limits: on average over the step for a rate limit, and by the step's end for a quota. It returns
-// nil if none of them is a hard rate limit or quota.
+// nil if none of them is a hard rate limit or quota that has any room. Grants count in the present period.
 func (s *Service) Utilization(ctx context.Context, q Query, limits []admission.Reading) (shares []float64, err error) {
 	st := s.study(ctx, q)
 	for _, limit := range limits {
-		if limit.Rule.Soft || limit.Rule.IsConcurrency() {
+		if limit.Rule.Soft || limit.Rule.IsConcurrency() || limit.Capacity == 0 {
 			continue
 		}
 		if shares == nil {
 			shares = make([]float64, (q.Until-q.From)/q.Step)
 		}
-		raise := func(step int64, used float64) {
+		raise := func(step int64, used float64, size int64) {
 			share := &shares[(step-q.From)/q.Step]
-			*share = max(*share, used/float64(limit.Rule.Amount))
+			*share = max(*share, used/float64(max(1, size)))
 		}
 		usage := st.usage(limit)
 		usage.Split = ledger.Together
-		if limit.Rule.IsRate() {
+		if limit.Rule.IsRate() || isHourly(limit) && q.Until-q.From > followedHours {
+			window := cmp.Or(windowOf(limit), ledger.Hour)
 			for _, t := range st.totals(usage, q.From, q.Until, q.Step) {
-				raise(t.Start, float64(limit.Amount(t))*float64(windowOf(limit))/float64(q.Step))
+				raise(t.Start, float64(limit.Amount(t))*float64(window)/float64(q.Step), limit.Rule.Amount)
 			}
 			continue
 		}
 		for start, end := range st.periods(limit) {
+			size, earlier := limit.Rule.Amount, usage
+			if earlier.Lasting = limit.Rule.IsTotal(); start == limit.Counter.Start*1000 {
+				size = limit.Capacity
+			}
 			var used ledger.Total
-			for _, before := range st.totals(usage, start, q.From, 0) {
+			for _, before := range st.totals(earlier, start, q.From, 0) {
 				used.Add(before)
 			}
 			from, until := max(start, q.From), min(end, q.Until)
@@ -68,7 +74,7 @@ func (s *Service) Utilization(ctx context.Context, q Query, limits []admission.R
 					used.Add(totals[0])
 					totals = totals[1:]
 				}
-				raise(step, float64(limit.Amount(used)))
+				raise(step, float64(limit.Amount(used)), size)
 			}
 		}
 	}

@@ -80,7 +80,7 @@ func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.To
 	return totals
 }
 
-// periods yields the bounds of a quota's days or months that the range touches.
+// periods yields the bounds of a quota's periods that the range touches.
 func (st *study) periods(limit admission.Reading) iter.Seq2[int64, int64] {
 	return func(yield func(start, end int64) bool) {
 		for at := st.From; at < st.Until; {
@@ -96,6 +96,9 @@ func windowOf(limit admission.Reading) int64 { return limit.Counter.Span * 1000 
 
 // peak returns the most that a limit's counter has held, and whether all of the range was searched.
 func (st *study) peak(limit admission.Reading) (peak int64, exact bool) {
+	if isHourly(limit) {
+		return st.hourlyPeak(limit)
+	}
 	usage := st.usage(limit)
 	highest := func(from, until, step int64) {
 		for _, t := range st.totals(usage, from, until, step) {

@@ -50,3 +50,26 @@ func TestASearchOfTheBusiestTimesSaysWhetherItsPeakIsExact(t *testing.T) {
 		}
 	})
 }
+
+func TestAYearsHoursAreSearchedInAFewQueries(t *testing.T) {
+	onBothStores(t, func(t *testing.T, s *Service) {
+		// Each of ten hours has one request, and the eighth has three.
+		var entries []*ledger.Entry
+		for i, hour := range []int64{0, 1, 2, 3, 4, 5, 6, 7, 7, 7, 8, 9} {
+			id := ledger.ID{Workspace: "w", Admitted: noon.UnixMicro() + hour*ledger.Hour + int64(i)*4*ledger.Minute, Nonce: int64(i)}
+			entries = append(entries, &ledger.Entry{ID: id, Key: "k", Outcome: ledger.Outcome{Status: ledger.Settled, Ended: id.Admitted / 1000}})
+		}
+		must(t, s.Ledger.Record(entries))
+		limit := keyLimit(t, weirv1.LimitType_LIMIT_TYPE_REQUEST, weirv1.LimitUnit_LIMIT_UNIT_HOUR, 0)
+		inUTC, err := policy.ParseRules(nil)
+		must(t, err)
+		limit.Rule.Owner = &policy.Scope{Rules: inUTC}
+		for _, thorough := range []bool{false, true} {
+			st := s.study(t.Context(), Query{Query: ledger.Query{Workspace: "w", From: noon.UnixMicro() - 365*ledger.Day, Until: noon.UnixMicro() + ledger.Day}})
+			st.thorough = thorough
+			if peak, exact := st.peak(limit); peak != 3 || !exact || len(st.known) > 8 || st.err != nil {
+				t.Errorf("thorough %v: got %d, exact %v, in %d queries, %v", thorough, peak, exact, len(st.known), st.err)
+			}
+		}
+	})
+}

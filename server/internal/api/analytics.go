@@ -198,6 +198,10 @@ func recommendationOf(advice analytics.Advice) *weirv1.Recommendation {
 	} else {
 		item.Limit, item.Peak, item.RecommendedMin, item.RecommendedMax = new(rule.Amount), new(advice.Peak), new(2*base), new(3*base)
 	}
+	if rule.IsTotal() {
+		item.Peak, item.RecommendedMin, item.RecommendedMax = nil, nil, nil
+		item.PeakUsd, item.RecommendedMinUsd, item.RecommendedMaxUsd = nil, nil, nil
+	}
 	return item
 }
 
