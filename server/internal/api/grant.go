@@ -99,6 +99,9 @@ func parseGrant(request *weirv1.CreateGrantRequest) (spec *weirv1.Grant, amount 
 	if named := slices.DeleteFunc([]*string{spec.GroupId, spec.Key, spec.UserId}, func(s *string) bool { return s == nil }); len(named) != 1 {
 		err = fault.First(err, fault.Field("group_id", "or key or user_id is required, and only one of them"))
 	}
+	if request.Model == policy.AnyModel {
+		err = fault.First(err, fault.Field("model", `must name a model, since the limits of "*" count each one apart`))
+	}
 	if err = fault.First(err, fault.RequiredText("idempotency_key", request.IdempotencyKey), policy.CheckQuotaKind(request.Type, request.Unit)); err != nil {
 		return nil, 0, err
 	}

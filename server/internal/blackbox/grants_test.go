@@ -145,7 +145,7 @@ func TestABadGrantNamesItsField(t *testing.T) {
 		{"type", M{"group_id": w.Group(Under(root))}}, {"type", M{"end_user": "ann"}}, {"type", M{"model": Model}},
 		{"usd", M{"usd": "0"}}, {"usd", M{"usd": "-1"}}, {"usd", M{"usd": "2"}}, {"usd", M{"type": "TOKEN", "unit": "DAY"}},
 		{"amount", M{"amount": 1}}, {"amount", M{"type": "TOKEN", "unit": "DAY", "usd": ""}}, {"reset", M{"reset": true}},
-		{"note", M{"note": strings.Repeat("n", 256)}},
+		{"model", M{"model": "*"}}, {"note", M{"note": strings.Repeat("n", 256)}},
 	} {
 		grant(w.Client, "k", "COST", "MONTH", M{"group_id": root, "usd": "1"}, c.fields).Is(http.StatusBadRequest, "error.param", c.param)
 	}
