@@ -37,6 +37,7 @@ type client struct {
 	config     rpc.ConfigServiceClient
 	counters   rpc.CounterServiceClient
 	endUsers   rpc.EndUserServiceClient
+	grants     rpc.GrantServiceClient
 	groups     rpc.GroupServiceClient
 	keys       rpc.KeyServiceClient
 	models     rpc.ModelServiceClient
@@ -90,7 +91,7 @@ func (c *client) connect() error {
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	c.web = web
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
-	c.billing = rpc.NewBillingServiceClient(web, base, signIn)
+	c.billing, c.grants = rpc.NewBillingServiceClient(web, base, signIn), rpc.NewGrantServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
 	c.users, c.endUsers = rpc.NewUserServiceClient(web, base, signIn), rpc.NewEndUserServiceClient(web, base, signIn)
 	c.models, c.prices = rpc.NewModelServiceClient(web, base, signIn), rpc.NewPriceServiceClient(web, base, signIn)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -82,11 +81,9 @@ func counterName(counter *weirv1.Counter) string {
 }
 
 func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string {
-	amount := func(n *int64, usd *string) string {
-		if usd != nil {
-			return "$" + *usd
-		}
-		return strconv.FormatInt(*n, 10)
+	limit := quantity(counter.Limit, counter.LimitUsd)
+	if counter.Granted != nil || counter.GrantedUsd != nil {
+		limit += " (" + quantity(counter.Granted, counter.GrantedUsd) + " granted)"
 	}
 	source := counter.Source
 	if counter.Source == "models" {
@@ -98,10 +95,12 @@ func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string
 	resets := ""
 	if counter.ResetSeconds > 0 {
 		resets = (time.Duration(counter.ResetSeconds) * time.Second).String()
+	} else if counter.Unit == weirv1.LimitUnit_LIMIT_UNIT_TOTAL {
+		resets = "never"
 	}
 	return []string{
 		counter.Layer, cmp.Or(externalIDs[counter.ScopeId], counter.ScopeId), counterName(counter),
-		amount(counter.Limit, counter.LimitUsd), amount(counter.Used, counter.UsedUsd), amount(counter.Remaining, counter.RemainingUsd), resets, source,
+		limit, quantity(counter.Used, counter.UsedUsd), quantity(counter.Remaining, counter.RemainingUsd), resets, source,
 	}
 }
 
@@ -152,7 +151,11 @@ func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.
 	}
 	for _, counter := range counters {
 		if spent := counter.GetRemainingUsd() == "0" || counter.Remaining != nil && *counter.Remaining <= 0; spent && !counter.Soft {
-			found = append(found, fmt.Sprintf("The %s limit at the %s layer has nothing left.", counterName(counter), counter.Layer))
+			state := "has nothing left"
+			if counter.Unit == weirv1.LimitUnit_LIMIT_UNIT_TOTAL {
+				state += ", and never resets"
+			}
+			found = append(found, fmt.Sprintf("The %s limit at the %s layer %s.", counterName(counter), counter.Layer, state))
 		}
 	}
 	return found

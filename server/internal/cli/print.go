@@ -134,10 +134,22 @@ func amountOf(limit *weirv1.Limit) string {
 	return policyfile.Text(field, limit.ProtoReflect().Get(field))
 }
 
+// quantity writes whichever is set of a count and a sum of money.
+func quantity(n *int64, usd *string) string {
+	if usd != nil {
+		return "$" + *usd
+	}
+	return whole(*n)
+}
+
 // summary describes each limit, as in "rpm 600", after a prefix.
 func summary(prefix string, limits []*weirv1.Limit) (parts []string) {
 	for _, limit := range limits {
-		parts = append(parts, prefix+policyfile.LimitName(limit)+" "+amountOf(limit))
+		part := prefix + policyfile.LimitName(limit) + " " + amountOf(limit)
+		if limit.ResetDay != nil {
+			part += fmt.Sprint(" from day ", *limit.ResetDay)
+		}
+		parts = append(parts, part)
 	}
 	return parts
 }
