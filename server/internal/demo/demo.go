@@ -82,6 +82,9 @@ func Run(ctx context.Context, config Config, ready func(Demo)) (err error) {
 	if err != nil {
 		return err
 	}
+	if err := topUp(auth.With(ctx, operator), s.API); err != nil {
+		return err
+	}
 	traffic := newTraffic(s.API.AdmissionClient(operator), keys, clock)
 	if err := traffic.catchUp(ctx); err != nil {
 		return err
@@ -111,6 +114,19 @@ func applySample(ctx context.Context, a *api.API) (keys map[string]string, err e
 		}
 	}
 	return keys, err
+}
+
+// topUp buys the prepaid tenant's credit.
+func topUp(ctx context.Context, a *api.API) error {
+	found, err := api.Call[*weirv1.ListGroupsResponse](ctx, a, rpc.GroupServiceListGroupsProcedure, &weirv1.ListGroupsRequest{ExternalEntityId: "demo-tenant-prepaid"})
+	if err != nil {
+		return err
+	}
+	_, err = api.Call[*weirv1.CreateGrantResponse](ctx, a, rpc.GrantServiceCreateGrantProcedure, &weirv1.CreateGrantRequest{
+		GroupId: found.Items[0].Id, Type: weirv1.LimitType_LIMIT_TYPE_COST, Unit: weirv1.LimitUnit_LIMIT_UNIT_TOTAL, Usd: "5",
+		IdempotencyKey: "demo-payment-1", Note: "A generated payment",
+	})
+	return err
 }
 
 // clock runs at the machine's pace, some way behind it.

@@ -64,6 +64,9 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	if events := get(t, d, "/v1/gateway/events?limit=1000").Raw; !strings.Contains(events, "priority") || !strings.Contains(events, "web_search") {
 		t.Error("no request had a tier and a fee")
 	}
+	if credit := get(t, d, "/v1/rate-limits/counters").Get(`items.#(unit=="TOTAL")`); credit.Get("granted_usd").String() != "5" || credit.Get("used_usd").Float() <= 0 {
+		t.Errorf("the prepaid tenant has %s", credit)
+	}
 	series := get(t, d, "/v1/rate-limits/timeseries?step_seconds=3600")
 	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 4 || series.Get("total.cost_usd").Float() <= 0 {
 		t.Errorf("%d hours have traffic, and the total is %s", hours, series.Get("total"))

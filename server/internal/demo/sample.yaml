@@ -91,3 +91,9 @@ groups:
         rpm: 4
         burst: {multiplier: 3, duration_seconds: 10m, triggers_per_day: 4, cooldown_seconds: 2h}
         keys: [pro]
+      demo-tenant-prepaid:
+        name: Prepaid tenant (generated)
+        layer: tenant
+        models: [demo/small]
+        total_budget_usd: {usd: 0, alert_at_percent: [80]}
+        keys: [prepaid]

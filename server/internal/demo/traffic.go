@@ -38,6 +38,7 @@ var callers = []caller{
 	{key: "code-review", model: "demo/small", perMinute: 0.5, clump: 3, input: 5000, output: 400},
 	{key: "free", model: "demo/small", perMinute: 1.5, clump: 1, input: 600, output: 200},
 	{key: "pro", model: "demo/large", perMinute: 2, clump: 1, input: 1500, output: 400, tier: "priority", searches: 1},
+	{key: "prepaid", model: "demo/small", perMinute: 0.5, clump: 1, input: 2000, output: 500},
 }
 
 // traffic generates requests. It is used from one goroutine.
