@@ -16,7 +16,7 @@ type auditRow struct {
 }
 
 func listAudit(v *visit) error {
-	kind, kinds := v.choose("kind", "", "", "All", "group", "Groups", "key", "Keys", "user", "Users", "end_user", "End users", "model", "Models", "token", "Tokens", "workspace", "Workspace")
+	kind, kinds := v.choose("kind", "", "", "All", "group", "Groups", "key", "Keys", "user", "Users", "end_user", "End users", "grant", "Grants", "model", "Models", "token", "Tokens", "workspace", "Workspace")
 	found, err := call[*weirv1.ListAuditEntriesResponse](v, rpc.AuditServiceListAuditEntriesProcedure,
 		&weirv1.ListAuditEntriesRequest{Kind: kind, Actor: v.query("actor"), Cursor: v.query("cursor"), Limit: new(int32(50))})
 	if err != nil {
@@ -57,6 +57,8 @@ func (v *visit) auditSubject(entry *weirv1.AuditEntry) link {
 	switch {
 	case entry.Kind == "end_user" && field("end_user") != "":
 		return v.linkTo(entry.Kind, field("end_user"), field("group_id"))
+	case entry.Kind == "grant":
+		return v.grantSubject(entry.Id)
 	case (entry.Kind == "token" || entry.Kind == "workspace") && field("name") != "":
 		return link{Text: field("name")}
 	}

@@ -103,6 +103,8 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/user/resume":     pauseUser(false),
 		"/end-user/pause":  pauseEndUser(true),
 		"/end-user/resume": pauseEndUser(false),
+		"/grant/new":       createGrant,
+		"/grant/withdraw":  withdrawGrant,
 		"/model/edit":      editModel,
 		"/model/delete":    deleteModel,
 		keyImportPath:      importKeys,

@@ -35,6 +35,7 @@ var presets = map[string]map[string]string{
 	"rate":     {"type": "REQUEST", "unit": "MINUTE"},
 	"quota":    {"type": "TOKEN", "unit": "DAY"},
 	"budget":   {"type": "COST", "unit": "MONTH"},
+	"credit":   {"type": "COST", "unit": "TOTAL", "threshold": "0"},
 	"office":   scheduled("* 9-16 * * 1-5"),
 	"nights":   scheduled("* 22-23,0-5 * * *"),
 	"weekends": scheduled("* * * * 0,6"),

@@ -133,16 +133,32 @@ func enumWords(value protoreflect.Enum) string {
 	return words(wirejson.BareName(known))
 }
 
+const total = weirv1.LimitUnit_LIMIT_UNIT_TOTAL
+
 // limitName says what a limit counts, such as "Tokens per minute".
 func limitName(kind weirv1.LimitType, unit weirv1.LimitUnit) string {
 	name := enumWords(kind) + "s"
 	if kind == weirv1.LimitType_LIMIT_TYPE_COST {
 		name = "Budget"
 	}
-	if unit == weirv1.LimitUnit_LIMIT_UNIT_UNSPECIFIED {
+	switch unit {
+	case weirv1.LimitUnit_LIMIT_UNIT_UNSPECIFIED:
 		return name
+	case total:
+		return name + " in total"
 	}
 	return name + " per " + strings.ToLower(enumWords(unit))
+}
+
+// resetDayWords ends the name of a limit that says on which day its period begins.
+func resetDayWords(l *weirv1.Limit) string {
+	switch {
+	case l.ResetDay == nil:
+		return ""
+	case l.Unit == weirv1.LimitUnit_LIMIT_UNIT_WEEK:
+		return ", from " + time.Weekday(*l.ResetDay%7).String()
+	}
+	return ", from the " + humanize.Ordinal(int(*l.ResetDay))
 }
 
 // amount writes whichever is set of a count and a sum of money.

@@ -94,7 +94,7 @@ func TestErrorStandsBesideItsFieldAndKeepsTheInput(t *testing.T) {
 		{"models[0].rate_limits[0].threshold", "1,5", "Must be an integer"},
 		{"models[0].rate_limits[0].threshold", "", "Is required"},
 		{"policy.limits[3].threshold", "-1", "Must not be negative"},
-		{"policy.limits[3].unit", "MINUTE", "DAY or MONTH"},
+		{"policy.limits[3].unit", "MINUTE", "MONTH or TOTAL"},
 		{"policy.limits[3].alert_at_percent", "80, 101", "from 1 to 100"},
 		{"policy.tiers[1].value.limits[0].threshold", "0", "Must be from 1"},
 		{"policy.tiers[1].key", "a", "already in use"},

@@ -3,7 +3,6 @@ package console
 import (
 	"cmp"
 	"maps"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -13,7 +12,6 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
-	"github.com/weir-limits/weir/server/internal/console/chart"
 )
 
 // placedLimit is a limit that applies somewhere: a counter or a recommendation.
@@ -38,6 +36,8 @@ type limitRow struct {
 	// plain limits there.
 	Scope, From link
 	Via         string
+	// Granted is the part of Limit that grants have added, and TopUp is where to add more. Only gauges have them.
+	Granted, TopUp string
 }
 
 var sources = map[string]string{"schedule": "schedule", "brake": "brake", "tier": "tier", "end_user": "own record"}
@@ -53,85 +53,6 @@ func (v *visit) limitRow(l placedLimit, f filter) limitRow {
 	return row
 }
 
-// gauge is a limit with how full it is now.
-type gauge struct {
-	limitRow
-	Used, Share, Detail string
-	// Level is "ok", "high" or "full".
-	Level string
-	// Fill is the bar's length, and Settled the part of it that is no longer an estimate.
-	Fill, Settled chart.Percent
-}
-
-// live is the gauges of a scope. A browser asks for them again at URL.
-type live struct {
-	panel[[]gauge]
-	URL string
-	// More says that there are more limits than are shown.
-	More bool
-}
-
-func (v *visit) live(f filter) *live {
-	l := &live{URL: f.address("/live")}
-	l.panel = panelOf(v, func() (gauges []gauge, err error) {
-		found, err := call[*weirv1.ListCountersResponse](v, rpc.CounterServiceListCountersProcedure, filtered(f, &weirv1.ListCountersRequest{Limit: new(int32(1000))}))
-		counters := found.GetItems()
-		if l.More = len(counters) > pageSize; l.More {
-			slices.SortStableFunc(counters, func(a, b *weirv1.Counter) int {
-				return cmp.Compare(shareOf(b, b.GetUsed(), b.GetUsedUsd()), shareOf(a, a.GetUsed(), a.GetUsedUsd()))
-			})
-			counters = counters[:pageSize]
-		}
-		// The API lists an end user's limits last, and their page is about those above all.
-		for _, own := range []bool{true, false} {
-			for _, c := range counters {
-				if own == (c.Layer == "end_user") {
-					gauges = append(gauges, v.gauge(c, f))
-				}
-			}
-		}
-		return gauges, err
-	})
-	return l
-}
-
-// shareOf is a count or a sum of money, whichever the limit is in, as a share of the limit.
-func shareOf(l placedLimit, count int64, usd string) float64 {
-	if l.GetLimitUsd() != "" {
-		return number(usd) / max(number(l.GetLimitUsd()), 1e-9)
-	}
-	return float64(count) / float64(max(l.GetLimit(), 1))
-}
-
-func (v *visit) gauge(c *weirv1.Counter, f filter) gauge {
-	share, reserved := shareOf(c, c.GetUsed(), c.GetUsedUsd()), shareOf(c, c.GetReserved(), c.GetReservedUsd())
-	if c.GetLimit() == 0 && number(c.GetLimitUsd()) == 0 {
-		// A limit of 0 is full from the start.
-		share, reserved = 1, 0
-	}
-	g := gauge{limitRow: v.limitRow(c, f), Used: amount(c.GetUsed(), c.GetUsedUsd()), Share: percent(share), Level: "ok"}
-	g.Fill, g.Settled = chart.Percent(100*min(share, 1)), chart.Percent(100*min(share-reserved, 1))
-	if share >= 1 {
-		g.Level = "full"
-	} else if share >= 0.8 {
-		g.Level = "high"
-	}
-	var details []string
-	if c.ResetAt == nil {
-		// Every slot of a concurrency limit is a reservation, so its bar has no estimated part.
-		g.Settled = g.Fill
-	} else if share > 0 {
-		if reserved > 0 {
-			details = append(details, amount(c.GetReserved(), c.GetReservedUsd())+" reserved")
-		}
-		details = append(details, "resets in "+duration(time.Duration(c.ResetSeconds)*time.Second))
-	}
-	g.Detail = strings.Join(details, " · ")
-	return g
-}
-
-func showLiveLimits(v *visit) error { return v.write(http.StatusOK, "gauges", v.live(v.filter())) }
-
 // sizing is a limit beside the traffic that it has met.
 type sizing struct {
 	limitRow
@@ -139,12 +60,15 @@ type sizing struct {
 	Hits                       int64
 }
 
-// sizings puts the limits that fire most first.
+// sizings puts the limits that fire most first. A total has no recommended size.
 func (v *visit) sizings(f filter) ([]sizing, error) {
 	request := filtered(f, &weirv1.ListRecommendationsRequest{EndTime: timestamppb.New(v.api.Catalog.Now().Truncate(time.Minute).Add(time.Minute))})
 	found, err := call[*weirv1.ListRecommendationsResponse](v, rpc.AnalyticsServiceListRecommendationsProcedure, request)
 	var rows []sizing
 	for _, r := range found.GetItems() {
+		if r.Unit == total {
+			continue
+		}
 		rows = append(rows, sizing{
 			limitRow: v.limitRow(r, f), Peak: amount(r.GetPeak(), r.GetPeakUsd()), Verdict: r.Verdict, Hits: r.Hits,
 			Least: amount(r.GetRecommendedMin(), r.GetRecommendedMinUsd()), Most: amount(r.GetRecommendedMax(), r.GetRecommendedMaxUsd()),
@@ -166,7 +90,10 @@ func (v *visit) limitLines(limits []*weirv1.Limit, ownGroup string) (lines []lim
 		line := limitLine{Name: limitName(l.Type, l.Unit), Amount: amount(l.GetThreshold(), l.Usd), Soft: l.Soft}
 		line.Short = compact(float64(l.GetThreshold())) + " " + shortName.Replace(strings.ToLower(line.Name))
 		if l.Usd != "" {
-			line.Short = briefDollars(number(l.Usd)) + "/" + strings.ToLower(enumWords(l.Unit))
+			line.Short = briefDollars(number(l.Usd)) + shortName.Replace(strings.TrimPrefix(line.Name, "Budget"))
+		}
+		if line.Name += resetDayWords(l); l.Usd != "" && l.Unit == total && number(l.Usd) == 0 {
+			line.Amount, line.Short = "Prepaid", "prepaid"
 		}
 		if l.SourceGroup != ownGroup {
 			line.From = v.groupLink(l.SourceGroup)

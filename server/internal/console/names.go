@@ -54,12 +54,17 @@ func (v *visit) linkTo(kind, id, group string) link {
 	return link{Text: id}
 }
 
-// scopeLink names whose counter a limit reads. A group's layer may be any label, even "key".
+// scopeLink names whose counter a limit reads.
 func (v *visit) scopeLink(layer, id, group string) link {
+	return v.linkTo(v.scopeKind(layer, id), id, group)
+}
+
+// scopeKind says what holds a counter. A group's layer may be any label, even "key".
+func (v *visit) scopeKind(layer, id string) string {
 	if g := v.workspace.AnyGroup(id); g != nil && layer == cmp.Or(g.Spec.Metadata.GetLayer(), "group") {
-		layer = "group"
+		return "group"
 	}
-	return v.linkTo(layer, id, group)
+	return layer
 }
 
 // trail returns the way from the tree down to a group, the group included.

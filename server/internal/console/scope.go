@@ -23,6 +23,7 @@ type scope struct {
 	// Live is nil if there is no counter to read.
 	Live    *live
 	Sizings panel[[]sizing]
+	Grants  panel[listing[grantRow]]
 	Report  *report
 
 	// Group is set on a group's page, and Keys on a user's.
@@ -36,6 +37,9 @@ func (v *visit) showScope(p page, s *scope, f filter, dimension string) error {
 	if f["end_user"] == "" || f["group_id"] != "" {
 		s.Live = v.live(f)
 		s.Sizings = panelOf(v, func() ([]sizing, error) { return v.sizings(f) })
+	}
+	if f["model"] == "" {
+		s.Grants = panelOf(v, func() (listing[grantRow], error) { return v.grants(f) })
 	}
 	s.Report = v.report(f, dimension)
 	p.template, p.Data = "scope", s

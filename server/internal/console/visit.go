@@ -117,10 +117,12 @@ func (v *visit) redirect(to string) error {
 // notices are what a page can say after a write. The address carries only the name, so a link
 // cannot put words in the console's mouth.
 var notices = map[string]string{
-	"saved":   "Saved. The change is live.",
-	"deleted": "Deleted.",
-	"revoked": "The key is revoked.",
-	"resent":  "Queued to be sent again.",
+	"saved":     "Saved. The change is live.",
+	"deleted":   "Deleted.",
+	"revoked":   "The key is revoked.",
+	"granted":   "The room is granted.",
+	"withdrawn": "The grant is withdrawn.",
+	"resent":    "Queued to be sent again.",
 }
 
 // done ends a write. Unless the write failed, it goes to a page that shows a notice.

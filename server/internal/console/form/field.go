@@ -51,6 +51,9 @@ func (f Field) Value() string {
 	return f.node.text
 }
 
+// Is reports whether the field has some text, which the page need not show.
+func (f Field) Is(text string) bool { return f.node.text == text }
+
 // Rows returns the rows of a list.
 func (f Field) Rows() (rows []Field) {
 	for i, n := range f.node.items {
