@@ -167,7 +167,7 @@ func (r *Reading) reserve(e *ending) {
 	case span > 0:
 		since = r.At - span + 1
 	}
-	if filter, _ := usageOf(r.Counter, r.Subjects.Of(r.Counter)); e.at.Millis() >= since && filter.Matches(&e.entry) {
+	if filter, _ := usageOf(r.Counter, r.Subjects.Of(r.Counter)); e.at.Millis() >= since && e.at.Millis() <= r.At && filter.Matches(&e.entry) {
 		amounts := e.reserved()
 		if r.Counter.Kind == meter.Period {
 			amounts = amounts.Plus(e.growth)

@@ -38,6 +38,12 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 	if err != nil {
 		return nil, err
 	}
+	var settled int64
+	if spec.Reset_ {
+		if settled, err = a.settledIn(ctx, w, limit); err != nil {
+			return nil, err
+		}
+	}
 	response := &weirv1.CreateGrantResponse{Grant: spec}
 	return response, a.Catalog.Update(ctx, auth.From(ctx), func(tx *catalog.Tx) error {
 		if first, err := tx.Grant(spec.Id); err == nil {
@@ -46,7 +52,7 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 		}
 		granted, reset := tx.GrantsOf(catalog.HolderOf(spec)).On(limit.Counter, limit.Rule.Limit)
 		if spec.Reset_ {
-			amount = max(0, settledIn(limit)-reset)
+			amount = max(0, settled-reset)
 		}
 		if most := meter.MaxAmount - limit.Rule.Amount - granted; amount > most {
 			return fault.Field(roomField(spec), "would take the limit past %s", limit.Rule.Format(meter.MaxAmount))
@@ -60,11 +66,14 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 }
 
 // settledIn leaves out what is only reserved, since part of that will be given back. A request is not.
-func settledIn(limit admission.Reading) int64 {
+func (a *API) settledIn(ctx context.Context, w *catalog.Workspace, limit admission.Reading) (int64, error) {
 	if limit.Rule.Measure == meter.Requests {
-		return limit.Used
+		return limit.Used, nil
 	}
-	return limit.Used - limit.Open
+	// Open lacks the reservations from before the quota was last rebuilt, and the scan those that have just been settled.
+	scanned := []admission.Reading{limit}
+	_, err := a.Admission.AddReserved(ctx, w.ID, scanned)
+	return limit.Used - max(limit.Open, scanned[0].Reserved), err
 }
 
 func roomField(spec *weirv1.Grant) string {

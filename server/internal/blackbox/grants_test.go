@@ -117,6 +117,17 @@ func TestAResetGrantsWhatHasBeenUsedSinceTheLast(t *testing.T) {
 	})
 }
 
+func TestAResetLeavesOutWhatWasReservedBeforeTheQuotaWasSet(t *testing.T) {
+	Both(t, func(_ *testing.T, w *Weir) {
+		group := w.Group()
+		key := w.Key(group)
+		spend(w.Client, key, 30)
+		w.Reserve(key, 500)
+		w.Patch(group, Policy(List(Limit("TOKEN", "TOTAL", 1000))))
+		grant(w.Client, "start", "TOKEN", "TOTAL", M{"group_id": group, "reset": true}).Is(http.StatusOK, "amount", 30)
+	})
+}
+
 func TestCreditThatIsToppedUpCanRunOutAgain(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		receiver := NewReceiver(t)
