@@ -3,6 +3,7 @@ package api
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 
@@ -37,6 +38,10 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 	limit, err := a.limitFor(w, spec)
 	if err != nil {
 		return nil, err
+	}
+	if spec.Model != nil {
+		// One of a family's models stands for the family.
+		spec.Model = new(limit.Counter.Model)
 	}
 	var settled int64
 	if spec.Reset_ {
@@ -149,6 +154,9 @@ func checkRepeat(first, again *weirv1.Grant) error {
 	if first.Note, first.CreatedAt, first.ExpiresAt, first.WithdrawnAt = again.Note, nil, nil, nil; first.Reset_ {
 		first.Amount, first.Usd = nil, nil
 	}
+	if prefix, isFamily := strings.CutSuffix(first.GetModel(), "*"); isFamily && strings.HasPrefix(again.GetModel(), prefix) {
+		first.Model = again.Model
+	}
 	if !proto.Equal(first, again) {
 		return fault.Field("idempotency_key", "was used for the grant %s, which differs from this one", first.Id)
 	}
@@ -166,7 +174,7 @@ func (a *API) limitFor(w *catalog.Workspace, spec *weirv1.Grant) (found admissio
 		return found, err
 	}
 	for _, r := range readings[0] {
-		if r.Counter.IsHeldBy(catalog.HolderOf(spec)) && r.Counter.Model == spec.GetModel() && r.Rule.Type == spec.Type && r.Rule.Unit == spec.Unit && (found.Rule == nil || !r.Rule.Soft) {
+		if r.Counter.IsHeldBy(catalog.HolderOf(spec)) && isOnModel(r, spec.Model) && r.Rule.Type == spec.Type && r.Rule.Unit == spec.Unit && (found.Rule == nil || !r.Rule.Soft) {
 			found = r
 		}
 	}
@@ -175,6 +183,13 @@ func (a *API) limitFor(w *catalog.Workspace, spec *weirv1.Grant) (found admissio
 			"a grant cannot make a limit, or lift an ancestor's", catalog.HolderOf(spec).Kind)
 	}
 	return found, nil
+}
+
+// isOnModel reports whether a limit that was read for a grant's model, or for none, is the sort that it names.
+func isOnModel(r admission.Reading, model *string) bool {
+	// A pattern that no group lists has been read as one model, which nobody calls.
+	_, listed := r.Rule.Owner.Models[r.Counter.Model]
+	return (r.Counter.Model != "") == (model != nil) && (listed || !strings.HasSuffix(r.Counter.Model, "*"))
 }
 
 func getGrant(w *catalog.Workspace, request *weirv1.GetGrantRequest) (*weirv1.GetGrantResponse, error) {

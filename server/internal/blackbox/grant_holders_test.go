@@ -26,3 +26,17 @@ func TestGrantsGoWithAKeyOrGroupThatMoves(t *testing.T) {
 		counters(w.B, "key="+prefix).Has("items.#.remaining", []int{91, 94})
 	})
 }
+
+func TestAGrantNamesAFamilyByItsPatternOrByOneOfItsModels(t *testing.T) {
+	w := Embedded(t)
+	daily := List(Limit("REQUEST", "DAY", 1))
+	group := w.Group(M{"models": List(M{"slug": "acme/*", "usage_limits": daily}, M{"slug": "*", "usage_limits": daily})})
+	key, one := w.Key(group), M{"group_id": group, "amount": 1}
+	for _, model := range []string{"acme/*", "acme/small", "acme/small"} {
+		grant(w.Client, model, "REQUEST", "DAY", one, M{"model": model}).Is(http.StatusOK, "model", "acme/*")
+	}
+	grant(w.Client, "acme/small", "REQUEST", "DAY", one, M{"model": "other"}).Is(http.StatusBadRequest, "error.param", "idempotency_key")
+	grant(w.Client, "unlisted", "REQUEST", "DAY", one, M{"model": "other/*"}).Is(http.StatusBadRequest, "error.param", "type")
+	equal(t, "the family's requests", w.Passes(5, key, 0, M{"model": "acme/large"}), 3)
+	equal(t, "another model's requests", w.Passes(5, key, 0, M{"model": "other"}), 1)
+}
