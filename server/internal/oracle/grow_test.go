@@ -103,6 +103,12 @@ func (w *world) judgeDeniedRise(quotas []rule, own, least, most usage, d *pb.Den
 		if !w.goesBy(d, q) || needs.high <= room.low {
 			continue
 		}
+		if q.locksDown() {
+			if problem = w.checkLockdown(q, d); problem == "" {
+				return nil
+			}
+			continue
+		}
 		var surely, possibly bool
 		if q.adds(usage{output: 1, cost: 1}) > 0 {
 			// No wait frees what the request itself holds.
