@@ -182,7 +182,8 @@ func counterOf(r admission.Reading) *weirv1.Counter {
 	} else {
 		c.Limit, c.Used, c.Reserved, c.Remaining = &r.Capacity, &r.Used, &r.Reserved, &r.Remaining
 	}
-	if granted := r.Counter.Granted; granted > 0 && rule.IsBudget() {
+	// No grant lifts a lockdown.
+	if granted := min(r.Counter.Granted, r.Capacity); granted > 0 && rule.IsBudget() {
 		c.GrantedUsd = new(rule.Format(granted))
 	} else if granted > 0 {
 		c.Granted = &granted

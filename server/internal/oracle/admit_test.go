@@ -229,6 +229,7 @@ func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.Admit
 		}
 		used := w.used(r, w.now)
 		over, mayBeOver := r.room(used.low, false) < a.needs(r).low, r.room(used.high, false) < a.needs(r).high
+		w.seen.addIf(r.hard() && used.low+a.needs(r).low > threshold(r.limit) && r.granted > 0, "admitted on granted room")
 		if r.canBurst() && mayBeOver {
 			w.spendBurst(r, over)
 		}

@@ -30,7 +30,8 @@ func (w *world) judgeCounters(m *pb.ListCountersRequest, response *pb.ListCounte
 		}
 		agrees := func(c *pb.Counter) bool {
 			return names(c) && used.holds(c.GetUsed()+nanos(c.GetUsedUsd())) && (!isQuota(r.limit) ||
-				c.GetReserved()+nanos(c.GetReservedUsd()) == reserved && c.ResetAt.AsTime().UnixMilli() == periodEnd(w.now, r.unit, r.owner.policy.GetTimeZone()))
+				c.GetReserved()+nanos(c.GetReservedUsd()) == reserved && timeOrNever(c.ResetAt) == r.calendar().end(w.now) &&
+					c.GetGranted()+nanos(c.GetGrantedUsd()) == r.granted)
 		}
 		if applies, _ := w.applies(r); applies && !slices.ContainsFunc(response.Items, agrees) {
 			if i := slices.IndexFunc(response.Items, names); i >= 0 {

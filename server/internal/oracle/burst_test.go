@@ -49,7 +49,7 @@ func (w *world) trigger(s burstState, policy *pb.Policy) (_ burstState, ok bool)
 	if w.now < s.ends {
 		return s, true
 	}
-	next := burstState{w.now + int64(policy.Burst.DurationSeconds)*second, period(w.now, pb.LimitUnit_LIMIT_UNIT_DAY, policy.TimeZone), 1}
+	next := burstState{w.now + int64(policy.Burst.DurationSeconds)*second, dayOf(local(w.now, policy.TimeZone), 0), 1}
 	if next.day == s.day {
 		next.triggers += s.triggers
 	}

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/types/known/timestamppb"
+
 	pb "github.com/weir-limits/weir/gen/weir/v1"
 )
 
@@ -25,27 +27,71 @@ func local(at int64, zone string) time.Time {
 	return time.UnixMilli(at).In(found.(*time.Location))
 }
 
+// A date names a period. An hour also has its zone's offset, since the clocks can show it twice.
 type date struct {
-	year  int
-	month time.Month
-	day   int
+	year              int
+	month             time.Month
+	day, hour, offset int
 }
 
-// period names the day or month of a time.
-func period(at int64, unit pb.LimitUnit, zone string) date {
-	year, month, day := local(at, zone).Date()
-	return units[unit].period(date{year, month, day})
+func dayOf(t time.Time, _ int) date { return date{year: t.Year(), month: t.Month(), day: t.Day()} }
+
+func hourOf(t time.Time, _ int) date {
+	_, offset := t.Zone()
+	return date{t.Year(), t.Month(), t.Day(), t.Hour(), offset}
 }
 
-// periodEnd walks to the next period. Every zone's days begin on a quarter of an hour.
-func periodEnd(at int64, unit pb.LimitUnit, zone string) int64 {
-	name := period(at, unit, zone)
+func weekOf(t time.Time, resetDay int) date {
+	t = time.Date(t.Year(), t.Month(), t.Day(), 0, 0, 0, 0, time.UTC)
+	for int(t.Weekday()) != resetDay%7 {
+		t = t.AddDate(0, 0, -1)
+	}
+	return dayOf(t, 0)
+}
+
+func monthOf(t time.Time, resetDay int) date {
+	t = time.Date(t.Year(), t.Month(), t.Day(), 0, 0, 0, 0, time.UTC)
+	if isLast := t.AddDate(0, 0, 1).Day() == 1; t.Day() < resetDay && !isLast {
+		t = t.AddDate(0, 0, -t.Day())
+	}
+	return date{year: t.Year(), month: t.Month()}
+}
+
+// A calendar says where a quota's periods begin.
+type calendar struct {
+	unit     pb.LimitUnit
+	zone     string
+	resetDay int32
+}
+
+func (r rule) calendar() calendar {
+	return calendar{r.unit, r.owner.policy.GetTimeZone(), r.limit.GetResetDay()}
+}
+
+// period names the period of a time.
+func (c calendar) period(at int64) date {
+	return units[c.unit].period(local(at, c.zone), int(max(1, c.resetDay)))
+}
+
+// end walks to the next period. Every zone's hours begin on a quarter of an hour.
+func (c calendar) end(at int64) int64 {
+	if c.unit == forGood {
+		return never
+	}
+	name := c.period(at)
 	for _, stride := range []int64{12 * hour, 15 * minute} {
-		for period(at+stride, unit, zone) == name {
+		for c.period(at+stride) == name {
 			at += stride
 		}
 	}
 	return at - at%(15*minute) + 15*minute
+}
+
+func timeOrNever(at *timestamppb.Timestamp) int64 {
+	if at == nil {
+		return never
+	}
+	return at.AsTime().UnixMilli()
 }
 
 // moveTo sets the time, and notes which edges of the calendar a history under way has crossed.

@@ -35,7 +35,6 @@ var leftOut = map[protoreflect.Name]string{
 	"WorkspaceService": "workspaces and tokens have no limits",
 	"WebhookService":   "deliveries follow decisions and change none",
 	"ConfigService":    "a file makes the same writes as the other services",
-	"GrantService":     "the histories have no grants",
 	"PriceService":     "an import makes the same writes as PutModel with a price_source",
 }
 
@@ -72,9 +71,6 @@ func sendable() (fields map[string]protoreflect.FieldDescriptor, values map[stri
 		if writes(method) {
 			visit(method.Input())
 		}
-	}
-	for _, unit := range []string{"HOUR", "WEEK", "TOTAL"} {
-		delete(values, "LIMIT_UNIT_"+unit)
 	}
 	return fields, values
 }
@@ -167,6 +163,7 @@ func expected() []string {
 		"settled late", "settled too late", "settled again", "never settled", "settled after the loss of Redis", "settled after its key was gone",
 		"settled at a variant", "settled at former variants", "settled at another model's price",
 		"renewed", "renewed too late", "read an exact quota", "refusal " + aboveCeiling, "refusal " + knownSecret,
+		"admitted on granted room", "grant repeated", "reset what was used", "denial by prepaid credit", "refusal " + noSuchLimit, "refusal " + keyIsTaken,
 		"crossed a midnight", "crossed a month's end", "crossed a change of daylight saving",
 		"event " + restart, "event " + flushRedis, "event " + coldStart,
 	}

@@ -1,6 +1,7 @@
 package oracle
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -54,6 +55,9 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 		return "the status is not 429"
 	case r.locksDown():
 		return w.checkLockdown(r, d)
+	case r.unit == forGood && !d.HeldByReservations:
+		surely, _ := w.waitsShort(a, r)
+		return cmp.Or(checkTotal(d, room, alone), checkHeld(d, surely && alone, false))
 	case d.Code == "request_too_large":
 		if needs.high <= r.capacity(false) || d.RetryAfterMs != nil {
 			return "the request can fit"
@@ -86,13 +90,22 @@ func (w *world) checkFigures(a attempt, r rule, d *pb.Denial, alone bool) string
 	return ""
 }
 
+// retryOf is the time that a denial names, or never.
+func (w *world) retryOf(d *pb.Denial) int64 {
+	if d.RetryAfterMs == nil {
+		return never
+	}
+	return w.now + *d.RetryAfterMs
+}
+
 func (w *world) noteDenial(a attempt, r rule, d *pb.Denial) {
 	w.seen.add("denied")
-	if d.RetryAfterMs == nil {
+	if d.Code == "request_too_large" {
 		w.seen.add("denial request_too_large")
 		return
 	}
-	w.retryAt = w.now + *d.RetryAfterMs
+	w.retryAt = w.retryOf(d)
+	w.seen.addIf(!r.locksDown() && threshold(r.limit) == 0, "denial by prepaid credit")
 	for _, what := range []any{r.measure, r.unit, a.action(r), "a " + r.kind, "source " + r.source} {
 		w.seen.add(fmt.Sprint("denial by ", what))
 	}

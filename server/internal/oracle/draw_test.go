@@ -49,6 +49,7 @@ var weights = map[string]float64{
 	"CreateKey": .5, "RegisterKey": .3, "ImportKeys": .6, "UpdateKey": 1.2, "RotateKey": .4, "RevokeKey": .2,
 	"PutEndUser": 4, "DeleteEndUser": .6, "PutUser": .8, "DeleteUser": .2, "PutModel": 1, "DeleteModel": .2,
 	"MoveGroup": 1, "MoveKey": .6, "UpdateUser": .2, "UpdateEndUser": .3,
+	"CreateGrant": 3, "WithdrawGrant": .5,
 	undo: 1.5, race: 1.5, tick: 10, leap: 1.5,
 	restart: .15, flushRedis: .5, coldStart: .15, checkLedger: .1,
 }
@@ -96,6 +97,10 @@ func drawn(seed uint64) func(*world) iter.Seq[step] {
 }
 
 func (d *drawer) weight(kind string) float64 {
+	if kind == "CreateGrant" && d.retryAt == never {
+		// Only a grant ends a denial by a total.
+		return 30
+	}
 	if weights[kind] >= 10 {
 		return weights[kind]
 	}
@@ -114,6 +119,7 @@ func (d *drawer) step(kind string) (_ step, ok bool) {
 	case d.key == "" && kind != "PutModel" && kind != "CreateGroup":
 		kind = "CreateKey"
 	case kind == "DeleteEndUser" && len(d.records) == 0, kind == "DeleteUser" && len(d.users) == 0, kind == "DeleteModel" && len(d.models) == 0,
+		kind == "WithdrawGrant" && len(d.grants) == 0,
 		(kind == "Renew" || strings.HasSuffix(kind, "Settle")) && len(d.requests) == 0,
 		kind == "Settle" && !slices.ContainsFunc(d.requests, func(r request) bool { return !r.settled() }) && d.chance(.7):
 		return step{}, false
@@ -129,6 +135,9 @@ func (d *drawer) step(kind string) (_ step, ok bool) {
 		return d.undo()
 	case race:
 		return d.race(), true
+	case "CreateGrant":
+		d.retryAt = 0
+		return d.grant()
 	case "Admit":
 		return d.sending(d.admit()), true
 	case probe:
@@ -149,6 +158,8 @@ func (d *drawer) calling(requests ...proto.Message) (s step) {
 			c.name = fmt.Sprint("g", d.serial)
 		case *pb.CreateKeyRequest, *pb.RegisterKeyRequest, *pb.ImportKeysRequest, *pb.RotateKeyRequest:
 			c.name = fmt.Sprint("k", d.serial)
+		case *pb.CreateGrantRequest:
+			c.name = fmt.Sprint("t", d.serial)
 		case *pb.AdmitRequest, *pb.BatchAdmitRequest:
 			if c.name = fmt.Sprint("r", d.serial); len(requests) > 1 {
 				c.name += fmt.Sprint(".", i)

@@ -60,7 +60,7 @@ func notQuota(l *pb.Limit) bool { return !isQuota(l) }
 var recipes = map[string]recipe{}
 
 func init() {
-	for _, table := range []map[string]recipe{limitRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), importRecipes(), trafficRecipes(), priceRecipes()} {
+	for _, table := range []map[string]recipe{limitRecipes(), grantRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), importRecipes(), trafficRecipes(), priceRecipes()} {
 		for names, r := range table {
 			messages, field, _ := strings.Cut(names, ".")
 			for message := range strings.SplitSeq(messages, "|") {
@@ -78,16 +78,22 @@ func limitRecipes() map[string]recipe {
 		"Limit.type": {1, nil},
 		"Limit.unit": {1, from(func(d *drawer, l *pb.Limit) any {
 			unit := drawEnum[pb.LimitUnit](d)
-			for l.Type == cost && units[unit].period == nil || units[unit].requests == 0 {
+			// Most units are quotas', and rates must come up as often.
+			for l.Type == cost && units[unit].period == nil || units[unit].period != nil && d.chance(.55) {
 				unit = drawEnum[pb.LimitUnit](d)
 			}
 			return when(l.Type != concurrent, unit)
 		})},
-		"Limit.threshold":        {1, from(func(d *drawer, l *pb.Limit) any { return when(l.Type != cost, d.size(l)) })},
-		"Limit.usd":              {1, from(func(d *drawer, l *pb.Limit) any { return when(l.Type == cost, dollars(d.size(l))) })},
+		"Limit.threshold": {1, from(func(d *drawer, l *pb.Limit) any { return when(l.Type != cost, d.size(l)) })},
+		"Limit.usd": {1, from(func(d *drawer, l *pb.Limit) any {
+			if l.Type == cost && l.Unit == forGood && d.method != "PutModel" && d.chance(.4) {
+				return "0"
+			}
+			return when(l.Type == cost, dollars(d.size(l)))
+		})},
 		"Limit.algorithm":        {.5, onRates(func(d *drawer) any { return drawEnum[pb.Algorithm](d) })},
 		"Limit.burst_percent":    {.3, onRates(func(d *drawer) any { return pick(d, []int32{10, 50, 200}) })},
-		"Limit.reset_day":        {},
+		"Limit.reset_day":        {.5, from((*drawer).resetDay)},
 		"Limit.soft":             {.15, nil},
 		"Limit.alert_at_percent": {.35, among([]int32{50}, []int32{1, 100}, []int32{90, 20})},
 		"Limit.source_group":     outputOnly,

@@ -34,7 +34,7 @@ type step struct {
 
 // A call is one RPC. In place of the ids and secrets that a server makes up, its request has the
 // names of the calls that made them: "g1" for a group, "k2" and "k2.secret" for a key, "r3" for a
-// reservation, and "r4.0" for the first one of a batch.
+// reservation, "r4.0" for the first one of a batch, and "t5" for a grant.
 type call struct {
 	replica int
 	name    string

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	pb "github.com/weir-limits/weir/gen/weir/v1"
 )
@@ -15,6 +16,7 @@ const (
 	anyModel   = "*"
 	cost       = pb.LimitType_LIMIT_TYPE_COST
 	concurrent = pb.LimitType_LIMIT_TYPE_CONCURRENT_REQUEST
+	forGood    = pb.LimitUnit_LIMIT_UNIT_TOTAL
 
 	reject       = pb.Action_ACTION_REJECT
 	queue        = pb.Action_ACTION_QUEUE
@@ -47,17 +49,20 @@ var measures = map[pb.LimitType]struct {
 
 var units = map[pb.LimitUnit]struct {
 	short string
-	// A rate limit has a span. A quota has a period, which gives the same for all of its dates.
+	// A rate limit has a span. A quota has a period, which gives the same for all of its times.
 	span   int64
-	period func(date) date
+	period func(at time.Time, resetDay int) date
 	// requests is about how many a drawn limit lets through.
 	requests int64
 }{
 	pb.LimitUnit_LIMIT_UNIT_UNSPECIFIED: {requests: 4},
 	pb.LimitUnit_LIMIT_UNIT_SECOND:      {short: "ps", span: second, requests: 3},
 	pb.LimitUnit_LIMIT_UNIT_MINUTE:      {short: "pm", span: minute, requests: 6},
-	pb.LimitUnit_LIMIT_UNIT_DAY:         {short: "pd", period: func(d date) date { return d }, requests: 18},
-	pb.LimitUnit_LIMIT_UNIT_MONTH:       {short: "pmo", period: func(d date) date { return date{d.year, d.month, 1} }, requests: 45},
+	pb.LimitUnit_LIMIT_UNIT_HOUR:        {short: "ph", period: hourOf, requests: 12},
+	pb.LimitUnit_LIMIT_UNIT_DAY:         {short: "pd", period: dayOf, requests: 18},
+	pb.LimitUnit_LIMIT_UNIT_WEEK:        {short: "pw", period: weekOf, requests: 25},
+	pb.LimitUnit_LIMIT_UNIT_MONTH:       {short: "pmo", period: monthOf, requests: 45},
+	forGood:                             {short: "_total", period: func(time.Time, int) date { return date{} }, requests: 45},
 }
 
 func isRate(l *pb.Limit) bool  { return units[l.Unit].span > 0 }

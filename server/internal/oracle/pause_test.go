@@ -96,12 +96,14 @@ func (d *drawer) scheduled() []*pb.Limit {
 	return limits
 }
 
-func (r rule) locksDown() bool { return r.source == "schedule" && threshold(r.limit) == 0 }
+func (r rule) locksDown() bool { return r.source == "schedule" && locks(r.limit) }
+
+func locks(l *pb.Limit) bool { return threshold(l) == 0 && !l.Soft }
 
 // checkLockdown wants a denial to say when the lockdown ends, or to name a time over a month away.
 func (w *world) checkLockdown(r rule, d *pb.Denial) string {
 	locked := func(at int64) bool {
-		return slices.ContainsFunc(scheduledLimits(r.owner.policy, at), func(l *pb.Limit) bool { return threshold(l) == 0 })
+		return slices.ContainsFunc(scheduledLimits(r.owner.policy, at), locks)
 	}
 	w.seen.add("denial by a lockdown")
 	if wait := d.GetRetryAfterMs(); d.Code != d.Counter+"_limit" || wait <= 0 || !locked(w.now+wait-1) || locked(w.now+wait) && wait < 31*day {

@@ -42,6 +42,8 @@ type rule struct {
 	dormant bool
 	// budgets are those that can engage a brake's limit.
 	budgets []rule
+	// granted is the room that grants add to a quota that is in force.
+	granted int64
 }
 
 func (r rule) String() string {
@@ -63,7 +65,7 @@ func (r rule) capacity(bursting bool) int64 {
 	if r.algorithm().takesBurstPercent {
 		size += size * int64(r.limit.BurstPercent) / 100
 	}
-	return size
+	return size + r.granted
 }
 
 func (r rule) rate(bursting bool) int64 {
@@ -113,9 +115,9 @@ func slugLimits(g *pb.CreateGroupRequest, slug string) []*pb.Limit {
 
 // holders lists a path's key, user, groups and model, which is the order of inheritance.
 func (w *world) holders(p path) []holder {
-	all := []holder{{"key", p.key, w.keys[p.key].Policy}, {"user", p.user, w.users[p.user]}}
+	all := []holder{{"key", p.key, cmp.Or(w.keys[p.key], &key{}).GetPolicy()}, {"user", p.user, w.users[p.user]}}
 	groups := strings.Fields(p.groups)
-	if !w.groups[p.group].cascading {
+	if p.group != "" && !w.groups[p.group].cascading {
 		groups = w.lineage(p.group)
 	}
 	for _, id := range groups {
@@ -190,7 +192,11 @@ func (w *world) scopeRules(p path, holders []holder, record *replacement) (rules
 				return !r.dormant && r.onAnyModel() == c.onAnyModel() && rivals(r.limit, limit)
 			})
 			if !hidden {
-				rules = append(rules, rule{counter: c, limit: limit, owner: owner, source: source})
+				r := rule{counter: c, limit: limit, owner: owner, source: source}
+				if !r.locksDown() {
+					r.granted, _ = w.grantedOn(r)
+				}
+				rules = append(rules, r)
 			}
 		}
 	}
@@ -245,7 +251,7 @@ func conditionalRules(scope, owner holder, inForce []rule) (rules []rule) {
 		for _, limit := range limits {
 			if !slices.ContainsFunc(inForce, func(r rule) bool { return r.limit == limit }) {
 				c := counter{kind: scope.kind, scope: scope.id, measure: limit.Type, unit: limit.Unit}
-				rules = append(rules, rule{c, limit, owner, source, len(budgets) == 0, budgets})
+				rules = append(rules, rule{c, limit, owner, source, len(budgets) == 0, budgets, 0})
 			}
 		}
 	}

@@ -171,6 +171,8 @@ func (r *run) learnNames(a *answer) {
 			r.bind(a.name, item.Prefix)
 			r.bind(a.name+".secret", importedSecret(a.name))
 		}
+	case *pb.CreateGrantResponse:
+		r.bind(a.name, response.Grant.GetId())
 	case *pb.RotateKeyResponse:
 		r.bind(a.name+".secret", response.ApiKey)
 	case *pb.AdmitResponse:
@@ -216,6 +218,8 @@ func (w *world) judge(a answer, alone bool) *failure {
 	switch request := a.request.(type) {
 	case *pb.SettleRequest:
 		return w.judgeSettle(request, a)
+	case *pb.CreateGrantRequest:
+		return w.judgeGrant(request, a)
 	case *pb.RenewRequest:
 		return w.judgeRenew(request, a)
 	case *pb.AdmitRequest:

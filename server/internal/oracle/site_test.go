@@ -135,7 +135,7 @@ func (s *site) bind(name, actual string) {
 	}
 }
 
-var namePattern = regexp.MustCompile(`^[gkr]\d+(\.\w+)?$`)
+var namePattern = regexp.MustCompile(`^[gkrt]\d+(\.\w+)?$`)
 
 // translate returns a copy of a message with its strings replaced, and whether a name was not found.
 func translate(m proto.Message, words map[string]string) (_ proto.Message, unbound bool) {

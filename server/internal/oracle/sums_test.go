@@ -137,11 +137,11 @@ func lateness(span int64) int64 { return ceilDiv(span, 60) }
 // periodSum is exact, but for reservations that were lost with Redis and are not yet settled. The
 // ledger may or may not have their estimates.
 func (w *world) periodSum(rule rule, at int64) (sum bounds, reserved int64) {
-	zone, of := rule.owner.policy.GetTimeZone(), measures[rule.measure].of
-	current := period(at, rule.unit, zone)
+	calendar, of := rule.calendar(), measures[rule.measure].of
+	current := calendar.period(at)
 	for _, r := range w.requestsOf(rule.counter) {
 		switch {
-		case period(r.at, rule.unit, zone) != current:
+		case calendar.period(r.at) != current:
 			sum.add(r.risenIn(rule, current), r.open(at) && r.steady, true)
 		case r.settled():
 			sum.add(of(r.actual), true, true)
@@ -160,7 +160,7 @@ func (w *world) periodSum(rule rule, at int64) (sum bounds, reserved int64) {
 // risenIn is what a request's rises hold of a period after that of its admission, until it ends.
 func (r *request) risenIn(rule rule, later date) (sum int64) {
 	for _, step := range r.rises {
-		if !r.settled() && !r.reaped && period(step.at, rule.unit, rule.owner.policy.GetTimeZone()) == later {
+		if !r.settled() && !r.reaped && rule.calendar().period(step.at) == later {
 			sum += rule.adds(step.usage)
 		}
 	}
@@ -170,11 +170,11 @@ func (r *request) risenIn(rule rule, later date) (sum int64) {
 // periodOpen is how much of a quota open reservations hold. A rebuild may have them count as spent, and
 // the end of a lease is noticed a little late.
 func (w *world) periodOpen(rule rule) (sum bounds) {
-	zone := rule.owner.policy.GetTimeZone()
-	current := period(w.now, rule.unit, zone)
+	calendar := rule.calendar()
+	current := calendar.period(w.now)
 	for _, r := range w.requestsOf(rule.counter) {
 		amount := r.risenIn(rule, current)
-		if period(r.at, rule.unit, zone) == current {
+		if calendar.period(r.at) == current {
 			amount = rule.takes(r.holds())
 		}
 		sum.add(amount, r.open(w.now) && r.steady, !r.settled() && !r.forgotten && !r.reaped)
@@ -252,7 +252,8 @@ func (w *world) applies(r rule) (surely, possibly bool) {
 		return !r.dormant, !r.dormant
 	}
 	for _, budget := range r.budgets {
-		spent, level := w.used(budget, w.now), threshold(budget.limit)*int64(r.owner.policy.Brake.AtPercent)
+		granted, _ := w.grantedOn(budget)
+		spent, level := w.used(budget, w.now), (threshold(budget.limit)+granted)*int64(r.owner.policy.Brake.AtPercent)
 		surely, possibly = surely || spent.low*100 >= level, possibly || spent.high*100 >= level
 	}
 	return surely, possibly

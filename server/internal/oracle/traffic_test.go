@@ -148,7 +148,7 @@ func (d *drawer) tick() int64 {
 	return d.now + 1 + d.Int64N(pick(d, []int64{30, 400, 1500, 10 * second, 70 * second}))
 }
 
-// leap moves the clock by hours, or to around the end of a day or a month.
+// leap moves the clock by hours, or to around the end of a period.
 func (d *drawer) leap() int64 {
 	if d.chance(.25) {
 		return d.now + d.Int64N(pick(d, []int64{hour, 8 * hour, 30 * hour}))
@@ -156,6 +156,8 @@ func (d *drawer) leap() int64 {
 	unit := pb.LimitUnit_LIMIT_UNIT_DAY
 	if d.chance(.15) {
 		unit = pb.LimitUnit_LIMIT_UNIT_MONTH
+	} else if d.chance(.2) {
+		unit = pb.LimitUnit_LIMIT_UNIT_HOUR
 	}
-	return max(d.now, periodEnd(d.now, unit, pick(d, d.zonesInUse()))+pick(d, []int64{-20 * second, -2 * second, -300, -1, 0}))
+	return max(d.now, calendar{unit: unit, zone: pick(d, d.zonesInUse())}.end(d.now)+pick(d, []int64{-20 * second, -2 * second, -300, -1, 0}))
 }

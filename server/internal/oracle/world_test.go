@@ -25,8 +25,9 @@ type world struct {
 	pausedUsers map[string]bool
 
 	requests []request
+	grants   []grant
 	bursts   map[burstID]burst
-	// flushed is when Redis last lost its data, and retryAt the time that the last denial named.
+	// flushed is when Redis last lost its data, and retryAt the time that the last denial named, or never.
 	flushed, retryAt int64
 	seen             tally
 }
@@ -70,6 +71,7 @@ func newWorld() *world {
 func (w *world) fork() *world {
 	other := *w
 	other.requests, other.bursts, other.seen = slices.Clone(w.requests), maps.Clone(w.bursts), maps.Clone(w.seen)
+	other.grants = slices.Clone(w.grants)
 	return &other
 }
 
@@ -143,7 +145,7 @@ func (w *world) refusalOf(m proto.Message) string {
 func exceeds(child, ancestor *pb.CreateGroupRequest) bool {
 	above := func(limits, ceilings []*pb.Limit) bool {
 		return slices.ContainsFunc(limits, func(l *pb.Limit) bool {
-			return !l.Soft && slices.ContainsFunc(ceilings, func(c *pb.Limit) bool { return rivals(l, c) && threshold(l) > threshold(c) })
+			return !l.Soft && slices.ContainsFunc(ceilings, func(c *pb.Limit) bool { return rivals(l, c) && threshold(l) > threshold(c) && threshold(c) > 0 })
 		})
 	}
 	mine, theirs := child.Policy, ancestor.Policy
@@ -207,6 +209,8 @@ func (w *world) change(name string, m proto.Message) {
 		w.putModel(m)
 	case *pb.DeleteModelRequest:
 		delete(w.models, m.Slug)
+	case *pb.WithdrawGrantRequest:
+		w.withdraw(m.GrantId)
 	default:
 		panic(failf("unknown call", "add %T to world.change", m))
 	}
