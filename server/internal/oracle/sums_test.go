@@ -150,17 +150,18 @@ func (w *world) periodSum(rule rule, at int64) (sum bounds, reserved int64) {
 				reserved += of(r.holds())
 			}
 			for _, step := range r.rises {
-				sum.add(rule.adds(step.usage), false, step.afterRebuild && !r.forgotten && !r.reaped)
+				sum.add(rule.adds(step.usage), false, step.afterRebuild && !r.forgotten)
 			}
 		}
 	}
 	return sum, reserved
 }
 
-// risenIn is what a request's rises hold of a period after that of its admission, until it ends.
+// risenIn is what a request's rises hold of a period after that of its admission, until it ends. The
+// meter learns of an expiry after the ledger does, so a row that has been reaped may still hold them.
 func (r *request) risenIn(rule rule, later date) (sum int64) {
 	for _, step := range r.rises {
-		if !r.settled() && !r.reaped && rule.calendar().period(step.at) == later {
+		if !r.settled() && rule.calendar().period(step.at) == later {
 			sum += rule.adds(step.usage)
 		}
 	}
