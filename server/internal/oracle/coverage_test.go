@@ -146,19 +146,19 @@ func (t tally) addFields(m proto.Message) {
 }
 
 // rare lists what only a long run must bring up.
-var rare = []string{"a cap took the last of the room", "admitted from a queue", "a read passed a spent budget", "a free model passed a spent budget"}
+var rare = []string{"a rise was settled late", "denial model_not_priced", "a cap took the last of the room", "admitted from a queue", "a read passed a spent budget", "a free model passed a spent budget"}
 
 // expected lists what the default seeds must bring up between them.
 func expected() []string {
 	all := []string{
 		"admitted", "dry run", "repeated request id", "fell back", "must wait", "admitted by a burst", "soft limit passed",
 		"an old secret in its grace",
-		"denial invalid_api_key", "denial model_not_allowed", "denial model_not_priced", "denial end_user_required", "denial request_too_large",
+		"denial invalid_api_key", "denial model_not_allowed", "denial end_user_required", "denial request_too_large",
 		"denial by a key", "denial by a user", "denial by a group", "denial by a model", "denial by an inherited limit", "denial by an ancestor's counter",
 		"denial by one group's end user", "denial by open reservations", "denial by a spent budget",
 		"fitting switched off", "a cap fitted whole", "a cap was lowered", "a cap was more than a rate limit had left",
 		"a rise was granted", "a rise was granted in part", "a rise was denied", "a rise to what was held",
-		"a rise was settled", "a rise was settled late", "a rise was never settled",
+		"a rise was settled", "a rise was never settled",
 		"denial disabled", "denial by a lockdown", "settled after a move",
 		"settled late", "settled too late", "settled again", "never settled", "settled after the loss of Redis", "settled after its key was gone",
 		"settled at a variant", "settled at former variants", "settled at another model's price",

@@ -120,7 +120,7 @@ func (w *world) judgeDeniedRise(quotas []rule, own, least, most usage, d *pb.Den
 			problem = "the status or the code is wrong"
 		case !room.holds(d.Remaining + nanos(d.RemainingUsd)):
 			problem = fmt.Sprint("what remains is ", room)
-		case !d.HeldByReservations && !q.locksDown() && w.retryOf(d) != q.calendar().end(w.now):
+		case !d.HeldByReservations && w.retryOf(d) != q.calendar().end(w.now):
 			problem = "the wait is not until the period's end"
 		default:
 			w.seen.add("a rise was denied")

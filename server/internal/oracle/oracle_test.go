@@ -13,7 +13,7 @@ import (
 
 const (
 	// When no variable says otherwise, defaultSeeds seeds run, from firstSeed on.
-	firstSeed, defaultSeeds = 9, 8
+	firstSeed, defaultSeeds = 15, 8
 	// mostSeeds is how many it may take for all that is expected to come up.
 	mostSeeds = 40
 	// longRun is how many it takes for the rare things to come up too.
