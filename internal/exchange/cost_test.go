@@ -31,6 +31,7 @@ var refused = []struct{ path, fields, param string }{
 	{chatPath, `"tools":[{"type":"advisor_20260301","model":"b"}]`, "tools[0]"},
 	{"/v1/embeddings", `"fallbacks":["b"]`, "fallbacks"},
 	{MessagesPath, `"inference_geo":"us"`, "inference_geo"},
+	{chatPath, `"speed":"fast","service_tier":"priority"`, "speed"},
 	{MessagesPath, `"speed":["fast"]`, "speed"},
 	{MessagesPath, `"tools":[{"type":"novelty","model":"b"}]`, "tools[0].model"},
 	{MessagesPath, `"tools":[{"type":"advisor_20260301","model":"a","model":"b"}]`, "tools[0].model"},

@@ -97,7 +97,7 @@ func (x *Exchange) reserve(caller Caller) (err error) {
 		MaxOutputTokens: c.estimate.OutputTokens,
 		NoOutput:        !c.route.generates(),
 		FitOutput:       c.route.generates() && c.output.limit == 0,
-		ServiceTier:     c.reservedTier(),
+		ServiceTier:     c.tier,
 		Extras:          c.extras(),
 		EndUser:         c.EndUser,
 		ClientIP:        caller.ClientIP,
@@ -108,6 +108,14 @@ func (x *Exchange) reserve(caller Caller) (err error) {
 	if deadline, ok := x.customer.Deadline(); ok {
 		// A wait in a queue must end as a denial, while the customer can still be told.
 		request.MaxQueueWait = cmp.Or(time.Until(deadline)-time.Second/4, -1)
+	}
+	for i := range c.tools.seconds {
+		// Once the request is admitted it counts, even if its second model is then denied.
+		trial := c.tools.seconds[i].request(c, request)
+		trial.DryRun = true
+		if _, err := x.client.Admit(x.upstream, trial); err != nil {
+			return err
+		}
 	}
 	if x.guard, err = x.client.Guard(x.upstream, request); err != nil {
 		return err

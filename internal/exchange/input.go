@@ -18,6 +18,8 @@ const (
 	maxPartDepth = 10
 	// maxParts is more than any real request has, and bounds the work. Those past it count as plain text.
 	maxParts = 200_000
+	// encryptedPerToken is about how many bytes of base64 hold one token of encrypted text.
+	encryptedPerToken = 5
 	// maxLabel is the longest id or name of a kind that is not counted.
 	maxLabel = 96
 )
@@ -48,13 +50,13 @@ var (
 	}
 )
 
-// estimateInput estimates the tokens that a model reads for a request.
-func estimateInput(fields object) int64 {
+// readInput reads all that a model reads for a request.
+func readInput(fields object) *reading {
 	size := 0
 	for _, m := range fields {
 		size += len(m.value)
 	}
-	r := reading{text: make([]byte, 0, min(size, maxHeldText))}
+	r := &reading{text: make([]byte, 0, min(size, maxHeldText))}
 	for _, m := range fields {
 		switch kind := m.value.Kind(); {
 		case slices.Contains(inputFields, m.name):
@@ -69,7 +71,7 @@ func estimateInput(fields object) int64 {
 			r.addJSON(m.value)
 		}
 	}
-	return r.total()
+	return r
 }
 
 // addTool adds a tool's definition. That of image generation may hold an image.
@@ -100,6 +102,8 @@ func (r *reading) addParts(value jsontext.Value, depth int) {
 			r.addJSON(value)
 		}
 		partType := shortText(fields.get("type"))
+		// An id by itself refers to a stored item, with or without a type that says so.
+		r.unseen = r.unseen || (depth == 1 && fields.get("id") != nil && fields.get("role") == nil && partType == "")
 		for _, m := range fields {
 			r.addMember(m, partType, depth+1)
 		}
@@ -118,6 +122,7 @@ func (r *reading) addMember(m member, partType string, depth int) {
 	case m.name == "role" && len(m.value) <= len(`"assistant"`):
 		r.tokens += messageTokens
 	case isText && slices.Contains(opaqueFields[m.name], partType) && isBase64(inner(m.value)):
+		r.encrypted += int64(len(m.value))
 	case m.name == "file_id" && isText:
 		r.addLink(inner(m.value))
 	case isMedia && m.value.Kind() != 'n':

@@ -24,7 +24,7 @@ func inputOf(t *testing.T, fields string) int64 {
 	if err != nil {
 		t.Fatalf("%.200s: %v", fields, err)
 	}
-	return estimateInput(parsed)
+	return readInput(parsed).total()
 }
 
 func inPart(part string) string { return `"messages":[{"content":[` + part + `]}]` }
@@ -150,7 +150,7 @@ func FuzzInput(f *testing.F) {
 	f.Add([]byte(`"a\n\u00e9\ud83d\ude42\ud83d\\\/"`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if fields, err := parseObject(data); err == nil {
-			if got := estimateInput(fields); got < 0 || got > int64(len(data))*mediaTokens {
+			if got := readInput(fields).total(); got < 0 || got > int64(len(data))*mediaTokens {
 				t.Fatalf("got %d tokens", got)
 			}
 		}

@@ -65,15 +65,18 @@ func (x *Exchange) addHidden(usage *weir.Usage, p *progress, until time.Time) {
 		hidden = max(hidden, leastHiddenTokens)
 	}
 	hidden = bounded(hidden)*c.output.answers - p.thoughts.total()
+	var tail int64
 	if x.outputAtLeaving >= 0 && x.patienceNow() == drainTime {
 		// As much may be on its way as arrived since the customer left.
-		hidden = max(hidden, 0) + p.count() - x.outputAtLeaving
+		tail = p.count() - x.outputAtLeaving
 	}
 	most := cmp.Or(x.granted, usualMaxOutput*c.output.answers)
-	hidden = max(min(hidden, bounded(max(most, x.reserved))-usage.OutputTokens), 0)
-	usage.OutputTokens += hidden
+	room := max(bounded(max(most, x.reserved))-usage.OutputTokens, 0)
+	hidden = min(max(hidden, 0), room)
+	tail = min(tail, room-hidden)
+	usage.OutputTokens += hidden + tail
 	if c.marks.audioOutput {
-		usage.AudioOutputTokens += hidden
+		usage.AudioOutputTokens += hidden + tail
 	} else {
 		usage.ReasoningTokens += hidden
 	}

@@ -3,6 +3,7 @@ package exchange
 import (
 	"context"
 	"net/http"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -89,6 +90,10 @@ func TestAHangUpIsChargedForTheDearThingsThatItHadBegun(t *testing.T) {
 	if uses := x.uses(usage.Uses, ran); uses["web_search"] != 2 || usage.InputTokens == 0 || usage.CacheWrite1hTokens != usage.InputTokens {
 		t.Errorf("got %+v and %v", usage, uses)
 	}
+	encrypted := `,"messages":[{"type":"reasoning","encrypted_content":"` + strings.Repeat("QUJD", 1250) + `"}]`
+	if usage, _ = play(t, chatPath, encrypted, threeWords, leaves{}, threeWords).used(); usage.InputTokens < 1000 || usage.ReasoningTokens != 0 {
+		t.Errorf("got %+v", usage)
+	}
 	usage, _ = play(t, chatPath, `,"modalities":["audio"]`, time.Second/2, threeWords, time.Second/2, threeWords, leaves{}).used()
 	if usage.AudioOutputTokens != 250 {
 		t.Errorf("got %+v", usage)
@@ -111,6 +116,13 @@ func TestOnlyAReplyWorthWaitingForIsReadOn(t *testing.T) {
 		{responsesPath, `,"previous_response_id":"r"`, []any{`{"type":"response.created"}`}, drainTime},
 		{responsesPath, `,"previous_response_id":"r"`, []any{outputText}, unseenTime},
 		{chatPath, `,"messages":[{"content":[{"type":"file"}]}]`, []any{threeWords}, unseenTime},
+		{chatPath, `,"messages":[{"id":"msg_1"}]`, []any{threeWords}, unseenTime},
+		{chatPath, `,"messages":[{"id":"msg_1","role":"user","content":"Hi"}]`, []any{threeWords}, drainTime},
+		{chatPath, `,"messages":[{"content":[{"image_url":"https://example.com/a.pdf"}]}]`, []any{threeWords}, unseenTime},
+		{chatPath, `,"messages":[{"content":[{"image_url":"data:application/pdf;base64,JVBERi0xLjcK"}]}]`, []any{threeWords}, unseenTime},
+		{chatPath, `,"messages":[{"content":[{"image_url":"data:image/png;base64,iVBORw0KGgo="}]}]`, []any{threeWords}, drainTime},
+		{chatPath, `,"extra_body":{"google":{"cached_content":"c"}}`, []any{threeWords}, unseenTime},
+		{responsesPath, `,"tools":[{"type":"mcp"}]`, []any{outputText}, unseenTime},
 	} {
 		if got := time.Duration(play(t, c.path, c.fields, c.events...).patience.Load()); got != c.want {
 			t.Errorf("%s %v: reads on for %v, want %v", c.fields, c.events, got, c.want)

@@ -28,7 +28,7 @@ func scanMarks(fields object) (m marks) {
 			continue
 		}
 		switch field.name {
-		case "previous_response_id", "conversation":
+		case "previous_response_id", "conversation", "extra_body", "cached_content", "chat_template", "mcp_servers":
 			m.unseenInput = true
 		case "audio":
 			m.audioOutput = true
@@ -96,7 +96,7 @@ func (m *marks) note(field, name, text string) {
 		m.listsTools = m.listsTools || conversation
 	case "type":
 		m.compacts = m.compacts || (field == "context_management" && strings.HasPrefix(text, "compact"))
-		if conversation && slices.Contains([]string{"file", "input_file", "video_url", "item_reference", "compaction"}, text) {
+		if (conversation && slices.Contains([]string{"file", "input_file", "video_url", "item_reference", "compaction"}, text)) || text == "mcp" {
 			m.unseenInput = true
 		}
 	}

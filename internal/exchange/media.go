@@ -78,7 +78,7 @@ func (r *reading) addPayload(raw []byte, mediaType string) {
 
 // addLink adds the inside of a JSON string that should be the URL or the id of some media.
 func (r *reading) addLink(raw []byte) {
-	if r.tokens += mediaTokens; len(raw) > maxLink {
+	if r.tokens, r.unseen = r.tokens+mediaTokens, true; len(raw) > maxLink {
 		r.addEscaped(raw)
 	}
 }
@@ -104,6 +104,6 @@ func (r *reading) addFile(raw []byte, mediaType string) {
 		}
 	}
 	if binary {
-		r.tokens += mediaTokens
+		r.tokens, r.unseen = r.tokens+mediaTokens, true
 	}
 }

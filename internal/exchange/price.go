@@ -20,17 +20,6 @@ func (c *Request) assumedTier() string {
 	return "default"
 }
 
-// cheaperTiers are the tiers for which a provider charges less than its base price.
-var cheaperTiers = []string{"flex", "batch"}
-
-// reservedTier is the tier to reserve at. A request for a cheap one may be served at the base price.
-func (c *Request) reservedTier() string {
-	if slices.Contains(cheaperTiers, c.tier) {
-		return c.assumedTier()
-	}
-	return c.tier
-}
-
 // extras lists what the request may be charged for beside plain input and output.
 func (c *Request) extras() *weirv1.Extras {
 	return &weirv1.Extras{
@@ -46,7 +35,7 @@ func (c *Request) extras() *weirv1.Extras {
 // assumeInput charges the estimate for an input that was never reported, as the dear kind that the
 // request asked for.
 func (c *Request) assumeInput(usage *weir.Usage) {
-	usage.InputTokens = c.estimate.InputTokens
+	usage.InputTokens = bounded(c.estimate.InputTokens + c.encryptedTokens)
 	switch {
 	case c.marks.audioInput:
 		usage.AudioInputTokens = usage.InputTokens
@@ -62,8 +51,12 @@ func (r *fieldReader) tier() string {
 	if len(asked) > 64 {
 		r.fail("service_tier", "must be at most 64 bytes long")
 	}
-	if r.text("speed") == tier.Fast {
-		return tier.Fast
+	if asked = tier.Name(asked); r.text("speed") != tier.Fast {
+		return asked
 	}
-	return tier.Name(asked)
+	if !slices.Contains([]string{"", "default", "standard_only"}, asked) {
+		// An upstream could obey either, and only one can be reserved.
+		r.fail("speed", "must not be fast in a request that names a service_tier")
+	}
+	return tier.Fast
 }

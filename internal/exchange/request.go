@@ -32,7 +32,9 @@ type Request struct {
 	tier string
 	// estimate has no output if the request sets no cap.
 	estimate weir.Usage
-	stream   bool
+	// encryptedTokens stands for the input that is encrypted, which the estimate leaves out.
+	encryptedTokens int64
+	stream          bool
 	// hideUsage says that Weir asks for a stream's usage, and the customer did not.
 	hideUsage bool
 
@@ -70,7 +72,9 @@ func (t Target) Parse(body []byte) (*Request, error) {
 	if r.err != nil {
 		return nil, r.err
 	}
-	c.estimate.InputTokens = bounded(estimateInput(fields))
+	input := readInput(fields)
+	c.estimate.InputTokens, c.encryptedTokens = bounded(input.total()), input.encrypted/encryptedPerToken
+	c.marks.unseenInput = c.marks.unseenInput || input.unseen
 	return c, nil
 }
 

@@ -45,9 +45,8 @@ func readSecondModel(tool *fieldReader, kind string, index int, uses int64) seco
 	return s
 }
 
-// admitSecond reserves what a tool's model may use, and holds the tool to what was granted.
-func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
-	c := x.request
+// request asks for all that the tool's model may use.
+func (s *secondModel) request(c *Request, main weir.Request) weir.Request {
 	request := weir.Request{
 		APIKey: main.APIKey, EndUser: main.EndUser, ClientIP: main.ClientIP,
 		Model:           s.slug,
@@ -62,7 +61,13 @@ func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
 	if s.kind == imageGeneration {
 		request.Extras.Uses = map[string]int64{imageGeneration: s.uses}
 	}
-	if s.guard, err = x.client.Guard(x.upstream, request); err != nil {
+	return request
+}
+
+// admitSecond reserves what a tool's model may use, and holds the tool to what was granted.
+func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
+	c := x.request
+	if s.guard, err = x.client.Guard(x.upstream, s.request(c, main)); err != nil {
 		return err
 	}
 	limited := s.guard.GetOutputLimited()

@@ -19,6 +19,10 @@ type reading struct {
 	tokens int64
 	// parts counts the messages and parts that have been taken apart.
 	parts int
+	// unseen says that some of the input may be of any size, and encrypted is how many bytes of it only
+	// the upstream can read.
+	unseen    bool
+	encrypted int64
 }
 
 func (r *reading) total() int64 { return r.tokens + countTokens(r.text) }

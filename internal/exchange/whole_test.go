@@ -39,16 +39,16 @@ func TestALongReplyKeepsItsOwnUsage(t *testing.T) {
 }
 
 func TestOnlyADearerTierIsChargedOnTheCustomersWord(t *testing.T) {
-	for fields, want := range map[string][2]string{
-		`"service_tier":"auto"`:                {"", ""},
-		`"service_tier":"priority"`:            {"priority", "priority"},
-		`"service_tier":"Fast"`:                {"priority", "priority"},
-		`"service_tier":"flex"`:                {"default", "default"},
-		`"service_tier":"batch"`:               {"default", "default"},
-		`"service_tier":"auto","speed":"fast"`: {"fast", "fast"},
+	for fields, want := range map[string]string{
+		`"service_tier":"auto"`:                "",
+		`"service_tier":"priority"`:            "priority",
+		`"service_tier":"Fast"`:                "priority",
+		`"service_tier":"flex"`:                "default",
+		`"service_tier":"batch"`:               "default",
+		`"service_tier":"auto","speed":"fast"`: "fast",
 	} {
-		if c := mustParse(t, chatPath, fields); [2]string{c.reservedTier(), c.assumedTier()} != want {
-			t.Errorf("%s: admitted as %q and charged as %q, want %q", fields, c.reservedTier(), c.assumedTier(), want)
+		if got := mustParse(t, chatPath, fields).assumedTier(); got != want {
+			t.Errorf("%s: charged as %q, want %q", fields, got, want)
 		}
 	}
 }

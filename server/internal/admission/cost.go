@@ -19,7 +19,7 @@ var noPrice = money.NewPrice(money.Rates{})
 
 // ratesFrom returns the rates at which a claim's estimate is reserved.
 func (c *claim) ratesFrom(price *money.Price, uses map[string]int64) *money.Rates {
-	return price.For(c.input, c.tier).Dearest(c.extras, uses)
+	return price.Dearest(c.input, c.tier, c.extras, uses)
 }
 
 // setPrice binds a claim, which has its estimate, to a price and to the rates that it has from that.
@@ -40,7 +40,7 @@ func extrasOf(request *weirv1.AdmitRequest) (extras money.Extras) {
 		return 0
 	}
 	// These are in the order of the kinds.
-	for bit, allowed := range [...]bool{true, given.GetCacheWrite(), given.GetCacheWrite_1H(), given.GetAudioInput(), given.GetAudioOutput()} {
+	for bit, allowed := range [...]bool{true, given.GetCacheWrite(), given.GetCacheWrite_1H(), given.GetAudioInput(), given.GetAudioOutput(), given != nil} {
 		if allowed {
 			extras |= 1 << bit
 		}

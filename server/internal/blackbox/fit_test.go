@@ -152,6 +152,10 @@ func TestExtrasAreReservedAtTheirDearestRate(t *testing.T) {
 			w.Settle(reservation, 0, used(1000, 1000))
 			budgetOf(w.Client, group).Has("items.0.used_usd", "0.011")
 		}
+		putPrice(w.Client, Model, rates("1", "10", variants(M{"service_tier": "odd", "price": rates("2", "5")})))
+		group := w.Group(Policy(List(Budget("DAY", "5"))))
+		w.Reserve(w.Key(group), 1000, capOf(1000), onTier("odd"), M{"extras": M{}})
+		budgetOf(w.Client, group).Has("items.0.used_usd", "0.012")
 		w.Admit("key", 0, M{"extras": M{"uses": M{"web_search": -1}}}).Is(http.StatusBadRequest, "error.param", "extras.uses.web_search")
 	})
 }

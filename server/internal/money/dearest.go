@@ -11,11 +11,24 @@ const (
 	CacheWrite1h
 	AudioInput
 	AudioOutput
+	// NoTier says that it may be served as if it had asked for no tier.
+	NoTier
 )
 
-// Dearest returns rates that price plain input and output as the dearest of some kinds, and that have
+// Dearest returns the highest rates that a request on a tier may meet.
+func (p *Price) Dearest(input int64, tier string, extras Extras, uses map[string]int64) *Rates {
+	rates := p.For(input, tier).dearest(extras, uses)
+	if extras&NoTier != 0 && tier != "" {
+		other := p.For(input, "").dearest(extras, uses)
+		rates.Input, rates.CachedInput = max(rates.Input, other.Input), max(rates.CachedInput, other.CachedInput)
+		rates.Output, rates.Request = max(rates.Output, other.Output), max(rates.Request, other.Request)
+	}
+	return rates
+}
+
+// dearest returns rates that price plain input and output as the dearest of some kinds, and that have
 // some uses in the fee for the request.
-func (r *Rates) Dearest(extras Extras, uses map[string]int64) *Rates {
+func (r *Rates) dearest(extras Extras, uses map[string]int64) *Rates {
 	if extras == 0 {
 		return r
 	}

@@ -49,7 +49,7 @@ func (w *world) pathOf(keyID, model, endUser, ip string) path {
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
 	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
-	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.priced(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses()}}
+	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.priced(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses(), m.Extras != nil}}
 	if m.FitOutput {
 		a.price.extras = cmp.Or(m.Extras, &pb.Extras{})
 	}

@@ -102,6 +102,8 @@ type price struct {
 	// extras, if set, has estimates charged at the dearest rates that it allows, and with uses.
 	extras *pb.Extras
 	uses   map[string]int64
+	// orNoTier has each of them charged at the rate of no tier, where that is higher.
+	orNoTier bool
 }
 
 func above(v *pb.PriceVariant) int64 {
@@ -172,38 +174,33 @@ func (p price) free() bool { return slices.Max(slices.Collect(maps.Values(p.char
 
 // charge fills in the cost of an estimate.
 func (p price) charge(u usage) usage {
-	plain := func() *pb.Usage {
-		return &pb.Usage{InputTokens: &u.input, OutputTokens: &u.output, CachedInputTokens: u.cached, Uses: p.uses}
-	}
-	if p.extras == nil {
-		return p.chargeFor(plain())
+	x := p.extras
+	if x == nil {
+		return p.chargeFor(&pb.Usage{InputTokens: &u.input, OutputTokens: &u.output, CachedInputTokens: u.cached, Uses: p.uses})
 	}
 	// Of the kinds that the extras allow, all of the input and all of the output are of the dearest.
-	amounts, dearest, fresh := p.amountsUnder(p.variant(u.input)), plain(), u.input-u.cached
-	choose := func(best string, allowed map[string]bool) string {
-		for kind := range allowed {
-			if allowed[kind] && amounts[kind] > amounts[best] {
-				best = kind
+	var input, cached, output, fixed int64
+	tiers := []string{p.tier}
+	if p.orNoTier {
+		tiers = append(tiers, "")
+	}
+	for _, p.tier = range tiers {
+		amounts := p.amountsUnder(p.variant(u.input))
+		given := func(allowed bool, kind string) int64 {
+			if allowed {
+				return amounts[kind]
 			}
+			return 0
 		}
-		return best
+		input = max(input, amounts["input"], given(x.CacheWrite || x.CacheWrite_1H, "cache_write"), given(x.CacheWrite_1H, "cache_write_1h"), given(x.AudioInput, "audio_input"))
+		output = max(output, amounts["output"], amounts["reasoning"], given(x.AudioOutput, "audio_output"))
+		fees := amounts["request"]
+		for fee, count := range p.uses {
+			fees += count * amounts["+"+fee]
+		}
+		cached, fixed = max(cached, amounts["cached_input"]), max(fixed, fees)
 	}
-	x := p.extras
-	switch choose("input", map[string]bool{"cache_write": x.CacheWrite || x.CacheWrite_1H, "cache_write_1h": x.CacheWrite_1H, "audio_input": x.AudioInput}) {
-	case "cache_write":
-		dearest.CacheWriteTokens = fresh
-	case "cache_write_1h":
-		dearest.CacheWriteTokens, dearest.CacheWrite_1HTokens = fresh, fresh
-	case "audio_input":
-		dearest.AudioInputTokens = fresh
-	}
-	switch choose("output", map[string]bool{"reasoning": true, "audio_output": x.AudioOutput}) {
-	case "reasoning":
-		dearest.ReasoningTokens = u.output
-	case "audio_output":
-		dearest.AudioOutputTokens = u.output
-	}
-	return usage{input: u.input, output: u.output, cached: u.cached, cost: p.chargeFor(dearest).cost}
+	return usage{input: u.input, output: u.output, cached: u.cached, cost: fixed + ceilDiv((u.input-u.cached)*input+u.cached*cached+u.output*output, 1e6)}
 }
 
 // chargeFor gives every token one kind, adds up exact fractions, and rounds up once.

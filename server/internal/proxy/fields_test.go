@@ -100,10 +100,10 @@ func TestAToolsModelIsCheckedAndChargedAsARequestOfItsOwn(t *testing.T) {
 			a := accountWith(w, M{"models": models})
 			status, text := a.ask(0, c.path, body)
 			charged := map[string]string{}
-			for _, event := range a.charges(len(models)) {
+			for _, event := range a.charges(2 * (len(models) - 1)) {
 				charged[event.Get("model_slug").String()] = event.Get("cost_usd").String()
 			}
-			if len(models) == 1 && (status != 403 || !strings.Contains(text, "second") || charged[Model] != "0") {
+			if len(models) == 1 && (status != 403 || !strings.Contains(text, "second") || len(charged) > 0) {
 				t.Errorf("%s for a key without its model: got %d %s, charged %v", c.tool, status, text, charged)
 			}
 			if len(models) == 2 && (status != 200 || charged[Model] != "0.0045" || charged["second"][:min(len(charged["second"]), 5)] != c.usd) {

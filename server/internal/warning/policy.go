@@ -20,7 +20,7 @@ func ofPolicy(rules *policy.Rules) (found List) {
 	}
 	if spec.GetOnBudgetExceeded() == queue {
 		found = append(found, warn("queue_unused", "policy.on_budget_exceeded", "is QUEUE, but a call waits %g seconds at most, so a spent budget denies at once until its period is nearly over. "+
-			"Use REJECT, or FALLBACK to a free model, and add a brake to slow spending down.", policy.MaxWait.Seconds())...)
+			"It waits only for room that running requests hold. For a spent budget, use FALLBACK to a free model, or add a brake to slow spending down.", policy.MaxWait.Seconds())...)
 	}
 	if spec.GetOnExceed() == queue && spec.MaxWaitSeconds != nil && *spec.MaxWaitSeconds == 0 {
 		found = append(found, warn("queue_unused", "policy.on_exceed", "is QUEUE, but max_wait_seconds is 0, so no call waits. Raise it, or use REJECT.")...)
