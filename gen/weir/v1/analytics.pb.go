@@ -591,7 +591,7 @@ type Recommendation struct {
 	Soft   bool   `protobuf:"varint,9,opt,name=soft,proto3" json:"soft,omitempty"`
 	// The threshold. This field and the next three are unset for a budget.
 	Limit *int64 `protobuf:"varint,10,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
-	// The most that was used in one second, minute, day or month of the clock, or at one time.
+	// The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
 	Peak *int64 `protobuf:"varint,11,opt,name=peak,proto3,oneof" json:"peak,omitempty"`
 	// Twice the peak.
 	RecommendedMin *int64 `protobuf:"varint,12,opt,name=recommended_min,json=recommendedMin,proto3,oneof" json:"recommended_min,omitempty"`

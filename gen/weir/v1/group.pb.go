@@ -260,7 +260,7 @@ type ModelConfig struct {
 	Slug string `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	// Limits by SECOND or MINUTE, one unit for each type, and CONCURRENT_REQUEST.
 	RateLimits []*Limit `protobuf:"bytes,2,rep,name=rate_limits,json=rateLimits,proto3" json:"rate_limits,omitempty"`
-	// Limits by DAY or MONTH. They reset in the time zone of the group's own policy.
+	// Limits by the HOUR or longer. They reset in the time zone of the group's own policy.
 	UsageLimits   []*Limit `protobuf:"bytes,3,rep,name=usage_limits,json=usageLimits,proto3" json:"usage_limits,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

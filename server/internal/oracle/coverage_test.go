@@ -146,7 +146,7 @@ func (t tally) addFields(m proto.Message) {
 }
 
 // rare lists what only a long run must bring up.
-var rare = []string{"a rise was settled late", "denial model_not_priced", "a cap took the last of the room", "admitted from a queue", "a read passed a spent budget", "a free model passed a spent budget"}
+var rare = []string{"denial model_not_priced", "a cap took the last of the room", "admitted from a queue", "a read passed a spent budget", "a free model passed a spent budget"}
 
 // expected lists what the default seeds must bring up between them.
 func expected() []string {

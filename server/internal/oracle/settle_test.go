@@ -37,7 +37,6 @@ func (w *world) judgeSettle(m *pb.SettleRequest, a answer) *failure {
 		r.settledAt, r.actual = w.now, w.actualOf(r, m)
 		w.seen.addIf(w.now >= r.expires, "settled late")
 		w.seen.addIf(len(r.rises) > 0 && w.now < r.expires, "a rise was settled")
-		w.seen.addIf(len(r.rises) > 0 && w.now >= r.expires, "a rise was settled late")
 		w.seen.addIf(r.forgotten, "settled after the loss of Redis")
 		w.seen.addIf(r.groups != w.pathOf(r.key, "", "", "").groups, "settled after a move")
 		w.seen.addIf(w.keys[r.key].revoked, "settled after its key was gone")

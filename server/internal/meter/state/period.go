@@ -9,7 +9,7 @@ import (
 // NoBase is the Version of a period that waits for its base.
 const NoBase = -1
 
-// Period is the usage of one day or month.
+// Period is the usage of one of a quota's periods.
 type Period struct {
 	Label meter.Label
 	// Used is Base plus what the meter has counted since the checkpoint.

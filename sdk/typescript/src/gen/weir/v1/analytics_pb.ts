@@ -418,7 +418,7 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   limit?: bigint | undefined;
 
   /**
-   * The most that was used in one second, minute, day or month of the clock, or at one time.
+   * The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
    *
    * @generated from field: optional int64 peak = 11;
    */

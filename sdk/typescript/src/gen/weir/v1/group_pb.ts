@@ -143,7 +143,7 @@ export type ModelConfig = Message<"weir.v1.ModelConfig"> & {
   rateLimits: Limit[];
 
   /**
-   * Limits by DAY or MONTH. They reset in the time zone of the group's own policy.
+   * Limits by the HOUR or longer. They reset in the time zone of the group's own policy.
    *
    * @generated from field: repeated weir.v1.Limit usage_limits = 3;
    */

@@ -513,7 +513,7 @@ class Recommendation(Message[_RecommendationFields]):
             optional int64 limit = 10;
             ```
         peak:
-            The most that was used in one second, minute, day or month of the clock, or at one time.
+            The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
 
             ```proto
             optional int64 peak = 11;

@@ -185,7 +185,7 @@ class ModelConfig(Message[_ModelConfigFields]):
             repeated weir.v1.Limit rate_limits = 2;
             ```
         usage_limits:
-            Limits by DAY or MONTH. They reset in the time zone of the group's own policy.
+            Limits by the HOUR or longer. They reset in the time zone of the group's own policy.
 
             ```proto
             repeated weir.v1.Limit usage_limits = 3;
