@@ -85,7 +85,7 @@ func (s *Service) alertOn(ws *workspaceState, r *route, subjects policy.Subjects
 		}
 		for _, percent := range rule.AlertAtPercent {
 			// On a hard budget, 100% is the budget being spent.
-			if note.Value >= policy.Share(capacity, percent) && (percent < 100 || rule.Soft || !rule.IsBudget()) {
+			if note.Value >= counter.LevelAt(capacity, percent) && (percent < 100 || rule.Soft || !rule.IsBudget()) {
 				s.raise(ws, subjects, counter, rule, PercentCrossed, percent, note.Value)
 			}
 		}

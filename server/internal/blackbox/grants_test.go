@@ -128,6 +128,18 @@ func TestAResetLeavesOutWhatWasReservedBeforeTheQuotaWasSet(t *testing.T) {
 	})
 }
 
+func TestAResetLiftsTheBrake(t *testing.T) {
+	w := Embedded(t)
+	w.Price(Model, "1000", "1000")
+	group := w.Group(Policy(List(Budget("MONTH", "10")), M{"brake": M{"at_percent": 50, "limits": List(RPM(1))}}))
+	key := w.Key(group)
+	spend(w.Client, key, 10_000)
+	grant(w.Client, "again", "COST", "MONTH", M{"group_id": group, "reset": true}).Is(http.StatusOK)
+	spend(w.Client, key, 4999)
+	spend(w.Client, key, 1)
+	w.Admit(key, 1).Is(http.StatusTooManyRequests, "error.code", "rpm_limit")
+}
+
 func TestCreditThatIsToppedUpCanRunOutAgain(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		receiver := NewReceiver(t)

@@ -181,3 +181,11 @@ func TestAMoveKeepsTheRulesOfDepthModeAndCeiling(t *testing.T) {
 		w.B.Get(Groups+"?parent_group_id="+chain[3]).Has("items.#", 0)
 	})
 }
+
+func TestAnExportAppliesAfterAMoveAwayFromATier(t *testing.T) {
+	w := Embedded(t)
+	child := w.Group(Under(w.Group(Policy(nil, M{"tiers": M{"paid": M{"limits": List(RPM(5))}}}))))
+	w.Write("PUT", Groups+"/"+child+"/end_users/ann", M{"tier": "paid"})
+	w.Write("POST", Groups+"/"+child+"/move", M{"parent_group_id": ""})
+	Embedded(t).Write("POST", "/v1/config/apply", M{"config": JSON(w.Get("/v1/config").Raw)})
+}

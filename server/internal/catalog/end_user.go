@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"iter"
-	"slices"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/fault"
@@ -85,7 +84,7 @@ func (tx *Tx) PutEndUser(spec *weirv1.EndUser) error {
 	if spec.GetDefaultLimits() && (spec.Tier != nil || len(spec.Limits) > 0) {
 		return fault.Field("default_limits", "cannot be given together with limits or a tier")
 	}
-	if spec.Tier != nil && !slices.ContainsFunc(tx.Lineage(group).Groups, func(s *policy.Scope) bool { return s.HasTier(*spec.Tier) }) {
+	if spec.Tier != nil && !tx.Lineage(group).HasTier(*spec.Tier) {
 		return fault.Field("tier", "must be a tier in the policy of the group or an ancestor")
 	}
 	old, err := tx.EndUser(spec.GroupId, spec.EndUser)

@@ -253,8 +253,8 @@ func (w *world) applies(r rule) (surely, possibly bool) {
 		return !r.dormant, !r.dormant
 	}
 	for _, budget := range r.budgets {
-		granted, _ := w.grantedOn(budget)
-		spent, level := w.used(budget, w.now), (threshold(budget.limit)+granted)*int64(r.owner.policy.Brake.AtPercent)
+		granted, resets := w.grantedOn(budget)
+		spent, level := w.used(budget, w.now), 100*resets+(threshold(budget.limit)+granted-resets)*int64(r.owner.policy.Brake.AtPercent)
 		surely, possibly = surely || spent.low*100 >= level, possibly || spent.high*100 >= level
 	}
 	return surely, possibly

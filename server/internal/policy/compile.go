@@ -168,7 +168,7 @@ func (c *compiler) addOwn(at site, l Lineage) {
 	for level, owner := range l.Groups {
 		for _, budget := range brakingBudgets(active, level) {
 			spend := c.counter(at, budget, owner)
-			gate := &meter.Gate{Counter: spend.Index, Level: Share(spend.SizeOf(budget), owner.Spec.GetBrake().GetAtPercent())}
+			gate := &meter.Gate{Counter: spend.Index, Level: spend.LevelAt(spend.SizeOf(budget), owner.Spec.GetBrake().GetAtPercent())}
 			for _, limit := range owner.brakeLimits {
 				c.add(at, Rule{limit, owner, "brake"}, meter.Limit{Gate: gate, Gauge: uint8(4 * (level + 1))})
 			}
@@ -242,7 +242,7 @@ func (c *compiler) add(at site, rule Rule, limit meter.Limit) {
 	limit.Gauge += uint8(limit.Lane)
 	switch {
 	case len(rule.AlertAtPercent) > 0:
-		limit.Watch = Share(limit.Capacity, slices.Min(rule.AlertAtPercent))
+		limit.Watch = counter.LevelAt(limit.Capacity, slices.Min(rule.AlertAtPercent))
 	case rule.Soft:
 		limit.Watch = limit.Capacity + 1
 	case rule.IsBudget():

@@ -117,7 +117,7 @@ func (c *compiler) counter(at site, limit *Limit, owner *Scope) *Counter {
 	switch lanes := windowLanes[limit.Measure]; {
 	case limit.IsCalendar():
 		c.shapePeriod(counter, at, limit, owner.zone)
-		counter.Granted = c.grantedOn(counter, limit)
+		counter.Granted, counter.Reset = c.grantedOn(counter, limit)
 	case limit.IsConcurrency():
 		counter.Name, counter.Counter = in.Name, meter.Counter{Kind: meter.Slots, Measures: [2]meter.Measure{meter.Requests}}
 	case limit.Unit == second:

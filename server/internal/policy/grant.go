@@ -69,16 +69,21 @@ func (c *Counter) IsHeldBy(holder Holder) bool {
 	return c.Subject == Everyone && holder.EndUser == "" || c.Subject == EachEndUser && holder.EndUser != ""
 }
 
-// grantedOn returns the room that the chain's grants add to a limit.
-func (c *compiler) grantedOn(counter *Counter, limit *Limit) int64 {
+// grantedOn returns the room that the chain's grants add to a limit, and the part of it from resets.
+func (c *compiler) grantedOn(counter *Counter, limit *Limit) (amount, reset int64) {
 	for _, grants := range c.grants {
 		if counter.IsHeldBy(grants.Holder) {
-			amount, _ := grants.On(counter, limit)
-			return amount
+			return grants.On(counter, limit)
 		}
 	}
-	return 0
+	return 0, 0
 }
 
 // SizeOf is a limit's amount with the counter's grants.
 func (c *Counter) SizeOf(limit *Limit) int64 { return min(meter.MaxAmount, limit.Amount+c.Granted) }
+
+// LevelAt is the usage at which a counter has a percentage of a size. What has been reset counts in neither.
+func (c *Counter) LevelAt(size int64, percent int32) int64 {
+	reset := min(c.Reset, size)
+	return reset + Share(size-reset, percent)
+}

@@ -79,8 +79,8 @@ type Counter struct {
 	// a plan for no group, and no request then meets the counter.
 	PerGroup bool
 	Group    string
-	// Granted is the room that grants add to each of a period's limits.
-	Granted int64
+	// Granted is the room that grants add to each of a period's limits, and Reset the part of it from resets.
+	Granted, Reset int64
 	// Rules has an entry for each of Limits.
 	Rules []Rule
 }
@@ -195,7 +195,7 @@ func (p *Plan) Share(known map[string]*Site) {
 }
 
 func (c *Counter) equal(other *Counter) bool {
-	return c.Scope.Same(other.Scope) && c.Family == other.Family && reflect.DeepEqual(c.Counter, other.Counter) &&
+	return c.Scope.Same(other.Scope) && c.Granted == other.Granted && c.Reset == other.Reset && c.Family == other.Family && reflect.DeepEqual(c.Counter, other.Counter) &&
 		slices.EqualFunc(c.Rules, other.Rules, func(a, b Rule) bool { return a.Limit == b.Limit && a.Source == b.Source && a.Owner.Same(b.Owner) })
 }
 

@@ -173,6 +173,11 @@ func (l Lineage) spansGroups() bool {
 	return l.Cascading || l.Groups[0].Kind == UserScope || l.Groups[0].Kind == ModelScope
 }
 
+// HasTier reports whether the group or an ancestor defines a tier.
+func (l Lineage) HasTier(name string) bool {
+	return slices.ContainsFunc(l.Groups, func(s *Scope) bool { return s.HasTier(name) })
+}
+
 // Chain is every scope that a request belongs to. Any part may be missing.
 type Chain struct {
 	Lineage

@@ -42,7 +42,12 @@ func exportKey(key *catalog.Key) *weirv1.ConfigKey {
 
 func exportEndUsers(w *catalog.Workspace, g *catalog.Group) (entries []*weirv1.ConfigEndUser) {
 	for record := range w.EndUsers(g.ID()) {
-		entries = append(entries, exportEndUser(record.Spec))
+		entry := exportEndUser(record.Spec)
+		if tier := entry.Tier; tier != nil && !w.Lineage(g).HasTier(*tier) {
+			// A record whose tier is gone has no effect, and a file may not name such a tier.
+			entry.Tier, entry.DefaultLimits = nil, new(true)
+		}
+		entries = append(entries, entry)
 	}
 	return entries
 }
