@@ -13,6 +13,8 @@ export PATH := $(BIN):$(PATH)
 # As root, PostgreSQL runs as another user, who may not reach this checkout.
 SHARED_DATA ?= $(if $(filter 0,$(shell id -u)),/var/lib/weir-dev,.data/shared)
 PKGS ?= ./...
+# SQLite is translated C with locks of its own, and watching it for races makes embedded tests three times as slow.
+RACE := -race -gcflags='modernc.org/...=-race=false -d=checkptr=0'
 WITHSTORES := ./server/internal/testenv/cmd/withstores
 BASELINE := proto/released.binpb
 # These are the length and the seed of the random run of `make chaos`.
@@ -54,7 +56,7 @@ test: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
 	@.ci/install curl chromium pgbouncer faketime
 	@.ci/tool buf
-	go run $(WITHSTORES) -- go test -race $(PKGS) $(ARGS)
+	go run $(WITHSTORES) -- go test $(RACE) $(PKGS) $(ARGS)
 
 .PHONY: bench
 bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -gubernator ...'
@@ -164,7 +166,7 @@ lint-typescript: deps-typescript
 test: test-clients
 .PHONY: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
-	go test -race -tags clients -run OfficialClients ./server/internal/proxy
+	go test $(RACE) -tags clients -run OfficialClients ./server/internal/proxy
 
 LITELLM := server/internal/proxy/testdata/litellm
 

@@ -26,7 +26,7 @@ func TestABadGroupIsRefusedByFieldAndChangesNothing(t *testing.T) {
 
 			"models[0].rate_limits[0].threshold": {OnModel(RPM(0)), OnModel(RPM(-1)), OnModel(RPM(1e15 + 1)), OnModel(RPM(1, M{"threshold": 1.5})), OnModel(RPM(1, M{"threshold": nil})), OnModel(RPM(1, M{"threshold": true})), OnModel(RPM(1, M{"threshold": 1e30}))},
 			"models[0].rate_limits[0].type":      {OnModel(Limit("TOKENS", "MINUTE", 1)), OnModel(M{"unit": "MINUTE", "threshold": 1})},
-			"models[0].rate_limits[0].unit":      {OnModel(Limit("TOKEN", "HOUR", 1)), {"models": List(M{"slug": "a", "rate_limits": List(Limit("TOKEN", "DAY", 1))})}},
+			"models[0].rate_limits[0].unit":      {OnModel(Limit("TOKEN", "FORTNIGHT", 1)), {"models": List(M{"slug": "a", "rate_limits": List(Limit("TOKEN", "DAY", 1))})}},
 			"models[0].usage_limits[0].unit":     {{"models": List(M{"slug": "a", "usage_limits": List(RPM(1))})}},
 			"models[0].rate_limits[1]":           {OnModel(RPM(1), Limit("REQUEST", "SECOND", 1))},
 

@@ -55,7 +55,9 @@ func (l *modelList) get(ctx context.Context) []string {
 			}
 		}
 	}
-	return slices.DeleteFunc(slugs, func(slug string) bool { return strings.HasSuffix(slug, "*") || fault.RequiredText("model", slug) != nil })
+	return slices.DeleteFunc(slugs, func(slug string) bool {
+		return strings.HasSuffix(slug, "*") || fault.RequiredText("model", slug) != nil
+	})
 }
 
 // listedBy returns the upstream's own list, or the last one that it gave.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"slices"
 	"sync/atomic"
 )
 
@@ -52,7 +53,7 @@ func Policy(limits []M, more ...M) M { return M{"policy": merged(M{"limits": lim
 func OnModel(limits ...M) M {
 	rates, quotas := List(), List()
 	for _, limit := range limits {
-		if unit := limit["unit"]; unit != nil && unit != "SECOND" && unit != "MINUTE" {
+		if unit := limit["unit"]; slices.Contains([]any{"HOUR", "DAY", "WEEK", "MONTH", "TOTAL"}, unit) {
 			quotas = append(quotas, limit)
 		} else {
 			rates = append(rates, limit)

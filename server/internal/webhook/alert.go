@@ -63,12 +63,12 @@ func renderAlert(id string, a *admission.Alert) ([]byte, error) {
 	} else {
 		data.Limit, data.Used = a.Size, a.Used
 	}
-	if a.Limit.IsBudget() {
+	switch {
+	case a.Limit.IsTotal() && a.Limit.IsBudget():
 		data.RemainingUSD = money.Format(a.Remaining())
-	} else if a.Limit.IsCalendar() {
+	case a.Limit.IsTotal():
 		data.Remaining = new(a.Remaining())
-	}
-	if a.Limit.IsCalendar() && !a.Limit.IsTotal() {
+	case a.Limit.IsCalendar():
 		data.ResetAt = a.QuietUntil.UTC().Format(timeFormat)
 	}
 	return json.Marshal(alertBody{Type: "LIMIT_ALERT", ID: id, Text: inert.Replace(a.Text), Data: data})
