@@ -76,15 +76,22 @@ var ratios = []ratio{
 	{"Redis bytes an open reservation, full", "open", "", []int{bytesPerReservation}, atMost, 0},
 }
 
-// best returns the scenario of a key, or nil. Of a peer's several settings, it takes the one that does
-// best on a figure.
-func best(all []*scenario, key string, figure int) (found *scenario) {
+// best returns the sum of some figures for a key in each round. Of a peer's several settings, it takes
+// the one that did best in that round.
+func best(all []*scenario, key string, figures []int) (values []float64) {
 	for _, s := range all {
-		if s.key() == key && (found == nil || (s.median(figure) > found.median(figure)) == (figure == rate)) {
-			found = s
+		if s.key() != key {
+			continue
+		}
+		for round, sum := range s.sums(figures) {
+			if round == len(values) {
+				values = append(values, sum)
+			} else if (sum > values[round]) == (figures[0] == rate) {
+				values[round] = sum
+			}
 		}
 	}
-	return found
+	return values
 }
 
 // report prints a table for the loads, one for the starts and one for the ratios, each if it has rows.
@@ -118,16 +125,16 @@ func report(out io.Writer, all []*scenario) {
 
 // row is empty unless the ratio's scenarios have run. It is the median of each round's ratio.
 func (r ratio) row(all []*scenario) string {
-	of, to := best(all, r.of, r.figures[0]), best(all, r.to, r.figures[0])
-	if of != nil && of.baseline != nil && r.to == "full" && len(of.baseline.runs) > 0 {
-		to = of.baseline
+	values, baselines, format := best(all, r.of, r.figures), best(all, r.to, r.figures), "%.0f"
+	for _, s := range all {
+		if s.key() == r.of && r.to == "full" && s.baseline != nil && len(s.baseline.runs) > 0 {
+			baselines = s.baseline.sums(r.figures)
+		}
 	}
-	if of == nil || to == nil && r.to != "" {
+	if values == nil || baselines == nil && r.to != "" {
 		return ""
 	}
-	values, format := of.sums(r.figures), "%.0f"
-	if to != nil {
-		baselines := to.sums(r.figures)
+	if r.to != "" {
 		if format = "%.2f"; len(baselines) != len(values) {
 			baselines = []float64{median(slices.Sorted(slices.Values(baselines)))}
 		}
