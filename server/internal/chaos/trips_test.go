@@ -35,6 +35,15 @@ func (c counted) trips(work func()) (redis, sql, background int64) {
 	return c.redis.Sent.Load() - redisBefore, c.postgres.Sent.Load() - sqlBefore, 60 + time.Since(start).Milliseconds()/15
 }
 
+// quietTrips is trips for work that can be done again. A job that runs once or seldom, such as making
+// partitions, may fall in one try, but a query for each call would fall in all three.
+func (c counted) quietTrips(work func(try int)) (redis, sql, background int64) {
+	for try := 0; try < 3 && (try == 0 || sql > background); try++ {
+		redis, sql, background = c.trips(func() { work(try) })
+	}
+	return redis, sql, background
+}
+
 func TestAWarmAdmitMakesOneRedisRoundTripAndNoSQLQuery(t *testing.T) {
 	t.Parallel()
 	const admits = 600
@@ -45,17 +54,17 @@ func TestAWarmAdmitMakesOneRedisRoundTripAndNoSQLQuery(t *testing.T) {
 	key := c.Key(c.Group(Under(root), OnModel(TPM(1e6))), Policy(limits))
 	c.Reserve(key, 1, M{"end_user": "first"})
 
-	redis, sql, background := c.trips(func() {
+	redis, sql, background := c.quietTrips(func(try int) {
 		for i := range admits {
-			c.Reserve(key, 1, M{"end_user": fmt.Sprint("new-", i)})
+			c.Reserve(key, 1, M{"end_user": fmt.Sprint("new-", try, "-", i)})
 		}
 	})
 	if redis < admits || redis > admits+background || sql > background {
 		t.Errorf("%d admits of new end users made %d Redis and %d SQL round trips; the background may make %d", admits, redis, sql, background)
 	}
-	_, sql, background = c.trips(func() {
+	_, sql, background = c.quietTrips(func(try int) {
 		for i := range admits {
-			c.Admit(fmt.Sprint("guess-", i), 1).Is(401)
+			c.Admit(fmt.Sprint("guess-", try, "-", i), 1).Is(401)
 		}
 	})
 	if sql > background {
