@@ -3,6 +3,7 @@ package redis
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"strconv"
 
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -34,6 +35,14 @@ func (s *sighting) hold(held *open) (hold state.Hold) {
 // sightings has those of the operations that are to be sent again.
 type sightings map[*meter.Op]sighting
 
+// front returns the first operations that have been sighted, or all if the first has not.
+func (s sightings) front(ops []*meter.Op) []*meter.Op {
+	if end := slices.IndexFunc(ops, func(op *meter.Op) bool { _, sighted := s[op]; return !sighted }); end > 0 {
+		return ops[:end]
+	}
+	return ops
+}
+
 // amendments is what a call does to its reservations.
 type amendments struct {
 	corrections []correction
@@ -48,6 +57,9 @@ type amendments struct {
 // that guess. The others rewrite theirs, so the first call only looks. Either way the reply
 // shows what is there, and the next call acts on that.
 func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) error {
+	if ops[0].Verb == meter.Grow {
+		ops = seen.front(ops)
+	}
 	plans := c.planAmendments(ops)
 	ops = ops[:len(plans)]
 	acts := true
@@ -75,7 +87,7 @@ func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) erro
 		}
 		return nil
 	}
-	applied := acts && c.status == done
+	applied, pending := acts && c.status == done, false
 	c.explain(ops, func(i int, op *meter.Op) error {
 		found := sighting{reservation: c.value(plans[i].reservation), at: c.Instant.Millis()}
 		if plans[i].late > 0 {
@@ -91,7 +103,11 @@ func (c *call) amend(ctx context.Context, ops []*meter.Op, seen *sightings) erro
 			if *seen == nil {
 				*seen = sightings{}
 			}
-			op.Outcome, (*seen)[op] = 0, found
+			op.Outcome, (*seen)[op], pending = 0, found, true
+		} else if pending && op.Outcome == meter.Denied {
+			// The room that it lacks may never be taken, so it is decided once those before it have been.
+			op.Outcome = 0
+			delete(*seen, op)
 		}
 		return nil
 	})
