@@ -6,6 +6,7 @@ import (
 	"math"
 	"strings"
 
+	"github.com/tidwall/btree"
 	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -54,11 +55,7 @@ func (w *Workspace) setGrant(spec *weirv1.Grant, st state) (err error) {
 	}
 	w.grants.Set(spec.Id, next)
 	w.grantsNewestFirst.Set(positionKey(math.MaxInt64-st.Position), next)
-	tree := &w.granted
-	if holder.EndUser != "" {
-		tree = &w.grantedToEndUsers
-	}
-	tree.Set(holderKey(holder), w.GrantsOf(holder).With(room))
+	w.sumsFor(holder).Set(holderKey(holder), w.GrantsOf(holder).With(room))
 	return nil
 }
 
@@ -70,12 +67,15 @@ func (w *Workspace) GrantsOf(holder policy.Holder) *policy.Grants {
 	return &policy.Grants{Holder: holder}
 }
 
-func (w *Workspace) grantsOf(holder policy.Holder) *policy.Grants {
-	tree := &w.granted
+func (w *Workspace) sumsFor(holder policy.Holder) *btree.Map[string, *policy.Grants] {
 	if holder.EndUser != "" {
-		tree = &w.grantedToEndUsers
+		return &w.grantedToEndUsers
 	}
-	found, _ := tree.Get(holderKey(holder))
+	return &w.granted
+}
+
+func (w *Workspace) grantsOf(holder policy.Holder) *policy.Grants {
+	found, _ := w.sumsFor(holder).Get(holderKey(holder))
 	return found
 }
 

@@ -89,7 +89,7 @@ func cascadingRecord(chain *Chain, level int) *override {
 		case at < level:
 		case record.Tier == "":
 			return &override{group, record.Limits, record}
-		case slices.ContainsFunc(chain.Groups[level:], func(s *Scope) bool { return s.HasTier(record.Tier) }):
+		case Lineage{Groups: chain.Groups[level:]}.HasTier(record.Tier):
 			return &override{owner: group}
 		}
 	}
