@@ -30,7 +30,9 @@ type ErrorDetail struct {
 	Code    string `protobuf:"bytes,2,opt,name=code,proto3" json:"code,omitempty"`
 	Message string `protobuf:"bytes,3,opt,name=message,proto3" json:"message,omitempty"`
 	// The path of the bad field, such as "models[0].rate_limits[1].threshold".
-	Param         *string `protobuf:"bytes,4,opt,name=param,proto3,oneof" json:"param,omitempty"`
+	Param *string `protobuf:"bytes,4,opt,name=param,proto3,oneof" json:"param,omitempty"`
+	// Set with the code "exceeds_parent_limit".
+	Ceiling       *Ceiling `protobuf:"bytes,5,opt,name=ceiling,proto3" json:"ceiling,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -93,17 +95,123 @@ func (x *ErrorDetail) GetParam() string {
 	return ""
 }
 
+func (x *ErrorDetail) GetCeiling() *Ceiling {
+	if x != nil {
+		return x.Ceiling
+	}
+	return nil
+}
+
+// Ceiling names the two limits that break the ceiling rule. Either may be the one that was being changed.
+type Ceiling struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The ancestor's id and external id.
+	GroupId          string `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	ExternalEntityId string `protobuf:"bytes,2,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`
+	// The ancestor's limit.
+	Limit *Limit `protobuf:"bytes,3,opt,name=limit,proto3" json:"limit,omitempty"`
+	// Set if the limits are on one model.
+	Model *string `protobuf:"bytes,4,opt,name=model,proto3,oneof" json:"model,omitempty"`
+	// The group below it, and its limit that is too high.
+	ChildExternalEntityId string `protobuf:"bytes,5,opt,name=child_external_entity_id,json=childExternalEntityId,proto3" json:"child_external_entity_id,omitempty"`
+	ChildLimit            *Limit `protobuf:"bytes,6,opt,name=child_limit,json=childLimit,proto3" json:"child_limit,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
+}
+
+func (x *Ceiling) Reset() {
+	*x = Ceiling{}
+	mi := &file_weir_v1_error_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ceiling) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ceiling) ProtoMessage() {}
+
+func (x *Ceiling) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_error_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ceiling.ProtoReflect.Descriptor instead.
+func (*Ceiling) Descriptor() ([]byte, []int) {
+	return file_weir_v1_error_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Ceiling) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *Ceiling) GetExternalEntityId() string {
+	if x != nil {
+		return x.ExternalEntityId
+	}
+	return ""
+}
+
+func (x *Ceiling) GetLimit() *Limit {
+	if x != nil {
+		return x.Limit
+	}
+	return nil
+}
+
+func (x *Ceiling) GetModel() string {
+	if x != nil && x.Model != nil {
+		return *x.Model
+	}
+	return ""
+}
+
+func (x *Ceiling) GetChildExternalEntityId() string {
+	if x != nil {
+		return x.ChildExternalEntityId
+	}
+	return ""
+}
+
+func (x *Ceiling) GetChildLimit() *Limit {
+	if x != nil {
+		return x.ChildLimit
+	}
+	return nil
+}
+
 var File_weir_v1_error_proto protoreflect.FileDescriptor
 
 const file_weir_v1_error_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/error.proto\x12\aweir.v1\"t\n" +
+	"\x13weir/v1/error.proto\x12\aweir.v1\x1a\x13weir/v1/limit.proto\"\xa0\x01\n" +
 	"\vErrorDetail\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x12\n" +
 	"\x04code\x18\x02 \x01(\tR\x04code\x12\x18\n" +
 	"\amessage\x18\x03 \x01(\tR\amessage\x12\x19\n" +
-	"\x05param\x18\x04 \x01(\tH\x00R\x05param\x88\x01\x01B\b\n" +
-	"\x06_paramB\x86\x01\n" +
+	"\x05param\x18\x04 \x01(\tH\x00R\x05param\x88\x01\x01\x12*\n" +
+	"\aceiling\x18\x05 \x01(\v2\x10.weir.v1.CeilingR\aceilingB\b\n" +
+	"\x06_param\"\x87\x02\n" +
+	"\aCeiling\x12\x19\n" +
+	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12,\n" +
+	"\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12$\n" +
+	"\x05limit\x18\x03 \x01(\v2\x0e.weir.v1.LimitR\x05limit\x12\x19\n" +
+	"\x05model\x18\x04 \x01(\tH\x00R\x05model\x88\x01\x01\x127\n" +
+	"\x18child_external_entity_id\x18\x05 \x01(\tR\x15childExternalEntityId\x12/\n" +
+	"\vchild_limit\x18\x06 \x01(\v2\x0e.weir.v1.LimitR\n" +
+	"childLimitB\b\n" +
+	"\x06_modelB\x86\x01\n" +
 	"\vcom.weir.v1B\n" +
 	"ErrorProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
@@ -119,16 +227,21 @@ func file_weir_v1_error_proto_rawDescGZIP() []byte {
 	return file_weir_v1_error_proto_rawDescData
 }
 
-var file_weir_v1_error_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_weir_v1_error_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
 var file_weir_v1_error_proto_goTypes = []any{
 	(*ErrorDetail)(nil), // 0: weir.v1.ErrorDetail
+	(*Ceiling)(nil),     // 1: weir.v1.Ceiling
+	(*Limit)(nil),       // 2: weir.v1.Limit
 }
 var file_weir_v1_error_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1, // 0: weir.v1.ErrorDetail.ceiling:type_name -> weir.v1.Ceiling
+	2, // 1: weir.v1.Ceiling.limit:type_name -> weir.v1.Limit
+	2, // 2: weir.v1.Ceiling.child_limit:type_name -> weir.v1.Limit
+	3, // [3:3] is the sub-list for method output_type
+	3, // [3:3] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_error_proto_init() }
@@ -136,14 +249,16 @@ func file_weir_v1_error_proto_init() {
 	if File_weir_v1_error_proto != nil {
 		return
 	}
+	file_weir_v1_limit_proto_init()
 	file_weir_v1_error_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_error_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_error_proto_rawDesc), len(file_weir_v1_error_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   2,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/policy"
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 // rateQuiet is the least time between two alerts of one kind on a limit that has no period.
@@ -142,7 +143,7 @@ func (a *Alert) sentence(name string, rule *policy.Rule) string {
 		return fmt.Sprintf("%s has run out of its budget of %s, with %s.", who, limit, used)
 	case BurstBegun:
 		burst := rule.Owner.Spec.Burst
-		return fmt.Sprintf("%s has begun a burst: %g times its limit of %s, for %d s.", who, burst.Multiplier, limit, burst.DurationSeconds)
+		return fmt.Sprintf("%s has begun a burst: %g times its limit of %s, for %s.", who, burst.Multiplier, limit, spelling.Wait(int64(burst.DurationSeconds)))
 	}
 	return fmt.Sprintf("%s has used %d%% of its limit of %s, with %s.", who, a.Percent, limit, used)
 }

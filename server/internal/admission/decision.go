@@ -3,13 +3,13 @@ package admission
 import (
 	"cmp"
 	"fmt"
-	"strconv"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/policy"
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 // Decision is the answer to one Admit. It allows the request only if Allowed is set.
@@ -152,7 +152,7 @@ func (b *block) denial(group *catalog.Group, now int64) *Denial {
 		if d.Wait = b.retryAt - now; d.Wait <= 0 {
 			d.Wait = meter.SlotWait
 		}
-		text = append(strconv.AppendInt(append(text, "; retry in "...), Seconds(d.Wait), 10), " s"...)
+		text = spelling.AppendWait(append(text, "; retry in "...), Seconds(d.Wait))
 	}
 	d.Message = string(append(text, '.'))
 	return d

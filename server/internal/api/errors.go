@@ -48,6 +48,7 @@ func (a *API) explain(ctx context.Context, err error) (fault.Kind, *weirv1.Error
 	if typed.Param != "" {
 		detail.Param = &typed.Param
 	}
+	detail.Ceiling, _ = typed.Detail.(*weirv1.Ceiling)
 	return typed.Kind, detail
 }
 

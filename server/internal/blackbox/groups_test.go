@@ -68,15 +68,16 @@ func TestNoChildMayExceedAnAncestor(t *testing.T) {
 		root := w.Group(Cascading, OnModel(TPM(100*million)), Policy(List(Budget("DAY", "10"))))
 		middle := w.Group(Under(root))
 		child := w.Group(Under(middle), OnModel(TPM(70*million)))
-		refused := func(method, path string, body M, field string) {
+		refused := func(method, path string, body M, field string) Reply {
 			t.Helper()
-			w.B.Do(method, Groups+path, body).Is(400, "error.message", exceedsParent, param, field)
+			return w.B.Do(method, Groups+path, body).Is(400, "error.message", exceedsParent, param, field, "error.ceiling.group_id", root)
 		}
 		refused("POST", "", GroupBody(Under(middle), OnModel(TPM(101*million))), "models[0].rate_limits[0].threshold")
 		refused("PATCH", "/"+child, OnModel(TPM(101*million)), "models[0].rate_limits[0].threshold")
-		refused("PATCH", "/"+root, OnModel(TPM(69*million)), "models")
+		refused("PATCH", "/"+root, OnModel(TPM(69*million)), "models").Has("error.ceiling.model", Model, "error.ceiling.limit", TPM(69*million),
+			"error.ceiling.child_limit", TPM(70*million), "error.ceiling.child_external_entity_id", w.Get(Groups+"/"+child).Text("metadata.external_entity_id"))
 		refused("PATCH", "/"+root, M{"models": List(M{"slug": "*", "rate_limits": List(TPM(1))})}, "models")
-		refused("PATCH", "/"+child, Policy(List(Budget("DAY", "10.01"))), "policy.limits[0].usd")
+		refused("PATCH", "/"+child, Policy(List(Budget("DAY", "10.01"))), "policy.limits[0].usd").Has("error.ceiling.limit", Budget("DAY", "10"), "error.ceiling.model", Absent)
 		w.Get(Groups+"/"+child).Has("models.0.rate_limits.0.threshold", 70*million, "policy", Absent)
 
 		w.Patch(child, Policy(List(Budget("DAY", "11", M{"soft": true}))))

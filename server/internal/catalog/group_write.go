@@ -108,6 +108,13 @@ type CeilingError struct {
 
 func (e *CeilingError) Unwrap() error { return e.error }
 
+// NameCeiling returns what names the two groups of a breach for policy.CheckCeiling.
+func (tx *Tx) NameCeiling(ancestorID string, child *Group) func() *weirv1.Ceiling {
+	return func() *weirv1.Ceiling {
+		return &weirv1.Ceiling{GroupId: ancestorID, ExternalEntityId: tx.AnyGroup(ancestorID).ExternalID(), ChildExternalEntityId: child.ExternalID()}
+	}
+}
+
 // CheckCeilings holds the changed groups to the ceiling rule. Update calls it before the commit, so
 // one write can raise or lower a whole tree in any order.
 func (tx *Tx) CheckCeilings() error {
@@ -117,12 +124,12 @@ func (tx *Tx) CheckCeilings() error {
 			continue
 		}
 		for _, ancestor := range tx.Lineage(g).Groups[1:] {
-			if err := policy.CheckCeiling(g.Scope, g.Spec.Models, ancestor, false); err != nil {
+			if err := policy.CheckCeiling(g.Scope, g.Spec.Models, ancestor, false, tx.NameCeiling(ancestor.ID, g)); err != nil {
 				return &CeilingError{err, g}
 			}
 		}
 		for _, descendant := range tx.Subtree(g)[1:] {
-			if err := policy.CheckCeiling(descendant.Scope, descendant.Spec.Models, g.Scope, true); err != nil {
+			if err := policy.CheckCeiling(descendant.Scope, descendant.Spec.Models, g.Scope, true, tx.NameCeiling(id, descendant)); err != nil {
 				return &CeilingError{err, g}
 			}
 		}

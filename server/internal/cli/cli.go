@@ -52,6 +52,7 @@ func Run(ctx context.Context, root *cobra.Command, args []string) int {
 	// Cobra has accepted the command line by the time that it calls a RunE.
 	started := false
 	for pending := []*cobra.Command{root}; len(pending) > 0; pending = append(pending[1:], pending[0].Commands()...) {
+		spellNumbers(pending[0])
 		if run := pending[0].RunE; run != nil {
 			pending[0].RunE = func(command *cobra.Command, args []string) error {
 				started = true

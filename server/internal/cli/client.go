@@ -31,6 +31,8 @@ type client struct {
 	url, token string
 	printer
 	web *http.Client
+	// ceiling is set once a call has broken the ceiling rule.
+	ceiling *weirv1.Ceiling
 
 	analytics  rpc.AnalyticsServiceClient
 	billing    rpc.BillingServiceClient
@@ -62,7 +64,8 @@ func (c *client) run(work func(ctx context.Context, args []string) error) func(*
 		if err := c.connect(); err != nil {
 			return err
 		}
-		return work(command.Context(), args)
+		err := work(command.Context(), args)
+		return withCeiling(err, c.ceiling)
 	}
 }
 
@@ -84,6 +87,8 @@ func (c *client) connect() error {
 			response, err := next(ctx, request)
 			if err == nil {
 				c.warnOf(response.Any())
+			} else if ceiling := detailOf(err).GetCeiling(); ceiling != nil {
+				c.ceiling = ceiling
 			}
 			return response, err
 		}
@@ -121,15 +126,21 @@ func everyPage[T, Req any, Res page[T]](ctx context.Context, list func(context.C
 // refusedField returns the path of the field that the server refused, and why. The path is empty
 // for any other error.
 func refusedField(err error) (param, message string) {
+	detail := detailOf(err)
+	return detail.GetParam(), detail.GetMessage()
+}
+
+// detailOf returns what the server has said of an error, or nil.
+func detailOf(err error) *weirv1.ErrorDetail {
 	if remote, ok := errors.AsType[*connect.Error](err); ok {
 		for _, attached := range remote.Details() {
 			value, _ := attached.Value()
 			if detail, ok := value.(*weirv1.ErrorDetail); ok {
-				return detail.GetParam(), detail.Message
+				return detail
 			}
 		}
 	}
-	return "", ""
+	return nil
 }
 
 func oneOf(command *cobra.Command, flag string, values ...string) {

@@ -30,7 +30,7 @@ func TestGroupsAreMadeChangedAndDeletedByEitherID(t *testing.T) {
 	weir(w, "groups", "update", "org", "--name", "Org", "--set", "TPM=3M", "--set", "on_exceed=queue", "--unset", "rpm")
 	w.Get(Groups+"/"+id).Has("metadata.name", "Org", "models.#.slug", []string{"*"},
 		"policy", M{"limits": List(TPM(3_000_000, M{"alert_at_percent": []int{80}})), "on_exceed": "QUEUE"})
-	try(w.Client, "groups", "update", "second", "--set", "tpm=4M").exits(3, "Child group exceeds parent group limit.")
+	try(w.Client, "groups", "update", "second", "--set", "tpm=4M").exits(3, `Child group exceeds parent group limit. The group "org" allows tpm 3M, and "second" would have 4M.`)
 	try(w.Client, "groups", "update", "second", "--set", "tpm=0").exits(3, "tpm must be from 1")
 	try(w.Client, "groups", "update", "second", "--set", "tmp=1").exits(3, `did you mean "tpm"?`)
 	try(w.Client, "groups", "update", "second").exits(2, "Nothing to change")
@@ -100,8 +100,8 @@ groups:
       team: {models: {acme/chat: {tpm: 50}}, keys: {web: {user: owner, rpm: 1}}}}}`))["web"]
 		w.Reserve(key, 20, endUser("u-1"))
 		weir(w, "explain", key, Model).exits(0, "--end-user").shows("org > team (cascading)", "On a limit queue",
-			"key "+prefix(key)+" rpm 1 1 0", "user owner tpd 900 20 880 12h0m0s", "tpm 50 20 30", "models[acme/chat] of team",
-			"org org daily_budget_usd $100 $20 $80 12h0m0s limits of org", "model acme/chat rpm 500 1 499", "The rpm limit at the key layer has nothing left.")
+			"key "+prefix(key)+" rpm 1 1 0", "user owner tpd 900 20 880 12 hours", "tpm 50 20 30", "models[acme/chat] of team",
+			"org org daily_budget_usd $100 $20 $80 12 hours limits of org", "model acme/chat rpm 500 1 499", "The rpm limit at the key layer has nothing left.")
 		equal(t, "an end user's room", weir(w, "explain", prefix(key), Model, "--end-user", "u-1", "--json").json(`counters.#(layer=="end_user").remaining`), "6")
 		weir(w, "explain", key, "acme/other").shows("the group team does not list it", "The model has no price")
 	})

@@ -14,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/policy"
 	"github.com/weir-limits/weir/server/internal/policyfile"
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 func newExplain(c *client) *cobra.Command {
@@ -94,7 +95,7 @@ func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string
 	}
 	resets := ""
 	if counter.ResetSeconds > 0 {
-		resets = (time.Duration(counter.ResetSeconds) * time.Second).String()
+		resets = spelling.Wait(counter.ResetSeconds)
 	} else if counter.Unit == weirv1.LimitUnit_LIMIT_UNIT_TOTAL {
 		resets = "never"
 	}

@@ -95,7 +95,8 @@ workspace would make, the ceiling rule included.`,
 			config := file.Config
 			warnings, err := reconcile.Check(config)
 			if err != nil {
-				return from.refusal(file.Locate(fault.From(err).Param, err.Error()))
+				ceiling, _ := fault.From(err).Detail.(*weirv1.Ceiling)
+				return withCeiling(from.refusal(file.Locate(fault.From(err).Param, err.Error())), ceiling)
 			}
 			from.warn(p, file, warnings)
 			keys := 0

@@ -25,7 +25,7 @@ func TestGrantsAreAddedListedAndWithdrawn(t *testing.T) {
 	for range 2 {
 		weir(w, "grants", "add", "rph", "1", "--group", "acme", "--end-user", "ann")
 	}
-	weir(w, "explain", key, Model, "--end-user", "ann").shows("total_budget_usd $5 ($5 granted) $1 $4 never", "tpw 8000 (3000 granted) 1000 7000 36h0m0s", "rph 11 (2 granted)")
+	weir(w, "explain", key, Model, "--end-user", "ann").shows("total_budget_usd $5 ($5 granted) $1 $4 never", "tpw 8000 (3000 granted) 1000 7000 36 hours", "rph 11 (2 granted)")
 	weir(w, "keys", "list").shows("tpw 5000 from day 5")
 
 	weir(w, "grants").shows(id+" group acme - total_budget_usd $5 2026-01-14T12:00:00Z never Card", "key "+prefix(key)+" - tpw 1000 (reset)")

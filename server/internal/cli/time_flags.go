@@ -2,11 +2,11 @@ package cli
 
 import (
 	"errors"
-	"strconv"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 // span is a flag for a length of time: Go's durations, or whole days such as "7d".
@@ -16,11 +16,8 @@ func (s *span) String() string { return time.Duration(*s).String() }
 func (s *span) Type() string   { return "duration" }
 
 func (s *span) Set(text string) error {
-	if days, err := strconv.ParseUint(strings.TrimSuffix(text, "d"), 10, 16); err == nil && strings.HasSuffix(text, "d") {
-		text = strconv.FormatUint(days*24, 10) + "h"
-	}
-	length, err := time.ParseDuration(text)
-	if err != nil || length < 0 {
+	length, ok := spelling.Span(text)
+	if !ok || length < 0 {
 		return errors.New("it must be a span such as 90m, 24h or 7d")
 	}
 	*s = span(length)

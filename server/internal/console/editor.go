@@ -83,7 +83,7 @@ func edit[M proto.Message](v *visit, e editor, stored M, save func(M) error) (er
 		}
 		if refused != nil {
 			e.status, _ = v.api.Explain(v.ctx, refused)
-			e.Form.Blame(fault.From(refused))
+			e.Form.Blame(v.withCeiling(refused))
 		}
 	}
 	// Only a group's form names models, and an import may have brought thousands.

@@ -72,7 +72,7 @@ func TestGroupIsBuiltRowByRow(t *testing.T) {
 
 	page.follow("Add subgroup").press("add policy.limits rate", "metadata.external_entity_id", "child").
 		submit("policy.limits[0].type", "CONCURRENT_REQUEST", "policy.limits[0].threshold", "4").
-		refuses("policy.limits[0].threshold", "4", "Child group exceeds parent group limit.").
+		refuses("policy.limits[0].threshold", "4", "Child group exceeds parent group limit. “acme” allows 3 (concurrent requests), and “child” would have 4.").
 		submit("policy.limits[0].threshold", "2").saved().shows(".crumbs", "acme").shows(".gauges", "0 of 2", "0 of 3", "0 of 60,000", "$0.00 of $1,200.50")
 	w.Get(st.Groups).Has("items.1.hierarchy.limit_enforcement", "CASCADING", "items.1.models.0.slug", st.Model)
 
@@ -90,8 +90,8 @@ func TestErrorStandsBesideItsFieldAndKeepsTheInput(t *testing.T) {
 	for _, mistake := range [][3]string{
 		{"metadata.name", strings.Repeat("n", 256), "at most 255"},
 		{"models[0].slug", "", "Is required"},
-		{"models[0].rate_limits[0].threshold", "lots", "Must be an integer"},
-		{"models[0].rate_limits[0].threshold", "1,5", "Must be an integer"},
+		{"models[0].rate_limits[0].threshold", "lots", "Must be a number such as"},
+		{"models[0].rate_limits[0].threshold", "1,5", "Must be a number such as"},
 		{"models[0].rate_limits[0].threshold", "", "Is required"},
 		{"policy.limits[3].threshold", "-1", "Must not be negative"},
 		{"policy.limits[3].unit", "MINUTE", "MONTH or TOTAL"},

@@ -5,11 +5,11 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/console/chart"
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 // gauge is a limit with how full it is now.
@@ -103,7 +103,7 @@ func (v *visit) gauge(c *weirv1.Counter, f filter) gauge {
 		details = append(details, amount(c.GetReserved(), c.GetReservedUsd())+" reserved")
 	}
 	if c.ResetAt != nil && share > 0 && !isZero(c) {
-		details = append(details, "resets in "+duration(time.Duration(c.ResetSeconds)*time.Second))
+		details = append(details, "resets in "+spelling.Wait(c.ResetSeconds))
 	}
 	g.Detail = strings.Join(details, " · ")
 	return g

@@ -12,6 +12,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
 // placedLimit is a limit that applies somewhere: a counter or a recommendation.
@@ -161,7 +162,7 @@ func (v *visit) policyView(p *weirv1.Policy, ownGroup string) (view policyView) 
 		output = humanize.Comma(*p.DefaultOutputTokens) + " tokens"
 	}
 	if b := p.Burst; b != nil {
-		burst = humanize.Ftoa(b.Multiplier) + "× for " + humanize.Comma(int64(b.DurationSeconds)) + " s, " + plural(int(b.TriggersPerDay), "time") + " a day"
+		burst = humanize.Ftoa(b.Multiplier) + "× for " + spelling.Wait(int64(b.DurationSeconds)) + ", " + plural(int(b.TriggersPerDay), "time") + " a day"
 	}
 	if p.GetRequireEndUser() {
 		required = "Required"

@@ -68,10 +68,10 @@ func TestVariantsAndFeesAreBuiltRowByRow(t *testing.T) {
 		press("add price.fees_usd blank").
 		press("add price.variants blank", "price.fees_usd[0].key", "web_search", "price.fees_usd[0].value", "-1").
 		submit("price.variants[0].above_input_tokens", "200,000", "price.variants[0].price.reasoning_usd_per_million", "x").
+		refuses("price.variants[0].price.reasoning_usd_per_million", "x", "Must be a number").
+		submit("price.variants[0].price.reasoning_usd_per_million", "5").
 		refuses("price.fees_usd[0].value", "-1", "Must not be negative").
-		submit("price.fees_usd[0].value", " $0.01").
-		refuses("price.variants[0].price.reasoning_usd_per_million", "x", "Must be a decimal").
-		submit("price.variants[0].price.reasoning_usd_per_million", "5").saved().shows(".facts", "Set by hand")
+		submit("price.fees_usd[0].value", " $0.01").saved().shows(".facts", "Set by hand")
 	w.Get("/v1/gateway/models/m").Has("price.fees_usd", st.M{"web_search": "0.01"},
 		"price.variants", st.List(st.M{"above_input_tokens": 200_000, "price": st.M{"reasoning_usd_per_million": "5"}}))
 }

@@ -35,6 +35,8 @@ type Error struct {
 	Message string
 	// Param is the path of the bad field, if one is to blame.
 	Param string
+	// Detail, if set, is a message of the API that says more, such as a Ceiling.
+	Detail any
 	// Cause is for logs alone.
 	Cause error
 }

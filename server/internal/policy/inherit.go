@@ -97,30 +97,31 @@ func (l Lineage) requiresEndUser() bool {
 
 // CheckCeiling refuses a group of a cascading tree with a hard limit above an ancestor's. models is
 // the group's list, for the order of its slugs. The error names the field of the group, or if
-// blameAncestor is set, the list of the ancestor.
-func CheckCeiling(group *Scope, models []*weirv1.ModelConfig, ancestor *Scope, blameAncestor bool) error {
+// blameAncestor is set, the list of the ancestor. Its Detail is named, with the two limits filled in.
+func CheckCeiling(group *Scope, models []*weirv1.ModelConfig, ancestor *Scope, blameAncestor bool, named func() *weirv1.Ceiling) error {
+	refuse := func(list, field string, model *string, limit, ceiling *Limit) error {
+		detail := named()
+		if detail.Model, detail.Limit, detail.ChildLimit = model, ceiling.Limit, limit.Limit; !blameAncestor {
+			list += field + "." + limit.amountField()
+		}
+		return &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: list, Message: "Child group exceeds parent group limit.", Detail: detail}
+	}
 	for i, model := range models {
 		ceilings, _ := ancestor.Models.For(model.Slug)
-		j := firstAbove(group.Models[model.Slug], ceilings)
-		switch {
-		case j < 0:
-		case blameAncestor:
-			return ceilingError("models")
-		case j < len(model.RateLimits):
-			return ceilingError(fmt.Sprintf("models[%d].rate_limits[%d].threshold", i, j))
-		default:
-			limit := group.Models[model.Slug][j]
-			return ceilingError(fmt.Sprintf("models[%d].usage_limits[%d].%s", i, j-len(model.RateLimits), limit.amountField()))
+		if j, ceiling := firstAbove(group.Models[model.Slug], ceilings); ceiling != nil {
+			field := fmt.Sprintf("[%d].rate_limits[%d]", i, j)
+			if j >= len(model.RateLimits) {
+				field = fmt.Sprintf("[%d].usage_limits[%d]", i, j-len(model.RateLimits))
+			}
+			return refuse("models", field, &model.Slug, group.Models[model.Slug][j], ceiling)
 		}
 	}
 	for _, list := range []struct {
 		path string
 		of   func(*Scope) []*Limit
 	}{{"policy.limits", onAll}, {"policy.end_user_limits", onEndUsers}, {"policy.ip_limits", onIPs}} {
-		if j := firstAbove(list.of(group), list.of(ancestor)); j >= 0 && blameAncestor {
-			return ceilingError(list.path)
-		} else if j >= 0 {
-			return ceilingError(fmt.Sprintf("%s[%d].%s", list.path, j, list.of(group)[j].amountField()))
+		if j, ceiling := firstAbove(list.of(group), list.of(ancestor)); ceiling != nil {
+			return refuse(list.path, fmt.Sprintf("[%d]", j), nil, list.of(group)[j], ceiling)
 		}
 	}
 	return nil
@@ -133,13 +134,15 @@ func (l *Limit) amountField() string {
 	return "threshold"
 }
 
-func firstAbove(limits, ceilings []*Limit) int {
-	return slices.IndexFunc(limits, func(limit *Limit) bool {
-		// Prepaid credit has no size of its own to stay under.
-		return !limit.Soft && slices.ContainsFunc(ceilings, func(c *Limit) bool { return c.rivals(limit) && limit.Amount > c.Amount && c.Amount > 0 })
-	})
-}
-
-func ceilingError(param string) error {
-	return &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: param, Message: "Child group exceeds parent group limit."}
+// firstAbove returns the place of the first hard limit that is above a ceiling, and that ceiling or nil.
+func firstAbove(limits, ceilings []*Limit) (int, *Limit) {
+	for i, limit := range limits {
+		for _, c := range ceilings {
+			// Prepaid credit has no size of its own to stay under.
+			if !limit.Soft && c.rivals(limit) && limit.Amount > c.Amount && c.Amount > 0 {
+				return i, c
+			}
+		}
+	}
+	return 0, nil
 }

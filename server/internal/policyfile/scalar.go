@@ -1,8 +1,6 @@
 package policyfile
 
 import (
-	"cmp"
-	"math/big"
 	"regexp"
 	"strconv"
 	"strings"
@@ -13,15 +11,12 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/spelling"
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
 var (
-	numberForm = regexp.MustCompile(`^([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)) ?([kmb]|e[+-]?\d{1,2})?$`)
-	// grouped is a thousand and more in one country, and a little over one in another.
-	grouped    = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
 	bareOffset = regexp.MustCompile(`([+-]\d\d)(\d\d)$`)
-	exponents  = map[string]string{"k": "e3", "m": "e6", "b": "e9"}
 	truths     = map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}
 )
 
@@ -47,9 +42,9 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 		}
 	case kind == protoreflect.MessageKind:
 		text = bareOffset.ReplaceAllString(strings.Replace(strings.ToUpper(text), " ", "T", 1), "$1:$2")
-	case kind != protoreflect.StringKind || isDollars(field):
-		if text, err = number(field, name, node); err != nil {
-			return none, err
+	default:
+		if text, err = spelling.Field(field, text); err != nil {
+			return none, mistake(node, "%s %v.", name, err)
 		}
 	}
 	value, err := wirejson.Scalar(field, name, text)
@@ -60,34 +55,8 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 }
 
 func isDollars(field protoreflect.FieldDescriptor) bool {
-	// The value of a map has the map's name in that of its entry.
-	return strings.Contains(string(field.Name()), "usd") || field.Name() == "value" && strings.HasSuffix(string(field.Parent().Name()), "UsdEntry")
-}
-
-// number returns a number as a plain decimal, exactly.
-func number(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (string, error) {
-	text, example := strings.ToLower(strings.TrimSpace(node.Value)), "60_000 or 2M"
-	switch about := string(field.Name()); {
-	case isDollars(field):
-		text, example = strings.TrimPrefix(text, "$"), "4_000 or 0.25"
-	case strings.HasSuffix(about, "_percent"):
-		text, example = strings.TrimSuffix(text, "%"), "80"
-	case strings.HasSuffix(about, "_seconds"):
-		if duration, err := time.ParseDuration(text); err == nil {
-			text = strconv.FormatInt(duration.Nanoseconds(), 10) + "e-9"
-		}
-		example = "90 or 10m"
-	}
-	parts := numberForm.FindStringSubmatch(text)
-	if parts == nil || len(text) > 400 {
-		return "", mistake(node, "%s must be a number such as %s, not %s.", name, example, quote(node.Value))
-	}
-	if whole := field.Kind() == protoreflect.Int64Kind || field.Kind() == protoreflect.Int32Kind; whole && grouped.MatchString(text) {
-		return "", mistake(node, "%s is unclear: write %s as %s if it is thousands.", name, text, strings.Replace(text, ".", "_", 1))
-	}
-	exact, _ := new(big.Rat).SetString(strings.ReplaceAll(parts[1], "_", "") + cmp.Or(exponents[parts[2]], parts[2]))
-	places, _ := exact.FloatPrec()
-	return exact.FloatString(places), nil
+	kind, isNumber := spelling.KindOf(field)
+	return isNumber && kind == spelling.Dollars
 }
 
 func enum(values protoreflect.EnumDescriptor, name string, node *yaml.Node) (protoreflect.Value, error) {

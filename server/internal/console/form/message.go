@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/spelling"
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
@@ -116,7 +117,7 @@ func limitFields(row *node) map[string]*node {
 	switch kind {
 	case "COST":
 		delete(fields, amountField[1:])
-		fields["usd"] = &node{text: plainNumber(strings.TrimPrefix(strings.TrimSpace(amount.text), "$"))}
+		fields["usd"] = &node{text: amount.text}
 	case "CONCURRENT_REQUEST":
 		delete(fields, "unit")
 	}
@@ -168,17 +169,25 @@ func (f *Form) decodeMap(n *node, entries protoreflect.Map, field protoreflect.F
 	return nil
 }
 
+var decimals = regexp.MustCompile(`\.\d{1,9}$`)
+
 // decodeValue reads one value. A message is read into empty.
 func (f *Form) decodeValue(n *node, empty protoreflect.Value, field protoreflect.FieldDescriptor, path string) (protoreflect.Value, error) {
-	switch {
-	case isMessage(field):
+	if isMessage(field) {
 		return empty, f.decodeMessage(n, empty.Message(), path)
-	case strings.Contains(strings.ToLower(string(field.FullName())), "usd"):
-		return wirejson.Scalar(field, path, strings.TrimPrefix(strings.TrimSpace(n.text), "$"))
-	case field.Kind() == protoreflect.StringKind:
-		return wirejson.Scalar(field, path, n.text)
 	}
-	return wirejson.Scalar(field, path, plainNumber(strings.TrimSpace(n.text)))
+	text, err := spelling.Field(field, n.text)
+	if err != nil {
+		return empty, fault.Field(path, "%v", err)
+	}
+	if field.Kind() != protoreflect.StringKind {
+		text = strings.TrimSpace(text)
+	} else if cents := decimals.FindString(n.text); cents != "" && text != n.text && strings.HasSuffix(cents, "0") {
+		// Money keeps its trailing zeros, so that saving a form changes nothing that was left alone.
+		text, _, _ = strings.Cut(text, ".")
+		text += cents
+	}
+	return wirejson.Scalar(field, path, text)
 }
 
 // split reads a list of plain values. Names take a line each, since they may hold commas and spaces.
@@ -191,14 +200,4 @@ func split(text string, names bool) (rows []*node) {
 		rows = append(rows, &node{text: part})
 	}
 	return rows
-}
-
-var grouped = regexp.MustCompile(`^[1-9]\d{0,2}([,_]\d{3})+(\.\d+)?$`)
-
-// plainNumber drops the separators from a number written as the console shows it, such as 60,000.
-func plainNumber(text string) string {
-	if grouped.MatchString(text) {
-		return strings.NewReplacer(",", "", "_", "").Replace(text)
-	}
-	return text
 }

@@ -4,13 +4,15 @@
 
 import type { GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
+import type { Limit } from "./limit_pb.js";
+import { file_weir_v1_limit } from "./limit_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/error.proto.
  */
 export const file_weir_v1_error: GenFile = /*@__PURE__*/
-  fileDesc("ChN3ZWlyL3YxL2Vycm9yLnByb3RvEgd3ZWlyLnYxIlgKC0Vycm9yRGV0YWlsEgwKBHR5cGUYASABKAkSDAoEY29kZRgCIAEoCRIPCgdtZXNzYWdlGAMgASgJEhIKBXBhcmFtGAQgASgJSACIAQFCCAoGX3BhcmFtQoYBCgtjb20ud2Vpci52MUIKRXJyb3JQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw");
+  fileDesc("ChN3ZWlyL3YxL2Vycm9yLnByb3RvEgd3ZWlyLnYxInsKC0Vycm9yRGV0YWlsEgwKBHR5cGUYASABKAkSDAoEY29kZRgCIAEoCRIPCgdtZXNzYWdlGAMgASgJEhIKBXBhcmFtGAQgASgJSACIAQESIQoHY2VpbGluZxgFIAEoCzIQLndlaXIudjEuQ2VpbGluZ0IICgZfcGFyYW0iuwEKB0NlaWxpbmcSEAoIZ3JvdXBfaWQYASABKAkSGgoSZXh0ZXJuYWxfZW50aXR5X2lkGAIgASgJEh0KBWxpbWl0GAMgASgLMg4ud2Vpci52MS5MaW1pdBISCgVtb2RlbBgEIAEoCUgAiAEBEiAKGGNoaWxkX2V4dGVybmFsX2VudGl0eV9pZBgFIAEoCRIjCgtjaGlsZF9saW1pdBgGIAEoCzIOLndlaXIudjEuTGltaXRCCAoGX21vZGVsQoYBCgtjb20ud2Vpci52MUIKRXJyb3JQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_limit]);
 
 /**
  * ErrorDetail is attached to every RPC error. REST shows the same fields under "error".
@@ -43,6 +45,13 @@ export type ErrorDetail = Message<"weir.v1.ErrorDetail"> & {
    * @generated from field: optional string param = 4;
    */
   param?: string | undefined;
+
+  /**
+   * Set with the code "exceeds_parent_limit".
+   *
+   * @generated from field: weir.v1.Ceiling ceiling = 5;
+   */
+  ceiling?: Ceiling | undefined;
 };
 
 /**
@@ -51,4 +60,56 @@ export type ErrorDetail = Message<"weir.v1.ErrorDetail"> & {
  */
 export const ErrorDetailSchema: GenMessage<ErrorDetail> = /*@__PURE__*/
   messageDesc(file_weir_v1_error, 0);
+
+/**
+ * Ceiling names the two limits that break the ceiling rule. Either may be the one that was being changed.
+ *
+ * @generated from message weir.v1.Ceiling
+ */
+export type Ceiling = Message<"weir.v1.Ceiling"> & {
+  /**
+   * The ancestor's id and external id.
+   *
+   * @generated from field: string group_id = 1;
+   */
+  groupId: string;
+
+  /**
+   * @generated from field: string external_entity_id = 2;
+   */
+  externalEntityId: string;
+
+  /**
+   * The ancestor's limit.
+   *
+   * @generated from field: weir.v1.Limit limit = 3;
+   */
+  limit?: Limit | undefined;
+
+  /**
+   * Set if the limits are on one model.
+   *
+   * @generated from field: optional string model = 4;
+   */
+  model?: string | undefined;
+
+  /**
+   * The group below it, and its limit that is too high.
+   *
+   * @generated from field: string child_external_entity_id = 5;
+   */
+  childExternalEntityId: string;
+
+  /**
+   * @generated from field: weir.v1.Limit child_limit = 6;
+   */
+  childLimit?: Limit | undefined;
+};
+
+/**
+ * Describes the message weir.v1.Ceiling.
+ * Use `create(CeilingSchema)` to create a new message.
+ */
+export const CeilingSchema: GenMessage<Ceiling> = /*@__PURE__*/
+  messageDesc(file_weir_v1_error, 1);
 

@@ -14,11 +14,15 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
+from . import limit_pb
+
 if TYPE_CHECKING:
     from protobuf import DescFile
 
+    from .limit_pb import Limit
 
-_ErrorDetailFields: TypeAlias = Literal["type", "code", "message", "param"]
+
+_ErrorDetailFields: TypeAlias = Literal["type", "code", "message", "param", "ceiling"]
 
 class ErrorDetail(Message[_ErrorDetailFields]):
     """
@@ -51,9 +55,15 @@ class ErrorDetail(Message[_ErrorDetailFields]):
             ```proto
             optional string param = 4;
             ```
+        ceiling:
+            Set with the code "exceeds_parent_limit".
+
+            ```proto
+            optional weir.v1.Ceiling ceiling = 5;
+            ```
     """
 
-    __slots__ = ("type", "code", "message", "param")
+    __slots__ = ("type", "code", "message", "param", "ceiling")
 
     if TYPE_CHECKING:
 
@@ -64,6 +74,7 @@ class ErrorDetail(Message[_ErrorDetailFields]):
             code: str = "",
             message: str = "",
             param: str | None = None,
+            ceiling: Ceiling | None = None,
         ) -> None:
             pass
 
@@ -71,13 +82,85 @@ class ErrorDetail(Message[_ErrorDetailFields]):
         code: str
         message: str
         param: str
+        ceiling: Ceiling | None
+
+_CeilingFields: TypeAlias = Literal["group_id", "external_entity_id", "limit", "model", "child_external_entity_id", "child_limit"]
+
+class Ceiling(Message[_CeilingFields]):
+    """
+    Ceiling names the two limits that break the ceiling rule. Either may be the one that was being changed.
+
+    ```proto
+    message weir.v1.Ceiling
+    ```
+
+    Attributes:
+        group_id:
+            The ancestor's id and external id.
+
+            ```proto
+            string group_id = 1;
+            ```
+        external_entity_id:
+            ```proto
+            string external_entity_id = 2;
+            ```
+        limit:
+            The ancestor's limit.
+
+            ```proto
+            optional weir.v1.Limit limit = 3;
+            ```
+        model:
+            Set if the limits are on one model.
+
+            ```proto
+            optional string model = 4;
+            ```
+        child_external_entity_id:
+            The group below it, and its limit that is too high.
+
+            ```proto
+            string child_external_entity_id = 5;
+            ```
+        child_limit:
+            ```proto
+            optional weir.v1.Limit child_limit = 6;
+            ```
+    """
+
+    __slots__ = ("group_id", "external_entity_id", "limit", "model", "child_external_entity_id", "child_limit")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group_id: str = "",
+            external_entity_id: str = "",
+            limit: Limit | None = None,
+            model: str | None = None,
+            child_external_entity_id: str = "",
+            child_limit: Limit | None = None,
+        ) -> None:
+            pass
+
+        group_id: str
+        external_entity_id: str
+        limit: Limit | None
+        model: str
+        child_external_entity_id: str
+        child_limit: Limit | None
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/error.proto\x12\x07weir.v1"t\n\x0bErrorDetail\x12\x12\n\x04type\x18\x01 \x01(\tR\x04type\x12\x12\n\x04code\x18\x02 \x01(\tR\x04code\x12\x18\n\x07message\x18\x03 \x01(\tR\x07message\x12\x19\n\x05param\x18\x04 \x01(\tH\x00R\x05param\x88\x01\x01B\x08\n\x06_paramB\x86\x01\n\x0bcom.weir.v1B\nErrorProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
-    [],
+    b'\n\x13weir/v1/error.proto\x12\x07weir.v1\x1a\x13weir/v1/limit.proto"\xa0\x01\n\x0bErrorDetail\x12\x12\n\x04type\x18\x01 \x01(\tR\x04type\x12\x12\n\x04code\x18\x02 \x01(\tR\x04code\x12\x18\n\x07message\x18\x03 \x01(\tR\x07message\x12\x19\n\x05param\x18\x04 \x01(\tH\x00R\x05param\x88\x01\x01\x12*\n\x07ceiling\x18\x05 \x01(\x0b2\x10.weir.v1.CeilingR\x07ceilingB\x08\n\x06_param"\x87\x02\n\x07Ceiling\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12$\n\x05limit\x18\x03 \x01(\x0b2\x0e.weir.v1.LimitR\x05limit\x12\x19\n\x05model\x18\x04 \x01(\tH\x00R\x05model\x88\x01\x01\x127\n\x18child_external_entity_id\x18\x05 \x01(\tR\x15childExternalEntityId\x12/\n\x0bchild_limit\x18\x06 \x01(\x0b2\x0e.weir.v1.LimitR\nchildLimitB\x08\n\x06_modelB\x86\x01\n\x0bcom.weir.v1B\nErrorProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    [
+        limit_pb.desc(),
+    ],
     {
         "ErrorDetail": ErrorDetail,
+        "Ceiling": Ceiling,
     },
 )
 
