@@ -17,10 +17,14 @@ import (
 // longestQueueWait is how long the server may hold a call under the action QUEUE.
 const longestQueueWait = 60 * time.Second
 
-// Request describes a model call that is about to be made. Only APIKey and Model are required.
+// Request describes a model call that is about to be made. It needs Model, and either APIKey or Group.
 type Request struct {
 	// APIKey is the customer's key, not the workspace token.
 	APIKey string
+	// Group is a group's id or external id, in place of APIKey. The token must have the delegate scope.
+	Group string
+	// UserID names the user whose limits apply. It is only for use with Group.
+	UserID string
 	Model  string
 	// InputTokens is the input estimate.
 	InputTokens int64
@@ -129,7 +133,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 	size = 128
 	for _, field := range [...]struct{ name, value string }{
 		{"api_key", r.APIKey}, {"model", r.Model}, {"end_user", r.EndUser}, {"client_ip", r.ClientIP}, {"request_id", r.RequestID},
-		{"service_tier", r.ServiceTier},
+		{"service_tier", r.ServiceTier}, {"group", r.Group}, {"user_id", r.UserID},
 	} {
 		if size += len(field.value); size > maxItemBytes {
 			return nil, 0, invalid(field.name, "is too long")
@@ -147,7 +151,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 	m := &admitMessage{maxOutputTokens: r.MaxOutputTokens}
 	m.ApiKey, m.Model, m.EndUser, m.ClientIp, m.RequestId = r.APIKey, r.Model, r.EndUser, r.ClientIP, r.RequestID
 	m.InputTokens, m.LeaseSeconds, m.ReadOnly, m.DryRun = r.InputTokens, wholeSeconds(r.Lease), r.ReadOnly, r.DryRun
-	m.CachedInputTokens, m.ServiceTier = r.CachedInputTokens, r.ServiceTier
+	m.CachedInputTokens, m.ServiceTier, m.Group, m.UserId = r.CachedInputTokens, r.ServiceTier, r.Group, r.UserID
 	m.FitOutput, m.Choices, m.Extras = r.FitOutput, r.Choices, r.Extras
 	if r.MaxOutputTokens != 0 || r.NoOutput {
 		m.MaxOutputTokens = &m.maxOutputTokens

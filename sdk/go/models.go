@@ -44,12 +44,24 @@ func (c *Client) Screen(ctx context.Context, apiKey, clientIP string) error {
 	return err
 }
 
+// GroupAccess is [Client.Access] for a caller who is named as by [Request.Group] and [Request.UserID].
+func (c *Client) GroupAccess(ctx context.Context, group, userID string) (Access, error) {
+	return c.access(ctx, &weirv1.ListAllowedModelsRequest{Group: group, UserId: userID})
+}
+
+// ScreenGroup is [Client.Screen] for a caller who is named as by [Request.Group] and [Request.UserID].
+func (c *Client) ScreenGroup(ctx context.Context, group, userID, clientIP string) error {
+	_, err := c.access(ctx, &weirv1.ListAllowedModelsRequest{Group: group, UserId: userID, ClientIp: clientIP, CheckLimits: true})
+	return err
+}
+
 func (c *Client) access(ctx context.Context, request *weirv1.ListAllowedModelsRequest) (Access, error) {
-	switch {
-	case !utf8.ValidString(request.ApiKey):
-		return Access{}, invalid("api_key", "must be valid UTF-8")
-	case !utf8.ValidString(request.ClientIp):
-		return Access{}, invalid("client_ip", "must be valid UTF-8")
+	for _, field := range [...]struct{ name, value string }{
+		{"api_key", request.ApiKey}, {"group", request.Group}, {"user_id", request.UserId}, {"client_ip", request.ClientIp},
+	} {
+		if !utf8.ValidString(field.value) {
+			return Access{}, invalid(field.name, "must be valid UTF-8")
+		}
 	}
 	response, err := retry(ctx, &c.config, func() (*weirv1.ListAllowedModelsResponse, error) {
 		ctx, cancel := context.WithTimeout(ctx, c.config.Timeout)

@@ -25,7 +25,7 @@ const (
 
 type AdmitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The customer's key. Required.
+	// The customer's key. Either this or group is required.
 	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// Required.
 	Model string `protobuf:"bytes,2,opt,name=model,proto3" json:"model,omitempty"`
@@ -38,7 +38,8 @@ type AdmitRequest struct {
 	EndUser string `protobuf:"bytes,5,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
 	// An IPv4 or IPv6 address.
 	ClientIp string `protobuf:"bytes,6,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
-	// While a reservation is open, the same key and request id return that same reservation.
+	// While a reservation is open, the same request id returns that same reservation to the same key,
+	// or without a key to the same group and user.
 	RequestId string `protobuf:"bytes,7,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	// How long the reservation holds its slot: 300 when 0, and 86,400 at most.
 	LeaseSeconds int64 `protobuf:"varint,8,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
@@ -61,7 +62,12 @@ type AdmitRequest struct {
 	Choices int64 `protobuf:"varint,15,opt,name=choices,proto3" json:"choices,omitempty"`
 	// What the request may be charged for beside plain input and output. If it is set, even empty, the
 	// estimate is reserved at the dearest rates that it allows, the rate for reasoning included.
-	Extras        *Extras `protobuf:"bytes,16,opt,name=extras,proto3" json:"extras,omitempty"`
+	Extras *Extras `protobuf:"bytes,16,opt,name=extras,proto3" json:"extras,omitempty"`
+	// The caller's group, in place of api_key: its id, or else its external id. It needs a token that also
+	// has the delegate scope. Every limit applies but those of a key.
+	Group string `protobuf:"bytes,17,opt,name=group,proto3" json:"group,omitempty"`
+	// The user whose limits apply, in at most 255 characters. It is optional, and only for use with group.
+	UserId        string `protobuf:"bytes,18,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -206,6 +212,20 @@ func (x *AdmitRequest) GetExtras() *Extras {
 		return x.Extras
 	}
 	return nil
+}
+
+func (x *AdmitRequest) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *AdmitRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
 }
 
 // Extras lists what could raise a request's price.
@@ -1158,13 +1178,16 @@ func (x *ItemError) GetDetail() *ErrorDetail {
 
 type ListAllowedModelsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The customer's key. Required.
+	// The customer's key. Either this or group is required.
 	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// Also deny the key if none of its requests could be admitted or queued now, whatever its model,
 	// size and end user. A gateway asks this before it reads a large body. It takes nothing.
 	CheckLimits bool `protobuf:"varint,2,opt,name=check_limits,json=checkLimits,proto3" json:"check_limits,omitempty"`
 	// The client's address, for check_limits.
-	ClientIp      string `protobuf:"bytes,3,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
+	ClientIp string `protobuf:"bytes,3,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
+	// The caller in place of api_key, as in AdmitRequest.
+	Group         string `protobuf:"bytes,4,opt,name=group,proto3" json:"group,omitempty"`
+	UserId        string `protobuf:"bytes,5,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1216,6 +1239,20 @@ func (x *ListAllowedModelsRequest) GetCheckLimits() bool {
 func (x *ListAllowedModelsRequest) GetClientIp() string {
 	if x != nil {
 		return x.ClientIp
+	}
+	return ""
+}
+
+func (x *ListAllowedModelsRequest) GetGroup() string {
+	if x != nil {
+		return x.Group
+	}
+	return ""
+}
+
+func (x *ListAllowedModelsRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
 	}
 	return ""
 }
@@ -1297,7 +1334,7 @@ var File_weir_v1_admission_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\xd2\x04\n" +
+	"\x1fweir/v1/admission_service.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto\"\x81\x05\n" +
 	"\fAdmitRequest\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n" +
 	"\x05model\x18\x02 \x01(\tR\x05model\x12!\n" +
@@ -1317,7 +1354,9 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\n" +
 	"fit_output\x18\x0e \x01(\bR\tfitOutput\x12\x18\n" +
 	"\achoices\x18\x0f \x01(\x03R\achoices\x12'\n" +
-	"\x06extras\x18\x10 \x01(\v2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n" +
+	"\x06extras\x18\x10 \x01(\v2\x0f.weir.v1.ExtrasR\x06extras\x12\x14\n" +
+	"\x05group\x18\x11 \x01(\tR\x05group\x12\x17\n" +
+	"\auser_id\x18\x12 \x01(\tR\x06userIdB\x14\n" +
 	"\x12_max_output_tokensB\x13\n" +
 	"\x11_max_wait_seconds\"\xfb\x01\n" +
 	"\x06Extras\x12\x1f\n" +
@@ -1391,11 +1430,13 @@ const file_weir_v1_admission_service_proto_rawDesc = "" +
 	"\x06result\"T\n" +
 	"\tItemError\x12\x19\n" +
 	"\brpc_code\x18\x01 \x01(\x05R\arpcCode\x12,\n" +
-	"\x06detail\x18\x02 \x01(\v2\x14.weir.v1.ErrorDetailR\x06detail\"s\n" +
+	"\x06detail\x18\x02 \x01(\v2\x14.weir.v1.ErrorDetailR\x06detail\"\xa2\x01\n" +
 	"\x18ListAllowedModelsRequest\x12\x17\n" +
 	"\aapi_key\x18\x01 \x01(\tR\x06apiKey\x12!\n" +
 	"\fcheck_limits\x18\x02 \x01(\bR\vcheckLimits\x12\x1b\n" +
-	"\tclient_ip\x18\x03 \x01(\tR\bclientIp\"\x95\x01\n" +
+	"\tclient_ip\x18\x03 \x01(\tR\bclientIp\x12\x14\n" +
+	"\x05group\x18\x04 \x01(\tR\x05group\x12\x17\n" +
+	"\auser_id\x18\x05 \x01(\tR\x06userId\"\x95\x01\n" +
 	"\x19ListAllowedModelsResponse\x12\x16\n" +
 	"\x06models\x18\x01 \x03(\tR\x06models\x12'\n" +
 	"\x06denial\x18\x02 \x01(\v2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n" +

@@ -439,7 +439,7 @@ func (x *UpdateWorkspaceResponse) GetWorkspace() *Workspace {
 type CreateTokenRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	// One or more of "manage", "admit" and "read".
+	// One or more of "manage", "admit", "read" and "delegate".
 	Scopes        []string `protobuf:"bytes,2,rep,name=scopes,proto3" json:"scopes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -8,7 +8,7 @@ import type { Headroom as HeadroomMessage } from "./gen/weir/v1/admission_pb.js"
 import * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { retry, sleep } from "./retry.js";
 import type { Settler } from "./settler.js";
-import type { Admission, AdmitOptions, AdmitRequest, Headroom } from "./types.js";
+import type { Admission, AdmitOptions, AdmitRequest, DelegatedRequest, Headroom } from "./types.js";
 
 /** The longest that the server holds a call in a queue. */
 const maxHoldSeconds = 60;
@@ -52,7 +52,10 @@ export class Admitter {
     );
   }
 
-  async admit(request: AdmitRequest, { signal, waitMs = 0 }: AdmitOptions): Promise<Admission> {
+  async admit(
+    request: AdmitRequest | DelegatedRequest,
+    { signal, waitMs = 0 }: AdmitOptions,
+  ): Promise<Admission> {
     const message = encodeAdmit(request);
     const waitEnds = performance.now() + duration("waitMs", waitMs);
     // Under an id of the caller's own, another call may hold the same reservation, and a refund

@@ -44,6 +44,7 @@ import type {
   Admission,
   AdmitOptions,
   AdmitRequest,
+  DelegatedRequest,
   RenewOptions,
   Rise,
   Settlement,
@@ -161,7 +162,7 @@ export class Weir {
    * A failure to settle never takes the place of the callback's result or exception.
    */
   async guard<T>(
-    request: AdmitRequest,
+    request: AdmitRequest | DelegatedRequest,
     run: (call: Call) => T | PromiseLike<T>,
     options: GuardOptions = {},
   ): Promise<T> {
@@ -183,7 +184,7 @@ export class Weir {
    * and settles when the loop ends. Leaving the loop early counts as a cancellation.
    */
   async *guardStream<Event>(
-    request: AdmitRequest,
+    request: AdmitRequest | DelegatedRequest,
     open: (call: Call) => AsyncIterable<Event> | PromiseLike<AsyncIterable<Event>>,
     options: StreamOptions<Event> = {},
   ): AsyncGenerator<Event, void, undefined> {
@@ -210,7 +211,7 @@ export class Weir {
    * Reserves the estimate, which the caller must then settle. It rejects with a `DeniedError`, an
    * `OutageError`, a `RejectedError` or the signal's reason.
    */
-  admit(request: AdmitRequest, options: AdmitOptions = {}): Promise<Admission> {
+  admit(request: AdmitRequest | DelegatedRequest, options: AdmitOptions = {}): Promise<Admission> {
     return this.#admitter.admit(request, options);
   }
 
@@ -280,7 +281,7 @@ export class Weir {
     return retry(attempt, this.#timeoutMs, signal);
   }
 
-  async #open(request: AdmitRequest, options: GuardOptions): Promise<Guard> {
+  async #open(request: AdmitRequest | DelegatedRequest, options: GuardOptions): Promise<Guard> {
     const metadata = encodeMetadata(options.metadata);
     // A copy keeps the estimate as admitted, should the caller reuse its object meanwhile.
     const asked = { ...request };

@@ -6,7 +6,15 @@ import { invalid } from "./errors.js";
 import type { Usage as UsageMessage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
-import type { AdmitRequest, Billing, Extras, PromptUsage, Rise, Usage } from "./types.js";
+import type {
+  AdmitRequest,
+  Billing,
+  DelegatedRequest,
+  Extras,
+  PromptUsage,
+  Rise,
+  Usage,
+} from "./types.js";
 
 export const maxCount = 2 ** 31 - 1;
 export const maxPrompts = 128;
@@ -18,8 +26,10 @@ const framingBytes = 128;
 /** Covers one prompt of a usage. */
 const promptBytes = 50;
 
-const admitFields = new Set<keyof AdmitRequest>([
+const admitFields = new Set<keyof AdmitRequest | keyof DelegatedRequest>([
   "apiKey",
+  "group",
+  "userId",
   "model",
   "inputTokens",
   "cachedInputTokens",
@@ -59,12 +69,15 @@ const countFields = new Set<keyof PromptUsage>([
 ]);
 const usageFields = new Set<keyof Usage>([...countFields, "serviceTier", "uses", "prompts"]);
 
-export function encodeAdmit(request: AdmitRequest): pb.AdmitRequest {
+export function encodeAdmit(request: AdmitRequest | DelegatedRequest): pb.AdmitRequest {
   checkFields("request", request, admitFields);
   const { maxOutputTokens, maxWaitSeconds } = request;
+  const { apiKey, group, userId }: Partial<AdmitRequest & DelegatedRequest> = request;
   return {
     $typeName: "weir.v1.AdmitRequest",
-    apiKey: text("apiKey", request.apiKey),
+    apiKey: text("apiKey", isSet(group) ? (apiKey ?? "") : apiKey),
+    group: text("group", group ?? ""),
+    userId: text("userId", userId ?? ""),
     model: text("model", request.model),
     inputTokens: count("inputTokens", request.inputTokens ?? 0),
     cachedInputTokens: count("cachedInputTokens", request.cachedInputTokens ?? 0),
@@ -229,8 +242,9 @@ export function encodeMetadata(metadata: unknown): JsonObject | undefined {
 
 /** Gives an upper bound of the encoded size. UTF-8 takes at most three bytes a UTF-16 unit. */
 export function admitBytes(request: pb.AdmitRequest): number {
-  const { apiKey, model, endUser, clientIp, requestId } = request;
-  const units = apiKey.length + model.length + endUser.length + clientIp.length + requestId.length;
+  const { apiKey, group, userId, model, endUser, clientIp, requestId } = request;
+  const caller = apiKey.length + group.length + userId.length;
+  const units = caller + model.length + endUser.length + clientIp.length + requestId.length;
   return framingBytes + 3 * (units + request.serviceTier.length) + usesBytes(request.extras?.uses);
 }
 

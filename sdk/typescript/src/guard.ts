@@ -8,6 +8,7 @@ import type {
   Admission,
   AdmitOptions,
   AdmitRequest,
+  DelegatedRequest,
   Billing,
   RenewOptions,
   Rise,
@@ -90,7 +91,7 @@ export class Guard {
 
   constructor(
     host: GuardHost,
-    request: AdmitRequest,
+    request: AdmitRequest | DelegatedRequest,
     admission: Admission,
     signal: AbortSignal | undefined,
     metadata: JsonObject | undefined,

@@ -12,6 +12,7 @@ export type {
   Admission,
   AdmitOptions,
   AdmitRequest,
+  DelegatedRequest,
   Billing,
   Extras,
   Headroom,

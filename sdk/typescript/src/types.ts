@@ -32,6 +32,14 @@ export interface AdmitRequest {
   dryRun?: boolean | undefined;
 }
 
+/** A request for a caller without a key. The client's token must have the `delegate` scope. */
+export interface DelegatedRequest extends Omit<AdmitRequest, "apiKey"> {
+  /** The group's id or external id. */
+  group: string;
+  /** The user whose limits apply. */
+  userId?: string | undefined;
+}
+
 /** What a request may be charged for beside plain input and output. */
 export interface Extras {
   cacheWrite?: boolean | undefined;

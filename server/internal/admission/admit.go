@@ -6,6 +6,7 @@ import (
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -18,8 +19,8 @@ const maxRounds = 500
 var errNoProgress error = &fault.Error{Kind: fault.Unavailable, Code: "unavailable", Message: "The counters keep changing; try again."}
 
 // Admit decides one request, and holds it in a queue if its policy says so.
-func (s *Service) Admit(ctx context.Context, workspace string, request *weirv1.AdmitRequest) (decision Decision) {
-	ws, a := s.workspace(workspace), newAttempt(request, &decision)
+func (s *Service) Admit(ctx context.Context, by *auth.Principal, request *weirv1.AdmitRequest) (decision Decision) {
+	ws, a := s.workspace(by.Workspace), newAttempt(by, request, &decision)
 	defer a.free()
 	if a.Err == nil {
 		s.decide(ws, []*attempt{a})
@@ -33,12 +34,12 @@ func (s *Service) Admit(ctx context.Context, workspace string, request *weirv1.A
 
 // AdmitAll decides requests, each on its own, and never waits. They go in order, but one that needs
 // another round is decided after those behind it.
-func (s *Service) AdmitAll(workspace string, requests []*weirv1.AdmitRequest) []Decision {
-	ws, decisions := s.workspace(workspace), make([]Decision, len(requests))
+func (s *Service) AdmitAll(by *auth.Principal, requests []*weirv1.AdmitRequest) []Decision {
+	ws, decisions := s.workspace(by.Workspace), make([]Decision, len(requests))
 	all := make([]*attempt, len(requests), 2*len(requests))
 	pending := all[len(all):]
 	for i, request := range requests {
-		if all[i] = newAttempt(request, &decisions[i]); all[i].Err == nil {
+		if all[i] = newAttempt(by, request, &decisions[i]); all[i].Err == nil {
 			pending = append(pending, all[i])
 		}
 	}
@@ -93,36 +94,28 @@ func (s *Service) decide(ws *workspaceState, pending []*attempt) {
 
 // prepareAll returns the attempts that need the meter, and decides the others.
 func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt {
-	snapshot := s.Catalog.Snapshot()
-	w, now, refreshed := snapshot.Workspace(ws.id), s.Meter.Now().UnixMilli(), false
-	ready := pending[:0]
+	v, ready := s.viewOf(s.Catalog.Snapshot(), ws.id), pending[:0]
 	for _, a := range pending {
+		found := s.find(&v, namingOf(a.request))
 		// A replica of format 1 would misread a reservation with marks.
-		a.marked = snapshot.Format() > 1
-		key, known := w.KeyBySecret(a.request.ApiKey, now)
-		if !known && !refreshed {
-			w, refreshed = s.Catalog.Refresh().Workspace(ws.id), true
-			now = s.Meter.Now().UnixMilli()
-			key, _ = w.KeyBySecret(a.request.ApiKey, now)
-		}
-		switch {
-		case w.Err() != nil:
-			*a.Decision = Decision{Err: w.Err()}
+		switch a.marked = v.format > 1; {
+		case found.Err != nil:
+			*a.Decision = Decision{Err: found.Err}
 		case !a.marked && a.request.CachedInputTokens > 0:
 			*a.Decision = Decision{Err: catalog.TooNew("cached_input_tokens")}
-		case key == nil:
-			*a.Decision, a.route, a.first = Decision{Denial: ErrInvalidKey}, nil, nil
-		case a.guarded(func() bool { return s.prepareNext(ws, w, key, a, now) }):
+		case found.Denial != nil:
+			*a.Decision, a.route, a.first = Decision{Denial: found.Denial}, nil, nil
+		case a.guarded(func() bool { return s.prepareNext(ws, v.Workspace, found.Caller, a, v.now) }):
 			ready = append(ready, a)
 		}
 	}
 	return ready
 }
 
-// prepareNext prepares the requested model, or the next fallback that the key could be granted.
-func (s *Service) prepareNext(ws *workspaceState, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) bool {
+// prepareNext prepares the requested model, or the next fallback that the caller could be granted.
+func (s *Service) prepareNext(ws *workspaceState, w *catalog.Workspace, caller catalog.Caller, a *attempt, now int64) bool {
 	for {
-		denial := s.prepare(ws, w, key, a, now)
+		denial := s.prepare(ws, w, caller, a, now)
 		tooMuch := denial == nil && a.op.Amounts[meter.Cost] == meter.MaxAmount && a.estimatedCost() > money.Max
 		switch {
 		case denial == nil && !tooMuch:

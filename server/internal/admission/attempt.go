@@ -6,6 +6,7 @@ import (
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/meter"
@@ -44,10 +45,10 @@ type attempt struct {
 
 var attempts = sync.Pool{New: func() any { return new(attempt) }}
 
-func newAttempt(request *weirv1.AdmitRequest, decision *Decision) *attempt {
+func newAttempt(by *auth.Principal, request *weirv1.AdmitRequest, decision *Decision) *attempt {
 	a := attempts.Get().(*attempt)
 	a.Decision, a.request = decision, request
-	a.subjects, a.Err = checkAdmit(request)
+	a.subjects, a.Err = checkAdmit(by, request)
 	return a
 }
 
@@ -65,20 +66,23 @@ func (a *attempt) guarded(step func() bool) (result bool) {
 }
 
 // prepare makes the attempt's operation. It returns a denial instead if the meter need not be asked.
-func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog.Key, a *attempt, now int64) *Denial {
+func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, caller catalog.Caller, a *attempt, now int64) *Denial {
 	request, model := a.request, a.request.Model
 	if len(a.fallbacks) > 0 {
 		model = a.fallbacks[0]
 	}
-	r := ws.routes.route(w, key, routeKey{prefix: key.Spec.Prefix, model: model, user: key.Spec.GetUserId()}, a.subjects.EndUser, now)
+	r := ws.routes.route(w, caller, routeKeyOf(w, caller, model), a.subjects.EndUser, now)
 	a.route, a.Group, a.Model, a.Warnings = r, r.group, model, nil
+	if a.key, a.group, a.user = caller.Prefix(), "", caller.User; caller.Key == nil {
+		a.group = caller.Group
+	}
 	switch {
 	case r.paused != nil:
-		return r.paused
+		return namingOf(request).blame(r.paused)
 	case !r.allowed:
-		return modelNotAllowed(model)
+		return modelNotAllowed(caller, model)
 	case r.RequireEndUser && a.subjects.EndUser == "":
-		return endUserRequired
+		return endUserRequired(caller)
 	}
 
 	price := r.price
@@ -91,10 +95,10 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, key *catalog
 		}
 	}
 	scopes := r.Bind(a.scopeRoom[:0], a.subjects)
-	a.key, a.model, a.user, a.requestID = key.Spec.Prefix, model, key.Spec.GetUserId(), request.RequestId
+	a.model, a.requestID = model, request.RequestId
 	flags := a.setEstimate(price, scopes)
 	a.windows, a.placed = r.Windows, r.placed
-	a.id, a.nonce = identify(a.key, a.requestID)
+	a.id, a.nonce = a.identify(a.requestID)
 
 	a.op = meter.Op{
 		Verb: meter.Admit, Flags: flags, Scopes: scopes, Version: w.Version, ID: a.id, Nonce: a.nonce,

@@ -14,8 +14,10 @@ import (
 // an expired one can be put in the ledger; the caller's token holds it too, so that it can be
 // settled after the meter has lost it.
 type claim struct {
-	key, model, user string
-	subjects         policy.Subjects
+	// key is a prefix. A claim without one has a group's id instead.
+	key, group  string
+	model, user string
+	subjects    policy.Subjects
 	// input, output and cached are the estimate, and tier is the one that was asked for.
 	input, output, cached int64
 	tier                  string
@@ -33,7 +35,7 @@ type claim struct {
 	marked  bool
 	// degraded says that the meter was not asked.
 	degraded bool
-	// placed says which groups the key stood under.
+	// placed says which groups the caller stood under.
 	placed catalog.Placement
 }
 
@@ -47,7 +49,8 @@ const (
 	unpacedFlag  = 64
 	extrasFlag   = 128
 	placedFlag   = 256
-	knownFlags   = 2*placedFlag - 1
+	groupFlag    = 512
+	knownFlags   = 2*groupFlag - 1
 )
 
 // errNewerReservation sends the caller to another replica. A later release may add to a reservation,
@@ -91,7 +94,7 @@ func (c *claim) reserved() meter.Amounts {
 
 // append writes the claim's stored form: flags, five texts, two counts, four prices if any is above
 // zero, and then whichever it has of the windows, a digest with a cost, a cached count, a tier, the
-// unpaced output, extras with a cost, and a placement.
+// unpaced output, extras with a cost, a placement, and a group.
 func (c *claim) append(b []byte) []byte {
 	var flags uint64
 	if c.degraded {
@@ -120,6 +123,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if c.placed != 0 {
 		flags |= placedFlag
+	}
+	if c.group != "" {
+		flags |= groupFlag
 	}
 	b = binary.AppendUvarint(b, flags)
 	for _, text := range [...]string{c.key, c.model, c.user, c.subjects.EndUser, c.subjects.IP} {
@@ -151,6 +157,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if flags&placedFlag != 0 {
 		b = binary.AppendUvarint(b, uint64(c.placed))
+	}
+	if flags&groupFlag != 0 {
+		b = appendText(b, c.group)
 	}
 	return b
 }
@@ -222,6 +231,9 @@ func (r *reader) claim() claim {
 	}
 	if flags&placedFlag != 0 {
 		c.placed = catalog.Placement(r.number())
+	}
+	if flags&groupFlag != 0 {
+		c.group = r.text()
 	}
 	return c
 }

@@ -24,7 +24,7 @@ type Decision struct {
 
 	Reservation string
 	Model       string
-	// Group is nil if the key is not valid.
+	// Group is nil if the caller is unknown.
 	Group *catalog.Group
 	// Expires is the end of the lease, in Unix milliseconds.
 	Expires                int64
@@ -40,6 +40,7 @@ type Decision struct {
 // The codes of denials that are not about a limit's room.
 const (
 	InvalidKey      = "invalid_api_key"
+	UnknownGroup    = "unknown_group"
 	ModelNotAllowed = "model_not_allowed"
 	ModelNotPriced  = "model_not_priced"
 	EndUserRequired = "end_user_required"
@@ -55,22 +56,34 @@ type Denial struct {
 	// Layer and ScopeID too.
 	Limit          *policy.Limit
 	Layer, ScopeID string
-	// GroupID is the group that holds the counter, or else the key's.
+	// GroupID is the group that holds the counter, or else the caller's.
 	GroupID             string
 	Capacity, Remaining int64
 	// Wait is the time in milliseconds until the same request fits, or meter.Never.
 	Wait int64
 	// Held says that the request would fit but for open reservations.
 	Held bool
-	// EndUser says that a pause is on the end user alone.
-	EndUser bool
+	// Param is the field to blame, if the code alone does not say.
+	Param string
 }
 
 // ErrInvalidKey denies an unknown, revoked or expired key.
 var ErrInvalidKey = &Denial{Code: InvalidKey, Message: "The API key is unknown, revoked or expired."}
 
-func modelNotAllowed(model string) *Denial {
-	return &Denial{Code: ModelNotAllowed, Message: fmt.Sprintf("This API key may not call the model %q.", model)}
+func unknownGroup(name string) *Denial {
+	return &Denial{Code: UnknownGroup, Message: fmt.Sprintf("No group has the id or the external id %q.", name)}
+}
+
+// nounFor is what a denial calls a caller.
+func nounFor(caller catalog.Caller) string {
+	if caller.Key == nil {
+		return "caller"
+	}
+	return "API key"
+}
+
+func modelNotAllowed(caller catalog.Caller, model string) *Denial {
+	return &Denial{Code: ModelNotAllowed, Message: fmt.Sprintf("This %s may not call the model %q.", nounFor(caller), model)}
 }
 
 func modelNotPriced(model string) *Denial {
@@ -83,10 +96,19 @@ func Paused(pause *policy.Pause) *Denial {
 		return nil
 	}
 	message := fmt.Sprintf("The %s %q is disabled.", pause.Layer, pause.ScopeID)
-	return &Denial{Code: Disabled, Message: message, Layer: pause.Layer, ScopeID: pause.ScopeID, EndUser: pause.EndUser}
+	denial := &Denial{Code: Disabled, Message: message, Layer: pause.Layer, ScopeID: pause.ScopeID}
+	if pause.EndUser {
+		denial.Param = "end_user"
+	}
+	return denial
 }
 
-var endUserRequired = &Denial{Code: EndUserRequired, Message: "Requests with this API key must name an end user."}
+func endUserRequired(caller catalog.Caller) *Denial {
+	if caller.Key == nil {
+		return &Denial{Code: EndUserRequired, Message: "This caller's requests must name an end user."}
+	}
+	return &Denial{Code: EndUserRequired, Message: "Requests with this API key must name an end user."}
+}
 
 // block is a full limit, as the meter found it.
 type block struct {

@@ -25,7 +25,7 @@ type Event struct {
 	Kind      EventKind
 	Time      time.Time
 	Workspace string
-	// Key is a prefix. It and the next three are empty for an unknown key.
+	// Key is a prefix, or empty for a caller without a key. All four are empty for an unknown caller.
 	Key, Group, GroupPath, User string
 	EndUser, IP                 string
 	// Model is the one that was asked for, and Granted the one that a fallback gave.
@@ -66,7 +66,7 @@ func (s *Service) alertAndObserve(ws *workspaceState, a *attempt) {
 func (s *Service) observe(ws *workspaceState, a *attempt) {
 	event := Event{Time: s.Meter.Now(), Workspace: ws.id, EndUser: a.subjects.EndUser, IP: a.subjects.IP, Model: a.request.Model, Wait: a.Waited}
 	if r := a.route; r != nil {
-		event.Key, event.Group, event.GroupPath, event.User = r.key.Spec.Prefix, r.group.ID(), r.path, r.key.Spec.GetUserId()
+		event.Key, event.Group, event.GroupPath, event.User = a.key, r.group.ID(), r.path, a.user
 	}
 	if a.first != nil {
 		event.name(a.first.counter, a.first.rule, a.first.subjects)

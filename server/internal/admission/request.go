@@ -9,6 +9,7 @@ import (
 	"net/netip"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
@@ -21,10 +22,10 @@ const (
 )
 
 // checkAdmit checks a request's form, and returns whom it is for.
-func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err error) {
-	switch {
-	case request.GetApiKey() == "":
-		return subjects, fault.Field("api_key", "is required")
+func checkAdmit(by *auth.Principal, request *weirv1.AdmitRequest) (subjects policy.Subjects, err error) {
+	switch err := namingOf(request).check(by); {
+	case err != nil:
+		return subjects, err
 	case request.Model == policy.AnyModel:
 		return subjects, fault.Field("model", "must name one model")
 	case !(request.GetMaxWaitSeconds() >= 0):
@@ -44,6 +45,10 @@ func checkAdmit(request *weirv1.AdmitRequest) (subjects policy.Subjects, err err
 		err,
 		fault.Text("request_id", request.RequestId),
 		checkLease(request.LeaseSeconds))
+}
+
+func namingOf(request *weirv1.AdmitRequest) Naming {
+	return Naming{request.GetApiKey(), request.GetGroup(), request.GetUserId()}
 }
 
 // AddressOf returns what a client address is counted as: itself, or for IPv6 its /64.
@@ -78,8 +83,9 @@ func leaseMillis(seconds int64) int64 {
 	return seconds * 1000
 }
 
-// identify names a reservation. The same key and request id give the same id.
-func identify(keyPrefix, requestID string) (id meter.ID, nonce meter.Nonce) {
+// identify names a reservation. The same request id gives the same id to the same key, or without a key
+// to the same group and user.
+func (c *claim) identify(requestID string) (id meter.ID, nonce meter.Nonce) {
 	binary.LittleEndian.PutUint64(nonce[:], rand.Uint64())
 	if requestID == "" {
 		binary.LittleEndian.PutUint64(id[:], rand.Uint64())
@@ -87,7 +93,11 @@ func identify(keyPrefix, requestID string) (id meter.ID, nonce meter.Nonce) {
 		return id, nonce
 	}
 	var room [96]byte
-	sum := sha256.Sum256(append(appendText(room[:0], keyPrefix), requestID...))
+	caller := appendText(room[:0], c.key)
+	if c.key == "" {
+		caller = appendText(appendText(caller, c.group), c.user)
+	}
+	sum := sha256.Sum256(append(caller, requestID...))
 	return meter.ID(sum[:len(id)]), nonce
 }
 

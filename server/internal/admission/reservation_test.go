@@ -41,6 +41,9 @@ func FuzzReservation(f *testing.F) {
 			want.digest, want.cost = money.Digest{15: changed}, int64(price>>1)
 			want.extras, want.unpaced = money.Extras(changed), int64(tokens)
 		}
+		if key == "" {
+			want.group = text
+		}
 		token := signer.sign("w", &want)
 		if got, err := signer.open("w", token); err != nil || got != want {
 			t.Fatalf("got %+v, %v; want %+v", got, err, want)

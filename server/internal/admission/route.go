@@ -15,14 +15,15 @@ import (
 // maxRoutes bounds a workspace's cache, since "*" lets callers name any number of models.
 const maxRoutes = 200_000
 
-// route is the compiled limits of one key on one model.
+// route is the compiled limits of one caller on one model.
 type route struct {
 	*policy.Plan
+	// key is nil for callers without one.
 	key   *catalog.Key
 	group *catalog.Group
 	// path is the group's place in its tree, as the ledger has it.
 	path string
-	// placed says where the key stands, or stood.
+	// placed says where the caller stands, or stood.
 	placed catalog.Placement
 	// paused is the denial of every request, if there is a pause.
 	paused *Denial
@@ -38,13 +39,26 @@ type route struct {
 }
 
 type routeKey struct {
-	prefix, model string
+	// holder is a key's prefix, or with keyless a group's id.
+	holder, model string
 	// user differs from the key's only when a reservation outlives a change of owner. endUser is set
 	// only for an end user with a record or a grant.
 	user, endUser string
 	// former is set for a reservation that has outlived a move, and placed is then the reservation's.
-	former bool
-	placed catalog.Placement
+	former, keyless bool
+	placed          catalog.Placement
+}
+
+func routeKeyOf(w *catalog.Workspace, caller catalog.Caller, model string) routeKey {
+	if caller.Key != nil {
+		return routeKey{holder: caller.Key.Spec.Prefix, model: model, user: caller.User}
+	}
+	id := routeKey{holder: caller.Group, model: model, keyless: true}
+	// All of a group's users who have no record share a route.
+	if w.UserScope(caller.User) != nil {
+		id.user = caller.User
+	}
+	return id
 }
 
 // routeCache holds a workspace's routes. A change of configuration costs only those that it feeds.
@@ -55,32 +69,32 @@ type routeCache struct {
 	hits, misses atomic.Int64
 }
 
-// route returns the limits on a key's request at a time.
-func (c *routeCache) route(w *catalog.Workspace, key *catalog.Key, id routeKey, endUser string, now int64) *route {
-	r := c.find(w, key, id, nil, now)
+// route returns the limits on a caller's request at a time.
+func (c *routeCache) route(w *catalog.Workspace, caller catalog.Caller, id routeKey, endUser string, now int64) *route {
+	r := c.find(w, caller, id, nil, now)
 	if records := w.Records(r.chain.Lineage, endUser); records != nil || w.HasGrantedTo(endUser) {
 		id.endUser = endUser
-		return c.find(w, key, id, records, now)
+		return c.find(w, caller, id, records, now)
 	}
 	return r
 }
 
-func (c *routeCache) find(w *catalog.Workspace, key *catalog.Key, id routeKey, records []*policy.Record, now int64) *route {
+func (c *routeCache) find(w *catalog.Workspace, caller catalog.Caller, id routeKey, records []*policy.Record, now int64) *route {
 	c.mu.RLock()
 	r := c.routes[id]
 	c.mu.RUnlock()
-	if r != nil && r.Holds(now) && (r.checked.Load() == w.Version || r.unchangedIn(w, key, id, records)) {
+	if r != nil && r.Holds(now) && (r.checked.Load() == w.Version || r.unchangedIn(w, caller.Key, id, records)) {
 		c.hits.Add(1)
 		return r
 	}
 	c.misses.Add(1)
 
-	r = &route{key: key, placed: id.placed, allowed: w.Allows(key, id.model),
-		chain: policy.Chain{Key: key.Scope, User: w.UserScope(id.user), Records: records}}
+	r = &route{key: caller.Key, placed: id.placed, allowed: w.Allows(caller, id.model),
+		chain: policy.Chain{Key: caller.KeyScope(), User: w.UserScope(id.user), Records: records}}
 	if !id.former {
-		r.placed = w.Placement(key)
+		r.placed = w.Placement(caller)
 	}
-	r.chain.Lineage = w.LineageAt(key, r.placed)
+	r.chain.Lineage = w.LineageAt(caller, r.placed)
 	r.group, r.path = w.AnyGroup(r.chain.Groups[0].ID), catalog.PathOf(r.chain.Lineage)
 	if !r.chain.Cascading {
 		// Only the group itself counts the request, and it has the counters that its present ancestors call for.

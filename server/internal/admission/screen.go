@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/policy"
@@ -19,28 +20,29 @@ type trial struct {
 	forMany bool
 }
 
-// Screen denies a key if none of its requests could be admitted or queued now, and otherwise returns an
-// empty decision. It takes nothing. It tries every model that the key may call, so it covers fallbacks.
-func (s *Service) Screen(workspace string, w *catalog.Workspace, key *catalog.Key, request *weirv1.ListAllowedModelsRequest) Decision {
+// Screen denies a caller if none of their requests could be admitted or queued now, and otherwise returns an
+// empty decision. It takes nothing. It tries every model that they may call, so it covers fallbacks.
+func (s *Service) Screen(by *auth.Principal, w *catalog.Workspace, caller catalog.Caller, request *weirv1.ListAllowedModelsRequest) Decision {
 	if _, err := AddressOf("client_ip", request.ClientIp); err != nil {
 		return Decision{Err: err}
 	}
-	inherited, forMany := w.StandIns(key)
-	models := slices.Concat(w.AllowedModels(key), inherited, forMany)
+	inherited, forMany := w.StandIns(caller)
+	models := slices.Concat(w.AllowedModels(caller), inherited, forMany)
 	named := len(models) - len(forMany)
 	if i := slices.Index(models, policy.AnyModel); i >= 0 {
 		models[i] = standIn
 	}
-	ws := s.workspace(workspace)
+	ws := s.workspace(by.Workspace)
 	var soonest *attempt
 	// Most keys pass on their first model, so the batches start small.
 	for from, size := 0, 1; from < len(models); from, size = from+size, 50 {
 		trials := make([]trial, min(size, len(models)-from))
 		for i := range trials {
 			smallest := &weirv1.AdmitRequest{
-				ApiKey: request.ApiKey, ClientIp: request.ClientIp, Model: models[from+i], InputTokens: 1, MaxOutputTokens: new(int64(0)), DryRun: true,
+				ApiKey: request.ApiKey, Group: request.Group, UserId: request.UserId, ClientIp: request.ClientIp,
+				Model: models[from+i], InputTokens: 1, MaxOutputTokens: new(int64(0)), DryRun: true,
 			}
-			trials[i] = trial{newAttempt(smallest, new(Decision)), from+i >= named}
+			trials[i] = trial{newAttempt(by, smallest, new(Decision)), from+i >= named}
 		}
 		s.try(ws, trials)
 		for _, t := range trials {
@@ -53,7 +55,7 @@ func (s *Service) Screen(workspace string, w *catalog.Workspace, key *catalog.Ke
 		}
 	}
 	if soonest == nil {
-		return Decision{Denial: &Denial{Code: ModelNotAllowed, Message: "This API key may not call any model."}}
+		return Decision{Denial: &Denial{Code: ModelNotAllowed, Message: "This " + nounFor(caller) + " may not call any model."}}
 	}
 	// The denial is a real one, of a request whose model and end user were never read.
 	soonest.request.DryRun, soonest.request.Model, soonest.subjects.EndUser = false, "", ""
@@ -70,7 +72,7 @@ func (s *Service) try(ws *workspaceState, trials []trial) {
 		}
 	}
 	s.decide(ws, slices.Clone(pending))
-	pending = slices.DeleteFunc(pending, func(a *attempt) bool { return a.Denial != endUserRequired })
+	pending = slices.DeleteFunc(pending, func(a *attempt) bool { return a.Denial == nil || a.Denial.Code != EndUserRequired })
 	for _, a := range pending {
 		a.Denial, a.subjects.EndUser = nil, standIn
 	}

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
@@ -130,33 +129,17 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	return nil
 }
 
-// keyOf finds a reservation's key, which another replica may have made or moved a moment ago.
-func (s *Service) keyOf(ws *workspaceState, prefix string, placed catalog.Placement) (*catalog.Workspace, *catalog.Key, error) {
-	w := s.Catalog.Snapshot().Workspace(ws.id)
-	if w.AnyKey(prefix) == nil || w.Version < int64(placed) {
-		snapshot, err := s.Catalog.Sync()
-		if err != nil {
-			return nil, nil, err
-		}
-		w = snapshot.Workspace(ws.id)
-	}
-	if key := w.AnyKey(prefix); key != nil || w.Err() != nil {
-		return w, key, w.Err()
-	}
-	return nil, nil, fault.Missing("reservation", "reservation")
-}
-
 // findRoute gives an ending today's limits on the scopes that admitted it. Its admission has passed, whatever
 // this replica's clock says.
 func (s *Service) findRoute(ws *workspaceState, e *ending, now int64) error {
-	w, key, err := s.keyOf(ws, e.key, e.placed)
+	w, caller, err := s.callerOf(ws, &e.claim)
 	if err != nil {
 		return err
 	}
-	id, now := routeKey{prefix: e.key, model: e.model, user: e.user}, max(now, e.at.Millis())
-	if e.route, e.version = ws.routes.route(w, key, id, e.subjects.EndUser, now), w.Version; e.route.placed != e.placed {
+	id, now := routeKeyOf(w, caller, e.model), max(now, e.at.Millis())
+	if e.route, e.version = ws.routes.route(w, caller, id, e.subjects.EndUser, now), w.Version; e.route.placed != e.placed {
 		id.former, id.placed = true, e.placed
-		e.route = ws.routes.route(w, key, id, e.subjects.EndUser, now)
+		e.route = ws.routes.route(w, caller, id, e.subjects.EndUser, now)
 	}
 	return nil
 }

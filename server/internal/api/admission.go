@@ -55,7 +55,7 @@ func headroom(into *weirv1.Headroom, room meter.Room) *weirv1.Headroom {
 
 func (a *API) admit(ctx context.Context, request *weirv1.AdmitRequest) (*weirv1.AdmitResponse, error) {
 	start := time.Now()
-	decision := a.Admission.Admit(ctx, auth.From(ctx).Workspace, request)
+	decision := a.Admission.Admit(ctx, auth.From(ctx), request)
 	a.Metrics.Admit.Since(start.Add(decision.Waited))
 	a.Metrics.Decided(decision)
 	if decision.Err != nil {
@@ -69,7 +69,7 @@ func (a *API) batchAdmit(ctx context.Context, batch *weirv1.BatchAdmitRequest) (
 		return nil, errBatchSize
 	}
 	defer a.Metrics.BatchAdmit.Since(time.Now())
-	decisions := a.Admission.AdmitAll(auth.From(ctx).Workspace, batch.Requests)
+	decisions := a.Admission.AdmitAll(auth.From(ctx), batch.Requests)
 	a.Metrics.Decided(decisions...)
 	results, items := make([]*weirv1.AdmitResult, len(decisions)), make([]struct {
 		result  weirv1.AdmitResult
@@ -143,19 +143,17 @@ func (a *API) renew(ctx context.Context, request *weirv1.RenewRequest) (*weirv1.
 func timestampAt(millis int64) *timestamppb.Timestamp { return timestamppb.New(time.UnixMilli(millis)) }
 
 func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowedModelsRequest) (*weirv1.ListAllowedModelsResponse, error) {
-	if request.ApiKey == "" {
-		return nil, fault.Field("api_key", "is required")
+	naming := admission.Naming{APIKey: request.ApiKey, Group: request.Group, User: request.UserId}
+	w, found := a.Admission.Find(auth.From(ctx), naming)
+	if found.Err != nil {
+		return nil, found.Err
 	}
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
-	if err != nil {
-		return nil, err
+	if found.Denial != nil {
+		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(found.Denial, nil)}, nil
 	}
-	key, _ := w.KeyBySecret(request.ApiKey, a.Catalog.Now().UnixMilli())
-	if key == nil {
-		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(admission.ErrInvalidKey, nil)}, nil
-	}
+	caller := found.Caller
 	if request.CheckLimits {
-		switch decision := a.Admission.Screen(auth.From(ctx).Workspace, w, key, request); {
+		switch decision := a.Admission.Screen(auth.From(ctx), w, caller, request); {
 		case decision.Err != nil:
 			return nil, decision.Err
 		case decision.Denial != nil:
@@ -163,8 +161,8 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 			return &weirv1.ListAllowedModelsResponse{Denial: new(admitReply).fill(&decision).Denial}, nil
 		}
 	}
-	if denial := admission.Paused(w.Pause(key)); denial != nil {
+	if denial := admission.PauseOf(w, caller, naming); denial != nil {
 		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(denial, nil)}, nil
 	}
-	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(key), AnyModel: w.Allows(key, policy.AnyModel), Families: w.AllowedFamilies(key)}, nil
+	return &weirv1.ListAllowedModelsResponse{Models: w.AllowedModels(caller), AnyModel: w.Allows(caller, policy.AnyModel), Families: w.AllowedFamilies(caller)}, nil
 }

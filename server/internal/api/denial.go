@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -24,6 +25,7 @@ var refusals = map[string]struct {
 	param string
 }{
 	admission.InvalidKey:      {fault.Unauthenticated, "api_key"},
+	admission.UnknownGroup:    {fault.Forbidden, "group"},
 	admission.ModelNotAllowed: {fault.Forbidden, "model"},
 	admission.ModelNotPriced:  {fault.Forbidden, "model"},
 	admission.EndUserRequired: {fault.Invalid, "end_user"},
@@ -35,12 +37,10 @@ func denialOf(d *admission.Denial, rooms *weirv1.AdmitResponse) *weirv1.Denial {
 	out := &weirv1.Denial{Code: d.Code, Message: d.Message}
 	if d.Limit == nil {
 		refusal := refusals[d.Code]
-		if out.Layer, out.ScopeId = d.Layer, d.ScopeID; d.EndUser {
-			refusal.param = "end_user"
-		}
+		out.Layer, out.ScopeId = d.Layer, d.ScopeID
 		out.Status, out.Type = int32(kinds[refusal.kind].status), kinds[refusal.kind].family
 		out.Headers = map[string]string{"Content-Type": "application/json"}
-		out.Body = string(append(wirejson.AppendString(openBody(out), refusal.param), "}}"...))
+		out.Body = string(append(wirejson.AppendString(openBody(out), cmp.Or(d.Param, refusal.param)), "}}"...))
 		return out
 	}
 

@@ -17,12 +17,14 @@ const (
 	Manage Scope = 1 << iota
 	Admit
 	Read
+	// Delegate lets a token that has Admit name a group and a user in place of a key.
+	Delegate
 	// Operate is the operator's alone, and cannot be given to a token.
 	Operate
 )
 
 // ScopeNames lists the scopes that a token can have, in the order of their bits.
-var ScopeNames = []string{"manage", "admit", "read"}
+var ScopeNames = []string{"manage", "admit", "read", "delegate"}
 
 // ParseScope returns the scope with a name, or 0.
 func ParseScope(name string) Scope {

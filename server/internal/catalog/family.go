@@ -108,20 +108,20 @@ func (w *Workspace) ServedPrice(served, asked string) *money.Price {
 	return record.price
 }
 
-// AllowedFamilies lists the patterns of which a key may call every model.
-func (w *Workspace) AllowedFamilies(key *Key) []string {
-	slugs := slices.AppendSeq(slices.Clone(key.Spec.Models), maps.Keys(w.AnyGroup(key.Spec.GroupId).Scope.Models))
+// AllowedFamilies lists the patterns of which a caller may call every model.
+func (w *Workspace) AllowedFamilies(c Caller) []string {
+	slugs := slices.AppendSeq(slices.Clone(c.narrowed()), maps.Keys(w.AnyGroup(c.Group).Scope.Models))
 	slices.Sort(slugs)
-	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return !policy.IsPattern(slug) || !w.Allows(key, slug) })
+	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return !policy.IsPattern(slug) || !w.Allows(c, slug) })
 }
 
-// StandIns lists models that stand for all that a key may call beyond AllowedModels. Each of those meets
+// StandIns lists models that stand for all that a caller may call beyond AllowedModels. Each of those meets
 // the limits of one of these, apart from those on each model, and its smallest request costs no less.
 // Those that an ancestor names stand only for themselves. A pattern stands for its models that nothing
 // names, and so does "*".
-func (w *Workspace) StandIns(key *Key) (named, forMany []string) {
-	slugs := slices.Clone(key.Spec.Models)
-	for _, group := range w.Lineage(w.AnyGroup(key.Spec.GroupId)).Groups {
+func (w *Workspace) StandIns(c Caller) (named, forMany []string) {
+	slugs := slices.Clone(c.narrowed())
+	for _, group := range w.Lineage(w.AnyGroup(c.Group)).Groups {
 		slugs = slices.AppendSeq(slugs, maps.Keys(group.Models))
 	}
 	for family := range under(&w.families, "") {
@@ -132,11 +132,11 @@ func (w *Workspace) StandIns(key *Key) (named, forMany []string) {
 	slices.SortFunc(slugs, func(a, b string) int { return cmp.Or(len(b)-len(a), cmp.Compare(a, b)) })
 	slugs = slices.Compact(slugs)
 	for _, slug := range slugs {
-		switch _, listed := w.AnyGroup(key.Spec.GroupId).Scope.Models[slug]; {
-		case !w.Allows(key, slug):
+		switch _, listed := w.AnyGroup(c.Group).Scope.Models[slug]; {
+		case !w.Allows(c, slug):
 		case strings.HasSuffix(slug, "*"):
 			forMany = append(forMany, slug)
-		case !listed && !slices.Contains(key.Spec.Models, slug):
+		case !listed && !slices.Contains(c.narrowed(), slug):
 			named = append(named, slug)
 		}
 	}

@@ -87,10 +87,7 @@ func knownSecret(field, format string, args ...any) error {
 
 // groupNamed finds a live group by its id, or else by its external id.
 func (w *Workspace) groupNamed(name string) (*Group, error) {
-	if group, err := w.Group(name); err == nil {
-		return group, nil
-	}
-	if group := w.GroupByExternalID(name); group != nil {
+	if group := w.GroupNamed(name); group != nil {
 		return group, nil
 	}
 	return nil, fault.Field("group", "must be the id or the external id of a group")

@@ -83,18 +83,18 @@ func (w *Workspace) ListModels(page Page) ([]*weirv1.Model, *weirv1.Pagination) 
 	})
 }
 
-// Allows reports whether a key may call a slug.
-func (w *Workspace) Allows(key *Key, slug string) bool {
-	_, listed := w.AnyGroup(key.Spec.GroupId).Scope.Models.For(slug)
-	narrowed := key.Spec.Models
+// Allows reports whether a caller may call a slug.
+func (w *Workspace) Allows(c Caller, slug string) bool {
+	_, listed := w.AnyGroup(c.Group).Scope.Models.For(slug)
+	narrowed := c.narrowed()
 	return listed && (len(narrowed) == 0 || policy.Lists(narrowed, slug))
 }
 
-// AllowedModels lists the slugs that a key may call, among those that anything names. An import
+// AllowedModels lists the slugs that a caller may call, among those that anything names. An import
 // names thousands that the workspace does not serve, so an imported price alone does not count.
-func (w *Workspace) AllowedModels(key *Key) []string {
-	slugs := slices.Clone(key.Spec.Models)
-	for _, model := range w.AnyGroup(key.Spec.GroupId).Spec.Models {
+func (w *Workspace) AllowedModels(c Caller) []string {
+	slugs := slices.Clone(c.narrowed())
+	for _, model := range w.AnyGroup(c.Group).Spec.Models {
 		slugs = append(slugs, model.Slug)
 	}
 	for model := range w.Models() {
@@ -103,7 +103,7 @@ func (w *Workspace) AllowedModels(key *Key) []string {
 		}
 	}
 	slices.Sort(slugs)
-	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return strings.HasSuffix(slug, "*") || !w.Allows(key, slug) })
+	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return strings.HasSuffix(slug, "*") || !w.Allows(c, slug) })
 }
 
 // PutModel creates or replaces a model's record.

@@ -29,10 +29,12 @@ type move struct {
 // groups that admitted it.
 type Placement int64
 
-// Placement says where a key stands now.
-func (w *Workspace) Placement(key *Key) Placement {
-	last := key.lastMove()
-	for g := w.AnyGroup(key.Spec.GroupId); g != nil; g = w.AnyGroup(g.ParentID()) {
+// Placement says where a caller stands now.
+func (w *Workspace) Placement(c Caller) (last Placement) {
+	if c.Key != nil {
+		last = c.Key.lastMove()
+	}
+	for g := w.AnyGroup(c.Group); g != nil; g = w.AnyGroup(g.ParentID()) {
 		last = max(last, g.lastMove())
 	}
 	return last
@@ -53,10 +55,13 @@ func (s *state) holderAt(at Placement, present string) string {
 	return present
 }
 
-// LineageAt returns the groups that a key stood under at a placement, with the limits that they have now.
+// LineageAt returns the groups that a caller stood under at a placement, with the limits that they have now.
 // Any of them may have moved since, or been deleted.
-func (w *Workspace) LineageAt(key *Key, at Placement) (lineage policy.Lineage) {
-	g := w.AnyGroup(key.holderAt(at, key.Spec.GroupId))
+func (w *Workspace) LineageAt(c Caller, at Placement) (lineage policy.Lineage) {
+	if c.Key != nil {
+		c.Group = c.Key.holderAt(at, c.Group)
+	}
+	g := w.AnyGroup(c.Group)
 	// Only a placement that is older than the moves which are remembered could lead in a circle.
 	for lineage.Cascading = g.cascading(); g != nil && !slices.Contains(lineage.Groups, g.Scope); g = w.AnyGroup(g.holderAt(at, g.ParentID())) {
 		lineage.Groups = append(lineage.Groups, g.Scope)

@@ -34,9 +34,9 @@ func onlyPauses[M interface {
 	return proto.Equal(paused.Interface(), next)
 }
 
-// Pause returns the pause that stops all requests of a key, or nil.
-func (w *Workspace) Pause(key *Key) *policy.Pause {
-	chain := policy.Chain{Key: key.Scope, User: w.UserScope(key.Spec.GetUserId()), Lineage: w.Lineage(w.AnyGroup(key.Spec.GroupId))}
+// Pause returns the pause that stops all requests of a caller, or nil.
+func (w *Workspace) Pause(c Caller) *policy.Pause {
+	chain := policy.Chain{Key: c.KeyScope(), User: w.UserScope(c.User), Lineage: w.Lineage(w.AnyGroup(c.Group))}
 	return chain.Pause("")
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/fault"
 )
 
-var operator = &auth.Principal{Workspace: DefaultWorkspace, Actor: "operator", Scopes: auth.Manage | auth.Admit | auth.Read | auth.Operate}
+var operator = &auth.Principal{Workspace: DefaultWorkspace, Actor: "operator", Scopes: auth.Manage | auth.Admit | auth.Read | auth.Delegate | auth.Operate}
 
 // Token is a workspace token.
 type Token struct {
@@ -79,11 +79,11 @@ func (tx *Tx) CreateToken(request *weirv1.CreateTokenRequest) (*weirv1.CreateTok
 	var scopes auth.Scope
 	for i, name := range request.Scopes {
 		if scopes |= auth.ParseScope(name); auth.ParseScope(name) == 0 {
-			return nil, fault.Field(fmt.Sprintf("scopes[%d]", i), "must be manage, admit or read")
+			return nil, fault.Field(fmt.Sprintf("scopes[%d]", i), "must be manage, admit, read or delegate")
 		}
 	}
 	if scopes == 0 {
-		return nil, fault.Field("scopes", "must name at least one of manage, admit and read")
+		return nil, fault.Field("scopes", "must name at least one of manage, admit, read and delegate")
 	}
 	created := &weirv1.CreateTokenResponse{Id: "tok_" + randomText(14), Token: NewToken()}
 	st := tx.born()

@@ -163,7 +163,7 @@ func FuzzDocuments(f *testing.F) {
 		r.read(doc("a", good.Kind, good.ID, string(body)))
 		must(t, r.Snapshot().Workspace("b").Err())
 		if w := r.Snapshot().Workspace("a"); w.Err() == nil {
-			w.AllowedModels(w.AnyKey("k"))
+			w.AllowedModels(w.AnyKey("k").Caller())
 			w.Show(w.AnyGroup("g"))
 			w.KeyBySecret("key", 0)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/ed25519"
 	"encoding/base64"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/tidwall/btree"
@@ -93,7 +94,9 @@ func (c *Catalog) CreateWorkspace(ctx context.Context, actor, name string) (*wei
 		if err := tx.createWorkspace(name); err != nil {
 			return err
 		}
-		token, err := tx.CreateToken(&weirv1.CreateTokenRequest{Name: "first", Scopes: auth.ScopeNames})
+		// During an upgrade it has those that the older replicas know.
+		scopes := slices.DeleteFunc(slices.Clone(auth.ScopeNames), func(name string) bool { return tx.format == 1 && !format1.has("scopes", name) })
+		token, err := tx.CreateToken(&weirv1.CreateTokenRequest{Name: "first", Scopes: scopes})
 		created.Token = token.GetToken()
 		return err
 	})

@@ -44,8 +44,8 @@ func newTokenCreate(c *client) *cobra.Command {
 			return c.secret(reply, reply.Token, fmt.Sprintf("Minted the token %s.", reply.Id))
 		}),
 	}
-	command.Flags().StringSliceVar(&scopes, "scope", nil, "manage, admit or read; may be repeated")
-	oneOf(command, "scope", "manage", "admit", "read")
+	command.Flags().StringSliceVar(&scopes, "scope", nil, "manage, admit, read or delegate; may be repeated")
+	oneOf(command, "scope", "manage", "admit", "read", "delegate")
 	_ = command.MarkFlagRequired("scope")
 	return command
 }

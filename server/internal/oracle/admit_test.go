@@ -40,20 +40,26 @@ func addressOf(text string) string {
 }
 
 func (w *world) pathOf(keyID, model, endUser, ip string) path {
-	groups := w.lineage(w.keys[keyID].GroupId)
+	p := w.pathIn(w.keys[keyID].GroupId, w.keys[keyID].GetUserId(), model, endUser, ip)
+	p.key = keyID
+	return p
+}
+
+func (w *world) pathIn(group, user, model, endUser, ip string) path {
+	groups := w.lineage(group)
 	if !w.groups[groups[0]].cascading {
 		groups = groups[:1]
 	}
-	return path{keyID, groups[0], w.keys[keyID].GetUserId(), model, endUser, addressOf(ip), strings.Join(groups, " ")}
+	return path{"", group, user, model, endUser, addressOf(ip), strings.Join(groups, " ")}
 }
 
 func (w *world) attempt(m *pb.AdmitRequest, model string) attempt {
-	p := w.pathOf(w.secrets[m.ApiKey].key, model, m.EndUser, m.ClientIp)
+	p := w.pathFor(m, model)
 	a := attempt{path: p, settings: w.settings(p), rules: w.rules(p), price: price{w.priced(model).GetPrice(), m.ServiceTier, m.Extras, m.Extras.GetUses(), m.Extras != nil}}
 	if m.FitOutput {
 		a.price.extras = cmp.Or(m.Extras, &pb.Extras{})
 	}
-	narrowed := w.keys[p.key].Models
+	narrowed := w.keyOn(p).Models
 	switch {
 	case w.resumption(p) != nil:
 		a.barred = "disabled"
@@ -154,26 +160,17 @@ func (a attempt) fallbacks() []string {
 
 // judgeAdmit checks a decision. A nil response is a batch's must_wait.
 func (w *world) judgeAdmit(m *pb.AdmitRequest, response *pb.AdmitResponse, alone bool) *failure {
-	s, known := w.secrets[m.ApiKey]
-	k := w.keys[s.key]
-	live := known && k.live(w.now)
-	switch denied := response.GetDenial().GetCode() == "invalid_api_key"; {
-	case denied && live && w.now < s.from:
-		return failf("wrong denial", "%s is a valid key", m.ApiKey)
-	case denied:
-		w.seen.add("denial invalid_api_key")
-		return nil
-	case !live || w.now >= s.until:
-		return failf("dead key", "%s is unknown, revoked or expired, and got %s", m.ApiKey, messageText(response))
+	if denied, f := w.judgeCaller(m, response); denied {
+		return f
 	}
-	w.seen.addIf(m.ApiKey != k.secret, "an old secret in its grace")
-
 	a := w.attempt(m, m.Model)
 	if a.barred != "" && response.GetDenial().GetCode() == a.barred {
 		w.seen.add("denial " + a.barred)
 		return nil
 	}
-	if i := slices.IndexFunc(w.requests, func(r request) bool { return r.id != "" && r.id == m.RequestId && r.key == a.key && r.open(w.now) }); i >= 0 {
+	if i := slices.IndexFunc(w.requests, func(r request) bool {
+		return r.id != "" && r.id == m.RequestId && r.sameCaller(a.path) && r.open(w.now)
+	}); i >= 0 {
 		if first := w.requests[i]; !response.GetAllowed() || response.Model != first.model || response.GroupId != first.group || !m.DryRun && response.Reservation != first.name {
 			return failf("counted twice", "%s is open under this request id, and the repeat got %s", first.name, messageText(response))
 		}
@@ -246,6 +243,7 @@ func (w *world) judgeAdmission(m *pb.AdmitRequest, a attempt, response *pb.Admit
 	r.follow(a.rules, true)
 	w.requests = append(w.requests, r)
 	w.seen.add("admitted")
+	w.seen.addIf(a.key == "", "admitted without a key")
 	w.seen.addIf(response.WaitedMs > 0, "admitted from a queue")
 	return nil
 }

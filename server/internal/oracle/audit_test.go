@@ -13,7 +13,13 @@ import (
 // judgeCounters wants every limit in force on a path to be listed with its sum, and no other.
 func (w *world) judgeCounters(m *pb.ListCountersRequest, response *pb.ListCountersResponse) *failure {
 	unexplained := slices.Clone(response.Items)
-	for _, r := range w.rules(w.pathOf(m.Key, m.Model, m.EndUser, m.ClientIp)) {
+	var p path
+	if m.Key == "" {
+		p = w.pathIn(m.GroupId, m.UserId, m.Model, m.EndUser, m.ClientIp)
+	} else {
+		p = w.pathOf(m.Key, m.Model, m.EndUser, m.ClientIp)
+	}
+	for _, r := range w.rules(p) {
 		if r.dormant {
 			continue
 		}
@@ -114,7 +120,9 @@ func (r *run) compareLedger() *failure {
 func (r *run) ending(yield func(step) bool) {
 	paths, last := map[string]*pb.ListCountersRequest{}, r.now
 	for _, q := range r.requests {
-		if last = max(last, q.expires); !r.keys[q.key].revoked {
+		if last = max(last, q.expires); q.key == "" && !r.groups[q.group].deleted {
+			paths[fmt.Sprint(q.group, q.user, q.model)] = &pb.ListCountersRequest{GroupId: q.group, UserId: q.user, Model: q.model, EndUser: q.endUser, ClientIp: sampleOf(q.ip)}
+		} else if q.key != "" && !r.keys[q.key].revoked {
 			paths[fmt.Sprint(q.key, q.model)] = &pb.ListCountersRequest{Key: q.key, Model: q.model, EndUser: q.endUser, ClientIp: sampleOf(q.ip)}
 		}
 	}

@@ -152,7 +152,7 @@ var rare = []string{"denial model_not_priced", "a cap took the last of the room"
 func expected() []string {
 	all := []string{
 		"admitted", "dry run", "repeated request id", "fell back", "must wait", "admitted by a burst", "soft limit passed",
-		"an old secret in its grace",
+		"an old secret in its grace", "admitted without a key", "settled without a key", "denial unknown_group",
 		"denial invalid_api_key", "denial model_not_allowed", "denial end_user_required", "denial request_too_large",
 		"denial by a key", "denial by a user", "denial by a group", "denial by a model", "denial by an inherited limit", "denial by an ancestor's counter",
 		"denial by one group's end user", "denial by open reservations", "denial by a spent budget",

@@ -176,7 +176,10 @@ func (d *drawer) calling(requests ...proto.Message) (s step) {
 // aim chooses the key and the record that the step is about.
 func (d *drawer) aim() {
 	live := slices.DeleteFunc(slices.Sorted(maps.Keys(d.keys)), func(id string) bool { return !d.keys[id].live(d.now) })
-	if d.key = d.secrets[d.recent.GetApiKey()].key; !slices.Contains(live, d.key) || d.chance(.07) {
+	if d.recent.GetGroup() == "" {
+		d.key = d.secrets[d.recent.GetApiKey()].key
+	}
+	if !slices.Contains(live, d.key) || d.chance(.07) {
 		d.key = pick(d, live)
 	}
 	d.record = pick(d, slices.SortedFunc(maps.Keys(d.records), func(a, b recordID) int { return cmp.Compare(a.group+a.endUser, b.group+b.endUser) }))

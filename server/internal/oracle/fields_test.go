@@ -60,7 +60,7 @@ func notQuota(l *pb.Limit) bool { return !isQuota(l) }
 var recipes = map[string]recipe{}
 
 func init() {
-	for _, table := range []map[string]recipe{limitRecipes(), grantRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), importRecipes(), trafficRecipes(), priceRecipes()} {
+	for _, table := range []map[string]recipe{limitRecipes(), grantRecipes(), policyRecipes(), recordRecipes(), pauseRecipes(), moveRecipes(), importRecipes(), trafficRecipes(), callerRecipes(), priceRecipes()} {
 		for names, r := range table {
 			messages, field, _ := strings.Cut(names, ".")
 			for message := range strings.SplitSeq(messages, "|") {
@@ -175,7 +175,6 @@ func policyRecipes() map[string]recipe {
 func trafficRecipes() map[string]recipe {
 	leases := among[int64](1, 2, 30, 3600, 86400)
 	return map[string]recipe{
-		"AdmitRequest.api_key":           {1, by((*drawer).apiKey)},
 		"AdmitRequest.model":             {1, among(slugs...)},
 		"AdmitRequest.input_tokens":      {.95, by((*drawer).tokens)},
 		"AdmitRequest.max_output_tokens": {.6, by((*drawer).tokens)},

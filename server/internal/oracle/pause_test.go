@@ -26,7 +26,7 @@ func pauseRecipes() map[string]recipe {
 // resumption returns the call that ends a pause on a path, or nil if it has none.
 func (w *world) resumption(p path) proto.Message {
 	switch {
-	case w.keys[p.key].GetDisabled():
+	case w.keyOn(p).GetDisabled():
 		return &pb.UpdateKeyRequest{GroupId: p.group, Prefix: p.key, Disabled: new(false)}
 	case w.pausedUsers[p.user]:
 		return &pb.UpdateUserRequest{UserId: p.user, Disabled: new(false)}

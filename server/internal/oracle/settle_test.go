@@ -38,8 +38,9 @@ func (w *world) judgeSettle(m *pb.SettleRequest, a answer) *failure {
 		w.seen.addIf(w.now >= r.expires, "settled late")
 		w.seen.addIf(len(r.rises) > 0 && w.now < r.expires, "a rise was settled")
 		w.seen.addIf(r.forgotten, "settled after the loss of Redis")
-		w.seen.addIf(r.groups != w.pathOf(r.key, "", "", "").groups, "settled after a move")
-		w.seen.addIf(w.keys[r.key].revoked, "settled after its key was gone")
+		w.seen.addIf(r.groups != w.pathIn(w.keyOn(r.path).GroupId, "", "", "", "").groups, "settled after a move")
+		w.seen.addIf(w.keyOn(r.path).revoked, "settled after its key was gone")
+		w.seen.addIf(r.key == "", "settled without a key")
 	}
 	w.seen.addIf(repeat, "settled again")
 	if tokens := r.actual.input + r.actual.output; response.Duplicate != repeat || response.Tokens != tokens || nanos(response.CostUsd) != r.actual.cost {

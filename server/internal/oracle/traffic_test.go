@@ -29,7 +29,7 @@ func (d *drawer) admit() *pb.AdmitRequest {
 			m.Model, m.EndUser, m.ClientIp = d.recent.Model, d.recent.EndUser, d.recent.ClientIp
 		}
 		// A request that will be denied is often drawn again, since a denial leaves nothing to check later.
-		if _, known := d.secrets[m.ApiKey]; !known || d.mayPass(m) || d.chance(.25) {
+		if !d.knows(m) || d.mayPass(m) || d.chance(.25) {
 			d.recent = m
 			return m
 		}
@@ -68,9 +68,8 @@ func (d *drawer) probe() *pb.AdmitRequest {
 
 // mayQueue reports whether any model could make a request wait.
 func (d *drawer) mayQueue(m *pb.AdmitRequest) bool {
-	s, known := d.secrets[m.ApiKey]
-	return known && slices.ContainsFunc(slugs, func(slug string) bool {
-		settings := d.settings(d.pathOf(s.key, slug, "", ""))
+	return d.knows(m) && slices.ContainsFunc(slugs, func(slug string) bool {
+		settings := d.settings(d.pathFor(m, slug))
 		return settings.OnExceed == queue || settings.OnBudgetExceeded == queue
 	})
 }
@@ -98,7 +97,7 @@ func (d *drawer) race() step {
 // sending makes a step of an Admit. One that would queue goes in a batch, which says so, or if it
 // lacks a slot, beside a Settle that frees one and changes nothing else.
 func (d *drawer) sending(m *pb.AdmitRequest) step {
-	if _, known := d.secrets[m.ApiKey]; !known || d.chance(.3) {
+	if !d.knows(m) || d.chance(.3) {
 		return d.calling(m)
 	}
 	a := d.attempt(m, m.Model)

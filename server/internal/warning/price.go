@@ -33,7 +33,7 @@ func (f *Finder) modelsBelow(g *catalog.Group) (slugs []string) {
 
 func (f *Finder) modelsOf(key *catalog.Key) []string {
 	slugs := slices.AppendSeq(slices.Clone(key.Spec.Models), maps.Keys(f.w.AnyGroup(key.Spec.GroupId).Scope.Models))
-	return slices.DeleteFunc(slugs, func(slug string) bool { return !f.w.Allows(key, slug) })
+	return slices.DeleteFunc(slugs, func(slug string) bool { return !f.w.Allows(key.Caller(), slug) })
 }
 
 // unpriced warns of those among some slugs, which are under a hard budget, that have no price.

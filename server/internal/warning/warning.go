@@ -67,7 +67,7 @@ func (f *Finder) Key(spec *weirv1.Key) List {
 		if user := f.w.UserScope(spec.GetUserId()); user != nil {
 			above = slices.Insert(above, 0, user)
 		}
-		found = append(found, f.fallback(spec.Policy, above, []*catalog.Group{g}, func(slug string) bool { return f.w.Allows(key, slug) })...)
+		found = append(found, f.fallback(spec.Policy, above, []*catalog.Group{g}, func(slug string) bool { return f.w.Allows(key.Caller(), slug) })...)
 	}
 	return found
 }
@@ -94,7 +94,7 @@ func (f *Finder) User(id string) List {
 	}
 	if fallsBack && len(keys) > 0 {
 		found = append(found, f.fallback(scope.Spec, nil, groups, func(slug string) bool {
-			return slices.ContainsFunc(keys, func(key *catalog.Key) bool { return f.w.Allows(key, slug) })
+			return slices.ContainsFunc(keys, func(key *catalog.Key) bool { return f.w.Allows(key.Caller(), slug) })
 		})...)
 	}
 	return found

@@ -26,8 +26,12 @@ class Extras(TypedDict, total=False):
 class AdmitParams(TypedDict, total=False):
     """The keyword arguments of `admit` and `guard`, which are the fields of an AdmitRequest."""
 
-    api_key: Required[str]
-    """The customer's key."""
+    api_key: str
+    """The customer's key. Either this or `group` is required."""
+    group: str | None
+    """A group's id or external id, in place of a key. The token must have the delegate scope."""
+    user_id: str | None
+    """The user whose limits apply. It is only for use with `group`."""
     model: Required[str]
     input_tokens: int
     cached_input_tokens: int

@@ -88,7 +88,7 @@ export type Token = Message<"weir.v1.Token"> & {
   name: string;
 
   /**
-   * Any of "manage", "admit" and "read".
+   * Any of "manage", "admit", "read" and "delegate".
    *
    * @generated from field: repeated string scopes = 3;
    */

@@ -211,7 +211,7 @@ export type CreateTokenRequest = Message<"weir.v1.CreateTokenRequest"> & {
   name: string;
 
   /**
-   * One or more of "manage", "admit" and "read".
+   * One or more of "manage", "admit", "read" and "delegate".
    *
    * @generated from field: repeated string scopes = 2;
    */

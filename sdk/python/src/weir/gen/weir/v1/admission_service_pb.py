@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from .error_pb import ErrorDetail
 
 
-_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras"]
+_AdmitRequestFields: TypeAlias = Literal["api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras", "group", "user_id"]
 
 class AdmitRequest(Message[_AdmitRequestFields]):
     """
@@ -36,7 +36,7 @@ class AdmitRequest(Message[_AdmitRequestFields]):
 
     Attributes:
         api_key:
-            The customer's key. Required.
+            The customer's key. Either this or group is required.
 
             ```proto
             string api_key = 1;
@@ -73,7 +73,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             string client_ip = 6;
             ```
         request_id:
-            While a reservation is open, the same key and request id return that same reservation.
+            While a reservation is open, the same request id returns that same reservation to the same key,
+            or without a key to the same group and user.
 
             ```proto
             string request_id = 7;
@@ -136,9 +137,22 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             ```proto
             optional weir.v1.Extras extras = 16;
             ```
+        group:
+            The caller's group, in place of api_key: its id, or else its external id. It needs a token that also
+            has the delegate scope. Every limit applies but those of a key.
+
+            ```proto
+            string group = 17;
+            ```
+        user_id:
+            The user whose limits apply, in at most 255 characters. It is optional, and only for use with group.
+
+            ```proto
+            string user_id = 18;
+            ```
     """
 
-    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras")
+    __slots__ = ("api_key", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "request_id", "lease_seconds", "max_wait_seconds", "read_only", "dry_run", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras", "group", "user_id")
 
     if TYPE_CHECKING:
 
@@ -161,6 +175,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
             fit_output: bool = False,
             choices: int = 0,
             extras: Extras | None = None,
+            group: str = "",
+            user_id: str = "",
         ) -> None:
             pass
 
@@ -180,6 +196,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
         fit_output: bool
         choices: int
         extras: Extras | None
+        group: str
+        user_id: str
 
 _ExtrasFields: TypeAlias = Literal["cache_write", "cache_write_1h", "audio_input", "audio_output", "uses"]
 
@@ -805,7 +823,7 @@ class ItemError(Message[_ItemErrorFields]):
         rpc_code: int
         detail: ErrorDetail | None
 
-_ListAllowedModelsRequestFields: TypeAlias = Literal["api_key", "check_limits", "client_ip"]
+_ListAllowedModelsRequestFields: TypeAlias = Literal["api_key", "check_limits", "client_ip", "group", "user_id"]
 
 class ListAllowedModelsRequest(Message[_ListAllowedModelsRequestFields]):
     """
@@ -815,7 +833,7 @@ class ListAllowedModelsRequest(Message[_ListAllowedModelsRequestFields]):
 
     Attributes:
         api_key:
-            The customer's key. Required.
+            The customer's key. Either this or group is required.
 
             ```proto
             string api_key = 1;
@@ -833,9 +851,19 @@ class ListAllowedModelsRequest(Message[_ListAllowedModelsRequestFields]):
             ```proto
             string client_ip = 3;
             ```
+        group:
+            The caller in place of api_key, as in AdmitRequest.
+
+            ```proto
+            string group = 4;
+            ```
+        user_id:
+            ```proto
+            string user_id = 5;
+            ```
     """
 
-    __slots__ = ("api_key", "check_limits", "client_ip")
+    __slots__ = ("api_key", "check_limits", "client_ip", "group", "user_id")
 
     if TYPE_CHECKING:
 
@@ -845,12 +873,16 @@ class ListAllowedModelsRequest(Message[_ListAllowedModelsRequestFields]):
             api_key: str = "",
             check_limits: bool = False,
             client_ip: str = "",
+            group: str = "",
+            user_id: str = "",
         ) -> None:
             pass
 
         api_key: str
         check_limits: bool
         client_ip: str
+        group: str
+        user_id: str
 
 _ListAllowedModelsResponseFields: TypeAlias = Literal["models", "denial", "any_model", "families"]
 
@@ -909,7 +941,7 @@ class ListAllowedModelsResponse(Message[_ListAllowedModelsResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\xd2\x04\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRun\x12!\n\x0cservice_tier\x18\x0c \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokens\x12\x1d\n\nfit_output\x18\x0e \x01(\x08R\tfitOutput\x12\x18\n\x07choices\x18\x0f \x01(\x03R\x07choices\x12\'\n\x06extras\x18\x10 \x01(\x0b2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xfb\x01\n\x06Extras\x12\x1f\n\x0bcache_write\x18\x01 \x01(\x08R\ncacheWrite\x12$\n\x0ecache_write_1h\x18\x02 \x01(\x08R\x0ccacheWrite1h\x12\x1f\n\x0baudio_input\x18\x03 \x01(\x08R\naudioInput\x12!\n\x0caudio_output\x18\x04 \x01(\x08R\x0baudioOutput\x12-\n\x04uses\x18\x05 \x03(\x0b2\x19.weir.v1.Extras.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01"\xbd\x04\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12/\n\x11max_output_tokens\x18\r \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12%\n\x0eoutput_limited\x18\x0e \x01(\x08R\routputLimitedB\x14\n\x12_max_output_tokens"\xcf\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata\x12\x1e\n\x08cost_usd\x18\x04 \x01(\tH\x00R\x07costUsd\x88\x01\x01\x12\x14\n\x05model\x18\x05 \x01(\tR\x05modelB\x0b\n\t_cost_usd"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"\xc3\x01\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds\x12*\n\x11max_output_tokens\x18\x03 \x01(\x03R\x0fmaxOutputTokens\x12!\n\x0cinput_tokens\x18\x04 \x01(\x03R\x0binputTokens\x12\x1d\n\nfit_output\x18\x05 \x01(\x08R\tfitOutput"\x9f\x01\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12*\n\x11max_output_tokens\x18\x02 \x01(\x03R\x0fmaxOutputTokens\x12\'\n\x06denial\x18\x03 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"s\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12!\n\x0ccheck_limits\x18\x02 \x01(\x08R\x0bcheckLimits\x12\x1b\n\tclient_ip\x18\x03 \x01(\tR\x08clientIp"\x95\x01\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n\tany_model\x18\x03 \x01(\x08R\x08anyModel\x12\x1a\n\x08families\x18\x04 \x03(\tR\x08families2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/admission_service.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/admission.proto\x1a\x13weir/v1/error.proto"\x81\x05\n\x0cAdmitRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x04 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x05 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x06 \x01(\tR\x08clientIp\x12\x1d\n\nrequest_id\x18\x07 \x01(\tR\trequestId\x12#\n\rlease_seconds\x18\x08 \x01(\x03R\x0cleaseSeconds\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12\x17\n\x07dry_run\x18\x0b \x01(\x08R\x06dryRun\x12!\n\x0cservice_tier\x18\x0c \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\r \x01(\x03R\x11cachedInputTokens\x12\x1d\n\nfit_output\x18\x0e \x01(\x08R\tfitOutput\x12\x18\n\x07choices\x18\x0f \x01(\x03R\x07choices\x12\'\n\x06extras\x18\x10 \x01(\x0b2\x0f.weir.v1.ExtrasR\x06extras\x12\x14\n\x05group\x18\x11 \x01(\tR\x05group\x12\x17\n\x07user_id\x18\x12 \x01(\tR\x06userIdB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xfb\x01\n\x06Extras\x12\x1f\n\x0bcache_write\x18\x01 \x01(\x08R\ncacheWrite\x12$\n\x0ecache_write_1h\x18\x02 \x01(\x08R\x0ccacheWrite1h\x12\x1f\n\x0baudio_input\x18\x03 \x01(\x08R\naudioInput\x12!\n\x0caudio_output\x18\x04 \x01(\x08R\x0baudioOutput\x12-\n\x04uses\x18\x05 \x03(\x0b2\x19.weir.v1.Extras.UsesEntryR\x04uses\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01"\xbd\x04\n\rAdmitResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12 \n\x0breservation\x18\x02 \x01(\tR\x0breservation\x12\x14\n\x05model\x18\x03 \x01(\tR\x05model\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x05 \x01(\tR\x10externalEntityId\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12,\n\x08warnings\x18\x07 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12-\n\x08requests\x18\x08 \x01(\x0b2\x11.weir.v1.HeadroomR\x08requests\x12)\n\x06tokens\x18\t \x01(\x0b2\x11.weir.v1.HeadroomR\x06tokens\x12\x1b\n\twaited_ms\x18\n \x01(\x03R\x08waitedMs\x12\x1a\n\x08degraded\x18\x0b \x01(\x08R\x08degraded\x12\'\n\x06denial\x18\x0c \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12/\n\x11max_output_tokens\x18\r \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12%\n\x0eoutput_limited\x18\x0e \x01(\x08R\routputLimitedB\x14\n\x12_max_output_tokens"\xcf\x01\n\rSettleRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12$\n\x05usage\x18\x02 \x01(\x0b2\x0e.weir.v1.UsageR\x05usage\x123\n\x08metadata\x18\x03 \x01(\x0b2\x17.google.protobuf.StructR\x08metadata\x12\x1e\n\x08cost_usd\x18\x04 \x01(\tH\x00R\x07costUsd\x88\x01\x01\x12\x14\n\x05model\x18\x05 \x01(\tR\x05modelB\x0b\n\t_cost_usd"a\n\x0eSettleResponse\x12\x16\n\x06tokens\x18\x01 \x01(\x03R\x06tokens\x12\x19\n\x08cost_usd\x18\x02 \x01(\tR\x07costUsd\x12\x1c\n\tduplicate\x18\x03 \x01(\x08R\tduplicate"\xc3\x01\n\x0cRenewRequest\x12 \n\x0breservation\x18\x01 \x01(\tR\x0breservation\x12#\n\rlease_seconds\x18\x02 \x01(\x03R\x0cleaseSeconds\x12*\n\x11max_output_tokens\x18\x03 \x01(\x03R\x0fmaxOutputTokens\x12!\n\x0cinput_tokens\x18\x04 \x01(\x03R\x0binputTokens\x12\x1d\n\nfit_output\x18\x05 \x01(\x08R\tfitOutput"\x9f\x01\n\rRenewResponse\x129\n\nexpires_at\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12*\n\x11max_output_tokens\x18\x02 \x01(\x03R\x0fmaxOutputTokens\x12\'\n\x06denial\x18\x03 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial"F\n\x11BatchAdmitRequest\x121\n\x08requests\x18\x01 \x03(\x0b2\x15.weir.v1.AdmitRequestR\x08requests"D\n\x12BatchAdmitResponse\x12.\n\x07results\x18\x01 \x03(\x0b2\x14.weir.v1.AdmitResultR\x07results"\x98\x01\n\x0bAdmitResult\x124\n\x08response\x18\x01 \x01(\x0b2\x16.weir.v1.AdmitResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05error\x12\x1d\n\tmust_wait\x18\x03 \x01(\x08H\x00R\x08mustWaitB\x08\n\x06result"H\n\x12BatchSettleRequest\x122\n\x08requests\x18\x01 \x03(\x0b2\x16.weir.v1.SettleRequestR\x08requests"F\n\x13BatchSettleResponse\x12/\n\x07results\x18\x01 \x03(\x0b2\x15.weir.v1.SettleResultR\x07results"{\n\x0cSettleResult\x125\n\x08response\x18\x01 \x01(\x0b2\x17.weir.v1.SettleResponseH\x00R\x08response\x12*\n\x05error\x18\x02 \x01(\x0b2\x12.weir.v1.ItemErrorH\x00R\x05errorB\x08\n\x06result"T\n\tItemError\x12\x19\n\x08rpc_code\x18\x01 \x01(\x05R\x07rpcCode\x12,\n\x06detail\x18\x02 \x01(\x0b2\x14.weir.v1.ErrorDetailR\x06detail"\xa2\x01\n\x18ListAllowedModelsRequest\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12!\n\x0ccheck_limits\x18\x02 \x01(\x08R\x0bcheckLimits\x12\x1b\n\tclient_ip\x18\x03 \x01(\tR\x08clientIp\x12\x14\n\x05group\x18\x04 \x01(\tR\x05group\x12\x17\n\x07user_id\x18\x05 \x01(\tR\x06userId"\x95\x01\n\x19ListAllowedModelsResponse\x12\x16\n\x06models\x18\x01 \x03(\tR\x06models\x12\'\n\x06denial\x18\x02 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n\tany_model\x18\x03 \x01(\x08R\x08anyModel\x12\x1a\n\x08families\x18\x04 \x03(\tR\x08families2\xbe\x03\n\x10AdmissionService\x126\n\x05Admit\x12\x15.weir.v1.AdmitRequest\x1a\x16.weir.v1.AdmitResponse\x12>\n\x06Settle\x12\x16.weir.v1.SettleRequest\x1a\x17.weir.v1.SettleResponse"\x03\x90\x02\x02\x12;\n\x05Renew\x12\x15.weir.v1.RenewRequest\x1a\x16.weir.v1.RenewResponse"\x03\x90\x02\x02\x12E\n\nBatchAdmit\x12\x1a.weir.v1.BatchAdmitRequest\x1a\x1b.weir.v1.BatchAdmitResponse\x12M\n\x0bBatchSettle\x12\x1b.weir.v1.BatchSettleRequest\x1a\x1c.weir.v1.BatchSettleResponse"\x03\x90\x02\x02\x12_\n\x11ListAllowedModels\x12!.weir.v1.ListAllowedModelsRequest\x1a".weir.v1.ListAllowedModelsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AdmissionServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         struct_pb.desc(),
         timestamp_pb.desc(),

@@ -114,7 +114,7 @@ class Token(Message[_TokenFields]):
             string name = 2;
             ```
         scopes:
-            Any of "manage", "admit" and "read".
+            Any of "manage", "admit", "read" and "delegate".
 
             ```proto
             repeated string scopes = 3;

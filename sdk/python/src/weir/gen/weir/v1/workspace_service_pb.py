@@ -312,7 +312,7 @@ class CreateTokenRequest(Message[_CreateTokenRequestFields]):
             string name = 1;
             ```
         scopes:
-            One or more of "manage", "admit" and "read".
+            One or more of "manage", "admit", "read" and "delegate".
 
             ```proto
             repeated string scopes = 2;

@@ -1,0 +1,135 @@
+package admission
+
+import (
+	"github.com/weir-limits/weir/server/internal/auth"
+	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
+)
+
+// Naming is the fields by which a request says whom it is for.
+type Naming struct{ APIKey, Group, User string }
+
+// check checks their form, and that the sender may use them.
+func (n Naming) check(by *auth.Principal) error {
+	switch {
+	case n.Group == "" && n.APIKey == "":
+		return fault.Field("api_key", "is required")
+	case n.Group == "" && n.User != "":
+		return fault.Field("user_id", "is only for use with group, since a key has its own user")
+	case n.Group == "":
+		return nil
+	case n.APIKey != "":
+		return fault.Field("group", "cannot be used with api_key")
+	}
+	return fault.First(by.Require(auth.Delegate), fault.Text("group", n.Group), fault.Text("user_id", n.User))
+}
+
+// A Finding is the caller whom a request names, unless it has a denial or an error.
+type Finding struct {
+	catalog.Caller
+	Denial *Denial
+	Err    error
+}
+
+// view is the configuration on which some requests are decided.
+type view struct {
+	*catalog.Workspace
+	format int
+	// now is in Unix milliseconds.
+	now       int64
+	refreshed bool
+}
+
+func (s *Service) viewOf(snapshot *catalog.Snapshot, workspace string) view {
+	return view{Workspace: snapshot.Workspace(workspace), format: snapshot.Format(), now: s.Meter.Now().UnixMilli()}
+}
+
+// Find returns the caller whom a request names, and the newest configuration, in which it was found.
+func (s *Service) Find(by *auth.Principal, n Naming) (*catalog.Workspace, Finding) {
+	if err := n.check(by); err != nil {
+		return nil, Finding{Err: err}
+	}
+	v := s.viewOf(s.Catalog.Refresh(), by.Workspace)
+	v.refreshed = true
+	return v.Workspace, s.find(&v, n)
+}
+
+// find looks a caller up. Before it gives up on one, it brings the view up to date, once.
+func (s *Service) find(v *view, n Naming) Finding {
+	found, known := v.lookUp(n)
+	if !known && !v.refreshed {
+		*v = s.viewOf(s.Catalog.Refresh(), v.ID)
+		v.refreshed = true
+		found, _ = v.lookUp(n)
+	}
+	if v.Err() != nil {
+		return Finding{Err: v.Err()}
+	}
+	return found
+}
+
+// lookUp also reports whether its answer is one that a newer configuration would not improve.
+func (v *view) lookUp(n Naming) (_ Finding, known bool) {
+	if n.Group == "" {
+		key, known := v.KeyBySecret(n.APIKey, v.now)
+		if key == nil {
+			return Finding{Denial: ErrInvalidKey}, known
+		}
+		return Finding{Caller: key.Caller()}, true
+	}
+	if v.format == 1 {
+		// A replica of format 1 could neither settle nor expire a reservation without a key.
+		return Finding{Err: catalog.TooNew("group")}, false
+	}
+	if group := v.GroupNamed(n.Group); group != nil {
+		return Finding{Caller: catalog.Caller{Group: group.ID(), User: n.User}}, true
+	}
+	return Finding{Denial: unknownGroup(n.Group)}, false
+}
+
+// PauseOf returns the denial of a caller who is paused, or nil.
+func PauseOf(w *catalog.Workspace, caller catalog.Caller, n Naming) *Denial {
+	return n.blame(Paused(w.Pause(caller)))
+}
+
+// blame makes a pause point at a field that the request has.
+func (n Naming) blame(pause *Denial) *Denial {
+	if pause == nil || n.Group == "" || pause.Param != "" {
+		return pause
+	}
+	blamed := *pause
+	if blamed.Param = "group"; pause.ScopeID == n.User && pause.Layer == "user" {
+		blamed.Param = "user_id"
+	}
+	return &blamed
+}
+
+// callerOf finds a reservation's caller, whose key or group another replica may have made or moved a moment ago.
+func (s *Service) callerOf(ws *workspaceState, c *claim) (*catalog.Workspace, catalog.Caller, error) {
+	w := s.Catalog.Snapshot().Workspace(ws.id)
+	caller, found := c.callerIn(w)
+	if !found || w.Version < int64(c.placed) {
+		snapshot, err := s.Catalog.Sync()
+		if err != nil {
+			return nil, caller, err
+		}
+		w = snapshot.Workspace(ws.id)
+		caller, found = c.callerIn(w)
+	}
+	if !found && w.Err() == nil {
+		return nil, caller, fault.Missing("reservation", "reservation")
+	}
+	return w, caller, w.Err()
+}
+
+// callerIn returns the claim's caller, with the user that the key had at the time.
+func (c *claim) callerIn(w *catalog.Workspace) (_ catalog.Caller, found bool) {
+	if c.key == "" {
+		return catalog.Caller{Group: c.group, User: c.user}, w.AnyGroup(c.group) != nil
+	}
+	key := w.AnyKey(c.key)
+	if key == nil {
+		return catalog.Caller{}, false
+	}
+	return catalog.Caller{Key: key, Group: key.Spec.GroupId, User: c.user}, true
+}
