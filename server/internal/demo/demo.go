@@ -82,11 +82,8 @@ func Run(ctx context.Context, config Config, ready func(Demo)) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := topUp(auth.With(ctx, operator), s.API); err != nil {
-		return err
-	}
 	traffic := newTraffic(s.API.AdmissionClient(operator), keys, clock)
-	if err := traffic.catchUp(ctx); err != nil {
+	if err := tellStory(auth.With(ctx, operator), s.API, traffic, config.History); err != nil {
 		return err
 	}
 	ready(Demo{s.URL, settings.AdminToken, keys})
@@ -116,27 +113,14 @@ func applySample(ctx context.Context, a *api.API) (keys map[string]string, err e
 	return keys, err
 }
 
-// topUp buys the prepaid tenant's credit.
-func topUp(ctx context.Context, a *api.API) error {
-	found, err := api.Call[*weirv1.ListGroupsResponse](ctx, a, rpc.GroupServiceListGroupsProcedure, &weirv1.ListGroupsRequest{ExternalEntityId: "demo-tenant-prepaid"})
-	if err != nil {
-		return err
-	}
-	_, err = api.Call[*weirv1.CreateGrantResponse](ctx, a, rpc.GrantServiceCreateGrantProcedure, &weirv1.CreateGrantRequest{
-		GroupId: found.Items[0].Id, Type: weirv1.LimitType_LIMIT_TYPE_COST, Unit: weirv1.LimitUnit_LIMIT_UNIT_TOTAL, Usd: "5",
-		IdempotencyKey: "demo-payment-1", Note: "A generated payment",
-	})
-	return err
-}
-
 // clock runs at the machine's pace, some way behind it.
 type clock struct{ behind atomic.Int64 }
 
 func (c *clock) now() time.Time { return time.Now().Add(-time.Duration(c.behind.Load())) }
 
-// skip moves the clock on, and reports false if it had already reached the present.
-func (c *clock) skip(step time.Duration) bool {
+// skip moves the clock on, and reports false if it had already come to some time ago.
+func (c *clock) skip(step, ago time.Duration) bool {
 	behind := c.behind.Load()
-	c.behind.Store(max(behind-int64(step), 0))
-	return behind > 0
+	c.behind.Store(max(behind-int64(step), int64(ago)))
+	return behind > int64(ago)
 }

@@ -61,8 +61,17 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	if price := get(t, d, "/v1/gateway/models/demo/large").Get("price"); !price.Get("variants.1").Exists() || !price.Get("fees_usd.web_search").Exists() {
 		t.Errorf("the large model's price is %s", price)
 	}
-	if events := get(t, d, "/v1/gateway/events?limit=1000").Raw; !strings.Contains(events, "priority") || !strings.Contains(events, "web_search") {
-		t.Error("no request had a tier and a fee")
+	for path, marks := range map[string][]string{
+		"/v1/gateway/events?limit=1000":       {"priority", "flex", "web_search", "reasoning", "demo/think-2026-06", "demo/think-2026-11"},
+		"/v1/gateway/grants":                  {"demo-payment-2", `"reset":true`},
+		"/v1/gateway/groups":                  {"demo/think-*", `"reset_day":3`, `"WEEK"`, `"HOUR"`, `"disabled":true`},
+		"/v1/audit-log?kind=group&limit=1000": {`"action":"move"`},
+	} {
+		for found, i := get(t, d, path).Raw, 0; i < len(marks); i++ {
+			if !strings.Contains(found, marks[i]) {
+				t.Errorf("%s lacks %s", path, marks[i])
+			}
+		}
 	}
 	if credit := get(t, d, "/v1/rate-limits/counters").Get(`items.#(unit=="TOTAL")`); credit.Get("granted_usd").String() != "5" || credit.Get("used_usd").Float() <= 0 {
 		t.Errorf("the prepaid tenant has %s", credit)

@@ -14,6 +14,18 @@ models:
     tpm: 400k
   demo/small:
     price: {input: 0.8, output: 4, cached_input: 0.08}
+  # One price covers every dated version.
+  demo/think-*:
+    price:
+      input: 2
+      output: 8
+      reasoning: 10
+      cached_input: 0.2
+      cache_write: 2.5
+      request_usd: 0.002
+      variants:
+        - {above_input_tokens: 32k, price: {input: 4, output: 12, reasoning: 15, cached_input: 0.4, cache_write: 5}}
+        - {service_tier: flex, price: {input: 1, output: 4, reasoning: 5, cached_input: 0.1, cache_write: 1.25}}
   demo/embed:
     price: {input: 0.1, output: 0}
 
@@ -62,6 +74,16 @@ groups:
               premium:
                 on_exceed: fallback
                 fallback_chain: [demo/large, demo/small]
+      demo-research:
+        name: Research (generated)
+        layer: team
+        models:
+          demo/think-*: {tpd: 12M}
+        time_zone: Europe/Berlin
+        weekly_budget_usd: 400
+        keys:
+          analyst: {hourly_budget_usd: 3}
+          overnight: {}
       demo-platform:
         name: Platform (generated)
         layer: team
@@ -97,3 +119,21 @@ groups:
         models: [demo/small]
         total_budget_usd: {usd: 0, alert_at_percent: [80]}
         keys: [prepaid]
+      demo-tenant-startup:
+        name: Startup tenant (generated)
+        layer: tenant
+        models: [demo/small]
+        tpw: 12M
+        monthly_budget_usd: {usd: 90, reset_day: 3}
+        keys: [startup]
+      demo-tenant-overdue:
+        name: Overdue tenant (generated)
+        layer: tenant
+        models: [demo/small]
+        keys: [overdue]
+  demo-reseller:
+    name: Reseller (generated traffic)
+    layer: plan
+    models: [demo/small]
+    rpm: 30
+    rph: 600

@@ -27,6 +27,8 @@ type caller struct {
 	// tier is the service tier that it asks for, and searches how many web searches each request makes.
 	tier     string
 	searches int64
+	// reasons says that most of its output is reasoning, and that it writes to the prompt cache.
+	reasons bool
 }
 
 // callers between them meet denials, waits, fallbacks, soft limits and bursts in the sample tree.
@@ -39,6 +41,11 @@ var callers = []caller{
 	{key: "free", model: "demo/small", perMinute: 1.5, clump: 1, input: 600, output: 200},
 	{key: "pro", model: "demo/large", perMinute: 2, clump: 1, input: 1500, output: 400, tier: "priority", searches: 1},
 	{key: "prepaid", model: "demo/small", perMinute: 0.5, clump: 1, input: 2000, output: 500},
+	{key: "analyst", model: "demo/think-2026-06", perMinute: 0.3, clump: 1, input: 3000, output: 2500, reasons: true},
+	{key: "analyst", model: "demo/think-2026-11", perMinute: 0.1, clump: 1, input: 30_000, output: 2000, reasons: true},
+	{key: "overnight", model: "demo/think-2026-11", perMinute: 0.2, clump: 1, input: 8000, output: 3000, tier: "flex", reasons: true},
+	{key: "startup", model: "demo/small", perMinute: 0.6, clump: 1, input: 1200, output: 300},
+	{key: "overdue", model: "demo/small", perMinute: 0.1, clump: 1, input: 800, output: 200},
 }
 
 // traffic generates requests. It is used from one goroutine.
@@ -55,10 +62,10 @@ func newTraffic(client rpc.AdmissionServiceClient, keys map[string]string, clock
 	return &traffic{client: client, keys: keys, clock: clock, random: rand.New(rand.NewPCG(1, 2))}
 }
 
-// catchUp generates the traffic of the past. It settles seldom, since each time is a commit.
-func (t *traffic) catchUp(ctx context.Context) error {
+// catchUp generates the traffic of the past, up to some time ago. It settles seldom, since each time is a commit.
+func (t *traffic) catchUp(ctx context.Context, ago time.Duration) error {
 	const step, settleEvery = 20 * time.Second, 9
-	for turn := 1; t.clock.skip(step); turn++ {
+	for turn := 1; t.clock.skip(step, ago); turn++ {
 		if err := t.tick(ctx, step, turn%settleEvery == 0); err != nil {
 			return err
 		}
@@ -124,6 +131,9 @@ func (t *traffic) call(ctx context.Context, c caller) error {
 		if reply.Allowed {
 			usage := &weirv1.Usage{
 				InputTokens: new(request.InputTokens), CachedInputTokens: t.random.Int64N(request.InputTokens / 2), OutputTokens: new(t.random.Int64N(2*c.output + 1)),
+			}
+			if c.reasons {
+				usage.ReasoningTokens, usage.CacheWriteTokens = *usage.OutputTokens*3/4, request.InputTokens/4
 			}
 			if c.searches > 0 {
 				usage.Uses = map[string]int64{"web_search": c.searches}
