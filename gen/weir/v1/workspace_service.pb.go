@@ -440,7 +440,10 @@ type CreateTokenRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	// One or more of "manage", "admit", "read" and "delegate".
-	Scopes        []string `protobuf:"bytes,2,rep,name=scopes,proto3" json:"scopes,omitempty"`
+	Scopes []string `protobuf:"bytes,2,rep,name=scopes,proto3" json:"scopes,omitempty"`
+	// Confines the token to this group and those below it. Its scopes can then be only "manage" and "read".
+	// A token that is itself confined must give one.
+	GroupId       *string `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -487,6 +490,13 @@ func (x *CreateTokenRequest) GetScopes() []string {
 		return x.Scopes
 	}
 	return nil
+}
+
+func (x *CreateTokenRequest) GetGroupId() string {
+	if x != nil && x.GroupId != nil {
+		return *x.GroupId
+	}
+	return ""
 }
 
 type CreateTokenResponse struct {
@@ -771,10 +781,12 @@ const file_weir_v1_workspace_service_proto_rawDesc = "" +
 	"\x0f_webhook_secretB\r\n" +
 	"\v_public_key\"K\n" +
 	"\x17UpdateWorkspaceResponse\x120\n" +
-	"\tworkspace\x18\x01 \x01(\v2\x12.weir.v1.WorkspaceR\tworkspace\"@\n" +
+	"\tworkspace\x18\x01 \x01(\v2\x12.weir.v1.WorkspaceR\tworkspace\"m\n" +
 	"\x12CreateTokenRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
-	"\x06scopes\x18\x02 \x03(\tR\x06scopes\";\n" +
+	"\x06scopes\x18\x02 \x03(\tR\x06scopes\x12\x1e\n" +
+	"\bgroup_id\x18\x03 \x01(\tH\x00R\agroupId\x88\x01\x01B\v\n" +
+	"\t_group_id\";\n" +
 	"\x13CreateTokenResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05token\x18\x02 \x01(\tR\x05token\"P\n" +
@@ -873,6 +885,7 @@ func file_weir_v1_workspace_service_proto_init() {
 	file_weir_v1_workspace_proto_init()
 	file_weir_v1_workspace_service_proto_msgTypes[2].OneofWrappers = []any{}
 	file_weir_v1_workspace_service_proto_msgTypes[6].OneofWrappers = []any{}
+	file_weir_v1_workspace_service_proto_msgTypes[8].OneofWrappers = []any{}
 	file_weir_v1_workspace_service_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -13,7 +13,6 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/analytics"
-	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/ledger"
@@ -114,6 +113,7 @@ func (a *API) listEvents(ctx context.Context, request *weirv1.ListEventsRequest)
 		default:
 			item.Limit = new(e.Limit)
 		}
+		hideOutsideLimit(r.workspace, item)
 		response.Items = append(response.Items, item)
 	}
 	return response, err
@@ -206,5 +206,9 @@ func recommendationOf(advice analytics.Advice) *weirv1.Recommendation {
 }
 
 func (a *API) listAuditEntries(ctx context.Context, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
-	return a.Catalog.AuditLog(ctx, auth.From(ctx).Workspace, request)
+	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	if err != nil {
+		return nil, err
+	}
+	return a.Catalog.AuditLog(ctx, w, request)
 }

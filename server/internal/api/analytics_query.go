@@ -63,6 +63,7 @@ func (a *API) reportOf(ctx context.Context, request filtered) (r report, err err
 	if r.Key != "" && r.workspace.AnyKey(r.Key) == nil {
 		return r, fault.Missing("key", "key")
 	}
+	r.Subtree, r.Within = cmp.Or(r.Subtree, r.workspace.Top), r.workspace.Top
 	r.IP, err = admission.AddressOf("client_ip", request.GetClientIp())
 	return r, fault.First(err, fault.Text("user_id", r.User), fault.Text("end_user", r.EndUser), fault.Text("model", r.Model),
 		fault.Text("layer", r.Layer), fault.Text("counter", r.Counter), r.setRange(request.GetStartTime(), request.GetEndTime()))

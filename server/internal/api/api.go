@@ -64,6 +64,8 @@ type Method struct {
 	// Route is a pattern such as "GET /v1/gateway/groups/{group_id}", or empty. Each wildcard names
 	// a field of the request.
 	Route string
+	// Confinement says whether a group's token may call it, and what then keeps it in the subtree.
+	Confinement Confinement
 
 	maxBody int64
 	// signed keeps the raw body for the handler.
@@ -140,7 +142,7 @@ func whileReadable[Req, Res any](a *API, handle func(context.Context, *Req) (*Re
 // Call runs a method in this process, as the principal in ctx. Its errors are the domain's.
 func Call[Res proto.Message](ctx context.Context, a *API, procedure string, request proto.Message) (response Res, err error) {
 	m := a.byProcedure[procedure]
-	if err := auth.From(ctx).Require(m.Scopes); err != nil {
+	if err := m.permit(auth.From(ctx)); err != nil {
 		return response, err
 	}
 	reply, err := m.call(ctx, request)
@@ -192,9 +194,9 @@ func (a *API) workspace(ctx context.Context) (*catalog.Workspace, error) {
 	return workspaceIn(ctx, snapshot)
 }
 
-// workspaceIn returns the caller's workspace, unless this replica cannot read it.
+// workspaceIn returns the caller's workspace, or the view of their subtree, unless this replica cannot read it.
 func workspaceIn(ctx context.Context, snapshot *catalog.Snapshot) (*catalog.Workspace, error) {
-	w := snapshot.Workspace(auth.From(ctx).Workspace)
+	w := snapshot.SeenBy(auth.From(ctx))
 	return w, w.Err()
 }
 

@@ -29,6 +29,7 @@ func (a *API) listBillingEvents(ctx context.Context, request *weirv1.ListBilling
 	if err != nil {
 		return nil, err
 	}
+	query.Within = auth.From(ctx).Group
 	ctx, cancel := context.WithTimeout(ctx, billingTimeout)
 	defer cancel()
 	events, more, err := a.Ledger.Events(ctx, query)

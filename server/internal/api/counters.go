@@ -124,7 +124,7 @@ func (a *API) readScope(ctx context.Context, w *catalog.Workspace, probe admissi
 			probes = append(probes, probe)
 		}
 	}
-	found, err := a.Admission.Read(w.ID, probes)
+	found, err := a.read(w, probes)
 	if err != nil {
 		return nil, err
 	}

@@ -102,6 +102,9 @@ func (p *pass) Read(into []byte) (int, error) {
 // must read the body through the pass, and then leave.
 func (a *API) enter(m *Method, w http.ResponseWriter, r *http.Request) (*auth.Principal, *pass, error) {
 	principal, err := a.Authorize(r, m.Scopes)
+	if err == nil {
+		err = m.permit(principal)
+	}
 	var p *pass
 	if err == nil && r.ContentLength > m.maxBody+envelopeSize {
 		err = tooLarge(m.maxBody)

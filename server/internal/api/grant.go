@@ -31,6 +31,9 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 	if err != nil {
 		return nil, err
 	}
+	if err := w.CheckGrantee(catalog.HolderOf(spec)); err != nil {
+		return nil, err
+	}
 	spec.Id = w.GrantID(spec.IdempotencyKey)
 	if first, err := w.Grant(spec.Id); err == nil {
 		return &weirv1.CreateGrantResponse{Grant: first}, checkRepeat(first, spec)
@@ -169,7 +172,7 @@ func (a *API) limitFor(w *catalog.Workspace, spec *weirv1.Grant) (found admissio
 	if err != nil {
 		return found, err
 	}
-	readings, err := a.Admission.Read(w.ID, []admission.Probe{probe})
+	readings, err := a.read(w, []admission.Probe{probe})
 	if err != nil {
 		return found, err
 	}

@@ -6,8 +6,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 )
 
-// addRoutes is the one table of methods: the RPC, the scopes that may call it, its REST route and
-// its handler.
+// addRoutes is the one table of methods: the RPC, the scopes that may call it, its REST route, its
+// handler, and how it confines a group's token. A line that does not say refuses such tokens.
 func (a *API) addRoutes() {
 	const (
 		look    = auth.Read | auth.Manage
@@ -30,37 +30,37 @@ func (a *API) addRoutes() {
 
 	add(a, rpc.WorkspaceServiceCreateWorkspaceProcedure, auth.Operate, "POST /v1/workspaces", a.createWorkspace)
 	add(a, rpc.WorkspaceServiceListWorkspacesProcedure, auth.Operate, "GET /v1/workspaces", a.listWorkspaces)
-	add(a, rpc.WorkspaceServiceGetWorkspaceProcedure, look, "GET /v1/workspace", a.getWorkspace)
+	add(a, rpc.WorkspaceServiceGetWorkspaceProcedure, look, "GET /v1/workspace", a.getWorkspace).confined(byView)
 	add(a, rpc.WorkspaceServiceUpdateWorkspaceProcedure, auth.Manage, "PATCH /v1/workspace", writing(a, updateWorkspace))
-	add(a, rpc.WorkspaceServiceCreateTokenProcedure, auth.Manage, "POST /v1/tokens", writing(a, (*catalog.Tx).CreateToken))
-	add(a, rpc.WorkspaceServiceListTokensProcedure, auth.Manage, "GET /v1/tokens", reading(a, listTokens))
-	add(a, rpc.WorkspaceServiceRevokeTokenProcedure, auth.Manage, "DELETE /v1/tokens/{token_id}", writing(a, revokeToken))
+	add(a, rpc.WorkspaceServiceCreateTokenProcedure, auth.Manage, "POST /v1/tokens", writing(a, (*catalog.Tx).CreateToken)).confined(byTx)
+	add(a, rpc.WorkspaceServiceListTokensProcedure, auth.Manage, "GET /v1/tokens", reading(a, listTokens)).confined(byView)
+	add(a, rpc.WorkspaceServiceRevokeTokenProcedure, auth.Manage, "DELETE /v1/tokens/{token_id}", writing(a, revokeToken)).confined(byTx)
 
-	add(a, rpc.GroupServiceCreateGroupProcedure, auth.Manage, "POST "+groups, writing(a, createGroup))
-	add(a, rpc.GroupServiceListGroupsProcedure, look, "GET "+groups, reading(a, listGroups))
-	add(a, rpc.GroupServiceGetGroupProcedure, look, "GET "+group, reading(a, getGroup))
-	add(a, rpc.GroupServiceUpdateGroupProcedure, auth.Manage, "PATCH "+group, writing(a, updateGroup))
-	add(a, rpc.GroupServiceMoveGroupProcedure, auth.Manage, "POST "+group+"/move", writing(a, moveGroup))
-	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup))
-	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage)
+	add(a, rpc.GroupServiceCreateGroupProcedure, auth.Manage, "POST "+groups, writing(a, createGroup)).confined(byTx)
+	add(a, rpc.GroupServiceListGroupsProcedure, look, "GET "+groups, reading(a, listGroups)).confined(byView)
+	add(a, rpc.GroupServiceGetGroupProcedure, look, "GET "+group, reading(a, getGroup)).confined(byView)
+	add(a, rpc.GroupServiceUpdateGroupProcedure, auth.Manage, "PATCH "+group, writing(a, updateGroup)).confined(byTx)
+	add(a, rpc.GroupServiceMoveGroupProcedure, auth.Manage, "POST "+group+"/move", writing(a, moveGroup)).confined(byTx)
+	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup)).confined(byTx)
+	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage).confined(byView)
 
-	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", a.createKey).signed = true
-	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).signed = true
-	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys)
+	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", a.createKey).confined(byTx).signed = true
+	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).confined(byTx).signed = true
+	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys).confined(byTx)
 	bulk.maxBody, bulk.signed = maxKeysBody, true
-	add(a, rpc.KeyServiceFindKeyProcedure, look, "POST /v1/gateway/api_keys/find", reading(a, findKey))
-	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys))
-	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey))
-	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey))
-	add(a, rpc.KeyServiceRotateKeyProcedure, auth.Manage, "POST "+key+"/rotate", writing(a, rotateKey))
-	add(a, rpc.KeyServiceMoveKeyProcedure, auth.Manage, "POST "+groups+"/{from_group_id}/api_keys/{prefix}/move", writing(a, moveKey))
-	add(a, rpc.KeyServiceRevokeKeyProcedure, auth.Manage, "DELETE "+key, writing(a, revokeKey))
+	add(a, rpc.KeyServiceFindKeyProcedure, look, "POST /v1/gateway/api_keys/find", reading(a, findKey)).confined(byView)
+	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys)).confined(byView)
+	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey)).confined(byView)
+	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey)).confined(byTx)
+	add(a, rpc.KeyServiceRotateKeyProcedure, auth.Manage, "POST "+key+"/rotate", writing(a, rotateKey)).confined(byTx)
+	add(a, rpc.KeyServiceMoveKeyProcedure, auth.Manage, "POST "+groups+"/{from_group_id}/api_keys/{prefix}/move", writing(a, moveKey)).confined(byTx)
+	add(a, rpc.KeyServiceRevokeKeyProcedure, auth.Manage, "DELETE "+key, writing(a, revokeKey)).confined(byTx)
 
-	add(a, rpc.EndUserServicePutEndUserProcedure, auth.Manage, "PUT "+endUser, writing(a, putEndUser))
-	add(a, rpc.EndUserServiceUpdateEndUserProcedure, auth.Manage, "PATCH "+endUser, writing(a, updateEndUser))
-	add(a, rpc.EndUserServiceListEndUsersProcedure, look, "GET "+group+"/end_users", reading(a, listEndUsers))
-	add(a, rpc.EndUserServiceGetEndUserProcedure, look, "GET "+endUser, reading(a, getEndUser))
-	add(a, rpc.EndUserServiceDeleteEndUserProcedure, auth.Manage, "DELETE "+endUser, writing(a, deleteEndUser))
+	add(a, rpc.EndUserServicePutEndUserProcedure, auth.Manage, "PUT "+endUser, writing(a, putEndUser)).confined(byTx)
+	add(a, rpc.EndUserServiceUpdateEndUserProcedure, auth.Manage, "PATCH "+endUser, writing(a, updateEndUser)).confined(byTx)
+	add(a, rpc.EndUserServiceListEndUsersProcedure, look, "GET "+group+"/end_users", reading(a, listEndUsers)).confined(byView)
+	add(a, rpc.EndUserServiceGetEndUserProcedure, look, "GET "+endUser, reading(a, getEndUser)).confined(byView)
+	add(a, rpc.EndUserServiceDeleteEndUserProcedure, auth.Manage, "DELETE "+endUser, writing(a, deleteEndUser)).confined(byTx)
 
 	add(a, rpc.UserServicePutUserProcedure, auth.Manage, "PUT "+user, writing(a, putUser))
 	add(a, rpc.UserServiceUpdateUserProcedure, auth.Manage, "PATCH "+user, writing(a, updateUser))
@@ -74,23 +74,23 @@ func (a *API) addRoutes() {
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
 	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).maxBody = maxImportBody
 
-	add(a, rpc.GrantServiceCreateGrantProcedure, auth.Manage, "POST /v1/gateway/grants", a.createGrant)
-	add(a, rpc.GrantServiceListGrantsProcedure, look, "GET /v1/gateway/grants", reading(a, listGrants))
-	add(a, rpc.GrantServiceGetGrantProcedure, look, "GET /v1/gateway/grants/{grant_id}", reading(a, getGrant))
-	add(a, rpc.GrantServiceWithdrawGrantProcedure, auth.Manage, "DELETE /v1/gateway/grants/{grant_id}", writing(a, withdrawGrant))
+	add(a, rpc.GrantServiceCreateGrantProcedure, auth.Manage, "POST /v1/gateway/grants", a.createGrant).confined(byTx)
+	add(a, rpc.GrantServiceListGrantsProcedure, look, "GET /v1/gateway/grants", reading(a, listGrants)).confined(byView)
+	add(a, rpc.GrantServiceGetGrantProcedure, look, "GET /v1/gateway/grants/{grant_id}", reading(a, getGrant)).confined(byView)
+	add(a, rpc.GrantServiceWithdrawGrantProcedure, auth.Manage, "DELETE /v1/gateway/grants/{grant_id}", writing(a, withdrawGrant)).confined(byTx)
 
-	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).maxBody = maxConfigBody
-	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig))
+	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).confined(byTx).maxBody = maxConfigBody
+	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig)).confined(byView)
 
-	add(a, rpc.BillingServiceListBillingEventsProcedure, look, "GET /v1/gateway/events", a.listBillingEvents)
+	add(a, rpc.BillingServiceListBillingEventsProcedure, look, "GET /v1/gateway/events", a.listBillingEvents).confined(byPath)
 	add(a, rpc.WebhookServiceListDeliveriesProcedure, look, "GET /v1/webhooks/deliveries", a.listDeliveries)
 	add(a, rpc.WebhookServiceResendDeliveryProcedure, auth.Manage, "POST /v1/webhooks/deliveries/{delivery_id}/resend", a.resendDelivery)
 
-	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters)
-	add(a, rpc.AnalyticsServiceGetTimeseriesProcedure, auth.Read, "GET /v1/rate-limits/timeseries", inTurn(a, a.getTimeseries))
-	add(a, rpc.AnalyticsServiceListEventsProcedure, auth.Read, "GET /v1/rate-limits/events", inTurn(a, a.listEvents))
-	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", inTurn(a, a.listTop))
-	add(a, rpc.AnalyticsServiceListUsageProcedure, auth.Read, "GET /v1/rate-limits/usage", inTurn(a, a.listUsage))
-	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", inTurn(a, a.listRecommendations))
-	add(a, rpc.AuditServiceListAuditEntriesProcedure, auth.Manage, "GET /v1/audit-log", a.listAuditEntries)
+	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters).confined(byView)
+	add(a, rpc.AnalyticsServiceGetTimeseriesProcedure, auth.Read, "GET /v1/rate-limits/timeseries", inTurn(a, a.getTimeseries)).confined(byPath)
+	add(a, rpc.AnalyticsServiceListEventsProcedure, auth.Read, "GET /v1/rate-limits/events", inTurn(a, a.listEvents)).confined(byPath)
+	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", inTurn(a, a.listTop)).confined(byPath)
+	add(a, rpc.AnalyticsServiceListUsageProcedure, auth.Read, "GET /v1/rate-limits/usage", inTurn(a, a.listUsage)).confined(byPath)
+	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", inTurn(a, a.listRecommendations)).confined(byView)
+	add(a, rpc.AuditServiceListAuditEntriesProcedure, auth.Manage, "GET /v1/audit-log", a.listAuditEntries).confined(byView)
 }

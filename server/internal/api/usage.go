@@ -31,7 +31,7 @@ func (a *API) getGroupUsage(ctx context.Context, request *weirv1.GetGroupUsageRe
 	for i, slug := range append(slugs, "") {
 		probes[i] = admission.Probe{Group: g.ID(), Model: slug}
 	}
-	readings, err := a.Admission.Read(w.ID, probes)
+	readings, err := a.read(w, probes)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.G
 	}
 	now := a.Catalog.Now()
 	query := ledger.Query{Workspace: w.ID, From: now.Truncate(time.Hour).AddDate(0, 0, -32).UnixMicro(), Until: now.Add(time.Hour).UnixMicro(), Split: ledger.ByModel}
-	query.Subtree = g.ID()
+	query.Subtree, query.Within = g.ID(), w.Top
 	totals, err := a.Ledger.Totals(ctx, query)
 	for _, total := range totals {
 		if _, listed := g.Scope.Models[total.Value]; !listed && g.Scope.Models.Match(total.Value) != "" && len(slugs) < 2*policy.MaxSlugs {

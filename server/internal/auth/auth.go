@@ -2,6 +2,7 @@
 package auth
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -50,6 +51,8 @@ type Principal struct {
 	// Actor is the token's id, or "operator".
 	Actor  string
 	Scopes Scope
+	// Group, if set, is the id of the group whose subtree is all that the principal sees and manages.
+	Group string
 }
 
 // Can reports whether the principal has any of the scopes.
@@ -72,6 +75,20 @@ var ErrInvalidToken error = &fault.Error{
 	Kind:    fault.Unauthenticated,
 	Code:    "invalid_token",
 	Message: `A valid workspace token is required, as "Authorization: Bearer TOKEN".`,
+}
+
+// GroupScopes has the scopes that a group's token can have.
+const GroupScopes = Manage | Read
+
+// ErrConfined refuses a group's token something that belongs to the whole workspace.
+var ErrConfined = Confined("", "cannot do this, since it concerns the whole workspace")
+
+// Confined refuses a group's token a change. The message continues a sentence that begins with the field,
+// or without one, with the token.
+func Confined(param, format string, args ...any) error {
+	refusal := fault.Field(cmp.Or(param, "A group's token"), format, args...)
+	refusal.Kind, refusal.Code, refusal.Param = fault.Forbidden, "group_token", param
+	return refusal
 }
 
 // Credential returns the secret in an Authorization header of the scheme Bearer or Api-Key.

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"math"
 	"strconv"
 	"strings"
@@ -18,8 +19,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
-// AuditLog returns a page of a workspace's changes, newest first.
-func (c *Catalog) AuditLog(ctx context.Context, workspace string, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
+// AuditLog returns a page of a workspace's changes, newest first. A view's page can be short, and still have more after it.
+func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
 	page, err := ParsePage(request.Limit, request.Cursor)
 	if err := fault.First(err, fault.Text("kind", request.Kind), checkDocumentID(request.Id), fault.Text("actor", request.Actor)); err != nil {
 		return nil, err
@@ -31,10 +32,17 @@ func (c *Catalog) AuditLog(ctx context.Context, workspace string, request *weirv
 		}
 	}
 	response := &weirv1.ListAuditEntriesResponse{Pagination: Continue("")}
-	err = c.DB.Report(ctx, workspace, func(rows *sql.Rows) error {
-		if len(response.Items) == page.Size {
+	most, scanned, errFull := page.Size, 0, errors.New("the page is full")
+	if w.Top != "" {
+		most = maxAuditScan
+	}
+	if w.auditedActor(request.Actor) != request.Actor {
+		return response, nil
+	}
+	err = c.DB.Report(ctx, w.ID, func(rows *sql.Rows) error {
+		if scanned++; len(response.Items) == page.Size || scanned > most {
 			response.Pagination = Continue(strconv.FormatInt(position, 10))
-			return nil
+			return errFull
 		}
 		entry := &weirv1.AuditEntry{}
 		var at int64
@@ -42,11 +50,18 @@ func (c *Catalog) AuditLog(ctx context.Context, workspace string, request *weirv
 		if err := rows.Scan(&position, &at, &entry.Actor, &entry.Action, &entry.Kind, &entry.Id, &spec); err != nil {
 			return err
 		}
+		if spec = w.auditedSpec(entry.Kind, entry.Id, spec); spec == nil {
+			return nil
+		}
+		entry.Actor = w.auditedActor(entry.Actor)
 		entry.Time, response.Items = timestamppb.New(time.UnixMilli(at)), append(response.Items, entry)
 		var err error
 		entry.Spec, err = respell(entry.Kind, spec)
 		return err
-	}, c.queries.Get("audit_page"), workspace, position, request.Kind, request.Id, request.Actor, page.Size+1)
+	}, c.queries.Get("audit_page"), w.ID, position, request.Kind, request.Id, request.Actor, most+1)
+	if errors.Is(err, errFull) {
+		return response, nil
+	}
 	return response, fault.Down("database", err)
 }
 

@@ -53,10 +53,14 @@ func (w *Workspace) setGrant(spec *weirv1.Grant, st state) (err error) {
 	if old, ok := w.grants.Get(spec.Id); ok {
 		room.Amount, room.Reset = room.Amount-old.room.Amount, room.Reset-old.room.Reset
 	}
-	w.grants.Set(spec.Id, next)
-	w.grantsNewestFirst.Set(positionKey(math.MaxInt64-st.Position), next)
+	w.indexGrant(next)
 	w.sumsFor(holder).Set(holderKey(holder), w.GrantsOf(holder).With(room))
 	return nil
+}
+
+func (w *Workspace) indexGrant(g *grant) {
+	w.grants.Set(g.spec.Id, g)
+	w.grantsNewestFirst.Set(positionKey(math.MaxInt64-g.Position), g)
 }
 
 // GrantsOf returns all that a holder has been granted, which may be nothing.
@@ -109,9 +113,9 @@ func (w *Workspace) GrantsIn(chain *policy.Chain, endUser string) (all []*policy
 	return all
 }
 
-// GrantID names the grant of an idempotency key.
+// GrantID names the grant of an idempotency key. A view has keys of its own, so it cannot use up those of others.
 func (w *Workspace) GrantID(idempotencyKey string) string {
-	sum := sha256.Sum256([]byte(within(w.ID, idempotencyKey)))
+	sum := sha256.Sum256([]byte(within(w.ID+w.Top, idempotencyKey)))
 	return "grt_" + strings.ToLower(base32.StdEncoding.EncodeToString(sum[:15]))
 }
 

@@ -42,9 +42,14 @@ func parseGroup(spec *weirv1.Group, st state) (*Group, error) {
 
 func (w *Workspace) setGroup(spec *weirv1.Group, st state) error {
 	g, err := parseGroup(spec, st)
-	if err != nil {
-		return err
+	if err == nil {
+		w.indexGroup(g)
 	}
+	return err
+}
+
+func (w *Workspace) indexGroup(g *Group) {
+	st := g.state
 	if old, replaced := w.groups.Set(g.ID(), g); replaced {
 		w.groupsByParent.Delete(within(old.ParentID(), positionKey(old.Position)))
 	}
@@ -54,7 +59,6 @@ func (w *Workspace) setGroup(spec *weirv1.Group, st state) error {
 	if holder := w.GroupByExternalID(g.ExternalID()); st.live() || holder != nil && holder.ID() == g.ID() {
 		index(&w.groupsByExternalID, g.ExternalID(), g, st.live())
 	}
-	return nil
 }
 
 // Group returns a live group.
@@ -123,10 +127,18 @@ func PathOf(lineage policy.Lineage) string {
 // Show returns a group with its effective limits.
 func (w *Workspace) Show(g *Group) *weirv1.Group {
 	shown, lineage := proto.CloneOf(g.Spec), w.Lineage(g)
+	if !lineage.Cascading {
+		// What an independent group inherits are limits on its own counters, so a view shows them too.
+		lineage = w.Inherited(g)
+	}
 	for _, model := range g.Spec.Models {
 		shown.EffectiveModels = append(shown.EffectiveModels, lineage.EffectiveModel(model.Slug))
 	}
 	shown.EffectivePolicy = lineage.EffectivePolicy()
+	if w.Top != "" && shown.EffectivePolicy.GetAlerts() != nil {
+		// An ancestor's URL may hold a secret.
+		shown.EffectivePolicy.Alerts = w.Lineage(g).EffectivePolicy().GetAlerts()
+	}
 	return shown
 }
 

@@ -27,7 +27,7 @@ func (tx *Tx) CreateGroup(request *weirv1.CreateGroupRequest) (*Group, error) {
 	if tx.GroupByExternalID(externalID) != nil {
 		return nil, fault.Taken("metadata.external_entity_id", externalID)
 	}
-	id := newID("grp_", func(id string) bool { return tx.AnyGroup(id) != nil })
+	id := newID("grp_", func(id string) bool { return tx.Whole().AnyGroup(id) != nil })
 	return tx.putGroup(nil, &weirv1.Group{
 		Id: id, Metadata: request.Metadata, Models: request.Models, Hierarchy: hierarchy, Policy: request.Policy, CreatedAt: tx.Time(),
 		Disabled: Disabled(request.Disabled, false),
@@ -108,10 +108,14 @@ type CeilingError struct {
 
 func (e *CeilingError) Unwrap() error { return e.error }
 
-// NameCeiling returns what names the two groups of a breach for policy.CheckCeiling.
-func (tx *Tx) NameCeiling(ancestorID string, child *Group) func() *weirv1.Ceiling {
+// NameCeiling returns what names the two groups of a breach for policy.CheckCeiling. It names no ancestor
+// that is outside a view.
+func (tx *Tx) NameCeiling(ancestor *policy.Scope, child *Group) func() *weirv1.Ceiling {
 	return func() *weirv1.Ceiling {
-		return &weirv1.Ceiling{GroupId: ancestorID, ExternalEntityId: tx.AnyGroup(ancestorID).ExternalID(), ChildExternalEntityId: child.ExternalID()}
+		if slices.Contains(tx.above, ancestor) {
+			return nil
+		}
+		return &weirv1.Ceiling{GroupId: ancestor.ID, ExternalEntityId: tx.AnyGroup(ancestor.ID).ExternalID(), ChildExternalEntityId: child.ExternalID()}
 	}
 }
 
@@ -124,12 +128,12 @@ func (tx *Tx) CheckCeilings() error {
 			continue
 		}
 		for _, ancestor := range tx.Lineage(g).Groups[1:] {
-			if err := policy.CheckCeiling(g.Scope, g.Spec.Models, ancestor, false, tx.NameCeiling(ancestor.ID, g)); err != nil {
+			if err := policy.CheckCeiling(g.Scope, g.Spec.Models, ancestor, false, tx.NameCeiling(ancestor, g)); err != nil {
 				return &CeilingError{err, g}
 			}
 		}
 		for _, descendant := range tx.Subtree(g)[1:] {
-			if err := policy.CheckCeiling(descendant.Scope, descendant.Spec.Models, g.Scope, true, tx.NameCeiling(id, descendant)); err != nil {
+			if err := policy.CheckCeiling(descendant.Scope, descendant.Spec.Models, g.Scope, true, tx.NameCeiling(g.Scope, descendant)); err != nil {
 				return &CeilingError{err, g}
 			}
 		}
@@ -138,13 +142,25 @@ func (tx *Tx) CheckCeilings() error {
 	return nil
 }
 
-// DeleteGroup removes a subtree with its keys and end-user records, and returns its root.
+// DeleteGroup removes a subtree with its keys, end-user records and tokens, and returns its root.
 func (tx *Tx) DeleteGroup(id string) (*Group, error) {
 	root, err := tx.Group(id)
 	if err != nil {
 		return nil, err
 	}
-	for _, g := range tx.Subtree(root) {
+	subtree := tx.Subtree(root)
+	tx.deleting = map[string]bool{}
+	for _, g := range subtree {
+		tx.deleting[g.ID()] = true
+	}
+	for _, token := range tx.groupTokens.Values() {
+		if token.live() && tx.deleting[token.Spec.GetGroupId()] {
+			if err := tx.put("revoke", tokenKind, token.Spec.Id, token.Spec, tx.deleted(token.state)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	for _, g := range subtree {
 		for _, key := range slices.Collect(tx.Keys(g.ID())) {
 			if err := tx.RevokeKey(g.ID(), key.Spec.Prefix); err != nil {
 				return nil, err

@@ -24,9 +24,14 @@ func parseKey(spec *weirv1.Key, st state) (*Key, error) {
 
 func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 	key, err := parseKey(spec, st)
-	if err != nil {
-		return err
+	if err == nil {
+		w.indexKey(key)
 	}
+	return err
+}
+
+func (w *Workspace) indexKey(key *Key) {
+	spec, st := key.Spec, key.state
 	if old, replaced := w.keys.Set(spec.Prefix, key); replaced {
 		w.keysByGroup.Delete(within(old.Spec.GroupId, positionKey(old.Position)))
 		for _, entry := range old.secretEntries() {
@@ -37,7 +42,6 @@ func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 	for _, entry := range key.secretEntries() {
 		w.secrets.Set(entry)
 	}
-	return nil
 }
 
 // AnyKey returns a key even if it has been revoked, or nil.
@@ -79,16 +83,18 @@ func (tx *Tx) CreateKey(spec *weirv1.Key) (key *Key, secret string, err error) {
 }
 
 func (tx *Tx) newPrefix() string {
-	return newID("wk_", func(prefix string) bool { return tx.AnyKey(prefix) != nil })
+	return newID("wk_", func(prefix string) bool { return tx.Whole().AnyKey(prefix) != nil })
 }
+
+var errKeyUsed error = &fault.Error{Kind: fault.Duplicate, Code: "already_exists", Param: "key", Message: "key has been used before, or has the same first 16 characters as a present or revoked key."}
 
 // RegisterKey adopts a secret, with a spec that has no prefix.
 func (tx *Tx) RegisterKey(spec *weirv1.Key, secret string) (*Key, error) {
 	if err := checkRegistered(secret); err != nil {
 		return nil, err
 	}
-	if tx.knows(secret) {
-		return nil, &fault.Error{Kind: fault.Duplicate, Code: "already_exists", Param: "key", Message: "key has been used before, or has the same first 16 characters as a present or revoked key."}
+	if tx.Whole().knows(secret) {
+		return nil, errKeyUsed
 	}
 	spec.Prefix = secret[:registeredPrefix]
 	return tx.addKey(spec, secret)

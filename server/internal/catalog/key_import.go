@@ -61,6 +61,8 @@ func (tx *Tx) importKey(existing *weirv1.ExistingKey, listed map[hash]bool) (*we
 		owner = tx.mintedFor(existing.Key)
 	}
 	switch {
+	case owner == nil && tx.Whole().mintedFor(existing.Key) != nil:
+		return nil, errKeyUsed
 	case owner == nil:
 	case owner.Revoked():
 		return nil, knownSecret(field, "belongs to the revoked key %s", owner.Spec.Prefix)

@@ -126,6 +126,9 @@ func checkShape(spec proto.Message, st state) error {
 			if auth.ParseScope(name) == 0 {
 				return fmt.Errorf("unknown scope %.100q", name)
 			}
+			if spec.GroupId != nil && (*spec.GroupId == "" || auth.ParseScope(name)&auth.GroupScopes == 0) {
+				return errors.New("its group_id is empty, or does not go with its scopes")
+			}
 		}
 	}
 	return nil

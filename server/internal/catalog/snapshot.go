@@ -3,6 +3,7 @@ package catalog
 import (
 	"fmt"
 	"iter"
+	"sync"
 
 	"github.com/tidwall/btree"
 
@@ -36,6 +37,9 @@ type Workspace struct {
 	state
 	flaws flaws
 	err   error
+	view
+	// views has the views that have been asked for, by their top groups.
+	views sync.Map
 
 	// groups, keys and models keep what was deleted, so that its reservations can be settled.
 	groups   btree.Map[string, *Group]
@@ -44,6 +48,8 @@ type Workspace struct {
 	users    btree.Map[string, *User]
 	endUsers btree.Map[string, *EndUser]
 	tokens   btree.Map[string, *Token]
+	// groupTokens has the tokens of groups by id, even if they are revoked.
+	groupTokens btree.Map[string, *Token]
 
 	// grants is by id. The last two have the sums of each holder.
 	grants, grantsNewestFirst  btree.Map[string, *grant]
@@ -92,12 +98,12 @@ func (d *draft) own(id string) *Workspace {
 	}
 	w := &Workspace{ID: id, err: d.err}
 	if old := d.Workspace(id); old == nil {
-		w.secrets = btree.NewBTreeGOptions(secretBefore, btree.Options{NoLocks: true})
+		w.secrets = newSecretIndex()
 	} else {
 		w.Version, w.Spec, w.state = old.Version, old.Spec, old.state
 		w.flaws, w.err = *old.flaws.Copy(), old.err
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
-		w.families = *old.families.Copy()
+		w.families, w.groupTokens = *old.families.Copy(), *old.groupTokens.Copy()
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
 		w.grants, w.grantsNewestFirst, w.granted, w.grantedToEndUsers = *old.grants.Copy(), *old.grantsNewestFirst.Copy(), *old.granted.Copy(), *old.grantedToEndUsers.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()
@@ -106,6 +112,10 @@ func (d *draft) own(id string) *Workspace {
 	d.owned[id] = w
 	d.workspaces.Set(id, w)
 	return w
+}
+
+func newSecretIndex() *btree.BTreeG[secretEntry] {
+	return btree.NewBTreeGOptions(secretBefore, btree.Options{NoLocks: true})
 }
 
 // index puts a live value in a tree, and takes a deleted one out.

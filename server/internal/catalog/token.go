@@ -21,16 +21,23 @@ type Token struct {
 }
 
 func (d *draft) setToken(w *Workspace, spec *weirv1.Token, st state) error {
-	token := &Token{spec, st, w.ID, &auth.Principal{Workspace: w.ID, Actor: spec.Id}}
+	token := &Token{spec, st, w.ID, &auth.Principal{Workspace: w.ID, Actor: spec.Id, Group: spec.GetGroupId()}}
 	for _, name := range spec.Scopes {
 		token.principal.Scopes |= auth.ParseScope(name)
 	}
 	if st.Operator {
 		token.principal = operator
 	}
-	index(&w.tokens, positionKey(st.Position), token, st.live())
+	w.indexToken(token)
 	index(&d.tokens, string(st.Hash), token, st.live())
 	return nil
+}
+
+func (w *Workspace) indexToken(token *Token) {
+	index(&w.tokens, positionKey(token.Position), token, token.live())
+	if token.Spec.GroupId != nil {
+		w.groupTokens.Set(token.Spec.Id, token)
+	}
 }
 
 // Authenticate returns the holder of a workspace token. It does so in a workspace that has an error
@@ -85,10 +92,27 @@ func (tx *Tx) CreateToken(request *weirv1.CreateTokenRequest) (*weirv1.CreateTok
 	if scopes == 0 {
 		return nil, fault.Field("scopes", "must name at least one of manage, admit, read and delegate")
 	}
+	if err := tx.checkTokenGroup(request.GroupId, scopes); err != nil {
+		return nil, err
+	}
 	created := &weirv1.CreateTokenResponse{Id: "tok_" + randomText(14), Token: NewToken()}
 	st := tx.born()
 	st.Hash = storedHash(created.Token)
-	return created, tx.put("create", tokenKind, created.Id, &weirv1.Token{Id: created.Id, Name: request.Name, Scopes: scopes.Names(), CreatedAt: tx.Time()}, st)
+	return created, tx.put("create", tokenKind, created.Id, &weirv1.Token{Id: created.Id, Name: request.Name, Scopes: scopes.Names(), CreatedAt: tx.Time(), GroupId: request.GroupId}, st)
+}
+
+func (tx *Tx) checkTokenGroup(id *string, scopes auth.Scope) error {
+	switch {
+	case id == nil:
+		return nil
+	case *id == "":
+		// A script's unset variable must not make a token for the whole workspace.
+		return fault.Field("group_id", "must not be empty; leave it out for a token of the whole workspace")
+	case scopes&^auth.GroupScopes != 0:
+		return fault.Field("scopes", "must be only manage and read for a group's token")
+	}
+	_, err := tx.Group(*id)
+	return err
 }
 
 // RevokeToken ends a token for good.

@@ -21,18 +21,21 @@ import (
 // ErrRollBack can be returned from Update's function to drop its changes without an error.
 var ErrRollBack = errors.New("rolled back")
 
-// Tx is a write to one workspace. Reads of its Workspace see its own changes.
+// Tx is a write to one workspace. Reads of its Workspace see its own changes. For a group's token that
+// is the view of the subtree.
 type Tx struct {
 	*Workspace
 	draft *draft
 	stamp policy.Stamp
-	actor string
+	by    *auth.Principal
 	// format is the installation's.
 	format int
 
 	changes []change
 	// changed has the groups whose limits must be checked against their tree before the commit.
 	changed []string
+	// deleting has the groups of the subtree that was last deleted.
+	deleting map[string]bool
 }
 
 // change is a document with its line in the audit log.
@@ -52,6 +55,9 @@ func (c *Catalog) Update(ctx context.Context, by *auth.Principal, work func(*Tx)
 // UpdateWithin is Update for a write that may need more time.
 func (c *Catalog) UpdateWithin(ctx context.Context, timeout time.Duration, by *auth.Principal, work func(*Tx) error) error {
 	return c.writeWithin(ctx, timeout, by, func(tx *Tx) error {
+		if by.Group != "" {
+			tx.Workspace = tx.viewOf(by.Group)
+		}
 		if err := tx.Err(); err != nil {
 			return err
 		}
@@ -108,7 +114,7 @@ func (c *Catalog) begin(ctx context.Context, sqlTx *sql.Tx, by *auth.Principal) 
 			return nil, err
 		}
 	}
-	tx := &Tx{actor: by.Actor}
+	tx := &Tx{by: by}
 	if err := sqlTx.QueryRowContext(ctx, c.queries.Get("next_version")).Scan(&tx.stamp.Version); err != nil {
 		return nil, err
 	}
@@ -132,7 +138,7 @@ func (c *Catalog) save(ctx context.Context, sqlTx *sql.Tx, tx *Tx) error {
 	// A statement may write a row only once, so a document's last change alone is kept.
 	kept := map[[2]string]bool{}
 	for i, ch := range slices.Backward(tx.changes) {
-		lines = append(lines, []any{ch.Workspace, tx.positionAt(i), tx.stamp.At, tx.actor, ch.action, ch.Kind, ch.ID, string(ch.shown)})
+		lines = append(lines, []any{ch.Workspace, tx.positionAt(i), tx.stamp.At, tx.by.Actor, ch.action, ch.Kind, ch.ID, string(ch.shown)})
 		if name := [2]string{ch.Kind, ch.ID}; !kept[name] {
 			kept[name], documents = true, append(documents, []any{ch.Workspace, ch.Kind, ch.ID, ch.Version, string(ch.Body)})
 		}
@@ -191,7 +197,12 @@ func (tx *Tx) Changes() int { return len(tx.changes) }
 
 // put stores a document, and applies it as any replica will. During an upgrade it refuses one that
 // the older replicas would misread.
-func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) error {
+func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) (err error) {
+	if tx.Top != "" {
+		if spec, err = tx.confine(spec, st); err != nil {
+			return err
+		}
+	}
 	if tx.format == 1 {
 		if err := format1.check(kind, spec, st); err != nil {
 			return err
@@ -212,7 +223,10 @@ func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) error {
 		}
 	}
 	tx.changes = append(tx.changes, ch)
-	return tx.draft.apply(ch.document)
+	if err = tx.draft.apply(ch.document); err == nil && tx.Top != "" {
+		tx.follow(kind, id)
+	}
+	return err
 }
 
 // upsertAction names a put in the audit log.

@@ -26,18 +26,28 @@ func (c *client) listTokens(ctx context.Context, _ []string) error {
 	if err != nil {
 		return err
 	}
-	return list(&c.printer, tokens, "There are no tokens. Mint one with 'weir tokens create NAME --scope admit'.", "ID,NAME,SCOPES,CREATED", func(token *weirv1.Token) []string {
-		return []string{token.Id, token.Name, strings.Join(token.Scopes, ","), when(token.CreatedAt)}
+	return list(&c.printer, tokens, "There are no tokens. Mint one with 'weir tokens create NAME --scope admit'.", "ID,NAME,SCOPES,CREATED,GROUP", func(token *weirv1.Token) []string {
+		return []string{token.Id, token.Name, strings.Join(token.Scopes, ","), when(token.CreatedAt), token.GetGroupId()}
 	})
 }
 
 func newTokenCreate(c *client) *cobra.Command {
 	var scopes []string
-	command := &cobra.Command{
+	var group string
+	var command *cobra.Command
+	command = &cobra.Command{
 		Use: "create NAME --scope SCOPE", Short: "Mint a token, and show its secret once", Args: cobra.ExactArgs(1),
-		Example: "  weir tokens create gateway --scope admit",
+		Example: "  weir tokens create gateway --scope admit\n  weir tokens create lead --scope manage,read --group support",
 		RunE: c.run(func(ctx context.Context, args []string) error {
-			reply, err := c.workspaces.CreateToken(ctx, &weirv1.CreateTokenRequest{Name: args[0], Scopes: scopes})
+			request := &weirv1.CreateTokenRequest{Name: args[0], Scopes: scopes}
+			if command.Flags().Changed("group") {
+				found, err := c.group(ctx, group)
+				if err != nil {
+					return err
+				}
+				request.GroupId = &found.Id
+			}
+			reply, err := c.workspaces.CreateToken(ctx, request)
 			if err != nil {
 				return err
 			}
@@ -46,6 +56,7 @@ func newTokenCreate(c *client) *cobra.Command {
 	}
 	command.Flags().StringSliceVar(&scopes, "scope", nil, "manage, admit, read or delegate; may be repeated")
 	oneOf(command, "scope", "manage", "admit", "read", "delegate")
+	command.Flags().StringVar(&group, "group", "", "confine the token to this group and those below it, by id or external id")
 	_ = command.MarkFlagRequired("scope")
 	return command
 }

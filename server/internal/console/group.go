@@ -35,7 +35,7 @@ type recordRow struct {
 func (v *visit) group(id string) (*weirv1.Group, error) {
 	found, err := call[*weirv1.GetGroupResponse](v, rpc.GroupServiceGetGroupProcedure, &weirv1.GetGroupRequest{GroupId: id})
 	// The read has brought this replica up to date, and the page's names must know the group too.
-	v.workspace = v.api.Catalog.Snapshot().Workspace(v.workspace.ID)
+	v.workspace = v.api.Catalog.Snapshot().SeenBy(v.principal)
 	return found.GetGroup(), err
 }
 

@@ -123,6 +123,6 @@ func (v *visit) authenticate() {
 	principal, err := v.api.Catalog.Authenticate(v.session.Token)
 	if err == nil && principal.Can(look) {
 		v.principal, v.ctx = principal, auth.With(v.ctx, principal)
-		v.workspace = v.api.Catalog.Refresh().Workspace(principal.Workspace)
+		v.workspace = v.api.Catalog.Refresh().SeenBy(principal)
 	}
 }

@@ -52,6 +52,8 @@ type EventQuery struct {
 	// An empty list matches all.
 	Keys, ExternalIDs []string
 	Size              int
+	// Within, if set, is the group under which the requests must have been admitted.
+	Within string
 }
 
 // Events returns a page of events in the order of admission, and whether more follow.
@@ -72,7 +74,7 @@ func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more
 		if q.After.Admitted < floor {
 			q.After.Admitted, q.After.Nonce = floor-1, math.MaxInt64
 		}
-		return l.eachEvent(ctx, "settled", take, q.After.Workspace, q.After.Admitted, q.After.Nonce, q.Until, jsonList(q.Keys), jsonList(q.ExternalIDs), q.Size+1)
+		return l.eachEvent(ctx, "settled", take, q.After.Workspace, q.After.Admitted, q.After.Nonce, q.Until, jsonList(q.Keys), jsonList(q.ExternalIDs), q.Size+1, "/"+q.Within+"/")
 	})
 	if errors.Is(err, errFull) {
 		return events, true, nil

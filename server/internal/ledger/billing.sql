@@ -55,6 +55,7 @@ WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settle
     AND admitted_us >= $2 AND admitted_us < $4
     AND ($5::text = '[]' OR key_prefix IN (SELECT jsonb_array_elements_text($5::text::jsonb)))
     AND ($6::text = '[]' OR external_entity_id IN (SELECT jsonb_array_elements_text($6::text::jsonb)))
+    AND ($8::text = '//' OR strpos(group_path, $8::text) > 0)
 ORDER BY admitted_us, nonce LIMIT $7
 
 -- name: settled sqlite
@@ -63,4 +64,5 @@ WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settle
     AND admitted_us < $4
     AND ($5 = '[]' OR key_prefix IN (SELECT value FROM json_each($5)))
     AND ($6 = '[]' OR external_entity_id IN (SELECT value FROM json_each($6)))
+    AND ($8 = '//' OR instr(group_path, $8) > 0)
 ORDER BY admitted_us, nonce LIMIT $7

@@ -11,13 +11,16 @@ type Filter struct {
 	Group, Subtree                string
 	Key, User, Model, EndUser, IP string
 	Family                        Family
+	// Within narrows Subtree to the times when it stood under this group.
+	Within string
 }
 
 // Matches reports whether the filter selects an entry.
 func (f *Filter) Matches(e *Entry) bool {
 	is := func(want, got string) bool { return want == "" || want == got }
 	return is(f.Group, e.Group) && is(f.Key, e.Key) && is(f.User, e.User) && is(f.Model, e.Model) && f.Family.has(e.Model) &&
-		is(f.EndUser, e.EndUser) && is(f.IP, e.IP) && (f.Subtree == "" || strings.Contains(e.GroupPath, "/"+f.Subtree+"/"))
+		is(f.EndUser, e.EndUser) && is(f.IP, e.IP) && (f.Subtree == "" || strings.Contains(e.GroupPath, "/"+f.Subtree+"/")) &&
+		(f.Within == "" || strings.Contains(e.GroupPath, "/"+f.Within+"/"))
 }
 
 // Split is a column to sum by.
@@ -84,6 +87,9 @@ func (f *Filter) Where(args ...any) Where {
 		default:
 			where.And(string(columns[i])+" = $%d", value)
 		}
+	}
+	if f.Within != "" && f.Within != f.Subtree {
+		where.And("replace(group_path, $%d, '') <> group_path", "/"+f.Within+"/")
 	}
 	f.Family.narrow(&where)
 	return where

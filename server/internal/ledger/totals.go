@@ -34,7 +34,7 @@ type Query struct {
 // needs lists the columns that the query reads.
 func (q *Query) needs() (needed []Split) {
 	for i, value := range q.values() {
-		if value != "" || q.Split.reads(columns[i]) || columns[i] == ByModel && q.Family.Prefix != "" {
+		if value != "" || q.Split.reads(columns[i]) || columns[i] == ByModel && q.Family.Prefix != "" || columns[i] == byPath && q.Within != "" {
 			needed = append(needed, columns[i])
 		}
 	}

@@ -100,11 +100,14 @@ func (l Lineage) requiresEndUser() bool {
 // blameAncestor is set, the list of the ancestor. Its Detail is named, with the two limits filled in.
 func CheckCeiling(group *Scope, models []*weirv1.ModelConfig, ancestor *Scope, blameAncestor bool, named func() *weirv1.Ceiling) error {
 	refuse := func(list, field string, model *string, limit, ceiling *Limit) error {
-		detail := named()
-		if detail.Model, detail.Limit, detail.ChildLimit = model, ceiling.Limit, limit.Limit; !blameAncestor {
+		if !blameAncestor {
 			list += field + "." + limit.amountField()
 		}
-		return &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: list, Message: "Child group exceeds parent group limit.", Detail: detail}
+		refusal := &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: list, Message: "Child group exceeds parent group limit."}
+		if detail := named(); detail != nil {
+			detail.Model, detail.Limit, detail.ChildLimit, refusal.Detail = model, ceiling.Limit, limit.Limit, detail
+		}
+		return refusal
 	}
 	for i, model := range models {
 		ceilings, _ := ancestor.Models.For(model.Slug)

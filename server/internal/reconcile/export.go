@@ -43,7 +43,7 @@ func exportKey(key *catalog.Key) *weirv1.ConfigKey {
 func exportEndUsers(w *catalog.Workspace, g *catalog.Group) (entries []*weirv1.ConfigEndUser) {
 	for record := range w.EndUsers(g.ID()) {
 		entry := exportEndUser(record.Spec)
-		if tier := entry.Tier; tier != nil && !w.Lineage(g).HasTier(*tier) {
+		if tier := entry.Tier; tier != nil && !w.Inherited(g).HasTier(*tier) {
 			// A record whose tier is gone has no effect, and a file may not name such a tier.
 			entry.Tier, entry.DefaultLimits = nil, new(true)
 		}

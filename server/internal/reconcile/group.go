@@ -141,7 +141,7 @@ func (a *applier) blameCeiling(err error) error {
 			if !listed {
 				at, named = a.listed[ancestor]
 			}
-			if err := policy.CheckCeiling(scope, models, above, !listed, a.tx.NameCeiling(above.ID, g)); err != nil && named {
+			if err := policy.CheckCeiling(scope, models, above, !listed, a.tx.NameCeiling(above, g)); err != nil && named {
 				refusal := fault.From(under(groupPath(at), err))
 				refusal.Message += fmt.Sprintf(" The group %q is above %q.", g.ExternalID(), ancestor)
 				return refusal

@@ -10,10 +10,14 @@ import (
 func (s *Server) mountMetrics(mux *http.ServeMux, measures *metrics.Metrics) {
 	handler := measures.Handler()
 	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
-		if _, err := s.API.Authorize(r, auth.Read); err != nil {
+		principal, err := s.API.Authorize(r, auth.Read)
+		if err != nil {
 			s.API.WriteError(w, r, err)
 			return
 		}
-		handler.ServeHTTP(w, r)
+		// The replica's own series count everyone's traffic.
+		if principal.Group == "" {
+			handler.ServeHTTP(w, r)
+		}
 	})
 }

@@ -47,6 +47,9 @@ var novelties = []novelty{
 	{"group_id", func(c *Client, group string) Reply {
 		return c.Do("POST", keyPath(group, c.Key(group))+"/move", M{"group_id": c.Group()})
 	}},
+	{"group_id", func(c *Client, group string) Reply {
+		return c.Do("POST", "/v1/tokens", M{"name": "lead", "scopes": []string{"read"}, "group_id": group})
+	}},
 	{"keys", func(c *Client, group string) Reply { return importKey(c, group, "key", "sk-company-live-"+group) }},
 	{"models", func(c *Client, _ string) Reply {
 		return c.Do("POST", Groups, GroupBody(M{"models": List(M{"slug": "acme/*"})}))

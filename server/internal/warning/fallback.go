@@ -40,7 +40,7 @@ func (f *Finder) fallback(spec *weirv1.Policy, above []*policy.Scope, groups []*
 }
 
 func (f *Finder) free(slug string) bool {
-	_, price := f.w.ModelScope(slug)
+	_, price := f.w.Whole().ModelScope(slug)
 	return price != nil && price.Free()
 }
 
@@ -49,7 +49,7 @@ func (f *Finder) free(slug string) bool {
 func (f *Finder) tellsApart(groups []*catalog.Group, chain []string, budget bool) bool {
 	denies := func(l *policy.Limit) bool { return !l.Soft && l.IsBudget() == budget }
 	for _, g := range groups {
-		for _, owner := range f.w.Lineage(g).Groups {
+		for _, owner := range f.w.Inherited(g).Groups {
 			for slug, limits := range owner.Models {
 				escapes := func(model string) bool { return !policy.IsPattern(slug) || owner.Models.Match(model) != slug }
 				if slices.ContainsFunc(limits, denies) && slices.ContainsFunc(chain, escapes) {
@@ -58,12 +58,12 @@ func (f *Finder) tellsApart(groups []*catalog.Group, chain []string, budget bool
 			}
 		}
 	}
-	for model := range f.w.Models() {
+	for model := range f.w.Whole().Models() {
 		slug := model.Spec.Slug
 		if model.Spec.Policy == nil {
 			continue
 		}
-		scope, _ := f.w.ModelScope(slug)
+		scope, _ := f.w.Whole().ModelScope(slug)
 		if slices.ContainsFunc(scope.Declared(), denies) && slices.ContainsFunc(groups, func(g *catalog.Group) bool { return reaches(g, slug) }) {
 			return true
 		}

@@ -18,7 +18,7 @@ func (f *Finder) groupPrices(g *catalog.Group) List {
 	if hasHardBudget(g.Scope.Declared()) {
 		return f.unpriced("policy", f.modelsBelow(g))
 	}
-	inherits := slices.ContainsFunc(f.w.Lineage(g).Groups, func(s *policy.Scope) bool { return hasHardBudget(s.Declared()) })
+	inherits := slices.ContainsFunc(f.w.Inherited(g).Groups, func(s *policy.Scope) bool { return hasHardBudget(s.Declared()) })
 	return f.unpriced("models", slices.DeleteFunc(slices.Collect(maps.Keys(g.Scope.Models)), func(slug string) bool {
 		return !inherits && !hasHardBudget(f.limitsOn(g, slug))
 	}))
@@ -48,10 +48,10 @@ func (f *Finder) unpriced(param string, slugs []string) List {
 
 // priced reports whether a model has a price, or any model of a pattern has.
 func (f *Finder) priced(slug string) bool {
-	if _, record := f.w.ModelSources(slug); record != nil || !strings.HasSuffix(slug, "*") {
+	if _, record := f.w.Whole().ModelSources(slug); record != nil || !strings.HasSuffix(slug, "*") {
 		return record != nil
 	}
-	for model := range f.w.Models() {
+	for model := range f.w.Whole().Models() {
 		if model.Spec.Price != nil && policy.Covers(slug, model.Spec.Slug) {
 			return true
 		}

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/workspace.proto.
  */
 export const file_weir_v1_workspace: GenFile = /*@__PURE__*/
-  fileDesc("Chd3ZWlyL3YxL3dvcmtzcGFjZS5wcm90bxIHd2Vpci52MSKdAgoJV29ya3NwYWNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSLgoKY3JlYXRlZF9hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIAoTYmlsbGluZ193ZWJob29rX3VybBgEIAEoCUgAiAEBEh4KEWFsZXJ0X3dlYmhvb2tfdXJsGAUgASgJSAGIAQESGwoOd2ViaG9va19zZWNyZXQYBiABKAlIAogBARIXCgpwdWJsaWNfa2V5GAcgASgJSAOIAQFCFgoUX2JpbGxpbmdfd2ViaG9va191cmxCFAoSX2FsZXJ0X3dlYmhvb2tfdXJsQhEKD193ZWJob29rX3NlY3JldEINCgtfcHVibGljX2tleSJhCgVUb2tlbhIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEg4KBnNjb3BlcxgDIAMoCRIuCgpjcmVhdGVkX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEKKAQoLY29tLndlaXIudjFCDldvcmtzcGFjZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp]);
+  fileDesc("Chd3ZWlyL3YxL3dvcmtzcGFjZS5wcm90bxIHd2Vpci52MSKdAgoJV29ya3NwYWNlEgoKAmlkGAEgASgJEgwKBG5hbWUYAiABKAkSLgoKY3JlYXRlZF9hdBgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIAoTYmlsbGluZ193ZWJob29rX3VybBgEIAEoCUgAiAEBEh4KEWFsZXJ0X3dlYmhvb2tfdXJsGAUgASgJSAGIAQESGwoOd2ViaG9va19zZWNyZXQYBiABKAlIAogBARIXCgpwdWJsaWNfa2V5GAcgASgJSAOIAQFCFgoUX2JpbGxpbmdfd2ViaG9va191cmxCFAoSX2FsZXJ0X3dlYmhvb2tfdXJsQhEKD193ZWJob29rX3NlY3JldEINCgtfcHVibGljX2tleSKFAQoFVG9rZW4SCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIOCgZzY29wZXMYAyADKAkSLgoKY3JlYXRlZF9hdBgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoIZ3JvdXBfaWQYBSABKAlIAIgBAUILCglfZ3JvdXBfaWRCigEKC2NvbS53ZWlyLnYxQg5Xb3Jrc3BhY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp]);
 
 /**
  * Workspace owns groups, keys, users, models and tokens.
@@ -98,6 +98,13 @@ export type Token = Message<"weir.v1.Token"> & {
    * @generated from field: google.protobuf.Timestamp created_at = 4;
    */
   createdAt?: Timestamp | undefined;
+
+  /**
+   * Set if the token sees and manages only this group and those below it.
+   *
+   * @generated from field: optional string group_id = 5;
+   */
+  groupId?: string | undefined;
 };
 
 /**

@@ -94,7 +94,7 @@ class Workspace(Message[_WorkspaceFields]):
         webhook_secret: str
         public_key: str
 
-_TokenFields: TypeAlias = Literal["id", "name", "scopes", "created_at"]
+_TokenFields: TypeAlias = Literal["id", "name", "scopes", "created_at", "group_id"]
 
 class Token(Message[_TokenFields]):
     """
@@ -123,9 +123,15 @@ class Token(Message[_TokenFields]):
             ```proto
             optional google.protobuf.Timestamp created_at = 4;
             ```
+        group_id:
+            Set if the token sees and manages only this group and those below it.
+
+            ```proto
+            optional string group_id = 5;
+            ```
     """
 
-    __slots__ = ("id", "name", "scopes", "created_at")
+    __slots__ = ("id", "name", "scopes", "created_at", "group_id")
 
     if TYPE_CHECKING:
 
@@ -136,6 +142,7 @@ class Token(Message[_TokenFields]):
             name: str = "",
             scopes: list[str] | None = None,
             created_at: Timestamp | None = None,
+            group_id: str | None = None,
         ) -> None:
             pass
 
@@ -143,10 +150,11 @@ class Token(Message[_TokenFields]):
         name: str
         scopes: list[str]
         created_at: Timestamp | None
+        group_id: str
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/workspace.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto"\xf0\x02\n\tWorkspace\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x129\n\ncreated_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x123\n\x13billing_webhook_url\x18\x04 \x01(\tH\x00R\x11billingWebhookUrl\x88\x01\x01\x12/\n\x11alert_webhook_url\x18\x05 \x01(\tH\x01R\x0falertWebhookUrl\x88\x01\x01\x12*\n\x0ewebhook_secret\x18\x06 \x01(\tH\x02R\rwebhookSecret\x88\x01\x01\x12"\n\npublic_key\x18\x07 \x01(\tH\x03R\tpublicKey\x88\x01\x01B\x16\n\x14_billing_webhook_urlB\x14\n\x12_alert_webhook_urlB\x11\n\x0f_webhook_secretB\r\n\x0b_public_key"~\n\x05Token\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12\x16\n\x06scopes\x18\x03 \x03(\tR\x06scopes\x129\n\ncreated_at\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAtB\x8a\x01\n\x0bcom.weir.v1B\x0eWorkspaceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/workspace.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto"\xf0\x02\n\tWorkspace\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x129\n\ncreated_at\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x123\n\x13billing_webhook_url\x18\x04 \x01(\tH\x00R\x11billingWebhookUrl\x88\x01\x01\x12/\n\x11alert_webhook_url\x18\x05 \x01(\tH\x01R\x0falertWebhookUrl\x88\x01\x01\x12*\n\x0ewebhook_secret\x18\x06 \x01(\tH\x02R\rwebhookSecret\x88\x01\x01\x12"\n\npublic_key\x18\x07 \x01(\tH\x03R\tpublicKey\x88\x01\x01B\x16\n\x14_billing_webhook_urlB\x14\n\x12_alert_webhook_urlB\x11\n\x0f_webhook_secretB\r\n\x0b_public_key"\xab\x01\n\x05Token\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12\x16\n\x06scopes\x18\x03 \x03(\tR\x06scopes\x129\n\ncreated_at\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\tcreatedAt\x12\x1e\n\x08group_id\x18\x05 \x01(\tH\x00R\x07groupId\x88\x01\x01B\x0b\n\t_group_idB\x8a\x01\n\x0bcom.weir.v1B\x0eWorkspaceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
     ],

@@ -298,7 +298,7 @@ class UpdateWorkspaceResponse(Message[_UpdateWorkspaceResponseFields]):
 
         workspace: Workspace | None
 
-_CreateTokenRequestFields: TypeAlias = Literal["name", "scopes"]
+_CreateTokenRequestFields: TypeAlias = Literal["name", "scopes", "group_id"]
 
 class CreateTokenRequest(Message[_CreateTokenRequestFields]):
     """
@@ -317,9 +317,16 @@ class CreateTokenRequest(Message[_CreateTokenRequestFields]):
             ```proto
             repeated string scopes = 2;
             ```
+        group_id:
+            Confines the token to this group and those below it. Its scopes can then be only "manage" and "read".
+            A token that is itself confined must give one.
+
+            ```proto
+            optional string group_id = 3;
+            ```
     """
 
-    __slots__ = ("name", "scopes")
+    __slots__ = ("name", "scopes", "group_id")
 
     if TYPE_CHECKING:
 
@@ -328,11 +335,13 @@ class CreateTokenRequest(Message[_CreateTokenRequestFields]):
             *,
             name: str = "",
             scopes: list[str] | None = None,
+            group_id: str | None = None,
         ) -> None:
             pass
 
         name: str
         scopes: list[str]
+        group_id: str
 
 _CreateTokenResponseFields: TypeAlias = Literal["id", "token"]
 
@@ -498,7 +507,7 @@ class RevokeTokenResponse(Message[_RevokeTokenResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/workspace_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x18weir/v1/pagination.proto\x1a\x17weir/v1/workspace.proto",\n\x16CreateWorkspaceRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"S\n\x17CreateWorkspaceResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n\x05token\x18\x03 \x01(\tR\x05token"T\n\x15ListWorkspacesRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"w\n\x16ListWorkspacesResponse\x12(\n\x05items\x18\x01 \x03(\x0b2\x12.weir.v1.WorkspaceR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\x15\n\x13GetWorkspaceRequest"H\n\x14GetWorkspaceResponse\x120\n\tworkspace\x18\x01 \x01(\x0b2\x12.weir.v1.WorkspaceR\tworkspace"\xdb\x02\n\x16UpdateWorkspaceRequest\x123\n\x13billing_webhook_url\x18\x01 \x01(\tH\x00R\x11billingWebhookUrl\x88\x01\x01\x12/\n\x11alert_webhook_url\x18\x02 \x01(\tH\x01R\x0falertWebhookUrl\x88\x01\x01\x12*\n\x0ewebhook_secret\x18\x03 \x01(\tH\x02R\rwebhookSecret\x88\x01\x01\x12"\n\npublic_key\x18\x04 \x01(\tH\x03R\tpublicKey\x88\x01\x01\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x16\n\x14_billing_webhook_urlB\x14\n\x12_alert_webhook_urlB\x11\n\x0f_webhook_secretB\r\n\x0b_public_key"K\n\x17UpdateWorkspaceResponse\x120\n\tworkspace\x18\x01 \x01(\x0b2\x12.weir.v1.WorkspaceR\tworkspace"@\n\x12CreateTokenRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06scopes\x18\x02 \x03(\tR\x06scopes";\n\x13CreateTokenResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n\x05token\x18\x02 \x01(\tR\x05token"P\n\x11ListTokensRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListTokensResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.TokenR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"/\n\x12RevokeTokenRequest\x12\x19\n\x08token_id\x18\x01 \x01(\tR\x07tokenId"%\n\x13RevokeTokenResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id2\xcd\x04\n\x10WorkspaceService\x12T\n\x0fCreateWorkspace\x12\x1f.weir.v1.CreateWorkspaceRequest\x1a .weir.v1.CreateWorkspaceResponse\x12V\n\x0eListWorkspaces\x12\x1e.weir.v1.ListWorkspacesRequest\x1a\x1f.weir.v1.ListWorkspacesResponse"\x03\x90\x02\x01\x12P\n\x0cGetWorkspace\x12\x1c.weir.v1.GetWorkspaceRequest\x1a\x1d.weir.v1.GetWorkspaceResponse"\x03\x90\x02\x01\x12Y\n\x0fUpdateWorkspace\x12\x1f.weir.v1.UpdateWorkspaceRequest\x1a .weir.v1.UpdateWorkspaceResponse"\x03\x90\x02\x02\x12H\n\x0bCreateToken\x12\x1b.weir.v1.CreateTokenRequest\x1a\x1c.weir.v1.CreateTokenResponse\x12J\n\nListTokens\x12\x1a.weir.v1.ListTokensRequest\x1a\x1b.weir.v1.ListTokensResponse"\x03\x90\x02\x01\x12H\n\x0bRevokeToken\x12\x1b.weir.v1.RevokeTokenRequest\x1a\x1c.weir.v1.RevokeTokenResponseB\x91\x01\n\x0bcom.weir.v1B\x15WorkspaceServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/workspace_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x18weir/v1/pagination.proto\x1a\x17weir/v1/workspace.proto",\n\x16CreateWorkspaceRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"S\n\x17CreateWorkspaceResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12\x14\n\x05token\x18\x03 \x01(\tR\x05token"T\n\x15ListWorkspacesRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"w\n\x16ListWorkspacesResponse\x12(\n\x05items\x18\x01 \x03(\x0b2\x12.weir.v1.WorkspaceR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\x15\n\x13GetWorkspaceRequest"H\n\x14GetWorkspaceResponse\x120\n\tworkspace\x18\x01 \x01(\x0b2\x12.weir.v1.WorkspaceR\tworkspace"\xdb\x02\n\x16UpdateWorkspaceRequest\x123\n\x13billing_webhook_url\x18\x01 \x01(\tH\x00R\x11billingWebhookUrl\x88\x01\x01\x12/\n\x11alert_webhook_url\x18\x02 \x01(\tH\x01R\x0falertWebhookUrl\x88\x01\x01\x12*\n\x0ewebhook_secret\x18\x03 \x01(\tH\x02R\rwebhookSecret\x88\x01\x01\x12"\n\npublic_key\x18\x04 \x01(\tH\x03R\tpublicKey\x88\x01\x01\x12;\n\x0bupdate_mask\x18\x05 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMaskB\x16\n\x14_billing_webhook_urlB\x14\n\x12_alert_webhook_urlB\x11\n\x0f_webhook_secretB\r\n\x0b_public_key"K\n\x17UpdateWorkspaceResponse\x120\n\tworkspace\x18\x01 \x01(\x0b2\x12.weir.v1.WorkspaceR\tworkspace"m\n\x12CreateTokenRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06scopes\x18\x02 \x03(\tR\x06scopes\x12\x1e\n\x08group_id\x18\x03 \x01(\tH\x00R\x07groupId\x88\x01\x01B\x0b\n\t_group_id";\n\x13CreateTokenResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n\x05token\x18\x02 \x01(\tR\x05token"P\n\x11ListTokensRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListTokensResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.TokenR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"/\n\x12RevokeTokenRequest\x12\x19\n\x08token_id\x18\x01 \x01(\tR\x07tokenId"%\n\x13RevokeTokenResponse\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id2\xcd\x04\n\x10WorkspaceService\x12T\n\x0fCreateWorkspace\x12\x1f.weir.v1.CreateWorkspaceRequest\x1a .weir.v1.CreateWorkspaceResponse\x12V\n\x0eListWorkspaces\x12\x1e.weir.v1.ListWorkspacesRequest\x1a\x1f.weir.v1.ListWorkspacesResponse"\x03\x90\x02\x01\x12P\n\x0cGetWorkspace\x12\x1c.weir.v1.GetWorkspaceRequest\x1a\x1d.weir.v1.GetWorkspaceResponse"\x03\x90\x02\x01\x12Y\n\x0fUpdateWorkspace\x12\x1f.weir.v1.UpdateWorkspaceRequest\x1a .weir.v1.UpdateWorkspaceResponse"\x03\x90\x02\x02\x12H\n\x0bCreateToken\x12\x1b.weir.v1.CreateTokenRequest\x1a\x1c.weir.v1.CreateTokenResponse\x12J\n\nListTokens\x12\x1a.weir.v1.ListTokensRequest\x1a\x1b.weir.v1.ListTokensResponse"\x03\x90\x02\x01\x12H\n\x0bRevokeToken\x12\x1b.weir.v1.RevokeTokenRequest\x1a\x1c.weir.v1.RevokeTokenResponseB\x91\x01\n\x0bcom.weir.v1B\x15WorkspaceServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         pagination_pb.desc(),
