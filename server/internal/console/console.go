@@ -147,7 +147,9 @@ func (c *Console) serve(scopes auth.Scope, handle func(*visit) error) http.Handl
 			_ = v.redirect(address("/sign-in", "next", r.URL.RequestURI()))
 			return
 		default:
-			err = fault.First(v.principal.Require(scopes), v.workspace.Err())
+			if err = fault.First(v.principal.Require(scopes), v.workspace.Err()); err == nil && !v.offers(r.URL.RequestURI()) {
+				err = errNotOffered
+			}
 		}
 		if err == nil && r.Method == http.MethodPost {
 			err = v.readForm()

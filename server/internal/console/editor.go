@@ -3,7 +3,9 @@ package console
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -90,6 +92,9 @@ func edit[M proto.Message](v *visit, e editor, stored M, save func(M) error) (er
 	if e.template == "group-form" {
 		for model := range v.workspace.Models() {
 			e.Slugs = append(e.Slugs, model.Spec.Slug)
+		}
+		if top := v.workspace.AnyGroup(v.workspace.Top); top != nil {
+			e.Slugs = slices.Sorted(maps.Keys(top.Scope.Models))
 		}
 	}
 	e.Data = &e

@@ -89,7 +89,7 @@ func (v *visit) gauge(c *weirv1.Counter, f filter) gauge {
 	default:
 		g.State = "Full"
 	}
-	if g.TopUp = v.topUpURL(c, f); c.Granted != nil || c.GrantedUsd != nil {
+	if g.TopUp = v.offered(v.topUpURL(c, f)); c.Granted != nil || c.GrantedUsd != nil {
 		g.Granted = amount(c.GetGranted(), c.GetGrantedUsd())
 	}
 	var details []string

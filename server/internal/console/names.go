@@ -44,7 +44,7 @@ func (v *visit) linkTo(kind, id, group string) link {
 	case kind == "key":
 		return v.keyLink(id)
 	case kind == "user" || kind == "model":
-		return link{id, address("/"+kind, "id", id)}
+		return link{id, v.offered(address("/"+kind, "id", id))}
 	case kind == "end_user":
 		if _, err := v.workspace.Group(group); err != nil {
 			group = ""

@@ -42,6 +42,7 @@ func (v *visit) showScope(p page, s *scope, f filter, dimension string) error {
 		s.Grants = panelOf(v, func() (listing[grantRow], error) { return v.grants(f) })
 	}
 	s.Report = v.report(f, dimension)
+	v.keepOffered(s)
 	p.template, p.Data = "scope", s
 	return v.render(p)
 }

@@ -146,6 +146,10 @@ type page struct {
 	Workspace, CSRF, Notice, Theme, Assets string
 	CanManage                              bool
 	Body                                   template.HTML
+
+	// Team names the group of a group's token.
+	Team  string
+	visit *visit
 }
 
 // render answers with a page in the layout.
@@ -153,7 +157,9 @@ func (v *visit) render(p page) error {
 	p.CSRF, p.Notice, p.Assets = v.session.CSRF, notices[v.query("done")], v.assets
 	if v.principal != nil {
 		p.Workspace, p.CanManage = v.workspace.Spec.GetName(), v.principal.Can(auth.Manage)
+		p.Team = v.groupLink(v.workspace.Top).Text
 	}
+	p.visit = v
 	if theme, err := v.r.Cookie("weir_theme"); err == nil {
 		p.Theme = theme.Value
 	}
