@@ -20,8 +20,8 @@ var sources embed.FS
 
 var (
 	// A full Redis refuses only Admit. The other scripts are what empties it again.
-	admitScript = join("#!lua\n", "workspace", "head", "period", "window", "record", "admit")
-	amendScript = join("#!lua flags=allow-oom\n", "workspace", "head", "period", "window", "record", "amend")
+	admitScript = join("#!lua\n", "workspace", "window", "period", "head", "record", "admit")
+	amendScript = join("#!lua flags=allow-oom\n", "workspace", "window", "period", "head", "record", "amend")
 	startScript = join("#!lua flags=allow-oom\n", "start")
 )
 

@@ -150,7 +150,8 @@ func (d *describer) describe() {
 	labels = append(slices.Compact(labels), d.bursts...)
 	whole["windows"], whole["periods"], whole["gauges"], whole["bursts"] = windows, periods, d.gauges, d.bursts
 	whole["limits"], whole["levels"], whole["labels"] = limits, levels, labels
-	whole["rollsUntil"] = rollsUntil * int64(flag(len(windows) == 1))
+	whole["rollsUntil"] = rollsUntil
+	whole["givenSize"], whole["correctionSize"] = len(d.numbers), 17+48*len(windows)+24*len(periods)
 	whole["given"] = "<" + strings.Repeat("d", len(d.numbers)/8)
 	d.packed = unique.Make(string(whole.pack()))
 	// The script adds the epoch to it, and the sum must be exact.

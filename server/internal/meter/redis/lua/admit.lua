@@ -44,7 +44,7 @@ end
 local opened, short, refused, position = {}, {}, {}, 1
 while position <= #scopeBytes do
   local field, after = charge(position)
-  if not changed[field] and not (stored[field] and chargeWithLog(field, position, after)) then
+  if not changed[field] then
     local scope = open(position, after)
     charge(position, newHead(scope))
     opened[position], short[position] = scope, not changed[field] and scope or nil

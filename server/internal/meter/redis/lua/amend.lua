@@ -1,31 +1,17 @@
 -- This script does all but admit: it runs commands, frees slots, and corrects or rebuilds scopes, if some
 -- fields hold what Go expects. It mirrors state/settle.go, state/grow.go and state/period.go.
 local function refund(scope, window, run, admitted, a, b, reservedA, reservedB)
-  -- held is what the admission's slice has, and since what has been taken from that slice on.
-  local span, heldA, heldB = window.span, run[TOTAL_A] - run[LOGGED_A], run[TOTAL_B] - run[LOGGED_B]
-  local slice, time, sinceA, sinceB = sliceOf(admitted, span), now, heldA, heldB
-  local position = slice < sliceOf(now, span) and #run[LOG] + 1
-  while position and position > 1 and time * SLICES >= (slice + 1) * span do
-    position = position - ENTRY_SIZE
-    time, heldA, heldB = entryAt(run[LOG], run[LAST], position)
-    sinceA, sinceB = sinceA + heldA, sinceB + heldB
-  end
-  a, b = min(a, heldA), min(b, heldB)
-  if a + b == 0 or sliceOf(time, span) ~= slice then
-    return
-  end
-  chargeWindow(scope, window, 0, 0, true)
-  for _, gauge in ipairs(window.gauges) do
+  local span, totalA, totalB, sinceA, sinceB = window.span, run[TOTAL_A], run[TOTAL_B], nil, nil
+  run[TOTAL_A], run[TOTAL_B], run[LOGGED_A], run[LOGGED_B], run[LOG], sinceA, sinceB =
+    takeBack(span, totalA, totalB, run[LOGGED_A], run[LOGGED_B], run[LAST], run[LOG], admitted, a, b)
+  a, b = totalA - run[TOTAL_A], totalB - run[TOTAL_B]
+  chargeWindow(scope, window, 0, 0, a + b > 0)
+  for _, gauge in ipairs(a + b > 0 and window.gauges or {}) do
     local level, amount = scope.runs[gauge.label], gauge.lane == 0 and a or b
     local others = gauge.fixed and 0 or max(0, gauge.lane == 0 and sinceA - reservedA or sinceB - reservedB)
     if not gauge.fixed or admitted >= now - now % span then
       level[LEVEL] = max(level[LEVEL] - amount * gauge.scale, min(level[LEVEL], others * span))
     end
-  end
-  run[TOTAL_A], run[TOTAL_B] = run[TOTAL_A] - a, run[TOTAL_B] - b
-  if position then
-    run[LOG] = sub(run[LOG], 1, position - 1) .. pack(ENTRY, time % 65536, heldA - a, heldB - b) .. sub(run[LOG], position + ENTRY_SIZE)
-    run[LOGGED_A], run[LOGGED_B] = run[LOGGED_A] - a, run[LOGGED_B] - b
   end
 end
 
@@ -33,7 +19,7 @@ end
 -- admitted in one slice. It returns where the correction ends, or nothing if Go must look again.
 local function correct(scope, position)
   local instant, summed, several, position = unpackBytes('<ddB', scopeBytes, position)
-  local admitted = math.floor(instant / 1000)
+  local admitted = floor(instant / 1000)
   for _, window in ipairs(scope.shape.windows) do
     local run, refundA, refundB, excessA, excessB, reservedA, reservedB = scope.runs[window.label]
     refundA, refundB, excessA, excessB, reservedA, reservedB, position = unpackBytes('<dddddd', scopeBytes, position)
@@ -57,18 +43,6 @@ local function correct(scope, position)
     end
   end
   return position
-end
-
--- refundAll makes the refunds of some corrections in a window without gauges. charge takes them whole from
--- the totals afterwards, so they are put back there.
-local function refundAll(shape, run, first, after)
-  local scope, sumA, sumB = { runs = { [run[1]] = run } }, 0, 0
-  for position = first, after - 1, 65 + 24 * #shape.periods do
-    local instant, _, _, a, b = unpackBytes('<ddBdd', scopeBytes, position)
-    refund(scope, shape.windows[1], run, math.floor(instant / 1000), a, b)
-    sumA, sumB = sumA + a, sumB + b
-  end
-  run[TOTAL_A], run[TOTAL_B] = run[TOTAL_A] + sumA, run[TOTAL_B] + sumB
 end
 
 local function rebuild(scope, position)
@@ -95,7 +69,7 @@ end
 position, workspace.instant = 1, workspace.instant + (job.checkpoints and 1 or 0)
 while position <= #scopeBytes do
   local field, after = charge(position)
-  if not changed[field] and not (stored[field] and chargeWithLog(field, position, after, refundAll)) then
+  if not changed[field] then
     local scope = open(position, after)
     local at = scope.given[#scope.given]
     while expected and at < after - 9 do

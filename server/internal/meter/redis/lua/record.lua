@@ -6,7 +6,7 @@ local function parse(value, head)
   local runs, position, own, level = {}, 2, head and value:byte() or 0, LEVELS + 1
   while position <= #value do
     local sort = value:byte(position)
-    local run = { unpackBytes(sort == WINDOW and '<c8ddddddddI2c0' or RUN_FORMATS[sort], value, position) }
+    local run = { unpackBytes(sort == WINDOW and WINDOW_RUN or RUN_FORMATS[sort], value, position) }
     runs[run[1]], position, own = run, run[#run], own - 1
     if own >= 0 and sort == WINDOW then
       run[WRITES] = run[WRITES] + ((head[level] ~= run[TOTAL_A] or head[level + 1] ~= run[TOTAL_B]) and 1 or 0)
@@ -35,8 +35,7 @@ local function open(position, after)
     runs[label] = runs[label] or { label, 0, 0, 0, 0, 0, 0, 0, 0, '' }
   end
   for _, window in ipairs(shape.windows) do
-    local run = runs[window.label]
-    openWindow(scope, window, now < run[DUE] and run or { tidy(window.span, unpack(run)) })
+    openWindow(scope, window, { window.label, tidy(window.span, unpack(runs[window.label], 2)) })
   end
   for _, period in ipairs(shape.periods) do
     local run = runs[period.label]
@@ -95,23 +94,4 @@ local function close(scope)
     packed = packed .. ((label:byte() ~= PERIOD or unpackBytes('<I4', label, 5) * 60000 > now) and packRun(label:byte(), run) or '')
   end
   newRuns[scope.field] = packed
-end
-
--- chargeWithLog is charge for a head that fails only for want of its one window's log: a slice has ended,
--- or refundAll has refunds to make. The other runs stay as they are.
-local function chargeWithLog(field, position, after, refundAll)
-  local givenAt, number, bin = unpackBytes('<I4I2B', scopeBytes, after - 9)
-  local shape, slots, last, admits, drained, madeFor, till, from, a, b, others = shapeOf(number), unpackBytes('<ddddddddd', stored[field])
-  local stamp, _, mostSlots = unpackBytes('<dI4d', scopeBytes, position + 6)
-  if till > 0 and (now >= till or refundAll) and now < shape.rollsUntil and madeFor == stamp + epoch and mostSlots >= 0 then
-    local runs = readRuns(field, bin)
-    local own, label, totalA, totalB, loggedA, loggedB, born, _, due, writes, log, rest = unpackBytes('<Bc8ddddddddI2c0', runs)
-    local run = { tidy(shape.windows[1].span, label, max(a, loggedA), max(b, loggedB), loggedA, loggedB, born, last, due, a == totalA and b == totalB and writes or writes + 1, log) }
-    if refundAll then
-      refundAll(shape, run, givenAt + 8 * (#shape.given - 1), after - 9)
-    end
-    newRuns[field] = string.char(own) .. packRun(WINDOW, run) .. sub(runs, rest)
-    local head = pack('<ddddddddd', slots, run[LAST], admits, drained, madeFor, min(run[DUE], shape.rollsUntil), max(from, run[BORN] * 1000), run[TOTAL_A], run[TOTAL_B])
-    return changed[charge(position, head .. sub(stored[field], others))]
-  end
 end

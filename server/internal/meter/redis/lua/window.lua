@@ -5,23 +5,19 @@ local LEVEL, RATE, STAMP, WRITES_SEEN = 2, 3, 4, 5
 local ENDS, DAY_END, BEGUN = 2, 3, 4
 
 -- An entry of a log is its time, modulo 65536, and two amounts.
-local ENTRY, ENTRY_SIZE = '<I2I5I5', 12
-
-local function sliceOf(time, span)
-  return (time * SLICES - time * SLICES % span) / span
-end
+local WINDOW_START, WINDOW_RUN, ENTRY, ENTRY_SIZE = '<c8ddddddddI2', '<c8ddddddddI2c0', '<I2I5I5', 12
 
 local function entryAt(log, last, position)
   local stamp, a, b = unpackBytes(ENTRY, log, position)
   return last - (last - stamp) % 65536, a, b
 end
 
--- tidy logs a slice that has ended and drops those that have left the window. It returns the window's new run.
-local function tidy(span, label, totalA, totalB, loggedA, loggedB, born, last, _, writes, log)
-  local slice, presentA, presentB, first, entry = sliceOf(now, span), totalA - loggedA, totalB - loggedB, 1, ''
-  local due = math.ceil((slice + 1) * span / SLICES)
+-- tidy logs a slice that has ended and drops those that have left the window. It takes and returns a run.
+local function tidy(span, totalA, totalB, loggedA, loggedB, born, last, _, writes, log)
+  local began, presentA, presentB, first, entry = now * SLICES - now * SLICES % span, totalA - loggedA, totalB - loggedB, 1, ''
+  local due = ceil((began + span) / SLICES)
   if last + span <= now then
-    return label, 0, 0, 0, 0, now, 0, due, writes, ''
+    return 0, 0, 0, 0, now, 0, due, writes, ''
   end
   while first <= #log do
     local time, a, b = entryAt(log, last, first)
@@ -31,11 +27,31 @@ local function tidy(span, label, totalA, totalB, loggedA, loggedB, born, last, _
     end
     loggedA, loggedB, first = loggedA - a, loggedB - b, first + ENTRY_SIZE
   end
-  if presentA + presentB > 0 and last * SLICES < slice * span then
+  if presentA + presentB > 0 and last * SLICES < began then
     entry, due = pack(ENTRY, last % 65536, presentA, presentB), min(due, last + span)
     loggedA, loggedB, presentA, presentB = loggedA + presentA, loggedB + presentB, 0, 0
   end
-  return label, loggedA + presentA, loggedB + presentB, loggedA, loggedB, born, last, due, writes, (first > 1 and sub(log, first) or log) .. entry
+  return loggedA + presentA, loggedB + presentB, loggedA, loggedB, born, last, due, writes, (first > 1 and sub(log, first) or log) .. entry
+end
+
+-- takeBack takes a and b out of the slice of an admission, if the window still has that. It returns what
+-- has changed of the run, and what had been taken from that slice on.
+local function takeBack(span, totalA, totalB, loggedA, loggedB, last, log, admitted, a, b)
+  local began, time, position = admitted * SLICES - admitted * SLICES % span, now, #log + 1
+  local heldA, heldB, sinceA, sinceB = totalA - loggedA, totalB - loggedB, totalA - loggedA, totalB - loggedB
+  while time * SLICES >= began + span and position > 1 do
+    position = position - ENTRY_SIZE
+    time, heldA, heldB = entryAt(log, last, position)
+    sinceA, sinceB = sinceA + heldA, sinceB + heldB
+  end
+  a, b = a < heldA and a or heldA, b < heldB and b or heldB
+  if time * SLICES < began or time * SLICES >= began + span then
+    a, b = 0, 0
+  elseif position <= #log then
+    log = sub(log, 1, position - 1) .. pack(ENTRY, time % 65536, heldA - a, heldB - b) .. sub(log, position + ENTRY_SIZE)
+    loggedA, loggedB = loggedA - a, loggedB - b
+  end
+  return totalA - a, totalB - b, loggedA, loggedB, log, sinceA, sinceB
 end
 
 local function levelAt(run, gauge, threshold, time)

@@ -1,6 +1,7 @@
 -- The scripts begin with this file. It reads the call, which call.go describes, the workspace's own
 -- state and the fields that the call names. Only finish writes, so an early return changes nothing.
-local call, pack, unpackBytes, sub, min, max = redis.call, struct.pack, struct.unpack, string.sub, math.min, math.max
+local call, pack, unpackBytes, sub = redis.call, struct.pack, struct.unpack, string.sub
+local min, max, floor, ceil = math.min, math.max, math.floor, math.ceil
 local names, scopeBytes, requestBytes, job = ARGV, ARGV[#ARGV - 2], ARGV[#ARGV - 1], cmsgpack.unpack(ARGV[#ARGV])
 
 -- Format 1 kept a hash under this key, so GET fails until that has been taken over.
@@ -12,7 +13,7 @@ end
 
 -- Time never goes back. After Redis's clock has stepped back, the callers' floor carries it forward.
 local clock = call('TIME')
-local realTime = clock[1] * 1000 + math.floor(clock[2] / 1000)
+local realTime = clock[1] * 1000 + floor(clock[2] / 1000)
 local reading = (job.time or realTime) * 1000
 workspace.instant = max(workspace.instant, reading, job.floor - reading <= MAX_LEAD and job.floor or 0)
 
@@ -28,7 +29,7 @@ end
 if job.reset then
   workspace.instant, workspace.epoch, workspace.leastVersion = workspace.instant + 1, workspace.instant + 1, 0
 end
-local now, epoch = math.floor(workspace.instant / 1000), workspace.epoch
+local now, epoch = floor(workspace.instant / 1000), workspace.epoch
 
 -- A field is known by its place in names. A bin is never empty, so a missing one has been evicted.
 local stored, lost, count = {}, workspace.instant - reading > MAX_LEAD, 0
