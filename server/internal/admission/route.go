@@ -65,7 +65,7 @@ func routeKeyOf(w *catalog.Workspace, caller catalog.Caller, model string) route
 type routeCache struct {
 	mu           sync.RWMutex
 	routes       map[routeKey]*route
-	sites        map[string]*policy.Site
+	shared       policy.Shared
 	hits, misses atomic.Int64
 }
 
@@ -130,9 +130,6 @@ func (c *routeCache) put(id routeKey, r *route) {
 	if c.routes == nil {
 		c.routes = map[routeKey]*route{}
 	}
-	if c.sites == nil || len(c.sites) >= maxRoutes {
-		c.sites = map[string]*policy.Site{}
-	}
 	// A map gives its entries in a random order.
 	for other := range c.routes {
 		if len(c.routes) < maxRoutes {
@@ -140,7 +137,7 @@ func (c *routeCache) put(id routeKey, r *route) {
 		}
 		delete(c.routes, other)
 	}
-	r.Share(c.sites)
+	c.shared.Share(r.Plan)
 	c.routes[id] = r
 }
 

@@ -33,7 +33,7 @@ func (e *Entry) detailed() bool {
 	return t.CacheWrite1h|t.AudioInput|t.AudioOutput|t.Reasoning != 0 || e.Detail != Detail{}
 }
 
-// upsertFor returns the statement that writes some entries, and whether it takes their sparseColumns.
+// upsertFor returns the PostgreSQL statement that writes some entries, and whether it takes their sparseColumns.
 // A commit in which no entry has any does not pay for them.
 func (l *Ledger) upsertFor(entries []*Entry) (statement string, detailed bool) {
 	name := "insert"

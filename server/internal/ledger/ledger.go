@@ -8,6 +8,7 @@ import (
 	_ "embed"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/merge"
@@ -87,6 +88,8 @@ type Ledger struct {
 	commits merge.Merger[*Entry]
 	// shares has a *semaphore.Weighted for each workspace, which counts its entries in commits.
 	shares sync.Map
+	// statements is set by the first write to SQLite.
+	statements atomic.Pointer[rowStatements]
 	// folding admits one Fold at a time.
 	folding sync.Mutex
 }

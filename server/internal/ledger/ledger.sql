@@ -1,31 +1,27 @@
 -- name: insert postgres
+-- In FROM, unnest would first copy each array into a table.
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata)
-SELECT false, * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[],
-    $7::bigint[], $8::bigint[], $9::text[], $10::text[], $11::text[], $12::text[], $13::text[], $14::text[],
-    $15::text[], $16::text[], $17::text[], $18::text[], $19::text[], $20::text[])
-
--- name: insert sqlite
-INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
-    cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
-    user_id, end_user, client_ip, model, request_id, metadata)
-VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+SELECT false, unnest($1::bigint[]), unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::bigint[]), unnest($5::bigint[]),
+    unnest($6::bigint[]), unnest($7::bigint[]), unnest($8::bigint[]), unnest($9::text[]), unnest($10::text[]),
+    unnest($11::text[]), unnest($12::text[]), unnest($13::text[]), unnest($14::text[]), unnest($15::text[]),
+    unnest($16::text[]), unnest($17::text[]), unnest($18::text[]), unnest($19::text[]), unnest($20::text[])
 
 -- name: insert_detailed postgres
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata,
     cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts)
-SELECT false, * FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::bigint[],
-    $7::bigint[], $8::bigint[], $9::text[], $10::text[], $11::text[], $12::text[], $13::text[], $14::text[],
-    $15::text[], $16::text[], $17::text[], $18::text[], $19::text[], $20::text[],
-    array_replace($21::integer[], 0, NULL), array_replace($22::integer[], 0, NULL), array_replace($23::integer[], 0, NULL),
-    array_replace($24::integer[], 0, NULL), array_replace($25::integer[], 0, NULL)::boolean[],
-    array_replace($26::text[], '', NULL), array_replace($27::text[], '', NULL), array_replace($28::text[], '', NULL),
-    array_replace($29::text[], '', NULL))
+SELECT false, unnest($1::bigint[]), unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::bigint[]), unnest($5::bigint[]),
+    unnest($6::bigint[]), unnest($7::bigint[]), unnest($8::bigint[]), unnest($9::text[]), unnest($10::text[]),
+    unnest($11::text[]), unnest($12::text[]), unnest($13::text[]), unnest($14::text[]), unnest($15::text[]),
+    unnest($16::text[]), unnest($17::text[]), unnest($18::text[]), unnest($19::text[]), unnest($20::text[]),
+    nullif(unnest($21::integer[]), 0), nullif(unnest($22::integer[]), 0), nullif(unnest($23::integer[]), 0),
+    nullif(unnest($24::integer[]), 0), nullif(unnest($25::integer[]), 0)::boolean, nullif(unnest($26::text[]), ''),
+    nullif(unnest($27::text[]), ''), nullif(unnest($28::text[]), ''), nullif(unnest($29::text[]), '')
 
--- name: insert_detailed sqlite
+-- name: insert sqlite
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata,

@@ -27,9 +27,13 @@ func (l *Ledger) upsert(ctx context.Context, inTx transact, entries []*Entry) er
 		}
 		return l.readBack(ctx, l.db.Write, entries)
 	}
+	statements, err := l.prepared(ctx)
+	if err != nil {
+		return err
+	}
 	return wholly(entries, func() error {
 		return inTx(ctx, func(tx *sql.Tx) error {
-			if err := l.upsertEach(ctx, tx, entries); err != nil {
+			if err := l.upsertEach(ctx, tx, statements, entries); err != nil {
 				return err
 			}
 			return l.readBack(ctx, tx, entries)
@@ -131,29 +135,4 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 		e.Written, e.Late = true, late
 		return nil
 	}, statement, args...)
-}
-
-// upsertEach runs SQLite's statement once for each entry, in a transaction.
-func (l *Ledger) upsertEach(ctx context.Context, tx *sql.Tx, entries []*Entry) error {
-	text, detailed := l.upsertFor(entries)
-	statement, err := tx.PrepareContext(ctx, text)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = statement.Close() }()
-	var args []any
-	for _, e := range entries {
-		numbers, texts := e.columns()
-		if args = appendAll(appendAll(args[:0], numbers[:]), texts[:]); detailed {
-			numbers, texts := e.sparseColumns()
-			args = appendAll(appendAll(args, numbers[:]), texts[:])
-		}
-		var id ID
-		// The transaction already ends with ctx, and watching it for each row costs a goroutine.
-		err := statement.QueryRowContext(context.WithoutCancel(ctx), args...).Scan(&id.Workspace, &id.Admitted, &id.Nonce, &e.Late)
-		if e.Written = err == nil; err != nil && !errors.Is(err, sql.ErrNoRows) {
-			return err
-		}
-	}
-	return l.postEach(ctx, tx, entries)
 }

@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"reflect"
 	"slices"
 	"time"
 
@@ -177,26 +176,6 @@ func (p *Plan) WindowsNotIn(windows string, bound []meter.Scope) (places []meter
 		}
 	}
 	return places
-}
-
-// Share replaces the plan's sites with equal ones from known, and adds the others to it. The plans of
-// a group's keys then hold its counters once, which keeps them in the processor's cache.
-func (p *Plan) Share(known map[string]*Site) {
-	for i, site := range p.Sites {
-		if site.Counters[0].Scope.Kind == KeyScope {
-			continue
-		}
-		if other := known[site.Name]; other != nil && slices.EqualFunc(other.Counters, site.Counters, (*Counter).equal) {
-			p.Sites[i], p.scopes[i] = other, other.Scope
-		} else {
-			known[site.Name] = site
-		}
-	}
-}
-
-func (c *Counter) equal(other *Counter) bool {
-	return c.Scope.Same(other.Scope) && c.Granted == other.Granted && c.Reset == other.Reset && c.Family == other.Family && reflect.DeepEqual(c.Counter, other.Counter) &&
-		slices.EqualFunc(c.Rules, other.Rules, func(a, b Rule) bool { return a.Limit == b.Limit && a.Source == b.Source && a.Owner.Same(b.Owner) })
 }
 
 // Budgets reports whether a hard, and a soft, budget applies to a request with these subjects.
