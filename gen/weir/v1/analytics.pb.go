@@ -514,8 +514,15 @@ type Subject struct {
 	// for requests that had none.
 	Id string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	// A key's name, or a group's name or else its external id. Empty for the others.
-	Name          string   `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	Traffic       *Traffic `protobuf:"bytes,3,opt,name=traffic,proto3" json:"traffic,omitempty"`
+	Name    string   `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Traffic *Traffic `protobuf:"bytes,3,opt,name=traffic,proto3" json:"traffic,omitempty"`
+	// The group that a key is in now, with that group's name or else its external id.
+	GroupId   *string `protobuf:"bytes,4,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
+	GroupName *string `protobuf:"bytes,5,opt,name=group_name,json=groupName,proto3,oneof" json:"group_name,omitempty"`
+	// A group's label, if it has one.
+	Layer *string `protobuf:"bytes,6,opt,name=layer,proto3,oneof" json:"layer,omitempty"`
+	// Set in a tree.
+	Branch        *Branch `protobuf:"bytes,7,opt,name=branch,proto3" json:"branch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -571,6 +578,107 @@ func (x *Subject) GetTraffic() *Traffic {
 	return nil
 }
 
+func (x *Subject) GetGroupId() string {
+	if x != nil && x.GroupId != nil {
+		return *x.GroupId
+	}
+	return ""
+}
+
+func (x *Subject) GetGroupName() string {
+	if x != nil && x.GroupName != nil {
+		return *x.GroupName
+	}
+	return ""
+}
+
+func (x *Subject) GetLayer() string {
+	if x != nil && x.Layer != nil {
+		return *x.Layer
+	}
+	return ""
+}
+
+func (x *Subject) GetBranch() *Branch {
+	if x != nil {
+		return x.Branch
+	}
+	return nil
+}
+
+// Branch is a group's place in a tree of usage.
+type Branch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// 1 for the groups at the top of the list.
+	Depth int32 `protobuf:"varint,1,opt,name=depth,proto3" json:"depth,omitempty"`
+	// Empty at the top.
+	ParentId string `protobuf:"bytes,2,opt,name=parent_id,json=parentId,proto3" json:"parent_id,omitempty"`
+	// How many of its children had traffic, whether or not all are listed.
+	Children int32 `protobuf:"varint,3,opt,name=children,proto3" json:"children,omitempty"`
+	// The part of the group's traffic that is not a child's.
+	Own           *Traffic `protobuf:"bytes,4,opt,name=own,proto3" json:"own,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Branch) Reset() {
+	*x = Branch{}
+	mi := &file_weir_v1_analytics_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Branch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Branch) ProtoMessage() {}
+
+func (x *Branch) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_analytics_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Branch.ProtoReflect.Descriptor instead.
+func (*Branch) Descriptor() ([]byte, []int) {
+	return file_weir_v1_analytics_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Branch) GetDepth() int32 {
+	if x != nil {
+		return x.Depth
+	}
+	return 0
+}
+
+func (x *Branch) GetParentId() string {
+	if x != nil {
+		return x.ParentId
+	}
+	return ""
+}
+
+func (x *Branch) GetChildren() int32 {
+	if x != nil {
+		return x.Children
+	}
+	return 0
+}
+
+func (x *Branch) GetOwn() *Traffic {
+	if x != nil {
+		return x.Own
+	}
+	return nil
+}
+
 // Recommendation compares a limit with the traffic that it has met.
 type Recommendation struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -593,9 +701,10 @@ type Recommendation struct {
 	Limit *int64 `protobuf:"varint,10,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
 	Peak *int64 `protobuf:"varint,11,opt,name=peak,proto3,oneof" json:"peak,omitempty"`
-	// Twice the peak.
+	// A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
+	// quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
 	RecommendedMin *int64 `protobuf:"varint,12,opt,name=recommended_min,json=recommendedMin,proto3,oneof" json:"recommended_min,omitempty"`
-	// Three times the peak.
+	// Half as much again.
 	RecommendedMax *int64 `protobuf:"varint,13,opt,name=recommended_max,json=recommendedMax,proto3,oneof" json:"recommended_max,omitempty"`
 	// The same four for a budget, as decimals.
 	LimitUsd          *string `protobuf:"bytes,14,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
@@ -609,16 +718,26 @@ type Recommendation struct {
 	// "no_traffic", "never_fires", "fires_sometimes" or "fires_constantly". The last means that it
 	// hit a tenth or more of the requests; the peak then understates the demand.
 	Verdict string `protobuf:"bytes,20,opt,name=verdict,proto3" json:"verdict,omitempty"`
-	// False if the range held too many requests to search them all. The peak is then the highest in
-	// the busiest hours, and a higher one may lie elsewhere.
-	PeakExact     bool `protobuf:"varint,21,opt,name=peak_exact,json=peakExact,proto3" json:"peak_exact,omitempty"`
+	// False if the true peak may be higher than peak. The recommended size allows for that.
+	PeakExact bool `protobuf:"varint,21,opt,name=peak_exact,json=peakExact,proto3" json:"peak_exact,omitempty"`
+	// What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
+	// limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
+	// later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+	Basis string `protobuf:"bytes,22,opt,name=basis,proto3" json:"basis,omitempty"`
+	// What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
+	// for a budget.
+	Projected    *int64  `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	ProjectedUsd *string `protobuf:"bytes,24,opt,name=projected_usd,json=projectedUsd,proto3,oneof" json:"projected_usd,omitempty"`
+	// How many groups below this one inherit the limit and had traffic. Each has a counter of its own, and the
+	// busiest sizes the limit.
+	Heirs         int32 `protobuf:"varint,25,opt,name=heirs,proto3" json:"heirs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Recommendation) Reset() {
 	*x = Recommendation{}
-	mi := &file_weir_v1_analytics_proto_msgTypes[5]
+	mi := &file_weir_v1_analytics_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -630,7 +749,7 @@ func (x *Recommendation) String() string {
 func (*Recommendation) ProtoMessage() {}
 
 func (x *Recommendation) ProtoReflect() protoreflect.Message {
-	mi := &file_weir_v1_analytics_proto_msgTypes[5]
+	mi := &file_weir_v1_analytics_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -643,7 +762,7 @@ func (x *Recommendation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recommendation.ProtoReflect.Descriptor instead.
 func (*Recommendation) Descriptor() ([]byte, []int) {
-	return file_weir_v1_analytics_proto_rawDescGZIP(), []int{5}
+	return file_weir_v1_analytics_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Recommendation) GetLayer() string {
@@ -793,6 +912,34 @@ func (x *Recommendation) GetPeakExact() bool {
 	return false
 }
 
+func (x *Recommendation) GetBasis() string {
+	if x != nil {
+		return x.Basis
+	}
+	return ""
+}
+
+func (x *Recommendation) GetProjected() int64 {
+	if x != nil && x.Projected != nil {
+		return *x.Projected
+	}
+	return 0
+}
+
+func (x *Recommendation) GetProjectedUsd() string {
+	if x != nil && x.ProjectedUsd != nil {
+		return *x.ProjectedUsd
+	}
+	return ""
+}
+
+func (x *Recommendation) GetHeirs() int32 {
+	if x != nil {
+		return x.Heirs
+	}
+	return 0
+}
+
 var File_weir_v1_analytics_proto protoreflect.FileDescriptor
 
 const file_weir_v1_analytics_proto_rawDesc = "" +
@@ -848,11 +995,24 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x06folded\x18\x13 \x01(\bR\x06foldedB\b\n" +
 	"\x06_limitB\f\n" +
 	"\n" +
-	"_limit_usd\"Y\n" +
+	"_limit_usd\"\x87\x02\n" +
 	"\aSubject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12*\n" +
-	"\atraffic\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\atraffic\"\xe0\x06\n" +
+	"\atraffic\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\atraffic\x12\x1e\n" +
+	"\bgroup_id\x18\x04 \x01(\tH\x00R\agroupId\x88\x01\x01\x12\"\n" +
+	"\n" +
+	"group_name\x18\x05 \x01(\tH\x01R\tgroupName\x88\x01\x01\x12\x19\n" +
+	"\x05layer\x18\x06 \x01(\tH\x02R\x05layer\x88\x01\x01\x12'\n" +
+	"\x06branch\x18\a \x01(\v2\x0f.weir.v1.BranchR\x06branchB\v\n" +
+	"\t_group_idB\r\n" +
+	"\v_group_nameB\b\n" +
+	"\x06_layer\"{\n" +
+	"\x06Branch\x12\x14\n" +
+	"\x05depth\x18\x01 \x01(\x05R\x05depth\x12\x1b\n" +
+	"\tparent_id\x18\x02 \x01(\tR\bparentId\x12\x1a\n" +
+	"\bchildren\x18\x03 \x01(\x05R\bchildren\x12\"\n" +
+	"\x03own\x18\x04 \x01(\v2\x10.weir.v1.TrafficR\x03own\"\xf9\a\n" +
 	"\x0eRecommendation\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x02 \x01(\tR\ascopeId\x12\x18\n" +
@@ -876,7 +1036,12 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n" +
 	"\averdict\x18\x14 \x01(\tR\averdict\x12\x1d\n" +
 	"\n" +
-	"peak_exact\x18\x15 \x01(\bR\tpeakExactB\b\n" +
+	"peak_exact\x18\x15 \x01(\bR\tpeakExact\x12\x14\n" +
+	"\x05basis\x18\x16 \x01(\tR\x05basis\x12!\n" +
+	"\tprojected\x18\x17 \x01(\x03H\n" +
+	"R\tprojected\x88\x01\x01\x12(\n" +
+	"\rprojected_usd\x18\x18 \x01(\tH\vR\fprojectedUsd\x88\x01\x01\x12\x14\n" +
+	"\x05heirs\x18\x19 \x01(\x05R\x05heirsB\b\n" +
 	"\x06_modelB\x0f\n" +
 	"\r_source_groupB\b\n" +
 	"\x06_limitB\a\n" +
@@ -887,7 +1052,10 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"_limit_usdB\v\n" +
 	"\t_peak_usdB\x16\n" +
 	"\x14_recommended_min_usdB\x16\n" +
-	"\x14_recommended_max_usdB\x8a\x01\n" +
+	"\x14_recommended_max_usdB\f\n" +
+	"\n" +
+	"_projectedB\x10\n" +
+	"\x0e_projected_usdB\x8a\x01\n" +
 	"\vcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -902,31 +1070,34 @@ func file_weir_v1_analytics_proto_rawDescGZIP() []byte {
 	return file_weir_v1_analytics_proto_rawDescData
 }
 
-var file_weir_v1_analytics_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_weir_v1_analytics_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_weir_v1_analytics_proto_goTypes = []any{
 	(*Traffic)(nil),               // 0: weir.v1.Traffic
 	(*Point)(nil),                 // 1: weir.v1.Point
 	(*LimitHits)(nil),             // 2: weir.v1.LimitHits
 	(*Event)(nil),                 // 3: weir.v1.Event
 	(*Subject)(nil),               // 4: weir.v1.Subject
-	(*Recommendation)(nil),        // 5: weir.v1.Recommendation
-	(*timestamppb.Timestamp)(nil), // 6: google.protobuf.Timestamp
-	(LimitType)(0),                // 7: weir.v1.LimitType
-	(LimitUnit)(0),                // 8: weir.v1.LimitUnit
+	(*Branch)(nil),                // 5: weir.v1.Branch
+	(*Recommendation)(nil),        // 6: weir.v1.Recommendation
+	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
+	(LimitType)(0),                // 8: weir.v1.LimitType
+	(LimitUnit)(0),                // 9: weir.v1.LimitUnit
 }
 var file_weir_v1_analytics_proto_depIdxs = []int32{
-	6, // 0: weir.v1.Point.start_time:type_name -> google.protobuf.Timestamp
+	7, // 0: weir.v1.Point.start_time:type_name -> google.protobuf.Timestamp
 	0, // 1: weir.v1.Point.traffic:type_name -> weir.v1.Traffic
-	6, // 2: weir.v1.Event.first_time:type_name -> google.protobuf.Timestamp
-	6, // 3: weir.v1.Event.last_time:type_name -> google.protobuf.Timestamp
+	7, // 2: weir.v1.Event.first_time:type_name -> google.protobuf.Timestamp
+	7, // 3: weir.v1.Event.last_time:type_name -> google.protobuf.Timestamp
 	0, // 4: weir.v1.Subject.traffic:type_name -> weir.v1.Traffic
-	7, // 5: weir.v1.Recommendation.type:type_name -> weir.v1.LimitType
-	8, // 6: weir.v1.Recommendation.unit:type_name -> weir.v1.LimitUnit
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	5, // 5: weir.v1.Subject.branch:type_name -> weir.v1.Branch
+	0, // 6: weir.v1.Branch.own:type_name -> weir.v1.Traffic
+	8, // 7: weir.v1.Recommendation.type:type_name -> weir.v1.LimitType
+	9, // 8: weir.v1.Recommendation.unit:type_name -> weir.v1.LimitUnit
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_analytics_proto_init() }
@@ -937,14 +1108,15 @@ func file_weir_v1_analytics_proto_init() {
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_analytics_proto_msgTypes[1].OneofWrappers = []any{}
 	file_weir_v1_analytics_proto_msgTypes[3].OneofWrappers = []any{}
-	file_weir_v1_analytics_proto_msgTypes[5].OneofWrappers = []any{}
+	file_weir_v1_analytics_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_analytics_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_analytics_proto_rawDesc), len(file_weir_v1_analytics_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -443,13 +443,17 @@ type ListTopRequest struct {
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
 	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
-	// "key" (the default), "group", "user", "end_user", "ip" or "model". A group has the traffic of
-	// its own keys.
+	// "key" (the default), "group", "user", "end_user", "ip" or "model". Without rollup, a group has
+	// none of its descendants' traffic.
 	Dim string `protobuf:"bytes,11,opt,name=dim,proto3" json:"dim,omitempty"`
 	// What to rank by: "denials" (the default), "cost", "tokens" or "requests".
 	By string `protobuf:"bytes,12,opt,name=by,proto3" json:"by,omitempty"`
 	// How many: 10 by default, 1,000 at most.
-	N             *int32 `protobuf:"varint,13,opt,name=n,proto3,oneof" json:"n,omitempty"`
+	N *int32 `protobuf:"varint,13,opt,name=n,proto3,oneof" json:"n,omitempty"`
+	// These three are as in ListUsageRequest. With rollup, dim is "group" by default.
+	Rollup        string `protobuf:"bytes,14,opt,name=rollup,proto3" json:"rollup,omitempty"`
+	Period        string `protobuf:"bytes,15,opt,name=period,proto3" json:"period,omitempty"`
+	TimeZone      string `protobuf:"bytes,16,opt,name=time_zone,json=timeZone,proto3" json:"time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -575,6 +579,27 @@ func (x *ListTopRequest) GetN() int32 {
 	return 0
 }
 
+func (x *ListTopRequest) GetRollup() string {
+	if x != nil {
+		return x.Rollup
+	}
+	return ""
+}
+
+func (x *ListTopRequest) GetPeriod() string {
+	if x != nil {
+		return x.Period
+	}
+	return ""
+}
+
+func (x *ListTopRequest) GetTimeZone() string {
+	if x != nil {
+		return x.TimeZone
+	}
+	return ""
+}
+
 type ListTopResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Highest first. Subjects with none of what is ranked, and the empty id, are left out.
@@ -638,12 +663,28 @@ type ListUsageRequest struct {
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
 	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
-	// "group" (the default), "key", "user", "end_user", "ip" or "model". A group has the traffic of
-	// its own keys.
+	// "group" (the default), "key", "user", "end_user", "ip" or "model". Without rollup or tree, a
+	// group has none of its descendants' traffic.
 	Dim string `protobuf:"bytes,11,opt,name=dim,proto3" json:"dim,omitempty"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
-	Cursor        string `protobuf:"bytes,13,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	Limit  *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Cursor string `protobuf:"bytes,13,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of its
+	// whole subtree, and the empty id gets the rest. dim must be "group".
+	Rollup string `protobuf:"bytes,14,opt,name=rollup,proto3" json:"rollup,omitempty"`
+	// In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+	// or a first and a last date such as "2026-11-01/2026-11-15".
+	Period string `protobuf:"bytes,15,opt,name=period,proto3" json:"period,omitempty"`
+	// The IANA time zone of period's days. The default is UTC.
+	TimeZone string `protobuf:"bytes,16,opt,name=time_zone,json=timeZone,proto3" json:"time_zone,omitempty"`
+	// The order: "id" (the default), or the highest first by "cost", "tokens", "input_tokens", "output_tokens",
+	// "requests" or "denials". Only pages in the order of ids never skip or repeat a row while traffic goes on.
+	By string `protobuf:"bytes,17,opt,name=by,proto3" json:"by,omitempty"`
+	// Lists every group with the traffic of its subtree, each followed by its children in the order of by.
+	// It begins at group_id, if that is set. dim must be "group", and rollup empty.
+	Tree bool `protobuf:"varint,18,opt,name=tree,proto3" json:"tree,omitempty"`
+	// With tree, the most children to list under each group but group_id: from 1 to 1,000, or all by default.
+	MaxChildren   *int32 `protobuf:"varint,19,opt,name=max_children,json=maxChildren,proto3,oneof" json:"max_children,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -769,12 +810,57 @@ func (x *ListUsageRequest) GetCursor() string {
 	return ""
 }
 
+func (x *ListUsageRequest) GetRollup() string {
+	if x != nil {
+		return x.Rollup
+	}
+	return ""
+}
+
+func (x *ListUsageRequest) GetPeriod() string {
+	if x != nil {
+		return x.Period
+	}
+	return ""
+}
+
+func (x *ListUsageRequest) GetTimeZone() string {
+	if x != nil {
+		return x.TimeZone
+	}
+	return ""
+}
+
+func (x *ListUsageRequest) GetBy() string {
+	if x != nil {
+		return x.By
+	}
+	return ""
+}
+
+func (x *ListUsageRequest) GetTree() bool {
+	if x != nil {
+		return x.Tree
+	}
+	return false
+}
+
+func (x *ListUsageRequest) GetMaxChildren() int32 {
+	if x != nil && x.MaxChildren != nil {
+		return *x.MaxChildren
+	}
+	return 0
+}
+
 type ListUsageResponse struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Items      []*Subject             `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
 	Pagination *Pagination            `protobuf:"bytes,2,opt,name=pagination,proto3" json:"pagination,omitempty"`
 	// The sum of every page.
-	Total         *Traffic `protobuf:"bytes,3,opt,name=total,proto3" json:"total,omitempty"`
+	Total *Traffic `protobuf:"bytes,3,opt,name=total,proto3" json:"total,omitempty"`
+	// The range that was summed.
+	StartTime     *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	EndTime       *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -826,6 +912,20 @@ func (x *ListUsageResponse) GetPagination() *Pagination {
 func (x *ListUsageResponse) GetTotal() *Traffic {
 	if x != nil {
 		return x.Total
+	}
+	return nil
+}
+
+func (x *ListUsageResponse) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *ListUsageResponse) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
 	}
 	return nil
 }
@@ -1066,7 +1166,7 @@ const file_weir_v1_analytics_service_proto_rawDesc = "" +
 	"\x05items\x18\x01 \x03(\v2\x0e.weir.v1.EventR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
-	"pagination\"\x81\x03\n" +
+	"pagination\"\xce\x03\n" +
 	"\x0eListTopRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n" +
@@ -1082,10 +1182,13 @@ const file_weir_v1_analytics_service_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x10\n" +
 	"\x03dim\x18\v \x01(\tR\x03dim\x12\x0e\n" +
 	"\x02by\x18\f \x01(\tR\x02by\x12\x11\n" +
-	"\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01B\x04\n" +
+	"\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x16\n" +
+	"\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n" +
+	"\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n" +
+	"\ttime_zone\x18\x10 \x01(\tR\btimeZoneB\x04\n" +
 	"\x02_n\"9\n" +
 	"\x0fListTopResponse\x12&\n" +
-	"\x05items\x18\x01 \x03(\v2\x10.weir.v1.SubjectR\x05items\"\x97\x03\n" +
+	"\x05items\x18\x01 \x03(\v2\x10.weir.v1.SubjectR\x05items\"\xc1\x04\n" +
 	"\x10ListUsageRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n" +
@@ -1101,14 +1204,24 @@ const file_weir_v1_analytics_service_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x10\n" +
 	"\x03dim\x18\v \x01(\tR\x03dim\x12\x19\n" +
 	"\x05limit\x18\f \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
-	"\x06cursor\x18\r \x01(\tR\x06cursorB\b\n" +
-	"\x06_limit\"\x98\x01\n" +
+	"\x06cursor\x18\r \x01(\tR\x06cursor\x12\x16\n" +
+	"\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n" +
+	"\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n" +
+	"\ttime_zone\x18\x10 \x01(\tR\btimeZone\x12\x0e\n" +
+	"\x02by\x18\x11 \x01(\tR\x02by\x12\x12\n" +
+	"\x04tree\x18\x12 \x01(\bR\x04tree\x12&\n" +
+	"\fmax_children\x18\x13 \x01(\x05H\x01R\vmaxChildren\x88\x01\x01B\b\n" +
+	"\x06_limitB\x0f\n" +
+	"\r_max_children\"\x8a\x02\n" +
 	"\x11ListUsageResponse\x12&\n" +
 	"\x05items\x18\x01 \x03(\v2\x10.weir.v1.SubjectR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
 	"pagination\x12&\n" +
-	"\x05total\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\x05total\"\x8f\x03\n" +
+	"\x05total\x18\x03 \x01(\v2\x10.weir.v1.TrafficR\x05total\x129\n" +
+	"\n" +
+	"start_time\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\"\x8f\x03\n" +
 	"\x1aListRecommendationsRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n" +
@@ -1190,25 +1303,27 @@ var file_weir_v1_analytics_service_proto_depIdxs = []int32{
 	16, // 14: weir.v1.ListUsageResponse.items:type_name -> weir.v1.Subject
 	15, // 15: weir.v1.ListUsageResponse.pagination:type_name -> weir.v1.Pagination
 	12, // 16: weir.v1.ListUsageResponse.total:type_name -> weir.v1.Traffic
-	10, // 17: weir.v1.ListRecommendationsRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 18: weir.v1.ListRecommendationsRequest.end_time:type_name -> google.protobuf.Timestamp
-	17, // 19: weir.v1.ListRecommendationsResponse.items:type_name -> weir.v1.Recommendation
-	15, // 20: weir.v1.ListRecommendationsResponse.pagination:type_name -> weir.v1.Pagination
-	0,  // 21: weir.v1.AnalyticsService.GetTimeseries:input_type -> weir.v1.GetTimeseriesRequest
-	2,  // 22: weir.v1.AnalyticsService.ListEvents:input_type -> weir.v1.ListEventsRequest
-	4,  // 23: weir.v1.AnalyticsService.ListTop:input_type -> weir.v1.ListTopRequest
-	6,  // 24: weir.v1.AnalyticsService.ListUsage:input_type -> weir.v1.ListUsageRequest
-	8,  // 25: weir.v1.AnalyticsService.ListRecommendations:input_type -> weir.v1.ListRecommendationsRequest
-	1,  // 26: weir.v1.AnalyticsService.GetTimeseries:output_type -> weir.v1.GetTimeseriesResponse
-	3,  // 27: weir.v1.AnalyticsService.ListEvents:output_type -> weir.v1.ListEventsResponse
-	5,  // 28: weir.v1.AnalyticsService.ListTop:output_type -> weir.v1.ListTopResponse
-	7,  // 29: weir.v1.AnalyticsService.ListUsage:output_type -> weir.v1.ListUsageResponse
-	9,  // 30: weir.v1.AnalyticsService.ListRecommendations:output_type -> weir.v1.ListRecommendationsResponse
-	26, // [26:31] is the sub-list for method output_type
-	21, // [21:26] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	10, // 17: weir.v1.ListUsageResponse.start_time:type_name -> google.protobuf.Timestamp
+	10, // 18: weir.v1.ListUsageResponse.end_time:type_name -> google.protobuf.Timestamp
+	10, // 19: weir.v1.ListRecommendationsRequest.start_time:type_name -> google.protobuf.Timestamp
+	10, // 20: weir.v1.ListRecommendationsRequest.end_time:type_name -> google.protobuf.Timestamp
+	17, // 21: weir.v1.ListRecommendationsResponse.items:type_name -> weir.v1.Recommendation
+	15, // 22: weir.v1.ListRecommendationsResponse.pagination:type_name -> weir.v1.Pagination
+	0,  // 23: weir.v1.AnalyticsService.GetTimeseries:input_type -> weir.v1.GetTimeseriesRequest
+	2,  // 24: weir.v1.AnalyticsService.ListEvents:input_type -> weir.v1.ListEventsRequest
+	4,  // 25: weir.v1.AnalyticsService.ListTop:input_type -> weir.v1.ListTopRequest
+	6,  // 26: weir.v1.AnalyticsService.ListUsage:input_type -> weir.v1.ListUsageRequest
+	8,  // 27: weir.v1.AnalyticsService.ListRecommendations:input_type -> weir.v1.ListRecommendationsRequest
+	1,  // 28: weir.v1.AnalyticsService.GetTimeseries:output_type -> weir.v1.GetTimeseriesResponse
+	3,  // 29: weir.v1.AnalyticsService.ListEvents:output_type -> weir.v1.ListEventsResponse
+	5,  // 30: weir.v1.AnalyticsService.ListTop:output_type -> weir.v1.ListTopResponse
+	7,  // 31: weir.v1.AnalyticsService.ListUsage:output_type -> weir.v1.ListUsageResponse
+	9,  // 32: weir.v1.AnalyticsService.ListRecommendations:output_type -> weir.v1.ListRecommendationsResponse
+	28, // [28:33] is the sub-list for method output_type
+	23, // [23:28] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_analytics_service_proto_init() }

@@ -259,6 +259,134 @@ func (x *Counter) GetGrantedUsd() string {
 	return ""
 }
 
+// FullLimit is a live limit with whose it is, and where it is heading.
+type FullLimit struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its reserved part is left out.
+	Counter *Counter `protobuf:"bytes,1,opt,name=counter,proto3" json:"counter,omitempty"`
+	// The share that is used, 1 being all. It can be more.
+	Utilization float64 `protobuf:"fixed64,2,opt,name=utilization,proto3" json:"utilization,omitempty"`
+	// "group", "key" or "user".
+	Kind string `protobuf:"bytes,3,opt,name=kind,proto3" json:"kind,omitempty"`
+	// A key's name, or a group's name or else its external id. Empty for a user.
+	Name string `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
+	// A key's group.
+	GroupId *string `protobuf:"bytes,5,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
+	// What a quota would have counted by the end of its period, if it went on at its recent pace and denied
+	// nothing. The second is for a budget. A TOTAL has neither.
+	Projected    *int64  `protobuf:"varint,6,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	ProjectedUsd *string `protobuf:"bytes,7,opt,name=projected_usd,json=projectedUsd,proto3,oneof" json:"projected_usd,omitempty"`
+	// When a quota or budget runs out at that pace, or now if it has. Unset if it lasts to the end of its
+	// period, or a TOTAL for ten years.
+	RunsOutAt *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=runs_out_at,json=runsOutAt,proto3" json:"runs_out_at,omitempty"`
+	// The same as a date, such as "2026-11-24", in time_zone.
+	RunsOutOn *string `protobuf:"bytes,9,opt,name=runs_out_on,json=runsOutOn,proto3,oneof" json:"runs_out_on,omitempty"`
+	// The time zone of a quota's periods.
+	TimeZone      *string `protobuf:"bytes,10,opt,name=time_zone,json=timeZone,proto3,oneof" json:"time_zone,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FullLimit) Reset() {
+	*x = FullLimit{}
+	mi := &file_weir_v1_counter_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FullLimit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FullLimit) ProtoMessage() {}
+
+func (x *FullLimit) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_counter_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FullLimit.ProtoReflect.Descriptor instead.
+func (*FullLimit) Descriptor() ([]byte, []int) {
+	return file_weir_v1_counter_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *FullLimit) GetCounter() *Counter {
+	if x != nil {
+		return x.Counter
+	}
+	return nil
+}
+
+func (x *FullLimit) GetUtilization() float64 {
+	if x != nil {
+		return x.Utilization
+	}
+	return 0
+}
+
+func (x *FullLimit) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *FullLimit) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *FullLimit) GetGroupId() string {
+	if x != nil && x.GroupId != nil {
+		return *x.GroupId
+	}
+	return ""
+}
+
+func (x *FullLimit) GetProjected() int64 {
+	if x != nil && x.Projected != nil {
+		return *x.Projected
+	}
+	return 0
+}
+
+func (x *FullLimit) GetProjectedUsd() string {
+	if x != nil && x.ProjectedUsd != nil {
+		return *x.ProjectedUsd
+	}
+	return ""
+}
+
+func (x *FullLimit) GetRunsOutAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RunsOutAt
+	}
+	return nil
+}
+
+func (x *FullLimit) GetRunsOutOn() string {
+	if x != nil && x.RunsOutOn != nil {
+		return *x.RunsOutOn
+	}
+	return ""
+}
+
+func (x *FullLimit) GetTimeZone() string {
+	if x != nil && x.TimeZone != nil {
+		return *x.TimeZone
+	}
+	return ""
+}
+
 var File_weir_v1_counter_proto protoreflect.FileDescriptor
 
 const file_weir_v1_counter_proto_rawDesc = "" +
@@ -306,7 +434,26 @@ const file_weir_v1_counter_proto_rawDesc = "" +
 	"\x0f_end_user_groupB\n" +
 	"\n" +
 	"\b_grantedB\x0e\n" +
-	"\f_granted_usdB\x88\x01\n" +
+	"\f_granted_usd\"\xbc\x03\n" +
+	"\tFullLimit\x12*\n" +
+	"\acounter\x18\x01 \x01(\v2\x10.weir.v1.CounterR\acounter\x12 \n" +
+	"\vutilization\x18\x02 \x01(\x01R\vutilization\x12\x12\n" +
+	"\x04kind\x18\x03 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04name\x18\x04 \x01(\tR\x04name\x12\x1e\n" +
+	"\bgroup_id\x18\x05 \x01(\tH\x00R\agroupId\x88\x01\x01\x12!\n" +
+	"\tprojected\x18\x06 \x01(\x03H\x01R\tprojected\x88\x01\x01\x12(\n" +
+	"\rprojected_usd\x18\a \x01(\tH\x02R\fprojectedUsd\x88\x01\x01\x12:\n" +
+	"\vruns_out_at\x18\b \x01(\v2\x1a.google.protobuf.TimestampR\trunsOutAt\x12#\n" +
+	"\vruns_out_on\x18\t \x01(\tH\x03R\trunsOutOn\x88\x01\x01\x12 \n" +
+	"\ttime_zone\x18\n" +
+	" \x01(\tH\x04R\btimeZone\x88\x01\x01B\v\n" +
+	"\t_group_idB\f\n" +
+	"\n" +
+	"_projectedB\x10\n" +
+	"\x0e_projected_usdB\x0e\n" +
+	"\f_runs_out_onB\f\n" +
+	"\n" +
+	"_time_zoneB\x88\x01\n" +
 	"\vcom.weir.v1B\fCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -321,24 +468,27 @@ func file_weir_v1_counter_proto_rawDescGZIP() []byte {
 	return file_weir_v1_counter_proto_rawDescData
 }
 
-var file_weir_v1_counter_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
+var file_weir_v1_counter_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
 var file_weir_v1_counter_proto_goTypes = []any{
 	(*Counter)(nil),               // 0: weir.v1.Counter
-	(LimitType)(0),                // 1: weir.v1.LimitType
-	(LimitUnit)(0),                // 2: weir.v1.LimitUnit
-	(Algorithm)(0),                // 3: weir.v1.Algorithm
-	(*timestamppb.Timestamp)(nil), // 4: google.protobuf.Timestamp
+	(*FullLimit)(nil),             // 1: weir.v1.FullLimit
+	(LimitType)(0),                // 2: weir.v1.LimitType
+	(LimitUnit)(0),                // 3: weir.v1.LimitUnit
+	(Algorithm)(0),                // 4: weir.v1.Algorithm
+	(*timestamppb.Timestamp)(nil), // 5: google.protobuf.Timestamp
 }
 var file_weir_v1_counter_proto_depIdxs = []int32{
-	1, // 0: weir.v1.Counter.type:type_name -> weir.v1.LimitType
-	2, // 1: weir.v1.Counter.unit:type_name -> weir.v1.LimitUnit
-	3, // 2: weir.v1.Counter.algorithm:type_name -> weir.v1.Algorithm
-	4, // 3: weir.v1.Counter.reset_at:type_name -> google.protobuf.Timestamp
-	4, // [4:4] is the sub-list for method output_type
-	4, // [4:4] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	2, // 0: weir.v1.Counter.type:type_name -> weir.v1.LimitType
+	3, // 1: weir.v1.Counter.unit:type_name -> weir.v1.LimitUnit
+	4, // 2: weir.v1.Counter.algorithm:type_name -> weir.v1.Algorithm
+	5, // 3: weir.v1.Counter.reset_at:type_name -> google.protobuf.Timestamp
+	0, // 4: weir.v1.FullLimit.counter:type_name -> weir.v1.Counter
+	5, // 5: weir.v1.FullLimit.runs_out_at:type_name -> google.protobuf.Timestamp
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_counter_proto_init() }
@@ -348,13 +498,14 @@ func file_weir_v1_counter_proto_init() {
 	}
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_counter_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_counter_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_counter_proto_rawDesc), len(file_weir_v1_counter_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   1,
+			NumMessages:   2,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

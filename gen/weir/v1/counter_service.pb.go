@@ -197,6 +197,132 @@ func (x *ListCountersResponse) GetPagination() *Pagination {
 	return nil
 }
 
+type ListFullestRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many: 20 by default, 100 at most.
+	N *int32 `protobuf:"varint,1,opt,name=n,proto3,oneof" json:"n,omitempty"`
+	// Only this group, its descendants and their keys.
+	GroupId string `protobuf:"bytes,2,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// Only limits of this layer, as a denial names it. "group" takes in the groups that have a label.
+	Layer string `protobuf:"bytes,3,opt,name=layer,proto3" json:"layer,omitempty"`
+	// Only limits with this counter name.
+	Counter       string `protobuf:"bytes,4,opt,name=counter,proto3" json:"counter,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListFullestRequest) Reset() {
+	*x = ListFullestRequest{}
+	mi := &file_weir_v1_counter_service_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListFullestRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListFullestRequest) ProtoMessage() {}
+
+func (x *ListFullestRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_counter_service_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListFullestRequest.ProtoReflect.Descriptor instead.
+func (*ListFullestRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_counter_service_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ListFullestRequest) GetN() int32 {
+	if x != nil && x.N != nil {
+		return *x.N
+	}
+	return 0
+}
+
+func (x *ListFullestRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *ListFullestRequest) GetLayer() string {
+	if x != nil {
+		return x.Layer
+	}
+	return ""
+}
+
+func (x *ListFullestRequest) GetCounter() string {
+	if x != nil {
+		return x.Counter
+	}
+	return ""
+}
+
+type ListFullestResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Items []*FullLimit           `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	// False if there are too many limits to read at each call. The items are then the fullest of a shortlist,
+	// which is drawn from the ledger and from recent denials.
+	Complete      bool `protobuf:"varint,2,opt,name=complete,proto3" json:"complete,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListFullestResponse) Reset() {
+	*x = ListFullestResponse{}
+	mi := &file_weir_v1_counter_service_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListFullestResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListFullestResponse) ProtoMessage() {}
+
+func (x *ListFullestResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_counter_service_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListFullestResponse.ProtoReflect.Descriptor instead.
+func (*ListFullestResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_counter_service_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *ListFullestResponse) GetItems() []*FullLimit {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *ListFullestResponse) GetComplete() bool {
+	if x != nil {
+		return x.Complete
+	}
+	return false
+}
+
 var File_weir_v1_counter_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_counter_service_proto_rawDesc = "" +
@@ -219,9 +345,19 @@ const file_weir_v1_counter_service_proto_rawDesc = "" +
 	"\x05items\x18\x01 \x03(\v2\x10.weir.v1.CounterR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
-	"pagination2b\n" +
+	"pagination\"x\n" +
+	"\x12ListFullestRequest\x12\x11\n" +
+	"\x01n\x18\x01 \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x19\n" +
+	"\bgroup_id\x18\x02 \x01(\tR\agroupId\x12\x14\n" +
+	"\x05layer\x18\x03 \x01(\tR\x05layer\x12\x18\n" +
+	"\acounter\x18\x04 \x01(\tR\acounterB\x04\n" +
+	"\x02_n\"[\n" +
+	"\x13ListFullestResponse\x12(\n" +
+	"\x05items\x18\x01 \x03(\v2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete2\xb1\x01\n" +
 	"\x0eCounterService\x12P\n" +
-	"\fListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse\"\x03\x90\x02\x01B\x8f\x01\n" +
+	"\fListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse\"\x03\x90\x02\x01\x12M\n" +
+	"\vListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse\"\x03\x90\x02\x01B\x8f\x01\n" +
 	"\vcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -236,23 +372,29 @@ func file_weir_v1_counter_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_counter_service_proto_rawDescData
 }
 
-var file_weir_v1_counter_service_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_weir_v1_counter_service_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_weir_v1_counter_service_proto_goTypes = []any{
 	(*ListCountersRequest)(nil),  // 0: weir.v1.ListCountersRequest
 	(*ListCountersResponse)(nil), // 1: weir.v1.ListCountersResponse
-	(*Counter)(nil),              // 2: weir.v1.Counter
-	(*Pagination)(nil),           // 3: weir.v1.Pagination
+	(*ListFullestRequest)(nil),   // 2: weir.v1.ListFullestRequest
+	(*ListFullestResponse)(nil),  // 3: weir.v1.ListFullestResponse
+	(*Counter)(nil),              // 4: weir.v1.Counter
+	(*Pagination)(nil),           // 5: weir.v1.Pagination
+	(*FullLimit)(nil),            // 6: weir.v1.FullLimit
 }
 var file_weir_v1_counter_service_proto_depIdxs = []int32{
-	2, // 0: weir.v1.ListCountersResponse.items:type_name -> weir.v1.Counter
-	3, // 1: weir.v1.ListCountersResponse.pagination:type_name -> weir.v1.Pagination
-	0, // 2: weir.v1.CounterService.ListCounters:input_type -> weir.v1.ListCountersRequest
-	1, // 3: weir.v1.CounterService.ListCounters:output_type -> weir.v1.ListCountersResponse
-	3, // [3:4] is the sub-list for method output_type
-	2, // [2:3] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	4, // 0: weir.v1.ListCountersResponse.items:type_name -> weir.v1.Counter
+	5, // 1: weir.v1.ListCountersResponse.pagination:type_name -> weir.v1.Pagination
+	6, // 2: weir.v1.ListFullestResponse.items:type_name -> weir.v1.FullLimit
+	0, // 3: weir.v1.CounterService.ListCounters:input_type -> weir.v1.ListCountersRequest
+	2, // 4: weir.v1.CounterService.ListFullest:input_type -> weir.v1.ListFullestRequest
+	1, // 5: weir.v1.CounterService.ListCounters:output_type -> weir.v1.ListCountersResponse
+	3, // 6: weir.v1.CounterService.ListFullest:output_type -> weir.v1.ListFullestResponse
+	5, // [5:7] is the sub-list for method output_type
+	3, // [3:5] is the sub-list for method input_type
+	3, // [3:3] is the sub-list for extension type_name
+	3, // [3:3] is the sub-list for extension extendee
+	0, // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_counter_service_proto_init() }
@@ -263,13 +405,14 @@ func file_weir_v1_counter_service_proto_init() {
 	file_weir_v1_counter_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_counter_service_proto_msgTypes[0].OneofWrappers = []any{}
+	file_weir_v1_counter_service_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_counter_service_proto_rawDesc), len(file_weir_v1_counter_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -41,7 +41,8 @@ func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
 // Amount is how much of what the limit counts there is in a total.
 func (r *Reading) Amount(total ledger.Total) int64 { return amountIn(total, r.Rule.Measure) }
 
-func (p *Probe) compile(w *catalog.Workspace, now time.Time) *policy.Plan {
+// Plan compiles the probe's limits.
+func (p *Probe) Plan(w *catalog.Workspace, now time.Time) *policy.Plan {
 	chain := &policy.Chain{User: w.UserScope(p.User)}
 	if key := w.AnyKey(p.Key); key != nil {
 		chain.Key = key.Scope
@@ -74,7 +75,7 @@ func (s *Service) Read(workspace string, probes []Probe) ([][]Reading, error) {
 		}
 		plans, ops := make([]*policy.Plan, len(pending)), make([]*meter.Op, len(pending))
 		for i, p := range pending {
-			plans[i] = probes[p].compile(w, now)
+			plans[i] = probes[p].Plan(w, now)
 			ops[i] = &meter.Op{Verb: meter.Read, Scopes: plans[i].Bind(nil, probes[p].Subjects), Version: w.Version, From: plans[i].From, Until: plans[i].Until}
 		}
 		// Small calls leave room for admissions in between.

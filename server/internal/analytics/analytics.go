@@ -62,6 +62,11 @@ type Service struct {
 	tally   *tally
 	turns   *store.Turns
 
+	searches    searches
+	patience    patience
+	shortlists  kept[[]admission.Probe]
+	modelsInUse kept[map[string][]string]
+
 	// flushing guards the fields below it.
 	flushing sync.Mutex
 	// writer names this process, and written counts its batches that are known to be stored.
@@ -74,7 +79,10 @@ type Service struct {
 
 // New returns a service. Run does its work.
 func New(config Config) *Service {
-	return &Service{Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: store.NewTurns(maxReports), writer: rand.Text()}
+	return &Service{
+		Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: store.NewTurns(maxReports), writer: rand.Text(),
+		searches: searches{crests: map[string]map[stretch]keptCrest{}, running: map[string]context.CancelFunc{}}, patience: usualPatience,
+	}
 }
 
 // Observe counts an event. It does no I/O, and allocates only for the first event of a row.
@@ -112,6 +120,7 @@ func (s *Service) Run(ctx context.Context) {
 		})
 	})
 	jobs.Wait()
+	s.searches.stop()
 	if err := guard.Catch(func() error { return flush(context.WithoutCancel(ctx)) }); err != nil {
 		s.Log.Warn("The last events could not be stored, and are lost", "error", err)
 	}

@@ -44,11 +44,22 @@ FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kin
 GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2
 
 -- name: hits
--- End users and addresses are merged, but for those in $4 and $5.
-SELECT layer, CASE WHEN layer IN ('end_user', 'ip') AND scope_id NOT IN ($4, $5) THEN '' ELSE scope_id END, counter,
-    threshold, kind = 'soft_breach', group_id, group_path, key_prefix, user_id, model, sum(times)
+-- $4 is a JSON list of the scopes' ids. End users and addresses are too many to list.
+SELECT start_us, layer, scope_id, counter, threshold, kind = 'soft_breach', group_id, group_path, key_prefix, user_id, model, times
 FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind <> 'burst' AND counter <> ''
-GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
+    AND (layer IN ($5, $6) OR scope_id IN ({listed}))
+ORDER BY start_us
+
+-- name: listed postgres
+SELECT jsonb_array_elements_text($4::text::jsonb)
+
+-- name: listed sqlite
+SELECT value FROM json_each($4)
+
+-- name: limits_that_acted
+SELECT scope_id, model
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND counter <> '' AND layer NOT IN ('end_user', 'ip') {filter}
+GROUP BY 1, 2 ORDER BY max(start_us) DESC, sum(times) DESC LIMIT $4
 
 -- name: drop_events
 DELETE FROM events WHERE (workspace_id, start_us, digest) IN (

@@ -9,6 +9,15 @@ import (
 	"github.com/weir-limits/weir/server/internal/ledger"
 )
 
+// followedHours is the longest range in which utilization follows an hourly quota through each hour.
+const followedHours = 72 * ledger.Hour
+
+// usageOf selects the requests that one counter counts.
+func usageOf(workspace string, limit admission.Reading) ledger.Query {
+	filter, _ := limit.Usage(limit.Subjects.Of(limit.Counter))
+	return ledger.Query{Workspace: workspace, Filter: filter}
+}
+
 // DefaultStep is the shortest round step that gives about 200 points at most, and that roll-ups answer.
 func DefaultStep(q Query, now time.Time) int64 {
 	grain := q.Grain(now.UnixMicro() - q.From)
@@ -49,8 +58,7 @@ func (s *Service) Utilization(ctx context.Context, q Query, limits []admission.R
 			share := &shares[(step-q.From)/q.Step]
 			*share = max(*share, used/float64(max(1, size)))
 		}
-		usage := st.usage(limit)
-		usage.Split = ledger.Together
+		usage := usageOf(st.Workspace, limit)
 		if limit.Rule.IsRate() || isHourly(limit) && q.Until-q.From > followedHours {
 			window := cmp.Or(windowOf(limit), ledger.Hour)
 			for _, t := range st.totals(usage, q.From, q.Until, q.Step) {

@@ -5,8 +5,10 @@ import (
 	"context"
 	"iter"
 	"slices"
+	"strings"
 	"time"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/ledger"
 )
@@ -15,8 +17,8 @@ import (
 // one has a control character.
 const Anyone = "\x01"
 
-// searchWidth is how many of the busiest days, hours and minutes a search for a peak looks into.
-var searchWidth = map[int64]int{ledger.Day: 2, ledger.Hour: 4, ledger.Minute: 6}
+// maxHeld is the most totals that a study remembers.
+const maxHeld = 100_000
 
 // study reads the ledger for one report, and asks no question twice. After a failure it finds
 // nothing, and err says why.
@@ -24,16 +26,16 @@ type study struct {
 	ctx    context.Context
 	ledger *ledger.Ledger
 	Query
-	// thorough says that the range has so few rows that all of them can be read for each limit.
-	thorough bool
-	now      int64
-	known    map[question][]ledger.Total
-	err      error
+	now   int64
+	known map[question][]ledger.Total
+	held  int
+	err   error
 }
 
 // question is what tells one of a study's queries from another.
 type question struct {
 	ledger.Filter
+	groups            string
 	split             ledger.Split
 	from, until, step int64
 }
@@ -42,42 +44,78 @@ func (s *Service) study(ctx context.Context, q Query) *study {
 	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[question][]ledger.Total{}}
 }
 
-func (st *study) usage(limit admission.Reading) ledger.Query {
-	usage := usageOf(limit)
-	usage.Workspace = st.Workspace
-	return usage
-}
-
-// usageOf selects the requests that a limit counts. It has a split if the limit is each subject's.
-func usageOf(limit admission.Reading) (usage ledger.Query) {
-	subject := limit.Subjects.Of(limit.Counter)
-	if subject == Anyone {
-		subject = ""
-	}
-	switch usage.Filter, usage.Split = limit.Usage(subject); {
-	case limit.Counter.PerGroup && subject == "":
-		// Each group below the one that was read has counters of its own under the same limit.
-		usage.Group, usage.Subtree, usage.Split = "", usage.Group, ledger.ByEndUserOfGroup
-	case subject != "":
-		usage.Split = ledger.Together
-	}
-	return usage
-}
-
-// totals leaves out the requests that lack a value for the split, since no limit on each value counts them.
 func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.Total {
 	usage.From, usage.Until, usage.Step = from, until, step
-	asked := question{usage.Filter, usage.Split, from, until, step}
+	asked := question{usage.Filter, strings.Join(usage.Groups, " "), usage.Split, from, until, step}
 	totals, known := st.known[asked]
 	if !known && st.err == nil {
 		totals, st.err = st.ledger.Totals(st.ctx, usage)
-		totals = slices.DeleteFunc(totals, func(t ledger.Total) bool { return usage.Split != ledger.Together && t.Value == "" })
-		// Only small answers are kept, which bounds a report's memory.
-		if len(totals) <= 2000 {
-			st.known[asked] = totals
+		// Only so much is kept, which bounds a report's memory.
+		if st.held+len(totals) <= maxHeld {
+			st.known[asked], st.held = totals, st.held+len(totals)
 		}
 	}
 	return totals
+}
+
+// narrow lists the groups of each small subtree, if a report has many. Their sums then come from an index.
+func (st *study) narrow(advice []Advice) {
+	const many, small, longestPeriod = 4, 50, 32 * ledger.Day
+	groups := map[string][]string{}
+	for _, a := range advice {
+		if id := a.demand.usage.Subtree; id != "" {
+			groups[id] = nil
+		}
+	}
+	if len(groups) < many {
+		return
+	}
+	paths := ledger.Query{Workspace: st.Workspace, Split: ledger.ByPath}
+	for _, t := range st.totals(paths, ledger.Floor(max(0, st.From-longestPeriod), ledger.Day), st.Until, 0) {
+		ids := idsIn(t.Value)
+		for _, id := range ids {
+			if listed, wanted := groups[id]; wanted && len(listed) <= small {
+				groups[id] = append(listed, ids[len(ids)-1])
+			}
+		}
+	}
+	for _, a := range advice {
+		if usage := &a.demand.usage; usage.Subtree != "" && len(groups[usage.Subtree]) <= small {
+			usage.Groups = append([]string{usage.Subtree}, groups[usage.Subtree]...)
+		}
+	}
+}
+
+// steps returns the range's totals by the hour, or by the day where roll-ups have no hours.
+func (st *study) steps(d *demand) ([]ledger.Total, int64) {
+	if d.step == 0 {
+		d.step = max(ledger.Hour, d.usage.Grain(st.now-st.From))
+		d.steps = st.totals(d.usage, st.From, st.Until, d.step)
+	}
+	return d.steps, d.step
+}
+
+// atMost is no less than what a demand had in an hour of the range.
+func (st *study) atMost(d *demand, hour int64) ledger.Total {
+	steps, step := st.steps(d)
+	if i, found := slices.BinarySearchFunc(steps, ledger.Floor(hour, step), func(t ledger.Total, at int64) int { return cmp.Compare(t.Start, at) }); found {
+		return steps[i]
+	}
+	return ledger.Total{}
+}
+
+// counters sums each of a demand's counters that met a request which the limit binds.
+func (st *study) counters(d *demand, from, until int64) map[cell]ledger.Total {
+	usage := d.usage
+	if usage.Split = d.split(); usage.Split != ledger.Together {
+		return d.sum(st.totals(usage, from, until, 0))
+	}
+	// The range's steps serve every period that is made of them.
+	steps, step := st.steps(d)
+	if from < st.From || from > st.From && from%step != 0 || until < st.Until && until%step != 0 {
+		return d.sum(st.totals(usage, from, until, 0))
+	}
+	return d.sum(slices.DeleteFunc(slices.Clone(steps), func(t ledger.Total) bool { return t.Start+step <= from || t.Start >= until }))
 }
 
 // periods yields the bounds of a quota's periods that the range touches.
@@ -94,68 +132,6 @@ func (st *study) periods(limit admission.Reading) iter.Seq2[int64, int64] {
 
 func windowOf(limit admission.Reading) int64 { return limit.Counter.Span * 1000 }
 
-// peak returns the most that a limit's counter has held, and whether all of the range was searched.
-func (st *study) peak(limit admission.Reading) (peak int64, exact bool) {
-	if isHourly(limit) {
-		return st.hourlyPeak(limit)
-	}
-	usage := st.usage(limit)
-	highest := func(from, until, step int64) {
-		for _, t := range st.totals(usage, from, until, step) {
-			peak = max(peak, limit.Amount(t))
-		}
-	}
-	if limit.Rule.IsCalendar() {
-		for start, end := range st.periods(limit) {
-			highest(start, min(end, st.Until), 0)
-		}
-		return peak, true
-	}
-	look, finest := func(from, until int64) { highest(from, until, windowOf(limit)) }, ledger.Minute
-	if limit.Rule.IsConcurrency() {
-		look = func(from, until int64) {
-			// A request that was admitted up to a default lease earlier may still be open.
-			held := usage
-			held.From, held.Until = max(st.From, from-5*ledger.Minute), until
-			most, err := st.ledger.MostOpen(st.ctx, held)
-			peak, st.err = max(peak, most), cmp.Or(st.err, err)
-		}
-	} else if windowOf(limit) == ledger.Minute {
-		finest = ledger.Hour
-	}
-	if st.thorough {
-		look(st.From, st.Until)
-		return peak, true
-	}
-	buckets, passedOver := st.busiest(limit, finest)
-	for _, t := range buckets {
-		// No window holds more than the bucket around it, but open requests can come from before.
-		if limit.Rule.IsConcurrency() || limit.Amount(t) > peak {
-			look(max(t.Start, st.From), min(t.Start+finest, st.Until))
-		}
-	}
-	return peak, limit.Rule.IsRate() && passedOver <= peak || len(buckets) == 0
-}
-
-// busiest narrows the range down to its busiest buckets of the finest span. It also returns the
-// largest sum of any bucket that it passed over.
-func (st *study) busiest(limit admission.Reading, finest int64) (found []ledger.Total, passedOver int64) {
-	all := st.usage(limit)
-	all.Split = ledger.Together
-	found, outer := []ledger.Total{{Start: st.From}}, st.Until-st.From
-	for _, span := range []int64{ledger.Day, ledger.Hour, ledger.Minute} {
-		if span < finest || span == ledger.Day && all.Grain(st.now-st.From) < ledger.Day {
-			continue
-		}
-		var inner []ledger.Total
-		for _, t := range found {
-			inner = append(inner, st.totals(all, max(t.Start, st.From), min(t.Start+outer, st.Until), span)...)
-		}
-		slices.SortStableFunc(inner, func(a, b ledger.Total) int { return cmp.Compare(limit.Amount(b), limit.Amount(a)) })
-		if width := searchWidth[span]; len(inner) > width {
-			inner, passedOver = inner[:width], max(passedOver, limit.Amount(inner[width]))
-		}
-		found, outer = inner, span
-	}
-	return found, passedOver
+func isHourly(limit admission.Reading) bool {
+	return limit.Rule.Unit == weirv1.LimitUnit_LIMIT_UNIT_HOUR
 }

@@ -21,11 +21,15 @@ func (t *Traffic) HitRate() float64 {
 	return float64(t.Denials) / float64(max(1, t.Requests+t.Denials))
 }
 
+func (t *Traffic) add(other Traffic) {
+	t.Add(other.Total)
+	t.Denials, t.Bursts = t.Denials+other.Denials, t.Bursts+other.Bursts
+}
+
 // Sum adds traffic up.
 func Sum(all []Traffic) (sum Traffic) {
 	for _, t := range all {
-		sum.Add(t.Total)
-		sum.Denials, sum.Bursts = sum.Denials+t.Denials, sum.Bursts+t.Bursts
+		sum.add(t)
 	}
 	return sum
 }
@@ -77,12 +81,17 @@ var Rankings = map[string]Ranking{
 	"cost":     func(a, b Traffic) int { return a.Spend.Compare(b.Spend) },
 	"tokens":   func(a, b Traffic) int { return cmp.Compare(a.Tokens.Total(), b.Tokens.Total()) },
 	"requests": func(a, b Traffic) int { return cmp.Compare(a.Requests, b.Requests) },
+
+	"input_tokens":  func(a, b Traffic) int { return cmp.Compare(a.Tokens.Input, b.Tokens.Input) },
+	"output_tokens": func(a, b Traffic) int { return cmp.Compare(a.Tokens.Output, b.Tokens.Output) },
 }
 
-// Top returns the highest n values of the query's split, but not the empty value nor any that ranks at zero.
-func (s *Service) Top(ctx context.Context, q Query, rank Ranking, n int) ([]Traffic, error) {
-	all, err := s.Traffic(ctx, q)
+// Sort puts the highest first, and equals in the order of their values.
+func (rank Ranking) Sort(all []Traffic) { slices.SortFunc(all, rank.highestFirst) }
+
+// Top returns the highest n, but not the empty value nor any that ranks at zero.
+func (rank Ranking) Top(all []Traffic, n int) []Traffic {
 	all = slices.DeleteFunc(all, func(t Traffic) bool { return t.Value == "" || rank(t, Traffic{}) == 0 })
-	slices.SortFunc(all, func(a, b Traffic) int { return cmp.Or(rank(b, a), cmp.Compare(a.Value, b.Value)) })
-	return all[:min(n, len(all))], err
+	rank.Sort(all)
+	return all[:min(n, len(all))]
 }

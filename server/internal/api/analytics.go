@@ -1,11 +1,8 @@
 package api
 
 import (
-	"cmp"
 	"context"
-	"math"
 	"slices"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -119,50 +116,6 @@ func (a *API) listEvents(ctx context.Context, request *weirv1.ListEventsRequest)
 	return response, err
 }
 
-func (r *report) subjectsOf(all []analytics.Traffic) (subjects []*weirv1.Subject) {
-	for _, t := range all {
-		subject := &weirv1.Subject{Id: t.Value, Traffic: trafficOf(t)}
-		if key := r.workspace.AnyKey(t.Value); key != nil && r.Split == ledger.ByKey {
-			subject.Name = key.Spec.GetName()
-		}
-		if group := r.workspace.AnyGroup(t.Value); group != nil && r.Split == ledger.ByGroup {
-			subject.Name = cmp.Or(group.Spec.Metadata.GetName(), group.ExternalID())
-		}
-		subjects = append(subjects, subject)
-	}
-	return subjects
-}
-
-func (a *API) listTop(ctx context.Context, request *weirv1.ListTopRequest) (*weirv1.ListTopResponse, error) {
-	n := *cmp.Or(request.N, new(int32(10)))
-	r, err := a.reportOf(ctx, request)
-	if err := fault.First(err, r.setSplit(request.Dim, "key"), fault.Range("n", n, 1, 1000)); err != nil {
-		return nil, err
-	}
-	rank := analytics.Rankings[cmp.Or(request.By, "denials")]
-	if rank == nil {
-		return nil, fault.Field("by", "must be denials, cost, tokens or requests")
-	}
-	top, err := a.Analytics.Top(ctx, r.Query, rank, int(n))
-	return &weirv1.ListTopResponse{Items: r.subjectsOf(top)}, err
-}
-
-// listUsage's cursor is the id with which the next page begins. That is never the empty one.
-func (a *API) listUsage(ctx context.Context, request *weirv1.ListUsageRequest) (*weirv1.ListUsageResponse, error) {
-	r, err := a.reportOf(ctx, request)
-	page, pageErr := catalog.ParsePage(request.Limit, request.Cursor)
-	if err := fault.First(err, pageErr, r.setSplit(request.Dim, "group")); err != nil {
-		return nil, err
-	}
-	all, err := a.Analytics.Traffic(ctx, r.Query)
-	first, _ := slices.BinarySearchFunc(all, page.After, func(t analytics.Traffic, id string) int { return strings.Compare(t.Value, id) })
-	rest, next := all[first:], ""
-	if len(rest) > page.Size {
-		rest, next = rest[:page.Size], rest[page.Size].Value
-	}
-	return &weirv1.ListUsageResponse{Items: r.subjectsOf(rest), Pagination: catalog.Continue(next), Total: trafficOf(analytics.Sum(all))}, err
-}
-
 func (a *API) listRecommendations(ctx context.Context, request *weirv1.ListRecommendationsRequest) (*weirv1.ListRecommendationsResponse, error) {
 	r, err := a.reportOf(ctx, request)
 	if err != nil {
@@ -177,7 +130,7 @@ func (a *API) listRecommendations(ctx context.Context, request *weirv1.ListRecom
 	if err != nil {
 		return nil, err
 	}
-	advice, err := a.Analytics.Recommend(ctx, r.Query, page.readings, r.now)
+	advice, err := a.Analytics.Recommend(ctx, r.workspace.Whole(), r.Query, page.readings, r.now)
 	response := &weirv1.ListRecommendationsResponse{Pagination: catalog.Continue(page.next)}
 	for _, one := range advice {
 		response.Items = append(response.Items, recommendationOf(one))
@@ -191,16 +144,17 @@ func recommendationOf(advice analytics.Advice) *weirv1.Recommendation {
 		Layer: c.Layer, ScopeId: advice.ScopeID, Counter: c.Counter, Type: c.Type, Unit: c.Unit, Model: c.Model, SourceGroup: c.SourceGroup,
 		Source: c.Source, Soft: c.Soft, Requests: advice.Requests, Hits: advice.Hits, Verdict: advice.Verdict(), PeakExact: advice.Exact,
 	}
-	base := min(advice.Peak, math.MaxInt64/3)
-	if rule.IsBudget() {
-		item.LimitUsd, item.PeakUsd = new(rule.Format(rule.Amount)), new(rule.Format(advice.Peak))
-		item.RecommendedMinUsd, item.RecommendedMaxUsd = new(rule.Format(2*base)), new(rule.Format(3*base))
-	} else {
-		item.Limit, item.Peak, item.RecommendedMin, item.RecommendedMax = new(rule.Amount), new(advice.Peak), new(2*base), new(3*base)
+	item.Basis, item.Heirs = string(advice.Basis), int32(advice.Heirs)
+	item.Limit, item.LimitUsd = amountOf(rule, rule.Amount)
+	if !rule.IsTotal() {
+		item.Peak, item.PeakUsd = amountOf(rule, advice.Peak)
 	}
-	if rule.IsTotal() {
-		item.Peak, item.RecommendedMin, item.RecommendedMax = nil, nil, nil
-		item.PeakUsd, item.RecommendedMinUsd, item.RecommendedMaxUsd = nil, nil, nil
+	if advice.Advises() {
+		item.RecommendedMin, item.RecommendedMinUsd = amountOf(rule, advice.Least)
+		item.RecommendedMax, item.RecommendedMaxUsd = amountOf(rule, advice.Least+advice.Least/2)
+	}
+	if advice.Advises() && rule.IsCalendar() {
+		item.Projected, item.ProjectedUsd = amountOf(rule, advice.Projected)
 	}
 	return item
 }

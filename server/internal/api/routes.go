@@ -87,6 +87,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.WebhookServiceResendDeliveryProcedure, auth.Manage, "POST /v1/webhooks/deliveries/{delivery_id}/resend", a.resendDelivery)
 
 	add(a, rpc.CounterServiceListCountersProcedure, auth.Read, "GET /v1/rate-limits/counters", a.listCounters).confined(byView)
+	add(a, rpc.CounterServiceListFullestProcedure, auth.Read, "GET /v1/rate-limits/fullest", inTurn(a, a.listFullest)).confined(byView)
 	add(a, rpc.AnalyticsServiceGetTimeseriesProcedure, auth.Read, "GET /v1/rate-limits/timeseries", inTurn(a, a.getTimeseries)).confined(byPath)
 	add(a, rpc.AnalyticsServiceListEventsProcedure, auth.Read, "GET /v1/rate-limits/events", inTurn(a, a.listEvents)).confined(byPath)
 	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", inTurn(a, a.listTop)).confined(byPath)

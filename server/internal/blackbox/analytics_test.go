@@ -202,7 +202,7 @@ func TestRecommendationsSizeEachLimitFromItsPeak(t *testing.T) {
 			of("rpm", "peak"), 5, of("rpm", "recommended_min"), 10, of("rpm", "recommended_max"), 15, of("rpm", "peak_exact"), true,
 			of("rpm", "hits"), 2, of("rpm", "requests"), 6, of("rpm", "verdict"), "fires_constantly",
 			of("tps", "peak"), 30, of("tps", "verdict"), "never_fires", of("concurrency", "peak"), 3,
-			of("budget", "peak_usd"), "56", of("budget", "recommended_max_usd"), "168", of("budget", "limit_usd"), "500",
+			of("budget", "peak_usd"), "56", of("budget", "basis"), "too_little_history", of("budget", "limit_usd"), "500",
 			of("tpm", "peak"), 20, of("tpm", "layer"), "end_user", of("tpm", "scope_id"), "", of("tpm", "requests"), 3, of("tpm", "hits"), 1)
 		mine := reports + "recommendations?layer=end_user&group_id=" + group + "&end_user="
 		w.Get(mine+"a").Has("items.#.peak", []int{20}, "items.0.scope_id", "a", "items.0.hits", 0)

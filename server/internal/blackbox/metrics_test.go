@@ -36,20 +36,21 @@ func TestMetricsNeedTheReadScope(t *testing.T) {
 
 func TestMetricsCountDecisionsWithoutNewSeries(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
-		before := scrape(w.Client)
 		var keys []string
 		for _, label := range []string{"team", "user"} {
 			keys = append(keys, w.Key(w.Group(M{"metadata": M{"external_entity_id": label, "layer": label}}, Policy(List(RPM(1))))))
 		}
 		w.Price(Model, dollar, dollar)
 		budgeted := w.Key(w.Group(), Policy(List(Budget("DAY", "1"))))
+		limiting := w.Key(w.Group(M{"policy": M{"end_user_limits": List(Slots(3))}}))
+		before := scrape(w.Client)
 		for _, key := range keys {
 			reservation := w.Reserve(key, 0)
 			w.Admit(key, 0).Is(429)
 			w.Settle(reservation, 1).Is(200)
 			w.Settle(reservation, 1).Is(200)
 		}
-		manyPass(w, 5, w.Key(w.Group(M{"policy": M{"end_user_limits": List(Slots(3))}})), M{"end_user": "ann"})
+		manyPass(w, 5, limiting, M{"end_user": "ann"})
 		w.Admit(budgeted, 2).Is(429)
 		w.Admit("unknown", 0).Is(401)
 		w.Admit(budgeted, 0, M{"model": "other"}).Is(403)
@@ -110,7 +111,9 @@ func TestMetricsShowQueuesAndLag(t *testing.T) {
 
 func TestTheDashboardAndTheDocsNameWhatIsExported(t *testing.T) {
 	t.Parallel()
-	exported := Embedded(t).Get("/metrics").Raw
+	w := Embedded(t)
+	w.Group(Policy(List(RPM(1))))
+	exported := w.Get("/metrics").Raw
 	dashboard, err := os.ReadFile("../../deploy/grafana-dashboard.json")
 	if err != nil || !gjson.ValidBytes(dashboard) {
 		t.Fatalf("the dashboard is missing or not JSON: %v", err)

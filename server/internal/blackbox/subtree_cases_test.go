@@ -61,10 +61,11 @@ var subtreeCases = map[string]func(p, own Place) []M{
 	},
 	"ListAuditEntries":    func(p, _ Place) []M { return List(M{}, M{"id": p.Group}, M{"id": p.Key}, M{"actor": p.Token}) },
 	"ListCounters":        plain,
+	"ListFullest":         plain,
 	"GetTimeseries":       plain,
 	"ListEvents":          plain,
 	"ListRecommendations": plain,
-	"ListUsage":           func(_, _ Place) []M { return byEachDimension(M{}) },
+	"ListUsage":           func(_, _ Place) []M { return append(byEachDimension(M{}), M{"tree": true}) },
 	"ListTop":             func(_, _ Place) []M { return byEachDimension(M{"by": "tokens"}) },
 }
 
@@ -81,6 +82,9 @@ func grantOf(holder M) M {
 func byEachDimension(request M) (requests []M) {
 	for _, dim := range []string{"group", "key", "user", "end_user", "ip", "model"} {
 		requests = append(requests, plus(request, M{"dim": dim}))
+	}
+	for _, rollup := range []string{"1", "2", "group"} {
+		requests = append(requests, plus(request, M{"rollup": rollup}))
 	}
 	return requests
 }

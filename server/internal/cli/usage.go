@@ -24,11 +24,22 @@ type filter struct {
 	since, until moment
 }
 
+// addFlags adds those of a report by subject.
 func (f *filter) addFlags(command *cobra.Command, dim string) {
 	flags := command.Flags()
 	flags.StringVar(&f.Dim, "dim", dim, "what each row is: group, key, user, end_user, ip or model")
 	oneOf(command, "dim", "group", "key", "user", "end_user", "ip", "model")
-	flags.Var(&f.since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp (default 24 hours before the end)")
+	flags.StringVar(&f.Rollup, "rollup", "", "sum each subtree into its group of this layer, or at this depth from 1")
+	flags.StringVar(&f.Period, "period", "", "this_month, last_month, a month such as 2026-11, a date, or FIRST/LAST dates")
+	oneOf(command, "period", "this_month", "last_month")
+	flags.StringVar(&f.TimeZone, "time-zone", "", "the IANA time zone of --period (default UTC)")
+	f.addScopeFlags(command, "24 hours")
+}
+
+// addScopeFlags adds those that say whose traffic, and when. span is the default range.
+func (f *filter) addScopeFlags(command *cobra.Command, span string) {
+	flags := command.Flags()
+	flags.Var(&f.since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp (default "+span+" before the end)")
 	flags.Var(&f.until, "until", "the end, which is left out (default now)")
 	flags.StringVar(&f.group, "group", "", "only this group and those under it")
 	flags.StringVar(&f.key, "key", "", "only this key")
@@ -41,6 +52,9 @@ func (f *filter) addFlags(command *cobra.Command, dim string) {
 // resolve fills the request from the flags that it cannot hold as they are.
 func (f *filter) resolve(ctx context.Context, c *client) (err error) {
 	f.Dim, f.StartTime, f.EndTime = strings.ReplaceAll(f.Dim, "-", "_"), f.since.at, f.until.at
+	if f.Period = strings.Replace(f.Period, "-month", "_month", 1); f.Rollup != "" && !c.command.Flags().Changed("dim") {
+		f.Dim = "group"
+	}
 	if f.Key, err = c.pastKey(ctx, f.key); err != nil {
 		return err
 	}
@@ -85,12 +99,20 @@ func (r *report) writeTable(p *printer) error {
 	if named {
 		header += ",NAME"
 	}
-	return list(p, r.subjects, noTraffic, header+",REQUESTS,DENIALS,DENIED,TOKENS,COST", func(s *weirv1.Subject) []string {
-		row, t := []string{cmp.Or(r.externalIDs[s.Id], s.Id)}, s.Traffic
+	header += ",REQUESTS,DENIALS,DENIED,TOKENS,COST"
+	if r.dim == "key" {
+		header += ",GROUP"
+	}
+	return list(p, r.subjects, noTraffic, header, func(s *weirv1.Subject) []string {
+		row, t := []string{strings.Repeat("  ", max(0, int(s.Branch.GetDepth())-1)) + cmp.Or(r.externalIDs[s.Id], s.Id)}, s.Traffic
 		if named {
 			row = append(row, s.Name)
 		}
-		return append(row, whole(t.Requests), whole(t.Denials), fmt.Sprintf("%.1f%%", 100*t.HitRate), whole(t.Tokens), dollars(t.CostUsd))
+		row = append(row, whole(t.Requests), whole(t.Denials), fmt.Sprintf("%.1f%%", 100*t.HitRate), whole(t.Tokens), dollars(t.CostUsd))
+		if r.dim == "key" {
+			row = append(row, s.GetGroupName())
+		}
+		return row
 	})
 }
 
@@ -135,13 +157,21 @@ func newUsage(c *client) *cobra.Command {
 	var csv bool
 	command := &cobra.Command{
 		Use: "usage", Short: "Show requests, tokens and cost, by group or otherwise", Args: cobra.NoArgs,
-		Example: "  weir usage --since 7d --dim model\n  weir usage --since 2026-11-01 --until 2026-12-01 --csv > november.csv",
+		Example: "  weir usage --since 7d --dim model\n  weir usage --tree --period this_month\n" +
+			"  weir usage --rollup team --period last_month --time-zone Europe/Berlin --csv > teams.csv",
 		RunE: c.run(func(ctx context.Context, _ []string) error {
 			if csv && c.json {
 				return fail(exitUsage, "Give --csv or --json, not both.")
 			}
+			if csv && f.Tree {
+				return fail(exitUsage, "The rows of --tree overlap, so they cannot be summed. Give --rollup with --csv.")
+			}
 			if err := f.resolve(ctx, c); err != nil {
 				return err
+			}
+			// Scripts get the order of ids, in which pages never overlap.
+			if f.By == "" && !csv && !c.json {
+				f.By = "cost"
 			}
 			f.Limit = new(int32(pageSize))
 			subjects, err := everyPage(ctx, c.analytics.ListUsage, &f.ListUsageRequest, &f.Cursor)
@@ -160,6 +190,9 @@ func newUsage(c *client) *cobra.Command {
 	}
 	f.addFlags(command, "group")
 	command.Flags().BoolVar(&csv, "csv", false, "write CSV, with exact costs")
+	command.Flags().BoolVar(&f.Tree, "tree", false, "show every group under its parent, with the traffic of its subtree")
+	command.Flags().StringVar(&f.By, "by", "", "the order: cost (a table's default), id (that of CSV and JSON), tokens, requests or denials")
+	oneOf(command, "by", "cost", "id", "tokens", "requests", "denials")
 	return command
 }
 
@@ -175,6 +208,7 @@ func newTop(c *client) *cobra.Command {
 			}
 			request.GroupId, request.Key, request.UserId, request.EndUser, request.ClientIp = f.GroupId, f.Key, f.UserId, f.EndUser, f.ClientIp
 			request.Model, request.Dim, request.StartTime, request.EndTime = f.Model, f.Dim, f.StartTime, f.EndTime
+			request.Rollup, request.Period, request.TimeZone = f.Rollup, f.Period, f.TimeZone
 			reply, err := c.analytics.ListTop(ctx, request)
 			if err != nil {
 				return err

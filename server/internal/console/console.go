@@ -81,6 +81,9 @@ func (c *Console) Mount(mux *http.ServeMux) {
 	} {
 		mux.Handle("GET "+path, c.serve(look, show))
 	}
+	for path, show := range map[string]func(*visit) error{"/limits": listFullest, "/limits/live": showFullestLive, "/advice": listAdvice, "/advice/live": showAdviceLive} {
+		mux.Handle("GET "+path, c.serve(look, show))
+	}
 	for path, change := range map[string]func(*visit) error{
 		"/group/new":       createGroup,
 		"/group/edit":      editGroup,

@@ -5,13 +5,10 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/dustin/go-humanize"
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/spelling"
 )
 
@@ -52,31 +49,6 @@ func (v *visit) limitRow(l placedLimit, f filter) limitRow {
 		row.From = v.groupLink(from)
 	}
 	return row
-}
-
-// sizing is a limit beside the traffic that it has met.
-type sizing struct {
-	limitRow
-	Peak, Least, Most, Verdict string
-	Hits                       int64
-}
-
-// sizings puts the limits that fire most first. A total has no recommended size.
-func (v *visit) sizings(f filter) ([]sizing, error) {
-	request := filtered(f, &weirv1.ListRecommendationsRequest{EndTime: timestamppb.New(v.api.Catalog.Now().Truncate(time.Minute).Add(time.Minute))})
-	found, err := call[*weirv1.ListRecommendationsResponse](v, rpc.AnalyticsServiceListRecommendationsProcedure, request)
-	var rows []sizing
-	for _, r := range found.GetItems() {
-		if r.Unit == total {
-			continue
-		}
-		rows = append(rows, sizing{
-			limitRow: v.limitRow(r, f), Peak: amount(r.GetPeak(), r.GetPeakUsd()), Verdict: r.Verdict, Hits: r.Hits,
-			Least: amount(r.GetRecommendedMin(), r.GetRecommendedMinUsd()), Most: amount(r.GetRecommendedMax(), r.GetRecommendedMaxUsd()),
-		})
-	}
-	slices.SortStableFunc(rows, func(a, b sizing) int { return cmp.Compare(b.Hits, a.Hits) })
-	return rows, err
 }
 
 // limitLine is a limit as it is configured. From is set if it is inherited.

@@ -22,7 +22,7 @@ type scope struct {
 
 	// Live is nil if there is no counter to read.
 	Live    *live
-	Sizings panel[[]sizing]
+	Sizings *sizings
 	Grants  panel[listing[grantRow]]
 	Report  *report
 
@@ -36,7 +36,7 @@ func (v *visit) showScope(p page, s *scope, f filter, dimension string) error {
 	// An end user has counters only within a group.
 	if f["end_user"] == "" || f["group_id"] != "" {
 		s.Live = v.live(f)
-		s.Sizings = panelOf(v, func() ([]sizing, error) { return v.sizings(f) })
+		s.Sizings = v.sizings(f, "")
 	}
 	if f["model"] == "" {
 		s.Grants = panelOf(v, func() (listing[grantRow], error) { return v.grants(f) })

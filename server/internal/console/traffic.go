@@ -21,6 +21,8 @@ type report struct {
 	Events        panel[listing[eventRow]]
 	// EventsURL and UsageURL lead to the full lists.
 	EventsURL, UsageURL string
+	// Answers is set on the overview.
+	Answers *answers
 }
 
 // dimensions are the kinds of subject, each with its label.
@@ -161,7 +163,9 @@ func (v *visit) events(f filter, p period, request *weirv1.ListEventsRequest) (l
 
 func showOverview(v *visit) error {
 	for range v.workspace.Groups() {
-		return v.render(page{template: "overview", Title: "Overview", Section: "/", Data: v.report(nil, "key")})
+		r := v.report(nil, "key")
+		r.Answers = v.answers(r.Period)
+		return v.render(page{template: "overview", Title: "Overview", Section: "/", Data: r})
 	}
 	return v.render(page{template: "welcome", Title: "Overview", Section: "/"})
 }

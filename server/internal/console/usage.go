@@ -3,53 +3,23 @@ package console
 import (
 	"net/http"
 	"strconv"
-	"strings"
-
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/server/internal/safecsv"
 )
 
-// usageRequest reads the filter, the period and the dimension from the address.
-func (v *visit) usageRequest() (*weirv1.ListUsageRequest, []choice) {
-	p := v.period()
-	dimension, choices := v.choose("dim", "group", dimensions...)
-	return filtered(v.filter(), &weirv1.ListUsageRequest{Dim: dimension, StartTime: timestamppb.New(p.start), EndTime: timestamppb.New(p.end)}), choices
-}
-
-func listUsage(v *visit) error {
-	request, choices := v.usageRequest()
-	request.Cursor = v.query("cursor")
-	found, err := call[*weirv1.ListUsageResponse](v, rpc.AnalyticsServiceListUsageProcedure, request)
-	if err != nil {
-		return err
-	}
-	type row struct {
-		Subject link
-		Traffic *weirv1.Traffic
-	}
-	usage, f := listing[row]{Pager: v.paging("cursor", found.Pagination)}, v.filter()
-	for _, subject := range found.Items {
-		usage.Rows = append(usage.Rows, row{v.subjectLink(f, request.Dim, subject.Id), subject.Traffic})
-	}
-	return v.render(page{template: "usage", Title: "Usage", Section: "/usage", Data: map[string]any{
-		"Period": v.period(), "Dimensions": choices, "Chips": v.chips(), "Usage": usage, "Total": found.Total,
-		"Download": strings.Replace(v.here("cursor", ""), "/usage", "/usage.csv", 1),
-	}})
-}
-
-// downloadUsage streams every page of the usage list as CSV.
+// downloadUsage streams every page of the usage list as CSV. Its rows never overlap, so without a layer to sum by,
+// a group has none of its descendants' traffic.
 func downloadUsage(v *visit) error {
-	request, _ := v.usageRequest()
+	request, dates, _ := v.usageRequest()
 	request.Limit = new(int32(1000))
 	found, err := call[*weirv1.ListUsageResponse](v, rpc.AnalyticsServiceListUsageProcedure, request)
 	if err != nil {
 		return err
 	}
 	v.w.Header().Set("Content-Type", "text/csv; charset=utf-8")
-	v.w.Header().Set("Content-Disposition", `attachment; filename="weir-usage-by-`+request.Dim+"-"+v.period().Name+`.csv"`)
+	v.w.Header().Set("Content-Disposition", `attachment; filename="weir-usage-by-`+request.Dim+"-"+dates.name+`.csv"`)
 	out := safecsv.NewWriter(v.w)
 	// Flush reports the first error of any write.
 	_ = out.Write([]string{request.Dim, "name", "requests", "denials", "input_tokens", "cached_input_tokens", "output_tokens", "tokens", "cost_usd",

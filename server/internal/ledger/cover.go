@@ -95,7 +95,7 @@ func (d *distrust) cover(from, until int64, usable []*level) (covered []segment)
 // sum returns the statement that selects some columns and then the sums of a segment. Columns may
 // use {time}, and more as parameters from $4 on.
 func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) (string, []any) {
-	where, name, clock := q.Where(append([]any{q.Workspace, s.from, s.until}, more...)...), "sum_rows", "admitted_us"
+	where, name, clock := l.where(q, append([]any{q.Workspace, s.from, s.until}, more...)...), "sum_rows", "admitted_us"
 	listed := string(q.Split)
 	if s.level != nil {
 		name, clock = "sum_rollups", "start_us"
@@ -104,6 +104,9 @@ func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) 
 			where.And("subject <> '' AND subject = $%d", q.values()[i])
 		} else if s.level.subject == q.Split && !slices.Contains(q.Among, "") {
 			listed = "subject <> '' AND subject"
+		}
+		if s.level.subject == ByGroup && len(q.Groups) > 0 {
+			where.And("subject <> '' AND subject "+l.queries.Get("among"), l.list(q.Groups))
 		}
 	}
 	if len(q.Among) > 0 {

@@ -50,11 +50,6 @@ func (f *Filter) values() [len(columns)]string {
 	return [...]string{f.Model, f.Group, f.Subtree, f.Key, f.User, f.EndUser, f.IP}
 }
 
-// reads reports whether the split needs a column.
-func (s Split) reads(column Split) bool {
-	return s == column || s == ByEndUserOfGroup && (column == ByGroup || column == ByEndUser)
-}
-
 // SQL is the split's column, or an empty string if there is none.
 func (s Split) SQL() string {
 	if s == Together {

@@ -35,19 +35,11 @@ GROUP BY {groups}
 -- name: among sqlite
 IN (SELECT value FROM json_each($%d))
 
--- name: most_open
--- The end of a late request's lease is not kept, so it is taken to be the default.
-WITH held AS (
-    SELECT {subject} AS subject, admitted_us,
-        CASE WHEN late THEN admitted_us + 300000000
-            WHEN ended_ms * 1000 > admitted_us THEN ended_ms * 1000 ELSE admitted_us + 1 END AS ended_us
-    FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
-), changes AS (
-    SELECT subject, admitted_us AS at_us, 1 AS change FROM held UNION ALL SELECT subject, ended_us, -1 FROM held
-)
-SELECT coalesce(max(slots), 0) FROM (
-    SELECT sum(change) OVER (PARTITION BY subject ORDER BY at_us, change) AS slots FROM changes WHERE subject <> ''
-) AS running
+-- name: admissions
+SELECT admitted_us, ended_ms, late, input_tokens, output_tokens, cached_input_tokens, cost_nanos,
+    group_id, group_path, key_prefix, user_id, end_user, client_ip, model
+FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 AND ({filter})
+ORDER BY admitted_us
 
 -- name: lock_folds postgres
 -- A replica that freezes in mid-fold must not hold the lock for ever, and a plan that was made while

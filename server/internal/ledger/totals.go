@@ -6,7 +6,6 @@ import (
 	"database/sql"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/money"
@@ -24,7 +23,9 @@ type Query struct {
 	// Lasting adds the sums of all that has been pruned, to a query from the beginning of time.
 	Lasting bool
 	Filter
-	Split Split
+	// Groups, unless it is empty, lists the only groups whose own requests to sum.
+	Groups []string
+	Split  Split
 	// Among, unless it is empty, lists the only values of the split to sum: at most MaxAmong.
 	Among []string
 	// Step, if set, gives a total for each bucket of this many microseconds.
@@ -37,6 +38,9 @@ func (q *Query) needs() (needed []Split) {
 		if value != "" || q.Split.reads(columns[i]) || columns[i] == ByModel && q.Family.Prefix != "" || columns[i] == byPath && q.Within != "" {
 			needed = append(needed, columns[i])
 		}
+	}
+	if len(q.Groups) > 0 {
+		needed = append(needed, ByGroup)
 	}
 	return needed
 }
@@ -156,15 +160,4 @@ func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Tota
 	}
 	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
 	return totals, nil
-}
-
-// MostOpen returns the most of a query's requests that were open at one time. With a split, that is
-// for any one value but the empty one. It reads the ledger's rows.
-func (l *Ledger) MostOpen(ctx context.Context, q Query) (most int64, err error) {
-	where := q.Where(q.Workspace, q.From, q.Until)
-	statement := strings.NewReplacer("{subject}", cmp.Or(string(q.Split), "workspace_id"), "{filter}", where.SQL).Replace(l.queries.Get("most_open"))
-	err = l.db.InTurn(ctx, store.Reports, q.Workspace, func() error {
-		return l.db.Read.QueryRowContext(ctx, statement, where.Args...).Scan(&most)
-	})
-	return most, fault.Down("database", err)
 }

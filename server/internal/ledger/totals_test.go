@@ -67,10 +67,12 @@ func total(t *testing.T, l *Ledger) (sum Total) {
 
 func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 	for _, e := range rows {
-		if e.Workspace != q.Workspace || e.Admitted < q.From || e.Admitted >= q.Until || !q.Matches(e) {
+		if e.Workspace != q.Workspace || e.Admitted < q.From || e.Admitted >= q.Until || !q.Matches(e) || len(q.Groups) > 0 && !slices.Contains(q.Groups, e.Group) {
 			continue
 		}
-		cell := Total{Value: map[Split]string{ByGroup: e.Group, ByKey: e.Key, ByUser: e.User, ByEndUser: e.EndUser, ByIP: e.IP, ByModel: e.Model}[q.Split]}
+		cell := Total{Value: map[Split]string{
+			ByGroup: e.Group, ByKey: e.Key, ByUser: e.User, ByEndUser: e.EndUser, ByIP: e.IP, ByModel: e.Model, ByAll(ByPath, ByModel): e.GroupPath + "\t" + e.Model,
+		}[q.Split]}
 		if len(q.Among) > 0 && !slices.Contains(q.Among, cell.Value) {
 			continue
 		}
@@ -160,8 +162,9 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				e := pick(r, written...)
 				some := func(value string) string { return pick(r, "", "", "", "", "", value) }
 				q := Query{Workspace: "w", From: pick(r, 0, past(), e.Admitted), Until: pick(r, now+Day, past(), e.Admitted, e.Admitted+1)}
-				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP), Family{}}
-				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel)
+				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP), Family{}, ""}
+				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel, ByAll(ByPath, ByModel))
+				q.Groups = pick(r, nil, nil, []string{e.Group, "h"})
 				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day)
 				if q.Split != Together && r.IntN(2) == 0 {
 					q.Among = []string{e.Group, e.Key, "u", e.Model, "b'; {filter}%", pick(r, "", "10.0.0.1")}

@@ -1,16 +1,14 @@
-// Package metrics owns what a replica tells Prometheus. No label holds a user's text, and every
-// series exists from the start, so the request path only adds to numbers that it already has.
+// Package metrics owns what a replica tells Prometheus. Traffic never adds a series: the replica's own
+// exist from the start, and those of groups come from the configuration.
 package metrics
 
 import (
-	"net/http"
 	"strings"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
@@ -40,6 +38,7 @@ type Metrics struct {
 	now                   func() time.Time
 
 	attempts *prometheus.CounterVec
+	spending spending
 }
 
 // Timer is a histogram of durations.
@@ -52,7 +51,7 @@ func (t Timer) Since(start time.Time) { t.histogram.Observe(time.Since(start).Se
 func New(now func() time.Time) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	m := &Metrics{registry: registry, factory: promauto.With(registry), now: now}
+	m := &Metrics{registry: registry, factory: promauto.With(registry), now: now, spending: spending{byGroup: map[string]*settled{}}}
 	m.decisions = newDecisions(m.factory)
 
 	calls := m.factory.NewHistogramVec(prometheus.HistogramOpts{Name: "weir_call_duration_seconds", Buckets: callBuckets,
@@ -100,11 +99,6 @@ func (m *Metrics) WatchCatalog(directory *catalog.Catalog) {
 		func() float64 { return float64(directory.Snapshot().Format()) })
 }
 
-// Handler serves the metrics to anyone.
-func (m *Metrics) Handler() http.Handler {
-	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{})
-}
-
 // Committed records one group commit of the ledger.
 func (m *Metrics) Committed(entries []*ledger.Entry, took time.Duration, err error) {
 	m.commitTime.Observe(took.Seconds())
@@ -112,6 +106,7 @@ func (m *Metrics) Committed(entries []*ledger.Entry, took time.Duration, err err
 		m.commitFailures.Inc()
 		return
 	}
+	m.spending.add(entries)
 	now := m.now().UnixMilli()
 	observeLag(m.settledLag, entries, ledger.Settled, now)
 	observeLag(m.expiryLag, entries, ledger.Expired, now)

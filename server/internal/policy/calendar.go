@@ -13,14 +13,15 @@ import (
 // zones shares each location among the policies that name it.
 var zones sync.Map
 
-func loadZone(name string) (*time.Location, error) {
+// LoadZone returns the time zone that a field names.
+func LoadZone(param, name string) (*time.Location, error) {
 	if zone, ok := zones.Load(name); ok {
 		return zone.(*time.Location), nil
 	}
 	zone, err := time.LoadLocation(name)
 	// These names stand for the machine's own zone, on which replicas need not agree.
 	if err != nil || name == "Local" || name == "localtime" {
-		return nil, fault.Field("policy.time_zone", `must be an IANA time zone, such as "Europe/Berlin"`)
+		return nil, fault.Field(param, `must be an IANA time zone, such as "Europe/Berlin"`)
 	}
 	zones.Store(name, zone)
 	return zone, nil
@@ -42,6 +43,14 @@ func isPeriod(unit weirv1.LimitUnit) bool {
 // PeriodAt returns the period of a quota or budget that holds a time.
 func (r Rule) PeriodAt(at time.Time) (start, end time.Time) {
 	return periodAt(at, r.Unit, r.GetResetDay(), r.Owner.zone)
+}
+
+// Zone is the time zone of a quota's or budget's periods.
+func (r Rule) Zone() *time.Location { return r.Owner.zone }
+
+// StartOfDate is the first instant in a time zone of the date that a time has in its own.
+func StartOfDate(date time.Time, zone *time.Location) time.Time {
+	return startOfDay(date.Year(), date.Month(), date.Day(), zone)
 }
 
 // periodAt returns the real hour, day, week or month that holds a time. resetDay may be 0.

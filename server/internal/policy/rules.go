@@ -49,7 +49,7 @@ func ParseRules(spec *weirv1.Policy) (*Rules, error) {
 	}
 	r := &Rules{Spec: spec}
 	var errs [4]error
-	if r.zone, errs[0] = loadZone(spec.TimeZone); errs[0] != nil {
+	if r.zone, errs[0] = LoadZone("policy.time_zone", spec.TimeZone); errs[0] != nil {
 		return nil, errs[0]
 	}
 	r.limits, errs[0] = ParseLimits("policy.limits", spec.Limits)

@@ -25,7 +25,7 @@ func TestDaysFollowTheZonesClocks(t *testing.T) {
 		{"America/Havana", "2026-03-08T12:00:00Z", "2026-03-08T05:00:00Z", "23h"},
 		{"America/Havana", "2026-11-01T05:30:00Z", "2026-11-01T04:00:00Z", "25h"},
 	} {
-		zone, _ := loadZone(c.zone)
+		zone, _ := LoadZone("time_zone", c.zone)
 		length, _ := time.ParseDuration(c.length)
 		if start, end := periodAt(at(t, c.now), day, 0, zone); !start.Equal(at(t, c.start)) || end.Sub(start) != length {
 			t.Errorf("%s at %s: from %s for %s", c.zone, c.now, start.UTC(), end.Sub(start))
@@ -35,7 +35,7 @@ func TestDaysFollowTheZonesClocks(t *testing.T) {
 
 func TestPeriodsTileTime(t *testing.T) {
 	for _, name := range []string{"America/Santiago", "America/Havana", "Asia/Beirut", "Africa/Cairo", "Pacific/Chatham", "America/Nuuk", "Australia/Lord_Howe"} {
-		zone, _ := loadZone(name)
+		zone, _ := LoadZone("time_zone", name)
 		for unit, resetDay := range map[weirv1.LimitUnit]int32{hour: 0, day: 0, week: 7, month: 30} {
 			_, now := periodAt(at(t, "2026-01-01T00:00:00Z"), unit, resetDay, zone)
 			for now.Year() < 2028 {

@@ -8,7 +8,6 @@ import (
 )
 
 func (s *Server) mountMetrics(mux *http.ServeMux, measures *metrics.Metrics) {
-	handler := measures.Handler()
 	mux.HandleFunc("GET /metrics", func(w http.ResponseWriter, r *http.Request) {
 		principal, err := s.API.Authorize(r, auth.Read)
 		if err != nil {
@@ -16,8 +15,6 @@ func (s *Server) mountMetrics(mux *http.ServeMux, measures *metrics.Metrics) {
 			return
 		}
 		// The replica's own series count everyone's traffic.
-		if principal.Group == "" {
-			handler.ServeHTTP(w, r)
-		}
+		measures.Handler(s.API.TopGroups(auth.With(r.Context(), principal)), principal.Group == "").ServeHTTP(w, r)
 	})
 }

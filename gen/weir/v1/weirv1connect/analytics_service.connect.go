@@ -58,7 +58,7 @@ type AnalyticsServiceClient interface {
 	ListEvents(context.Context, *v1.ListEventsRequest) (*v1.ListEventsResponse, error)
 	// ListTop ranks who is denied most, or uses most.
 	ListTop(context.Context, *v1.ListTopRequest) (*v1.ListTopResponse, error)
-	// ListUsage lists the traffic of every subject that had some, in the order of their ids.
+	// ListUsage lists the traffic of every subject that had some.
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
 	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)
@@ -175,7 +175,7 @@ type AnalyticsServiceHandler interface {
 	ListEvents(context.Context, *v1.ListEventsRequest) (*v1.ListEventsResponse, error)
 	// ListTop ranks who is denied most, or uses most.
 	ListTop(context.Context, *v1.ListTopRequest) (*v1.ListTopResponse, error)
-	// ListUsage lists the traffic of every subject that had some, in the order of their ids.
+	// ListUsage lists the traffic of every subject that had some.
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
 	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)

@@ -36,6 +36,9 @@ const (
 	// CounterServiceListCountersProcedure is the fully-qualified name of the CounterService's
 	// ListCounters RPC.
 	CounterServiceListCountersProcedure = "/weir.v1.CounterService/ListCounters"
+	// CounterServiceListFullestProcedure is the fully-qualified name of the CounterService's
+	// ListFullest RPC.
+	CounterServiceListFullestProcedure = "/weir.v1.CounterService/ListFullest"
 )
 
 // CounterServiceClient is a client for the weir.v1.CounterService service.
@@ -43,6 +46,8 @@ type CounterServiceClient interface {
 	// ListCounters lists the limits that a request from the named scopes would meet. A key brings
 	// its group and user with it. With no scope named, it lists every group's own limits.
 	ListCounters(context.Context, *v1.ListCountersRequest) (*v1.ListCountersResponse, error)
+	// ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+	ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error)
 }
 
 // NewCounterServiceClient constructs a client for the weir.v1.CounterService service. By default,
@@ -63,12 +68,20 @@ func NewCounterServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 			connect.WithClientOptions(opts...),
 		),
+		listFullest: connect.NewClient[v1.ListFullestRequest, v1.ListFullestResponse](
+			httpClient,
+			baseURL+CounterServiceListFullestProcedure,
+			connect.WithSchema(counterServiceMethods.ByName("ListFullest")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // counterServiceClient implements CounterServiceClient.
 type counterServiceClient struct {
 	listCounters *connect.Client[v1.ListCountersRequest, v1.ListCountersResponse]
+	listFullest  *connect.Client[v1.ListFullestRequest, v1.ListFullestResponse]
 }
 
 // ListCounters calls weir.v1.CounterService.ListCounters.
@@ -80,11 +93,22 @@ func (c *counterServiceClient) ListCounters(ctx context.Context, req *v1.ListCou
 	return nil, err
 }
 
+// ListFullest calls weir.v1.CounterService.ListFullest.
+func (c *counterServiceClient) ListFullest(ctx context.Context, req *v1.ListFullestRequest) (*v1.ListFullestResponse, error) {
+	response, err := c.listFullest.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // CounterServiceHandler is an implementation of the weir.v1.CounterService service.
 type CounterServiceHandler interface {
 	// ListCounters lists the limits that a request from the named scopes would meet. A key brings
 	// its group and user with it. With no scope named, it lists every group's own limits.
 	ListCounters(context.Context, *v1.ListCountersRequest) (*v1.ListCountersResponse, error)
+	// ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+	ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error)
 }
 
 // NewCounterServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -101,10 +125,19 @@ func NewCounterServiceHandler(svc CounterServiceHandler, opts ...connect.Handler
 		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 		connect.WithHandlerOptions(opts...),
 	)
+	counterServiceListFullestHandler := connect.NewUnaryHandlerSimple(
+		CounterServiceListFullestProcedure,
+		svc.ListFullest,
+		connect.WithSchema(counterServiceMethods.ByName("ListFullest")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weir.v1.CounterService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case CounterServiceListCountersProcedure:
 			counterServiceListCountersHandler.ServeHTTP(w, r)
+		case CounterServiceListFullestProcedure:
+			counterServiceListFullestHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -116,4 +149,8 @@ type UnimplementedCounterServiceHandler struct{}
 
 func (UnimplementedCounterServiceHandler) ListCounters(context.Context, *v1.ListCountersRequest) (*v1.ListCountersResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.CounterService.ListCounters is not implemented"))
+}
+
+func (UnimplementedCounterServiceHandler) ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.CounterService.ListFullest is not implemented"))
 }

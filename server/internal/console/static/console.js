@@ -2,11 +2,11 @@
 
 const POLL_MILLISECONDS = 2000;
 
-/** Refreshes a region from its address while the page is in view. */
+/** Refreshes a region from its address while the page is in view, and for as long as it has what `data-while` selects. */
 async function keepLive(region) {
   let shown = "";
-  for (;;) {
-    await new Promise((wake) => setTimeout(wake, POLL_MILLISECONDS));
+  while (!region.dataset.while || region.querySelector(region.dataset.while)) {
+    await new Promise((wake) => setTimeout(wake, region.dataset.every ?? POLL_MILLISECONDS));
     if (document.hidden) continue;
     try {
       const response = await fetch(region.dataset.live, { signal: AbortSignal.timeout(15000) });
@@ -89,6 +89,7 @@ function switchTheme() {
 }
 
 document.querySelectorAll("[data-live]").forEach(keepLive);
+document.getElementById("zones")?.append(...Intl.supportedValuesOf("timeZone").map((zone) => new Option(zone)));
 
 document.addEventListener("submit", (event) => {
   const send = { _do: changeRows, dry_run: preview }[event.submitter?.name];

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/analytics.proto.
  */
 export const file_weir_v1_analytics: GenFile = /*@__PURE__*/
-  fileDesc("Chd3ZWlyL3YxL2FuYWx5dGljcy5wcm90bxIHd2Vpci52MSK4AgoHVHJhZmZpYxIQCghyZXF1ZXN0cxgBIAEoAxIOCgZ0b2tlbnMYAiABKAMSFAoMaW5wdXRfdG9rZW5zGAMgASgDEhUKDW91dHB1dF90b2tlbnMYBCABKAMSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgFIAEoAxIQCghjb3N0X3VzZBgGIAEoCRIPCgdkZW5pYWxzGAcgASgDEhAKCGhpdF9yYXRlGAggASgBEhoKEmNhY2hlX3dyaXRlX3Rva2VucxgJIAEoAxIdChVjYWNoZV93cml0ZV8xaF90b2tlbnMYCiABKAMSGgoSYXVkaW9faW5wdXRfdG9rZW5zGAsgASgDEhsKE2F1ZGlvX291dHB1dF90b2tlbnMYDCABKAMSGAoQcmVhc29uaW5nX3Rva2VucxgNIAEoAyKUAQoFUG9pbnQSLgoKc3RhcnRfdGltZRgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIQoHdHJhZmZpYxgCIAEoCzIQLndlaXIudjEuVHJhZmZpYxIOCgZidXJzdHMYAyABKAMSGAoLdXRpbGl6YXRpb24YBCABKAFIAIgBAUIOCgxfdXRpbGl6YXRpb24iPAoJTGltaXRIaXRzEg0KBWxheWVyGAEgASgJEg8KB2NvdW50ZXIYAiABKAkSDwoHZGVuaWFscxgDIAEoAyKlAwoFRXZlbnQSDAoEa2luZBgBIAEoCRINCgVjb3VudBgCIAEoAxIuCgpmaXJzdF90aW1lGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBItCglsYXN0X3RpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCGdyb3VwX2lkGAUgASgJEgsKA2tleRgGIAEoCRIPCgd1c2VyX2lkGAcgASgJEhAKCGVuZF91c2VyGAggASgJEhEKCWNsaWVudF9pcBgJIAEoCRINCgVtb2RlbBgKIAEoCRIVCg1ncmFudGVkX21vZGVsGAsgASgJEgwKBGNvZGUYDCABKAkSDQoFbGF5ZXIYDSABKAkSEAoIc2NvcGVfaWQYDiABKAkSDwoHY291bnRlchgPIAEoCRISCgVsaW1pdBgQIAEoA0gAiAEBEhYKCWxpbWl0X3VzZBgRIAEoCUgBiAEBEhEKCXdhaXRlZF9tcxgSIAEoAxIOCgZmb2xkZWQYEyABKAhCCAoGX2xpbWl0QgwKCl9saW1pdF91c2QiRgoHU3ViamVjdBIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEiEKB3RyYWZmaWMYAyABKAsyEC53ZWlyLnYxLlRyYWZmaWMijwUKDlJlY29tbWVuZGF0aW9uEg0KBWxheWVyGAEgASgJEhAKCHNjb3BlX2lkGAIgASgJEg8KB2NvdW50ZXIYAyABKAkSIAoEdHlwZRgEIAEoDjISLndlaXIudjEuTGltaXRUeXBlEiAKBHVuaXQYBSABKA4yEi53ZWlyLnYxLkxpbWl0VW5pdBISCgVtb2RlbBgGIAEoCUgAiAEBEhkKDHNvdXJjZV9ncm91cBgHIAEoCUgBiAEBEg4KBnNvdXJjZRgIIAEoCRIMCgRzb2Z0GAkgASgIEhIKBWxpbWl0GAogASgDSAKIAQESEQoEcGVhaxgLIAEoA0gDiAEBEhwKD3JlY29tbWVuZGVkX21pbhgMIAEoA0gEiAEBEhwKD3JlY29tbWVuZGVkX21heBgNIAEoA0gFiAEBEhYKCWxpbWl0X3VzZBgOIAEoCUgGiAEBEhUKCHBlYWtfdXNkGA8gASgJSAeIAQESIAoTcmVjb21tZW5kZWRfbWluX3VzZBgQIAEoCUgIiAEBEiAKE3JlY29tbWVuZGVkX21heF91c2QYESABKAlICYgBARIQCghyZXF1ZXN0cxgSIAEoAxIMCgRoaXRzGBMgASgDEg8KB3ZlcmRpY3QYFCABKAkSEgoKcGVha19leGFjdBgVIAEoCEIICgZfbW9kZWxCDwoNX3NvdXJjZV9ncm91cEIICgZfbGltaXRCBwoFX3BlYWtCEgoQX3JlY29tbWVuZGVkX21pbkISChBfcmVjb21tZW5kZWRfbWF4QgwKCl9saW1pdF91c2RCCwoJX3BlYWtfdXNkQhYKFF9yZWNvbW1lbmRlZF9taW5fdXNkQhYKFF9yZWNvbW1lbmRlZF9tYXhfdXNkQooBCgtjb20ud2Vpci52MUIOQW5hbHl0aWNzUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_limit]);
+  fileDesc("Chd3ZWlyL3YxL2FuYWx5dGljcy5wcm90bxIHd2Vpci52MSK4AgoHVHJhZmZpYxIQCghyZXF1ZXN0cxgBIAEoAxIOCgZ0b2tlbnMYAiABKAMSFAoMaW5wdXRfdG9rZW5zGAMgASgDEhUKDW91dHB1dF90b2tlbnMYBCABKAMSGwoTY2FjaGVkX2lucHV0X3Rva2VucxgFIAEoAxIQCghjb3N0X3VzZBgGIAEoCRIPCgdkZW5pYWxzGAcgASgDEhAKCGhpdF9yYXRlGAggASgBEhoKEmNhY2hlX3dyaXRlX3Rva2VucxgJIAEoAxIdChVjYWNoZV93cml0ZV8xaF90b2tlbnMYCiABKAMSGgoSYXVkaW9faW5wdXRfdG9rZW5zGAsgASgDEhsKE2F1ZGlvX291dHB1dF90b2tlbnMYDCABKAMSGAoQcmVhc29uaW5nX3Rva2VucxgNIAEoAyKUAQoFUG9pbnQSLgoKc3RhcnRfdGltZRgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASIQoHdHJhZmZpYxgCIAEoCzIQLndlaXIudjEuVHJhZmZpYxIOCgZidXJzdHMYAyABKAMSGAoLdXRpbGl6YXRpb24YBCABKAFIAIgBAUIOCgxfdXRpbGl6YXRpb24iPAoJTGltaXRIaXRzEg0KBWxheWVyGAEgASgJEg8KB2NvdW50ZXIYAiABKAkSDwoHZGVuaWFscxgDIAEoAyKlAwoFRXZlbnQSDAoEa2luZBgBIAEoCRINCgVjb3VudBgCIAEoAxIuCgpmaXJzdF90aW1lGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBItCglsYXN0X3RpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCGdyb3VwX2lkGAUgASgJEgsKA2tleRgGIAEoCRIPCgd1c2VyX2lkGAcgASgJEhAKCGVuZF91c2VyGAggASgJEhEKCWNsaWVudF9pcBgJIAEoCRINCgVtb2RlbBgKIAEoCRIVCg1ncmFudGVkX21vZGVsGAsgASgJEgwKBGNvZGUYDCABKAkSDQoFbGF5ZXIYDSABKAkSEAoIc2NvcGVfaWQYDiABKAkSDwoHY291bnRlchgPIAEoCRISCgVsaW1pdBgQIAEoA0gAiAEBEhYKCWxpbWl0X3VzZBgRIAEoCUgBiAEBEhEKCXdhaXRlZF9tcxgSIAEoAxIOCgZmb2xkZWQYEyABKAhCCAoGX2xpbWl0QgwKCl9saW1pdF91c2Qi0QEKB1N1YmplY3QSCgoCaWQYASABKAkSDAoEbmFtZRgCIAEoCRIhCgd0cmFmZmljGAMgASgLMhAud2Vpci52MS5UcmFmZmljEhUKCGdyb3VwX2lkGAQgASgJSACIAQESFwoKZ3JvdXBfbmFtZRgFIAEoCUgBiAEBEhIKBWxheWVyGAYgASgJSAKIAQESHwoGYnJhbmNoGAcgASgLMg8ud2Vpci52MS5CcmFuY2hCCwoJX2dyb3VwX2lkQg0KC19ncm91cF9uYW1lQggKBl9sYXllciJbCgZCcmFuY2gSDQoFZGVwdGgYASABKAUSEQoJcGFyZW50X2lkGAIgASgJEhAKCGNoaWxkcmVuGAMgASgFEh0KA293bhgEIAEoCzIQLndlaXIudjEuVHJhZmZpYyKBBgoOUmVjb21tZW5kYXRpb24SDQoFbGF5ZXIYASABKAkSEAoIc2NvcGVfaWQYAiABKAkSDwoHY291bnRlchgDIAEoCRIgCgR0eXBlGAQgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgFIAEoDjISLndlaXIudjEuTGltaXRVbml0EhIKBW1vZGVsGAYgASgJSACIAQESGQoMc291cmNlX2dyb3VwGAcgASgJSAGIAQESDgoGc291cmNlGAggASgJEgwKBHNvZnQYCSABKAgSEgoFbGltaXQYCiABKANIAogBARIRCgRwZWFrGAsgASgDSAOIAQESHAoPcmVjb21tZW5kZWRfbWluGAwgASgDSASIAQESHAoPcmVjb21tZW5kZWRfbWF4GA0gASgDSAWIAQESFgoJbGltaXRfdXNkGA4gASgJSAaIAQESFQoIcGVha191c2QYDyABKAlIB4gBARIgChNyZWNvbW1lbmRlZF9taW5fdXNkGBAgASgJSAiIAQESIAoTcmVjb21tZW5kZWRfbWF4X3VzZBgRIAEoCUgJiAEBEhAKCHJlcXVlc3RzGBIgASgDEgwKBGhpdHMYEyABKAMSDwoHdmVyZGljdBgUIAEoCRISCgpwZWFrX2V4YWN0GBUgASgIEg0KBWJhc2lzGBYgASgJEhYKCXByb2plY3RlZBgXIAEoA0gKiAEBEhoKDXByb2plY3RlZF91c2QYGCABKAlIC4gBARINCgVoZWlycxgZIAEoBUIICgZfbW9kZWxCDwoNX3NvdXJjZV9ncm91cEIICgZfbGltaXRCBwoFX3BlYWtCEgoQX3JlY29tbWVuZGVkX21pbkISChBfcmVjb21tZW5kZWRfbWF4QgwKCl9saW1pdF91c2RCCwoJX3BlYWtfdXNkQhYKFF9yZWNvbW1lbmRlZF9taW5fdXNkQhYKFF9yZWNvbW1lbmRlZF9tYXhfdXNkQgwKCl9wcm9qZWN0ZWRCEAoOX3Byb2plY3RlZF91c2RCigEKC2NvbS53ZWlyLnYxQg5BbmFseXRpY3NQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_limit]);
 
 /**
  * Traffic sums the requests of some time or some subject. A request counts at the time of its
@@ -339,6 +339,32 @@ export type Subject = Message<"weir.v1.Subject"> & {
    * @generated from field: weir.v1.Traffic traffic = 3;
    */
   traffic?: Traffic | undefined;
+
+  /**
+   * The group that a key is in now, with that group's name or else its external id.
+   *
+   * @generated from field: optional string group_id = 4;
+   */
+  groupId?: string | undefined;
+
+  /**
+   * @generated from field: optional string group_name = 5;
+   */
+  groupName?: string | undefined;
+
+  /**
+   * A group's label, if it has one.
+   *
+   * @generated from field: optional string layer = 6;
+   */
+  layer?: string | undefined;
+
+  /**
+   * Set in a tree.
+   *
+   * @generated from field: weir.v1.Branch branch = 7;
+   */
+  branch?: Branch | undefined;
 };
 
 /**
@@ -347,6 +373,48 @@ export type Subject = Message<"weir.v1.Subject"> & {
  */
 export const SubjectSchema: GenMessage<Subject> = /*@__PURE__*/
   messageDesc(file_weir_v1_analytics, 4);
+
+/**
+ * Branch is a group's place in a tree of usage.
+ *
+ * @generated from message weir.v1.Branch
+ */
+export type Branch = Message<"weir.v1.Branch"> & {
+  /**
+   * 1 for the groups at the top of the list.
+   *
+   * @generated from field: int32 depth = 1;
+   */
+  depth: number;
+
+  /**
+   * Empty at the top.
+   *
+   * @generated from field: string parent_id = 2;
+   */
+  parentId: string;
+
+  /**
+   * How many of its children had traffic, whether or not all are listed.
+   *
+   * @generated from field: int32 children = 3;
+   */
+  children: number;
+
+  /**
+   * The part of the group's traffic that is not a child's.
+   *
+   * @generated from field: weir.v1.Traffic own = 4;
+   */
+  own?: Traffic | undefined;
+};
+
+/**
+ * Describes the message weir.v1.Branch.
+ * Use `create(BranchSchema)` to create a new message.
+ */
+export const BranchSchema: GenMessage<Branch> = /*@__PURE__*/
+  messageDesc(file_weir_v1_analytics, 5);
 
 /**
  * Recommendation compares a limit with the traffic that it has met.
@@ -425,14 +493,15 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   peak?: bigint | undefined;
 
   /**
-   * Twice the peak.
+   * A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
+   * quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
    *
    * @generated from field: optional int64 recommended_min = 12;
    */
   recommendedMin?: bigint | undefined;
 
   /**
-   * Three times the peak.
+   * Half as much again.
    *
    * @generated from field: optional int64 recommended_max = 13;
    */
@@ -483,12 +552,41 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   verdict: string;
 
   /**
-   * False if the range held too many requests to search them all. The peak is then the highest in
-   * the busiest hours, and a higher one may lie elsewhere.
+   * False if the true peak may be higher than peak. The recommended size allows for that.
    *
    * @generated from field: bool peak_exact = 21;
    */
   peakExact: boolean;
+
+  /**
+   * What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
+   * limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
+   * later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+   *
+   * @generated from field: string basis = 22;
+   */
+  basis: string;
+
+  /**
+   * What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
+   * for a budget.
+   *
+   * @generated from field: optional int64 projected = 23;
+   */
+  projected?: bigint | undefined;
+
+  /**
+   * @generated from field: optional string projected_usd = 24;
+   */
+  projectedUsd?: string | undefined;
+
+  /**
+   * How many groups below this one inherit the limit and had traffic. Each has a counter of its own, and the
+   * busiest sizes the limit.
+   *
+   * @generated from field: int32 heirs = 25;
+   */
+  heirs: number;
 };
 
 /**
@@ -496,5 +594,5 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
  * Use `create(RecommendationSchema)` to create a new message.
  */
 export const RecommendationSchema: GenMessage<Recommendation> = /*@__PURE__*/
-  messageDesc(file_weir_v1_analytics, 5);
+  messageDesc(file_weir_v1_analytics, 6);
 

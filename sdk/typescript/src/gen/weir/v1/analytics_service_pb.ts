@@ -16,7 +16,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/analytics_service.proto.
  */
 export const file_weir_v1_analytics_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch93ZWlyL3YxL2FuYWx5dGljc19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIo4CChRHZXRUaW1lc2VyaWVzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoMc3RlcF9zZWNvbmRzGAsgASgDIpwBChVHZXRUaW1lc2VyaWVzUmVzcG9uc2USHgoGcG9pbnRzGAEgAygLMg4ud2Vpci52MS5Qb2ludBIUCgxzdGVwX3NlY29uZHMYAiABKAMSHwoFdG90YWwYAyABKAsyEC53ZWlyLnYxLlRyYWZmaWMSLAoQZGVuaWFsc19ieV9saW1pdBgEIAMoCzISLndlaXIudjEuTGltaXRIaXRzIrECChFMaXN0RXZlbnRzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEa2luZBgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCUIICgZfbGltaXQiXAoSTGlzdEV2ZW50c1Jlc3BvbnNlEh0KBWl0ZW1zGAEgAygLMg4ud2Vpci52MS5FdmVudBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uIqECCg5MaXN0VG9wUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASCwoDZGltGAsgASgJEgoKAmJ5GAwgASgJEg4KAW4YDSABKAVIAIgBAUIECgJfbiIyCg9MaXN0VG9wUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLlN1YmplY3QirwIKEExpc3RVc2FnZVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2RpbRgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCUIICgZfbGltaXQifgoRTGlzdFVzYWdlUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLlN1YmplY3QSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbhIfCgV0b3RhbBgDIAEoCzIQLndlaXIudjEuVHJhZmZpYyKsAgoaTGlzdFJlY29tbWVuZGF0aW9uc1JlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAsgASgFSACIAQESDgoGY3Vyc29yGAwgASgJQggKBl9saW1pdCJuChtMaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2USJgoFaXRlbXMYASADKAsyFy53ZWlyLnYxLlJlY29tbWVuZGF0aW9uEicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24ypgMKEEFuYWx5dGljc1NlcnZpY2USUwoNR2V0VGltZXNlcmllcxIdLndlaXIudjEuR2V0VGltZXNlcmllc1JlcXVlc3QaHi53ZWlyLnYxLkdldFRpbWVzZXJpZXNSZXNwb25zZSIDkAIBEkoKCkxpc3RFdmVudHMSGi53ZWlyLnYxLkxpc3RFdmVudHNSZXF1ZXN0Ghsud2Vpci52MS5MaXN0RXZlbnRzUmVzcG9uc2UiA5ACARJBCgdMaXN0VG9wEhcud2Vpci52MS5MaXN0VG9wUmVxdWVzdBoYLndlaXIudjEuTGlzdFRvcFJlc3BvbnNlIgOQAgESRwoJTGlzdFVzYWdlEhkud2Vpci52MS5MaXN0VXNhZ2VSZXF1ZXN0Ghoud2Vpci52MS5MaXN0VXNhZ2VSZXNwb25zZSIDkAIBEmUKE0xpc3RSZWNvbW1lbmRhdGlvbnMSIy53ZWlyLnYxLkxpc3RSZWNvbW1lbmRhdGlvbnNSZXF1ZXN0GiQud2Vpci52MS5MaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFuYWx5dGljc1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_analytics, file_weir_v1_pagination]);
+  fileDesc("Ch93ZWlyL3YxL2FuYWx5dGljc19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIo4CChRHZXRUaW1lc2VyaWVzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoMc3RlcF9zZWNvbmRzGAsgASgDIpwBChVHZXRUaW1lc2VyaWVzUmVzcG9uc2USHgoGcG9pbnRzGAEgAygLMg4ud2Vpci52MS5Qb2ludBIUCgxzdGVwX3NlY29uZHMYAiABKAMSHwoFdG90YWwYAyABKAsyEC53ZWlyLnYxLlRyYWZmaWMSLAoQZGVuaWFsc19ieV9saW1pdBgEIAMoCzISLndlaXIudjEuTGltaXRIaXRzIrECChFMaXN0RXZlbnRzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEa2luZBgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCUIICgZfbGltaXQiXAoSTGlzdEV2ZW50c1Jlc3BvbnNlEh0KBWl0ZW1zGAEgAygLMg4ud2Vpci52MS5FdmVudBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uItQCCg5MaXN0VG9wUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASCwoDZGltGAsgASgJEgoKAmJ5GAwgASgJEg4KAW4YDSABKAVIAIgBARIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCUIECgJfbiIyCg9MaXN0VG9wUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLlN1YmplY3QiqAMKEExpc3RVc2FnZVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2RpbRgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCRIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCRIKCgJieRgRIAEoCRIMCgR0cmVlGBIgASgIEhkKDG1heF9jaGlsZHJlbhgTIAEoBUgBiAEBQggKBl9saW1pdEIPCg1fbWF4X2NoaWxkcmVuItwBChFMaXN0VXNhZ2VSZXNwb25zZRIfCgVpdGVtcxgBIAMoCzIQLndlaXIudjEuU3ViamVjdBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uEh8KBXRvdGFsGAMgASgLMhAud2Vpci52MS5UcmFmZmljEi4KCnN0YXJ0X3RpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCGVuZF90aW1lGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKsAgoaTGlzdFJlY29tbWVuZGF0aW9uc1JlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAsgASgFSACIAQESDgoGY3Vyc29yGAwgASgJQggKBl9saW1pdCJuChtMaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2USJgoFaXRlbXMYASADKAsyFy53ZWlyLnYxLlJlY29tbWVuZGF0aW9uEicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24ypgMKEEFuYWx5dGljc1NlcnZpY2USUwoNR2V0VGltZXNlcmllcxIdLndlaXIudjEuR2V0VGltZXNlcmllc1JlcXVlc3QaHi53ZWlyLnYxLkdldFRpbWVzZXJpZXNSZXNwb25zZSIDkAIBEkoKCkxpc3RFdmVudHMSGi53ZWlyLnYxLkxpc3RFdmVudHNSZXF1ZXN0Ghsud2Vpci52MS5MaXN0RXZlbnRzUmVzcG9uc2UiA5ACARJBCgdMaXN0VG9wEhcud2Vpci52MS5MaXN0VG9wUmVxdWVzdBoYLndlaXIudjEuTGlzdFRvcFJlc3BvbnNlIgOQAgESRwoJTGlzdFVzYWdlEhkud2Vpci52MS5MaXN0VXNhZ2VSZXF1ZXN0Ghoud2Vpci52MS5MaXN0VXNhZ2VSZXNwb25zZSIDkAIBEmUKE0xpc3RSZWNvbW1lbmRhdGlvbnMSIy53ZWlyLnYxLkxpc3RSZWNvbW1lbmRhdGlvbnNSZXF1ZXN0GiQud2Vpci52MS5MaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFuYWx5dGljc1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_analytics, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.GetTimeseriesRequest
@@ -320,8 +320,8 @@ export type ListTopRequest = Message<"weir.v1.ListTopRequest"> & {
   endTime?: Timestamp | undefined;
 
   /**
-   * "key" (the default), "group", "user", "end_user", "ip" or "model". A group has the traffic of
-   * its own keys.
+   * "key" (the default), "group", "user", "end_user", "ip" or "model". Without rollup, a group has
+   * none of its descendants' traffic.
    *
    * @generated from field: string dim = 11;
    */
@@ -340,6 +340,23 @@ export type ListTopRequest = Message<"weir.v1.ListTopRequest"> & {
    * @generated from field: optional int32 n = 13;
    */
   n?: number | undefined;
+
+  /**
+   * These three are as in ListUsageRequest. With rollup, dim is "group" by default.
+   *
+   * @generated from field: string rollup = 14;
+   */
+  rollup: string;
+
+  /**
+   * @generated from field: string period = 15;
+   */
+  period: string;
+
+  /**
+   * @generated from field: string time_zone = 16;
+   */
+  timeZone: string;
 };
 
 /**
@@ -435,8 +452,8 @@ export type ListUsageRequest = Message<"weir.v1.ListUsageRequest"> & {
   endTime?: Timestamp | undefined;
 
   /**
-   * "group" (the default), "key", "user", "end_user", "ip" or "model". A group has the traffic of
-   * its own keys.
+   * "group" (the default), "key", "user", "end_user", "ip" or "model". Without rollup or tree, a
+   * group has none of its descendants' traffic.
    *
    * @generated from field: string dim = 11;
    */
@@ -453,6 +470,52 @@ export type ListUsageRequest = Message<"weir.v1.ListUsageRequest"> & {
    * @generated from field: string cursor = 13;
    */
   cursor: string;
+
+  /**
+   * A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of its
+   * whole subtree, and the empty id gets the rest. dim must be "group".
+   *
+   * @generated from field: string rollup = 14;
+   */
+  rollup: string;
+
+  /**
+   * In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+   * or a first and a last date such as "2026-11-01/2026-11-15".
+   *
+   * @generated from field: string period = 15;
+   */
+  period: string;
+
+  /**
+   * The IANA time zone of period's days. The default is UTC.
+   *
+   * @generated from field: string time_zone = 16;
+   */
+  timeZone: string;
+
+  /**
+   * The order: "id" (the default), or the highest first by "cost", "tokens", "input_tokens", "output_tokens",
+   * "requests" or "denials". Only pages in the order of ids never skip or repeat a row while traffic goes on.
+   *
+   * @generated from field: string by = 17;
+   */
+  by: string;
+
+  /**
+   * Lists every group with the traffic of its subtree, each followed by its children in the order of by.
+   * It begins at group_id, if that is set. dim must be "group", and rollup empty.
+   *
+   * @generated from field: bool tree = 18;
+   */
+  tree: boolean;
+
+  /**
+   * With tree, the most children to list under each group but group_id: from 1 to 1,000, or all by default.
+   *
+   * @generated from field: optional int32 max_children = 19;
+   */
+  maxChildren?: number | undefined;
 };
 
 /**
@@ -482,6 +545,18 @@ export type ListUsageResponse = Message<"weir.v1.ListUsageResponse"> & {
    * @generated from field: weir.v1.Traffic total = 3;
    */
   total?: Traffic | undefined;
+
+  /**
+   * The range that was summed.
+   *
+   * @generated from field: google.protobuf.Timestamp start_time = 4;
+   */
+  startTime?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp end_time = 5;
+   */
+  endTime?: Timestamp | undefined;
 };
 
 /**
@@ -638,7 +713,7 @@ export const AnalyticsService: GenService<{
     output: typeof ListTopResponseSchema;
   },
   /**
-   * ListUsage lists the traffic of every subject that had some, in the order of their ids.
+   * ListUsage lists the traffic of every subject that had some.
    *
    * @generated from rpc weir.v1.AnalyticsService.ListUsage
    */

@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/counter.proto.
  */
 export const file_weir_v1_counter: GenFile = /*@__PURE__*/
-  fileDesc("ChV3ZWlyL3YxL2NvdW50ZXIucHJvdG8SB3dlaXIudjEi9wUKB0NvdW50ZXISDQoFbGF5ZXIYASABKAkSEAoIc2NvcGVfaWQYAiABKAkSDwoHY291bnRlchgDIAEoCRIgCgR0eXBlGAQgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgFIAEoDjISLndlaXIudjEuTGltaXRVbml0EhIKBW1vZGVsGAYgASgJSACIAQESGQoMc291cmNlX2dyb3VwGAcgASgJSAGIAQESDgoGc291cmNlGAggASgJEiUKCWFsZ29yaXRobRgJIAEoDjISLndlaXIudjEuQWxnb3JpdGhtEgwKBHNvZnQYCiABKAgSEgoFbGltaXQYCyABKANIAogBARIRCgR1c2VkGAwgASgDSAOIAQESFQoIcmVzZXJ2ZWQYDSABKANIBIgBARIWCglyZW1haW5pbmcYDiABKANIBYgBARIWCglsaW1pdF91c2QYDyABKAlIBogBARIVCgh1c2VkX3VzZBgQIAEoCUgHiAEBEhkKDHJlc2VydmVkX3VzZBgRIAEoCUgIiAEBEhoKDXJlbWFpbmluZ191c2QYEiABKAlICYgBARIsCghyZXNldF9hdBgTIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoNcmVzZXRfc2Vjb25kcxgUIAEoAxIbCg5lbmRfdXNlcl9ncm91cBgVIAEoCUgKiAEBEhQKB2dyYW50ZWQYFiABKANIC4gBARIYCgtncmFudGVkX3VzZBgXIAEoCUgMiAEBQggKBl9tb2RlbEIPCg1fc291cmNlX2dyb3VwQggKBl9saW1pdEIHCgVfdXNlZEILCglfcmVzZXJ2ZWRCDAoKX3JlbWFpbmluZ0IMCgpfbGltaXRfdXNkQgsKCV91c2VkX3VzZEIPCg1fcmVzZXJ2ZWRfdXNkQhAKDl9yZW1haW5pbmdfdXNkQhEKD19lbmRfdXNlcl9ncm91cEIKCghfZ3JhbnRlZEIOCgxfZ3JhbnRlZF91c2RCiAEKC2NvbS53ZWlyLnYxQgxDb3VudGVyUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_limit]);
+  fileDesc("ChV3ZWlyL3YxL2NvdW50ZXIucHJvdG8SB3dlaXIudjEi9wUKB0NvdW50ZXISDQoFbGF5ZXIYASABKAkSEAoIc2NvcGVfaWQYAiABKAkSDwoHY291bnRlchgDIAEoCRIgCgR0eXBlGAQgASgOMhIud2Vpci52MS5MaW1pdFR5cGUSIAoEdW5pdBgFIAEoDjISLndlaXIudjEuTGltaXRVbml0EhIKBW1vZGVsGAYgASgJSACIAQESGQoMc291cmNlX2dyb3VwGAcgASgJSAGIAQESDgoGc291cmNlGAggASgJEiUKCWFsZ29yaXRobRgJIAEoDjISLndlaXIudjEuQWxnb3JpdGhtEgwKBHNvZnQYCiABKAgSEgoFbGltaXQYCyABKANIAogBARIRCgR1c2VkGAwgASgDSAOIAQESFQoIcmVzZXJ2ZWQYDSABKANIBIgBARIWCglyZW1haW5pbmcYDiABKANIBYgBARIWCglsaW1pdF91c2QYDyABKAlIBogBARIVCgh1c2VkX3VzZBgQIAEoCUgHiAEBEhkKDHJlc2VydmVkX3VzZBgRIAEoCUgIiAEBEhoKDXJlbWFpbmluZ191c2QYEiABKAlICYgBARIsCghyZXNldF9hdBgTIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoNcmVzZXRfc2Vjb25kcxgUIAEoAxIbCg5lbmRfdXNlcl9ncm91cBgVIAEoCUgKiAEBEhQKB2dyYW50ZWQYFiABKANIC4gBARIYCgtncmFudGVkX3VzZBgXIAEoCUgMiAEBQggKBl9tb2RlbEIPCg1fc291cmNlX2dyb3VwQggKBl9saW1pdEIHCgVfdXNlZEILCglfcmVzZXJ2ZWRCDAoKX3JlbWFpbmluZ0IMCgpfbGltaXRfdXNkQgsKCV91c2VkX3VzZEIPCg1fcmVzZXJ2ZWRfdXNkQhAKDl9yZW1haW5pbmdfdXNkQhEKD19lbmRfdXNlcl9ncm91cEIKCghfZ3JhbnRlZEIOCgxfZ3JhbnRlZF91c2Qi2AIKCUZ1bGxMaW1pdBIhCgdjb3VudGVyGAEgASgLMhAud2Vpci52MS5Db3VudGVyEhMKC3V0aWxpemF0aW9uGAIgASgBEgwKBGtpbmQYAyABKAkSDAoEbmFtZRgEIAEoCRIVCghncm91cF9pZBgFIAEoCUgAiAEBEhYKCXByb2plY3RlZBgGIAEoA0gBiAEBEhoKDXByb2plY3RlZF91c2QYByABKAlIAogBARIvCgtydW5zX291dF9hdBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASGAoLcnVuc19vdXRfb24YCSABKAlIA4gBARIWCgl0aW1lX3pvbmUYCiABKAlIBIgBAUILCglfZ3JvdXBfaWRCDAoKX3Byb2plY3RlZEIQCg5fcHJvamVjdGVkX3VzZEIOCgxfcnVuc19vdXRfb25CDAoKX3RpbWVfem9uZUKIAQoLY29tLndlaXIudjFCDENvdW50ZXJQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_limit]);
 
 /**
  * Counter is one live limit with how much of it is taken.
@@ -173,4 +173,88 @@ export type Counter = Message<"weir.v1.Counter"> & {
  */
 export const CounterSchema: GenMessage<Counter> = /*@__PURE__*/
   messageDesc(file_weir_v1_counter, 0);
+
+/**
+ * FullLimit is a live limit with whose it is, and where it is heading.
+ *
+ * @generated from message weir.v1.FullLimit
+ */
+export type FullLimit = Message<"weir.v1.FullLimit"> & {
+  /**
+   * Its reserved part is left out.
+   *
+   * @generated from field: weir.v1.Counter counter = 1;
+   */
+  counter?: Counter | undefined;
+
+  /**
+   * The share that is used, 1 being all. It can be more.
+   *
+   * @generated from field: double utilization = 2;
+   */
+  utilization: number;
+
+  /**
+   * "group", "key" or "user".
+   *
+   * @generated from field: string kind = 3;
+   */
+  kind: string;
+
+  /**
+   * A key's name, or a group's name or else its external id. Empty for a user.
+   *
+   * @generated from field: string name = 4;
+   */
+  name: string;
+
+  /**
+   * A key's group.
+   *
+   * @generated from field: optional string group_id = 5;
+   */
+  groupId?: string | undefined;
+
+  /**
+   * What a quota would have counted by the end of its period, if it went on at its recent pace and denied
+   * nothing. The second is for a budget. A TOTAL has neither.
+   *
+   * @generated from field: optional int64 projected = 6;
+   */
+  projected?: bigint | undefined;
+
+  /**
+   * @generated from field: optional string projected_usd = 7;
+   */
+  projectedUsd?: string | undefined;
+
+  /**
+   * When a quota or budget runs out at that pace, or now if it has. Unset if it lasts to the end of its
+   * period, or a TOTAL for ten years.
+   *
+   * @generated from field: google.protobuf.Timestamp runs_out_at = 8;
+   */
+  runsOutAt?: Timestamp | undefined;
+
+  /**
+   * The same as a date, such as "2026-11-24", in time_zone.
+   *
+   * @generated from field: optional string runs_out_on = 9;
+   */
+  runsOutOn?: string | undefined;
+
+  /**
+   * The time zone of a quota's periods.
+   *
+   * @generated from field: optional string time_zone = 10;
+   */
+  timeZone?: string | undefined;
+};
+
+/**
+ * Describes the message weir.v1.FullLimit.
+ * Use `create(FullLimitSchema)` to create a new message.
+ */
+export const FullLimitSchema: GenMessage<FullLimit> = /*@__PURE__*/
+  messageDesc(file_weir_v1_counter, 1);
 

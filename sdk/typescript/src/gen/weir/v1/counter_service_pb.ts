@@ -4,7 +4,7 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Counter } from "./counter_pb.js";
+import type { Counter, FullLimit } from "./counter_pb.js";
 import { file_weir_v1_counter } from "./counter_pb.js";
 import type { Pagination } from "./pagination_pb.js";
 import { file_weir_v1_pagination } from "./pagination_pb.js";
@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/counter_service.proto.
  */
 export const file_weir_v1_counter_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch13ZWlyL3YxL2NvdW50ZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSLHAQoTTGlzdENvdW50ZXJzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCRILCgNrZXkYBCABKAkSDwoHdXNlcl9pZBgFIAEoCRIQCghlbmRfdXNlchgGIAEoCRIRCgljbGllbnRfaXAYByABKAkSDQoFbW9kZWwYCCABKAkSDQoFbGF5ZXIYCSABKAkSDwoHY291bnRlchgKIAEoCUIICgZfbGltaXQiYAoUTGlzdENvdW50ZXJzUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLkNvdW50ZXISJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbjJiCg5Db3VudGVyU2VydmljZRJQCgxMaXN0Q291bnRlcnMSHC53ZWlyLnYxLkxpc3RDb3VudGVyc1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RDb3VudGVyc1Jlc3BvbnNlIgOQAgFCjwEKC2NvbS53ZWlyLnYxQhNDb3VudGVyU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_counter, file_weir_v1_pagination]);
+  fileDesc("Ch13ZWlyL3YxL2NvdW50ZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSLHAQoTTGlzdENvdW50ZXJzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCRILCgNrZXkYBCABKAkSDwoHdXNlcl9pZBgFIAEoCRIQCghlbmRfdXNlchgGIAEoCRIRCgljbGllbnRfaXAYByABKAkSDQoFbW9kZWwYCCABKAkSDQoFbGF5ZXIYCSABKAkSDwoHY291bnRlchgKIAEoCUIICgZfbGltaXQiYAoUTGlzdENvdW50ZXJzUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLkNvdW50ZXISJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiJcChJMaXN0RnVsbGVzdFJlcXVlc3QSDgoBbhgBIAEoBUgAiAEBEhAKCGdyb3VwX2lkGAIgASgJEg0KBWxheWVyGAMgASgJEg8KB2NvdW50ZXIYBCABKAlCBAoCX24iSgoTTGlzdEZ1bGxlc3RSZXNwb25zZRIhCgVpdGVtcxgBIAMoCzISLndlaXIudjEuRnVsbExpbWl0EhAKCGNvbXBsZXRlGAIgASgIMrEBCg5Db3VudGVyU2VydmljZRJQCgxMaXN0Q291bnRlcnMSHC53ZWlyLnYxLkxpc3RDb3VudGVyc1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RDb3VudGVyc1Jlc3BvbnNlIgOQAgESTQoLTGlzdEZ1bGxlc3QSGy53ZWlyLnYxLkxpc3RGdWxsZXN0UmVxdWVzdBocLndlaXIudjEuTGlzdEZ1bGxlc3RSZXNwb25zZSIDkAIBQo8BCgtjb20ud2Vpci52MUITQ291bnRlclNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_counter, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.ListCountersRequest
@@ -116,6 +116,71 @@ export const ListCountersResponseSchema: GenMessage<ListCountersResponse> = /*@_
   messageDesc(file_weir_v1_counter_service, 1);
 
 /**
+ * @generated from message weir.v1.ListFullestRequest
+ */
+export type ListFullestRequest = Message<"weir.v1.ListFullestRequest"> & {
+  /**
+   * How many: 20 by default, 100 at most.
+   *
+   * @generated from field: optional int32 n = 1;
+   */
+  n?: number | undefined;
+
+  /**
+   * Only this group, its descendants and their keys.
+   *
+   * @generated from field: string group_id = 2;
+   */
+  groupId: string;
+
+  /**
+   * Only limits of this layer, as a denial names it. "group" takes in the groups that have a label.
+   *
+   * @generated from field: string layer = 3;
+   */
+  layer: string;
+
+  /**
+   * Only limits with this counter name.
+   *
+   * @generated from field: string counter = 4;
+   */
+  counter: string;
+};
+
+/**
+ * Describes the message weir.v1.ListFullestRequest.
+ * Use `create(ListFullestRequestSchema)` to create a new message.
+ */
+export const ListFullestRequestSchema: GenMessage<ListFullestRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_counter_service, 2);
+
+/**
+ * @generated from message weir.v1.ListFullestResponse
+ */
+export type ListFullestResponse = Message<"weir.v1.ListFullestResponse"> & {
+  /**
+   * @generated from field: repeated weir.v1.FullLimit items = 1;
+   */
+  items: FullLimit[];
+
+  /**
+   * False if there are too many limits to read at each call. The items are then the fullest of a shortlist,
+   * which is drawn from the ledger and from recent denials.
+   *
+   * @generated from field: bool complete = 2;
+   */
+  complete: boolean;
+};
+
+/**
+ * Describes the message weir.v1.ListFullestResponse.
+ * Use `create(ListFullestResponseSchema)` to create a new message.
+ */
+export const ListFullestResponseSchema: GenMessage<ListFullestResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_counter_service, 3);
+
+/**
  * CounterService reads live counters. It needs the read scope, and takes nothing.
  *
  * @generated from service weir.v1.CounterService
@@ -131,6 +196,16 @@ export const CounterService: GenService<{
     methodKind: "unary";
     input: typeof ListCountersRequestSchema;
     output: typeof ListCountersResponseSchema;
+  },
+  /**
+   * ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+   *
+   * @generated from rpc weir.v1.CounterService.ListFullest
+   */
+  listFullest: {
+    methodKind: "unary";
+    input: typeof ListFullestRequestSchema;
+    output: typeof ListFullestResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_weir_v1_counter_service, 0);

@@ -401,7 +401,7 @@ class Event(Message[_EventFields]):
         waited_ms: int
         folded: bool
 
-_SubjectFields: TypeAlias = Literal["id", "name", "traffic"]
+_SubjectFields: TypeAlias = Literal["id", "name", "traffic", "group_id", "group_name", "layer", "branch"]
 
 class Subject(Message[_SubjectFields]):
     """
@@ -429,9 +429,31 @@ class Subject(Message[_SubjectFields]):
             ```proto
             optional weir.v1.Traffic traffic = 3;
             ```
+        group_id:
+            The group that a key is in now, with that group's name or else its external id.
+
+            ```proto
+            optional string group_id = 4;
+            ```
+        group_name:
+            ```proto
+            optional string group_name = 5;
+            ```
+        layer:
+            A group's label, if it has one.
+
+            ```proto
+            optional string layer = 6;
+            ```
+        branch:
+            Set in a tree.
+
+            ```proto
+            optional weir.v1.Branch branch = 7;
+            ```
     """
 
-    __slots__ = ("id", "name", "traffic")
+    __slots__ = ("id", "name", "traffic", "group_id", "group_name", "layer", "branch")
 
     if TYPE_CHECKING:
 
@@ -441,14 +463,78 @@ class Subject(Message[_SubjectFields]):
             id: str = "",
             name: str = "",
             traffic: Traffic | None = None,
+            group_id: str | None = None,
+            group_name: str | None = None,
+            layer: str | None = None,
+            branch: Branch | None = None,
         ) -> None:
             pass
 
         id: str
         name: str
         traffic: Traffic | None
+        group_id: str
+        group_name: str
+        layer: str
+        branch: Branch | None
 
-_RecommendationFields: TypeAlias = Literal["layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "soft", "limit", "peak", "recommended_min", "recommended_max", "limit_usd", "peak_usd", "recommended_min_usd", "recommended_max_usd", "requests", "hits", "verdict", "peak_exact"]
+_BranchFields: TypeAlias = Literal["depth", "parent_id", "children", "own"]
+
+class Branch(Message[_BranchFields]):
+    """
+    Branch is a group's place in a tree of usage.
+
+    ```proto
+    message weir.v1.Branch
+    ```
+
+    Attributes:
+        depth:
+            1 for the groups at the top of the list.
+
+            ```proto
+            int32 depth = 1;
+            ```
+        parent_id:
+            Empty at the top.
+
+            ```proto
+            string parent_id = 2;
+            ```
+        children:
+            How many of its children had traffic, whether or not all are listed.
+
+            ```proto
+            int32 children = 3;
+            ```
+        own:
+            The part of the group's traffic that is not a child's.
+
+            ```proto
+            optional weir.v1.Traffic own = 4;
+            ```
+    """
+
+    __slots__ = ("depth", "parent_id", "children", "own")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            depth: int = 0,
+            parent_id: str = "",
+            children: int = 0,
+            own: Traffic | None = None,
+        ) -> None:
+            pass
+
+        depth: int
+        parent_id: str
+        children: int
+        own: Traffic | None
+
+_RecommendationFields: TypeAlias = Literal["layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "soft", "limit", "peak", "recommended_min", "recommended_max", "limit_usd", "peak_usd", "recommended_min_usd", "recommended_max_usd", "requests", "hits", "verdict", "peak_exact", "basis", "projected", "projected_usd", "heirs"]
 
 class Recommendation(Message[_RecommendationFields]):
     """
@@ -519,13 +605,14 @@ class Recommendation(Message[_RecommendationFields]):
             optional int64 peak = 11;
             ```
         recommended_min:
-            Twice the peak.
+            A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
+            quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
 
             ```proto
             optional int64 recommended_min = 12;
             ```
         recommended_max:
-            Three times the peak.
+            Half as much again.
 
             ```proto
             optional int64 recommended_max = 13;
@@ -568,15 +655,40 @@ class Recommendation(Message[_RecommendationFields]):
             string verdict = 20;
             ```
         peak_exact:
-            False if the range held too many requests to search them all. The peak is then the highest in
-            the busiest hours, and a higher one may lie elsewhere.
+            False if the true peak may be higher than peak. The recommended size allows for that.
 
             ```proto
             bool peak_exact = 21;
             ```
+        basis:
+            What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
+            limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
+            later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+
+            ```proto
+            string basis = 22;
+            ```
+        projected:
+            What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
+            for a budget.
+
+            ```proto
+            optional int64 projected = 23;
+            ```
+        projected_usd:
+            ```proto
+            optional string projected_usd = 24;
+            ```
+        heirs:
+            How many groups below this one inherit the limit and had traffic. Each has a counter of its own, and the
+            busiest sizes the limit.
+
+            ```proto
+            int32 heirs = 25;
+            ```
     """
 
-    __slots__ = ("layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "soft", "limit", "peak", "recommended_min", "recommended_max", "limit_usd", "peak_usd", "recommended_min_usd", "recommended_max_usd", "requests", "hits", "verdict", "peak_exact")
+    __slots__ = ("layer", "scope_id", "counter", "type", "unit", "model", "source_group", "source", "soft", "limit", "peak", "recommended_min", "recommended_max", "limit_usd", "peak_usd", "recommended_min_usd", "recommended_max_usd", "requests", "hits", "verdict", "peak_exact", "basis", "projected", "projected_usd", "heirs")
 
     if TYPE_CHECKING:
 
@@ -604,6 +716,10 @@ class Recommendation(Message[_RecommendationFields]):
             hits: int = 0,
             verdict: str = "",
             peak_exact: bool = False,
+            basis: str = "",
+            projected: int | None = None,
+            projected_usd: str | None = None,
+            heirs: int = 0,
         ) -> None:
             pass
 
@@ -628,10 +744,14 @@ class Recommendation(Message[_RecommendationFields]):
         hits: int
         verdict: str
         peak_exact: bool
+        basis: str
+        projected: int
+        projected_usd: str
+        heirs: int
 
 
 _DESC = file_desc(
-    b'\n\x17weir/v1/analytics.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xef\x03\n\x07Traffic\x12\x1a\n\x08requests\x18\x01 \x01(\x03R\x08requests\x12\x16\n\x06tokens\x18\x02 \x01(\x03R\x06tokens\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x04 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x05 \x01(\x03R\x11cachedInputTokens\x12\x19\n\x08cost_usd\x18\x06 \x01(\tR\x07costUsd\x12\x18\n\x07denials\x18\x07 \x01(\x03R\x07denials\x12\x19\n\x08hit_rate\x18\x08 \x01(\x01R\x07hitRate\x12,\n\x12cache_write_tokens\x18\t \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\n \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x0b \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x0c \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\r \x01(\x03R\x0freasoningTokens"\xbd\x01\n\x05Point\x129\n\nstart_time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x12*\n\x07traffic\x18\x02 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic\x12\x16\n\x06bursts\x18\x03 \x01(\x03R\x06bursts\x12%\n\x0butilization\x18\x04 \x01(\x01H\x00R\x0butilization\x88\x01\x01B\x0e\n\x0c_utilization"U\n\tLimitHits\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x02 \x01(\tR\x07counter\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xc7\x04\n\x05Event\x12\x12\n\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n\x05count\x18\x02 \x01(\x03R\x05count\x129\n\nfirst_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tfirstTime\x127\n\tlast_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x19\n\x08group_id\x18\x05 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x07 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x08 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\t \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\n \x01(\tR\x05model\x12#\n\rgranted_model\x18\x0b \x01(\tR\x0cgrantedModel\x12\x12\n\x04code\x18\x0c \x01(\tR\x04code\x12\x14\n\x05layer\x18\r \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x0e \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x0f \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x10 \x01(\x03H\x00R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x11 \x01(\tH\x01R\x08limitUsd\x88\x01\x01\x12\x1b\n\twaited_ms\x18\x12 \x01(\x03R\x08waitedMs\x12\x16\n\x06folded\x18\x13 \x01(\x08R\x06foldedB\x08\n\x06_limitB\x0c\n\n_limit_usd"Y\n\x07Subject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12*\n\x07traffic\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic"\xe0\x06\n\x0eRecommendation\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x12\x12\n\x04soft\x18\t \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\n \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04peak\x18\x0b \x01(\x03H\x03R\x04peak\x88\x01\x01\x12,\n\x0frecommended_min\x18\x0c \x01(\x03H\x04R\x0erecommendedMin\x88\x01\x01\x12,\n\x0frecommended_max\x18\r \x01(\x03H\x05R\x0erecommendedMax\x88\x01\x01\x12 \n\tlimit_usd\x18\x0e \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08peak_usd\x18\x0f \x01(\tH\x07R\x07peakUsd\x88\x01\x01\x123\n\x13recommended_min_usd\x18\x10 \x01(\tH\x08R\x11recommendedMinUsd\x88\x01\x01\x123\n\x13recommended_max_usd\x18\x11 \x01(\tH\tR\x11recommendedMaxUsd\x88\x01\x01\x12\x1a\n\x08requests\x18\x12 \x01(\x03R\x08requests\x12\x12\n\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n\x07verdict\x18\x14 \x01(\tR\x07verdict\x12\x1d\n\npeak_exact\x18\x15 \x01(\x08R\tpeakExactB\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_peakB\x12\n\x10_recommended_minB\x12\n\x10_recommended_maxB\x0c\n\n_limit_usdB\x0b\n\t_peak_usdB\x16\n\x14_recommended_min_usdB\x16\n\x14_recommended_max_usdB\x8a\x01\n\x0bcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x17weir/v1/analytics.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xef\x03\n\x07Traffic\x12\x1a\n\x08requests\x18\x01 \x01(\x03R\x08requests\x12\x16\n\x06tokens\x18\x02 \x01(\x03R\x06tokens\x12!\n\x0cinput_tokens\x18\x03 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x04 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x05 \x01(\x03R\x11cachedInputTokens\x12\x19\n\x08cost_usd\x18\x06 \x01(\tR\x07costUsd\x12\x18\n\x07denials\x18\x07 \x01(\x03R\x07denials\x12\x19\n\x08hit_rate\x18\x08 \x01(\x01R\x07hitRate\x12,\n\x12cache_write_tokens\x18\t \x01(\x03R\x10cacheWriteTokens\x121\n\x15cache_write_1h_tokens\x18\n \x01(\x03R\x12cacheWrite1hTokens\x12,\n\x12audio_input_tokens\x18\x0b \x01(\x03R\x10audioInputTokens\x12.\n\x13audio_output_tokens\x18\x0c \x01(\x03R\x11audioOutputTokens\x12)\n\x10reasoning_tokens\x18\r \x01(\x03R\x0freasoningTokens"\xbd\x01\n\x05Point\x129\n\nstart_time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x12*\n\x07traffic\x18\x02 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic\x12\x16\n\x06bursts\x18\x03 \x01(\x03R\x06bursts\x12%\n\x0butilization\x18\x04 \x01(\x01H\x00R\x0butilization\x88\x01\x01B\x0e\n\x0c_utilization"U\n\tLimitHits\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x02 \x01(\tR\x07counter\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xc7\x04\n\x05Event\x12\x12\n\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n\x05count\x18\x02 \x01(\x03R\x05count\x129\n\nfirst_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tfirstTime\x127\n\tlast_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x19\n\x08group_id\x18\x05 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x07 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x08 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\t \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\n \x01(\tR\x05model\x12#\n\rgranted_model\x18\x0b \x01(\tR\x0cgrantedModel\x12\x12\n\x04code\x18\x0c \x01(\tR\x04code\x12\x14\n\x05layer\x18\r \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x0e \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x0f \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x10 \x01(\x03H\x00R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x11 \x01(\tH\x01R\x08limitUsd\x88\x01\x01\x12\x1b\n\twaited_ms\x18\x12 \x01(\x03R\x08waitedMs\x12\x16\n\x06folded\x18\x13 \x01(\x08R\x06foldedB\x08\n\x06_limitB\x0c\n\n_limit_usd"\x87\x02\n\x07Subject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n\x04name\x18\x02 \x01(\tR\x04name\x12*\n\x07traffic\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x07traffic\x12\x1e\n\x08group_id\x18\x04 \x01(\tH\x00R\x07groupId\x88\x01\x01\x12"\n\ngroup_name\x18\x05 \x01(\tH\x01R\tgroupName\x88\x01\x01\x12\x19\n\x05layer\x18\x06 \x01(\tH\x02R\x05layer\x88\x01\x01\x12\'\n\x06branch\x18\x07 \x01(\x0b2\x0f.weir.v1.BranchR\x06branchB\x0b\n\t_group_idB\r\n\x0b_group_nameB\x08\n\x06_layer"{\n\x06Branch\x12\x14\n\x05depth\x18\x01 \x01(\x05R\x05depth\x12\x1b\n\tparent_id\x18\x02 \x01(\tR\x08parentId\x12\x1a\n\x08children\x18\x03 \x01(\x05R\x08children\x12"\n\x03own\x18\x04 \x01(\x0b2\x10.weir.v1.TrafficR\x03own"\xf9\x07\n\x0eRecommendation\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x12\x12\n\x04soft\x18\t \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\n \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04peak\x18\x0b \x01(\x03H\x03R\x04peak\x88\x01\x01\x12,\n\x0frecommended_min\x18\x0c \x01(\x03H\x04R\x0erecommendedMin\x88\x01\x01\x12,\n\x0frecommended_max\x18\r \x01(\x03H\x05R\x0erecommendedMax\x88\x01\x01\x12 \n\tlimit_usd\x18\x0e \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08peak_usd\x18\x0f \x01(\tH\x07R\x07peakUsd\x88\x01\x01\x123\n\x13recommended_min_usd\x18\x10 \x01(\tH\x08R\x11recommendedMinUsd\x88\x01\x01\x123\n\x13recommended_max_usd\x18\x11 \x01(\tH\tR\x11recommendedMaxUsd\x88\x01\x01\x12\x1a\n\x08requests\x18\x12 \x01(\x03R\x08requests\x12\x12\n\x04hits\x18\x13 \x01(\x03R\x04hits\x12\x18\n\x07verdict\x18\x14 \x01(\tR\x07verdict\x12\x1d\n\npeak_exact\x18\x15 \x01(\x08R\tpeakExact\x12\x14\n\x05basis\x18\x16 \x01(\tR\x05basis\x12!\n\tprojected\x18\x17 \x01(\x03H\nR\tprojected\x88\x01\x01\x12(\n\rprojected_usd\x18\x18 \x01(\tH\x0bR\x0cprojectedUsd\x88\x01\x01\x12\x14\n\x05heirs\x18\x19 \x01(\x05R\x05heirsB\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_peakB\x12\n\x10_recommended_minB\x12\n\x10_recommended_maxB\x0c\n\n_limit_usdB\x0b\n\t_peak_usdB\x16\n\x14_recommended_min_usdB\x16\n\x14_recommended_max_usdB\x0c\n\n_projectedB\x10\n\x0e_projected_usdB\x8a\x01\n\x0bcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         limit_pb.desc(),
@@ -642,6 +762,7 @@ _DESC = file_desc(
         "LimitHits": LimitHits,
         "Event": Event,
         "Subject": Subject,
+        "Branch": Branch,
         "Recommendation": Recommendation,
     },
 )

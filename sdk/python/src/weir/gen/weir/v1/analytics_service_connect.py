@@ -56,7 +56,7 @@ class AnalyticsService(Protocol):
 
     async def list_usage(self, request: ListUsageRequest, ctx: RequestContext[ListUsageRequest, ListUsageResponse], /) -> ListUsageResponse:
         """
-        ListUsage lists the traffic of every subject that had some, in the order of their ids.
+        ListUsage lists the traffic of every subject that had some.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -242,7 +242,7 @@ class AnalyticsServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListUsageResponse:
         """
-        ListUsage lists the traffic of every subject that had some, in the order of their ids.
+        ListUsage lists the traffic of every subject that had some.
         """
         return await self.execute_unary(
             request=request,
@@ -310,7 +310,7 @@ class AnalyticsServiceSync(Protocol):
 
     def list_usage(self, request: ListUsageRequest, ctx: RequestContext[ListUsageRequest, ListUsageResponse], /) -> ListUsageResponse:
         """
-        ListUsage lists the traffic of every subject that had some, in the order of their ids.
+        ListUsage lists the traffic of every subject that had some.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -494,7 +494,7 @@ class AnalyticsServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListUsageResponse:
         """
-        ListUsage lists the traffic of every subject that had some, in the order of their ids.
+        ListUsage lists the traffic of every subject that had some.
         """
         return self.execute_unary(
             request=request,

@@ -330,7 +330,7 @@ class ListEventsResponse(Message[_ListEventsResponseFields]):
         items: list[Event]
         pagination: Pagination | None
 
-_ListTopRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "by", "n"]
+_ListTopRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "by", "n", "rollup", "period", "time_zone"]
 
 class ListTopRequest(Message[_ListTopRequestFields]):
     """
@@ -392,8 +392,8 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             optional google.protobuf.Timestamp end_time = 10;
             ```
         dim:
-            "key" (the default), "group", "user", "end_user", "ip" or "model". A group has the traffic of
-            its own keys.
+            "key" (the default), "group", "user", "end_user", "ip" or "model". Without rollup, a group has
+            none of its descendants' traffic.
 
             ```proto
             string dim = 11;
@@ -410,9 +410,23 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             ```proto
             optional int32 n = 13;
             ```
+        rollup:
+            These three are as in ListUsageRequest. With rollup, dim is "group" by default.
+
+            ```proto
+            string rollup = 14;
+            ```
+        period:
+            ```proto
+            string period = 15;
+            ```
+        time_zone:
+            ```proto
+            string time_zone = 16;
+            ```
     """
 
-    __slots__ = ("group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "by", "n")
+    __slots__ = ("group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "by", "n", "rollup", "period", "time_zone")
 
     if TYPE_CHECKING:
 
@@ -432,6 +446,9 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             dim: str = "",
             by: str = "",
             n: int | None = None,
+            rollup: str = "",
+            period: str = "",
+            time_zone: str = "",
         ) -> None:
             pass
 
@@ -448,6 +465,9 @@ class ListTopRequest(Message[_ListTopRequestFields]):
         dim: str
         by: str
         n: int
+        rollup: str
+        period: str
+        time_zone: str
 
 _ListTopResponseFields: TypeAlias = Literal["items"]
 
@@ -479,7 +499,7 @@ class ListTopResponse(Message[_ListTopResponseFields]):
 
         items: list[Subject]
 
-_ListUsageRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "limit", "cursor"]
+_ListUsageRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "limit", "cursor", "rollup", "period", "time_zone", "by", "tree", "max_children"]
 
 class ListUsageRequest(Message[_ListUsageRequestFields]):
     """
@@ -541,8 +561,8 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
             optional google.protobuf.Timestamp end_time = 10;
             ```
         dim:
-            "group" (the default), "key", "user", "end_user", "ip" or "model". A group has the traffic of
-            its own keys.
+            "group" (the default), "key", "user", "end_user", "ip" or "model". Without rollup or tree, a
+            group has none of its descendants' traffic.
 
             ```proto
             string dim = 11;
@@ -557,9 +577,49 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
             ```proto
             string cursor = 13;
             ```
+        rollup:
+            A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of its
+            whole subtree, and the empty id gets the rest. dim must be "group".
+
+            ```proto
+            string rollup = 14;
+            ```
+        period:
+            In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+            or a first and a last date such as "2026-11-01/2026-11-15".
+
+            ```proto
+            string period = 15;
+            ```
+        time_zone:
+            The IANA time zone of period's days. The default is UTC.
+
+            ```proto
+            string time_zone = 16;
+            ```
+        by:
+            The order: "id" (the default), or the highest first by "cost", "tokens", "input_tokens", "output_tokens",
+            "requests" or "denials". Only pages in the order of ids never skip or repeat a row while traffic goes on.
+
+            ```proto
+            string by = 17;
+            ```
+        tree:
+            Lists every group with the traffic of its subtree, each followed by its children in the order of by.
+            It begins at group_id, if that is set. dim must be "group", and rollup empty.
+
+            ```proto
+            bool tree = 18;
+            ```
+        max_children:
+            With tree, the most children to list under each group but group_id: from 1 to 1,000, or all by default.
+
+            ```proto
+            optional int32 max_children = 19;
+            ```
     """
 
-    __slots__ = ("group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "limit", "cursor")
+    __slots__ = ("group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "dim", "limit", "cursor", "rollup", "period", "time_zone", "by", "tree", "max_children")
 
     if TYPE_CHECKING:
 
@@ -579,6 +639,12 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
             dim: str = "",
             limit: int | None = None,
             cursor: str = "",
+            rollup: str = "",
+            period: str = "",
+            time_zone: str = "",
+            by: str = "",
+            tree: bool = False,
+            max_children: int | None = None,
         ) -> None:
             pass
 
@@ -595,8 +661,14 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
         dim: str
         limit: int
         cursor: str
+        rollup: str
+        period: str
+        time_zone: str
+        by: str
+        tree: bool
+        max_children: int
 
-_ListUsageResponseFields: TypeAlias = Literal["items", "pagination", "total"]
+_ListUsageResponseFields: TypeAlias = Literal["items", "pagination", "total", "start_time", "end_time"]
 
 class ListUsageResponse(Message[_ListUsageResponseFields]):
     """
@@ -619,9 +691,19 @@ class ListUsageResponse(Message[_ListUsageResponseFields]):
             ```proto
             optional weir.v1.Traffic total = 3;
             ```
+        start_time:
+            The range that was summed.
+
+            ```proto
+            optional google.protobuf.Timestamp start_time = 4;
+            ```
+        end_time:
+            ```proto
+            optional google.protobuf.Timestamp end_time = 5;
+            ```
     """
 
-    __slots__ = ("items", "pagination", "total")
+    __slots__ = ("items", "pagination", "total", "start_time", "end_time")
 
     if TYPE_CHECKING:
 
@@ -631,12 +713,16 @@ class ListUsageResponse(Message[_ListUsageResponseFields]):
             items: list[Subject] | None = None,
             pagination: Pagination | None = None,
             total: Traffic | None = None,
+            start_time: Timestamp | None = None,
+            end_time: Timestamp | None = None,
         ) -> None:
             pass
 
         items: list[Subject]
         pagination: Pagination | None
         total: Traffic | None
+        start_time: Timestamp | None
+        end_time: Timestamp | None
 
 _ListRecommendationsRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time", "limit", "cursor"]
 
@@ -782,7 +868,7 @@ class ListRecommendationsResponse(Message[_ListRecommendationsResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/analytics_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x18weir/v1/pagination.proto"\xef\x02\n\x14GetTimeseriesRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12!\n\x0cstep_seconds\x18\x0b \x01(\x03R\x0bstepSeconds"\xc8\x01\n\x15GetTimeseriesResponse\x12&\n\x06points\x18\x01 \x03(\x0b2\x0e.weir.v1.PointR\x06points\x12!\n\x0cstep_seconds\x18\x02 \x01(\x03R\x0bstepSeconds\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x12<\n\x10denials_by_limit\x18\x04 \x03(\x0b2\x12.weir.v1.LimitHitsR\x0edenialsByLimit"\x9a\x03\n\x11ListEventsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x12\n\x04kind\x18\x0b \x01(\tR\x04kind\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListEventsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.EventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\x81\x03\n\x0eListTopRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x0e\n\x02by\x18\x0c \x01(\tR\x02by\x12\x11\n\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01B\x04\n\x02_n"9\n\x0fListTopResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items"\x97\x03\n\x10ListUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursorB\x08\n\x06_limit"\x98\x01\n\x11ListUsageResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total"\x8f\x03\n\x1aListRecommendationsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x05limit\x18\x0b \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x0c \x01(\tR\x06cursorB\x08\n\x06_limit"\x81\x01\n\x1bListRecommendationsResponse\x12-\n\x05items\x18\x01 \x03(\x0b2\x17.weir.v1.RecommendationR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2\xa6\x03\n\x10AnalyticsService\x12S\n\rGetTimeseries\x12\x1d.weir.v1.GetTimeseriesRequest\x1a\x1e.weir.v1.GetTimeseriesResponse"\x03\x90\x02\x01\x12J\n\nListEvents\x12\x1a.weir.v1.ListEventsRequest\x1a\x1b.weir.v1.ListEventsResponse"\x03\x90\x02\x01\x12A\n\x07ListTop\x12\x17.weir.v1.ListTopRequest\x1a\x18.weir.v1.ListTopResponse"\x03\x90\x02\x01\x12G\n\tListUsage\x12\x19.weir.v1.ListUsageRequest\x1a\x1a.weir.v1.ListUsageResponse"\x03\x90\x02\x01\x12e\n\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AnalyticsServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/analytics_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x18weir/v1/pagination.proto"\xef\x02\n\x14GetTimeseriesRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12!\n\x0cstep_seconds\x18\x0b \x01(\x03R\x0bstepSeconds"\xc8\x01\n\x15GetTimeseriesResponse\x12&\n\x06points\x18\x01 \x03(\x0b2\x0e.weir.v1.PointR\x06points\x12!\n\x0cstep_seconds\x18\x02 \x01(\x03R\x0bstepSeconds\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x12<\n\x10denials_by_limit\x18\x04 \x03(\x0b2\x12.weir.v1.LimitHitsR\x0edenialsByLimit"\x9a\x03\n\x11ListEventsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x12\n\x04kind\x18\x0b \x01(\tR\x04kind\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListEventsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.EventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xce\x03\n\x0eListTopRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x0e\n\x02by\x18\x0c \x01(\tR\x02by\x12\x11\n\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZoneB\x04\n\x02_n"9\n\x0fListTopResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items"\xc1\x04\n\x10ListUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursor\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZone\x12\x0e\n\x02by\x18\x11 \x01(\tR\x02by\x12\x12\n\x04tree\x18\x12 \x01(\x08R\x04tree\x12&\n\x0cmax_children\x18\x13 \x01(\x05H\x01R\x0bmaxChildren\x88\x01\x01B\x08\n\x06_limitB\x0f\n\r_max_children"\x8a\x02\n\x11ListUsageResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x129\n\nstart_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime"\x8f\x03\n\x1aListRecommendationsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x05limit\x18\x0b \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x0c \x01(\tR\x06cursorB\x08\n\x06_limit"\x81\x01\n\x1bListRecommendationsResponse\x12-\n\x05items\x18\x01 \x03(\x0b2\x17.weir.v1.RecommendationR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2\xa6\x03\n\x10AnalyticsService\x12S\n\rGetTimeseries\x12\x1d.weir.v1.GetTimeseriesRequest\x1a\x1e.weir.v1.GetTimeseriesResponse"\x03\x90\x02\x01\x12J\n\nListEvents\x12\x1a.weir.v1.ListEventsRequest\x1a\x1b.weir.v1.ListEventsResponse"\x03\x90\x02\x01\x12A\n\x07ListTop\x12\x17.weir.v1.ListTopRequest\x1a\x18.weir.v1.ListTopResponse"\x03\x90\x02\x01\x12G\n\tListUsage\x12\x19.weir.v1.ListUsageRequest\x1a\x1a.weir.v1.ListUsageResponse"\x03\x90\x02\x01\x12e\n\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AnalyticsServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         analytics_pb.desc(),

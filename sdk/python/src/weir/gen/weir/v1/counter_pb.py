@@ -215,15 +215,120 @@ class Counter(Message[_CounterFields]):
         granted: int
         granted_usd: str
 
+_FullLimitFields: TypeAlias = Literal["counter", "utilization", "kind", "name", "group_id", "projected", "projected_usd", "runs_out_at", "runs_out_on", "time_zone"]
+
+class FullLimit(Message[_FullLimitFields]):
+    """
+    FullLimit is a live limit with whose it is, and where it is heading.
+
+    ```proto
+    message weir.v1.FullLimit
+    ```
+
+    Attributes:
+        counter:
+            Its reserved part is left out.
+
+            ```proto
+            optional weir.v1.Counter counter = 1;
+            ```
+        utilization:
+            The share that is used, 1 being all. It can be more.
+
+            ```proto
+            double utilization = 2;
+            ```
+        kind:
+            "group", "key" or "user".
+
+            ```proto
+            string kind = 3;
+            ```
+        name:
+            A key's name, or a group's name or else its external id. Empty for a user.
+
+            ```proto
+            string name = 4;
+            ```
+        group_id:
+            A key's group.
+
+            ```proto
+            optional string group_id = 5;
+            ```
+        projected:
+            What a quota would have counted by the end of its period, if it went on at its recent pace and denied
+            nothing. The second is for a budget. A TOTAL has neither.
+
+            ```proto
+            optional int64 projected = 6;
+            ```
+        projected_usd:
+            ```proto
+            optional string projected_usd = 7;
+            ```
+        runs_out_at:
+            When a quota or budget runs out at that pace, or now if it has. Unset if it lasts to the end of its
+            period, or a TOTAL for ten years.
+
+            ```proto
+            optional google.protobuf.Timestamp runs_out_at = 8;
+            ```
+        runs_out_on:
+            The same as a date, such as "2026-11-24", in time_zone.
+
+            ```proto
+            optional string runs_out_on = 9;
+            ```
+        time_zone:
+            The time zone of a quota's periods.
+
+            ```proto
+            optional string time_zone = 10;
+            ```
+    """
+
+    __slots__ = ("counter", "utilization", "kind", "name", "group_id", "projected", "projected_usd", "runs_out_at", "runs_out_on", "time_zone")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            counter: Counter | None = None,
+            utilization: float = 0,
+            kind: str = "",
+            name: str = "",
+            group_id: str | None = None,
+            projected: int | None = None,
+            projected_usd: str | None = None,
+            runs_out_at: Timestamp | None = None,
+            runs_out_on: str | None = None,
+            time_zone: str | None = None,
+        ) -> None:
+            pass
+
+        counter: Counter | None
+        utilization: float
+        kind: str
+        name: str
+        group_id: str
+        projected: int
+        projected_usd: str
+        runs_out_at: Timestamp | None
+        runs_out_on: str
+        time_zone: str
+
 
 _DESC = file_desc(
-    b'\n\x15weir/v1/counter.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xd3\x07\n\x07Counter\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x120\n\talgorithm\x18\t \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x12\n\x04soft\x18\n \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\x0b \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04used\x18\x0c \x01(\x03H\x03R\x04used\x88\x01\x01\x12\x1f\n\x08reserved\x18\r \x01(\x03H\x04R\x08reserved\x88\x01\x01\x12!\n\tremaining\x18\x0e \x01(\x03H\x05R\tremaining\x88\x01\x01\x12 \n\tlimit_usd\x18\x0f \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08used_usd\x18\x10 \x01(\tH\x07R\x07usedUsd\x88\x01\x01\x12&\n\x0creserved_usd\x18\x11 \x01(\tH\x08R\x0breservedUsd\x88\x01\x01\x12(\n\rremaining_usd\x18\x12 \x01(\tH\tR\x0cremainingUsd\x88\x01\x01\x125\n\x08reset_at\x18\x13 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12#\n\rreset_seconds\x18\x14 \x01(\x03R\x0cresetSeconds\x12)\n\x0eend_user_group\x18\x15 \x01(\tH\nR\x0cendUserGroup\x88\x01\x01\x12\x1d\n\x07granted\x18\x16 \x01(\x03H\x0bR\x07granted\x88\x01\x01\x12$\n\x0bgranted_usd\x18\x17 \x01(\tH\x0cR\ngrantedUsd\x88\x01\x01B\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_usedB\x0b\n\t_reservedB\x0c\n\n_remainingB\x0c\n\n_limit_usdB\x0b\n\t_used_usdB\x0f\n\r_reserved_usdB\x10\n\x0e_remaining_usdB\x11\n\x0f_end_user_groupB\n\n\x08_grantedB\x0e\n\x0c_granted_usdB\x88\x01\n\x0bcom.weir.v1B\x0cCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x15weir/v1/counter.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/limit.proto"\xd3\x07\n\x07Counter\x12\x14\n\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x02 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x03 \x01(\tR\x07counter\x12&\n\x04type\x18\x04 \x01(\x0e2\x12.weir.v1.LimitTypeR\x04type\x12&\n\x04unit\x18\x05 \x01(\x0e2\x12.weir.v1.LimitUnitR\x04unit\x12\x19\n\x05model\x18\x06 \x01(\tH\x00R\x05model\x88\x01\x01\x12&\n\x0csource_group\x18\x07 \x01(\tH\x01R\x0bsourceGroup\x88\x01\x01\x12\x16\n\x06source\x18\x08 \x01(\tR\x06source\x120\n\talgorithm\x18\t \x01(\x0e2\x12.weir.v1.AlgorithmR\talgorithm\x12\x12\n\x04soft\x18\n \x01(\x08R\x04soft\x12\x19\n\x05limit\x18\x0b \x01(\x03H\x02R\x05limit\x88\x01\x01\x12\x17\n\x04used\x18\x0c \x01(\x03H\x03R\x04used\x88\x01\x01\x12\x1f\n\x08reserved\x18\r \x01(\x03H\x04R\x08reserved\x88\x01\x01\x12!\n\tremaining\x18\x0e \x01(\x03H\x05R\tremaining\x88\x01\x01\x12 \n\tlimit_usd\x18\x0f \x01(\tH\x06R\x08limitUsd\x88\x01\x01\x12\x1e\n\x08used_usd\x18\x10 \x01(\tH\x07R\x07usedUsd\x88\x01\x01\x12&\n\x0creserved_usd\x18\x11 \x01(\tH\x08R\x0breservedUsd\x88\x01\x01\x12(\n\rremaining_usd\x18\x12 \x01(\tH\tR\x0cremainingUsd\x88\x01\x01\x125\n\x08reset_at\x18\x13 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07resetAt\x12#\n\rreset_seconds\x18\x14 \x01(\x03R\x0cresetSeconds\x12)\n\x0eend_user_group\x18\x15 \x01(\tH\nR\x0cendUserGroup\x88\x01\x01\x12\x1d\n\x07granted\x18\x16 \x01(\x03H\x0bR\x07granted\x88\x01\x01\x12$\n\x0bgranted_usd\x18\x17 \x01(\tH\x0cR\ngrantedUsd\x88\x01\x01B\x08\n\x06_modelB\x0f\n\r_source_groupB\x08\n\x06_limitB\x07\n\x05_usedB\x0b\n\t_reservedB\x0c\n\n_remainingB\x0c\n\n_limit_usdB\x0b\n\t_used_usdB\x0f\n\r_reserved_usdB\x10\n\x0e_remaining_usdB\x11\n\x0f_end_user_groupB\n\n\x08_grantedB\x0e\n\x0c_granted_usd"\xbc\x03\n\tFullLimit\x12*\n\x07counter\x18\x01 \x01(\x0b2\x10.weir.v1.CounterR\x07counter\x12 \n\x0butilization\x18\x02 \x01(\x01R\x0butilization\x12\x12\n\x04kind\x18\x03 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x04 \x01(\tR\x04name\x12\x1e\n\x08group_id\x18\x05 \x01(\tH\x00R\x07groupId\x88\x01\x01\x12!\n\tprojected\x18\x06 \x01(\x03H\x01R\tprojected\x88\x01\x01\x12(\n\rprojected_usd\x18\x07 \x01(\tH\x02R\x0cprojectedUsd\x88\x01\x01\x12:\n\x0bruns_out_at\x18\x08 \x01(\x0b2\x1a.google.protobuf.TimestampR\trunsOutAt\x12#\n\x0bruns_out_on\x18\t \x01(\tH\x03R\trunsOutOn\x88\x01\x01\x12 \n\ttime_zone\x18\n \x01(\tH\x04R\x08timeZone\x88\x01\x01B\x0b\n\t_group_idB\x0c\n\n_projectedB\x10\n\x0e_projected_usdB\x0e\n\x0c_runs_out_onB\x0c\n\n_time_zoneB\x88\x01\n\x0bcom.weir.v1B\x0cCounterProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         limit_pb.desc(),
     ],
     {
         "Counter": Counter,
+        "FullLimit": FullLimit,
     },
 )
 

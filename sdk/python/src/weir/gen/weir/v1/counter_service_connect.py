@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import counter_service_pb
-from .counter_service_pb import ListCountersRequest, ListCountersResponse
+from .counter_service_pb import ListCountersRequest, ListCountersResponse, ListFullestRequest, ListFullestResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -38,6 +38,12 @@ class CounterService(Protocol):
         """
         ListCounters lists the limits that a request from the named scopes would meet. A key brings
         its group and user with it. With no scope named, it lists every group's own limits.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def list_fullest(self, request: ListFullestRequest, ctx: RequestContext[ListFullestRequest, ListFullestResponse], /) -> ListFullestResponse:
+        """
+        ListFullest lists the limits of groups, keys and users that are in use, fullest first.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -69,6 +75,17 @@ class CounterServiceASGIApplication(ConnectASGIApplication[CounterService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.list_counters,
+                ),
+                "/weir.v1.CounterService/ListFullest": Endpoint.unary(
+                    method=MethodInfo(
+                        name="ListFullest",
+                        service_name="weir.v1.CounterService",
+                        input=ListFullestRequest,
+                        output=ListFullestResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.list_fullest,
                 ),
             },
             interceptors=interceptors,
@@ -113,6 +130,31 @@ class CounterServiceClient(ConnectClient):
             timeout_ms=timeout_ms,
             use_get=use_get,
         )
+    async def list_fullest(
+        self,
+        request: ListFullestRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListFullestResponse:
+        """
+        ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListFullest",
+                service_name="weir.v1.CounterService",
+                input=ListFullestRequest,
+                output=ListFullestResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
 
 class CounterServiceSync(Protocol):
     """
@@ -122,6 +164,12 @@ class CounterServiceSync(Protocol):
         """
         ListCounters lists the limits that a request from the named scopes would meet. A key brings
         its group and user with it. With no scope named, it lists every group's own limits.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def list_fullest(self, request: ListFullestRequest, ctx: RequestContext[ListFullestRequest, ListFullestResponse], /) -> ListFullestResponse:
+        """
+        ListFullest lists the limits of groups, keys and users that are in use, fullest first.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -151,6 +199,17 @@ class CounterServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.list_counters,
+                ),
+                "/weir.v1.CounterService/ListFullest": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="ListFullest",
+                        service_name="weir.v1.CounterService",
+                        input=ListFullestRequest,
+                        output=ListFullestResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.list_fullest,
                 ),
             },
             interceptors=interceptors,
@@ -188,6 +247,31 @@ class CounterServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.CounterService",
                 input=ListCountersRequest,
                 output=ListCountersResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def list_fullest(
+        self,
+        request: ListFullestRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListFullestResponse:
+        """
+        ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListFullest",
+                service_name="weir.v1.CounterService",
+                input=ListFullestRequest,
+                output=ListFullestResponse,
                 idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
                 stream_type=StreamType.UNARY,
             ),

@@ -19,7 +19,7 @@ from . import counter_pb, pagination_pb
 if TYPE_CHECKING:
     from protobuf import DescFile
 
-    from .counter_pb import Counter
+    from .counter_pb import Counter, FullLimit
     from .pagination_pb import Pagination
 
 
@@ -154,9 +154,100 @@ class ListCountersResponse(Message[_ListCountersResponseFields]):
         items: list[Counter]
         pagination: Pagination | None
 
+_ListFullestRequestFields: TypeAlias = Literal["n", "group_id", "layer", "counter"]
+
+class ListFullestRequest(Message[_ListFullestRequestFields]):
+    """
+    ```proto
+    message weir.v1.ListFullestRequest
+    ```
+
+    Attributes:
+        n:
+            How many: 20 by default, 100 at most.
+
+            ```proto
+            optional int32 n = 1;
+            ```
+        group_id:
+            Only this group, its descendants and their keys.
+
+            ```proto
+            string group_id = 2;
+            ```
+        layer:
+            Only limits of this layer, as a denial names it. "group" takes in the groups that have a label.
+
+            ```proto
+            string layer = 3;
+            ```
+        counter:
+            Only limits with this counter name.
+
+            ```proto
+            string counter = 4;
+            ```
+    """
+
+    __slots__ = ("n", "group_id", "layer", "counter")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            n: int | None = None,
+            group_id: str = "",
+            layer: str = "",
+            counter: str = "",
+        ) -> None:
+            pass
+
+        n: int
+        group_id: str
+        layer: str
+        counter: str
+
+_ListFullestResponseFields: TypeAlias = Literal["items", "complete"]
+
+class ListFullestResponse(Message[_ListFullestResponseFields]):
+    """
+    ```proto
+    message weir.v1.ListFullestResponse
+    ```
+
+    Attributes:
+        items:
+            ```proto
+            repeated weir.v1.FullLimit items = 1;
+            ```
+        complete:
+            False if there are too many limits to read at each call. The items are then the fullest of a shortlist,
+            which is drawn from the ledger and from recent denials.
+
+            ```proto
+            bool complete = 2;
+            ```
+    """
+
+    __slots__ = ("items", "complete")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            items: list[FullLimit] | None = None,
+            complete: bool = False,
+        ) -> None:
+            pass
+
+        items: list[FullLimit]
+        complete: bool
+
 
 _DESC = file_desc(
-    b'\n\x1dweir/v1/counter_service.proto\x12\x07weir.v1\x1a\x15weir/v1/counter.proto\x1a\x18weir/v1/pagination.proto"\x96\x02\n\x13ListCountersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x04 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x05 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x06 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x07 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x08 \x01(\tR\x05model\x12\x14\n\x05layer\x18\t \x01(\tR\x05layer\x12\x18\n\x07counter\x18\n \x01(\tR\x07counterB\x08\n\x06_limit"s\n\x14ListCountersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.CounterR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2b\n\x0eCounterService\x12P\n\x0cListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1dweir/v1/counter_service.proto\x12\x07weir.v1\x1a\x15weir/v1/counter.proto\x1a\x18weir/v1/pagination.proto"\x96\x02\n\x13ListCountersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x04 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x05 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x06 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x07 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x08 \x01(\tR\x05model\x12\x14\n\x05layer\x18\t \x01(\tR\x05layer\x12\x18\n\x07counter\x18\n \x01(\tR\x07counterB\x08\n\x06_limit"s\n\x14ListCountersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.CounterR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"x\n\x12ListFullestRequest\x12\x11\n\x01n\x18\x01 \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x04 \x01(\tR\x07counterB\x04\n\x02_n"[\n\x13ListFullestResponse\x12(\n\x05items\x18\x01 \x03(\x0b2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n\x08complete\x18\x02 \x01(\x08R\x08complete2\xb1\x01\n\x0eCounterService\x12P\n\x0cListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse"\x03\x90\x02\x01\x12M\n\x0bListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         counter_pb.desc(),
         pagination_pb.desc(),
@@ -164,6 +255,8 @@ _DESC = file_desc(
     {
         "ListCountersRequest": ListCountersRequest,
         "ListCountersResponse": ListCountersResponse,
+        "ListFullestRequest": ListFullestRequest,
+        "ListFullestResponse": ListFullestResponse,
     },
 )
 

@@ -1,0 +1,163 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/policyfile"
+)
+
+// placedLimit is a counter or a recommendation.
+type placedLimit interface {
+	GetType() weirv1.LimitType
+	GetUnit() weirv1.LimitUnit
+	GetSoft() bool
+	GetModel() string
+}
+
+// limitWords names a limit as a policy file does, with its model.
+func limitWords(l placedLimit) string {
+	name := policyfile.LimitName(&weirv1.Limit{Type: l.GetType(), Unit: l.GetUnit(), Soft: l.GetSoft()})
+	return strings.TrimSuffix(name+" on "+l.GetModel(), " on ")
+}
+
+// rounded writes whichever is set of a count and a sum of money, to the cent, or nothing.
+func rounded(n *int64, usd *string) string {
+	switch {
+	case usd != nil:
+		return dollars(*usd)
+	case n != nil:
+		return whole(*n)
+	}
+	return ""
+}
+
+func newFullest(c *client) *cobra.Command {
+	var group string
+	request := &weirv1.ListFullestRequest{N: new(int32)}
+	command := &cobra.Command{
+		Use: "fullest", Short: "List the groups, keys and users that are nearest to a limit", Args: cobra.NoArgs,
+		Example: "  weir fullest\n  weir fullest --counter budget -n 50",
+		RunE: c.run(func(ctx context.Context, _ []string) error {
+			if c.command.Flags().Changed("group") {
+				found, err := c.group(ctx, group)
+				if request.GroupId = found.GetId(); err != nil {
+					return err
+				}
+			}
+			reply, err := c.counters.ListFullest(ctx, request)
+			if err != nil {
+				return err
+			}
+			if !reply.Complete {
+				c.remark("There are too many limits to read them all. These are the fullest of a shortlist.")
+			}
+			return list(&c.printer, reply.Items, "No limit is in use.", "LAYER,NAME,LIMIT,USED,OF,FULL,PROJECTED,RUNS OUT", func(l *weirv1.FullLimit) []string {
+				name, counter := cmp.Or(l.Name, l.Counter.ScopeId), l.Counter
+				if l.Kind == "key" && l.Name != "" {
+					name += " (" + counter.ScopeId + ")"
+				}
+				return []string{counter.Layer, name, limitWords(counter), rounded(counter.Used, counter.UsedUsd), rounded(counter.Limit, counter.LimitUsd),
+					fmt.Sprintf("%.1f%%", 100*l.Utilization), rounded(l.Projected, l.ProjectedUsd), runsOut(l)}
+			})
+		}),
+	}
+	flags := command.Flags()
+	flags.StringVar(&group, "group", "", "only this group, those under it and their keys")
+	flags.StringVar(&request.Layer, "layer", "", "only limits of this layer, such as key")
+	flags.StringVar(&request.Counter, "counter", "", "only limits with this counter, such as budget")
+	flags.Int32VarP(request.N, "rows", "n", 20, "how many to show")
+	return command
+}
+
+func runsOut(l *weirv1.FullLimit) string {
+	zone, err := time.LoadLocation(l.GetTimeZone())
+	switch {
+	case l.RunsOutAt == nil:
+		return ""
+	case l.Utilization >= 1:
+		return "used up"
+	case err != nil:
+		return when(l.RunsOutAt)
+	}
+	return l.RunsOutAt.AsTime().In(zone).Format("2006-01-02 15:04 MST")
+}
+
+// noAdvice says why a limit has no recommended size.
+var noAdvice = map[string]string{"too_little_history": "too little history", "leaky_bucket": "none for a leaky bucket", "total": "none for a total"}
+
+func newAdvice(c *client) *cobra.Command {
+	var f filter
+	request := &weirv1.ListRecommendationsRequest{Limit: new(int32(100))}
+	command := &cobra.Command{
+		Use: "advice", Short: "Say how large each limit should be, from its traffic", Args: cobra.NoArgs,
+		Example: "  weir advice\n  weir advice --group support --counter budget --since 30d",
+		RunE: c.run(func(ctx context.Context, _ []string) error {
+			if err := f.resolve(ctx, c); err != nil {
+				return err
+			}
+			request.GroupId, request.Key, request.UserId, request.EndUser, request.ClientIp = f.GroupId, f.Key, f.UserId, f.EndUser, f.ClientIp
+			request.Model, request.StartTime, request.EndTime = f.Model, f.StartTime, f.EndTime
+			all, err := everyPage(ctx, c.finishedAdvice, request, &request.Cursor)
+			if err != nil {
+				return err
+			}
+			var names map[string]string
+			if !c.json {
+				groups, err := c.allGroups(ctx)
+				if names = externalIDs(groups); err != nil {
+					return err
+				}
+			}
+			return list(&c.printer, all, "There is no such limit.", "LAYER,NAME,LIMIT,NOW,PEAK,PROJECTED,ADVICE,FIRES", func(r *weirv1.Recommendation) []string {
+				name := cmp.Or(names[r.ScopeId], r.ScopeId, strings.TrimSuffix("each, in "+names[r.GetSourceGroup()], ", in "))
+				return []string{r.Layer, name, limitWords(r), rounded(r.Limit, r.LimitUsd), rounded(r.Peak, r.PeakUsd), rounded(r.Projected, r.ProjectedUsd),
+					adviceWords(r), strings.NewReplacer("fires_", "", "_fires", "", "_", " ").Replace(r.Verdict)}
+			})
+		}),
+	}
+	f.addScopeFlags(command, "7 days")
+	command.Flags().StringVar(&request.Layer, "layer", "", "only limits of this layer")
+	command.Flags().StringVar(&request.Counter, "counter", "", "only limits with this counter, such as tpm")
+	return command
+}
+
+func isUpperBound(r *weirv1.Recommendation) bool { return r.Basis == "upper_bound" }
+
+// finishedAdvice asks again for up to a minute while the server is still searching its ledger.
+func (c *client) finishedAdvice(ctx context.Context, request *weirv1.ListRecommendationsRequest) (*weirv1.ListRecommendationsResponse, error) {
+	for try := 0; ; try++ {
+		reply, err := c.analytics.ListRecommendations(ctx, request)
+		if try == 60 || !slices.ContainsFunc(reply.GetItems(), isUpperBound) {
+			return reply, err
+		}
+		if try == 0 {
+			c.remark("The server is searching its ledger for peaks.")
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(time.Second):
+		}
+	}
+}
+
+func adviceWords(r *weirv1.Recommendation) string {
+	least := rounded(r.RecommendedMin, r.RecommendedMinUsd)
+	switch {
+	case r.Verdict == "no_traffic" && r.GetPeak() == 0 && cmp.Or(r.GetPeakUsd(), "0") == "0":
+		return ""
+	case least == "":
+		return noAdvice[r.Basis]
+	case isUpperBound(r):
+		return "at most " + least
+	}
+	return least + " to " + rounded(r.RecommendedMax, r.RecommendedMaxUsd)
+}
