@@ -2,10 +2,15 @@ package redis
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/redis/rueidis"
 
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/redisconn"
@@ -20,6 +25,7 @@ func BenchmarkScript(b *testing.B) {
 	buckets := minute(meter.Limit{Size: size, Algorithm: meter.TokenBucket}, meter.Limit{Size: size, Lane: 1, Gauge: 1, Algorithm: meter.TokenBucket})
 	split := minute(meter.Limit{Size: size}, meter.Limit{Size: size, Lane: 1})
 	split.Measures = [2]meter.Measure{meter.InputTokens, meter.OutputTokens}
+	b.Run("bare/admit/85", func(b *testing.B) { benchmarkBare(b, 85) })
 	for _, policy := range []struct {
 		name     string
 		counters []meter.Counter
@@ -66,7 +72,8 @@ func benchmark(b *testing.B, shape *meter.Shape, batch int, work string) {
 		}
 	}
 	var open []*meter.Op
-	step := func(batch, keep int) {
+	keep := 40_000 * int(flag(work == "later"))
+	measure(b, conn, batch, func(batch int) {
 		now = now.Add(time.Duration(batch) * 50 * time.Microsecond)
 		ops := make([]*meter.Op, batch)
 		for i := range ops {
@@ -85,14 +92,52 @@ func benchmark(b *testing.B, shape *meter.Shape, batch int, work string) {
 		if len(ops) > 0 {
 			do(ops)
 		}
+	})
+}
+
+// bareScript gives Redis the least that any script must: it reads and writes back a head for each scope,
+// stores each reservation, and files its lease. It works nothing out, and keeps no logs.
+var bareScript = rueidis.NewLuaScript(`
+local scopes, writes, leases = tonumber(ARGV[3]), {}, {}
+local stored = redis.call('HMGET', KEYS[1], unpack(ARGV, 4))
+for i = 1, #stored do
+  writes[2 * i - 1], writes[2 * i] = ARGV[i + 3], i <= scopes and (stored[i] or string.rep('h', 88)) or ARGV[1]
+  if i > scopes then
+    leases[#leases + 1], leases[#leases + 2] = ARGV[2], ARGV[i + 3]
+  end
+end
+redis.call('HSET', KEYS[1], unpack(writes))
+redis.call('ZADD', KEYS[2], unpack(leases))
+return stored`)
+
+func benchmarkBare(b *testing.B, batch int) {
+	conn, source, lease := dial(b), traffic{Rand: rand.New(rand.NewPCG(1, 1))}, int64(1.8e12)
+	step := func(batch int) {
+		scopes, reservations := map[string]bool{}, []string{}
+		for range batch {
+			op := source.admit()
+			reservations = append(reservations, reservationName(op.ID))
+			for _, scope := range op.Scopes {
+				scopes[scope.Name] = true
+			}
+		}
+		lease++
+		args := slices.Concat([]string{strings.Repeat("r", 180), itoa(lease), strconv.Itoa(len(scopes))}, slices.Collect(maps.Keys(scopes)), reservations)
+		if err := bareScript.Exec(b.Context(), conn, []string{"{bare}:bin", "{bare}:leases"}, args).Error(); err != nil {
+			b.Fatal(err)
+		}
 	}
-	keep := 40_000 * int(flag(work == "later"))
+	measure(b, conn, batch, step)
+}
+
+// measure warms up for two and a half seconds of traffic, and then reports Redis's time for each request.
+func measure(b *testing.B, conn *redisconn.Conn, batch int, step func(batch int)) {
 	for range 200 {
-		step(maxOps, keep)
+		step(maxOps)
 	}
 	start := redisSeconds(b, conn)
 	for b.Loop() {
-		step(batch, keep)
+		step(batch)
 	}
 	b.ReportMetric((redisSeconds(b, conn)-start)*1e6/float64(b.N*batch), "redis-µs/request")
 }

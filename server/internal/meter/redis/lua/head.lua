@@ -1,5 +1,5 @@
 -- Whatever its limits, a scope is charged by adding to its head's levels and comparing them with ceilings.
--- A head holds for one shape and one epoch, until a slice or a period ends. Before its levels it has:
+-- A head holds for one shape and one epoch, until a period ends or it must be rolled. Before its levels it has:
 --   slots, last    the slots held, and the time of the last charge
 --   admits         how many requests it has taken
 --   drained        when the gauges' levels were right
