@@ -419,7 +419,8 @@ type Denial struct {
 	// "invalid_request_error".
 	Type string `protobuf:"bytes,4,opt,name=type,proto3" json:"type,omitempty"`
 	// The counter plus "_limit", or "request_too_large", "invalid_api_key", "model_not_allowed",
-	// "model_not_priced", "end_user_required", "unknown_group" or "disabled".
+	// "model_not_priced", "end_user_required", "unknown_group",
+	// "provider_unavailable" or "disabled".
 	Code    string `protobuf:"bytes,5,opt,name=code,proto3" json:"code,omitempty"`
 	Message string `protobuf:"bytes,6,opt,name=message,proto3" json:"message,omitempty"`
 	// When a retry of the same size will fit. Unset if it never will.

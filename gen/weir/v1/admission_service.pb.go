@@ -25,7 +25,8 @@ const (
 
 type AdmitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The customer's key. Either this or group is required.
+	// The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+	// this or group is required.
 	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// Required.
 	Model string `protobuf:"bytes,2,opt,name=model,proto3" json:"model,omitempty"`
@@ -940,7 +941,8 @@ type AdmitResult_Error struct {
 }
 
 type AdmitResult_MustWait struct {
-	// The request would wait in a queue, and took nothing. Send it to Admit by itself.
+	// The request would wait in a queue, or for an identity provider's keys, and took nothing. Send it
+	// to Admit by itself.
 	MustWait bool `protobuf:"varint,3,opt,name=must_wait,json=mustWait,proto3,oneof"`
 }
 
@@ -1178,7 +1180,8 @@ func (x *ItemError) GetDetail() *ErrorDetail {
 
 type ListAllowedModelsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The customer's key. Either this or group is required.
+	// The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+	// this or group is required.
 	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// Also deny the key if none of its requests could be admitted or queued now, whatever its model,
 	// size and end user. A gateway asks this before it reads a large body. It takes nothing.

@@ -22,17 +22,18 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Config describes a workspace's groups, keys, end users, users and models by the names that their
-// owner gave them. It holds no key's secret and no usage.
+// Config describes a workspace's groups, keys, end users, users, models and identity providers by the
+// names that their owner gave them. It holds no key's secret and no usage.
 type Config struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A parent comes before its children.
 	Groups []*ConfigGroup `protobuf:"bytes,1,rep,name=groups,proto3" json:"groups,omitempty"`
 	Users  []*User        `protobuf:"bytes,2,rep,name=users,proto3" json:"users,omitempty"`
 	// One that has no price keeps the price that it has from an import.
-	Models        []*Model `protobuf:"bytes,3,rep,name=models,proto3" json:"models,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Models            []*Model            `protobuf:"bytes,3,rep,name=models,proto3" json:"models,omitempty"`
+	IdentityProviders []*IdentityProvider `protobuf:"bytes,4,rep,name=identity_providers,json=identityProviders,proto3" json:"identity_providers,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Config) Reset() {
@@ -82,6 +83,13 @@ func (x *Config) GetUsers() []*User {
 func (x *Config) GetModels() []*Model {
 	if x != nil {
 		return x.Models
+	}
+	return nil
+}
+
+func (x *Config) GetIdentityProviders() []*IdentityProvider {
+	if x != nil {
+		return x.IdentityProviders
 	}
 	return nil
 }
@@ -407,9 +415,9 @@ type ConfigChange struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "create", "update" or "delete". Deleting a key revokes it.
 	Action string `protobuf:"bytes,1,opt,name=action,proto3" json:"action,omitempty"`
-	// "group", "key", "end_user", "user" or "model".
+	// "group", "key", "end_user", "user", "model" or "identity_provider".
 	Kind string `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
-	// A group's external id, a key's name, an end user, a user's id or a slug.
+	// A group's external id, a key's name, an end user, a user's id, a slug or a provider's name.
 	Name string `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	// The external id of the group that holds a key or an end-user record.
 	Group *string `protobuf:"bytes,4,opt,name=group,proto3,oneof" json:"group,omitempty"`
@@ -570,11 +578,12 @@ var File_weir_v1_config_proto protoreflect.FileDescriptor
 
 const file_weir_v1_config_proto_rawDesc = "" +
 	"\n" +
-	"\x14weir/v1/config.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"\x83\x01\n" +
+	"\x14weir/v1/config.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x1fweir/v1/identity_provider.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto\"\xcd\x01\n" +
 	"\x06Config\x12,\n" +
 	"\x06groups\x18\x01 \x03(\v2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n" +
 	"\x05users\x18\x02 \x03(\v2\r.weir.v1.UserR\x05users\x12&\n" +
-	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\"\xbe\x04\n" +
+	"\x06models\x18\x03 \x03(\v2\x0e.weir.v1.ModelR\x06models\x12H\n" +
+	"\x12identity_providers\x18\x04 \x03(\v2\x19.weir.v1.IdentityProviderR\x11identityProviders\"\xbe\x04\n" +
 	"\vConfigGroup\x12,\n" +
 	"\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n" +
 	"\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n" +
@@ -663,30 +672,32 @@ var file_weir_v1_config_proto_goTypes = []any{
 	(*FieldChange)(nil),           // 5: weir.v1.FieldChange
 	(*User)(nil),                  // 6: weir.v1.User
 	(*Model)(nil),                 // 7: weir.v1.Model
-	(LimitEnforcement)(0),         // 8: weir.v1.LimitEnforcement
-	(*ModelConfig)(nil),           // 9: weir.v1.ModelConfig
-	(*Policy)(nil),                // 10: weir.v1.Policy
-	(*timestamppb.Timestamp)(nil), // 11: google.protobuf.Timestamp
-	(*Limit)(nil),                 // 12: weir.v1.Limit
+	(*IdentityProvider)(nil),      // 8: weir.v1.IdentityProvider
+	(LimitEnforcement)(0),         // 9: weir.v1.LimitEnforcement
+	(*ModelConfig)(nil),           // 10: weir.v1.ModelConfig
+	(*Policy)(nil),                // 11: weir.v1.Policy
+	(*timestamppb.Timestamp)(nil), // 12: google.protobuf.Timestamp
+	(*Limit)(nil),                 // 13: weir.v1.Limit
 }
 var file_weir_v1_config_proto_depIdxs = []int32{
 	1,  // 0: weir.v1.Config.groups:type_name -> weir.v1.ConfigGroup
 	6,  // 1: weir.v1.Config.users:type_name -> weir.v1.User
 	7,  // 2: weir.v1.Config.models:type_name -> weir.v1.Model
-	8,  // 3: weir.v1.ConfigGroup.limit_enforcement:type_name -> weir.v1.LimitEnforcement
-	9,  // 4: weir.v1.ConfigGroup.models:type_name -> weir.v1.ModelConfig
-	10, // 5: weir.v1.ConfigGroup.policy:type_name -> weir.v1.Policy
-	2,  // 6: weir.v1.ConfigGroup.keys:type_name -> weir.v1.ConfigKey
-	3,  // 7: weir.v1.ConfigGroup.end_users:type_name -> weir.v1.ConfigEndUser
-	10, // 8: weir.v1.ConfigKey.policy:type_name -> weir.v1.Policy
-	11, // 9: weir.v1.ConfigKey.expires_at:type_name -> google.protobuf.Timestamp
-	12, // 10: weir.v1.ConfigEndUser.limits:type_name -> weir.v1.Limit
-	5,  // 11: weir.v1.ConfigChange.fields:type_name -> weir.v1.FieldChange
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	8,  // 3: weir.v1.Config.identity_providers:type_name -> weir.v1.IdentityProvider
+	9,  // 4: weir.v1.ConfigGroup.limit_enforcement:type_name -> weir.v1.LimitEnforcement
+	10, // 5: weir.v1.ConfigGroup.models:type_name -> weir.v1.ModelConfig
+	11, // 6: weir.v1.ConfigGroup.policy:type_name -> weir.v1.Policy
+	2,  // 7: weir.v1.ConfigGroup.keys:type_name -> weir.v1.ConfigKey
+	3,  // 8: weir.v1.ConfigGroup.end_users:type_name -> weir.v1.ConfigEndUser
+	11, // 9: weir.v1.ConfigKey.policy:type_name -> weir.v1.Policy
+	12, // 10: weir.v1.ConfigKey.expires_at:type_name -> google.protobuf.Timestamp
+	13, // 11: weir.v1.ConfigEndUser.limits:type_name -> weir.v1.Limit
+	5,  // 12: weir.v1.ConfigChange.fields:type_name -> weir.v1.FieldChange
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_config_proto_init() }
@@ -695,6 +706,7 @@ func file_weir_v1_config_proto_init() {
 		return
 	}
 	file_weir_v1_group_proto_init()
+	file_weir_v1_identity_provider_proto_init()
 	file_weir_v1_limit_proto_init()
 	file_weir_v1_model_proto_init()
 	file_weir_v1_policy_proto_init()

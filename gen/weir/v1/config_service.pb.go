@@ -27,8 +27,8 @@ type ApplyConfigRequest struct {
 	Config *Config `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
 	// Make every check and report the changes, but write nothing.
 	DryRun bool `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
-	// Delete the groups, end-user records, users and models that are not listed. A deleted group's
-	// keys are revoked; the keys of a listed group are kept. An imported price is kept too.
+	// Delete the groups, end-user records, users, models and identity providers that are not listed.
+	// A deleted group's keys are revoked; the keys of a listed group are kept. An imported price is kept too.
 	Prune bool `protobuf:"varint,3,opt,name=prune,proto3" json:"prune,omitempty"`
 	// Revoke the keys of a listed group that are not listed.
 	PruneKeys bool `protobuf:"varint,4,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`

@@ -25,6 +25,7 @@ import { CounterService } from "./gen/weir/v1/counter_service_pb.js";
 import { EndUserService } from "./gen/weir/v1/end_user_service_pb.js";
 import { GrantService } from "./gen/weir/v1/grant_service_pb.js";
 import { GroupService } from "./gen/weir/v1/group_service_pb.js";
+import { IdentityProviderService } from "./gen/weir/v1/identity_provider_service_pb.js";
 import { KeyService } from "./gen/weir/v1/key_service_pb.js";
 import { ModelService } from "./gen/weir/v1/model_service_pb.js";
 import { PriceService } from "./gen/weir/v1/price_service_pb.js";
@@ -94,6 +95,7 @@ export class Weir {
   readonly endUsers: Client<typeof EndUserService>;
   readonly grants: Client<typeof GrantService>;
   readonly groups: Client<typeof GroupService>;
+  readonly identityProviders: Client<typeof IdentityProviderService>;
   readonly keys: Client<typeof KeyService>;
   readonly models: Client<typeof ModelService>;
   readonly prices: Client<typeof PriceService>;
@@ -130,6 +132,7 @@ export class Weir {
     this.endUsers = this.service(EndUserService);
     this.grants = this.service(GrantService);
     this.groups = this.service(GroupService);
+    this.identityProviders = this.service(IdentityProviderService);
     this.keys = this.service(KeyService);
     this.models = this.service(ModelService);
     this.prices = this.service(PriceService);

@@ -60,7 +60,7 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.IntVar(&config.MaxCalls, "max-calls", config.MaxCalls, "how many calls may be in progress, each KiB of a body, or 16 KiB of a proxied one, counting as one more; it bounds memory")
 	flags.DurationVar(&config.DrainDelay, "drain-delay", config.DrainDelay, "how long to go on serving after readiness drops at shutdown")
 	flags.IntVar(&config.CompleteUpgrade, "complete-upgrade", 0, "complete the upgrade to this format without looking for older replicas; all of them must have stopped")
-	flags.StringSliceVar(&config.WebhookAllow, "webhook-allow", nil, "a loopback or private CIDR range that webhooks may be sent to; repeatable")
+	flags.StringSliceVar(&config.WebhookAllow, "webhook-allow", nil, "a loopback or private CIDR range that webhooks and calls to identity providers may reach; repeatable")
 	flags.StringVar(&config.Proxy.Upstream, "upstream", "", "base URL of a model server, to proxy OpenAI and Anthropic requests to")
 	flags.StringVar(&config.Proxy.UpstreamAPIKey, "upstream-api-key", "", "the key that --upstream takes")
 	flags.StringSliceVar(&config.Proxy.ModelUpstreams, "model-upstream", nil, "SLUG=URL, an upstream for one model")

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/identity"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/meter"
 )
@@ -19,6 +20,9 @@ type Config struct {
 	Meter      meter.Meter
 	Ledger     *ledger.Ledger
 	SigningKey []byte
+	Identity   *identity.Verifier
+	// ProviderWait is the longest that a request waits for an identity provider's keys.
+	ProviderWait time.Duration
 	// MeterTimeout bounds each call to the meter, its wait for a turn included.
 	MeterTimeout time.Duration
 	// AllowOnOutage admits known keys, marked degraded, while the meter does not answer.

@@ -22,8 +22,14 @@ var errNoProgress error = &fault.Error{Kind: fault.Unavailable, Code: "unavailab
 func (s *Service) Admit(ctx context.Context, by *auth.Principal, request *weirv1.AdmitRequest) (decision Decision) {
 	ws, a := s.workspace(by.Workspace), newAttempt(by, request, &decision)
 	defer a.free()
-	if a.Err == nil {
+	if a.patient = true; a.Err == nil {
 		s.decide(ws, []*attempt{a})
+	}
+	if a.patient = false; a.fetching != nil {
+		s.awaitKeys(ctx, a.fetching)
+		if decision = (Decision{Err: ctx.Err()}); a.Err == nil {
+			s.decide(ws, []*attempt{a})
+		}
 	}
 	if a.MustWait {
 		s.wait(ctx, ws, a)
@@ -40,7 +46,7 @@ func (s *Service) AdmitAll(by *auth.Principal, requests []*weirv1.AdmitRequest) 
 	pending := all[len(all):]
 	for i, request := range requests {
 		if all[i] = newAttempt(by, request, &decisions[i]); all[i].Err == nil {
-			pending = append(pending, all[i])
+			all[i].patient, pending = true, append(pending, all[i])
 		}
 	}
 	s.decide(ws, pending)
@@ -103,6 +109,8 @@ func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt 
 			*a.Decision = Decision{Err: found.Err}
 		case !a.marked && a.request.CachedInputTokens > 0:
 			*a.Decision = Decision{Err: catalog.TooNew("cached_input_tokens")}
+		case found.fetching != nil && a.patient:
+			*a.Decision, a.fetching = Decision{MustWait: true}, found.fetching
 		case found.Denial != nil:
 			*a.Decision, a.route, a.first = Decision{Denial: found.Denial}, nil, nil
 		case a.guarded(func() bool { return s.prepareNext(ws, v.Workspace, found.Caller, a, v.now) }):

@@ -33,6 +33,10 @@ type attempt struct {
 	waiter *waiter
 	// ahead is the block of earlier waiters, whom this attempt must not overtake.
 	ahead *block
+	// patient says that the attempt may yet wait for an identity provider's keys. fetching is set, with
+	// MustWait, when it has to.
+	patient  bool
+	fetching <-chan struct{}
 	// waivesBase is set once the attempt has given up on the bases of its quotas.
 	waivesBase bool
 	// fit is the search for an output cap, and rates the price of that output. Both are for fit_output.

@@ -1,9 +1,14 @@
 package admission
 
 import (
+	"context"
+	"time"
+
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/guard"
+	"github.com/weir-limits/weir/server/internal/identity"
 )
 
 // Naming is the fields by which a request says whom it is for.
@@ -29,6 +34,9 @@ type Finding struct {
 	catalog.Caller
 	Denial *Denial
 	Err    error
+	// fetching is set if the denial is for want of a provider's keys that are on their way. It is closed
+	// when they have come, or failed to.
+	fetching <-chan struct{}
 }
 
 // view is the configuration on which some requests are decided.
@@ -45,22 +53,43 @@ func (s *Service) viewOf(snapshot *catalog.Snapshot, workspace string) view {
 }
 
 // Find returns the caller whom a request names, and the newest configuration, in which it was found.
-func (s *Service) Find(by *auth.Principal, n Naming) (*catalog.Workspace, Finding) {
+func (s *Service) Find(ctx context.Context, by *auth.Principal, n Naming) (*catalog.Workspace, Finding) {
 	if err := n.check(by); err != nil {
 		return nil, Finding{Err: err}
 	}
-	v := s.viewOf(s.Catalog.Refresh(), by.Workspace)
-	v.refreshed = true
-	return v.Workspace, s.find(&v, n)
+	for waited := false; ; waited = true {
+		v := s.viewOf(s.Catalog.Refresh(), by.Workspace)
+		v.refreshed = true
+		found := s.find(&v, n)
+		if found.fetching == nil || waited {
+			return v.Workspace, found
+		}
+		s.awaitKeys(ctx, found.fetching)
+	}
+}
+
+// GroupOf returns the id of the group of a key or a JWT, or "" if that cannot be told at once.
+func (s *Service) GroupOf(workspace, apiKey string) string {
+	v := s.viewOf(s.Catalog.Snapshot(), workspace)
+	found, _ := s.lookUp(&v, Naming{APIKey: apiKey})
+	return found.Group
+}
+
+func (s *Service) awaitKeys(ctx context.Context, fetching <-chan struct{}) {
+	select {
+	case <-fetching:
+	case <-ctx.Done():
+	case <-time.After(s.ProviderWait):
+	}
 }
 
 // find looks a caller up. Before it gives up on one, it brings the view up to date, once.
 func (s *Service) find(v *view, n Naming) Finding {
-	found, known := v.lookUp(n)
+	found, known := s.lookUp(v, n)
 	if !known && !v.refreshed {
 		*v = s.viewOf(s.Catalog.Refresh(), v.ID)
 		v.refreshed = true
-		found, _ = v.lookUp(n)
+		found, _ = s.lookUp(v, n)
 	}
 	if v.Err() != nil {
 		return Finding{Err: v.Err()}
@@ -69,13 +98,16 @@ func (s *Service) find(v *view, n Naming) Finding {
 }
 
 // lookUp also reports whether its answer is one that a newer configuration would not improve.
-func (v *view) lookUp(n Naming) (_ Finding, known bool) {
+func (s *Service) lookUp(v *view, n Naming) (_ Finding, known bool) {
 	if n.Group == "" {
 		key, known := v.KeyBySecret(n.APIKey, v.now)
-		if key == nil {
+		switch {
+		case key != nil:
+			return Finding{Caller: key.Caller()}, true
+		case known || !v.HasProviders() || !identity.LooksLikeToken(n.APIKey):
 			return Finding{Denial: ErrInvalidKey}, known
 		}
-		return Finding{Caller: key.Caller()}, true
+		return s.lookUpToken(v, n.APIKey)
 	}
 	if v.format == 1 {
 		// A replica of format 1 could neither settle nor expire a reservation without a key.
@@ -85,6 +117,26 @@ func (v *view) lookUp(n Naming) (_ Finding, known bool) {
 		return Finding{Caller: catalog.Caller{Group: group.ID(), User: n.User}}, true
 	}
 	return Finding{Denial: unknownGroup(n.Group)}, false
+}
+
+// lookUpToken answers even a provider's outage with a denial. An error would let a client that fails open
+// pass any false token.
+func (s *Service) lookUpToken(v *view, token string) (found Finding, known bool) {
+	err := guard.Catch(func() (err error) {
+		found.Caller, found.fetching, err = s.Identity.Check(v.Workspace, token, v.now)
+		return err
+	})
+	switch {
+	case err == nil:
+		return found, true
+	case guard.IsBug(err):
+		s.Log.Error("Cannot check a token", "workspace", v.ID, "error", err)
+		found.Denial = ErrInvalidKey
+	default:
+		refusal := fault.From(err)
+		found.Denial = &Denial{Code: refusal.Code, Message: refusal.Message, Param: refusal.Param}
+	}
+	return found, false
 }
 
 // PauseOf returns the denial of a caller who is paused, or nil.

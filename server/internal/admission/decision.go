@@ -19,7 +19,8 @@ type Decision struct {
 	Denial *Denial
 	// Err is set if no decision was made.
 	Err error
-	// MustWait is set by AdmitAll, in place of a decision, for a request that would join a queue.
+	// MustWait is set by AdmitAll, in place of a decision, for a request that would join a queue
+	// or wait for an identity provider.
 	MustWait bool
 
 	Reservation string
@@ -39,13 +40,14 @@ type Decision struct {
 
 // The codes of denials that are not about a limit's room.
 const (
-	InvalidKey      = "invalid_api_key"
-	UnknownGroup    = "unknown_group"
-	ModelNotAllowed = "model_not_allowed"
-	ModelNotPriced  = "model_not_priced"
-	EndUserRequired = "end_user_required"
-	Disabled        = "disabled"
-	RequestTooLarge = "request_too_large"
+	InvalidKey          = "invalid_api_key"
+	UnknownGroup        = "unknown_group"
+	ModelNotAllowed     = "model_not_allowed"
+	ModelNotPriced      = "model_not_priced"
+	EndUserRequired     = "end_user_required"
+	Disabled            = "disabled"
+	ProviderUnavailable = "provider_unavailable"
+	RequestTooLarge     = "request_too_large"
 )
 
 // Denial says why a request may not run.

@@ -144,7 +144,7 @@ func timestampAt(millis int64) *timestamppb.Timestamp { return timestamppb.New(t
 
 func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowedModelsRequest) (*weirv1.ListAllowedModelsResponse, error) {
 	naming := admission.Naming{APIKey: request.ApiKey, Group: request.Group, User: request.UserId}
-	w, found := a.Admission.Find(auth.From(ctx), naming)
+	w, found := a.Admission.Find(ctx, auth.From(ctx), naming)
 	if found.Err != nil {
 		return nil, found.Err
 	}

@@ -24,12 +24,13 @@ var refusals = map[string]struct {
 	kind  fault.Kind
 	param string
 }{
-	admission.InvalidKey:      {fault.Unauthenticated, "api_key"},
-	admission.UnknownGroup:    {fault.Forbidden, "group"},
-	admission.ModelNotAllowed: {fault.Forbidden, "model"},
-	admission.ModelNotPriced:  {fault.Forbidden, "model"},
-	admission.EndUserRequired: {fault.Invalid, "end_user"},
-	admission.Disabled:        {fault.Forbidden, "api_key"},
+	admission.InvalidKey:          {fault.Unauthenticated, "api_key"},
+	admission.UnknownGroup:        {fault.Forbidden, "group"},
+	admission.ProviderUnavailable: {fault.Unavailable, "api_key"},
+	admission.ModelNotAllowed:     {fault.Forbidden, "model"},
+	admission.ModelNotPriced:      {fault.Forbidden, "model"},
+	admission.EndUserRequired:     {fault.Invalid, "end_user"},
+	admission.Disabled:            {fault.Forbidden, "api_key"},
 }
 
 // denialOf renders the HTTP response that a denial stands for. rooms may be nil.

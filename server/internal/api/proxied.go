@@ -6,14 +6,10 @@ const proxiedBytesPerPlace = 16 << 10
 // ProxyPass is the places of one proxied request.
 type ProxyPass struct{ pass }
 
-// EnterProxy returns the empty pass of a request with a customer's key. Each group has a share of its
+// EnterProxy returns the empty pass of a request with a customer's key or JWT. Each group has a share of its
 // own, and all unknown keys have the anonymous one, so no customer can crowd out the rest.
 func (a *API) EnterProxy(workspace, apiKey string) *ProxyPass {
-	var group string
-	if key, _ := a.Catalog.Snapshot().Workspace(workspace).KeyBySecret(apiKey, a.Catalog.Now().UnixMilli()); key != nil {
-		group = key.Spec.GroupId
-	}
-	return &ProxyPass{pass{gate: &a.gate, share: a.gate.shareOf(group)}}
+	return &ProxyPass{pass{gate: &a.gate, share: a.gate.shareOf(a.Admission.GroupOf(workspace, apiKey))}}
 }
 
 // Hold takes the places of a call with a body of this size, and reports whether there was room.

@@ -79,6 +79,12 @@ func (a *API) addRoutes() {
 	add(a, rpc.GrantServiceGetGrantProcedure, look, "GET /v1/gateway/grants/{grant_id}", reading(a, getGrant)).confined(byView)
 	add(a, rpc.GrantServiceWithdrawGrantProcedure, auth.Manage, "DELETE /v1/gateway/grants/{grant_id}", writing(a, withdrawGrant)).confined(byTx)
 
+	const providers = "/v1/identity_providers"
+	add(a, rpc.IdentityProviderServicePutIdentityProviderProcedure, auth.Manage, "PUT "+providers+"/{name}", writing(a, putProvider))
+	add(a, rpc.IdentityProviderServiceListIdentityProvidersProcedure, look, "GET "+providers, reading(a, listProviders))
+	add(a, rpc.IdentityProviderServiceGetIdentityProviderProcedure, look, "GET "+providers+"/{name}", reading(a, getProvider))
+	add(a, rpc.IdentityProviderServiceDeleteIdentityProviderProcedure, auth.Manage, "DELETE "+providers+"/{name}", writing(a, deleteProvider))
+
 	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).confined(byTx).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig)).confined(byView)
 

@@ -68,6 +68,7 @@ func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.Li
 var specTypes = map[string]proto.Message{
 	workspaceKind: &weirv1.Workspace{}, tokenKind: &weirv1.Token{}, groupKind: &weirv1.Group{}, keyKind: &weirv1.Key{},
 	endUserKind: &weirv1.EndUser{}, userKind: &weirv1.User{}, modelKind: &weirv1.Model{}, grantKind: &weirv1.Grant{},
+	providerKind: &weirv1.IdentityProvider{},
 }
 
 // respell turns a stored spec into the JSON of the REST routes. One that a newer Weir wrote may have

@@ -16,6 +16,7 @@ const (
 	userKind      = "user"
 	grantKind     = "grant"
 	modelKind     = "model"
+	providerKind  = "identity_provider"
 )
 
 // document is a row of the documents table, and an item of a change in Redis.

@@ -48,6 +48,8 @@ func (d *draft) apply(doc document) (err error) {
 		return load(doc, (*weirv1.User).GetUserId, w.setUser)
 	case modelKind:
 		return load(doc, (*weirv1.Model).GetSlug, w.setModel)
+	case providerKind:
+		return load(doc, (*weirv1.IdentityProvider).GetName, w.setProvider)
 	case grantKind:
 		return load(doc, (*weirv1.Grant).GetId, w.setGrant)
 	}

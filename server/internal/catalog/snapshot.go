@@ -51,6 +51,10 @@ type Workspace struct {
 	// groupTokens has the tokens of groups by id, even if they are revoked.
 	groupTokens btree.Map[string, *Token]
 
+	providers btree.Map[string, *Provider]
+	// ProvidersVersion is the version of the last change to any identity provider.
+	ProvidersVersion int64
+
 	// grants is by id. The last two have the sums of each holder.
 	grants, grantsNewestFirst  btree.Map[string, *grant]
 	granted, grantedToEndUsers btree.Map[string, *policy.Grants]
@@ -104,6 +108,7 @@ func (d *draft) own(id string) *Workspace {
 		w.flaws, w.err = *old.flaws.Copy(), old.err
 		w.groups, w.keys, w.models = *old.groups.Copy(), *old.keys.Copy(), *old.models.Copy()
 		w.families, w.groupTokens = *old.families.Copy(), *old.groupTokens.Copy()
+		w.providers, w.ProvidersVersion = *old.providers.Copy(), old.ProvidersVersion
 		w.users, w.endUsers, w.tokens = *old.users.Copy(), *old.endUsers.Copy(), *old.tokens.Copy()
 		w.grants, w.grantsNewestFirst, w.granted, w.grantedToEndUsers = *old.grants.Copy(), *old.grantsNewestFirst.Copy(), *old.granted.Copy(), *old.grantedToEndUsers.Copy()
 		w.groupsInOrder, w.groupsByParent, w.keysByGroup = *old.groupsInOrder.Copy(), *old.groupsByParent.Copy(), *old.keysByGroup.Copy()

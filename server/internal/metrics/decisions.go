@@ -38,7 +38,10 @@ func newDecisions(factory promauto.Factory) decisions {
 			Help: "Time in a queue, of the calls that waited."}),
 		settled: settles.WithLabelValues("settled"), duplicate: settles.WithLabelValues("duplicate"), unsettled: settles.WithLabelValues("error"),
 	}
-	for _, code := range []string{admission.InvalidKey, admission.UnknownGroup, admission.ModelNotAllowed, admission.ModelNotPriced, admission.EndUserRequired, admission.Disabled} {
+	for _, code := range []string{
+		admission.InvalidKey, admission.UnknownGroup, admission.ProviderUnavailable,
+		admission.ModelNotAllowed, admission.ModelNotPriced, admission.EndUserRequired, admission.Disabled,
+	} {
 		d.refused[code] = outcome(code)
 	}
 	for _, counter := range counterNames() {

@@ -32,10 +32,11 @@ var methods = func() map[string]protoreflect.MethodDescriptor {
 
 // leftOut has the services whose writes are not drawn, and why.
 var leftOut = map[protoreflect.Name]string{
-	"WorkspaceService": "workspaces and tokens have no limits",
-	"WebhookService":   "deliveries follow decisions and change none",
-	"ConfigService":    "a file makes the same writes as the other services",
-	"PriceService":     "an import makes the same writes as PutModel with a price_source",
+	"WorkspaceService":        "workspaces and tokens have no limits",
+	"WebhookService":          "deliveries follow decisions and change none",
+	"IdentityProviderService": "a JWT only yields a group and a user, which the traffic also names directly",
+	"ConfigService":           "a file makes the same writes as the other services",
+	"PriceService":            "an import makes the same writes as PutModel with a price_source",
 }
 
 func writes(method protoreflect.MethodDescriptor) bool {

@@ -91,7 +91,7 @@ func isLimitList(field protoreflect.FieldDescriptor) bool {
 // a mapping by name, and an entry with nothing but a name as that name.
 var nameFields = map[protoreflect.Name]string{
 	"ConfigGroup": "external_entity_id", "ConfigKey": "name", "ConfigEndUser": "end_user",
-	"ModelConfig": "slug", "Model": "slug", "User": "user_id",
+	"ModelConfig": "slug", "Model": "slug", "User": "user_id", "IdentityProvider": "name",
 }
 
 // nameFieldOf returns the field that names each entry of a list, if one does.
@@ -118,16 +118,17 @@ var otherWords = map[protoreflect.Name]map[string]string{
 		"id": "external_entity_id", "external_id": "external_entity_id", "mode": "limit_enforcement",
 		"groups": "groups", "children": "groups", "api_keys": "keys", "metadata": "metadata", "hierarchy": "hierarchy",
 	},
-	"ConfigKey":     {"user": "user_id"},
-	"ConfigEndUser": {"id": "end_user"},
-	"User":          {"id": "user_id"},
-	"Policy":        {"end_user_limit": "end_user_limits", "ip_limit": "ip_limits", "holidays": "holidays"},
-	"Burst":         {"duration": "duration_seconds", "cooldown": "cooldown_seconds"},
-	"Alerts":        {"webhook": "webhook_url"},
-	"ScheduleEntry": {"dates": "dates", "date": "dates"},
-	"Price":         priceWords,
-	"VariantPrice":  priceWords,
-	"PriceVariant":  {"above": "above_input_tokens", "tier": "service_tier"},
+	"ConfigKey":        {"user": "user_id"},
+	"ConfigEndUser":    {"id": "end_user"},
+	"User":             {"id": "user_id"},
+	"Policy":           {"end_user_limit": "end_user_limits", "ip_limit": "ip_limits", "holidays": "holidays"},
+	"Burst":            {"duration": "duration_seconds", "cooldown": "cooldown_seconds"},
+	"Alerts":           {"webhook": "webhook_url"},
+	"ScheduleEntry":    {"dates": "dates", "date": "dates"},
+	"Price":            priceWords,
+	"VariantPrice":     priceWords,
+	"IdentityProvider": {"audience": "audiences"},
+	"PriceVariant":     {"above": "above_input_tokens", "tier": "service_tier"},
 }
 
 // vocabulary has the words of a message by their folded spellings.

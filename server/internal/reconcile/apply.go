@@ -74,6 +74,9 @@ func (a *applier) run() error {
 			return err
 		}
 	}
+	if err := a.applyProviders(); err != nil {
+		return under("config", err)
+	}
 	if err := fault.First(a.checkDepths(), a.blameCeiling(a.tx.CheckCeilings())); err != nil {
 		return err
 	}

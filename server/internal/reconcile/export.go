@@ -8,7 +8,7 @@ import (
 // Export describes a workspace, parents before their children. The result shares its parts with the workspace,
 // so it must not be changed.
 func Export(w *catalog.Workspace, importedPrices bool) *weirv1.Config {
-	config := &weirv1.Config{Users: exportUsers(w), Models: exportModels(w)}
+	config := &weirv1.Config{Users: exportUsers(w), Models: exportModels(w), IdentityProviders: exportProviders(w)}
 	if !importedPrices {
 		config.Models = withoutImportedPrices(config.Models)
 	}

@@ -37,8 +37,11 @@ type Config struct {
 	// CompleteUpgrade, if it is this release's format, says that no older replica is left.
 	CompleteUpgrade int
 
-	// WebhookAllow has the networks that webhooks may reach although they are not public.
+	// WebhookAllow has the networks that webhooks and calls to identity providers may reach although they
+	// are not public.
 	WebhookAllow []string
+	// ProviderWait is the longest that a request waits for an identity provider's keys.
+	ProviderWait time.Duration
 
 	Proxy proxy.Config
 
@@ -59,6 +62,7 @@ func Defaults() Config {
 		MaxCalls:        20_000,
 		RedisTimeout:    700 * time.Millisecond,
 		DatabaseTimeout: 5 * time.Second,
+		ProviderWait:    3 * time.Second,
 		Proxy:           proxy.Config{Workspace: catalog.DefaultWorkspace},
 		Retention:       30 * 24 * time.Hour,
 		Log:             slog.Default(),

@@ -10,8 +10,10 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/cidr"
 	"github.com/weir-limits/weir/server/internal/console"
+	"github.com/weir-limits/weir/server/internal/identity"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/outbound"
 	"github.com/weir-limits/weir/server/internal/tracing"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
@@ -40,12 +42,15 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	reports := analytics.New(analytics.Config{
 		DB: s.db, Ledger: book, Catalog: directory, Retention: config.Retention, LedgerRetention: config.LedgerRetention, Log: config.Log,
 	})
-	s.tasks = append(s.tasks, reports.Run)
+	verifier := identity.New(identity.Config{Catalog: directory, Client: outbound.NewClient(allow), Log: config.Log})
+	s.tasks = append(s.tasks, reports.Run, verifier.Run)
 	s.admission = admission.New(admission.Config{
 		Catalog:       directory,
 		Meter:         s.meter,
 		Ledger:        book,
 		SigningKey:    s.installation.SigningKey,
+		Identity:      verifier,
+		ProviderWait:  config.ProviderWait,
 		MeterTimeout:  config.RedisTimeout,
 		Observe:       reports.Observe,
 		AllowOnOutage: config.OnOutage == "allow",

@@ -16,7 +16,7 @@ import (
 // Deliveries is the path of the webhooks' deliveries.
 const Deliveries = "/v1/webhooks/deliveries"
 
-// AllowLoopback lets webhooks reach a Receiver.
+// AllowLoopback lets a server reach a Receiver or an Issuer.
 func AllowLoopback(config *server.Config) { config.WebhookAllow = []string{"127.0.0.1/32"} }
 
 // Receiver takes webhooks on the loopback address.

@@ -116,7 +116,7 @@ func newWeir(t testing.TB) *Weir {
 	w.Clock.millis.Store(Start.UnixMilli())
 	w.Config.Listen, w.Config.AdminToken, w.Config.Clock = "127.0.0.1:0", Token, w.Clock.Now
 	// A busy test machine must not pass for an outage.
-	w.Config.RedisTimeout, w.Config.DatabaseTimeout = 30*time.Second, 30*time.Second
+	w.Config.RedisTimeout, w.Config.DatabaseTimeout, w.Config.ProviderWait = 30*time.Second, 30*time.Second, 30*time.Second
 	w.Config.Log = slog.New(slog.NewTextHandler(t.Output(), nil))
 	return w
 }

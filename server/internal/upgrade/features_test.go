@@ -58,6 +58,13 @@ var novelties = []novelty{
 		return c.Do("POST", Groups+"/"+group+"/api_keys", M{"models": []string{"acme/*"}})
 	}},
 	{"slug", func(c *Client, _ string) Reply { return c.Do("PUT", "/v1/gateway/models/novel-*", M{"policy": M{}}) }},
+	{"group", func(c *Client, group string) Reply { return c.Admit("", 10, dryRun, M{"group": group}) }},
+	{"scopes", func(c *Client, _ string) Reply {
+		return c.Do("POST", "/v1/tokens", M{"name": "gateway", "scopes": []string{"admit", "delegate"}})
+	}},
+	{nil, func(c *Client, _ string) Reply {
+		return c.Do("PUT", "/v1/identity_providers/novel", M{"issuer": "https://id.example.com", "audiences": []string{"weir"}})
+	}},
 	{"cached_input_tokens", func(c *Client, group string) Reply {
 		return c.Admit(c.Key(group), 10, dryRun, M{"cached_input_tokens": 5})
 	}},

@@ -5,20 +5,17 @@ import (
 	"context"
 	"crypto/hmac"
 	"crypto/sha256"
-	"crypto/tls"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/netip"
-	"syscall"
-	"time"
+
+	"github.com/weir-limits/weir/server/internal/outbound"
 )
 
 const (
-	sendTimeout = 10 * time.Second
+	sendTimeout = outbound.Timeout
 	// maxReply is how much of a reply is read, only so that its connection can be used again.
 	maxReply = 16 << 10
 )
@@ -27,24 +24,9 @@ const (
 type sender struct{ transport *http.Transport }
 
 func newSender(allow []netip.Prefix) *sender {
-	// The guard sees the very address that is connected to, so no answer from DNS gets round it.
-	dialer := &net.Dialer{Timeout: sendTimeout, Control: func(_, address string, _ syscall.RawConn) error {
-		if target, err := netip.ParseAddrPort(address); err != nil || !permitted(target.Addr(), allow) {
-			return errGuarded
-		}
-		return nil
-	}}
-	return &sender{&http.Transport{
-		// A proxy would connect to addresses that the guard never saw.
-		Proxy:                  nil,
-		DialContext:            dialer.DialContext,
-		TLSHandshakeTimeout:    sendTimeout,
-		DisableCompression:     true,
-		MaxIdleConns:           256,
-		MaxIdleConnsPerHost:    2 * roundSize,
-		IdleConnTimeout:        30 * time.Second,
-		MaxResponseHeaderBytes: 64 << 10,
-	}}
+	transport := outbound.NewTransport(allow)
+	transport.MaxIdleConnsPerHost = 2 * roundSize
+	return &sender{transport}
 }
 
 func (s *sender) close() { s.transport.CloseIdleConnections() }
@@ -75,7 +57,7 @@ func (s *sender) post(ctx context.Context, url, secret, id string, body []byte) 
 	}
 	response, err := s.transport.RoundTrip(request)
 	if err != nil {
-		return receiver, explain(err)
+		return receiver, outbound.Explain("receiver", err)
 	}
 	_, _ = io.CopyN(io.Discard, response.Body, maxReply)
 	_ = response.Body.Close()
@@ -86,29 +68,4 @@ func (s *sender) post(ctx context.Context, url, secret, id string, body []byte) 
 		return receiver, fmt.Sprintf("The receiver answered %d, and redirects are not followed.", response.StatusCode)
 	}
 	return receiver, fmt.Sprintf("The receiver answered %d.", response.StatusCode)
-}
-
-// explain never quotes an error, since its text can hold the URL or whatever the receiver sent.
-func explain(err error) string {
-	_, unresolved := errors.AsType[*net.DNSError](err)
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	_, plain := errors.AsType[tls.RecordHeaderError](err)
-	network, _ := errors.AsType[net.Error](err)
-	switch {
-	case errors.Is(err, errGuarded):
-		return "The receiver's address is not public; the operator can permit it with --webhook-allow."
-	case errors.Is(err, context.Canceled):
-		return "Weir stopped before the receiver answered."
-	case unresolved:
-		return "The receiver's name could not be resolved."
-	case network != nil && network.Timeout():
-		return fmt.Sprintf("The receiver did not answer within %d s.", sendTimeout/time.Second)
-	case errors.Is(err, syscall.ECONNREFUSED):
-		return "The receiver refused the connection."
-	case untrusted:
-		return "The receiver's TLS certificate could not be verified."
-	case plain:
-		return "The receiver does not speak TLS."
-	}
-	return "The connection failed, or the answer was not HTTP."
 }

@@ -42,6 +42,7 @@ var sparse = map[protoreflect.FullName]bool{
 var omittedWhenEmpty = map[protoreflect.FullName]bool{
 	"weir.v1.BillingEvent.prompts":               true,
 	"weir.v1.BillingEvent.uses":                  true,
+	"weir.v1.Config.identity_providers":          true,
 	"weir.v1.GetGroupUsageResponse.policy_usage": true,
 	"weir.v1.Price.fees_usd":                     true,
 	"weir.v1.Price.variants":                     true,

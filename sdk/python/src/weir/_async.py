@@ -23,6 +23,7 @@ from .gen.weir.v1.counter_service_connect import CounterServiceClient
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClient
 from .gen.weir.v1.grant_service_connect import GrantServiceClient
 from .gen.weir.v1.group_service_connect import GroupServiceClient
+from .gen.weir.v1.identity_provider_service_connect import IdentityProviderServiceClient
 from .gen.weir.v1.key_service_connect import KeyServiceClient
 from .gen.weir.v1.model_service_connect import ModelServiceClient
 from .gen.weir.v1.price_service_connect import PriceServiceClient
@@ -46,6 +47,7 @@ class AsyncClient(BaseClient):
     end_users = Service(EndUserServiceClient)
     grants = Service(GrantServiceClient)
     groups = Service(GroupServiceClient)
+    identity_providers = Service(IdentityProviderServiceClient)
     keys = Service(KeyServiceClient)
     models = Service(ModelServiceClient)
     prices = Service(PriceServiceClient)

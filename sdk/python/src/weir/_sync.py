@@ -28,6 +28,7 @@ from .gen.weir.v1.counter_service_connect import CounterServiceClientSync
 from .gen.weir.v1.end_user_service_connect import EndUserServiceClientSync
 from .gen.weir.v1.grant_service_connect import GrantServiceClientSync
 from .gen.weir.v1.group_service_connect import GroupServiceClientSync
+from .gen.weir.v1.identity_provider_service_connect import IdentityProviderServiceClientSync
 from .gen.weir.v1.key_service_connect import KeyServiceClientSync
 from .gen.weir.v1.model_service_connect import ModelServiceClientSync
 from .gen.weir.v1.price_service_connect import PriceServiceClientSync
@@ -51,6 +52,7 @@ class Client(BaseClient):
     end_users = Service(EndUserServiceClientSync)
     grants = Service(GrantServiceClientSync)
     groups = Service(GroupServiceClientSync)
+    identity_providers = Service(IdentityProviderServiceClientSync)
     keys = Service(KeyServiceClientSync)
     models = Service(ModelServiceClientSync)
     prices = Service(PriceServiceClientSync)

@@ -274,7 +274,8 @@ export type Denial = Message<"weir.v1.Denial"> & {
 
   /**
    * The counter plus "_limit", or "request_too_large", "invalid_api_key", "model_not_allowed",
-   * "model_not_priced", "end_user_required", "unknown_group" or "disabled".
+   * "model_not_priced", "end_user_required", "unknown_group",
+   * "provider_unavailable" or "disabled".
    *
    * @generated from field: string code = 5;
    */

@@ -23,7 +23,8 @@ export const file_weir_v1_admission_service: GenFile = /*@__PURE__*/
  */
 export type AdmitRequest = Message<"weir.v1.AdmitRequest"> & {
   /**
-   * The customer's key. Either this or group is required.
+   * The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+   * this or group is required.
    *
    * @generated from field: string api_key = 1;
    */
@@ -537,7 +538,8 @@ export type AdmitResult = Message<"weir.v1.AdmitResult"> & {
     case: "error";
   } | {
     /**
-     * The request would wait in a queue, and took nothing. Send it to Admit by itself.
+     * The request would wait in a queue, or for an identity provider's keys, and took nothing. Send it
+     * to Admit by itself.
      *
      * @generated from field: bool must_wait = 3;
      */
@@ -651,7 +653,8 @@ export const ItemErrorSchema: GenMessage<ItemError> = /*@__PURE__*/
  */
 export type ListAllowedModelsRequest = Message<"weir.v1.ListAllowedModelsRequest"> & {
   /**
-   * The customer's key. Either this or group is required.
+   * The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+   * this or group is required.
    *
    * @generated from field: string api_key = 1;
    */

@@ -8,6 +8,8 @@ import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { LimitEnforcement, ModelConfig } from "./group_pb.js";
 import { file_weir_v1_group } from "./group_pb.js";
+import type { IdentityProvider } from "./identity_provider_pb.js";
+import { file_weir_v1_identity_provider } from "./identity_provider_pb.js";
 import type { Limit } from "./limit_pb.js";
 import { file_weir_v1_limit } from "./limit_pb.js";
 import type { Model } from "./model_pb.js";
@@ -22,11 +24,11 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/config.proto.
  */
 export const file_weir_v1_config: GenFile = /*@__PURE__*/
-  fileDesc("ChR3ZWlyL3YxL2NvbmZpZy5wcm90bxIHd2Vpci52MSJsCgZDb25maWcSJAoGZ3JvdXBzGAEgAygLMhQud2Vpci52MS5Db25maWdHcm91cBIcCgV1c2VycxgCIAMoCzINLndlaXIudjEuVXNlchIeCgZtb2RlbHMYAyADKAsyDi53ZWlyLnYxLk1vZGVsIsMDCgtDb25maWdHcm91cBIaChJleHRlcm5hbF9lbnRpdHlfaWQYASABKAkSEQoEbmFtZRgCIAEoCUgAiAEBEhIKBWxheWVyGAMgASgJSAGIAQESEwoGcGFyZW50GAQgASgJSAKIAQESNAoRbGltaXRfZW5mb3JjZW1lbnQYBSABKA4yGS53ZWlyLnYxLkxpbWl0RW5mb3JjZW1lbnQSJAoGbW9kZWxzGAYgAygLMhQud2Vpci52MS5Nb2RlbENvbmZpZxIfCgZwb2xpY3kYByABKAsyDy53ZWlyLnYxLlBvbGljeRIgCgRrZXlzGAggAygLMhIud2Vpci52MS5Db25maWdLZXkSKQoJZW5kX3VzZXJzGAkgAygLMhYud2Vpci52MS5Db25maWdFbmRVc2VyEhcKCnN0YW5kYWxvbmUYCiABKAhIA4gBARIYCgtrZWVwX21vZGVscxgLIAEoCEgEiAEBEhUKCGRpc2FibGVkGAwgASgISAWIAQFCBwoFX25hbWVCCAoGX2xheWVyQgkKB19wYXJlbnRCDQoLX3N0YW5kYWxvbmVCDgoMX2tlZXBfbW9kZWxzQgsKCV9kaXNhYmxlZCLuAQoJQ29uZmlnS2V5EhMKBnByZWZpeBgBIAEoCUgAiAEBEhEKBG5hbWUYAiABKAlIAYgBARIUCgd1c2VyX2lkGAMgASgJSAKIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAOIAQFCCQoHX3ByZWZpeEIHCgVfbmFtZUIKCghfdXNlcl9pZEILCglfZGlzYWJsZWQisQEKDUNvbmZpZ0VuZFVzZXISEAoIZW5kX3VzZXIYASABKAkSHgoGbGltaXRzGAIgAygLMg4ud2Vpci52MS5MaW1pdBIRCgR0aWVyGAMgASgJSACIAQESFQoIZGlzYWJsZWQYBCABKAhIAYgBARIbCg5kZWZhdWx0X2xpbWl0cxgFIAEoCEgCiAEBQgcKBV90aWVyQgsKCV9kaXNhYmxlZEIRCg9fZGVmYXVsdF9saW1pdHMiwAEKDENvbmZpZ0NoYW5nZRIOCgZhY3Rpb24YASABKAkSDAoEa2luZBgCIAEoCRIMCgRuYW1lGAMgASgJEhIKBWdyb3VwGAQgASgJSACIAQESEwoGcHJlZml4GAUgASgJSAGIAQESFAoHYXBpX2tleRgGIAEoCUgCiAEBEiQKBmZpZWxkcxgHIAMoCzIULndlaXIudjEuRmllbGRDaGFuZ2VCCAoGX2dyb3VwQgkKB19wcmVmaXhCCgoIX2FwaV9rZXkiWgoLRmllbGRDaGFuZ2USDQoFZmllbGQYASABKAkSEwoGYmVmb3JlGAIgASgJSACIAQESEgoFYWZ0ZXIYAyABKAlIAYgBAUIJCgdfYmVmb3JlQggKBl9hZnRlckKHAQoLY29tLndlaXIudjFCC0NvbmZpZ1Byb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp, file_weir_v1_group, file_weir_v1_limit, file_weir_v1_model, file_weir_v1_policy, file_weir_v1_user]);
+  fileDesc("ChR3ZWlyL3YxL2NvbmZpZy5wcm90bxIHd2Vpci52MSKjAQoGQ29uZmlnEiQKBmdyb3VwcxgBIAMoCzIULndlaXIudjEuQ29uZmlnR3JvdXASHAoFdXNlcnMYAiADKAsyDS53ZWlyLnYxLlVzZXISHgoGbW9kZWxzGAMgAygLMg4ud2Vpci52MS5Nb2RlbBI1ChJpZGVudGl0eV9wcm92aWRlcnMYBCADKAsyGS53ZWlyLnYxLklkZW50aXR5UHJvdmlkZXIiwwMKC0NvbmZpZ0dyb3VwEhoKEmV4dGVybmFsX2VudGl0eV9pZBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESEgoFbGF5ZXIYAyABKAlIAYgBARITCgZwYXJlbnQYBCABKAlIAogBARI0ChFsaW1pdF9lbmZvcmNlbWVudBgFIAEoDjIZLndlaXIudjEuTGltaXRFbmZvcmNlbWVudBIkCgZtb2RlbHMYBiADKAsyFC53ZWlyLnYxLk1vZGVsQ29uZmlnEh8KBnBvbGljeRgHIAEoCzIPLndlaXIudjEuUG9saWN5EiAKBGtleXMYCCADKAsyEi53ZWlyLnYxLkNvbmZpZ0tleRIpCgllbmRfdXNlcnMYCSADKAsyFi53ZWlyLnYxLkNvbmZpZ0VuZFVzZXISFwoKc3RhbmRhbG9uZRgKIAEoCEgDiAEBEhgKC2tlZXBfbW9kZWxzGAsgASgISASIAQESFQoIZGlzYWJsZWQYDCABKAhIBYgBAUIHCgVfbmFtZUIICgZfbGF5ZXJCCQoHX3BhcmVudEINCgtfc3RhbmRhbG9uZUIOCgxfa2VlcF9tb2RlbHNCCwoJX2Rpc2FibGVkIu4BCglDb25maWdLZXkSEwoGcHJlZml4GAEgASgJSACIAQESEQoEbmFtZRgCIAEoCUgBiAEBEhQKB3VzZXJfaWQYAyABKAlIAogBARIOCgZtb2RlbHMYBCADKAkSHwoGcG9saWN5GAUgASgLMg8ud2Vpci52MS5Qb2xpY3kSLgoKZXhwaXJlc19hdBgGIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFQoIZGlzYWJsZWQYByABKAhIA4gBAUIJCgdfcHJlZml4QgcKBV9uYW1lQgoKCF91c2VyX2lkQgsKCV9kaXNhYmxlZCKxAQoNQ29uZmlnRW5kVXNlchIQCghlbmRfdXNlchgBIAEoCRIeCgZsaW1pdHMYAiADKAsyDi53ZWlyLnYxLkxpbWl0EhEKBHRpZXIYAyABKAlIAIgBARIVCghkaXNhYmxlZBgEIAEoCEgBiAEBEhsKDmRlZmF1bHRfbGltaXRzGAUgASgISAKIAQFCBwoFX3RpZXJCCwoJX2Rpc2FibGVkQhEKD19kZWZhdWx0X2xpbWl0cyLAAQoMQ29uZmlnQ2hhbmdlEg4KBmFjdGlvbhgBIAEoCRIMCgRraW5kGAIgASgJEgwKBG5hbWUYAyABKAkSEgoFZ3JvdXAYBCABKAlIAIgBARITCgZwcmVmaXgYBSABKAlIAYgBARIUCgdhcGlfa2V5GAYgASgJSAKIAQESJAoGZmllbGRzGAcgAygLMhQud2Vpci52MS5GaWVsZENoYW5nZUIICgZfZ3JvdXBCCQoHX3ByZWZpeEIKCghfYXBpX2tleSJaCgtGaWVsZENoYW5nZRINCgVmaWVsZBgBIAEoCRITCgZiZWZvcmUYAiABKAlIAIgBARISCgVhZnRlchgDIAEoCUgBiAEBQgkKB19iZWZvcmVCCAoGX2FmdGVyQocBCgtjb20ud2Vpci52MUILQ29uZmlnUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_group, file_weir_v1_identity_provider, file_weir_v1_limit, file_weir_v1_model, file_weir_v1_policy, file_weir_v1_user]);
 
 /**
- * Config describes a workspace's groups, keys, end users, users and models by the names that their
- * owner gave them. It holds no key's secret and no usage.
+ * Config describes a workspace's groups, keys, end users, users, models and identity providers by the
+ * names that their owner gave them. It holds no key's secret and no usage.
  *
  * @generated from message weir.v1.Config
  */
@@ -49,6 +51,11 @@ export type Config = Message<"weir.v1.Config"> & {
    * @generated from field: repeated weir.v1.Model models = 3;
    */
   models: Model[];
+
+  /**
+   * @generated from field: repeated weir.v1.IdentityProvider identity_providers = 4;
+   */
+  identityProviders: IdentityProvider[];
 };
 
 /**
@@ -257,14 +264,14 @@ export type ConfigChange = Message<"weir.v1.ConfigChange"> & {
   action: string;
 
   /**
-   * "group", "key", "end_user", "user" or "model".
+   * "group", "key", "end_user", "user", "model" or "identity_provider".
    *
    * @generated from field: string kind = 2;
    */
   kind: string;
 
   /**
-   * A group's external id, a key's name, an end user, a user's id or a slug.
+   * A group's external id, a key's name, an end user, a user's id, a slug or a provider's name.
    *
    * @generated from field: string name = 3;
    */

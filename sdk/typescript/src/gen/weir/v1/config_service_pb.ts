@@ -35,8 +35,8 @@ export type ApplyConfigRequest = Message<"weir.v1.ApplyConfigRequest"> & {
   dryRun: boolean;
 
   /**
-   * Delete the groups, end-user records, users and models that are not listed. A deleted group's
-   * keys are revoked; the keys of a listed group are kept. An imported price is kept too.
+   * Delete the groups, end-user records, users, models and identity providers that are not listed.
+   * A deleted group's keys are revoked; the keys of a listed group are kept. An imported price is kept too.
    *
    * @generated from field: bool prune = 3;
    */

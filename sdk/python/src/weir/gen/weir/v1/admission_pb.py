@@ -348,7 +348,8 @@ class Denial(Message[_DenialFields]):
             ```
         code:
             The counter plus "_limit", or "request_too_large", "invalid_api_key", "model_not_allowed",
-            "model_not_priced", "end_user_required", "unknown_group" or "disabled".
+            "model_not_priced", "end_user_required", "unknown_group",
+            "provider_unavailable" or "disabled".
 
             ```proto
             string code = 5;

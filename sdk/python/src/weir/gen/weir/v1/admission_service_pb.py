@@ -36,7 +36,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
 
     Attributes:
         api_key:
-            The customer's key. Either this or group is required.
+            The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+            this or group is required.
 
             ```proto
             string api_key = 1;
@@ -833,7 +834,8 @@ class ListAllowedModelsRequest(Message[_ListAllowedModelsRequestFields]):
 
     Attributes:
         api_key:
-            The customer's key. Either this or group is required.
+            The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
+            this or group is required.
 
             ```proto
             string api_key = 1;

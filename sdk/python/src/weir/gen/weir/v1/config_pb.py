@@ -15,25 +15,26 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import timestamp_pb
 
-from . import group_pb, limit_pb, model_pb, policy_pb, user_pb
+from . import group_pb, identity_provider_pb, limit_pb, model_pb, policy_pb, user_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
     from .group_pb import LimitEnforcement, ModelConfig
+    from .identity_provider_pb import IdentityProvider
     from .limit_pb import Limit
     from .model_pb import Model
     from .policy_pb import Policy
     from .user_pb import User
 
 
-_ConfigFields: TypeAlias = Literal["groups", "users", "models"]
+_ConfigFields: TypeAlias = Literal["groups", "users", "models", "identity_providers"]
 
 class Config(Message[_ConfigFields]):
     """
-    Config describes a workspace's groups, keys, end users, users and models by the names that their
-    owner gave them. It holds no key's secret and no usage.
+    Config describes a workspace's groups, keys, end users, users, models and identity providers by the
+    names that their owner gave them. It holds no key's secret and no usage.
 
     ```proto
     message weir.v1.Config
@@ -56,9 +57,13 @@ class Config(Message[_ConfigFields]):
             ```proto
             repeated weir.v1.Model models = 3;
             ```
+        identity_providers:
+            ```proto
+            repeated weir.v1.IdentityProvider identity_providers = 4;
+            ```
     """
 
-    __slots__ = ("groups", "users", "models")
+    __slots__ = ("groups", "users", "models", "identity_providers")
 
     if TYPE_CHECKING:
 
@@ -68,12 +73,14 @@ class Config(Message[_ConfigFields]):
             groups: list[ConfigGroup] | None = None,
             users: list[User] | None = None,
             models: list[Model] | None = None,
+            identity_providers: list[IdentityProvider] | None = None,
         ) -> None:
             pass
 
         groups: list[ConfigGroup]
         users: list[User]
         models: list[Model]
+        identity_providers: list[IdentityProvider]
 
 _ConfigGroupFields: TypeAlias = Literal["external_entity_id", "name", "layer", "parent", "limit_enforcement", "models", "policy", "keys", "end_users", "standalone", "keep_models", "disabled"]
 
@@ -332,13 +339,13 @@ class ConfigChange(Message[_ConfigChangeFields]):
             string action = 1;
             ```
         kind:
-            "group", "key", "end_user", "user" or "model".
+            "group", "key", "end_user", "user", "model" or "identity_provider".
 
             ```proto
             string kind = 2;
             ```
         name:
-            A group's external id, a key's name, an end user, a user's id or a slug.
+            A group's external id, a key's name, an end user, a user's id, a slug or a provider's name.
 
             ```proto
             string name = 3;
@@ -444,10 +451,11 @@ class FieldChange(Message[_FieldChangeFields]):
 
 
 _DESC = file_desc(
-    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\x83\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models"\xbe\x04\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsers\x12#\n\nstandalone\x18\n \x01(\x08H\x03R\nstandalone\x88\x01\x01\x12$\n\x0bkeep_models\x18\x0b \x01(\x08H\x04R\nkeepModels\x88\x01\x01\x12\x1f\n\x08disabled\x18\x0c \x01(\x08H\x05R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parentB\r\n\x0b_standaloneB\x0e\n\x0c_keep_modelsB\x0b\n\t_disabled"\xa9\x02\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x03R\x08disabled\x88\x01\x01B\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\xe1\x01\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n\x08disabled\x18\x04 \x01(\x08H\x01R\x08disabled\x88\x01\x01\x12*\n\x0edefault_limits\x18\x05 \x01(\x08H\x02R\rdefaultLimits\x88\x01\x01B\x07\n\x05_tierB\x0b\n\t_disabledB\x11\n\x0f_default_limits"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x14weir/v1/config.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x13weir/v1/group.proto\x1a\x1fweir/v1/identity_provider.proto\x1a\x13weir/v1/limit.proto\x1a\x13weir/v1/model.proto\x1a\x14weir/v1/policy.proto\x1a\x12weir/v1/user.proto"\xcd\x01\n\x06Config\x12,\n\x06groups\x18\x01 \x03(\x0b2\x14.weir.v1.ConfigGroupR\x06groups\x12#\n\x05users\x18\x02 \x03(\x0b2\r.weir.v1.UserR\x05users\x12&\n\x06models\x18\x03 \x03(\x0b2\x0e.weir.v1.ModelR\x06models\x12H\n\x12identity_providers\x18\x04 \x03(\x0b2\x19.weir.v1.IdentityProviderR\x11identityProviders"\xbe\x04\n\x0bConfigGroup\x12,\n\x12external_entity_id\x18\x01 \x01(\tR\x10externalEntityId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x19\n\x05layer\x18\x03 \x01(\tH\x01R\x05layer\x88\x01\x01\x12\x1b\n\x06parent\x18\x04 \x01(\tH\x02R\x06parent\x88\x01\x01\x12F\n\x11limit_enforcement\x18\x05 \x01(\x0e2\x19.weir.v1.LimitEnforcementR\x10limitEnforcement\x12,\n\x06models\x18\x06 \x03(\x0b2\x14.weir.v1.ModelConfigR\x06models\x12\'\n\x06policy\x18\x07 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x12&\n\x04keys\x18\x08 \x03(\x0b2\x12.weir.v1.ConfigKeyR\x04keys\x123\n\tend_users\x18\t \x03(\x0b2\x16.weir.v1.ConfigEndUserR\x08endUsers\x12#\n\nstandalone\x18\n \x01(\x08H\x03R\nstandalone\x88\x01\x01\x12$\n\x0bkeep_models\x18\x0b \x01(\x08H\x04R\nkeepModels\x88\x01\x01\x12\x1f\n\x08disabled\x18\x0c \x01(\x08H\x05R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\x08\n\x06_layerB\t\n\x07_parentB\r\n\x0b_standaloneB\x0e\n\x0c_keep_modelsB\x0b\n\t_disabled"\xa9\x02\n\tConfigKey\x12\x1b\n\x06prefix\x18\x01 \x01(\tH\x00R\x06prefix\x88\x01\x01\x12\x17\n\x04name\x18\x02 \x01(\tH\x01R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x02R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x03R\x08disabled\x88\x01\x01B\t\n\x07_prefixB\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\xe1\x01\n\rConfigEndUser\x12\x19\n\x08end_user\x18\x01 \x01(\tR\x07endUser\x12&\n\x06limits\x18\x02 \x03(\x0b2\x0e.weir.v1.LimitR\x06limits\x12\x17\n\x04tier\x18\x03 \x01(\tH\x00R\x04tier\x88\x01\x01\x12\x1f\n\x08disabled\x18\x04 \x01(\x08H\x01R\x08disabled\x88\x01\x01\x12*\n\x0edefault_limits\x18\x05 \x01(\x08H\x02R\rdefaultLimits\x88\x01\x01B\x07\n\x05_tierB\x0b\n\t_disabledB\x11\n\x0f_default_limits"\xf3\x01\n\x0cConfigChange\x12\x16\n\x06action\x18\x01 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n\x04name\x18\x03 \x01(\tR\x04name\x12\x19\n\x05group\x18\x04 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06prefix\x18\x05 \x01(\tH\x01R\x06prefix\x88\x01\x01\x12\x1c\n\x07api_key\x18\x06 \x01(\tH\x02R\x06apiKey\x88\x01\x01\x12,\n\x06fields\x18\x07 \x03(\x0b2\x14.weir.v1.FieldChangeR\x06fieldsB\x08\n\x06_groupB\t\n\x07_prefixB\n\n\x08_api_key"p\n\x0bFieldChange\x12\x14\n\x05field\x18\x01 \x01(\tR\x05field\x12\x1b\n\x06before\x18\x02 \x01(\tH\x00R\x06before\x88\x01\x01\x12\x19\n\x05after\x18\x03 \x01(\tH\x01R\x05after\x88\x01\x01B\t\n\x07_beforeB\x08\n\x06_afterB\x87\x01\n\x0bcom.weir.v1B\x0bConfigProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         group_pb.desc(),
+        identity_provider_pb.desc(),
         limit_pb.desc(),
         model_pb.desc(),
         policy_pb.desc(),

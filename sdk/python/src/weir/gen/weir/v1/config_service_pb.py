@@ -45,8 +45,8 @@ class ApplyConfigRequest(Message[_ApplyConfigRequestFields]):
             bool dry_run = 2;
             ```
         prune:
-            Delete the groups, end-user records, users and models that are not listed. A deleted group's
-            keys are revoked; the keys of a listed group are kept. An imported price is kept too.
+            Delete the groups, end-user records, users, models and identity providers that are not listed.
+            A deleted group's keys are revoked; the keys of a listed group are kept. An imported price is kept too.
 
             ```proto
             bool prune = 3;

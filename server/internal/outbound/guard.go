@@ -1,4 +1,4 @@
-package webhook
+package outbound
 
 import (
 	"errors"
@@ -37,4 +37,16 @@ func permitted(address netip.Addr, allow []netip.Prefix) bool {
 		return permitted(netip.AddrFrom4([4]byte(address.AsSlice()[12:])), nil)
 	}
 	return address.IsGlobalUnicast() && !address.IsPrivate() && !slices.ContainsFunc(special, holds)
+}
+
+// checkPlain refuses plain HTTP outside the networks that the operator allows, since anyone on the way
+// could change the reply.
+func checkPlain(address netip.Addr, allow []netip.Prefix) error {
+	switch address = address.WithZone("").Unmap(); {
+	case slices.ContainsFunc(allow, func(network netip.Prefix) bool { return network.Contains(address) }):
+		return nil
+	case permitted(address, nil):
+		return errPlain
+	}
+	return errGuarded
 }
