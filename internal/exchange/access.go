@@ -30,9 +30,9 @@ func KeyIn(header http.Header) string {
 // need not be read. What an outage means is left to Admit, which may fail open.
 func (r *Route) Screen(ctx context.Context, client *weir.Client, caller Caller) (err error) {
 	if r.CountsOnly {
-		_, err = client.Access(ctx, caller.APIKey)
+		_, err = caller.Access(ctx, client)
 	} else {
-		err = client.Screen(ctx, caller.APIKey, caller.ClientIP)
+		err = caller.screen(ctx, client)
 	}
 	if _, outage := errors.AsType[*weir.OutageError](err); outage {
 		return nil
@@ -43,7 +43,7 @@ func (r *Route) Screen(ctx context.Context, client *weir.Client, caller Caller) 
 // Permit takes the place of [Request.Admit] on a route that only counts. It checks that the key may
 // call the model, and reserves nothing. The exchange is good for its body alone.
 func (c *Request) Permit(ctx context.Context, client *weir.Client, caller Caller) (*Exchange, error) {
-	access, err := client.Access(ctx, caller.APIKey)
+	access, err := caller.Access(ctx, client)
 	if err != nil {
 		return nil, err
 	}

@@ -80,6 +80,7 @@ func (x *Exchange) used() (usage weir.Usage, ran bool) {
 	}
 	if stated, _ := x.report.reader.Usage(); left && stated.InputTokens == 0 {
 		c.assumeInput(&usage)
+		usage.InputTokens = max(usage.InputTokens, x.leastInput)
 	}
 	return usage, ran || left
 }

@@ -15,11 +15,6 @@ import (
 	weir "github.com/weir-limits/weir/sdk/go"
 )
 
-// Caller is who sent a request.
-type Caller struct {
-	APIKey, ClientIP string
-}
-
 const (
 	// usualMaxOutput is what Admit takes for the longest answer of a model whose record does not say.
 	usualMaxOutput = 32_768
@@ -50,6 +45,9 @@ type Exchange struct {
 	// fitted is the cap on one answer that Weir wrote for a request without one, or 0.
 	fitted int64
 	capRetries
+	// once is set by [Exchange.SendOnce], and leastInput by [Exchange.Abandon].
+	once       bool
+	leastInput int64
 
 	report report
 	// At most one of these is set, once the status is known.
@@ -92,6 +90,8 @@ func (x *Exchange) reserve(caller Caller) (err error) {
 	c := x.request
 	request := weir.Request{
 		APIKey:          caller.APIKey,
+		Group:           caller.Group,
+		UserID:          caller.UserID,
 		Model:           c.Model,
 		InputTokens:     c.estimate.InputTokens,
 		MaxOutputTokens: c.estimate.OutputTokens,

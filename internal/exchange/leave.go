@@ -45,12 +45,18 @@ func (x *Exchange) readOn() {
 func (x *Exchange) patienceNow() time.Duration {
 	s := x.stream
 	switch {
-	case s != nil && s.pieces > 0 && s.stated.InputTokens == 0 && (x.request.marks.unseenInput || len(s.begun) > 0):
+	case x.inputUnknown():
 		return unseenTime
 	case x.whole != nil || (s != nil && s.finished):
 		return usageTime
 	}
 	return drainTime
+}
+
+// inputUnknown reports whether a stream has output for an input that is not reported and cannot be estimated.
+func (x *Exchange) inputUnknown() bool {
+	s := x.stream
+	return s != nil && s.pieces > 0 && s.stated.InputTokens == 0 && (x.request.marks.unseenInput || len(s.begun) > 0)
 }
 
 // addHidden adds to a usage the output that the model may have written unseen, up to some time.

@@ -25,6 +25,15 @@ func BadRequest(param, message string) *Refusal {
 // ErrNoKey refuses a request whose key is missing or malformed.
 var ErrNoKey = &Refusal{Status: http.StatusUnauthorized, Code: "invalid_api_key", Message: "Send a valid API key in the Authorization, x-api-key or api-key header."}
 
+// MaxBody is the most bytes in a request's body.
+const MaxBody = 32 << 20
+
+// These refuse a body that is over [MaxBody], and one for which the server has no room now.
+var (
+	ErrTooLarge   = &Refusal{Status: http.StatusRequestEntityTooLarge, Code: "request_too_large", Message: "The request body must be at most 32 MiB."}
+	ErrOverloaded = &Refusal{Status: http.StatusServiceUnavailable, Code: "overloaded", Message: "Too many calls are in progress; try again."}
+)
+
 // Body returns the value whose JSON is the refusal, in Anthropic's form or OpenAI's.
 func (e *Refusal) Body(anthropic bool) map[string]any {
 	detail := map[string]any{"type": errorType(e.Status), "code": e.Code, "message": e.Message, "param": nil}

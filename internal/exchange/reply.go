@@ -22,7 +22,7 @@ func (x *Exchange) Begin(status int, header http.Header) {
 	case status >= http.StatusMultipleChoices:
 		x.charge()
 	case !IsEncoded(header) && (strings.HasPrefix(contentType, "text/event-stream") || (x.request.stream && untyped)):
-		x.stream = &eventStream{hideUsage: x.request.hideUsage, progress: newProgress(x.sentAt), report: &x.report, now: x.now, check: x.keepAhead}
+		x.stream = &eventStream{hideUsage: x.request.hideUsage, holdsFinish: x.once, progress: newProgress(x.sentAt), report: &x.report, now: x.now, check: x.keepAhead}
 		header.Del("Content-Length")
 		// This asks nginx not to buffer the stream.
 		header.Set("X-Accel-Buffering", "no")

@@ -48,7 +48,7 @@ func readSecondModel(tool *fieldReader, kind string, index int, uses int64) seco
 // request asks for all that the tool's model may use.
 func (s *secondModel) request(c *Request, main weir.Request) weir.Request {
 	request := weir.Request{
-		APIKey: main.APIKey, EndUser: main.EndUser, ClientIP: main.ClientIP,
+		APIKey: main.APIKey, Group: main.Group, UserID: main.UserID, EndUser: main.EndUser, ClientIP: main.ClientIP,
 		Model:           s.slug,
 		InputTokens:     bounded(main.InputTokens * s.uses),
 		MaxOutputTokens: bounded(s.limit * s.uses),

@@ -15,6 +15,10 @@ const maxEvent = 32 << 20
 // is whole, which is the first moment at which a client could use them.
 type eventStream struct {
 	hideUsage bool
+	// holdsFinish keeps the events that finish a part of the answer in held, until another kind or the
+	// usage comes. finishes says that the event being read is one.
+	holdsFinish, finishes bool
+	held                  []byte
 
 	// pending is the event so far, and line is where its last line starts.
 	pending []byte
@@ -63,14 +67,18 @@ func (s *eventStream) feed(p []byte) []byte {
 
 // close returns an event that lacks its blank line.
 func (s *eventStream) close() []byte {
-	s.out = s.out[:0]
+	s.out, s.holdsFinish = s.out[:0], false
 	s.emit(s.read(s.pending))
 	return s.out
 }
 
 func (s *eventStream) emit(event []byte) {
-	s.out = append(s.out, event...)
-	s.pending, s.line = s.pending[:0], 0
+	if s.holdsFinish && s.finishes && !s.exact && !s.ended && len(s.held) < maxEvent {
+		s.held = append(s.held, event...)
+	} else {
+		s.out, s.held = append(append(s.out, s.held...), event...), s.held[:0]
+	}
+	s.pending, s.line, s.finishes = s.pending[:0], 0, false
 }
 
 func trimLineEnd(line []byte) []byte { return bytes.TrimRight(line, "\r\n") }
@@ -125,7 +133,10 @@ func eventData(event []byte) []byte {
 func (s *eventStream) note(event object) bool {
 	kind := event.text("type")
 	s.events++
+	finishedBefore := s.finished
+	s.finished = false
 	wrote := s.progress.note(kind, event, s.now())
+	s.finishes, s.finished = s.finished, s.finished || finishedBefore
 	s.exact = s.exact && !wrote
 	// Every chunk may repeat the tier, which alone is not worth reading twice.
 	tier := event.get("service_tier")

@@ -9,7 +9,6 @@ import (
 )
 
 const (
-	maxBody = 32 << 20
 	// unscreenedBody is the most of a body that is read before its key is known to have a chance.
 	unscreenedBody = 128 << 10
 	// firstRoom is the room first made for a body of unknown length. It doubles as it fills.
@@ -30,11 +29,7 @@ type freePass struct{}
 func (freePass) Hold(int64) bool { return true }
 func (freePass) Leave()          {}
 
-var (
-	errTooLarge   = &exchange.Refusal{Status: http.StatusRequestEntityTooLarge, Code: "request_too_large", Message: "The request body must be at most 32 MiB."}
-	errEncoded    = &exchange.Refusal{Status: http.StatusUnsupportedMediaType, Code: "unsupported_encoding", Message: "The request body must not be compressed."}
-	errOverloaded = &exchange.Refusal{Status: http.StatusServiceUnavailable, Code: "overloaded", Message: "Too many calls are in progress; try again."}
-)
+var errEncoded = &exchange.Refusal{Status: http.StatusUnsupportedMediaType, Code: "unsupported_encoding", Message: "The request body must not be compressed."}
 
 // readBody reads the whole body into room that the pass has granted. It calls screen, which may refuse
 // the caller, before it makes room for a large one.
@@ -42,8 +37,8 @@ func readBody(r *http.Request, pass Pass, screen func() error) ([]byte, error) {
 	switch {
 	case exchange.IsEncoded(r.Header):
 		return nil, errEncoded
-	case r.ContentLength > maxBody:
-		return nil, errTooLarge
+	case r.ContentLength > exchange.MaxBody:
+		return nil, exchange.ErrTooLarge
 	}
 	// A byte to spare lets the last read find the end.
 	room := r.ContentLength + 1
@@ -51,8 +46,8 @@ func readBody(r *http.Request, pass Pass, screen func() error) ([]byte, error) {
 		room = firstRoom
 	}
 	for body := []byte(nil); ; room *= 2 {
-		if room >= maxBody {
-			room = maxBody + 1
+		if room >= exchange.MaxBody {
+			room = exchange.MaxBody + 1
 		}
 		if room > unscreenedBody && len(body) <= unscreenedBody {
 			if err := screen(); err != nil {
@@ -60,15 +55,18 @@ func readBody(r *http.Request, pass Pass, screen func() error) ([]byte, error) {
 			}
 		}
 		if !pass.Hold(room) {
-			return nil, errOverloaded
+			return nil, exchange.ErrOverloaded
 		}
 		var err error
 		body, err = fill(append(make([]byte, 0, room), body...), r.Body)
+		_, refused := errors.AsType[*exchange.Refusal](err)
 		switch _, capped := errors.AsType[*http.MaxBytesError](err); {
-		case capped || len(body) > maxBody:
-			return nil, errTooLarge
+		case capped || len(body) > exchange.MaxBody:
+			return nil, exchange.ErrTooLarge
 		case errors.Is(err, io.EOF):
 			return body, nil
+		case refused:
+			return nil, err
 		case err != nil:
 			return nil, exchange.BadRequest("", "The request body could not be read.")
 		}

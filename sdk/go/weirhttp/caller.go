@@ -5,7 +5,22 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/weir-limits/weir/internal/exchange"
 )
+
+// enter returns who sent a request, and its room.
+func (m *middleware) enter(r *http.Request) (exchange.Caller, Pass, error) {
+	caller := exchange.Caller{ClientIP: clientAddress(r, m.options.TrustedProxies)}
+	if voucher := exchange.VoucherFrom(r.Context()); voucher != nil {
+		caller.Group, caller.UserID = voucher.Group, voucher.UserID
+		return caller, voucher.Pass, voucher.Refusal
+	}
+	if caller.APIKey = exchange.KeyIn(r.Header); caller.APIKey == "" {
+		return caller, nil, exchange.ErrNoKey
+	}
+	return caller, m.options.Enter(caller.APIKey), nil
+}
 
 // clientAddress returns the nearest address that is not a trusted proxy. It reads X-Forwarded-For
 // from the right, since the customer writes its left end.

@@ -21,7 +21,7 @@ func (m *middleware) writeError(w http.ResponseWriter, r *http.Request, err erro
 	}
 	e := exchange.AsRefusal(err)
 	// One entry a second keeps an outage from flooding the log.
-	if now := time.Now().Unix(); e.Status >= http.StatusInternalServerError && e != errOverloaded && r.Context().Err() == nil && m.loggedAt.Swap(now) != now {
+	if now := time.Now().Unix(); e.Status >= http.StatusInternalServerError && e != exchange.ErrOverloaded && r.Context().Err() == nil && m.loggedAt.Swap(now) != now {
 		m.options.Log.Error("weir: refused a request without a decision", "error", err)
 	}
 	if e.Status == http.StatusServiceUnavailable {

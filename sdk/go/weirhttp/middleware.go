@@ -85,17 +85,16 @@ func (m *middleware) serve(w http.ResponseWriter, r *http.Request) error {
 		w.Header().Set("Allow", method)
 		return &exchange.Refusal{Status: http.StatusMethodNotAllowed, Code: "method_not_allowed", Message: "This path takes only " + method + "."}
 	}
-	caller := exchange.Caller{APIKey: exchange.KeyIn(r.Header), ClientIP: clientAddress(r, m.options.TrustedProxies)}
-	if caller.APIKey == "" {
-		return exchange.ErrNoKey
+	caller, pass, err := m.enter(r)
+	if err != nil {
+		return err
 	}
-	pass := m.options.Enter(caller.APIKey)
 	defer pass.Leave()
 	if !pass.Hold(0) {
-		return errOverloaded
+		return exchange.ErrOverloaded
 	}
 	if target.Route == nil {
-		return m.listModels(w, r, caller.APIKey, target.Model)
+		return m.listModels(w, r, caller, target.Model)
 	}
 	body, err := readBody(r, pass, func() error { return target.Route.Screen(r.Context(), m.client, caller) })
 	if err != nil {

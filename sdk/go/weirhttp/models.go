@@ -7,9 +7,9 @@ import (
 	"github.com/weir-limits/weir/internal/exchange"
 )
 
-// listModels answers with what the key may call, or with one of those if slug is set.
-func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, key, slug string) error {
-	access, err := m.client.Access(r.Context(), key)
+// listModels answers with what the caller may call, or with one of those if slug is set.
+func (m *middleware) listModels(w http.ResponseWriter, r *http.Request, caller exchange.Caller, slug string) error {
+	access, err := caller.Access(r.Context(), m.client)
 	if err != nil {
 		return err
 	}

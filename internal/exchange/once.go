@@ -1,0 +1,25 @@
+package exchange
+
+// CapFieldNames are the fields in which a chat request can have its cap.
+var CapFieldNames = []string{maxTokens, maxCompletionTokens}
+
+// SendOnce is for a gateway that can neither send a request again nor read on when the customer has left.
+// Call it before [Exchange.Body].
+//
+// A chat request's cap is written in capField alone. An event that finishes a part of the answer is held
+// back until the next one comes, so a customer who leaves at the finish has not outrun the usage.
+func (x *Exchange) SendOnce(capField string) {
+	x.once, x.retries = true, maxRetries
+	if x.namedCap {
+		x.capField = capField
+		x.writeCap()
+	}
+}
+
+// Abandon says that the customer has left and the rest of the reply will never come. If some of the answer
+// has passed and its input cannot be estimated, the input is charged as at least unseenInput tokens.
+func (x *Exchange) Abandon(unseenInput int64) {
+	if x.inputUnknown() || (x.whole != nil && x.whole.size > 0 && x.request.marks.unseenInput) {
+		x.leastInput = bounded(unseenInput)
+	}
+}
