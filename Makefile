@@ -180,6 +180,13 @@ integration: venv-python deps-typescript ## Run the official clients through the
 	  cp $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt"; }
 	WEIR_LITELLM="$(BIN)/litellm/bin/litellm" go test -count=1 -tags integration -run LiteLLM ./server/internal/proxy
 
+integration: integration-envoy
+.PHONY: integration-envoy
+integration-envoy: stores venv-python ## Run the hook in a real Envoy
+	@.ci/install curl
+	@.ci/tool envoy
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run TestEnvoy ./server/internal/proxy
+
 test: test-readers
 .PHONY: test-readers
 test-readers: build venv-python deps-typescript ## Check that the three SDKs read generated replies alike

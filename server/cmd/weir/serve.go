@@ -71,6 +71,7 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.StringSliceVar(&config.Proxy.CORSOrigins, "cors-origin", nil, "an origin whose pages may call the proxy from a browser, or *; repeatable")
 	flags.StringSliceVar(&config.Proxy.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR ranges whose X-Forwarded-For the proxy believes")
 	flags.StringVar(&config.Proxy.Workspace, "proxy-workspace", config.Proxy.Workspace, "name or id of the workspace whose keys the proxy accepts")
+	addEnvoyFlags(flags, &config.Envoy)
 	flags.DurationVar(&config.Retention, "retention", config.Retention, "how long denials and other events are kept")
 	flags.DurationVar(&config.LedgerRetention, "ledger-retention", 0, "how long the ledger's billing records are kept; without it, for ever")
 	flags.StringVar(&logFormat, "log-format", "text", `"text" or "json"`)

@@ -2,6 +2,7 @@ package proxy_test
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"io"
@@ -25,6 +26,8 @@ const dime = 100_000_000
 type account struct {
 	*Weir
 	name, key string
+	// via, if it is set, is the URL of a gateway to call in place of the proxy.
+	via string
 }
 
 // openAccount returns one that may call every model at the provider's price.
@@ -35,7 +38,7 @@ func openAccount(w *Weir, limits []M, more ...M) account {
 
 func accountWith(w *Weir, fields ...M) account {
 	name := rand.Text()
-	return account{w, name, w.Key(w.Group(append(fields, M{"metadata": M{"external_entity_id": name}})...))}
+	return account{Weir: w, name: name, key: w.Key(w.Group(append(fields, M{"metadata": M{"external_entity_id": name}})...))}
 }
 
 func withADime(w *Weir, more ...M) account {
@@ -57,7 +60,7 @@ func prompt(path string, count int64, fields ...M) M {
 
 // open sends a request to one of the replicas. The caller closes the reply.
 func (a account) open(ctx context.Context, turn int, path string, body M) (*http.Response, error) {
-	request, err := http.NewRequestWithContext(ctx, "POST", a.On(turn).URL()+path, strings.NewReader(encode(body)))
+	request, err := http.NewRequestWithContext(ctx, "POST", cmp.Or(a.via, a.On(turn).URL())+path, strings.NewReader(encode(body)))
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httputil"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -58,18 +59,14 @@ type forwarder struct {
 func newForwarder(all upstreams, transport http.RoundTripper, log *slog.Logger) *forwarder {
 	f, pool := &forwarder{all, map[*upstream]*httputil.ReverseProxy{}}, &buffers{}
 	for _, target := range all {
+		screener := &screener{host: target.base.Host, apiKey: target.apiKey, headers: replyHeaders, log: log}
 		f.proxies[target] = &httputil.ReverseProxy{
 			Rewrite:        target.rewrite,
 			Transport:      newSender(target, transport),
 			BufferPool:     pool,
-			ModifyResponse: (&screener{upstream: target, log: log}).screen,
+			ModifyResponse: screener.screen,
 			ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-			ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
-				if r.Context().Err() == nil {
-					log.Warn("An upstream failed", "host", target.base.Host, "error", err)
-				}
-				weirhttp.Error(w, r, http.StatusBadGateway, "upstream_error", "The model's server did not give a usable answer.")
-			},
+			ErrorHandler:   screener.fail,
 		}
 	}
 	return f
@@ -88,13 +85,17 @@ func (f *forwarder) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (u *upstream) rewrite(r *httputil.ProxyRequest) {
 	target := u.urlOf(r.In.URL.Path)
-	// Some upstreams read a model from the query, so only the flag of Anthropic's beta client passes.
-	if r.In.URL.RawQuery == "beta=true" {
-		target.RawQuery = strings.TrimPrefix(target.RawQuery+"&beta=true", "&")
-	}
+	passQuery(r.In.URL, target)
 	r.Out.URL, r.Out.Host = target, ""
 	keepOnly(r.Out.Header, requestHeaders)
 	u.authorize(r.Out.Header, strings.HasPrefix(r.In.URL.Path, exchange.MessagesPath))
+}
+
+// passQuery passes only the flag of Anthropic's beta client, since some upstreams read a model from the query.
+func passQuery(from, to *url.URL) {
+	if from.RawQuery == "beta=true" {
+		to.RawQuery = strings.TrimPrefix(to.RawQuery+"&beta=true", "&")
+	}
 }
 
 type buffer = [32 << 10]byte

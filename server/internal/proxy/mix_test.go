@@ -35,6 +35,8 @@ type order struct {
 	left    chan struct{}
 	// delivered says that the provider sent a finished answer, or a finished part of one.
 	delivered bool
+	// hooked says that it goes through Envoy, which cancels the upstream whenever the customer leaves.
+	hooked bool
 }
 
 func newOrder(random *rand.Rand, name string) *order {
@@ -78,9 +80,14 @@ func (o *order) waitForHangUp(r *http.Request, reply []piece, sent int) bool {
 		// The customer may never see the chunk with the usage.
 		stop--
 	}
+	for o.hooked && o.body["stream"] == true && stop > 0 && (reply[stop-1].finishes || strings.Contains(reply[stop-1].text, `"choices":[]`)) {
+		// The hook holds a finish back until more comes.
+		stop--
+	}
 	if !o.leaves || sent != stop {
 		return true
 	}
+	o.delivered = o.delivered && !o.hooked
 	o.stopped <- reply[:sent]
 	if <-o.left; !o.delivered {
 		<-r.Context().Done()
@@ -129,14 +136,19 @@ func (o *order) send(t *testing.T, a account, turn int) {
 func TestNoMixOfRequestsGetsPastTheLedgerOrTheBudget(t *testing.T) {
 	t.Parallel()
 	p := startProvider(t)
-	w := Shared(t, p.asUpstream)
+	sendMixes(t, Shared(t, p.asUpstream), p, "")
+}
+
+// sendMixes sends the mixes through the proxy, or through the Envoy at a URL.
+func sendMixes(t *testing.T, w *Weir, p *provider, via string) {
 	var hangUps, shortened, denied int
 	for seed := range *mixSeeds {
 		random, a := rand.New(rand.NewPCG(seed, 0)), openAccount(w, List(Budget("MONTH", "1")))
 		orders, queue := make([]*order, 60), make(chan int, 60)
+		a.via = via
 		for i := range orders {
 			orders[i] = newOrder(random, strconv.Itoa(i))
-			orders[i].body["seed"] = p.plan(&orders[i].job)
+			orders[i].body["seed"], orders[i].hooked = p.plan(&orders[i].job), via != ""
 			queue <- i
 		}
 		close(queue)

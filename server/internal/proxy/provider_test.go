@@ -80,7 +80,7 @@ func (p *provider) capOf(request gjson.Result) (limit int64, status int, complai
 	old, newer := request.Get("max_tokens"), request.Get("max_completion_tokens")
 	limit = cmp.Or(newer.Int(), old.Int(), request.Get("max_output_tokens").Int())
 	switch model := request.Get("model").String(); {
-	case model == "deaf":
+	case model == "deaf" || model == "endless":
 		return 0, 0, ""
 	case model == "ollama":
 		return old.Int(), 0, ""
@@ -128,6 +128,11 @@ func (p *provider) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if request.Get("stream").Bool() {
 		w.Header().Set("Content-Type", "text/event-stream")
 		reply = a.stream(r.URL.Path, request.Get("stream_options.include_usage").Bool())
+	}
+	if request.Get("model").String() == "endless" {
+		// This model never finishes, and stops only when it is cancelled.
+		reply = reply[:len(reply)-5]
+		defer func() { <-r.Context().Done() }()
 	}
 	for sent := 0; j.pause == nil || j.pause(r, reply, sent); sent++ {
 		if sent == len(reply) || r.Context().Err() != nil {

@@ -1,4 +1,5 @@
-// Package proxy puts the Go SDK's middleware in front of model servers, for "weir serve --upstream".
+// Package proxy puts the Go SDK's middleware in front of model servers: as Weir's own proxy, for
+// "weir serve --upstream", and as a hook in Envoy.
 package proxy
 
 import (
@@ -34,35 +35,16 @@ type Proxy struct {
 // each request from enter.
 func New(config Config, admission weirv1connect.AdmissionServiceClient, enter func(apiKey string) weirhttp.Pass, log *slog.Logger) (*Proxy, error) {
 	all, err := config.upstreams()
-	if err = errors.Join(err, config.check()); err != nil {
-		return nil, err
-	}
-	trusted, err := cidr.Parse("--trusted-proxies", config.TrustedProxies)
 	if err != nil {
 		return nil, err
 	}
-	client, err := weir.New(weir.Config{
-		Admission: admission,
-		// The server merges its own calls to the stores, and in an outage the customer's client retries.
-		DisableBatching: true,
-		RetryFor:        -1,
-		OnSettleError: func(_ string, usage weir.Usage, err error) {
-			log.Error("The proxy gave up a settle", "input_tokens", usage.InputTokens, "output_tokens", usage.OutputTokens, "error", err)
-		},
-	})
+	options, err := config.options(log)
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{client: client, transport: newTransport(), running: newRunning()}
-	p.handler = weirhttp.Middleware(client, weirhttp.Options{
-		TrustedProxies:   trusted,
-		Log:              log,
-		EndUserHeader:    config.EndUserHeader,
-		StrictFields:     config.StrictFields,
-		ServeTokenCounts: true,
-		Models:           newModelList(all, p.transport, log).get,
-		Enter:            enter,
-	}, p.running.cancellable(newForwarder(all, p.transport, log)))
+	p := &Proxy{client: newClient(admission, log), transport: newTransport(), running: newRunning()}
+	options.Models, options.Enter = newModelList(all, p.transport, log).get, enter
+	p.handler = weirhttp.Middleware(p.client, options, p.running.cancellable(newForwarder(all, p.transport, log)))
 	if len(config.CORSOrigins) > 0 {
 		p.handler = cors.New(cors.Options{
 			AllowedOrigins: config.CORSOrigins,
@@ -74,6 +56,28 @@ func New(config Config, admission weirv1connect.AdmissionServiceClient, enter fu
 		}).Handler(p.handler)
 	}
 	return p, nil
+}
+
+// options returns what the flags ask of the middleware, in the proxy and in the hook alike.
+func (c Config) options(log *slog.Logger) (weirhttp.Options, error) {
+	trusted, err := cidr.Parse("--trusted-proxies", c.TrustedProxies)
+	options := weirhttp.Options{TrustedProxies: trusted, Log: log, EndUserHeader: c.EndUserHeader, StrictFields: c.StrictFields, ServeTokenCounts: true}
+	return options, errors.Join(c.check(), err)
+}
+
+// newClient returns a client of this process.
+func newClient(admission weirv1connect.AdmissionServiceClient, log *slog.Logger) *weir.Client {
+	// New checks only what is not set here.
+	client, _ := weir.New(weir.Config{
+		Admission: admission,
+		// The server merges its own calls to the stores, and in an outage the customer's client retries.
+		DisableBatching: true,
+		RetryFor:        -1,
+		OnSettleError: func(_ string, usage weir.Usage, err error) {
+			log.Error("The proxy gave up a settle", "input_tokens", usage.InputTokens, "output_tokens", usage.OutputTokens, "error", err)
+		},
+	})
+	return client
 }
 
 // Mount adds the proxy's routes to a mux.

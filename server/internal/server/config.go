@@ -44,6 +44,7 @@ type Config struct {
 	ProviderWait time.Duration
 
 	Proxy proxy.Config
+	Envoy EnvoyConfig
 
 	// Clock, if set, replaces the time of the machine and of Redis.
 	Clock func() time.Time
@@ -64,6 +65,7 @@ func Defaults() Config {
 		DatabaseTimeout: 5 * time.Second,
 		ProviderWait:    3 * time.Second,
 		Proxy:           proxy.Config{Workspace: catalog.DefaultWorkspace},
+		Envoy:           EnvoyConfig{HookConfig: proxy.HookDefaults(), Workspace: catalog.DefaultWorkspace},
 		Retention:       30 * 24 * time.Hour,
 		Log:             slog.Default(),
 	}

@@ -3,16 +3,14 @@ package server
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
-	"fmt"
-	"log/slog"
-	"net"
 	"net/http"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/api"
@@ -22,6 +20,8 @@ import (
 type Server struct {
 	// URL is where it listens.
 	URL string
+	// EnvoyURL is where it listens for an Envoy with a certificate, if it does.
+	EnvoyURL string
 	// MintedToken is the operator's token, if this start minted it.
 	MintedToken string
 	// API calls its methods in this process.
@@ -32,7 +32,7 @@ type Server struct {
 	config Config
 	stores
 	admission *admission.Service
-	http      *http.Server
+	ports     []*port
 	stopping  atomic.Bool
 
 	// tasks run in the background until the last call has been answered. closers run after them, last
@@ -47,16 +47,19 @@ func Start(ctx context.Context, config Config) (_ *Server, err error) {
 	if err := config.check(); err != nil {
 		return nil, err
 	}
-	s := &Server{config: config, Failed: make(chan error, 1)}
-	listener, err := s.listen(ctx)
+	s := &Server{config: config, Failed: make(chan error, 2)}
+	main, err := s.listenMain(ctx)
 	if err != nil {
 		return nil, err
 	}
 	if err = s.openStores(ctx); err == nil {
-		s.http.Handler, err = s.wire(ctx)
+		main.Handler, err = s.wire(ctx)
 	}
 	if err != nil {
-		return nil, errors.Join(err, listener.Close(), s.close())
+		for _, p := range s.ports {
+			err = errors.Join(err, p.listener.Close())
+		}
+		return nil, errors.Join(err, s.close())
 	}
 
 	background, cancel := context.WithCancel(context.Background())
@@ -65,47 +68,14 @@ func Start(ctx context.Context, config Config) (_ *Server, err error) {
 		running.Go(func() { task(background) })
 	}
 	s.stopTasks = func() { cancel(); running.Wait() }
-	go func() {
-		serve := s.http.Serve
-		if config.TLSCert != "" {
-			serve = func(l net.Listener) error { return s.http.ServeTLS(l, "", "") }
-		}
-		if err := serve(listener); !errors.Is(err, http.ErrServerClosed) {
-			s.Failed <- err
-		}
-	}()
+	for _, p := range s.ports {
+		go func() {
+			if err := p.serve(); !errors.Is(err, http.ErrServerClosed) {
+				s.Failed <- err
+			}
+		}()
+	}
 	return s, nil
-}
-
-func (s *Server) listen(ctx context.Context) (net.Listener, error) {
-	s.http = &http.Server{
-		Protocols:         new(http.Protocols),
-		HTTP2:             &http.HTTP2Config{MaxConcurrentStreams: 2000},
-		ReadHeaderTimeout: 10 * time.Second,
-		ReadTimeout:       time.Minute,
-		IdleTimeout:       2 * time.Minute,
-		ConnState:         noteState,
-		MaxHeaderBytes:    64 << 10,
-		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
-	}
-	s.http.Protocols.SetHTTP1(true)
-	s.http.Protocols.SetHTTP2(true)
-	s.http.Protocols.SetUnencryptedHTTP2(true)
-	scheme := "http"
-	if s.config.TLSCert != "" {
-		certificate, err := tls.LoadX509KeyPair(s.config.TLSCert, s.config.TLSKey)
-		if err != nil {
-			return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-		}
-		scheme, s.http.TLSConfig = "https", &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.config.Listen)
-	if err != nil {
-		return nil, fmt.Errorf("--listen: %w", err)
-	}
-	s.URL = scheme + "://" + listener.Addr().String()
-	// There are more connections than calls, so a call that is refused can be told so.
-	return &boundedListener{TCPListener: listener.(*net.TCPListener), most: s.config.MaxCalls * 5 / 4, open: map[*connection]struct{}{}}, nil
 }
 
 // Stop drops readiness, answers the waiters, and lets calls in progress finish until ctx ends.
@@ -116,10 +86,11 @@ func (s *Server) Stop(ctx context.Context) error {
 	case <-ctx.Done():
 	}
 	s.admission.Drain()
-	err := s.http.Shutdown(ctx)
-	if err != nil {
-		err = errors.Join(fmt.Errorf("calls were cut short: %w", err), s.http.Close())
+	var draining errgroup.Group
+	for _, p := range s.ports {
+		draining.Go(func() error { return p.drain(ctx) })
 	}
+	err := draining.Wait()
 	s.stopTasks()
 	return errors.Join(err, s.close())
 }

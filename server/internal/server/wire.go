@@ -18,7 +18,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
 
-// wire builds the domain on the stores, and returns the handler of the one port.
+// wire builds the domain on the stores, and returns the handler of the main port.
 func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	config := &s.config
 	directory, err := catalog.Open(ctx, catalog.Config{DB: s.db, Feed: s.feed, Now: s.meter.Now, OperatorToken: config.AdminToken, Log: config.Log})
@@ -80,6 +80,9 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	}
 	pages.Mount(mux)
 	if err := s.mountProxy(mux, directory); err != nil {
+		return nil, err
+	}
+	if err := s.mountEnvoy(ctx, mux, directory); err != nil {
 		return nil, err
 	}
 	tracer, err := tracing.FromEnv(ctx, config.Log)
