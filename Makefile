@@ -187,6 +187,13 @@ integration-envoy: stores venv-python ## Run the hook in a real Envoy
 	@.ci/tool envoy
 	go run $(WITHSTORES) -- go test -count=1 -tags integration -run TestEnvoy ./server/internal/proxy
 
+integration: integration-sign-in
+.PHONY: integration-sign-in
+integration-sign-in: stores ## Sign in to the console in Chromium, through a real OpenID provider
+	@.ci/install chromium
+	cd server/internal/testenv/testdata/oidc && npm ci --silent --ignore-scripts --no-audit --no-fund
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run SignsInThroughARealProvider ./server/internal/console
+
 test: test-readers
 .PHONY: test-readers
 test-readers: build venv-python deps-typescript ## Check that the three SDKs read generated replies alike

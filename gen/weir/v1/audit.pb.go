@@ -27,7 +27,8 @@ const (
 type AuditEntry struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Time  *timestamppb.Timestamp `protobuf:"bytes,1,opt,name=time,proto3" json:"time,omitempty"`
-	// The id of the token that made the change, or "operator".
+	// The id of the token that made the change, "operator", or "person:" and the name of someone who signed in
+	// to the console. A group's token is shown "workspace" for a token from outside its subtree.
 	Actor string `protobuf:"bytes,2,opt,name=actor,proto3" json:"actor,omitempty"`
 	// Such as "create", "update", "move", "delete" or "revoke".
 	Action string `protobuf:"bytes,3,opt,name=action,proto3" json:"action,omitempty"`

@@ -30,7 +30,7 @@ type IdentityProvider struct {
 	// The URL that a token's "iss" must equal, to the letter. Required.
 	Issuer string `protobuf:"bytes,2,opt,name=issuer,proto3" json:"issuer,omitempty"`
 	// From 1 to 20 values, one of which must be in a token's "aud". A token with no "aud" is judged by its
-	// "azp", or else its "client_id".
+	// "azp", or else its "client_id". A provider that is only for sign_in has none.
 	Audiences []string `protobuf:"bytes,3,rep,name=audiences,proto3" json:"audiences,omitempty"`
 	// The claim that holds the user's id: "sub" by default. A dot leads into a nested object, and a claim's
 	// own name may have dots too.
@@ -43,7 +43,9 @@ type IdentityProvider struct {
 	// Deleting the group unsets it.
 	DefaultGroup *string `protobuf:"bytes,7,opt,name=default_group,json=defaultGroup,proto3,oneof" json:"default_group,omitempty"`
 	// Where the signing keys are. By default the issuer's discovery document says.
-	JwksUrl       *string `protobuf:"bytes,8,opt,name=jwks_url,json=jwksUrl,proto3,oneof" json:"jwks_url,omitempty"`
+	JwksUrl *string `protobuf:"bytes,8,opt,name=jwks_url,json=jwksUrl,proto3,oneof" json:"jwks_url,omitempty"`
+	// Set if people sign in to the console through it.
+	SignIn        *SignIn `protobuf:"bytes,9,opt,name=sign_in,json=signIn,proto3" json:"sign_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -134,6 +136,13 @@ func (x *IdentityProvider) GetJwksUrl() string {
 	return ""
 }
 
+func (x *IdentityProvider) GetSignIn() *SignIn {
+	if x != nil {
+		return x.SignIn
+	}
+	return nil
+}
+
 // GroupMapping says what becomes of the tokens that have one value in their groups claim.
 type GroupMapping struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -202,7 +211,7 @@ var File_weir_v1_identity_provider_proto protoreflect.FileDescriptor
 
 const file_weir_v1_identity_provider_proto_rawDesc = "" +
 	"\n" +
-	"\x1fweir/v1/identity_provider.proto\x12\aweir.v1\"\xe4\x02\n" +
+	"\x1fweir/v1/identity_provider.proto\x12\aweir.v1\x1a\x15weir/v1/sign_in.proto\"\x8e\x03\n" +
 	"\x10IdentityProvider\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n" +
@@ -212,7 +221,8 @@ const file_weir_v1_identity_provider_proto_rawDesc = "" +
 	"\fgroups_claim\x18\x05 \x01(\tH\x01R\vgroupsClaim\x88\x01\x01\x121\n" +
 	"\bmappings\x18\x06 \x03(\v2\x15.weir.v1.GroupMappingR\bmappings\x12(\n" +
 	"\rdefault_group\x18\a \x01(\tH\x02R\fdefaultGroup\x88\x01\x01\x12\x1e\n" +
-	"\bjwks_url\x18\b \x01(\tH\x03R\ajwksUrl\x88\x01\x01B\r\n" +
+	"\bjwks_url\x18\b \x01(\tH\x03R\ajwksUrl\x88\x01\x01\x12(\n" +
+	"\asign_in\x18\t \x01(\v2\x0f.weir.v1.SignInR\x06signInB\r\n" +
 	"\v_user_claimB\x0f\n" +
 	"\r_groups_claimB\x10\n" +
 	"\x0e_default_groupB\v\n" +
@@ -241,14 +251,16 @@ var file_weir_v1_identity_provider_proto_msgTypes = make([]protoimpl.MessageInfo
 var file_weir_v1_identity_provider_proto_goTypes = []any{
 	(*IdentityProvider)(nil), // 0: weir.v1.IdentityProvider
 	(*GroupMapping)(nil),     // 1: weir.v1.GroupMapping
+	(*SignIn)(nil),           // 2: weir.v1.SignIn
 }
 var file_weir_v1_identity_provider_proto_depIdxs = []int32{
 	1, // 0: weir.v1.IdentityProvider.mappings:type_name -> weir.v1.GroupMapping
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	2, // 1: weir.v1.IdentityProvider.sign_in:type_name -> weir.v1.SignIn
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_identity_provider_proto_init() }
@@ -256,6 +268,7 @@ func file_weir_v1_identity_provider_proto_init() {
 	if File_weir_v1_identity_provider_proto != nil {
 		return
 	}
+	file_weir_v1_sign_in_proto_init()
 	file_weir_v1_identity_provider_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_identity_provider_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}

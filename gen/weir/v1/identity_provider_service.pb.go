@@ -32,6 +32,7 @@ type PutIdentityProviderRequest struct {
 	Mappings      []*GroupMapping        `protobuf:"bytes,6,rep,name=mappings,proto3" json:"mappings,omitempty"`
 	DefaultGroup  *string                `protobuf:"bytes,7,opt,name=default_group,json=defaultGroup,proto3,oneof" json:"default_group,omitempty"`
 	JwksUrl       *string                `protobuf:"bytes,8,opt,name=jwks_url,json=jwksUrl,proto3,oneof" json:"jwks_url,omitempty"`
+	SignIn        *SignIn                `protobuf:"bytes,9,opt,name=sign_in,json=signIn,proto3" json:"sign_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -120,6 +121,13 @@ func (x *PutIdentityProviderRequest) GetJwksUrl() string {
 		return *x.JwksUrl
 	}
 	return ""
+}
+
+func (x *PutIdentityProviderRequest) GetSignIn() *SignIn {
+	if x != nil {
+		return x.SignIn
+	}
+	return nil
 }
 
 type PutIdentityProviderResponse struct {
@@ -451,7 +459,7 @@ var File_weir_v1_identity_provider_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_identity_provider_service_proto_rawDesc = "" +
 	"\n" +
-	"'weir/v1/identity_provider_service.proto\x12\aweir.v1\x1a\x1fweir/v1/identity_provider.proto\x1a\x18weir/v1/pagination.proto\"\xee\x02\n" +
+	"'weir/v1/identity_provider_service.proto\x12\aweir.v1\x1a\x1fweir/v1/identity_provider.proto\x1a\x18weir/v1/pagination.proto\x1a\x15weir/v1/sign_in.proto\"\x98\x03\n" +
 	"\x1aPutIdentityProviderRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n" +
@@ -461,7 +469,8 @@ const file_weir_v1_identity_provider_service_proto_rawDesc = "" +
 	"\fgroups_claim\x18\x05 \x01(\tH\x01R\vgroupsClaim\x88\x01\x01\x121\n" +
 	"\bmappings\x18\x06 \x03(\v2\x15.weir.v1.GroupMappingR\bmappings\x12(\n" +
 	"\rdefault_group\x18\a \x01(\tH\x02R\fdefaultGroup\x88\x01\x01\x12\x1e\n" +
-	"\bjwks_url\x18\b \x01(\tH\x03R\ajwksUrl\x88\x01\x01B\r\n" +
+	"\bjwks_url\x18\b \x01(\tH\x03R\ajwksUrl\x88\x01\x01\x12(\n" +
+	"\asign_in\x18\t \x01(\v2\x0f.weir.v1.SignInR\x06signInB\r\n" +
 	"\v_user_claimB\x0f\n" +
 	"\r_groups_claimB\x10\n" +
 	"\x0e_default_groupB\v\n" +
@@ -515,29 +524,31 @@ var file_weir_v1_identity_provider_service_proto_goTypes = []any{
 	(*DeleteIdentityProviderRequest)(nil),  // 6: weir.v1.DeleteIdentityProviderRequest
 	(*DeleteIdentityProviderResponse)(nil), // 7: weir.v1.DeleteIdentityProviderResponse
 	(*GroupMapping)(nil),                   // 8: weir.v1.GroupMapping
-	(*IdentityProvider)(nil),               // 9: weir.v1.IdentityProvider
-	(*Pagination)(nil),                     // 10: weir.v1.Pagination
+	(*SignIn)(nil),                         // 9: weir.v1.SignIn
+	(*IdentityProvider)(nil),               // 10: weir.v1.IdentityProvider
+	(*Pagination)(nil),                     // 11: weir.v1.Pagination
 }
 var file_weir_v1_identity_provider_service_proto_depIdxs = []int32{
 	8,  // 0: weir.v1.PutIdentityProviderRequest.mappings:type_name -> weir.v1.GroupMapping
-	9,  // 1: weir.v1.PutIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
-	9,  // 2: weir.v1.GetIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
-	9,  // 3: weir.v1.ListIdentityProvidersResponse.items:type_name -> weir.v1.IdentityProvider
-	10, // 4: weir.v1.ListIdentityProvidersResponse.pagination:type_name -> weir.v1.Pagination
-	9,  // 5: weir.v1.DeleteIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
-	0,  // 6: weir.v1.IdentityProviderService.PutIdentityProvider:input_type -> weir.v1.PutIdentityProviderRequest
-	2,  // 7: weir.v1.IdentityProviderService.GetIdentityProvider:input_type -> weir.v1.GetIdentityProviderRequest
-	4,  // 8: weir.v1.IdentityProviderService.ListIdentityProviders:input_type -> weir.v1.ListIdentityProvidersRequest
-	6,  // 9: weir.v1.IdentityProviderService.DeleteIdentityProvider:input_type -> weir.v1.DeleteIdentityProviderRequest
-	1,  // 10: weir.v1.IdentityProviderService.PutIdentityProvider:output_type -> weir.v1.PutIdentityProviderResponse
-	3,  // 11: weir.v1.IdentityProviderService.GetIdentityProvider:output_type -> weir.v1.GetIdentityProviderResponse
-	5,  // 12: weir.v1.IdentityProviderService.ListIdentityProviders:output_type -> weir.v1.ListIdentityProvidersResponse
-	7,  // 13: weir.v1.IdentityProviderService.DeleteIdentityProvider:output_type -> weir.v1.DeleteIdentityProviderResponse
-	10, // [10:14] is the sub-list for method output_type
-	6,  // [6:10] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	9,  // 1: weir.v1.PutIdentityProviderRequest.sign_in:type_name -> weir.v1.SignIn
+	10, // 2: weir.v1.PutIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
+	10, // 3: weir.v1.GetIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
+	10, // 4: weir.v1.ListIdentityProvidersResponse.items:type_name -> weir.v1.IdentityProvider
+	11, // 5: weir.v1.ListIdentityProvidersResponse.pagination:type_name -> weir.v1.Pagination
+	10, // 6: weir.v1.DeleteIdentityProviderResponse.identity_provider:type_name -> weir.v1.IdentityProvider
+	0,  // 7: weir.v1.IdentityProviderService.PutIdentityProvider:input_type -> weir.v1.PutIdentityProviderRequest
+	2,  // 8: weir.v1.IdentityProviderService.GetIdentityProvider:input_type -> weir.v1.GetIdentityProviderRequest
+	4,  // 9: weir.v1.IdentityProviderService.ListIdentityProviders:input_type -> weir.v1.ListIdentityProvidersRequest
+	6,  // 10: weir.v1.IdentityProviderService.DeleteIdentityProvider:input_type -> weir.v1.DeleteIdentityProviderRequest
+	1,  // 11: weir.v1.IdentityProviderService.PutIdentityProvider:output_type -> weir.v1.PutIdentityProviderResponse
+	3,  // 12: weir.v1.IdentityProviderService.GetIdentityProvider:output_type -> weir.v1.GetIdentityProviderResponse
+	5,  // 13: weir.v1.IdentityProviderService.ListIdentityProviders:output_type -> weir.v1.ListIdentityProvidersResponse
+	7,  // 14: weir.v1.IdentityProviderService.DeleteIdentityProvider:output_type -> weir.v1.DeleteIdentityProviderResponse
+	11, // [11:15] is the sub-list for method output_type
+	7,  // [7:11] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_identity_provider_service_proto_init() }
@@ -547,6 +558,7 @@ func file_weir_v1_identity_provider_service_proto_init() {
 	}
 	file_weir_v1_identity_provider_proto_init()
 	file_weir_v1_pagination_proto_init()
+	file_weir_v1_sign_in_proto_init()
 	file_weir_v1_identity_provider_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_identity_provider_service_proto_msgTypes[4].OneofWrappers = []any{}
 	type x struct{}

@@ -8,14 +8,19 @@ import (
 func putProvider(tx *catalog.Tx, request *weirv1.PutIdentityProviderRequest) (*weirv1.PutIdentityProviderResponse, error) {
 	spec := &weirv1.IdentityProvider{
 		Name: request.Name, Issuer: request.Issuer, Audiences: request.Audiences, UserClaim: request.UserClaim, GroupsClaim: request.GroupsClaim,
-		Mappings: request.Mappings, DefaultGroup: request.DefaultGroup, JwksUrl: request.JwksUrl,
+		Mappings: request.Mappings, DefaultGroup: request.DefaultGroup, JwksUrl: request.JwksUrl, SignIn: request.SignIn,
 	}
-	return &weirv1.PutIdentityProviderResponse{IdentityProvider: spec}, tx.PutProvider(spec, func(name string) string {
+	err := tx.PutProvider(spec, func(name string) string {
 		if group := tx.GroupNamed(name); group != nil {
 			return group.ID()
 		}
 		return ""
 	})
+	if err != nil {
+		return nil, err
+	}
+	stored, err := getProvider(tx.Workspace, &weirv1.GetIdentityProviderRequest{Name: spec.Name})
+	return &weirv1.PutIdentityProviderResponse{IdentityProvider: stored.GetIdentityProvider()}, err
 }
 
 func getProvider(w *catalog.Workspace, request *weirv1.GetIdentityProviderRequest) (*weirv1.GetIdentityProviderResponse, error) {

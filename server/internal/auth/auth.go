@@ -45,10 +45,13 @@ func (s Scope) Names() (names []string) {
 	return names
 }
 
-// Principal is the holder of a workspace token.
+// PersonPrefix begins the actor of someone who has signed in through a provider, so that no name can pass for a token.
+const PersonPrefix = "person:"
+
+// Principal is the holder of a workspace token, or a person in the console.
 type Principal struct {
 	Workspace string
-	// Actor is the token's id, or "operator".
+	// Actor is the token's id, "operator", or PersonPrefix and a name.
 	Actor  string
 	Scopes Scope
 	// Group, if set, is the id of the group whose subtree is all that the principal sees and manages.

@@ -56,6 +56,7 @@ type state struct {
 	FormerPrices []formerPrice `json:"former_prices,omitempty"`
 	// Moves has the places that a group or a key has left, the oldest first.
 	Moves []move `json:"moves,omitempty"`
+	signInState
 }
 
 func (s *state) live() bool { return s.DeletedAt == 0 }

@@ -86,6 +86,7 @@ func (w *Workspace) ShowProvider(p *Provider, nameOf func(*Group) string) *weirv
 			mapping.Refuse = new(true)
 		}
 	}
+	showSignIn(shown.SignIn, p, name)
 	return shown
 }
 
@@ -93,9 +94,10 @@ func (w *Workspace) ShowProvider(p *Provider, nameOf func(*Group) string) *weirv
 // of a group that the spec names, or "".
 func (tx *Tx) PutProvider(spec *weirv1.IdentityProvider, idOf func(name string) string) error {
 	spec.UserClaim, spec.GroupsClaim, spec.JwksUrl = orUnset(spec.UserClaim), orUnset(spec.GroupsClaim), orUnset(spec.JwksUrl)
-	err := fault.First(fault.RequiredText("name", spec.Name), checkIssuer(spec.Issuer), checkAudiences(spec.Audiences),
+	signIn, signInErr := tx.resolveSignIn(spec, idOf)
+	err := fault.First(fault.RequiredText("name", spec.Name), checkIssuer(spec.Issuer), checkAudiences(spec.Audiences, spec.SignIn != nil),
 		fault.Text("user_claim", spec.GetUserClaim()), fault.Text("groups_claim", spec.GetGroupsClaim()),
-		checkProviderURL("jwks_url", spec.GetJwksUrl()), resolveMappings(spec, idOf))
+		checkProviderURL("jwks_url", spec.GetJwksUrl()), resolveMappings(spec, idOf), signInErr)
 	if err != nil {
 		return err
 	}
@@ -103,7 +105,7 @@ func (tx *Tx) PutProvider(spec *weirv1.IdentityProvider, idOf func(name string) 
 	if !existed && tx.providers.Len() >= maxProviders {
 		return fault.Field("name", "would be one too many, since a workspace has at most %d identity providers", maxProviders)
 	}
-	return tx.put(upsertAction(existed), providerKind, spec.Name, spec, state{})
+	return tx.put(upsertAction(existed), providerKind, spec.Name, spec, state{signInState: signIn})
 }
 
 func checkIssuer(issuer string) error {
@@ -121,8 +123,8 @@ func checkProviderURL(param, text string) error {
 	return policy.CheckURL(param, text)
 }
 
-func checkAudiences(audiences []string) (err error) {
-	if len(audiences) == 0 || len(audiences) > maxAudiences {
+func checkAudiences(audiences []string, optional bool) (err error) {
+	if len(audiences) == 0 && !optional || len(audiences) > maxAudiences {
 		return fault.Field("audiences", "must have from 1 to %d entries", maxAudiences)
 	}
 	for i, audience := range audiences {
@@ -173,5 +175,5 @@ func (tx *Tx) DeleteProvider(name string) (*Provider, error) {
 	if err != nil {
 		return nil, err
 	}
-	return old, tx.put("delete", providerKind, name, old.Spec, tx.deleted(old.state))
+	return old, tx.put("delete", providerKind, name, old.Spec, tx.deleted(state{}))
 }

@@ -44,6 +44,7 @@ type client struct {
 	keys       rpc.KeyServiceClient
 	models     rpc.ModelServiceClient
 	prices     rpc.PriceServiceClient
+	providers  rpc.IdentityProviderServiceClient
 	users      rpc.UserServiceClient
 	workspaces rpc.WorkspaceServiceClient
 }
@@ -100,6 +101,7 @@ func (c *client) connect() error {
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
 	c.users, c.endUsers = rpc.NewUserServiceClient(web, base, signIn), rpc.NewEndUserServiceClient(web, base, signIn)
 	c.models, c.prices = rpc.NewModelServiceClient(web, base, signIn), rpc.NewPriceServiceClient(web, base, signIn)
+	c.providers = rpc.NewIdentityProviderServiceClient(web, base, signIn)
 	c.keys, c.workspaces = rpc.NewKeyServiceClient(web, base, signIn), rpc.NewWorkspaceServiceClient(web, base, signIn)
 	return nil
 }

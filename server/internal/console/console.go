@@ -1,6 +1,6 @@
 // Package console serves the web console. The server draws every page, and each read and write is
-// a call of the API as the holder of the session's token, so the console can do nothing that the
-// token cannot.
+// a call of the API as the session's token or person, so the console can do nothing that they
+// cannot.
 package console
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/api"
 	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/identity"
 )
 
 //go:embed templates static
@@ -32,15 +33,17 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 type Console struct {
 	api       *api.API
 	sessions  *sessions
+	signIns   *identity.SignIns
 	origins   http.CrossOriginProtection
 	templates *template.Template
 	// assets is a digest of the static files. It is in their addresses, so browsers may keep them.
 	assets string
 }
 
-// New returns the console. Replicas with the same signing key accept each other's sessions.
-func New(a *api.API, signingKey []byte) (c *Console, err error) {
-	c = &Console{api: a}
+// New returns the console. Replicas with the same signing key accept each other's sessions. providers
+// is the client that calls identity providers.
+func New(a *api.API, signingKey []byte, providers *http.Client) (c *Console, err error) {
+	c = &Console{api: a, signIns: &identity.SignIns{Client: providers, Now: a.Catalog.Now}}
 	if c.sessions, err = newSessions(signingKey, a.Catalog.Now); err != nil {
 		return nil, err
 	}
@@ -120,6 +123,8 @@ func (c *Console) Mount(mux *http.ServeMux) {
 	mux.Handle("POST /webhooks/resend", c.serve(auth.Manage, resendDelivery))
 	mux.Handle("GET /sign-in", c.serve(anyone, signIn))
 	mux.Handle("POST /sign-in", c.serve(anyone, signIn))
+	mux.Handle("GET /sign-in/{workspace}/{provider}", c.serve(anyone, atProvider(beginSignIn)))
+	mux.Handle("GET /sign-in/{workspace}/{provider}/callback", c.serve(anyone, atProvider(finishSignIn)))
 	mux.Handle("POST /sign-out", c.serve(anyone, signOut))
 	mux.HandleFunc("GET /static/{file}", c.serveStatic)
 	mux.HandleFunc("/", c.serveMissing)

@@ -147,9 +147,9 @@ type page struct {
 	CanManage                              bool
 	Body                                   template.HTML
 
-	// Team names the group of a group's token.
-	Team  string
-	visit *visit
+	// Team names the group of a group's token, and Person someone who signed in through a provider.
+	Team, Person string
+	visit        *visit
 }
 
 // render answers with a page in the layout.
@@ -158,6 +158,9 @@ func (v *visit) render(p page) error {
 	if v.principal != nil {
 		p.Workspace, p.CanManage = v.workspace.Spec.GetName(), v.principal.Can(auth.Manage)
 		p.Team = v.groupLink(v.workspace.Top).Text
+		if v.session.Person != nil {
+			p.Person = v.session.Person.Name
+		}
 	}
 	p.visit = v
 	if theme, err := v.r.Cookie("weir_theme"); err == nil {

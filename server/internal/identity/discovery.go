@@ -17,10 +17,12 @@ const maxDocument = 1 << 20
 
 // Metadata is what a provider's discovery document says.
 type Metadata struct {
-	Issuer                string `json:"issuer"`
-	KeysURL               string `json:"jwks_uri"`
-	AuthorizationEndpoint string `json:"authorization_endpoint"`
-	TokenEndpoint         string `json:"token_endpoint"`
+	Issuer                string   `json:"issuer"`
+	KeysURL               string   `json:"jwks_uri"`
+	AuthorizationEndpoint string   `json:"authorization_endpoint"`
+	TokenEndpoint         string   `json:"token_endpoint"`
+	UserInfoEndpoint      string   `json:"userinfo_endpoint"`
+	TokenAuthMethods      []string `json:"token_endpoint_auth_methods_supported"`
 }
 
 // A Problem is a sentence on why a provider could not be read. It quotes nothing that the provider sent.

@@ -1,21 +1,35 @@
 package reconcile
 
 import (
+	"fmt"
+
 	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
+	"github.com/weir-limits/weir/server/internal/fault"
 )
 
 // applyProviders comes after the groups have been made and pruned, since a provider names some.
 func (a *applier) applyProviders() error {
 	var wanted []*weirv1.IdentityProvider
-	for _, listed := range a.request.Config.IdentityProviders {
+	for i, listed := range a.request.Config.IdentityProviders {
 		listed = proto.CloneOf(listed)
 		for _, mapping := range listed.Mappings {
 			if !mapping.GetRefuse() {
 				// False is no difference from unset.
 				mapping.Refuse = nil
+			}
+		}
+		if signIn := listed.SignIn; signIn != nil {
+			if signIn.ClientSecret != nil {
+				return fault.Field(fmt.Sprintf("identity_providers[%d].sign_in.client_secret", i), "does not belong in a file; set it with \"weir sign-in secret\"")
+			}
+			signIn.HasClientSecret = nil
+			for _, rule := range signIn.Rules {
+				if !rule.GetRefuse() {
+					rule.Refuse = nil
+				}
 			}
 		}
 		wanted = append(wanted, listed)
@@ -41,7 +55,10 @@ func (a *applier) idOfGroup(externalID string) string {
 
 func exportProviders(w *catalog.Workspace) (entries []*weirv1.IdentityProvider) {
 	for provider := range w.Providers() {
-		entries = append(entries, w.ShowProvider(provider, (*catalog.Group).ExternalID))
+		entry := w.ShowProvider(provider, (*catalog.Group).ExternalID)
+		if entries = append(entries, entry); entry.SignIn != nil {
+			entry.SignIn.HasClientSecret = nil
+		}
 	}
 	return entries
 }

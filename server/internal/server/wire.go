@@ -74,7 +74,7 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 	s.API.Mount(mux)
 	s.mountHealth(mux)
 	s.mountMetrics(mux, measures)
-	pages, err := console.New(s.API, s.installation.SigningKey)
+	pages, err := console.New(s.API, s.installation.SigningKey, verifier.Client)
 	if err != nil {
 		return nil, err
 	}

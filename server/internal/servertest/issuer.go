@@ -26,8 +26,9 @@ type Issuer struct {
 	// Fetches counts the requests for its key set.
 	Fetches atomic.Int64
 
-	t  testing.TB
-	mu sync.Mutex
+	t   testing.TB
+	mux *http.ServeMux
+	mu  sync.Mutex
 	// keys has those that it publishes. It signs with the last.
 	keys      []jose.JSONWebKey
 	intercept http.HandlerFunc
@@ -35,9 +36,13 @@ type Issuer struct {
 
 // NewIssuer starts an issuer with one key.
 func NewIssuer(t testing.TB) *Issuer {
-	issuer, mux := &Issuer{t: t}, http.NewServeMux()
+	mux := http.NewServeMux()
+	issuer := &Issuer{t: t, mux: mux}
 	mux.HandleFunc("GET /.well-known/openid-configuration", func(w http.ResponseWriter, _ *http.Request) {
-		_ = json.NewEncoder(w).Encode(M{"issuer": issuer.URL, "jwks_uri": issuer.URL + "/keys"})
+		_ = json.NewEncoder(w).Encode(M{
+			"issuer": issuer.URL, "jwks_uri": issuer.URL + "/keys",
+			"authorization_endpoint": issuer.URL + "/authorize", "token_endpoint": issuer.URL + "/token", "userinfo_endpoint": issuer.URL + "/me",
+		})
 	})
 	mux.HandleFunc("GET /keys", issuer.serveKeys)
 	server := httptest.NewUnstartedServer(mux)

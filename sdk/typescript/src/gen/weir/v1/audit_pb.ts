@@ -26,7 +26,8 @@ export type AuditEntry = Message<"weir.v1.AuditEntry"> & {
   time?: Timestamp | undefined;
 
   /**
-   * The id of the token that made the change, or "operator".
+   * The id of the token that made the change, "operator", or "person:" and the name of someone who signed in
+   * to the console. A group's token is shown "workspace" for a token from outside its subtree.
    *
    * @generated from field: string actor = 2;
    */

@@ -4,13 +4,15 @@
 
 import type { GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
+import type { SignIn } from "./sign_in_pb.js";
+import { file_weir_v1_sign_in } from "./sign_in_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/identity_provider.proto.
  */
 export const file_weir_v1_identity_provider: GenFile = /*@__PURE__*/
-  fileDesc("Ch93ZWlyL3YxL2lkZW50aXR5X3Byb3ZpZGVyLnByb3RvEgd3ZWlyLnYxIpICChBJZGVudGl0eVByb3ZpZGVyEgwKBG5hbWUYASABKAkSDgoGaXNzdWVyGAIgASgJEhEKCWF1ZGllbmNlcxgDIAMoCRIXCgp1c2VyX2NsYWltGAQgASgJSACIAQESGQoMZ3JvdXBzX2NsYWltGAUgASgJSAGIAQESJwoIbWFwcGluZ3MYBiADKAsyFS53ZWlyLnYxLkdyb3VwTWFwcGluZxIaCg1kZWZhdWx0X2dyb3VwGAcgASgJSAKIAQESFQoIandrc191cmwYCCABKAlIA4gBAUINCgtfdXNlcl9jbGFpbUIPCg1fZ3JvdXBzX2NsYWltQhAKDl9kZWZhdWx0X2dyb3VwQgsKCV9qd2tzX3VybCJbCgxHcm91cE1hcHBpbmcSDQoFdmFsdWUYASABKAkSEgoFZ3JvdXAYAiABKAlIAIgBARITCgZyZWZ1c2UYAyABKAhIAYgBAUIICgZfZ3JvdXBCCQoHX3JlZnVzZUKRAQoLY29tLndlaXIudjFCFUlkZW50aXR5UHJvdmlkZXJQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw");
+  fileDesc("Ch93ZWlyL3YxL2lkZW50aXR5X3Byb3ZpZGVyLnByb3RvEgd3ZWlyLnYxIrQCChBJZGVudGl0eVByb3ZpZGVyEgwKBG5hbWUYASABKAkSDgoGaXNzdWVyGAIgASgJEhEKCWF1ZGllbmNlcxgDIAMoCRIXCgp1c2VyX2NsYWltGAQgASgJSACIAQESGQoMZ3JvdXBzX2NsYWltGAUgASgJSAGIAQESJwoIbWFwcGluZ3MYBiADKAsyFS53ZWlyLnYxLkdyb3VwTWFwcGluZxIaCg1kZWZhdWx0X2dyb3VwGAcgASgJSAKIAQESFQoIandrc191cmwYCCABKAlIA4gBARIgCgdzaWduX2luGAkgASgLMg8ud2Vpci52MS5TaWduSW5CDQoLX3VzZXJfY2xhaW1CDwoNX2dyb3Vwc19jbGFpbUIQCg5fZGVmYXVsdF9ncm91cEILCglfandrc191cmwiWwoMR3JvdXBNYXBwaW5nEg0KBXZhbHVlGAEgASgJEhIKBWdyb3VwGAIgASgJSACIAQESEwoGcmVmdXNlGAMgASgISAGIAQFCCAoGX2dyb3VwQgkKB19yZWZ1c2VCkQEKC2NvbS53ZWlyLnYxQhVJZGVudGl0eVByb3ZpZGVyUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_weir_v1_sign_in]);
 
 /**
  * IdentityProvider is an OpenID provider whose JWTs work in place of a workspace's keys.
@@ -35,7 +37,7 @@ export type IdentityProvider = Message<"weir.v1.IdentityProvider"> & {
 
   /**
    * From 1 to 20 values, one of which must be in a token's "aud". A token with no "aud" is judged by its
-   * "azp", or else its "client_id".
+   * "azp", or else its "client_id". A provider that is only for sign_in has none.
    *
    * @generated from field: repeated string audiences = 3;
    */
@@ -77,6 +79,13 @@ export type IdentityProvider = Message<"weir.v1.IdentityProvider"> & {
    * @generated from field: optional string jwks_url = 8;
    */
   jwksUrl?: string | undefined;
+
+  /**
+   * Set if people sign in to the console through it.
+   *
+   * @generated from field: weir.v1.SignIn sign_in = 9;
+   */
+  signIn?: SignIn | undefined;
 };
 
 /**

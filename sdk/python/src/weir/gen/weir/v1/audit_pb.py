@@ -37,7 +37,8 @@ class AuditEntry(Message[_AuditEntryFields]):
             optional google.protobuf.Timestamp time = 1;
             ```
         actor:
-            The id of the token that made the change, or "operator".
+            The id of the token that made the change, "operator", or "person:" and the name of someone who signed in
+            to the console. A group's token is shown "workspace" for a token from outside its subtree.
 
             ```proto
             string actor = 2;

@@ -14,11 +14,15 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
+from . import sign_in_pb
+
 if TYPE_CHECKING:
     from protobuf import DescFile
 
+    from .sign_in_pb import SignIn
 
-_IdentityProviderFields: TypeAlias = Literal["name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url"]
+
+_IdentityProviderFields: TypeAlias = Literal["name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url", "sign_in"]
 
 class IdentityProvider(Message[_IdentityProviderFields]):
     """
@@ -44,7 +48,7 @@ class IdentityProvider(Message[_IdentityProviderFields]):
             ```
         audiences:
             From 1 to 20 values, one of which must be in a token's "aud". A token with no "aud" is judged by its
-            "azp", or else its "client_id".
+            "azp", or else its "client_id". A provider that is only for sign_in has none.
 
             ```proto
             repeated string audiences = 3;
@@ -81,9 +85,15 @@ class IdentityProvider(Message[_IdentityProviderFields]):
             ```proto
             optional string jwks_url = 8;
             ```
+        sign_in:
+            Set if people sign in to the console through it.
+
+            ```proto
+            optional weir.v1.SignIn sign_in = 9;
+            ```
     """
 
-    __slots__ = ("name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url")
+    __slots__ = ("name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url", "sign_in")
 
     if TYPE_CHECKING:
 
@@ -98,6 +108,7 @@ class IdentityProvider(Message[_IdentityProviderFields]):
             mappings: list[GroupMapping] | None = None,
             default_group: str | None = None,
             jwks_url: str | None = None,
+            sign_in: SignIn | None = None,
         ) -> None:
             pass
 
@@ -109,6 +120,7 @@ class IdentityProvider(Message[_IdentityProviderFields]):
         mappings: list[GroupMapping]
         default_group: str
         jwks_url: str
+        sign_in: SignIn | None
 
 _GroupMappingFields: TypeAlias = Literal["value", "group", "refuse"]
 
@@ -160,8 +172,10 @@ class GroupMapping(Message[_GroupMappingFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/identity_provider.proto\x12\x07weir.v1"\xe4\x02\n\x10IdentityProvider\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n\taudiences\x18\x03 \x03(\tR\taudiences\x12"\n\nuser_claim\x18\x04 \x01(\tH\x00R\tuserClaim\x88\x01\x01\x12&\n\x0cgroups_claim\x18\x05 \x01(\tH\x01R\x0bgroupsClaim\x88\x01\x01\x121\n\x08mappings\x18\x06 \x03(\x0b2\x15.weir.v1.GroupMappingR\x08mappings\x12(\n\rdefault_group\x18\x07 \x01(\tH\x02R\x0cdefaultGroup\x88\x01\x01\x12\x1e\n\x08jwks_url\x18\x08 \x01(\tH\x03R\x07jwksUrl\x88\x01\x01B\r\n\x0b_user_claimB\x0f\n\r_groups_claimB\x10\n\x0e_default_groupB\x0b\n\t_jwks_url"q\n\x0cGroupMapping\x12\x14\n\x05value\x18\x01 \x01(\tR\x05value\x12\x19\n\x05group\x18\x02 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06refuse\x18\x03 \x01(\x08H\x01R\x06refuse\x88\x01\x01B\x08\n\x06_groupB\t\n\x07_refuseB\x91\x01\n\x0bcom.weir.v1B\x15IdentityProviderProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
-    [],
+    b'\n\x1fweir/v1/identity_provider.proto\x12\x07weir.v1\x1a\x15weir/v1/sign_in.proto"\x8e\x03\n\x10IdentityProvider\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n\taudiences\x18\x03 \x03(\tR\taudiences\x12"\n\nuser_claim\x18\x04 \x01(\tH\x00R\tuserClaim\x88\x01\x01\x12&\n\x0cgroups_claim\x18\x05 \x01(\tH\x01R\x0bgroupsClaim\x88\x01\x01\x121\n\x08mappings\x18\x06 \x03(\x0b2\x15.weir.v1.GroupMappingR\x08mappings\x12(\n\rdefault_group\x18\x07 \x01(\tH\x02R\x0cdefaultGroup\x88\x01\x01\x12\x1e\n\x08jwks_url\x18\x08 \x01(\tH\x03R\x07jwksUrl\x88\x01\x01\x12(\n\x07sign_in\x18\t \x01(\x0b2\x0f.weir.v1.SignInR\x06signInB\r\n\x0b_user_claimB\x0f\n\r_groups_claimB\x10\n\x0e_default_groupB\x0b\n\t_jwks_url"q\n\x0cGroupMapping\x12\x14\n\x05value\x18\x01 \x01(\tR\x05value\x12\x19\n\x05group\x18\x02 \x01(\tH\x00R\x05group\x88\x01\x01\x12\x1b\n\x06refuse\x18\x03 \x01(\x08H\x01R\x06refuse\x88\x01\x01B\x08\n\x06_groupB\t\n\x07_refuseB\x91\x01\n\x0bcom.weir.v1B\x15IdentityProviderProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    [
+        sign_in_pb.desc(),
+    ],
     {
         "IdentityProvider": IdentityProvider,
         "GroupMapping": GroupMapping,

@@ -14,16 +14,17 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 from protobuf import Message
 from protobuf._codegen import file_desc
 
-from . import identity_provider_pb, pagination_pb
+from . import identity_provider_pb, pagination_pb, sign_in_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
 
     from .identity_provider_pb import GroupMapping, IdentityProvider
     from .pagination_pb import Pagination
+    from .sign_in_pb import SignIn
 
 
-_PutIdentityProviderRequestFields: TypeAlias = Literal["name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url"]
+_PutIdentityProviderRequestFields: TypeAlias = Literal["name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url", "sign_in"]
 
 class PutIdentityProviderRequest(Message[_PutIdentityProviderRequestFields]):
     """
@@ -66,9 +67,13 @@ class PutIdentityProviderRequest(Message[_PutIdentityProviderRequestFields]):
             ```proto
             optional string jwks_url = 8;
             ```
+        sign_in:
+            ```proto
+            optional weir.v1.SignIn sign_in = 9;
+            ```
     """
 
-    __slots__ = ("name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url")
+    __slots__ = ("name", "issuer", "audiences", "user_claim", "groups_claim", "mappings", "default_group", "jwks_url", "sign_in")
 
     if TYPE_CHECKING:
 
@@ -83,6 +88,7 @@ class PutIdentityProviderRequest(Message[_PutIdentityProviderRequestFields]):
             mappings: list[GroupMapping] | None = None,
             default_group: str | None = None,
             jwks_url: str | None = None,
+            sign_in: SignIn | None = None,
         ) -> None:
             pass
 
@@ -94,6 +100,7 @@ class PutIdentityProviderRequest(Message[_PutIdentityProviderRequestFields]):
         mappings: list[GroupMapping]
         default_group: str
         jwks_url: str
+        sign_in: SignIn | None
 
 _PutIdentityProviderResponseFields: TypeAlias = Literal["identity_provider"]
 
@@ -307,10 +314,11 @@ class DeleteIdentityProviderResponse(Message[_DeleteIdentityProviderResponseFiel
 
 
 _DESC = file_desc(
-    b'\n\'weir/v1/identity_provider_service.proto\x12\x07weir.v1\x1a\x1fweir/v1/identity_provider.proto\x1a\x18weir/v1/pagination.proto"\xee\x02\n\x1aPutIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n\taudiences\x18\x03 \x03(\tR\taudiences\x12"\n\nuser_claim\x18\x04 \x01(\tH\x00R\tuserClaim\x88\x01\x01\x12&\n\x0cgroups_claim\x18\x05 \x01(\tH\x01R\x0bgroupsClaim\x88\x01\x01\x121\n\x08mappings\x18\x06 \x03(\x0b2\x15.weir.v1.GroupMappingR\x08mappings\x12(\n\rdefault_group\x18\x07 \x01(\tH\x02R\x0cdefaultGroup\x88\x01\x01\x12\x1e\n\x08jwks_url\x18\x08 \x01(\tH\x03R\x07jwksUrl\x88\x01\x01B\r\n\x0b_user_claimB\x0f\n\r_groups_claimB\x10\n\x0e_default_groupB\x0b\n\t_jwks_url"e\n\x1bPutIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider"0\n\x1aGetIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"e\n\x1bGetIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider"[\n\x1cListIdentityProvidersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"\x85\x01\n\x1dListIdentityProvidersResponse\x12/\n\x05items\x18\x01 \x03(\x0b2\x19.weir.v1.IdentityProviderR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"3\n\x1dDeleteIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"h\n\x1eDeleteIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider2\xbf\x03\n\x17IdentityProviderService\x12e\n\x13PutIdentityProvider\x12#.weir.v1.PutIdentityProviderRequest\x1a$.weir.v1.PutIdentityProviderResponse"\x03\x90\x02\x02\x12e\n\x13GetIdentityProvider\x12#.weir.v1.GetIdentityProviderRequest\x1a$.weir.v1.GetIdentityProviderResponse"\x03\x90\x02\x01\x12k\n\x15ListIdentityProviders\x12%.weir.v1.ListIdentityProvidersRequest\x1a&.weir.v1.ListIdentityProvidersResponse"\x03\x90\x02\x01\x12i\n\x16DeleteIdentityProvider\x12&.weir.v1.DeleteIdentityProviderRequest\x1a\'.weir.v1.DeleteIdentityProviderResponseB\x98\x01\n\x0bcom.weir.v1B\x1cIdentityProviderServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\'weir/v1/identity_provider_service.proto\x12\x07weir.v1\x1a\x1fweir/v1/identity_provider.proto\x1a\x18weir/v1/pagination.proto\x1a\x15weir/v1/sign_in.proto"\x98\x03\n\x1aPutIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n\x06issuer\x18\x02 \x01(\tR\x06issuer\x12\x1c\n\taudiences\x18\x03 \x03(\tR\taudiences\x12"\n\nuser_claim\x18\x04 \x01(\tH\x00R\tuserClaim\x88\x01\x01\x12&\n\x0cgroups_claim\x18\x05 \x01(\tH\x01R\x0bgroupsClaim\x88\x01\x01\x121\n\x08mappings\x18\x06 \x03(\x0b2\x15.weir.v1.GroupMappingR\x08mappings\x12(\n\rdefault_group\x18\x07 \x01(\tH\x02R\x0cdefaultGroup\x88\x01\x01\x12\x1e\n\x08jwks_url\x18\x08 \x01(\tH\x03R\x07jwksUrl\x88\x01\x01\x12(\n\x07sign_in\x18\t \x01(\x0b2\x0f.weir.v1.SignInR\x06signInB\r\n\x0b_user_claimB\x0f\n\r_groups_claimB\x10\n\x0e_default_groupB\x0b\n\t_jwks_url"e\n\x1bPutIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider"0\n\x1aGetIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"e\n\x1bGetIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider"[\n\x1cListIdentityProvidersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursorB\x08\n\x06_limit"\x85\x01\n\x1dListIdentityProvidersResponse\x12/\n\x05items\x18\x01 \x03(\x0b2\x19.weir.v1.IdentityProviderR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"3\n\x1dDeleteIdentityProviderRequest\x12\x12\n\x04name\x18\x01 \x01(\tR\x04name"h\n\x1eDeleteIdentityProviderResponse\x12F\n\x11identity_provider\x18\x01 \x01(\x0b2\x19.weir.v1.IdentityProviderR\x10identityProvider2\xbf\x03\n\x17IdentityProviderService\x12e\n\x13PutIdentityProvider\x12#.weir.v1.PutIdentityProviderRequest\x1a$.weir.v1.PutIdentityProviderResponse"\x03\x90\x02\x02\x12e\n\x13GetIdentityProvider\x12#.weir.v1.GetIdentityProviderRequest\x1a$.weir.v1.GetIdentityProviderResponse"\x03\x90\x02\x01\x12k\n\x15ListIdentityProviders\x12%.weir.v1.ListIdentityProvidersRequest\x1a&.weir.v1.ListIdentityProvidersResponse"\x03\x90\x02\x01\x12i\n\x16DeleteIdentityProvider\x12&.weir.v1.DeleteIdentityProviderRequest\x1a\'.weir.v1.DeleteIdentityProviderResponseB\x98\x01\n\x0bcom.weir.v1B\x1cIdentityProviderServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         identity_provider_pb.desc(),
         pagination_pb.desc(),
+        sign_in_pb.desc(),
     ],
     {
         "PutIdentityProviderRequest": PutIdentityProviderRequest,
