@@ -180,6 +180,20 @@ integration: venv-python deps-typescript ## Run the official clients through the
 	  cp $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt"; }
 	WEIR_LITELLM="$(BIN)/litellm/bin/litellm" go test -count=1 -tags integration -run LiteLLM ./server/internal/proxy
 
+OIDC := server/internal/testenv/testdata/oidc
+
+.PHONY: deps-oidc
+deps-oidc: ## Install the OpenID provider that the integration tests run
+	@cd $(OIDC) && cmp -s package-lock.json node_modules/.installed || { \
+	  echo "Installing $(OIDC)/node_modules" && \
+	  npm ci --ignore-scripts --no-audit --no-fund --loglevel=error && \
+	  cp package-lock.json node_modules/.installed; }
+
+integration: integration-identity
+.PHONY: integration-identity
+integration-identity: stores deps-oidc ## Admit the JWTs of a real OpenID provider
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run RealProvider ./server/internal/blackbox
+
 integration: integration-envoy
 .PHONY: integration-envoy
 integration-envoy: stores venv-python ## Run the hook in a real Envoy
@@ -189,9 +203,8 @@ integration-envoy: stores venv-python ## Run the hook in a real Envoy
 
 integration: integration-sign-in
 .PHONY: integration-sign-in
-integration-sign-in: stores ## Sign in to the console in Chromium, through a real OpenID provider
+integration-sign-in: stores deps-oidc ## Sign in to the console in Chromium, through a real OpenID provider
 	@.ci/install chromium
-	cd server/internal/testenv/testdata/oidc && npm ci --silent --ignore-scripts --no-audit --no-fund
 	go run $(WITHSTORES) -- go test -count=1 -tags integration -run SignsInThroughARealProvider ./server/internal/console
 
 test: test-readers

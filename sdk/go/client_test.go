@@ -94,6 +94,27 @@ func TestConcurrentCallsMergeIntoBoundedBatches(t *testing.T) {
 	}
 }
 
+func TestAGroupAndAUserTakeThePlaceOfAKey(t *testing.T) {
+	w := weirtest.New(t, roomy, "")
+	w.Call("PATCH", "/v1/gateway/users/ann", `{"disabled": true}`, &struct{}{})
+	client, err := weir.New(weir.Config{URL: w.URL, Token: w.Token})
+	must(t, err)
+	request := weir.Request{Group: "tenant", UserID: "bob", Model: "acme/chat", InputTokens: 100}
+	_, err = client.Admit(t.Context(), request)
+	must(t, err)
+	if access, err := client.GroupAccess(t.Context(), "tenant", "bob"); err != nil || !access.Allows("acme/chat") {
+		t.Errorf("got %+v and %v", access, err)
+	}
+	request.UserID = "ann"
+	_, err = client.Admit(t.Context(), request)
+	for _, err := range []error{err, client.ScreenGroup(t.Context(), "tenant", "ann", "")} {
+		if denied, ok := errors.AsType[*weir.DeniedError](err); !ok || denied.Code != "disabled" {
+			t.Errorf("got %v", err)
+		}
+	}
+	wantUsed(t, w, 1, 100, 1)
+}
+
 func TestACallerWhoLeavesKeepsNothing(t *testing.T) {
 	w := weirtest.New(t, roomy, "")
 	ctx, cancel := context.WithCancel(t.Context())

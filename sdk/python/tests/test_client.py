@@ -186,3 +186,13 @@ def test_a_fork_works_before_the_first_call_and_is_explained_after_it(tenant):
         before, after = program.stdout.read().splitlines()
     assert before == "acme/chat"
     assert "forked" in after
+
+
+async def test_a_group_and_a_user_take_the_place_of_a_key(connect, tenant):
+    tenant.rest("PATCH", "/v1/gateway/users/ann", {"disabled": True})
+    client = connect(tenant.token)
+    params = {"group": tenant.group, "model": tenant.params["model"]}
+    admission = await client.admit(**params, user_id="bob")
+    assert admission.response.group_id == tenant.group
+    with pytest.raises(weir.DeniedError, match='"ann" is disabled'):
+        await client.admit(**params, user_id="ann")

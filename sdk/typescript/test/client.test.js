@@ -17,6 +17,15 @@ describe("client", () => {
     assert.deepEqual([rest.groupId, rest.externalEntityId], [groupId, "tenant"]);
   });
 
+  test("a group and a user take the place of a key", async (t) => {
+    const { weir, request, groupId } = await setUp(t);
+    await weir.users.updateUser({ userId: "ann", disabled: true });
+    const delegated = { group: "tenant", model: request.model };
+    const admission = await weir.admit({ ...delegated, userId: "bob" });
+    assert.equal(admission.groupId, groupId);
+    await assert.rejects(weir.admit({ ...delegated, userId: "ann" }), /"ann" is disabled/);
+  });
+
   test("waiting after a denial can be cancelled", async (t) => {
     const policy = { limits: [{ type: "REQUEST", unit: "MINUTE", threshold: 1 }] };
     const { weir, proxy, request } = await setUp(t, { policy });

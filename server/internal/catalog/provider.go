@@ -13,6 +13,12 @@ import (
 	"github.com/weir-limits/weir/server/internal/policy"
 )
 
+// The claims that are read unless a provider names others.
+const (
+	DefaultUserClaim   = "sub"
+	DefaultGroupsClaim = "groups"
+)
+
 const (
 	maxProviders = 50
 	maxAudiences = 20
@@ -88,6 +94,18 @@ func (w *Workspace) ShowProvider(p *Provider, nameOf func(*Group) string) *weirv
 	}
 	showSignIn(shown.SignIn, p, name)
 	return shown
+}
+
+// RequestToPut returns the request that would leave a provider as it is shown. shown may be nil.
+func RequestToPut(shown *weirv1.IdentityProvider) *weirv1.PutIdentityProviderRequest {
+	request := &weirv1.PutIdentityProviderRequest{}
+	into := request.ProtoReflect()
+	for field, value := range proto.CloneOf(shown).ProtoReflect().Range {
+		if same := into.Descriptor().Fields().ByName(field.Name()); same != nil {
+			into.Set(same, value)
+		}
+	}
+	return request
 }
 
 // PutProvider creates or replaces an identity provider, and gives spec its stored form. idOf returns the id

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -18,18 +19,54 @@ import (
 )
 
 func newExplain(c *client) *cobra.Command {
+	var group string
 	request := &weirv1.ListCountersRequest{Limit: new(int32(pageSize))}
 	command := &cobra.Command{
-		Use: "explain KEY MODEL", Short: "Show every limit on a key and a model, its source, and what is left", Args: cobra.ExactArgs(2),
-		Long: "Show every limit that a request would meet now, its source, and what is left. It takes nothing.\n\n" + aboutKey,
-		RunE: c.onKey(func(ctx context.Context, key *foundKey, rest []string) error {
-			request.Key, request.Model = key.Prefix, rest[0]
+		Use: "explain KEY MODEL", Short: "Show every limit on a key and a model, its source, and what is left",
+		Long: "Show every limit that a request would meet now, its source, and what is left. It takes nothing.\n\n" + aboutKey +
+			"\n\nFor a caller without a key, such as the holder of a JWT, give --group in place of KEY.",
+		Args: func(command *cobra.Command, args []string) error {
+			switch {
+			case group != "":
+				return cobra.ExactArgs(1)(command, args)
+			case request.UserId != "":
+				return errors.New("--user needs --group, since a key has its own user")
+			}
+			return cobra.ExactArgs(2)(command, args)
+		},
+		RunE: c.run(func(ctx context.Context, args []string) (err error) {
+			var key *foundKey
+			if group == "" {
+				key, err = c.key(ctx, args[0])
+			} else {
+				key, err = c.keyless(ctx, group, request.UserId)
+			}
+			if err != nil {
+				return err
+			}
+			request.Key, request.GroupId, request.Model = key.Prefix, key.GroupId, args[len(args)-1]
 			return c.explain(ctx, key, request)
 		}),
 	}
+	command.Flags().StringVar(&group, "group", "", "the group of a caller without a key")
+	command.Flags().StringVar(&request.UserId, "user", "", "with --group, include the limits on this user")
 	command.Flags().StringVar(&request.EndUser, "end-user", "", "include the limits on this end user")
 	command.Flags().StringVar(&request.ClientIp, "ip", "", "include the limits on this address")
 	return command
+}
+
+// keyless stands in for a caller without a key, as a key that has no prefix and no policy.
+func (c *client) keyless(ctx context.Context, groupName, user string) (*foundKey, error) {
+	group, err := c.group(ctx, groupName)
+	if err != nil {
+		return nil, err
+	}
+	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
+	key := &weirv1.Key{GroupId: group.Id}
+	if user != "" {
+		key.UserId = &user
+	}
+	return &foundKey{key, group, exported.GetConfig()}, err
 }
 
 func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.ListCountersRequest) error {
@@ -142,8 +179,11 @@ func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.
 	if k.ExpiresAt != nil && k.ExpiresAt.AsTime().Before(time.Now()) {
 		found = append(found, fmt.Sprintf("The key expired at %s.", when(k.ExpiresAt)))
 	}
-	if !lists(slugsOf(k.group)) {
-		found = append(found, fmt.Sprintf("The key may not call this model: the group %s does not list it.", externalID(k.group)))
+	if who := "key"; !lists(slugsOf(k.group)) {
+		if k.Prefix == "" {
+			who = "caller"
+		}
+		found = append(found, fmt.Sprintf("The %s may not call this model: the group %s does not list it.", who, externalID(k.group)))
 	} else if len(k.Models) > 0 && !lists(k.Models) {
 		found = append(found, "The key may not call this model: its own list of models leaves it out.")
 	}

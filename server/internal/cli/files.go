@@ -171,7 +171,7 @@ Nothing is deleted without --prune or --prune-keys. Revoking a key is final, so 
 	from.addFlag(command)
 	flags := command.Flags()
 	flags.BoolVar(&request.DryRun, "dry-run", false, "show the difference, and change nothing")
-	flags.BoolVar(&request.Prune, "prune", false, "delete unlisted groups with their keys, and unlisted end users, users and models; imported prices are kept")
+	flags.BoolVar(&request.Prune, "prune", false, "delete unlisted groups with their keys, and unlisted end users, users, models and identity providers; imported prices are kept")
 	flags.BoolVar(&request.PruneKeys, "prune-keys", false, "revoke the unlisted keys of listed groups")
 	flags.BoolVar(&request.Move, "move", false, "move the groups and keys that the file lists in another place")
 	flags.BoolVar(&exitCode, "exit-code", false, fmt.Sprintf("exit with %d if there is a difference", exitDiffers))

@@ -105,6 +105,9 @@ func (r *report) writeTable(p *printer) error {
 	}
 	return list(p, r.subjects, noTraffic, header, func(s *weirv1.Subject) []string {
 		row, t := []string{strings.Repeat("  ", max(0, int(s.Branch.GetDepth())-1)) + cmp.Or(r.externalIDs[s.Id], s.Id)}, s.Traffic
+		if r.dim == "key" && s.Id == "" {
+			row[0] = "(no key)"
+		}
 		if named {
 			row = append(row, s.Name)
 		}

@@ -16,7 +16,7 @@ type auditRow struct {
 }
 
 func listAudit(v *visit) error {
-	kind, kinds := v.choose("kind", "", "", "All", "group", "Groups", "key", "Keys", "user", "Users", "end_user", "End users", "grant", "Grants", "model", "Models", "token", "Tokens", "workspace", "Workspace")
+	kind, kinds := v.choose("kind", "", "", "All", "group", "Groups", "key", "Keys", "user", "Users", "end_user", "End users", "grant", "Grants", "model", "Models", "token", "Tokens", "identity_provider", "Providers", "workspace", "Workspace")
 	found, err := call[*weirv1.ListAuditEntriesResponse](v, rpc.AuditServiceListAuditEntriesProcedure,
 		&weirv1.ListAuditEntriesRequest{Kind: kind, Actor: v.query("actor"), Cursor: v.query("cursor"), Limit: new(int32(50))})
 	if err != nil {

@@ -79,6 +79,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/events":    listEvents,
 		"/usage":     listUsage,
 		"/usage.csv": downloadUsage,
+		"/providers": listProviders,
 		"/webhooks":  listDeliveries,
 		"/audit":     listAudit,
 	} {
@@ -115,6 +116,8 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/model/delete":    deleteModel,
 		keyImportPath:      importKeys,
 		importPath:         importPrices,
+		"/provider/edit":   editProvider,
+		"/provider/delete": deleteProvider,
 		"/webhooks/edit":   editWebhooks,
 	} {
 		mux.Handle("GET "+path, c.serve(auth.Manage, change))

@@ -11,7 +11,7 @@ import (
 )
 
 // workspaceSections has the first parts of the paths of pages about what belongs to no group.
-var workspaceSections = []string{"users", "user", "models", "model", "webhooks"}
+var workspaceSections = []string{"users", "user", "models", "model", "providers", "provider", "webhooks"}
 
 var errNotOffered = &fault.Error{Kind: fault.Forbidden, Message: "Your access is to one group, and this belongs to the whole workspace or would change what binds that group."}
 

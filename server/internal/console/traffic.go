@@ -137,8 +137,8 @@ func (v *visit) subjectLink(f filter, dimension, id string) link {
 // eventRow is an event with its subjects named.
 type eventRow struct {
 	*weirv1.Event
-	GroupLink, KeyLink, EndUserLink, ScopeLink link
-	Amount, Wait                               string
+	GroupLink, KeyLink, UserLink, EndUserLink, ScopeLink link
+	Amount, Wait                                         string
 }
 
 func (v *visit) events(f filter, p period, request *weirv1.ListEventsRequest) (list listing[eventRow], _ error) {
@@ -146,7 +146,7 @@ func (v *visit) events(f filter, p period, request *weirv1.ListEventsRequest) (l
 	found, err := call[*weirv1.ListEventsResponse](v, rpc.AnalyticsServiceListEventsProcedure, filtered(f, request))
 	for _, e := range found.GetItems() {
 		row := eventRow{
-			Event: e, GroupLink: v.groupLink(e.GroupId), KeyLink: v.keyLink(e.Key),
+			Event: e, GroupLink: v.groupLink(e.GroupId), KeyLink: v.keyLink(e.Key), UserLink: v.linkTo("user", e.UserId, ""),
 			EndUserLink: v.linkTo("end_user", e.EndUser, e.GroupId), ScopeLink: v.scopeLink(e.Layer, e.ScopeId, e.GroupId),
 		}
 		if e.Limit != nil || e.LimitUsd != nil {

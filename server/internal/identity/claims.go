@@ -122,11 +122,11 @@ func providerOf(w *catalog.Workspace, claims Claims) (*catalog.Provider, error) 
 
 // callerBy returns a caller whose group may be empty, or deleted.
 func callerBy(provider *catalog.Provider, claims Claims) (catalog.Caller, error) {
-	user := claims.Text(cmp.Or(provider.Spec.GetUserClaim(), "sub"))
+	user := claims.Text(cmp.Or(provider.Spec.GetUserClaim(), catalog.DefaultUserClaim))
 	if fault.RequiredText("user", user) != nil {
 		return catalog.Caller{}, errNoUser
 	}
-	return catalog.Caller{Group: provider.GroupFor(claims.Values(cmp.Or(provider.Spec.GetGroupsClaim(), "groups"))), User: user}, nil
+	return catalog.Caller{Group: provider.GroupFor(claims.Values(cmp.Or(provider.Spec.GetGroupsClaim(), catalog.DefaultGroupsClaim))), User: user}, nil
 }
 
 func ifLive(w *catalog.Workspace, caller catalog.Caller) (catalog.Caller, error) {

@@ -128,7 +128,10 @@ func sourceOf(provider *catalog.Provider) source {
 func (v *Verifier) setOf(from source) *keySet {
 	set, ok := v.sets.Load(from)
 	if !ok {
-		set, _ = v.sets.LoadOrStore(from, &keySet{source: from})
+		// The token that has asked for the set starts its first fetch.
+		fresh := &keySet{source: from}
+		fresh.due.Store(v.Catalog.Now().Add(retryEvery).UnixMilli())
+		set, _ = v.sets.LoadOrStore(from, fresh)
 	}
 	return set.(*keySet)
 }

@@ -143,6 +143,10 @@ func encodeByName(list protoreflect.List, nameField string) *yaml.Node {
 	for i := range list.Len() {
 		entry := list.Get(i).Message()
 		name, body := text(entry.Get(fieldOf(entry, nameField)).String()), compact(encode(entry, nameField))
+		if _, isProvider := entry.Interface().(*weirv1.IdentityProvider); isProvider {
+			// Its URLs and mappings are too long for one line.
+			body.Style = 0
+		}
 		if node.Content = append(node.Content, name, body); len(body.Content) == 0 {
 			names.Content = append(names.Content, name)
 		}
