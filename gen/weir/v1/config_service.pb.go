@@ -9,6 +9,7 @@ package weirv1
 import (
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
+	timestamppb "google.golang.org/protobuf/types/known/timestamppb"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
@@ -257,11 +258,470 @@ func (x *ExportConfigResponse) GetConfig() *Config {
 	return nil
 }
 
+// SimulateConfigRequest has exactly one proposal: a config, or one of the five writes that follow it.
+type SimulateConfigRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Config *Config                `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	// These three go with config, as in ApplyConfigRequest.
+	Prune     bool `protobuf:"varint,2,opt,name=prune,proto3" json:"prune,omitempty"`
+	PruneKeys bool `protobuf:"varint,3,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`
+	Move      bool `protobuf:"varint,4,opt,name=move,proto3" json:"move,omitempty"`
+	// Each is the request of the RPC of that name.
+	UpdateGroup *UpdateGroupRequest `protobuf:"bytes,5,opt,name=update_group,json=updateGroup,proto3" json:"update_group,omitempty"`
+	UpdateKey   *UpdateKeyRequest   `protobuf:"bytes,6,opt,name=update_key,json=updateKey,proto3" json:"update_key,omitempty"`
+	PutUser     *PutUserRequest     `protobuf:"bytes,7,opt,name=put_user,json=putUser,proto3" json:"put_user,omitempty"`
+	PutEndUser  *PutEndUserRequest  `protobuf:"bytes,8,opt,name=put_end_user,json=putEndUser,proto3" json:"put_end_user,omitempty"`
+	PutModel    *PutModelRequest    `protobuf:"bytes,9,opt,name=put_model,json=putModel,proto3" json:"put_model,omitempty"`
+	// The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
+	// start_time is 7 days before it by default.
+	StartTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	EndTime   *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// The most entries in each list, from 1 to 1000. The default is 100.
+	Limit *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// When to stop and report what has been replayed, from 1 to 600. The default is 60.
+	MaxSeconds    *int32 `protobuf:"varint,13,opt,name=max_seconds,json=maxSeconds,proto3,oneof" json:"max_seconds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SimulateConfigRequest) Reset() {
+	*x = SimulateConfigRequest{}
+	mi := &file_weir_v1_config_service_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SimulateConfigRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SimulateConfigRequest) ProtoMessage() {}
+
+func (x *SimulateConfigRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_config_service_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SimulateConfigRequest.ProtoReflect.Descriptor instead.
+func (*SimulateConfigRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_config_service_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *SimulateConfigRequest) GetConfig() *Config {
+	if x != nil {
+		return x.Config
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetPrune() bool {
+	if x != nil {
+		return x.Prune
+	}
+	return false
+}
+
+func (x *SimulateConfigRequest) GetPruneKeys() bool {
+	if x != nil {
+		return x.PruneKeys
+	}
+	return false
+}
+
+func (x *SimulateConfigRequest) GetMove() bool {
+	if x != nil {
+		return x.Move
+	}
+	return false
+}
+
+func (x *SimulateConfigRequest) GetUpdateGroup() *UpdateGroupRequest {
+	if x != nil {
+		return x.UpdateGroup
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetUpdateKey() *UpdateKeyRequest {
+	if x != nil {
+		return x.UpdateKey
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetPutUser() *PutUserRequest {
+	if x != nil {
+		return x.PutUser
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetPutEndUser() *PutEndUserRequest {
+	if x != nil {
+		return x.PutEndUser
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetPutModel() *PutModelRequest {
+	if x != nil {
+		return x.PutModel
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
+	}
+	return nil
+}
+
+func (x *SimulateConfigRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *SimulateConfigRequest) GetMaxSeconds() int32 {
+	if x != nil && x.MaxSeconds != nil {
+		return *x.MaxSeconds
+	}
+	return 0
+}
+
+type SimulateConfigResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many requests the proposal denies and today's configuration admits.
+	NewlyDenied int64 `protobuf:"varint,1,opt,name=newly_denied,json=newlyDenied,proto3" json:"newly_denied,omitempty"`
+	// How many both deny, and how many only today's configuration denies. All of them were admitted at
+	// the time, so these are usually 0 unless the configuration has changed since.
+	AlreadyDenied int64 `protobuf:"varint,2,opt,name=already_denied,json=alreadyDenied,proto3" json:"already_denied,omitempty"`
+	NewlyAdmitted int64 `protobuf:"varint,3,opt,name=newly_admitted,json=newlyAdmitted,proto3" json:"newly_admitted,omitempty"`
+	// How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
+	// soft limit.
+	NewlyQueued   int64 `protobuf:"varint,4,opt,name=newly_queued,json=newlyQueued,proto3" json:"newly_queued,omitempty"`
+	NewlyFellBack int64 `protobuf:"varint,5,opt,name=newly_fell_back,json=newlyFellBack,proto3" json:"newly_fell_back,omitempty"`
+	NewlyWarned   int64 `protobuf:"varint,6,opt,name=newly_warned,json=newlyWarned,proto3" json:"newly_warned,omitempty"`
+	// How many requests were replayed.
+	Requests int64 `protobuf:"varint,7,opt,name=requests,proto3" json:"requests,omitempty"`
+	// How many requests of the range were denied at the time. The ledger does not have them.
+	DeniedAtTheTime int64 `protobuf:"varint,8,opt,name=denied_at_the_time,json=deniedAtTheTime,proto3" json:"denied_at_the_time,omitempty"`
+	// What the admitted requests cost under today's configuration and under the proposal, and the first
+	// less the second, which may be negative. They are decimals.
+	SpendUsd         string `protobuf:"bytes,9,opt,name=spend_usd,json=spendUsd,proto3" json:"spend_usd,omitempty"`
+	ProposedSpendUsd string `protobuf:"bytes,10,opt,name=proposed_spend_usd,json=proposedSpendUsd,proto3" json:"proposed_spend_usd,omitempty"`
+	SpendSavedUsd    string `protobuf:"bytes,11,opt,name=spend_saved_usd,json=spendSavedUsd,proto3" json:"spend_saved_usd,omitempty"`
+	// The range that was replayed.
+	StartTime *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	EndTime   *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// "max_seconds" or "memory" if the replay reached that bound and stopped early, at end_time.
+	StoppedBy *string `protobuf:"bytes,14,opt,name=stopped_by,json=stoppedBy,proto3,oneof" json:"stopped_by,omitempty"`
+	// Who would be newly denied, and by which limit, the most requests first.
+	Denials []*SimulatedEffect `protobuf:"bytes,15,rep,name=denials,proto3" json:"denials,omitempty"`
+	// The new waits, fallbacks and soft breaches, in the same order.
+	OtherEffects []*SimulatedEffect `protobuf:"bytes,16,rep,name=other_effects,json=otherEffects,proto3" json:"other_effects,omitempty"`
+	// How many entries were left off the two lists. The counts above include their requests.
+	Unlisted int64 `protobuf:"varint,17,opt,name=unlisted,proto3" json:"unlisted,omitempty"`
+	// How many groups, keys and records the proposal writes.
+	Changes int32 `protobuf:"varint,18,opt,name=changes,proto3" json:"changes,omitempty"`
+	// What a replay cannot know, in sentences for people. Their wording may change between versions.
+	Caveats []string `protobuf:"bytes,19,rep,name=caveats,proto3" json:"caveats,omitempty"`
+	// Those that the write itself would give.
+	Warnings      []*ConfigWarning `protobuf:"bytes,20,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SimulateConfigResponse) Reset() {
+	*x = SimulateConfigResponse{}
+	mi := &file_weir_v1_config_service_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SimulateConfigResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SimulateConfigResponse) ProtoMessage() {}
+
+func (x *SimulateConfigResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_config_service_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SimulateConfigResponse.ProtoReflect.Descriptor instead.
+func (*SimulateConfigResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_config_service_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *SimulateConfigResponse) GetNewlyDenied() int64 {
+	if x != nil {
+		return x.NewlyDenied
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetAlreadyDenied() int64 {
+	if x != nil {
+		return x.AlreadyDenied
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetNewlyAdmitted() int64 {
+	if x != nil {
+		return x.NewlyAdmitted
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetNewlyQueued() int64 {
+	if x != nil {
+		return x.NewlyQueued
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetNewlyFellBack() int64 {
+	if x != nil {
+		return x.NewlyFellBack
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetNewlyWarned() int64 {
+	if x != nil {
+		return x.NewlyWarned
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetRequests() int64 {
+	if x != nil {
+		return x.Requests
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetDeniedAtTheTime() int64 {
+	if x != nil {
+		return x.DeniedAtTheTime
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetSpendUsd() string {
+	if x != nil {
+		return x.SpendUsd
+	}
+	return ""
+}
+
+func (x *SimulateConfigResponse) GetProposedSpendUsd() string {
+	if x != nil {
+		return x.ProposedSpendUsd
+	}
+	return ""
+}
+
+func (x *SimulateConfigResponse) GetSpendSavedUsd() string {
+	if x != nil {
+		return x.SpendSavedUsd
+	}
+	return ""
+}
+
+func (x *SimulateConfigResponse) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *SimulateConfigResponse) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
+	}
+	return nil
+}
+
+func (x *SimulateConfigResponse) GetStoppedBy() string {
+	if x != nil && x.StoppedBy != nil {
+		return *x.StoppedBy
+	}
+	return ""
+}
+
+func (x *SimulateConfigResponse) GetDenials() []*SimulatedEffect {
+	if x != nil {
+		return x.Denials
+	}
+	return nil
+}
+
+func (x *SimulateConfigResponse) GetOtherEffects() []*SimulatedEffect {
+	if x != nil {
+		return x.OtherEffects
+	}
+	return nil
+}
+
+func (x *SimulateConfigResponse) GetUnlisted() int64 {
+	if x != nil {
+		return x.Unlisted
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetChanges() int32 {
+	if x != nil {
+		return x.Changes
+	}
+	return 0
+}
+
+func (x *SimulateConfigResponse) GetCaveats() []string {
+	if x != nil {
+		return x.Caveats
+	}
+	return nil
+}
+
+func (x *SimulateConfigResponse) GetWarnings() []*ConfigWarning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+type WatchSimulationRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Required. An error names its fields as SimulateConfig does.
+	Simulation    *SimulateConfigRequest `protobuf:"bytes,1,opt,name=simulation,proto3" json:"simulation,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WatchSimulationRequest) Reset() {
+	*x = WatchSimulationRequest{}
+	mi := &file_weir_v1_config_service_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WatchSimulationRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WatchSimulationRequest) ProtoMessage() {}
+
+func (x *WatchSimulationRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_config_service_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WatchSimulationRequest.ProtoReflect.Descriptor instead.
+func (*WatchSimulationRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_config_service_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *WatchSimulationRequest) GetSimulation() *SimulateConfigRequest {
+	if x != nil {
+		return x.Simulation
+	}
+	return nil
+}
+
+type WatchSimulationResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Set in every message but the last.
+	Progress *SimulationProgress `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
+	// Set in the last.
+	Result        *SimulateConfigResponse `protobuf:"bytes,2,opt,name=result,proto3" json:"result,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WatchSimulationResponse) Reset() {
+	*x = WatchSimulationResponse{}
+	mi := &file_weir_v1_config_service_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WatchSimulationResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WatchSimulationResponse) ProtoMessage() {}
+
+func (x *WatchSimulationResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_config_service_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WatchSimulationResponse.ProtoReflect.Descriptor instead.
+func (*WatchSimulationResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_config_service_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *WatchSimulationResponse) GetProgress() *SimulationProgress {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+func (x *WatchSimulationResponse) GetResult() *SimulateConfigResponse {
+	if x != nil {
+		return x.Result
+	}
+	return nil
+}
+
 var File_weir_v1_config_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_config_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\"\x9f\x01\n" +
+	"\x1cweir/v1/config_service.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x1eweir/v1/end_user_service.proto\x1a\x1bweir/v1/group_service.proto\x1a\x19weir/v1/key_service.proto\x1a\x1bweir/v1/model_service.proto\x1a\x18weir/v1/simulation.proto\x1a\x1aweir/v1/user_service.proto\"\x9f\x01\n" +
 	"\x12ApplyConfigRequest\x12'\n" +
 	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config\x12\x17\n" +
 	"\adry_run\x18\x02 \x01(\bR\x06dryRun\x12\x14\n" +
@@ -276,10 +736,66 @@ const file_weir_v1_config_service_proto_rawDesc = "" +
 	"\x13ExportConfigRequest\x12'\n" +
 	"\x0fimported_prices\x18\x01 \x01(\bR\x0eimportedPrices\"?\n" +
 	"\x14ExportConfigResponse\x12'\n" +
-	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n" +
+	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config\"\xf9\x04\n" +
+	"\x15SimulateConfigRequest\x12'\n" +
+	"\x06config\x18\x01 \x01(\v2\x0f.weir.v1.ConfigR\x06config\x12\x14\n" +
+	"\x05prune\x18\x02 \x01(\bR\x05prune\x12\x1d\n" +
+	"\n" +
+	"prune_keys\x18\x03 \x01(\bR\tpruneKeys\x12\x12\n" +
+	"\x04move\x18\x04 \x01(\bR\x04move\x12>\n" +
+	"\fupdate_group\x18\x05 \x01(\v2\x1b.weir.v1.UpdateGroupRequestR\vupdateGroup\x128\n" +
+	"\n" +
+	"update_key\x18\x06 \x01(\v2\x19.weir.v1.UpdateKeyRequestR\tupdateKey\x122\n" +
+	"\bput_user\x18\a \x01(\v2\x17.weir.v1.PutUserRequestR\aputUser\x12<\n" +
+	"\fput_end_user\x18\b \x01(\v2\x1a.weir.v1.PutEndUserRequestR\n" +
+	"putEndUser\x125\n" +
+	"\tput_model\x18\t \x01(\v2\x18.weir.v1.PutModelRequestR\bputModel\x129\n" +
+	"\n" +
+	"start_time\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\v \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x19\n" +
+	"\x05limit\x18\f \x01(\x05H\x00R\x05limit\x88\x01\x01\x12$\n" +
+	"\vmax_seconds\x18\r \x01(\x05H\x01R\n" +
+	"maxSeconds\x88\x01\x01B\b\n" +
+	"\x06_limitB\x0e\n" +
+	"\f_max_seconds\"\xcf\x06\n" +
+	"\x16SimulateConfigResponse\x12!\n" +
+	"\fnewly_denied\x18\x01 \x01(\x03R\vnewlyDenied\x12%\n" +
+	"\x0ealready_denied\x18\x02 \x01(\x03R\ralreadyDenied\x12%\n" +
+	"\x0enewly_admitted\x18\x03 \x01(\x03R\rnewlyAdmitted\x12!\n" +
+	"\fnewly_queued\x18\x04 \x01(\x03R\vnewlyQueued\x12&\n" +
+	"\x0fnewly_fell_back\x18\x05 \x01(\x03R\rnewlyFellBack\x12!\n" +
+	"\fnewly_warned\x18\x06 \x01(\x03R\vnewlyWarned\x12\x1a\n" +
+	"\brequests\x18\a \x01(\x03R\brequests\x12+\n" +
+	"\x12denied_at_the_time\x18\b \x01(\x03R\x0fdeniedAtTheTime\x12\x1b\n" +
+	"\tspend_usd\x18\t \x01(\tR\bspendUsd\x12,\n" +
+	"\x12proposed_spend_usd\x18\n" +
+	" \x01(\tR\x10proposedSpendUsd\x12&\n" +
+	"\x0fspend_saved_usd\x18\v \x01(\tR\rspendSavedUsd\x129\n" +
+	"\n" +
+	"start_time\x18\f \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\r \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\"\n" +
+	"\n" +
+	"stopped_by\x18\x0e \x01(\tH\x00R\tstoppedBy\x88\x01\x01\x122\n" +
+	"\adenials\x18\x0f \x03(\v2\x18.weir.v1.SimulatedEffectR\adenials\x12=\n" +
+	"\rother_effects\x18\x10 \x03(\v2\x18.weir.v1.SimulatedEffectR\fotherEffects\x12\x1a\n" +
+	"\bunlisted\x18\x11 \x01(\x03R\bunlisted\x12\x18\n" +
+	"\achanges\x18\x12 \x01(\x05R\achanges\x12\x18\n" +
+	"\acaveats\x18\x13 \x03(\tR\acaveats\x122\n" +
+	"\bwarnings\x18\x14 \x03(\v2\x16.weir.v1.ConfigWarningR\bwarningsB\r\n" +
+	"\v_stopped_by\"X\n" +
+	"\x16WatchSimulationRequest\x12>\n" +
+	"\n" +
+	"simulation\x18\x01 \x01(\v2\x1e.weir.v1.SimulateConfigRequestR\n" +
+	"simulation\"\x8b\x01\n" +
+	"\x17WatchSimulationResponse\x127\n" +
+	"\bprogress\x18\x01 \x01(\v2\x1b.weir.v1.SimulationProgressR\bprogress\x127\n" +
+	"\x06result\x18\x02 \x01(\v2\x1f.weir.v1.SimulateConfigResponseR\x06result2\xe0\x02\n" +
 	"\rConfigService\x12H\n" +
 	"\vApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n" +
-	"\fExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse\"\x03\x90\x02\x01B\x8e\x01\n" +
+	"\fExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse\"\x03\x90\x02\x01\x12V\n" +
+	"\x0eSimulateConfig\x12\x1e.weir.v1.SimulateConfigRequest\x1a\x1f.weir.v1.SimulateConfigResponse\"\x03\x90\x02\x01\x12[\n" +
+	"\x0fWatchSimulation\x12\x1f.weir.v1.WatchSimulationRequest\x1a .weir.v1.WatchSimulationResponse\"\x03\x90\x02\x010\x01B\x8e\x01\n" +
 	"\vcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -294,30 +810,62 @@ func file_weir_v1_config_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_config_service_proto_rawDescData
 }
 
-var file_weir_v1_config_service_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_weir_v1_config_service_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_weir_v1_config_service_proto_goTypes = []any{
-	(*ApplyConfigRequest)(nil),   // 0: weir.v1.ApplyConfigRequest
-	(*ApplyConfigResponse)(nil),  // 1: weir.v1.ApplyConfigResponse
-	(*ExportConfigRequest)(nil),  // 2: weir.v1.ExportConfigRequest
-	(*ExportConfigResponse)(nil), // 3: weir.v1.ExportConfigResponse
-	(*Config)(nil),               // 4: weir.v1.Config
-	(*ConfigChange)(nil),         // 5: weir.v1.ConfigChange
-	(*ConfigWarning)(nil),        // 6: weir.v1.ConfigWarning
+	(*ApplyConfigRequest)(nil),      // 0: weir.v1.ApplyConfigRequest
+	(*ApplyConfigResponse)(nil),     // 1: weir.v1.ApplyConfigResponse
+	(*ExportConfigRequest)(nil),     // 2: weir.v1.ExportConfigRequest
+	(*ExportConfigResponse)(nil),    // 3: weir.v1.ExportConfigResponse
+	(*SimulateConfigRequest)(nil),   // 4: weir.v1.SimulateConfigRequest
+	(*SimulateConfigResponse)(nil),  // 5: weir.v1.SimulateConfigResponse
+	(*WatchSimulationRequest)(nil),  // 6: weir.v1.WatchSimulationRequest
+	(*WatchSimulationResponse)(nil), // 7: weir.v1.WatchSimulationResponse
+	(*Config)(nil),                  // 8: weir.v1.Config
+	(*ConfigChange)(nil),            // 9: weir.v1.ConfigChange
+	(*ConfigWarning)(nil),           // 10: weir.v1.ConfigWarning
+	(*UpdateGroupRequest)(nil),      // 11: weir.v1.UpdateGroupRequest
+	(*UpdateKeyRequest)(nil),        // 12: weir.v1.UpdateKeyRequest
+	(*PutUserRequest)(nil),          // 13: weir.v1.PutUserRequest
+	(*PutEndUserRequest)(nil),       // 14: weir.v1.PutEndUserRequest
+	(*PutModelRequest)(nil),         // 15: weir.v1.PutModelRequest
+	(*timestamppb.Timestamp)(nil),   // 16: google.protobuf.Timestamp
+	(*SimulatedEffect)(nil),         // 17: weir.v1.SimulatedEffect
+	(*SimulationProgress)(nil),      // 18: weir.v1.SimulationProgress
 }
 var file_weir_v1_config_service_proto_depIdxs = []int32{
-	4, // 0: weir.v1.ApplyConfigRequest.config:type_name -> weir.v1.Config
-	5, // 1: weir.v1.ApplyConfigResponse.changes:type_name -> weir.v1.ConfigChange
-	6, // 2: weir.v1.ApplyConfigResponse.warnings:type_name -> weir.v1.ConfigWarning
-	4, // 3: weir.v1.ExportConfigResponse.config:type_name -> weir.v1.Config
-	0, // 4: weir.v1.ConfigService.ApplyConfig:input_type -> weir.v1.ApplyConfigRequest
-	2, // 5: weir.v1.ConfigService.ExportConfig:input_type -> weir.v1.ExportConfigRequest
-	1, // 6: weir.v1.ConfigService.ApplyConfig:output_type -> weir.v1.ApplyConfigResponse
-	3, // 7: weir.v1.ConfigService.ExportConfig:output_type -> weir.v1.ExportConfigResponse
-	6, // [6:8] is the sub-list for method output_type
-	4, // [4:6] is the sub-list for method input_type
-	4, // [4:4] is the sub-list for extension type_name
-	4, // [4:4] is the sub-list for extension extendee
-	0, // [0:4] is the sub-list for field type_name
+	8,  // 0: weir.v1.ApplyConfigRequest.config:type_name -> weir.v1.Config
+	9,  // 1: weir.v1.ApplyConfigResponse.changes:type_name -> weir.v1.ConfigChange
+	10, // 2: weir.v1.ApplyConfigResponse.warnings:type_name -> weir.v1.ConfigWarning
+	8,  // 3: weir.v1.ExportConfigResponse.config:type_name -> weir.v1.Config
+	8,  // 4: weir.v1.SimulateConfigRequest.config:type_name -> weir.v1.Config
+	11, // 5: weir.v1.SimulateConfigRequest.update_group:type_name -> weir.v1.UpdateGroupRequest
+	12, // 6: weir.v1.SimulateConfigRequest.update_key:type_name -> weir.v1.UpdateKeyRequest
+	13, // 7: weir.v1.SimulateConfigRequest.put_user:type_name -> weir.v1.PutUserRequest
+	14, // 8: weir.v1.SimulateConfigRequest.put_end_user:type_name -> weir.v1.PutEndUserRequest
+	15, // 9: weir.v1.SimulateConfigRequest.put_model:type_name -> weir.v1.PutModelRequest
+	16, // 10: weir.v1.SimulateConfigRequest.start_time:type_name -> google.protobuf.Timestamp
+	16, // 11: weir.v1.SimulateConfigRequest.end_time:type_name -> google.protobuf.Timestamp
+	16, // 12: weir.v1.SimulateConfigResponse.start_time:type_name -> google.protobuf.Timestamp
+	16, // 13: weir.v1.SimulateConfigResponse.end_time:type_name -> google.protobuf.Timestamp
+	17, // 14: weir.v1.SimulateConfigResponse.denials:type_name -> weir.v1.SimulatedEffect
+	17, // 15: weir.v1.SimulateConfigResponse.other_effects:type_name -> weir.v1.SimulatedEffect
+	10, // 16: weir.v1.SimulateConfigResponse.warnings:type_name -> weir.v1.ConfigWarning
+	4,  // 17: weir.v1.WatchSimulationRequest.simulation:type_name -> weir.v1.SimulateConfigRequest
+	18, // 18: weir.v1.WatchSimulationResponse.progress:type_name -> weir.v1.SimulationProgress
+	5,  // 19: weir.v1.WatchSimulationResponse.result:type_name -> weir.v1.SimulateConfigResponse
+	0,  // 20: weir.v1.ConfigService.ApplyConfig:input_type -> weir.v1.ApplyConfigRequest
+	2,  // 21: weir.v1.ConfigService.ExportConfig:input_type -> weir.v1.ExportConfigRequest
+	4,  // 22: weir.v1.ConfigService.SimulateConfig:input_type -> weir.v1.SimulateConfigRequest
+	6,  // 23: weir.v1.ConfigService.WatchSimulation:input_type -> weir.v1.WatchSimulationRequest
+	1,  // 24: weir.v1.ConfigService.ApplyConfig:output_type -> weir.v1.ApplyConfigResponse
+	3,  // 25: weir.v1.ConfigService.ExportConfig:output_type -> weir.v1.ExportConfigResponse
+	5,  // 26: weir.v1.ConfigService.SimulateConfig:output_type -> weir.v1.SimulateConfigResponse
+	7,  // 27: weir.v1.ConfigService.WatchSimulation:output_type -> weir.v1.WatchSimulationResponse
+	24, // [24:28] is the sub-list for method output_type
+	20, // [20:24] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_config_service_proto_init() }
@@ -327,13 +875,21 @@ func file_weir_v1_config_service_proto_init() {
 	}
 	file_weir_v1_config_proto_init()
 	file_weir_v1_config_warning_proto_init()
+	file_weir_v1_end_user_service_proto_init()
+	file_weir_v1_group_service_proto_init()
+	file_weir_v1_key_service_proto_init()
+	file_weir_v1_model_service_proto_init()
+	file_weir_v1_simulation_proto_init()
+	file_weir_v1_user_service_proto_init()
+	file_weir_v1_config_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_config_service_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_config_service_proto_rawDesc), len(file_weir_v1_config_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -51,6 +51,7 @@ Or, in another terminal:
   weir groups tree
   weir top
   weir explain %.15[3]s demo/large
+  echo 'users: {ci-robot: {daily_budget_usd: 3}}' | weir simulate -
 
 Ctrl-C stops it and removes its data.
 `

@@ -80,19 +80,24 @@ func (s *Service) costOf(ws *workspaceState, e *ending, request *weirv1.SettleRe
 		return 0, err
 	}
 	var cost int64
-	switch uses := request.Usage.Uses; {
-	case price == nil:
+	if price == nil {
 		rates := e.flat.Rates()
-		cost = rates.Cost(entry.Tokens, uses)
-	case e.prompts != nil:
-		cost = price.CostOfPrompts(e.prompts, entry.Tier, uses)
-	default:
-		cost = price.For(entry.Tokens.Input, entry.Tier).Cost(entry.Tokens, uses)
+		cost = rates.Cost(entry.Tokens, request.Usage.Uses)
+	} else {
+		cost = costAt(price, entry.Tokens, e.prompts, entry.Tier, request.Usage.Uses)
 	}
 	if cost > money.Max {
 		return 0, tooDear("usage")
 	}
 	return cost, nil
+}
+
+// costAt prices what a request used. prompts is nil unless it had several.
+func costAt(price *money.Price, tokens money.Tokens, prompts []money.Tokens, tier string, uses map[string]int64) int64 {
+	if prompts != nil {
+		return price.CostOfPrompts(prompts, tier, uses)
+	}
+	return price.For(tokens.Input, tier).Cost(tokens, uses)
 }
 
 // priceOf returns the price of the model that served an ending, or else the one that its claim names. It

@@ -78,8 +78,12 @@ func sumFor(r *rebuilding) (q sum, value string) {
 	return q, r.counter.Scope.ID
 }
 
+func (q sum) query(workspace string, among []string) ledger.Query {
+	return ledger.Query{Workspace: workspace, From: q.start * 1000, Lasting: q.start == 0, Until: int64(q.until), Filter: q.filter, Split: q.split, Among: among}
+}
+
 func (s *Service) recount(ctx context.Context, ws *workspaceState, q sum, among []string) ([]ledger.Total, error) {
-	return s.Ledger.Recount(ctx, ledger.Query{Workspace: ws.id, From: q.start * 1000, Lasting: q.start == 0, Until: int64(q.until), Filter: q.filter, Split: q.split, Among: among})
+	return s.Ledger.Recount(ctx, q.query(ws.id, among))
 }
 
 func (r *rebuilding) setBase(scope meter.Scope, at meter.Instant, total ledger.Total) *meter.Op {

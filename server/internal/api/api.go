@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"connectrpc.com/connect"
 	"connectrpc.com/grpcreflect"
@@ -23,6 +24,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/simulate"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
 
@@ -41,6 +43,8 @@ type Config struct {
 	Metrics   *metrics.Metrics
 	Analytics *analytics.Service
 	Ledger    *ledger.Ledger
+	// Simulations replays the ledger against proposals.
+	Simulations *simulate.Service
 	// MaxCalls bounds the calls in progress. Each KiB of a call's body counts as another.
 	MaxCalls int
 	Log      *slog.Logger
@@ -68,6 +72,8 @@ type Method struct {
 	Confinement Confinement
 
 	maxBody int64
+	// workTime is how long it may work before the time for its reply begins.
+	workTime time.Duration
 	// signed keeps the raw body for the handler.
 	signed bool
 	// respond, if set, writes the REST reply in place of the usual JSON.

@@ -117,7 +117,7 @@ func (a *API) enter(m *Method, w http.ResponseWriter, r *http.Request) (*auth.Pr
 	}
 	// Other replies fit in the network's buffers, so a caller that does not read them holds nothing.
 	if m.maxBody > maxAdmissionBody && (m.Scopes != auth.Admit || r.ContentLength < 0 || r.ContentLength > 4*bytesPerPlace) {
-		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(replyTime))
+		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(m.workTime + replyTime))
 	}
 	p.ReadCloser, p.most, p.refuse = r.Body, m.maxBody, func(err error) error { return err }
 	return principal, p, nil

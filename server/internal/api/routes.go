@@ -87,6 +87,9 @@ func (a *API) addRoutes() {
 
 	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).confined(byTx).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig)).confined(byView)
+	// What a replay denies depends on every group's limits and traffic, so a group's token could probe them.
+	a.simulates(add(a, rpc.ConfigServiceSimulateConfigProcedure, look, "POST /v1/config/simulate", a.simulateConfig))
+	a.simulates(add(a, rpc.ConfigServiceWatchSimulationProcedure, look, "", a.watchSimulation))
 
 	add(a, rpc.BillingServiceListBillingEventsProcedure, look, "GET /v1/gateway/events", a.listBillingEvents).confined(byPath)
 	add(a, rpc.WebhookServiceListDeliveriesProcedure, look, "GET /v1/webhooks/deliveries", a.listDeliveries)

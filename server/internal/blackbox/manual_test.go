@@ -17,7 +17,7 @@ var fenced = regexp.MustCompile("(?s)```(sh|text)\n(.*?)```")
 // must be in the output, in order, with anything in place of an ellipsis.
 func TestTheManualsExamplesRun(t *testing.T) {
 	t.Parallel()
-	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md", "docs/access.md", "docs/costs.md", "docs/output.md", "docs/customers.md", "docs/identity.md", "docs/fullest.md", "docs/sizing.md"} {
+	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md", "docs/access.md", "docs/costs.md", "docs/output.md", "docs/customers.md", "docs/simulate.md", "docs/identity.md", "docs/fullest.md", "docs/sizing.md"} {
 		t.Run(page, func(t *testing.T) {
 			text, err := os.ReadFile(filepath.Join("../../..", page))
 			if err != nil {
@@ -32,7 +32,12 @@ func TestTheManualsExamplesRun(t *testing.T) {
 				}
 			}
 			shell := exec.CommandContext(t.Context(), "bash", "-c", script)
-			shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t, AllowLoopback).URL(), "WEIR_TOKEN="+Token)
+			options := []Option{AllowLoopback}
+			if strings.Contains(script, "weir simulate") {
+				// Its --since counts back from the machine's time.
+				options = append(options, RealTime)
+			}
+			shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t, options...).URL(), "WEIR_TOKEN="+Token)
 			if strings.Contains(script, "$JWT") {
 				issuer := NewIssuer(t)
 				shell.Env = append(shell.Env, "ISSUER="+issuer.URL, "JWT="+issuer.Token(memberOf("/eng", "/eng/ml")))

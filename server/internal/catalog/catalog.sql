@@ -26,3 +26,9 @@ INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, s
 SELECT position, at_ms, actor, action, kind, id, spec FROM audit_log
 WHERE workspace_id = $1 AND position < $2 AND $3 IN ('', kind) AND $4 IN ('', id) AND $5 IN ('', actor)
 ORDER BY position DESC LIMIT $6
+
+-- name: last_written
+-- The lines of one write begin at its version times 2^24, and all have its time.
+SELECT at_ms FROM audit_log
+WHERE workspace_id = $1 AND position >= (SELECT version * 16777216 FROM documents WHERE workspace_id = $1 AND kind = $2 AND id = $3)
+ORDER BY position LIMIT 1

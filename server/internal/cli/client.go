@@ -95,7 +95,7 @@ func (c *client) connect() error {
 		}
 	}))
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-	c.web = web
+	c.web, c.token = web, token
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
 	c.billing, c.grants = rpc.NewBillingServiceClient(web, base, signIn), rpc.NewGrantServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)

@@ -29,6 +29,9 @@ type editor struct {
 	Form *form.Form
 	// Version identifies the record as it was when the form was opened.
 	Version string
+	// CanPreview says that the edit can be tried on past requests, and Preview is the result.
+	CanPreview bool
+	Preview    *preview
 }
 
 // presets are what a new row starts with, by the name that its button gives.
@@ -51,8 +54,8 @@ func scheduled(cron string) map[string]string {
 var errOvertaken = &fault.Error{Kind: fault.Closed, Message: "Someone changed this after you opened the form. " +
 	"Open the form in another tab to see their change, or save again to replace it with yours."}
 
-// edit shows a form, adds or removes one of its rows, or saves it. stored is the request that would
-// leave things as they are, and save answers the visit if it succeeds.
+// edit shows a form, adds or removes one of its rows, previews it or saves it. stored is the request that
+// would leave things as they are, and save answers the visit if it succeeds.
 func edit[M proto.Message](v *visit, e editor, stored M, save func(M) error) (err error) {
 	encoded, err := proto.MarshalOptions{Deterministic: true}.Marshal(stored)
 	if err != nil {
@@ -60,20 +63,24 @@ func edit[M proto.Message](v *visit, e editor, stored M, save func(M) error) (er
 	}
 	sum := sha256.Sum256(encoded)
 	version := hex.EncodeToString(sum[:8])
-	e.Form, e.Version = form.Of(stored), version
+	e.Form, e.Version, e.CanPreview = form.Of(stored), version, v.canPreview(stored)
 
 	if v.r.Method == http.MethodPost {
 		if e.Form, err = form.Parse(v.inputs); err != nil {
 			return err
 		}
 		var refused error
+		request := stored.ProtoReflect().New().Interface().(M)
 		switch action := strings.Fields(v.inputs["_do"]); {
+		case e.CanPreview && v.inputs["_do"] == "preview":
+			if e.Version, refused = v.inputs["_version"], e.Form.Decode(request); refused == nil {
+				e.Preview, refused = previewOf(v, request, save)
+			}
 		case len(action) > 0:
 			e.Version, err = v.inputs["_version"], changeRows(e.Form, action)
 		case !e.Creating && v.inputs["_version"] != version:
 			refused = errOvertaken
 		default:
-			request := stored.ProtoReflect().New().Interface().(M)
 			if refused = e.Form.Decode(request); refused == nil {
 				if refused = save(request); refused == nil {
 					return nil

@@ -37,10 +37,16 @@ type visit struct {
 	workspace *catalog.Workspace
 	// inputs is the form of a POST. A file's content is the value of its input.
 	inputs map[string]string
+	// heldBack is the write that is being previewed, and so must not be made.
+	heldBack proto.Message
 }
 
 // call runs a method of the API as the visitor.
-func call[Res proto.Message](v *visit, procedure string, request proto.Message) (Res, error) {
+func call[Res proto.Message](v *visit, procedure string, request proto.Message) (none Res, _ error) {
+	if v.heldBack != nil && v.heldBack.ProtoReflect().Type() == request.ProtoReflect().Type() {
+		v.heldBack = request
+		return none, errHeldBack
+	}
 	return api.Call[Res](v.ctx, v.api, procedure, request)
 }
 

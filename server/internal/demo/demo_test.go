@@ -76,6 +76,11 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	if credit := get(t, d, "/v1/rate-limits/counters").Get(`items.#(unit=="TOTAL")`); credit.Get("granted_usd").String() != "5" || credit.Get("used_usd").Float() <= 0 {
 		t.Errorf("the prepaid tenant has %s", credit)
 	}
+	proposal := `{"put_user": {"user_id": "ci-robot", "policy": {"limits": [{"type": "COST", "unit": "TOTAL", "usd": "0.1"}]}}}`
+	answer := servertest.Remote(t, d.URL).As(d.Token).Do(http.MethodPost, "/v1/config/simulate", proposal, "Connection", "close").Is(http.StatusOK, "denials.0.key_name", "code-review")
+	if answer.Get("spend_saved_usd").Float() <= 0 || answer.Get("already_denied").Int() > answer.Get("requests").Int()/20 {
+		t.Errorf("a lower budget gives %s", answer.Raw)
+	}
 	series := get(t, d, "/v1/rate-limits/timeseries?step_seconds=3600")
 	if hours := series.Get("points.#(traffic.requests>0)#|#").Int(); hours < 4 || series.Get("total.cost_usd").Float() <= 0 {
 		t.Errorf("%d hours have traffic, and the total is %s", hours, series.Get("total"))

@@ -33,3 +33,11 @@ func (s Sum) Nanos() int64 {
 func (s Sum) String() string {
 	return strconv.FormatInt(s.dollars, 10) + strings.TrimPrefix(Format(s.nanos), "0")
 }
+
+// Difference is the shortest exact decimal for the sum less another. It may be negative.
+func (s Sum) Difference(other Sum) string {
+	if s.Compare(other) < 0 {
+		return "-" + other.Difference(s)
+	}
+	return SumOf(s.dollars-other.dollars-1, Dollar+s.nanos-other.nanos).String()
+}

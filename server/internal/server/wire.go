@@ -14,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/metrics"
 	"github.com/weir-limits/weir/server/internal/outbound"
+	"github.com/weir-limits/weir/server/internal/simulate"
 	"github.com/weir-limits/weir/server/internal/tracing"
 	"github.com/weir-limits/weir/server/internal/webhook"
 )
@@ -69,6 +70,8 @@ func (s *Server) wire(ctx context.Context) (http.Handler, error) {
 		Analytics: reports,
 		Ledger:    book,
 		Log:       config.Log,
+
+		Simulations: simulate.New(s.admission, reports),
 	})
 	mux := http.NewServeMux()
 	s.API.Mount(mux)

@@ -39,6 +39,12 @@ const (
 	// ConfigServiceExportConfigProcedure is the fully-qualified name of the ConfigService's
 	// ExportConfig RPC.
 	ConfigServiceExportConfigProcedure = "/weir.v1.ConfigService/ExportConfig"
+	// ConfigServiceSimulateConfigProcedure is the fully-qualified name of the ConfigService's
+	// SimulateConfig RPC.
+	ConfigServiceSimulateConfigProcedure = "/weir.v1.ConfigService/SimulateConfig"
+	// ConfigServiceWatchSimulationProcedure is the fully-qualified name of the ConfigService's
+	// WatchSimulation RPC.
+	ConfigServiceWatchSimulationProcedure = "/weir.v1.ConfigService/WatchSimulation"
 )
 
 // ConfigServiceClient is a client for the weir.v1.ConfigService service.
@@ -50,6 +56,12 @@ type ConfigServiceClient interface {
 	// ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
 	// read or manage scope.
 	ExportConfig(context.Context, *v1.ExportConfigRequest) (*v1.ExportConfigResponse, error)
+	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+	// how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+	// and takes up to 16 MiB.
+	SimulateConfig(context.Context, *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error)
+	// WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
+	WatchSimulation(context.Context, *v1.WatchSimulationRequest) (*connect.ServerStreamForClient[v1.WatchSimulationResponse], error)
 }
 
 // NewConfigServiceClient constructs a client for the weir.v1.ConfigService service. By default, it
@@ -76,13 +88,29 @@ func NewConfigServiceClient(httpClient connect.HTTPClient, baseURL string, opts 
 			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 			connect.WithClientOptions(opts...),
 		),
+		simulateConfig: connect.NewClient[v1.SimulateConfigRequest, v1.SimulateConfigResponse](
+			httpClient,
+			baseURL+ConfigServiceSimulateConfigProcedure,
+			connect.WithSchema(configServiceMethods.ByName("SimulateConfig")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
+		watchSimulation: connect.NewClient[v1.WatchSimulationRequest, v1.WatchSimulationResponse](
+			httpClient,
+			baseURL+ConfigServiceWatchSimulationProcedure,
+			connect.WithSchema(configServiceMethods.ByName("WatchSimulation")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
 // configServiceClient implements ConfigServiceClient.
 type configServiceClient struct {
-	applyConfig  *connect.Client[v1.ApplyConfigRequest, v1.ApplyConfigResponse]
-	exportConfig *connect.Client[v1.ExportConfigRequest, v1.ExportConfigResponse]
+	applyConfig     *connect.Client[v1.ApplyConfigRequest, v1.ApplyConfigResponse]
+	exportConfig    *connect.Client[v1.ExportConfigRequest, v1.ExportConfigResponse]
+	simulateConfig  *connect.Client[v1.SimulateConfigRequest, v1.SimulateConfigResponse]
+	watchSimulation *connect.Client[v1.WatchSimulationRequest, v1.WatchSimulationResponse]
 }
 
 // ApplyConfig calls weir.v1.ConfigService.ApplyConfig.
@@ -103,6 +131,20 @@ func (c *configServiceClient) ExportConfig(ctx context.Context, req *v1.ExportCo
 	return nil, err
 }
 
+// SimulateConfig calls weir.v1.ConfigService.SimulateConfig.
+func (c *configServiceClient) SimulateConfig(ctx context.Context, req *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error) {
+	response, err := c.simulateConfig.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// WatchSimulation calls weir.v1.ConfigService.WatchSimulation.
+func (c *configServiceClient) WatchSimulation(ctx context.Context, req *v1.WatchSimulationRequest) (*connect.ServerStreamForClient[v1.WatchSimulationResponse], error) {
+	return c.watchSimulation.CallServerStream(ctx, connect.NewRequest(req))
+}
+
 // ConfigServiceHandler is an implementation of the weir.v1.ConfigService service.
 type ConfigServiceHandler interface {
 	// ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
@@ -112,6 +154,12 @@ type ConfigServiceHandler interface {
 	// ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
 	// read or manage scope.
 	ExportConfig(context.Context, *v1.ExportConfigRequest) (*v1.ExportConfigResponse, error)
+	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+	// how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+	// and takes up to 16 MiB.
+	SimulateConfig(context.Context, *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error)
+	// WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
+	WatchSimulation(context.Context, *v1.WatchSimulationRequest, *connect.ServerStream[v1.WatchSimulationResponse]) error
 }
 
 // NewConfigServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -134,12 +182,30 @@ func NewConfigServiceHandler(svc ConfigServiceHandler, opts ...connect.HandlerOp
 		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 		connect.WithHandlerOptions(opts...),
 	)
+	configServiceSimulateConfigHandler := connect.NewUnaryHandlerSimple(
+		ConfigServiceSimulateConfigProcedure,
+		svc.SimulateConfig,
+		connect.WithSchema(configServiceMethods.ByName("SimulateConfig")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
+	configServiceWatchSimulationHandler := connect.NewServerStreamHandlerSimple(
+		ConfigServiceWatchSimulationProcedure,
+		svc.WatchSimulation,
+		connect.WithSchema(configServiceMethods.ByName("WatchSimulation")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weir.v1.ConfigService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case ConfigServiceApplyConfigProcedure:
 			configServiceApplyConfigHandler.ServeHTTP(w, r)
 		case ConfigServiceExportConfigProcedure:
 			configServiceExportConfigHandler.ServeHTTP(w, r)
+		case ConfigServiceSimulateConfigProcedure:
+			configServiceSimulateConfigHandler.ServeHTTP(w, r)
+		case ConfigServiceWatchSimulationProcedure:
+			configServiceWatchSimulationHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -155,4 +221,12 @@ func (UnimplementedConfigServiceHandler) ApplyConfig(context.Context, *v1.ApplyC
 
 func (UnimplementedConfigServiceHandler) ExportConfig(context.Context, *v1.ExportConfigRequest) (*v1.ExportConfigResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.ConfigService.ExportConfig is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) SimulateConfig(context.Context, *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.ConfigService.SimulateConfig is not implemented"))
+}
+
+func (UnimplementedConfigServiceHandler) WatchSimulation(context.Context, *v1.WatchSimulationRequest, *connect.ServerStream[v1.WatchSimulationResponse]) error {
+	return connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.ConfigService.WatchSimulation is not implemented"))
 }

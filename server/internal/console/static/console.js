@@ -26,9 +26,10 @@ async function keepLive(region) {
   }
 }
 
-/** Has the server add or remove a row, and takes the new form without losing the place. */
+/** Has the server add or remove a row or make a preview, and takes the new form without losing the place. */
 async function changeRows(form, button) {
   const body = new URLSearchParams(new FormData(form, button));
+  if (button.dataset.busy) button.textContent = button.dataset.busy;
   form.inert = true;
   try {
     const response = await fetch(form.action, { method: "POST", body });
@@ -98,6 +99,9 @@ document.addEventListener("submit", (event) => {
     send(event.target, event.submitter);
   }
 });
+
+// A preview is of the form as it was.
+document.addEventListener("input", (event) => event.target.form?.querySelector("#preview")?.classList.add("outdated"));
 
 document.addEventListener("click", (event) => {
   const button = event.target.closest("button");

@@ -70,6 +70,11 @@ func (p *Period) charge(used, open int64) {
 	p.Used, p.Open, p.Touched = max(p.Base, min(meter.MaxAmount, p.Used+used)), max(0, min(meter.MaxAmount, p.Open+open)), true
 }
 
+// Close takes an amount that a period has just been charged as used, and no longer open.
+func (r *Record) Close(counter *meter.Counter, amount, now int64) {
+	r.period(counter, now).charge(0, -amount)
+}
+
 func eachPeriod(op *meter.Op, records []*Record, now int64, visit func(meter.Place, *meter.Counter, *Period)) {
 	for s, scope := range op.Scopes {
 		for c := range scope.Counters {

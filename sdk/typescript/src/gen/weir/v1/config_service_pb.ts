@@ -4,17 +4,31 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
+import type { Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { Config, ConfigChange } from "./config_pb.js";
 import { file_weir_v1_config } from "./config_pb.js";
 import type { ConfigWarning } from "./config_warning_pb.js";
 import { file_weir_v1_config_warning } from "./config_warning_pb.js";
+import type { PutEndUserRequest } from "./end_user_service_pb.js";
+import { file_weir_v1_end_user_service } from "./end_user_service_pb.js";
+import type { UpdateGroupRequest } from "./group_service_pb.js";
+import { file_weir_v1_group_service } from "./group_service_pb.js";
+import type { UpdateKeyRequest } from "./key_service_pb.js";
+import { file_weir_v1_key_service } from "./key_service_pb.js";
+import type { PutModelRequest } from "./model_service_pb.js";
+import { file_weir_v1_model_service } from "./model_service_pb.js";
+import type { SimulatedEffect, SimulationProgress } from "./simulation_pb.js";
+import { file_weir_v1_simulation } from "./simulation_pb.js";
+import type { PutUserRequest } from "./user_service_pb.js";
+import { file_weir_v1_user_service } from "./user_service_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/config_service.proto.
  */
 export const file_weir_v1_config_service: GenFile = /*@__PURE__*/
-  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIncKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgSDAoEbW92ZRgFIAEoCCJ+ChNBcHBseUNvbmZpZ1Jlc3BvbnNlEiYKB2NoYW5nZXMYASADKAsyFS53ZWlyLnYxLkNvbmZpZ0NoYW5nZRIVCg11bmxpc3RlZF9rZXlzGAIgASgFEigKCHdhcm5pbmdzGAMgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIi4KE0V4cG9ydENvbmZpZ1JlcXVlc3QSFwoPaW1wb3J0ZWRfcHJpY2VzGAEgASgIIjcKFEV4cG9ydENvbmZpZ1Jlc3BvbnNlEh8KBmNvbmZpZxgBIAEoCzIPLndlaXIudjEuQ29uZmlnMqsBCg1Db25maWdTZXJ2aWNlEkgKC0FwcGx5Q29uZmlnEhsud2Vpci52MS5BcHBseUNvbmZpZ1JlcXVlc3QaHC53ZWlyLnYxLkFwcGx5Q29uZmlnUmVzcG9uc2USUAoMRXhwb3J0Q29uZmlnEhwud2Vpci52MS5FeHBvcnRDb25maWdSZXF1ZXN0Gh0ud2Vpci52MS5FeHBvcnRDb25maWdSZXNwb25zZSIDkAIBQo4BCgtjb20ud2Vpci52MUISQ29uZmlnU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_weir_v1_config, file_weir_v1_config_warning]);
+  fileDesc("Chx3ZWlyL3YxL2NvbmZpZ19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIncKEkFwcGx5Q29uZmlnUmVxdWVzdBIfCgZjb25maWcYASABKAsyDy53ZWlyLnYxLkNvbmZpZxIPCgdkcnlfcnVuGAIgASgIEg0KBXBydW5lGAMgASgIEhIKCnBydW5lX2tleXMYBCABKAgSDAoEbW92ZRgFIAEoCCJ+ChNBcHBseUNvbmZpZ1Jlc3BvbnNlEiYKB2NoYW5nZXMYASADKAsyFS53ZWlyLnYxLkNvbmZpZ0NoYW5nZRIVCg11bmxpc3RlZF9rZXlzGAIgASgFEigKCHdhcm5pbmdzGAMgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIi4KE0V4cG9ydENvbmZpZ1JlcXVlc3QSFwoPaW1wb3J0ZWRfcHJpY2VzGAEgASgIIjcKFEV4cG9ydENvbmZpZ1Jlc3BvbnNlEh8KBmNvbmZpZxgBIAEoCzIPLndlaXIudjEuQ29uZmlnIvsDChVTaW11bGF0ZUNvbmZpZ1JlcXVlc3QSHwoGY29uZmlnGAEgASgLMg8ud2Vpci52MS5Db25maWcSDQoFcHJ1bmUYAiABKAgSEgoKcHJ1bmVfa2V5cxgDIAEoCBIMCgRtb3ZlGAQgASgIEjEKDHVwZGF0ZV9ncm91cBgFIAEoCzIbLndlaXIudjEuVXBkYXRlR3JvdXBSZXF1ZXN0Ei0KCnVwZGF0ZV9rZXkYBiABKAsyGS53ZWlyLnYxLlVwZGF0ZUtleVJlcXVlc3QSKQoIcHV0X3VzZXIYByABKAsyFy53ZWlyLnYxLlB1dFVzZXJSZXF1ZXN0EjAKDHB1dF9lbmRfdXNlchgIIAEoCzIaLndlaXIudjEuUHV0RW5kVXNlclJlcXVlc3QSKwoJcHV0X21vZGVsGAkgASgLMhgud2Vpci52MS5QdXRNb2RlbFJlcXVlc3QSLgoKc3RhcnRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAwgASgFSACIAQESGAoLbWF4X3NlY29uZHMYDSABKAVIAYgBAUIICgZfbGltaXRCDgoMX21heF9zZWNvbmRzItkEChZTaW11bGF0ZUNvbmZpZ1Jlc3BvbnNlEhQKDG5ld2x5X2RlbmllZBgBIAEoAxIWCg5hbHJlYWR5X2RlbmllZBgCIAEoAxIWCg5uZXdseV9hZG1pdHRlZBgDIAEoAxIUCgxuZXdseV9xdWV1ZWQYBCABKAMSFwoPbmV3bHlfZmVsbF9iYWNrGAUgASgDEhQKDG5ld2x5X3dhcm5lZBgGIAEoAxIQCghyZXF1ZXN0cxgHIAEoAxIaChJkZW5pZWRfYXRfdGhlX3RpbWUYCCABKAMSEQoJc3BlbmRfdXNkGAkgASgJEhoKEnByb3Bvc2VkX3NwZW5kX3VzZBgKIAEoCRIXCg9zcGVuZF9zYXZlZF91c2QYCyABKAkSLgoKc3RhcnRfdGltZRgMIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYDSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhcKCnN0b3BwZWRfYnkYDiABKAlIAIgBARIpCgdkZW5pYWxzGA8gAygLMhgud2Vpci52MS5TaW11bGF0ZWRFZmZlY3QSLwoNb3RoZXJfZWZmZWN0cxgQIAMoCzIYLndlaXIudjEuU2ltdWxhdGVkRWZmZWN0EhAKCHVubGlzdGVkGBEgASgDEg8KB2NoYW5nZXMYEiABKAUSDwoHY2F2ZWF0cxgTIAMoCRIoCgh3YXJuaW5ncxgUIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0INCgtfc3RvcHBlZF9ieSJMChZXYXRjaFNpbXVsYXRpb25SZXF1ZXN0EjIKCnNpbXVsYXRpb24YASABKAsyHi53ZWlyLnYxLlNpbXVsYXRlQ29uZmlnUmVxdWVzdCJ5ChdXYXRjaFNpbXVsYXRpb25SZXNwb25zZRItCghwcm9ncmVzcxgBIAEoCzIbLndlaXIudjEuU2ltdWxhdGlvblByb2dyZXNzEi8KBnJlc3VsdBgCIAEoCzIfLndlaXIudjEuU2ltdWxhdGVDb25maWdSZXNwb25zZTLgAgoNQ29uZmlnU2VydmljZRJICgtBcHBseUNvbmZpZxIbLndlaXIudjEuQXBwbHlDb25maWdSZXF1ZXN0Ghwud2Vpci52MS5BcHBseUNvbmZpZ1Jlc3BvbnNlElAKDEV4cG9ydENvbmZpZxIcLndlaXIudjEuRXhwb3J0Q29uZmlnUmVxdWVzdBodLndlaXIudjEuRXhwb3J0Q29uZmlnUmVzcG9uc2UiA5ACARJWCg5TaW11bGF0ZUNvbmZpZxIeLndlaXIudjEuU2ltdWxhdGVDb25maWdSZXF1ZXN0Gh8ud2Vpci52MS5TaW11bGF0ZUNvbmZpZ1Jlc3BvbnNlIgOQAgESWwoPV2F0Y2hTaW11bGF0aW9uEh8ud2Vpci52MS5XYXRjaFNpbXVsYXRpb25SZXF1ZXN0GiAud2Vpci52MS5XYXRjaFNpbXVsYXRpb25SZXNwb25zZSIDkAIBMAFCjgEKC2NvbS53ZWlyLnYxQhJDb25maWdTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_config, file_weir_v1_config_warning, file_weir_v1_end_user_service, file_weir_v1_group_service, file_weir_v1_key_service, file_weir_v1_model_service, file_weir_v1_simulation, file_weir_v1_user_service]);
 
 /**
  * @generated from message weir.v1.ApplyConfigRequest
@@ -136,6 +150,284 @@ export const ExportConfigResponseSchema: GenMessage<ExportConfigResponse> = /*@_
   messageDesc(file_weir_v1_config_service, 3);
 
 /**
+ * SimulateConfigRequest has exactly one proposal: a config, or one of the five writes that follow it.
+ *
+ * @generated from message weir.v1.SimulateConfigRequest
+ */
+export type SimulateConfigRequest = Message<"weir.v1.SimulateConfigRequest"> & {
+  /**
+   * @generated from field: weir.v1.Config config = 1;
+   */
+  config?: Config | undefined;
+
+  /**
+   * These three go with config, as in ApplyConfigRequest.
+   *
+   * @generated from field: bool prune = 2;
+   */
+  prune: boolean;
+
+  /**
+   * @generated from field: bool prune_keys = 3;
+   */
+  pruneKeys: boolean;
+
+  /**
+   * @generated from field: bool move = 4;
+   */
+  move: boolean;
+
+  /**
+   * Each is the request of the RPC of that name.
+   *
+   * @generated from field: weir.v1.UpdateGroupRequest update_group = 5;
+   */
+  updateGroup?: UpdateGroupRequest | undefined;
+
+  /**
+   * @generated from field: weir.v1.UpdateKeyRequest update_key = 6;
+   */
+  updateKey?: UpdateKeyRequest | undefined;
+
+  /**
+   * @generated from field: weir.v1.PutUserRequest put_user = 7;
+   */
+  putUser?: PutUserRequest | undefined;
+
+  /**
+   * @generated from field: weir.v1.PutEndUserRequest put_end_user = 8;
+   */
+  putEndUser?: PutEndUserRequest | undefined;
+
+  /**
+   * @generated from field: weir.v1.PutModelRequest put_model = 9;
+   */
+  putModel?: PutModelRequest | undefined;
+
+  /**
+   * The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
+   * start_time is 7 days before it by default.
+   *
+   * @generated from field: google.protobuf.Timestamp start_time = 10;
+   */
+  startTime?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp end_time = 11;
+   */
+  endTime?: Timestamp | undefined;
+
+  /**
+   * The most entries in each list, from 1 to 1000. The default is 100.
+   *
+   * @generated from field: optional int32 limit = 12;
+   */
+  limit?: number | undefined;
+
+  /**
+   * When to stop and report what has been replayed, from 1 to 600. The default is 60.
+   *
+   * @generated from field: optional int32 max_seconds = 13;
+   */
+  maxSeconds?: number | undefined;
+};
+
+/**
+ * Describes the message weir.v1.SimulateConfigRequest.
+ * Use `create(SimulateConfigRequestSchema)` to create a new message.
+ */
+export const SimulateConfigRequestSchema: GenMessage<SimulateConfigRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_config_service, 4);
+
+/**
+ * @generated from message weir.v1.SimulateConfigResponse
+ */
+export type SimulateConfigResponse = Message<"weir.v1.SimulateConfigResponse"> & {
+  /**
+   * How many requests the proposal denies and today's configuration admits.
+   *
+   * @generated from field: int64 newly_denied = 1;
+   */
+  newlyDenied: bigint;
+
+  /**
+   * How many both deny, and how many only today's configuration denies. All of them were admitted at
+   * the time, so these are usually 0 unless the configuration has changed since.
+   *
+   * @generated from field: int64 already_denied = 2;
+   */
+  alreadyDenied: bigint;
+
+  /**
+   * @generated from field: int64 newly_admitted = 3;
+   */
+  newlyAdmitted: bigint;
+
+  /**
+   * How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
+   * soft limit.
+   *
+   * @generated from field: int64 newly_queued = 4;
+   */
+  newlyQueued: bigint;
+
+  /**
+   * @generated from field: int64 newly_fell_back = 5;
+   */
+  newlyFellBack: bigint;
+
+  /**
+   * @generated from field: int64 newly_warned = 6;
+   */
+  newlyWarned: bigint;
+
+  /**
+   * How many requests were replayed.
+   *
+   * @generated from field: int64 requests = 7;
+   */
+  requests: bigint;
+
+  /**
+   * How many requests of the range were denied at the time. The ledger does not have them.
+   *
+   * @generated from field: int64 denied_at_the_time = 8;
+   */
+  deniedAtTheTime: bigint;
+
+  /**
+   * What the admitted requests cost under today's configuration and under the proposal, and the first
+   * less the second, which may be negative. They are decimals.
+   *
+   * @generated from field: string spend_usd = 9;
+   */
+  spendUsd: string;
+
+  /**
+   * @generated from field: string proposed_spend_usd = 10;
+   */
+  proposedSpendUsd: string;
+
+  /**
+   * @generated from field: string spend_saved_usd = 11;
+   */
+  spendSavedUsd: string;
+
+  /**
+   * The range that was replayed.
+   *
+   * @generated from field: google.protobuf.Timestamp start_time = 12;
+   */
+  startTime?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp end_time = 13;
+   */
+  endTime?: Timestamp | undefined;
+
+  /**
+   * "max_seconds" or "memory" if the replay reached that bound and stopped early, at end_time.
+   *
+   * @generated from field: optional string stopped_by = 14;
+   */
+  stoppedBy?: string | undefined;
+
+  /**
+   * Who would be newly denied, and by which limit, the most requests first.
+   *
+   * @generated from field: repeated weir.v1.SimulatedEffect denials = 15;
+   */
+  denials: SimulatedEffect[];
+
+  /**
+   * The new waits, fallbacks and soft breaches, in the same order.
+   *
+   * @generated from field: repeated weir.v1.SimulatedEffect other_effects = 16;
+   */
+  otherEffects: SimulatedEffect[];
+
+  /**
+   * How many entries were left off the two lists. The counts above include their requests.
+   *
+   * @generated from field: int64 unlisted = 17;
+   */
+  unlisted: bigint;
+
+  /**
+   * How many groups, keys and records the proposal writes.
+   *
+   * @generated from field: int32 changes = 18;
+   */
+  changes: number;
+
+  /**
+   * What a replay cannot know, in sentences for people. Their wording may change between versions.
+   *
+   * @generated from field: repeated string caveats = 19;
+   */
+  caveats: string[];
+
+  /**
+   * Those that the write itself would give.
+   *
+   * @generated from field: repeated weir.v1.ConfigWarning warnings = 20;
+   */
+  warnings: ConfigWarning[];
+};
+
+/**
+ * Describes the message weir.v1.SimulateConfigResponse.
+ * Use `create(SimulateConfigResponseSchema)` to create a new message.
+ */
+export const SimulateConfigResponseSchema: GenMessage<SimulateConfigResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_config_service, 5);
+
+/**
+ * @generated from message weir.v1.WatchSimulationRequest
+ */
+export type WatchSimulationRequest = Message<"weir.v1.WatchSimulationRequest"> & {
+  /**
+   * Required. An error names its fields as SimulateConfig does.
+   *
+   * @generated from field: weir.v1.SimulateConfigRequest simulation = 1;
+   */
+  simulation?: SimulateConfigRequest | undefined;
+};
+
+/**
+ * Describes the message weir.v1.WatchSimulationRequest.
+ * Use `create(WatchSimulationRequestSchema)` to create a new message.
+ */
+export const WatchSimulationRequestSchema: GenMessage<WatchSimulationRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_config_service, 6);
+
+/**
+ * @generated from message weir.v1.WatchSimulationResponse
+ */
+export type WatchSimulationResponse = Message<"weir.v1.WatchSimulationResponse"> & {
+  /**
+   * Set in every message but the last.
+   *
+   * @generated from field: weir.v1.SimulationProgress progress = 1;
+   */
+  progress?: SimulationProgress | undefined;
+
+  /**
+   * Set in the last.
+   *
+   * @generated from field: weir.v1.SimulateConfigResponse result = 2;
+   */
+  result?: SimulateConfigResponse | undefined;
+};
+
+/**
+ * Describes the message weir.v1.WatchSimulationResponse.
+ * Use `create(WatchSimulationResponseSchema)` to create a new message.
+ */
+export const WatchSimulationResponseSchema: GenMessage<WatchSimulationResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_config_service, 7);
+
+/**
  * ConfigService reads and writes a workspace's configuration as a whole.
  *
  * @generated from service weir.v1.ConfigService
@@ -163,6 +455,28 @@ export const ConfigService: GenService<{
     methodKind: "unary";
     input: typeof ExportConfigRequestSchema;
     output: typeof ExportConfigResponseSchema;
+  },
+  /**
+   * SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+   * how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+   * and takes up to 16 MiB.
+   *
+   * @generated from rpc weir.v1.ConfigService.SimulateConfig
+   */
+  simulateConfig: {
+    methodKind: "unary";
+    input: typeof SimulateConfigRequestSchema;
+    output: typeof SimulateConfigResponseSchema;
+  },
+  /**
+   * WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
+   *
+   * @generated from rpc weir.v1.ConfigService.WatchSimulation
+   */
+  watchSimulation: {
+    methodKind: "server_streaming";
+    input: typeof WatchSimulationRequestSchema;
+    output: typeof WatchSimulationResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_weir_v1_config_service, 0);

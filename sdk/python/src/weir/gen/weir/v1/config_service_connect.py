@@ -19,10 +19,10 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import config_service_pb
-from .config_service_pb import ApplyConfigRequest, ApplyConfigResponse, ExportConfigRequest, ExportConfigResponse
+from .config_service_pb import ApplyConfigRequest, ApplyConfigResponse, ExportConfigRequest, ExportConfigResponse, SimulateConfigRequest, SimulateConfigResponse, WatchSimulationRequest, WatchSimulationResponse
 
 if TYPE_CHECKING:
-    from collections.abc import AsyncGenerator, Iterable, Mapping
+    from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator, Mapping
 
     from connectrpc.codec import Codec
     from connectrpc.compression import Compression
@@ -46,6 +46,20 @@ class ConfigService(Protocol):
         """
         ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
         read or manage scope.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def simulate_config(self, request: SimulateConfigRequest, ctx: RequestContext[SimulateConfigRequest, SimulateConfigResponse], /) -> SimulateConfigResponse:
+        """
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+        and takes up to 16 MiB.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def watch_simulation(self, request: WatchSimulationRequest, ctx: RequestContext[WatchSimulationRequest, WatchSimulationResponse], /) -> AsyncIterator[WatchSimulationResponse]:
+        """
+        WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -88,6 +102,28 @@ class ConfigServiceASGIApplication(ConnectASGIApplication[ConfigService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.export_config,
+                ),
+                "/weir.v1.ConfigService/SimulateConfig": Endpoint.unary(
+                    method=MethodInfo(
+                        name="SimulateConfig",
+                        service_name="weir.v1.ConfigService",
+                        input=SimulateConfigRequest,
+                        output=SimulateConfigResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.simulate_config,
+                ),
+                "/weir.v1.ConfigService/WatchSimulation": Endpoint.server_stream(
+                    method=MethodInfo(
+                        name="WatchSimulation",
+                        service_name="weir.v1.ConfigService",
+                        input=WatchSimulationRequest,
+                        output=WatchSimulationResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.SERVER_STREAM,
+                    ),
+                    function=svc.watch_simulation,
                 ),
             },
             interceptors=interceptors,
@@ -157,6 +193,56 @@ class ConfigServiceClient(ConnectClient):
             timeout_ms=timeout_ms,
             use_get=use_get,
         )
+    async def simulate_config(
+        self,
+        request: SimulateConfigRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> SimulateConfigResponse:
+        """
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+        and takes up to 16 MiB.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="SimulateConfig",
+                service_name="weir.v1.ConfigService",
+                input=SimulateConfigRequest,
+                output=SimulateConfigResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def watch_simulation(
+        self,
+        request: WatchSimulationRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> AsyncIterator[WatchSimulationResponse]:
+        """
+        WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
+        """
+        return self.execute_server_stream(
+            request=request,
+            method=MethodInfo(
+                name="WatchSimulation",
+                service_name="weir.v1.ConfigService",
+                input=WatchSimulationRequest,
+                output=WatchSimulationResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.SERVER_STREAM,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
 
 class ConfigServiceSync(Protocol):
     """
@@ -174,6 +260,20 @@ class ConfigServiceSync(Protocol):
         """
         ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
         read or manage scope.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def simulate_config(self, request: SimulateConfigRequest, ctx: RequestContext[SimulateConfigRequest, SimulateConfigResponse], /) -> SimulateConfigResponse:
+        """
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+        and takes up to 16 MiB.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def watch_simulation(self, request: WatchSimulationRequest, ctx: RequestContext[WatchSimulationRequest, WatchSimulationResponse], /) -> Iterator[WatchSimulationResponse]:
+        """
+        WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -214,6 +314,28 @@ class ConfigServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.export_config,
+                ),
+                "/weir.v1.ConfigService/SimulateConfig": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="SimulateConfig",
+                        service_name="weir.v1.ConfigService",
+                        input=SimulateConfigRequest,
+                        output=SimulateConfigResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.simulate_config,
+                ),
+                "/weir.v1.ConfigService/WatchSimulation": EndpointSync.server_stream(
+                    method=MethodInfo(
+                        name="WatchSimulation",
+                        service_name="weir.v1.ConfigService",
+                        input=WatchSimulationRequest,
+                        output=WatchSimulationResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.SERVER_STREAM,
+                    ),
+                    function=service.watch_simulation,
                 ),
             },
             interceptors=interceptors,
@@ -282,4 +404,54 @@ class ConfigServiceClientSync(ConnectClientSync):
             headers=headers,
             timeout_ms=timeout_ms,
             use_get=use_get,
+        )
+    def simulate_config(
+        self,
+        request: SimulateConfigRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> SimulateConfigResponse:
+        """
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
+        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
+        and takes up to 16 MiB.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="SimulateConfig",
+                service_name="weir.v1.ConfigService",
+                input=SimulateConfigRequest,
+                output=SimulateConfigResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def watch_simulation(
+        self,
+        request: WatchSimulationRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> Iterator[WatchSimulationResponse]:
+        """
+        WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
+        """
+        return self.execute_server_stream(
+            request=request,
+            method=MethodInfo(
+                name="WatchSimulation",
+                service_name="weir.v1.ConfigService",
+                input=WatchSimulationRequest,
+                output=WatchSimulationResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.SERVER_STREAM,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
         )

@@ -13,14 +13,22 @@ from typing import Literal, TYPE_CHECKING, TypeAlias
 
 from protobuf import Message
 from protobuf._codegen import file_desc
+from protobuf.wkt.google.protobuf import timestamp_pb
 
-from . import config_pb, config_warning_pb
+from . import config_pb, config_warning_pb, end_user_service_pb, group_service_pb, key_service_pb, model_service_pb, simulation_pb, user_service_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
+    from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
     from .config_pb import Config, ConfigChange
     from .config_warning_pb import ConfigWarning
+    from .end_user_service_pb import PutEndUserRequest
+    from .group_service_pb import UpdateGroupRequest
+    from .key_service_pb import UpdateKeyRequest
+    from .model_service_pb import PutModelRequest
+    from .simulation_pb import SimulatedEffect, SimulationProgress
+    from .user_service_pb import PutUserRequest
 
 
 _ApplyConfigRequestFields: TypeAlias = Literal["config", "dry_run", "prune", "prune_keys", "move"]
@@ -192,18 +200,383 @@ class ExportConfigResponse(Message[_ExportConfigResponseFields]):
 
         config: Config | None
 
+_SimulateConfigRequestFields: TypeAlias = Literal["config", "prune", "prune_keys", "move", "update_group", "update_key", "put_user", "put_end_user", "put_model", "start_time", "end_time", "limit", "max_seconds"]
+
+class SimulateConfigRequest(Message[_SimulateConfigRequestFields]):
+    """
+    SimulateConfigRequest has exactly one proposal: a config, or one of the five writes that follow it.
+
+    ```proto
+    message weir.v1.SimulateConfigRequest
+    ```
+
+    Attributes:
+        config:
+            ```proto
+            optional weir.v1.Config config = 1;
+            ```
+        prune:
+            These three go with config, as in ApplyConfigRequest.
+
+            ```proto
+            bool prune = 2;
+            ```
+        prune_keys:
+            ```proto
+            bool prune_keys = 3;
+            ```
+        move:
+            ```proto
+            bool move = 4;
+            ```
+        update_group:
+            Each is the request of the RPC of that name.
+
+            ```proto
+            optional weir.v1.UpdateGroupRequest update_group = 5;
+            ```
+        update_key:
+            ```proto
+            optional weir.v1.UpdateKeyRequest update_key = 6;
+            ```
+        put_user:
+            ```proto
+            optional weir.v1.PutUserRequest put_user = 7;
+            ```
+        put_end_user:
+            ```proto
+            optional weir.v1.PutEndUserRequest put_end_user = 8;
+            ```
+        put_model:
+            ```proto
+            optional weir.v1.PutModelRequest put_model = 9;
+            ```
+        start_time:
+            The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
+            start_time is 7 days before it by default.
+
+            ```proto
+            optional google.protobuf.Timestamp start_time = 10;
+            ```
+        end_time:
+            ```proto
+            optional google.protobuf.Timestamp end_time = 11;
+            ```
+        limit:
+            The most entries in each list, from 1 to 1000. The default is 100.
+
+            ```proto
+            optional int32 limit = 12;
+            ```
+        max_seconds:
+            When to stop and report what has been replayed, from 1 to 600. The default is 60.
+
+            ```proto
+            optional int32 max_seconds = 13;
+            ```
+    """
+
+    __slots__ = ("config", "prune", "prune_keys", "move", "update_group", "update_key", "put_user", "put_end_user", "put_model", "start_time", "end_time", "limit", "max_seconds")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            config: Config | None = None,
+            prune: bool = False,
+            prune_keys: bool = False,
+            move: bool = False,
+            update_group: UpdateGroupRequest | None = None,
+            update_key: UpdateKeyRequest | None = None,
+            put_user: PutUserRequest | None = None,
+            put_end_user: PutEndUserRequest | None = None,
+            put_model: PutModelRequest | None = None,
+            start_time: Timestamp | None = None,
+            end_time: Timestamp | None = None,
+            limit: int | None = None,
+            max_seconds: int | None = None,
+        ) -> None:
+            pass
+
+        config: Config | None
+        prune: bool
+        prune_keys: bool
+        move: bool
+        update_group: UpdateGroupRequest | None
+        update_key: UpdateKeyRequest | None
+        put_user: PutUserRequest | None
+        put_end_user: PutEndUserRequest | None
+        put_model: PutModelRequest | None
+        start_time: Timestamp | None
+        end_time: Timestamp | None
+        limit: int
+        max_seconds: int
+
+_SimulateConfigResponseFields: TypeAlias = Literal["newly_denied", "already_denied", "newly_admitted", "newly_queued", "newly_fell_back", "newly_warned", "requests", "denied_at_the_time", "spend_usd", "proposed_spend_usd", "spend_saved_usd", "start_time", "end_time", "stopped_by", "denials", "other_effects", "unlisted", "changes", "caveats", "warnings"]
+
+class SimulateConfigResponse(Message[_SimulateConfigResponseFields]):
+    """
+    ```proto
+    message weir.v1.SimulateConfigResponse
+    ```
+
+    Attributes:
+        newly_denied:
+            How many requests the proposal denies and today's configuration admits.
+
+            ```proto
+            int64 newly_denied = 1;
+            ```
+        already_denied:
+            How many both deny, and how many only today's configuration denies. All of them were admitted at
+            the time, so these are usually 0 unless the configuration has changed since.
+
+            ```proto
+            int64 already_denied = 2;
+            ```
+        newly_admitted:
+            ```proto
+            int64 newly_admitted = 3;
+            ```
+        newly_queued:
+            How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
+            soft limit.
+
+            ```proto
+            int64 newly_queued = 4;
+            ```
+        newly_fell_back:
+            ```proto
+            int64 newly_fell_back = 5;
+            ```
+        newly_warned:
+            ```proto
+            int64 newly_warned = 6;
+            ```
+        requests:
+            How many requests were replayed.
+
+            ```proto
+            int64 requests = 7;
+            ```
+        denied_at_the_time:
+            How many requests of the range were denied at the time. The ledger does not have them.
+
+            ```proto
+            int64 denied_at_the_time = 8;
+            ```
+        spend_usd:
+            What the admitted requests cost under today's configuration and under the proposal, and the first
+            less the second, which may be negative. They are decimals.
+
+            ```proto
+            string spend_usd = 9;
+            ```
+        proposed_spend_usd:
+            ```proto
+            string proposed_spend_usd = 10;
+            ```
+        spend_saved_usd:
+            ```proto
+            string spend_saved_usd = 11;
+            ```
+        start_time:
+            The range that was replayed.
+
+            ```proto
+            optional google.protobuf.Timestamp start_time = 12;
+            ```
+        end_time:
+            ```proto
+            optional google.protobuf.Timestamp end_time = 13;
+            ```
+        stopped_by:
+            "max_seconds" or "memory" if the replay reached that bound and stopped early, at end_time.
+
+            ```proto
+            optional string stopped_by = 14;
+            ```
+        denials:
+            Who would be newly denied, and by which limit, the most requests first.
+
+            ```proto
+            repeated weir.v1.SimulatedEffect denials = 15;
+            ```
+        other_effects:
+            The new waits, fallbacks and soft breaches, in the same order.
+
+            ```proto
+            repeated weir.v1.SimulatedEffect other_effects = 16;
+            ```
+        unlisted:
+            How many entries were left off the two lists. The counts above include their requests.
+
+            ```proto
+            int64 unlisted = 17;
+            ```
+        changes:
+            How many groups, keys and records the proposal writes.
+
+            ```proto
+            int32 changes = 18;
+            ```
+        caveats:
+            What a replay cannot know, in sentences for people. Their wording may change between versions.
+
+            ```proto
+            repeated string caveats = 19;
+            ```
+        warnings:
+            Those that the write itself would give.
+
+            ```proto
+            repeated weir.v1.ConfigWarning warnings = 20;
+            ```
+    """
+
+    __slots__ = ("newly_denied", "already_denied", "newly_admitted", "newly_queued", "newly_fell_back", "newly_warned", "requests", "denied_at_the_time", "spend_usd", "proposed_spend_usd", "spend_saved_usd", "start_time", "end_time", "stopped_by", "denials", "other_effects", "unlisted", "changes", "caveats", "warnings")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            newly_denied: int = 0,
+            already_denied: int = 0,
+            newly_admitted: int = 0,
+            newly_queued: int = 0,
+            newly_fell_back: int = 0,
+            newly_warned: int = 0,
+            requests: int = 0,
+            denied_at_the_time: int = 0,
+            spend_usd: str = "",
+            proposed_spend_usd: str = "",
+            spend_saved_usd: str = "",
+            start_time: Timestamp | None = None,
+            end_time: Timestamp | None = None,
+            stopped_by: str | None = None,
+            denials: list[SimulatedEffect] | None = None,
+            other_effects: list[SimulatedEffect] | None = None,
+            unlisted: int = 0,
+            changes: int = 0,
+            caveats: list[str] | None = None,
+            warnings: list[ConfigWarning] | None = None,
+        ) -> None:
+            pass
+
+        newly_denied: int
+        already_denied: int
+        newly_admitted: int
+        newly_queued: int
+        newly_fell_back: int
+        newly_warned: int
+        requests: int
+        denied_at_the_time: int
+        spend_usd: str
+        proposed_spend_usd: str
+        spend_saved_usd: str
+        start_time: Timestamp | None
+        end_time: Timestamp | None
+        stopped_by: str
+        denials: list[SimulatedEffect]
+        other_effects: list[SimulatedEffect]
+        unlisted: int
+        changes: int
+        caveats: list[str]
+        warnings: list[ConfigWarning]
+
+_WatchSimulationRequestFields: TypeAlias = Literal["simulation"]
+
+class WatchSimulationRequest(Message[_WatchSimulationRequestFields]):
+    """
+    ```proto
+    message weir.v1.WatchSimulationRequest
+    ```
+
+    Attributes:
+        simulation:
+            Required. An error names its fields as SimulateConfig does.
+
+            ```proto
+            optional weir.v1.SimulateConfigRequest simulation = 1;
+            ```
+    """
+
+    __slots__ = ("simulation",)
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            simulation: SimulateConfigRequest | None = None,
+        ) -> None:
+            pass
+
+        simulation: SimulateConfigRequest | None
+
+_WatchSimulationResponseFields: TypeAlias = Literal["progress", "result"]
+
+class WatchSimulationResponse(Message[_WatchSimulationResponseFields]):
+    """
+    ```proto
+    message weir.v1.WatchSimulationResponse
+    ```
+
+    Attributes:
+        progress:
+            Set in every message but the last.
+
+            ```proto
+            optional weir.v1.SimulationProgress progress = 1;
+            ```
+        result:
+            Set in the last.
+
+            ```proto
+            optional weir.v1.SimulateConfigResponse result = 2;
+            ```
+    """
+
+    __slots__ = ("progress", "result")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            progress: SimulationProgress | None = None,
+            result: SimulateConfigResponse | None = None,
+        ) -> None:
+            pass
+
+        progress: SimulationProgress | None
+        result: SimulateConfigResponse | None
+
 
 _DESC = file_desc(
-    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto"\x9f\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys\x12\x12\n\x04move\x18\x05 \x01(\x08R\x04move"\x9f\x01\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys\x122\n\x08warnings\x18\x03 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config2\xab\x01\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1cweir/v1/config_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/config.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x1eweir/v1/end_user_service.proto\x1a\x1bweir/v1/group_service.proto\x1a\x19weir/v1/key_service.proto\x1a\x1bweir/v1/model_service.proto\x1a\x18weir/v1/simulation.proto\x1a\x1aweir/v1/user_service.proto"\x9f\x01\n\x12ApplyConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun\x12\x14\n\x05prune\x18\x03 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x04 \x01(\x08R\tpruneKeys\x12\x12\n\x04move\x18\x05 \x01(\x08R\x04move"\x9f\x01\n\x13ApplyConfigResponse\x12/\n\x07changes\x18\x01 \x03(\x0b2\x15.weir.v1.ConfigChangeR\x07changes\x12#\n\runlisted_keys\x18\x02 \x01(\x05R\x0cunlistedKeys\x122\n\x08warnings\x18\x03 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings">\n\x13ExportConfigRequest\x12\'\n\x0fimported_prices\x18\x01 \x01(\x08R\x0eimportedPrices"?\n\x14ExportConfigResponse\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config"\xf9\x04\n\x15SimulateConfigRequest\x12\'\n\x06config\x18\x01 \x01(\x0b2\x0f.weir.v1.ConfigR\x06config\x12\x14\n\x05prune\x18\x02 \x01(\x08R\x05prune\x12\x1d\n\nprune_keys\x18\x03 \x01(\x08R\tpruneKeys\x12\x12\n\x04move\x18\x04 \x01(\x08R\x04move\x12>\n\x0cupdate_group\x18\x05 \x01(\x0b2\x1b.weir.v1.UpdateGroupRequestR\x0bupdateGroup\x128\n\nupdate_key\x18\x06 \x01(\x0b2\x19.weir.v1.UpdateKeyRequestR\tupdateKey\x122\n\x08put_user\x18\x07 \x01(\x0b2\x17.weir.v1.PutUserRequestR\x07putUser\x12<\n\x0cput_end_user\x18\x08 \x01(\x0b2\x1a.weir.v1.PutEndUserRequestR\nputEndUser\x125\n\tput_model\x18\t \x01(\x0b2\x18.weir.v1.PutModelRequestR\x08putModel\x129\n\nstart_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x0b \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12$\n\x0bmax_seconds\x18\r \x01(\x05H\x01R\nmaxSeconds\x88\x01\x01B\x08\n\x06_limitB\x0e\n\x0c_max_seconds"\xcf\x06\n\x16SimulateConfigResponse\x12!\n\x0cnewly_denied\x18\x01 \x01(\x03R\x0bnewlyDenied\x12%\n\x0ealready_denied\x18\x02 \x01(\x03R\ralreadyDenied\x12%\n\x0enewly_admitted\x18\x03 \x01(\x03R\rnewlyAdmitted\x12!\n\x0cnewly_queued\x18\x04 \x01(\x03R\x0bnewlyQueued\x12&\n\x0fnewly_fell_back\x18\x05 \x01(\x03R\rnewlyFellBack\x12!\n\x0cnewly_warned\x18\x06 \x01(\x03R\x0bnewlyWarned\x12\x1a\n\x08requests\x18\x07 \x01(\x03R\x08requests\x12+\n\x12denied_at_the_time\x18\x08 \x01(\x03R\x0fdeniedAtTheTime\x12\x1b\n\tspend_usd\x18\t \x01(\tR\x08spendUsd\x12,\n\x12proposed_spend_usd\x18\n \x01(\tR\x10proposedSpendUsd\x12&\n\x0fspend_saved_usd\x18\x0b \x01(\tR\rspendSavedUsd\x129\n\nstart_time\x18\x0c \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\r \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12"\n\nstopped_by\x18\x0e \x01(\tH\x00R\tstoppedBy\x88\x01\x01\x122\n\x07denials\x18\x0f \x03(\x0b2\x18.weir.v1.SimulatedEffectR\x07denials\x12=\n\rother_effects\x18\x10 \x03(\x0b2\x18.weir.v1.SimulatedEffectR\x0cotherEffects\x12\x1a\n\x08unlisted\x18\x11 \x01(\x03R\x08unlisted\x12\x18\n\x07changes\x18\x12 \x01(\x05R\x07changes\x12\x18\n\x07caveats\x18\x13 \x03(\tR\x07caveats\x122\n\x08warnings\x18\x14 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\r\n\x0b_stopped_by"X\n\x16WatchSimulationRequest\x12>\n\nsimulation\x18\x01 \x01(\x0b2\x1e.weir.v1.SimulateConfigRequestR\nsimulation"\x8b\x01\n\x17WatchSimulationResponse\x127\n\x08progress\x18\x01 \x01(\x0b2\x1b.weir.v1.SimulationProgressR\x08progress\x127\n\x06result\x18\x02 \x01(\x0b2\x1f.weir.v1.SimulateConfigResponseR\x06result2\xe0\x02\n\rConfigService\x12H\n\x0bApplyConfig\x12\x1b.weir.v1.ApplyConfigRequest\x1a\x1c.weir.v1.ApplyConfigResponse\x12P\n\x0cExportConfig\x12\x1c.weir.v1.ExportConfigRequest\x1a\x1d.weir.v1.ExportConfigResponse"\x03\x90\x02\x01\x12V\n\x0eSimulateConfig\x12\x1e.weir.v1.SimulateConfigRequest\x1a\x1f.weir.v1.SimulateConfigResponse"\x03\x90\x02\x01\x12[\n\x0fWatchSimulation\x12\x1f.weir.v1.WatchSimulationRequest\x1a .weir.v1.WatchSimulationResponse"\x03\x90\x02\x010\x01B\x8e\x01\n\x0bcom.weir.v1B\x12ConfigServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
+        timestamp_pb.desc(),
         config_pb.desc(),
         config_warning_pb.desc(),
+        end_user_service_pb.desc(),
+        group_service_pb.desc(),
+        key_service_pb.desc(),
+        model_service_pb.desc(),
+        simulation_pb.desc(),
+        user_service_pb.desc(),
     ],
     {
         "ApplyConfigRequest": ApplyConfigRequest,
         "ApplyConfigResponse": ApplyConfigResponse,
         "ExportConfigRequest": ExportConfigRequest,
         "ExportConfigResponse": ExportConfigResponse,
+        "SimulateConfigRequest": SimulateConfigRequest,
+        "SimulateConfigResponse": SimulateConfigResponse,
+        "WatchSimulationRequest": WatchSimulationRequest,
+        "WatchSimulationResponse": WatchSimulationResponse,
     },
 )
 
