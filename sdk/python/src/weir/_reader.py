@@ -130,7 +130,7 @@ class UsageReader:
         if may_have(holder, _TIER_FIELDS):
             for path in _TIERS:
                 if spelling := text(holder, path):
-                    self._tier = _tier_name(spelling) or self._tier
+                    self._tier = tier_name(spelling) or self._tier
             self._fast = self._fast or any(text(holder, path) == "fast" for path in _SPEEDS)
         if not may_have(holder, _COUNT_FIELDS):
             return False
@@ -187,7 +187,7 @@ class UsageReader:
         return True
 
 
-def _tier_name(spelling: str) -> str:
+def tier_name(spelling: str) -> str:
     """Return the name that prices use for a tier, or "" if the text does not settle which it is."""
     if not _TIER_SPELLING.fullmatch(spelling):
         return ""
