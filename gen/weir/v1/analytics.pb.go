@@ -339,7 +339,10 @@ type Event struct {
 	// The time spent in a queue, by all of them together.
 	WaitedMs int64 `protobuf:"varint,18,opt,name=waited_ms,json=waitedMs,proto3" json:"waited_ms,omitempty"`
 	// The row gathers the excess of a storm, and is empty in the fields that varied too much.
-	Folded        bool `protobuf:"varint,19,opt,name=folded,proto3" json:"folded,omitempty"`
+	Folded bool `protobuf:"varint,19,opt,name=folded,proto3" json:"folded,omitempty"`
+	// Why a known key got "invalid_api_key", which its holder is not told: "expired", "revoked", or
+	// "replaced" for a secret that has been rotated away.
+	Reason        *string `protobuf:"bytes,20,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -505,6 +508,13 @@ func (x *Event) GetFolded() bool {
 		return x.Folded
 	}
 	return false
+}
+
+func (x *Event) GetReason() string {
+	if x != nil && x.Reason != nil {
+		return *x.Reason
+	}
+	return ""
 }
 
 // Subject is a key, group, user, end user, address or model, with its traffic.
@@ -970,7 +980,7 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\tLimitHits\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n" +
 	"\acounter\x18\x02 \x01(\tR\acounter\x12\x18\n" +
-	"\adenials\x18\x03 \x01(\x03R\adenials\"\xc7\x04\n" +
+	"\adenials\x18\x03 \x01(\x03R\adenials\"\xef\x04\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x03R\x05count\x129\n" +
@@ -992,10 +1002,12 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x05limit\x18\x10 \x01(\x03H\x00R\x05limit\x88\x01\x01\x12 \n" +
 	"\tlimit_usd\x18\x11 \x01(\tH\x01R\blimitUsd\x88\x01\x01\x12\x1b\n" +
 	"\twaited_ms\x18\x12 \x01(\x03R\bwaitedMs\x12\x16\n" +
-	"\x06folded\x18\x13 \x01(\bR\x06foldedB\b\n" +
+	"\x06folded\x18\x13 \x01(\bR\x06folded\x12\x1b\n" +
+	"\x06reason\x18\x14 \x01(\tH\x02R\x06reason\x88\x01\x01B\b\n" +
 	"\x06_limitB\f\n" +
 	"\n" +
-	"_limit_usd\"\x87\x02\n" +
+	"_limit_usdB\t\n" +
+	"\a_reason\"\x87\x02\n" +
 	"\aSubject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12*\n" +

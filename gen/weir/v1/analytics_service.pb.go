@@ -1121,11 +1121,357 @@ func (x *ListRecommendationsResponse) GetPagination() *Pagination {
 	return nil
 }
 
+type ListDenialsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// These fields are as in ListEventsRequest.
+	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	Key           string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	UserId        string                 `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	EndUser       string                 `protobuf:"bytes,4,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	ClientIp      string                 `protobuf:"bytes,5,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
+	Model         string                 `protobuf:"bytes,6,opt,name=model,proto3" json:"model,omitempty"`
+	Layer         string                 `protobuf:"bytes,7,opt,name=layer,proto3" json:"layer,omitempty"`
+	Counter       string                 `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
+	StartTime     *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	EndTime       *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDenialsRequest) Reset() {
+	*x = ListDenialsRequest{}
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDenialsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDenialsRequest) ProtoMessage() {}
+
+func (x *ListDenialsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDenialsRequest.ProtoReflect.Descriptor instead.
+func (*ListDenialsRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_analytics_service_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *ListDenialsRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetEndUser() string {
+	if x != nil {
+		return x.EndUser
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetClientIp() string {
+	if x != nil {
+		return x.ClientIp
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetLayer() string {
+	if x != nil {
+		return x.Layer
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetCounter() string {
+	if x != nil {
+		return x.Counter
+	}
+	return ""
+}
+
+func (x *ListDenialsRequest) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *ListDenialsRequest) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
+	}
+	return nil
+}
+
+type ListDenialsResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The first 100 causes.
+	Items []*DenialCause `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	// The denials of all causes.
+	Denials       int64 `protobuf:"varint,2,opt,name=denials,proto3" json:"denials,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListDenialsResponse) Reset() {
+	*x = ListDenialsResponse{}
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListDenialsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListDenialsResponse) ProtoMessage() {}
+
+func (x *ListDenialsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListDenialsResponse.ProtoReflect.Descriptor instead.
+func (*ListDenialsResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_analytics_service_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ListDenialsResponse) GetItems() []*DenialCause {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *ListDenialsResponse) GetDenials() int64 {
+	if x != nil {
+		return x.Denials
+	}
+	return 0
+}
+
+type ListRequestsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The page size: 100 by default, 1,000 at most. Large metadata can make a page shorter.
+	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// Only requests admitted at or after this time.
+	StartTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	// Only requests admitted before this time.
+	EndTime *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// Only this group and its descendants.
+	GroupId string `protobuf:"bytes,5,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// A key's prefix.
+	Key     string `protobuf:"bytes,6,opt,name=key,proto3" json:"key,omitempty"`
+	UserId  string `protobuf:"bytes,7,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	EndUser string `protobuf:"bytes,8,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	// The model that was granted.
+	Model string `protobuf:"bytes,9,opt,name=model,proto3" json:"model,omitempty"`
+	// Admit's request_id.
+	RequestId     string `protobuf:"bytes,10,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRequestsRequest) Reset() {
+	*x = ListRequestsRequest{}
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRequestsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRequestsRequest) ProtoMessage() {}
+
+func (x *ListRequestsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRequestsRequest.ProtoReflect.Descriptor instead.
+func (*ListRequestsRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_analytics_service_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ListRequestsRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *ListRequestsRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetStartTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.StartTime
+	}
+	return nil
+}
+
+func (x *ListRequestsRequest) GetEndTime() *timestamppb.Timestamp {
+	if x != nil {
+		return x.EndTime
+	}
+	return nil
+}
+
+func (x *ListRequestsRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetEndUser() string {
+	if x != nil {
+		return x.EndUser
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *ListRequestsRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+type ListRequestsResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Items         []*LoggedRequest       `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	Pagination    *Pagination            `protobuf:"bytes,2,opt,name=pagination,proto3" json:"pagination,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListRequestsResponse) Reset() {
+	*x = ListRequestsResponse{}
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListRequestsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListRequestsResponse) ProtoMessage() {}
+
+func (x *ListRequestsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_analytics_service_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListRequestsResponse.ProtoReflect.Descriptor instead.
+func (*ListRequestsResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_analytics_service_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *ListRequestsResponse) GetItems() []*LoggedRequest {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *ListRequestsResponse) GetPagination() *Pagination {
+	if x != nil {
+		return x.Pagination
+	}
+	return nil
+}
+
 var File_weir_v1_analytics_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_analytics_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1fweir/v1/analytics_service.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x18weir/v1/pagination.proto\"\xef\x02\n" +
+	"\x1fweir/v1/analytics_service.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x15weir/v1/history.proto\x1a\x18weir/v1/pagination.proto\"\xef\x02\n" +
 	"\x14GetTimeseriesRequest\x12\x19\n" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n" +
@@ -1242,14 +1588,52 @@ const file_weir_v1_analytics_service_proto_rawDesc = "" +
 	"\x05items\x18\x01 \x03(\v2\x17.weir.v1.RecommendationR\x05items\x123\n" +
 	"\n" +
 	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
-	"pagination2\xa6\x03\n" +
+	"pagination\"\xca\x02\n" +
+	"\x12ListDenialsRequest\x12\x19\n" +
+	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n" +
+	"\auser_id\x18\x03 \x01(\tR\x06userId\x12\x19\n" +
+	"\bend_user\x18\x04 \x01(\tR\aendUser\x12\x1b\n" +
+	"\tclient_ip\x18\x05 \x01(\tR\bclientIp\x12\x14\n" +
+	"\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n" +
+	"\x05layer\x18\a \x01(\tR\x05layer\x12\x18\n" +
+	"\acounter\x18\b \x01(\tR\acounter\x129\n" +
+	"\n" +
+	"start_time\x18\t \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\n" +
+	" \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\"[\n" +
+	"\x13ListDenialsResponse\x12*\n" +
+	"\x05items\x18\x01 \x03(\v2\x14.weir.v1.DenialCauseR\x05items\x12\x18\n" +
+	"\adenials\x18\x02 \x01(\x03R\adenials\"\xda\x02\n" +
+	"\x13ListRequestsRequest\x12\x19\n" +
+	"\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursor\x129\n" +
+	"\n" +
+	"start_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
+	"\bend_time\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x19\n" +
+	"\bgroup_id\x18\x05 \x01(\tR\agroupId\x12\x10\n" +
+	"\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n" +
+	"\auser_id\x18\a \x01(\tR\x06userId\x12\x19\n" +
+	"\bend_user\x18\b \x01(\tR\aendUser\x12\x14\n" +
+	"\x05model\x18\t \x01(\tR\x05model\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\n" +
+	" \x01(\tR\trequestIdB\b\n" +
+	"\x06_limit\"y\n" +
+	"\x14ListRequestsResponse\x12,\n" +
+	"\x05items\x18\x01 \x03(\v2\x16.weir.v1.LoggedRequestR\x05items\x123\n" +
+	"\n" +
+	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
+	"pagination2\xc7\x04\n" +
 	"\x10AnalyticsService\x12S\n" +
 	"\rGetTimeseries\x12\x1d.weir.v1.GetTimeseriesRequest\x1a\x1e.weir.v1.GetTimeseriesResponse\"\x03\x90\x02\x01\x12J\n" +
 	"\n" +
 	"ListEvents\x12\x1a.weir.v1.ListEventsRequest\x1a\x1b.weir.v1.ListEventsResponse\"\x03\x90\x02\x01\x12A\n" +
 	"\aListTop\x12\x17.weir.v1.ListTopRequest\x1a\x18.weir.v1.ListTopResponse\"\x03\x90\x02\x01\x12G\n" +
 	"\tListUsage\x12\x19.weir.v1.ListUsageRequest\x1a\x1a.weir.v1.ListUsageResponse\"\x03\x90\x02\x01\x12e\n" +
-	"\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse\"\x03\x90\x02\x01B\x91\x01\n" +
+	"\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse\"\x03\x90\x02\x01\x12M\n" +
+	"\vListDenials\x12\x1b.weir.v1.ListDenialsRequest\x1a\x1c.weir.v1.ListDenialsResponse\"\x03\x90\x02\x01\x12P\n" +
+	"\fListRequests\x12\x1c.weir.v1.ListRequestsRequest\x1a\x1d.weir.v1.ListRequestsResponse\"\x03\x90\x02\x01B\x91\x01\n" +
 	"\vcom.weir.v1B\x15AnalyticsServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -1264,7 +1648,7 @@ func file_weir_v1_analytics_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_analytics_service_proto_rawDescData
 }
 
-var file_weir_v1_analytics_service_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_weir_v1_analytics_service_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_weir_v1_analytics_service_proto_goTypes = []any{
 	(*GetTimeseriesRequest)(nil),        // 0: weir.v1.GetTimeseriesRequest
 	(*GetTimeseriesResponse)(nil),       // 1: weir.v1.GetTimeseriesResponse
@@ -1276,54 +1660,71 @@ var file_weir_v1_analytics_service_proto_goTypes = []any{
 	(*ListUsageResponse)(nil),           // 7: weir.v1.ListUsageResponse
 	(*ListRecommendationsRequest)(nil),  // 8: weir.v1.ListRecommendationsRequest
 	(*ListRecommendationsResponse)(nil), // 9: weir.v1.ListRecommendationsResponse
-	(*timestamppb.Timestamp)(nil),       // 10: google.protobuf.Timestamp
-	(*Point)(nil),                       // 11: weir.v1.Point
-	(*Traffic)(nil),                     // 12: weir.v1.Traffic
-	(*LimitHits)(nil),                   // 13: weir.v1.LimitHits
-	(*Event)(nil),                       // 14: weir.v1.Event
-	(*Pagination)(nil),                  // 15: weir.v1.Pagination
-	(*Subject)(nil),                     // 16: weir.v1.Subject
-	(*Recommendation)(nil),              // 17: weir.v1.Recommendation
+	(*ListDenialsRequest)(nil),          // 10: weir.v1.ListDenialsRequest
+	(*ListDenialsResponse)(nil),         // 11: weir.v1.ListDenialsResponse
+	(*ListRequestsRequest)(nil),         // 12: weir.v1.ListRequestsRequest
+	(*ListRequestsResponse)(nil),        // 13: weir.v1.ListRequestsResponse
+	(*timestamppb.Timestamp)(nil),       // 14: google.protobuf.Timestamp
+	(*Point)(nil),                       // 15: weir.v1.Point
+	(*Traffic)(nil),                     // 16: weir.v1.Traffic
+	(*LimitHits)(nil),                   // 17: weir.v1.LimitHits
+	(*Event)(nil),                       // 18: weir.v1.Event
+	(*Pagination)(nil),                  // 19: weir.v1.Pagination
+	(*Subject)(nil),                     // 20: weir.v1.Subject
+	(*Recommendation)(nil),              // 21: weir.v1.Recommendation
+	(*DenialCause)(nil),                 // 22: weir.v1.DenialCause
+	(*LoggedRequest)(nil),               // 23: weir.v1.LoggedRequest
 }
 var file_weir_v1_analytics_service_proto_depIdxs = []int32{
-	10, // 0: weir.v1.GetTimeseriesRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 1: weir.v1.GetTimeseriesRequest.end_time:type_name -> google.protobuf.Timestamp
-	11, // 2: weir.v1.GetTimeseriesResponse.points:type_name -> weir.v1.Point
-	12, // 3: weir.v1.GetTimeseriesResponse.total:type_name -> weir.v1.Traffic
-	13, // 4: weir.v1.GetTimeseriesResponse.denials_by_limit:type_name -> weir.v1.LimitHits
-	10, // 5: weir.v1.ListEventsRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 6: weir.v1.ListEventsRequest.end_time:type_name -> google.protobuf.Timestamp
-	14, // 7: weir.v1.ListEventsResponse.items:type_name -> weir.v1.Event
-	15, // 8: weir.v1.ListEventsResponse.pagination:type_name -> weir.v1.Pagination
-	10, // 9: weir.v1.ListTopRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 10: weir.v1.ListTopRequest.end_time:type_name -> google.protobuf.Timestamp
-	16, // 11: weir.v1.ListTopResponse.items:type_name -> weir.v1.Subject
-	10, // 12: weir.v1.ListUsageRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 13: weir.v1.ListUsageRequest.end_time:type_name -> google.protobuf.Timestamp
-	16, // 14: weir.v1.ListUsageResponse.items:type_name -> weir.v1.Subject
-	15, // 15: weir.v1.ListUsageResponse.pagination:type_name -> weir.v1.Pagination
-	12, // 16: weir.v1.ListUsageResponse.total:type_name -> weir.v1.Traffic
-	10, // 17: weir.v1.ListUsageResponse.start_time:type_name -> google.protobuf.Timestamp
-	10, // 18: weir.v1.ListUsageResponse.end_time:type_name -> google.protobuf.Timestamp
-	10, // 19: weir.v1.ListRecommendationsRequest.start_time:type_name -> google.protobuf.Timestamp
-	10, // 20: weir.v1.ListRecommendationsRequest.end_time:type_name -> google.protobuf.Timestamp
-	17, // 21: weir.v1.ListRecommendationsResponse.items:type_name -> weir.v1.Recommendation
-	15, // 22: weir.v1.ListRecommendationsResponse.pagination:type_name -> weir.v1.Pagination
-	0,  // 23: weir.v1.AnalyticsService.GetTimeseries:input_type -> weir.v1.GetTimeseriesRequest
-	2,  // 24: weir.v1.AnalyticsService.ListEvents:input_type -> weir.v1.ListEventsRequest
-	4,  // 25: weir.v1.AnalyticsService.ListTop:input_type -> weir.v1.ListTopRequest
-	6,  // 26: weir.v1.AnalyticsService.ListUsage:input_type -> weir.v1.ListUsageRequest
-	8,  // 27: weir.v1.AnalyticsService.ListRecommendations:input_type -> weir.v1.ListRecommendationsRequest
-	1,  // 28: weir.v1.AnalyticsService.GetTimeseries:output_type -> weir.v1.GetTimeseriesResponse
-	3,  // 29: weir.v1.AnalyticsService.ListEvents:output_type -> weir.v1.ListEventsResponse
-	5,  // 30: weir.v1.AnalyticsService.ListTop:output_type -> weir.v1.ListTopResponse
-	7,  // 31: weir.v1.AnalyticsService.ListUsage:output_type -> weir.v1.ListUsageResponse
-	9,  // 32: weir.v1.AnalyticsService.ListRecommendations:output_type -> weir.v1.ListRecommendationsResponse
-	28, // [28:33] is the sub-list for method output_type
-	23, // [23:28] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	14, // 0: weir.v1.GetTimeseriesRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 1: weir.v1.GetTimeseriesRequest.end_time:type_name -> google.protobuf.Timestamp
+	15, // 2: weir.v1.GetTimeseriesResponse.points:type_name -> weir.v1.Point
+	16, // 3: weir.v1.GetTimeseriesResponse.total:type_name -> weir.v1.Traffic
+	17, // 4: weir.v1.GetTimeseriesResponse.denials_by_limit:type_name -> weir.v1.LimitHits
+	14, // 5: weir.v1.ListEventsRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 6: weir.v1.ListEventsRequest.end_time:type_name -> google.protobuf.Timestamp
+	18, // 7: weir.v1.ListEventsResponse.items:type_name -> weir.v1.Event
+	19, // 8: weir.v1.ListEventsResponse.pagination:type_name -> weir.v1.Pagination
+	14, // 9: weir.v1.ListTopRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 10: weir.v1.ListTopRequest.end_time:type_name -> google.protobuf.Timestamp
+	20, // 11: weir.v1.ListTopResponse.items:type_name -> weir.v1.Subject
+	14, // 12: weir.v1.ListUsageRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 13: weir.v1.ListUsageRequest.end_time:type_name -> google.protobuf.Timestamp
+	20, // 14: weir.v1.ListUsageResponse.items:type_name -> weir.v1.Subject
+	19, // 15: weir.v1.ListUsageResponse.pagination:type_name -> weir.v1.Pagination
+	16, // 16: weir.v1.ListUsageResponse.total:type_name -> weir.v1.Traffic
+	14, // 17: weir.v1.ListUsageResponse.start_time:type_name -> google.protobuf.Timestamp
+	14, // 18: weir.v1.ListUsageResponse.end_time:type_name -> google.protobuf.Timestamp
+	14, // 19: weir.v1.ListRecommendationsRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 20: weir.v1.ListRecommendationsRequest.end_time:type_name -> google.protobuf.Timestamp
+	21, // 21: weir.v1.ListRecommendationsResponse.items:type_name -> weir.v1.Recommendation
+	19, // 22: weir.v1.ListRecommendationsResponse.pagination:type_name -> weir.v1.Pagination
+	14, // 23: weir.v1.ListDenialsRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 24: weir.v1.ListDenialsRequest.end_time:type_name -> google.protobuf.Timestamp
+	22, // 25: weir.v1.ListDenialsResponse.items:type_name -> weir.v1.DenialCause
+	14, // 26: weir.v1.ListRequestsRequest.start_time:type_name -> google.protobuf.Timestamp
+	14, // 27: weir.v1.ListRequestsRequest.end_time:type_name -> google.protobuf.Timestamp
+	23, // 28: weir.v1.ListRequestsResponse.items:type_name -> weir.v1.LoggedRequest
+	19, // 29: weir.v1.ListRequestsResponse.pagination:type_name -> weir.v1.Pagination
+	0,  // 30: weir.v1.AnalyticsService.GetTimeseries:input_type -> weir.v1.GetTimeseriesRequest
+	2,  // 31: weir.v1.AnalyticsService.ListEvents:input_type -> weir.v1.ListEventsRequest
+	4,  // 32: weir.v1.AnalyticsService.ListTop:input_type -> weir.v1.ListTopRequest
+	6,  // 33: weir.v1.AnalyticsService.ListUsage:input_type -> weir.v1.ListUsageRequest
+	8,  // 34: weir.v1.AnalyticsService.ListRecommendations:input_type -> weir.v1.ListRecommendationsRequest
+	10, // 35: weir.v1.AnalyticsService.ListDenials:input_type -> weir.v1.ListDenialsRequest
+	12, // 36: weir.v1.AnalyticsService.ListRequests:input_type -> weir.v1.ListRequestsRequest
+	1,  // 37: weir.v1.AnalyticsService.GetTimeseries:output_type -> weir.v1.GetTimeseriesResponse
+	3,  // 38: weir.v1.AnalyticsService.ListEvents:output_type -> weir.v1.ListEventsResponse
+	5,  // 39: weir.v1.AnalyticsService.ListTop:output_type -> weir.v1.ListTopResponse
+	7,  // 40: weir.v1.AnalyticsService.ListUsage:output_type -> weir.v1.ListUsageResponse
+	9,  // 41: weir.v1.AnalyticsService.ListRecommendations:output_type -> weir.v1.ListRecommendationsResponse
+	11, // 42: weir.v1.AnalyticsService.ListDenials:output_type -> weir.v1.ListDenialsResponse
+	13, // 43: weir.v1.AnalyticsService.ListRequests:output_type -> weir.v1.ListRequestsResponse
+	37, // [37:44] is the sub-list for method output_type
+	30, // [30:37] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_analytics_service_proto_init() }
@@ -1332,18 +1733,20 @@ func file_weir_v1_analytics_service_proto_init() {
 		return
 	}
 	file_weir_v1_analytics_proto_init()
+	file_weir_v1_history_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_analytics_service_proto_msgTypes[2].OneofWrappers = []any{}
 	file_weir_v1_analytics_service_proto_msgTypes[4].OneofWrappers = []any{}
 	file_weir_v1_analytics_service_proto_msgTypes[6].OneofWrappers = []any{}
 	file_weir_v1_analytics_service_proto_msgTypes[8].OneofWrappers = []any{}
+	file_weir_v1_analytics_service_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_analytics_service_proto_rawDesc), len(file_weir_v1_analytics_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

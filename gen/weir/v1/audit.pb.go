@@ -36,8 +36,13 @@ type AuditEntry struct {
 	Kind string `protobuf:"bytes,4,opt,name=kind,proto3" json:"kind,omitempty"`
 	// The id of the thing that was changed.
 	Id string `protobuf:"bytes,5,opt,name=id,proto3" json:"id,omitempty"`
-	// The thing as it was stored, without secrets.
-	Spec          *structpb.Struct `protobuf:"bytes,6,opt,name=spec,proto3" json:"spec,omitempty"`
+	// The thing as it was stored, without secrets. A URL has "…" for its user, its query, and each part
+	// of its path that has 16 characters or more.
+	Spec *structpb.Struct `protobuf:"bytes,6,opt,name=spec,proto3" json:"spec,omitempty"`
+	// The thing as it was until then, in the same form. Unset for one that was being made.
+	Before *structpb.Struct `protobuf:"bytes,7,opt,name=before,proto3" json:"before,omitempty"`
+	// The values that differ, as ApplyConfig names them. Deleting or revoking a thing removes them all.
+	Changes       []*FieldChange `protobuf:"bytes,8,rep,name=changes,proto3" json:"changes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -114,11 +119,25 @@ func (x *AuditEntry) GetSpec() *structpb.Struct {
 	return nil
 }
 
+func (x *AuditEntry) GetBefore() *structpb.Struct {
+	if x != nil {
+		return x.Before
+	}
+	return nil
+}
+
+func (x *AuditEntry) GetChanges() []*FieldChange {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
 var File_weir_v1_audit_proto protoreflect.FileDescriptor
 
 const file_weir_v1_audit_proto_rawDesc = "" +
 	"\n" +
-	"\x13weir/v1/audit.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xbb\x01\n" +
+	"\x13weir/v1/audit.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/config.proto\"\x9c\x02\n" +
 	"\n" +
 	"AuditEntry\x12.\n" +
 	"\x04time\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x04time\x12\x14\n" +
@@ -126,7 +145,9 @@ const file_weir_v1_audit_proto_rawDesc = "" +
 	"\x06action\x18\x03 \x01(\tR\x06action\x12\x12\n" +
 	"\x04kind\x18\x04 \x01(\tR\x04kind\x12\x0e\n" +
 	"\x02id\x18\x05 \x01(\tR\x02id\x12+\n" +
-	"\x04spec\x18\x06 \x01(\v2\x17.google.protobuf.StructR\x04specB\x86\x01\n" +
+	"\x04spec\x18\x06 \x01(\v2\x17.google.protobuf.StructR\x04spec\x12/\n" +
+	"\x06before\x18\a \x01(\v2\x17.google.protobuf.StructR\x06before\x12.\n" +
+	"\achanges\x18\b \x03(\v2\x14.weir.v1.FieldChangeR\achangesB\x86\x01\n" +
 	"\vcom.weir.v1B\n" +
 	"AuditProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
@@ -147,15 +168,18 @@ var file_weir_v1_audit_proto_goTypes = []any{
 	(*AuditEntry)(nil),            // 0: weir.v1.AuditEntry
 	(*timestamppb.Timestamp)(nil), // 1: google.protobuf.Timestamp
 	(*structpb.Struct)(nil),       // 2: google.protobuf.Struct
+	(*FieldChange)(nil),           // 3: weir.v1.FieldChange
 }
 var file_weir_v1_audit_proto_depIdxs = []int32{
 	1, // 0: weir.v1.AuditEntry.time:type_name -> google.protobuf.Timestamp
 	2, // 1: weir.v1.AuditEntry.spec:type_name -> google.protobuf.Struct
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	2, // 2: weir.v1.AuditEntry.before:type_name -> google.protobuf.Struct
+	3, // 3: weir.v1.AuditEntry.changes:type_name -> weir.v1.FieldChange
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_audit_proto_init() }
@@ -163,6 +187,7 @@ func file_weir_v1_audit_proto_init() {
 	if File_weir_v1_audit_proto != nil {
 		return
 	}
+	file_weir_v1_config_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -35,8 +35,18 @@ type ListBillingEventsRequest struct {
 	ApiKeys []string `protobuf:"bytes,5,rep,name=api_keys,json=apiKeys,proto3" json:"api_keys,omitempty"`
 	// Only requests of the groups with these external ids, 1,000 at most.
 	ExternalEntityIds []string `protobuf:"bytes,6,rep,name=external_entity_ids,json=externalEntityIds,proto3" json:"external_entity_ids,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// Only requests of this group and its descendants.
+	GroupId string `protobuf:"bytes,7,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// Only requests of the key with this prefix.
+	Key     string `protobuf:"bytes,8,opt,name=key,proto3" json:"key,omitempty"`
+	UserId  string `protobuf:"bytes,9,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	EndUser string `protobuf:"bytes,10,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	// The model that was granted.
+	Model string `protobuf:"bytes,11,opt,name=model,proto3" json:"model,omitempty"`
+	// Admit's request_id.
+	RequestId     string `protobuf:"bytes,12,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ListBillingEventsRequest) Reset() {
@@ -111,6 +121,48 @@ func (x *ListBillingEventsRequest) GetExternalEntityIds() []string {
 	return nil
 }
 
+func (x *ListBillingEventsRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *ListBillingEventsRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ListBillingEventsRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *ListBillingEventsRequest) GetEndUser() string {
+	if x != nil {
+		return x.EndUser
+	}
+	return ""
+}
+
+func (x *ListBillingEventsRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *ListBillingEventsRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
 type ListBillingEventsResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Items         []*BillingEvent        `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
@@ -167,7 +219,7 @@ var File_weir_v1_billing_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_billing_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1dweir/v1/billing_service.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x18weir/v1/pagination.proto\"\x94\x02\n" +
+	"\x1dweir/v1/billing_service.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x18weir/v1/pagination.proto\"\xaa\x03\n" +
 	"\x18ListBillingEventsRequest\x12\x19\n" +
 	"\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
 	"\x06cursor\x18\x02 \x01(\tR\x06cursor\x129\n" +
@@ -175,7 +227,15 @@ const file_weir_v1_billing_service_proto_rawDesc = "" +
 	"start_time\x18\x03 \x01(\v2\x1a.google.protobuf.TimestampR\tstartTime\x125\n" +
 	"\bend_time\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\aendTime\x12\x19\n" +
 	"\bapi_keys\x18\x05 \x03(\tR\aapiKeys\x12.\n" +
-	"\x13external_entity_ids\x18\x06 \x03(\tR\x11externalEntityIdsB\b\n" +
+	"\x13external_entity_ids\x18\x06 \x03(\tR\x11externalEntityIds\x12\x19\n" +
+	"\bgroup_id\x18\a \x01(\tR\agroupId\x12\x10\n" +
+	"\x03key\x18\b \x01(\tR\x03key\x12\x17\n" +
+	"\auser_id\x18\t \x01(\tR\x06userId\x12\x19\n" +
+	"\bend_user\x18\n" +
+	" \x01(\tR\aendUser\x12\x14\n" +
+	"\x05model\x18\v \x01(\tR\x05model\x12\x1d\n" +
+	"\n" +
+	"request_id\x18\f \x01(\tR\trequestIdB\b\n" +
 	"\x06_limit\"}\n" +
 	"\x19ListBillingEventsResponse\x12+\n" +
 	"\x05items\x18\x01 \x03(\v2\x15.weir.v1.BillingEventR\x05items\x123\n" +

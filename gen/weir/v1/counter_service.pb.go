@@ -323,11 +323,277 @@ func (x *ListFullestResponse) GetComplete() bool {
 	return false
 }
 
+type DryRunRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A key's prefix. The key brings its own group and user. Either this or group_id is required.
+	Key string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// For a caller without a key: a group's id, or else its external id.
+	GroupId string `protobuf:"bytes,2,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// The user of a caller without a key. It is not read for a group's token.
+	UserId string `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	// This field and those after it are as in AdmitRequest.
+	Model             string   `protobuf:"bytes,4,opt,name=model,proto3" json:"model,omitempty"`
+	InputTokens       int64    `protobuf:"varint,5,opt,name=input_tokens,json=inputTokens,proto3" json:"input_tokens,omitempty"`
+	MaxOutputTokens   *int64   `protobuf:"varint,6,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
+	EndUser           string   `protobuf:"bytes,7,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	ClientIp          string   `protobuf:"bytes,8,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
+	MaxWaitSeconds    *float64 `protobuf:"fixed64,9,opt,name=max_wait_seconds,json=maxWaitSeconds,proto3,oneof" json:"max_wait_seconds,omitempty"`
+	ReadOnly          bool     `protobuf:"varint,10,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	ServiceTier       string   `protobuf:"bytes,11,opt,name=service_tier,json=serviceTier,proto3" json:"service_tier,omitempty"`
+	CachedInputTokens int64    `protobuf:"varint,12,opt,name=cached_input_tokens,json=cachedInputTokens,proto3" json:"cached_input_tokens,omitempty"`
+	FitOutput         bool     `protobuf:"varint,13,opt,name=fit_output,json=fitOutput,proto3" json:"fit_output,omitempty"`
+	Choices           int64    `protobuf:"varint,14,opt,name=choices,proto3" json:"choices,omitempty"`
+	Extras            *Extras  `protobuf:"bytes,15,opt,name=extras,proto3" json:"extras,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *DryRunRequest) Reset() {
+	*x = DryRunRequest{}
+	mi := &file_weir_v1_counter_service_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DryRunRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DryRunRequest) ProtoMessage() {}
+
+func (x *DryRunRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_counter_service_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DryRunRequest.ProtoReflect.Descriptor instead.
+func (*DryRunRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_counter_service_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *DryRunRequest) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetUserId() string {
+	if x != nil {
+		return x.UserId
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetInputTokens() int64 {
+	if x != nil {
+		return x.InputTokens
+	}
+	return 0
+}
+
+func (x *DryRunRequest) GetMaxOutputTokens() int64 {
+	if x != nil && x.MaxOutputTokens != nil {
+		return *x.MaxOutputTokens
+	}
+	return 0
+}
+
+func (x *DryRunRequest) GetEndUser() string {
+	if x != nil {
+		return x.EndUser
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetClientIp() string {
+	if x != nil {
+		return x.ClientIp
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetMaxWaitSeconds() float64 {
+	if x != nil && x.MaxWaitSeconds != nil {
+		return *x.MaxWaitSeconds
+	}
+	return 0
+}
+
+func (x *DryRunRequest) GetReadOnly() bool {
+	if x != nil {
+		return x.ReadOnly
+	}
+	return false
+}
+
+func (x *DryRunRequest) GetServiceTier() string {
+	if x != nil {
+		return x.ServiceTier
+	}
+	return ""
+}
+
+func (x *DryRunRequest) GetCachedInputTokens() int64 {
+	if x != nil {
+		return x.CachedInputTokens
+	}
+	return 0
+}
+
+func (x *DryRunRequest) GetFitOutput() bool {
+	if x != nil {
+		return x.FitOutput
+	}
+	return false
+}
+
+func (x *DryRunRequest) GetChoices() int64 {
+	if x != nil {
+		return x.Choices
+	}
+	return 0
+}
+
+func (x *DryRunRequest) GetExtras() *Extras {
+	if x != nil {
+		return x.Extras
+	}
+	return nil
+}
+
+type DryRunResponse struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Allowed bool                   `protobuf:"varint,1,opt,name=allowed,proto3" json:"allowed,omitempty"`
+	// The model that would be granted. After a fallback it is not the one asked for.
+	Model string `protobuf:"bytes,2,opt,name=model,proto3" json:"model,omitempty"`
+	// Set when allowed is false. It is what the caller would get.
+	Denial *Denial `protobuf:"bytes,3,opt,name=denial,proto3" json:"denial,omitempty"`
+	// "expired" or "revoked", if that is why the key is invalid.
+	Reason *string `protobuf:"bytes,4,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	// The policy would hold the request in a queue, and deny it only if no room came in time.
+	WouldWait bool       `protobuf:"varint,5,opt,name=would_wait,json=wouldWait,proto3" json:"would_wait,omitempty"`
+	Warnings  []*Warning `protobuf:"bytes,6,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	// The cap that fit_output would be granted.
+	MaxOutputTokens *int64 `protobuf:"varint,7,opt,name=max_output_tokens,json=maxOutputTokens,proto3,oneof" json:"max_output_tokens,omitempty"`
+	// Every limit on the model that was asked for, whatever the decision.
+	Limits        []*MetLimit `protobuf:"bytes,8,rep,name=limits,proto3" json:"limits,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DryRunResponse) Reset() {
+	*x = DryRunResponse{}
+	mi := &file_weir_v1_counter_service_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DryRunResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DryRunResponse) ProtoMessage() {}
+
+func (x *DryRunResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_counter_service_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DryRunResponse.ProtoReflect.Descriptor instead.
+func (*DryRunResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_counter_service_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *DryRunResponse) GetAllowed() bool {
+	if x != nil {
+		return x.Allowed
+	}
+	return false
+}
+
+func (x *DryRunResponse) GetModel() string {
+	if x != nil {
+		return x.Model
+	}
+	return ""
+}
+
+func (x *DryRunResponse) GetDenial() *Denial {
+	if x != nil {
+		return x.Denial
+	}
+	return nil
+}
+
+func (x *DryRunResponse) GetReason() string {
+	if x != nil && x.Reason != nil {
+		return *x.Reason
+	}
+	return ""
+}
+
+func (x *DryRunResponse) GetWouldWait() bool {
+	if x != nil {
+		return x.WouldWait
+	}
+	return false
+}
+
+func (x *DryRunResponse) GetWarnings() []*Warning {
+	if x != nil {
+		return x.Warnings
+	}
+	return nil
+}
+
+func (x *DryRunResponse) GetMaxOutputTokens() int64 {
+	if x != nil && x.MaxOutputTokens != nil {
+		return *x.MaxOutputTokens
+	}
+	return 0
+}
+
+func (x *DryRunResponse) GetLimits() []*MetLimit {
+	if x != nil {
+		return x.Limits
+	}
+	return nil
+}
+
 var File_weir_v1_counter_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_counter_service_proto_rawDesc = "" +
 	"\n" +
-	"\x1dweir/v1/counter_service.proto\x12\aweir.v1\x1a\x15weir/v1/counter.proto\x1a\x18weir/v1/pagination.proto\"\x96\x02\n" +
+	"\x1dweir/v1/counter_service.proto\x12\aweir.v1\x1a\x17weir/v1/admission.proto\x1a\x1fweir/v1/admission_service.proto\x1a\x15weir/v1/counter.proto\x1a\x15weir/v1/dry_run.proto\x1a\x18weir/v1/pagination.proto\"\x96\x02\n" +
 	"\x13ListCountersRequest\x12\x19\n" +
 	"\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
 	"\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n" +
@@ -354,10 +620,43 @@ const file_weir_v1_counter_service_proto_rawDesc = "" +
 	"\x02_n\"[\n" +
 	"\x13ListFullestResponse\x12(\n" +
 	"\x05items\x18\x01 \x03(\v2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n" +
-	"\bcomplete\x18\x02 \x01(\bR\bcomplete2\xb1\x01\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\xa3\x04\n" +
+	"\rDryRunRequest\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x19\n" +
+	"\bgroup_id\x18\x02 \x01(\tR\agroupId\x12\x17\n" +
+	"\auser_id\x18\x03 \x01(\tR\x06userId\x12\x14\n" +
+	"\x05model\x18\x04 \x01(\tR\x05model\x12!\n" +
+	"\finput_tokens\x18\x05 \x01(\x03R\vinputTokens\x12/\n" +
+	"\x11max_output_tokens\x18\x06 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n" +
+	"\bend_user\x18\a \x01(\tR\aendUser\x12\x1b\n" +
+	"\tclient_ip\x18\b \x01(\tR\bclientIp\x12-\n" +
+	"\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n" +
+	"\tread_only\x18\n" +
+	" \x01(\bR\breadOnly\x12!\n" +
+	"\fservice_tier\x18\v \x01(\tR\vserviceTier\x12.\n" +
+	"\x13cached_input_tokens\x18\f \x01(\x03R\x11cachedInputTokens\x12\x1d\n" +
+	"\n" +
+	"fit_output\x18\r \x01(\bR\tfitOutput\x12\x18\n" +
+	"\achoices\x18\x0e \x01(\x03R\achoices\x12'\n" +
+	"\x06extras\x18\x0f \x01(\v2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n" +
+	"\x12_max_output_tokensB\x13\n" +
+	"\x11_max_wait_seconds\"\xd0\x02\n" +
+	"\x0eDryRunResponse\x12\x18\n" +
+	"\aallowed\x18\x01 \x01(\bR\aallowed\x12\x14\n" +
+	"\x05model\x18\x02 \x01(\tR\x05model\x12'\n" +
+	"\x06denial\x18\x03 \x01(\v2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n" +
+	"\x06reason\x18\x04 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x1d\n" +
+	"\n" +
+	"would_wait\x18\x05 \x01(\bR\twouldWait\x12,\n" +
+	"\bwarnings\x18\x06 \x03(\v2\x10.weir.v1.WarningR\bwarnings\x12/\n" +
+	"\x11max_output_tokens\x18\a \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01\x12)\n" +
+	"\x06limits\x18\b \x03(\v2\x11.weir.v1.MetLimitR\x06limitsB\t\n" +
+	"\a_reasonB\x14\n" +
+	"\x12_max_output_tokens2\xf1\x01\n" +
 	"\x0eCounterService\x12P\n" +
 	"\fListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse\"\x03\x90\x02\x01\x12M\n" +
-	"\vListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse\"\x03\x90\x02\x01B\x8f\x01\n" +
+	"\vListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse\"\x03\x90\x02\x01\x12>\n" +
+	"\x06DryRun\x12\x16.weir.v1.DryRunRequest\x1a\x17.weir.v1.DryRunResponse\"\x03\x90\x02\x01B\x8f\x01\n" +
 	"\vcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -372,29 +671,41 @@ func file_weir_v1_counter_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_counter_service_proto_rawDescData
 }
 
-var file_weir_v1_counter_service_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_weir_v1_counter_service_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_weir_v1_counter_service_proto_goTypes = []any{
 	(*ListCountersRequest)(nil),  // 0: weir.v1.ListCountersRequest
 	(*ListCountersResponse)(nil), // 1: weir.v1.ListCountersResponse
 	(*ListFullestRequest)(nil),   // 2: weir.v1.ListFullestRequest
 	(*ListFullestResponse)(nil),  // 3: weir.v1.ListFullestResponse
-	(*Counter)(nil),              // 4: weir.v1.Counter
-	(*Pagination)(nil),           // 5: weir.v1.Pagination
-	(*FullLimit)(nil),            // 6: weir.v1.FullLimit
+	(*DryRunRequest)(nil),        // 4: weir.v1.DryRunRequest
+	(*DryRunResponse)(nil),       // 5: weir.v1.DryRunResponse
+	(*Counter)(nil),              // 6: weir.v1.Counter
+	(*Pagination)(nil),           // 7: weir.v1.Pagination
+	(*FullLimit)(nil),            // 8: weir.v1.FullLimit
+	(*Extras)(nil),               // 9: weir.v1.Extras
+	(*Denial)(nil),               // 10: weir.v1.Denial
+	(*Warning)(nil),              // 11: weir.v1.Warning
+	(*MetLimit)(nil),             // 12: weir.v1.MetLimit
 }
 var file_weir_v1_counter_service_proto_depIdxs = []int32{
-	4, // 0: weir.v1.ListCountersResponse.items:type_name -> weir.v1.Counter
-	5, // 1: weir.v1.ListCountersResponse.pagination:type_name -> weir.v1.Pagination
-	6, // 2: weir.v1.ListFullestResponse.items:type_name -> weir.v1.FullLimit
-	0, // 3: weir.v1.CounterService.ListCounters:input_type -> weir.v1.ListCountersRequest
-	2, // 4: weir.v1.CounterService.ListFullest:input_type -> weir.v1.ListFullestRequest
-	1, // 5: weir.v1.CounterService.ListCounters:output_type -> weir.v1.ListCountersResponse
-	3, // 6: weir.v1.CounterService.ListFullest:output_type -> weir.v1.ListFullestResponse
-	5, // [5:7] is the sub-list for method output_type
-	3, // [3:5] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	6,  // 0: weir.v1.ListCountersResponse.items:type_name -> weir.v1.Counter
+	7,  // 1: weir.v1.ListCountersResponse.pagination:type_name -> weir.v1.Pagination
+	8,  // 2: weir.v1.ListFullestResponse.items:type_name -> weir.v1.FullLimit
+	9,  // 3: weir.v1.DryRunRequest.extras:type_name -> weir.v1.Extras
+	10, // 4: weir.v1.DryRunResponse.denial:type_name -> weir.v1.Denial
+	11, // 5: weir.v1.DryRunResponse.warnings:type_name -> weir.v1.Warning
+	12, // 6: weir.v1.DryRunResponse.limits:type_name -> weir.v1.MetLimit
+	0,  // 7: weir.v1.CounterService.ListCounters:input_type -> weir.v1.ListCountersRequest
+	2,  // 8: weir.v1.CounterService.ListFullest:input_type -> weir.v1.ListFullestRequest
+	4,  // 9: weir.v1.CounterService.DryRun:input_type -> weir.v1.DryRunRequest
+	1,  // 10: weir.v1.CounterService.ListCounters:output_type -> weir.v1.ListCountersResponse
+	3,  // 11: weir.v1.CounterService.ListFullest:output_type -> weir.v1.ListFullestResponse
+	5,  // 12: weir.v1.CounterService.DryRun:output_type -> weir.v1.DryRunResponse
+	10, // [10:13] is the sub-list for method output_type
+	7,  // [7:10] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_counter_service_proto_init() }
@@ -402,17 +713,22 @@ func file_weir_v1_counter_service_proto_init() {
 	if File_weir_v1_counter_service_proto != nil {
 		return
 	}
+	file_weir_v1_admission_proto_init()
+	file_weir_v1_admission_service_proto_init()
 	file_weir_v1_counter_proto_init()
+	file_weir_v1_dry_run_proto_init()
 	file_weir_v1_pagination_proto_init()
 	file_weir_v1_counter_service_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_counter_service_proto_msgTypes[2].OneofWrappers = []any{}
+	file_weir_v1_counter_service_proto_msgTypes[4].OneofWrappers = []any{}
+	file_weir_v1_counter_service_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_counter_service_proto_rawDesc), len(file_weir_v1_counter_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

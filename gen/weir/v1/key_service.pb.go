@@ -1391,6 +1391,220 @@ func (x *RevokeKeyResponse) GetPrefix() string {
 	return ""
 }
 
+type SearchKeysRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The page size: 100 by default, 1,000 at most.
+	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
+	// A whole key, the start of a prefix, or a part of the name of a key, its user or its group, in at most
+	// 1,024 bytes. Empty matches all.
+	Query string `protobuf:"bytes,3,opt,name=query,proto3" json:"query,omitempty"`
+	// Only keys of this group and its descendants.
+	GroupId string `protobuf:"bytes,4,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// Only keys with this status.
+	Status        string `protobuf:"bytes,5,opt,name=status,proto3" json:"status,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SearchKeysRequest) Reset() {
+	*x = SearchKeysRequest{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SearchKeysRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SearchKeysRequest) ProtoMessage() {}
+
+func (x *SearchKeysRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SearchKeysRequest.ProtoReflect.Descriptor instead.
+func (*SearchKeysRequest) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *SearchKeysRequest) GetLimit() int32 {
+	if x != nil && x.Limit != nil {
+		return *x.Limit
+	}
+	return 0
+}
+
+func (x *SearchKeysRequest) GetCursor() string {
+	if x != nil {
+		return x.Cursor
+	}
+	return ""
+}
+
+func (x *SearchKeysRequest) GetQuery() string {
+	if x != nil {
+		return x.Query
+	}
+	return ""
+}
+
+func (x *SearchKeysRequest) GetGroupId() string {
+	if x != nil {
+		return x.GroupId
+	}
+	return ""
+}
+
+func (x *SearchKeysRequest) GetStatus() string {
+	if x != nil {
+		return x.Status
+	}
+	return ""
+}
+
+type SearchKeysResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Items         []*FoundKey            `protobuf:"bytes,1,rep,name=items,proto3" json:"items,omitempty"`
+	Pagination    *Pagination            `protobuf:"bytes,2,opt,name=pagination,proto3" json:"pagination,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SearchKeysResponse) Reset() {
+	*x = SearchKeysResponse{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SearchKeysResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SearchKeysResponse) ProtoMessage() {}
+
+func (x *SearchKeysResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SearchKeysResponse.ProtoReflect.Descriptor instead.
+func (*SearchKeysResponse) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *SearchKeysResponse) GetItems() []*FoundKey {
+	if x != nil {
+		return x.Items
+	}
+	return nil
+}
+
+func (x *SearchKeysResponse) GetPagination() *Pagination {
+	if x != nil {
+		return x.Pagination
+	}
+	return nil
+}
+
+// FoundKey is a key with its state.
+type FoundKey struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   *Key                   `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	// The external id of its group.
+	ExternalEntityId string `protobuf:"bytes,2,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`
+	// "revoked", "expired", "paused" or "active". A key is also paused with its user, or a group above it.
+	Status string `protobuf:"bytes,3,opt,name=status,proto3" json:"status,omitempty"`
+	// When the latest request that the ledger has of it was admitted. It may be rounded down: to the minute,
+	// after 4 hours to the quarter hour, after 26 hours to the hour, and after 35 days to the day in UTC.
+	LastUsedAt    *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=last_used_at,json=lastUsedAt,proto3" json:"last_used_at,omitempty"`
+	RevokedAt     *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=revoked_at,json=revokedAt,proto3" json:"revoked_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FoundKey) Reset() {
+	*x = FoundKey{}
+	mi := &file_weir_v1_key_service_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FoundKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FoundKey) ProtoMessage() {}
+
+func (x *FoundKey) ProtoReflect() protoreflect.Message {
+	mi := &file_weir_v1_key_service_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FoundKey.ProtoReflect.Descriptor instead.
+func (*FoundKey) Descriptor() ([]byte, []int) {
+	return file_weir_v1_key_service_proto_rawDescGZIP(), []int{24}
+}
+
+func (x *FoundKey) GetKey() *Key {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *FoundKey) GetExternalEntityId() string {
+	if x != nil {
+		return x.ExternalEntityId
+	}
+	return ""
+}
+
+func (x *FoundKey) GetStatus() string {
+	if x != nil {
+		return x.Status
+	}
+	return ""
+}
+
+func (x *FoundKey) GetLastUsedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.LastUsedAt
+	}
+	return nil
+}
+
+func (x *FoundKey) GetRevokedAt() *timestamppb.Timestamp {
+	if x != nil {
+		return x.RevokedAt
+	}
+	return nil
+}
+
 var File_weir_v1_key_service_proto protoreflect.FileDescriptor
 
 const file_weir_v1_key_service_proto_rawDesc = "" +
@@ -1509,7 +1723,27 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\bgroup_id\x18\x01 \x01(\tR\agroupId\x12\x16\n" +
 	"\x06prefix\x18\x02 \x01(\tR\x06prefix\"+\n" +
 	"\x11RevokeKeyResponse\x12\x16\n" +
-	"\x06prefix\x18\x01 \x01(\tR\x06prefix2\xbe\x05\n" +
+	"\x06prefix\x18\x01 \x01(\tR\x06prefix\"\x99\x01\n" +
+	"\x11SearchKeysRequest\x12\x19\n" +
+	"\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x14\n" +
+	"\x05query\x18\x03 \x01(\tR\x05query\x12\x19\n" +
+	"\bgroup_id\x18\x04 \x01(\tR\agroupId\x12\x16\n" +
+	"\x06status\x18\x05 \x01(\tR\x06statusB\b\n" +
+	"\x06_limit\"r\n" +
+	"\x12SearchKeysResponse\x12'\n" +
+	"\x05items\x18\x01 \x03(\v2\x11.weir.v1.FoundKeyR\x05items\x123\n" +
+	"\n" +
+	"pagination\x18\x02 \x01(\v2\x13.weir.v1.PaginationR\n" +
+	"pagination\"\xe9\x01\n" +
+	"\bFoundKey\x12\x1e\n" +
+	"\x03key\x18\x01 \x01(\v2\f.weir.v1.KeyR\x03key\x12,\n" +
+	"\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12\x16\n" +
+	"\x06status\x18\x03 \x01(\tR\x06status\x12<\n" +
+	"\flast_used_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\n" +
+	"lastUsedAt\x129\n" +
+	"\n" +
+	"revoked_at\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\trevokedAt2\x8a\x06\n" +
 	"\n" +
 	"KeyService\x12B\n" +
 	"\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n" +
@@ -1522,7 +1756,9 @@ const file_weir_v1_key_service_proto_rawDesc = "" +
 	"\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse\"\x03\x90\x02\x02\x12B\n" +
 	"\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n" +
 	"\aMoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n" +
-	"\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n" +
+	"\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponse\x12J\n" +
+	"\n" +
+	"SearchKeys\x12\x1a.weir.v1.SearchKeysRequest\x1a\x1b.weir.v1.SearchKeysResponse\"\x03\x90\x02\x01B\x8b\x01\n" +
 	"\vcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -1537,7 +1773,7 @@ func file_weir_v1_key_service_proto_rawDescGZIP() []byte {
 	return file_weir_v1_key_service_proto_rawDescData
 }
 
-var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
+var file_weir_v1_key_service_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_weir_v1_key_service_proto_goTypes = []any{
 	(*CreateKeyRequest)(nil),      // 0: weir.v1.CreateKeyRequest
 	(*CreateKeyResponse)(nil),     // 1: weir.v1.CreateKeyResponse
@@ -1561,57 +1797,67 @@ var file_weir_v1_key_service_proto_goTypes = []any{
 	(*MoveKeyResponse)(nil),       // 19: weir.v1.MoveKeyResponse
 	(*RevokeKeyRequest)(nil),      // 20: weir.v1.RevokeKeyRequest
 	(*RevokeKeyResponse)(nil),     // 21: weir.v1.RevokeKeyResponse
-	(*Policy)(nil),                // 22: weir.v1.Policy
-	(*timestamppb.Timestamp)(nil), // 23: google.protobuf.Timestamp
-	(*ConfigWarning)(nil),         // 24: weir.v1.ConfigWarning
-	(*Key)(nil),                   // 25: weir.v1.Key
-	(*Pagination)(nil),            // 26: weir.v1.Pagination
-	(*fieldmaskpb.FieldMask)(nil), // 27: google.protobuf.FieldMask
+	(*SearchKeysRequest)(nil),     // 22: weir.v1.SearchKeysRequest
+	(*SearchKeysResponse)(nil),    // 23: weir.v1.SearchKeysResponse
+	(*FoundKey)(nil),              // 24: weir.v1.FoundKey
+	(*Policy)(nil),                // 25: weir.v1.Policy
+	(*timestamppb.Timestamp)(nil), // 26: google.protobuf.Timestamp
+	(*ConfigWarning)(nil),         // 27: weir.v1.ConfigWarning
+	(*Key)(nil),                   // 28: weir.v1.Key
+	(*Pagination)(nil),            // 29: weir.v1.Pagination
+	(*fieldmaskpb.FieldMask)(nil), // 30: google.protobuf.FieldMask
 }
 var file_weir_v1_key_service_proto_depIdxs = []int32{
-	22, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
-	23, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	22, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
-	23, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	24, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	25, // 0: weir.v1.CreateKeyRequest.policy:type_name -> weir.v1.Policy
+	26, // 1: weir.v1.CreateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 2: weir.v1.CreateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	25, // 3: weir.v1.RegisterKeyRequest.policy:type_name -> weir.v1.Policy
+	26, // 4: weir.v1.RegisterKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	27, // 5: weir.v1.RegisterKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
 	5,  // 6: weir.v1.ImportKeysRequest.keys:type_name -> weir.v1.ExistingKey
-	23, // 7: weir.v1.ExistingKey.expires_at:type_name -> google.protobuf.Timestamp
+	26, // 7: weir.v1.ExistingKey.expires_at:type_name -> google.protobuf.Timestamp
 	7,  // 8: weir.v1.ImportKeysResponse.items:type_name -> weir.v1.ImportedKey
-	25, // 9: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
-	25, // 10: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
-	26, // 11: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
-	22, // 12: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
-	23, // 13: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
-	27, // 14: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
-	25, // 15: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
-	24, // 16: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
-	25, // 17: weir.v1.MoveKeyResponse.key:type_name -> weir.v1.Key
-	0,  // 18: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
-	2,  // 19: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
-	4,  // 20: weir.v1.KeyService.ImportKeys:input_type -> weir.v1.ImportKeysRequest
-	8,  // 21: weir.v1.KeyService.FindKey:input_type -> weir.v1.FindKeyRequest
-	10, // 22: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
-	12, // 23: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
-	14, // 24: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
-	16, // 25: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
-	18, // 26: weir.v1.KeyService.MoveKey:input_type -> weir.v1.MoveKeyRequest
-	20, // 27: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
-	1,  // 28: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
-	3,  // 29: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
-	6,  // 30: weir.v1.KeyService.ImportKeys:output_type -> weir.v1.ImportKeysResponse
-	9,  // 31: weir.v1.KeyService.FindKey:output_type -> weir.v1.FindKeyResponse
-	11, // 32: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
-	13, // 33: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
-	15, // 34: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
-	17, // 35: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
-	19, // 36: weir.v1.KeyService.MoveKey:output_type -> weir.v1.MoveKeyResponse
-	21, // 37: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
-	28, // [28:38] is the sub-list for method output_type
-	18, // [18:28] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	28, // 9: weir.v1.GetKeyResponse.key:type_name -> weir.v1.Key
+	28, // 10: weir.v1.ListKeysResponse.items:type_name -> weir.v1.Key
+	29, // 11: weir.v1.ListKeysResponse.pagination:type_name -> weir.v1.Pagination
+	25, // 12: weir.v1.UpdateKeyRequest.policy:type_name -> weir.v1.Policy
+	26, // 13: weir.v1.UpdateKeyRequest.expires_at:type_name -> google.protobuf.Timestamp
+	30, // 14: weir.v1.UpdateKeyRequest.update_mask:type_name -> google.protobuf.FieldMask
+	28, // 15: weir.v1.UpdateKeyResponse.key:type_name -> weir.v1.Key
+	27, // 16: weir.v1.UpdateKeyResponse.warnings:type_name -> weir.v1.ConfigWarning
+	28, // 17: weir.v1.MoveKeyResponse.key:type_name -> weir.v1.Key
+	24, // 18: weir.v1.SearchKeysResponse.items:type_name -> weir.v1.FoundKey
+	29, // 19: weir.v1.SearchKeysResponse.pagination:type_name -> weir.v1.Pagination
+	28, // 20: weir.v1.FoundKey.key:type_name -> weir.v1.Key
+	26, // 21: weir.v1.FoundKey.last_used_at:type_name -> google.protobuf.Timestamp
+	26, // 22: weir.v1.FoundKey.revoked_at:type_name -> google.protobuf.Timestamp
+	0,  // 23: weir.v1.KeyService.CreateKey:input_type -> weir.v1.CreateKeyRequest
+	2,  // 24: weir.v1.KeyService.RegisterKey:input_type -> weir.v1.RegisterKeyRequest
+	4,  // 25: weir.v1.KeyService.ImportKeys:input_type -> weir.v1.ImportKeysRequest
+	8,  // 26: weir.v1.KeyService.FindKey:input_type -> weir.v1.FindKeyRequest
+	10, // 27: weir.v1.KeyService.GetKey:input_type -> weir.v1.GetKeyRequest
+	12, // 28: weir.v1.KeyService.ListKeys:input_type -> weir.v1.ListKeysRequest
+	14, // 29: weir.v1.KeyService.UpdateKey:input_type -> weir.v1.UpdateKeyRequest
+	16, // 30: weir.v1.KeyService.RotateKey:input_type -> weir.v1.RotateKeyRequest
+	18, // 31: weir.v1.KeyService.MoveKey:input_type -> weir.v1.MoveKeyRequest
+	20, // 32: weir.v1.KeyService.RevokeKey:input_type -> weir.v1.RevokeKeyRequest
+	22, // 33: weir.v1.KeyService.SearchKeys:input_type -> weir.v1.SearchKeysRequest
+	1,  // 34: weir.v1.KeyService.CreateKey:output_type -> weir.v1.CreateKeyResponse
+	3,  // 35: weir.v1.KeyService.RegisterKey:output_type -> weir.v1.RegisterKeyResponse
+	6,  // 36: weir.v1.KeyService.ImportKeys:output_type -> weir.v1.ImportKeysResponse
+	9,  // 37: weir.v1.KeyService.FindKey:output_type -> weir.v1.FindKeyResponse
+	11, // 38: weir.v1.KeyService.GetKey:output_type -> weir.v1.GetKeyResponse
+	13, // 39: weir.v1.KeyService.ListKeys:output_type -> weir.v1.ListKeysResponse
+	15, // 40: weir.v1.KeyService.UpdateKey:output_type -> weir.v1.UpdateKeyResponse
+	17, // 41: weir.v1.KeyService.RotateKey:output_type -> weir.v1.RotateKeyResponse
+	19, // 42: weir.v1.KeyService.MoveKey:output_type -> weir.v1.MoveKeyResponse
+	21, // 43: weir.v1.KeyService.RevokeKey:output_type -> weir.v1.RevokeKeyResponse
+	23, // 44: weir.v1.KeyService.SearchKeys:output_type -> weir.v1.SearchKeysResponse
+	34, // [34:45] is the sub-list for method output_type
+	23, // [23:34] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_key_service_proto_init() }
@@ -1630,13 +1876,14 @@ func file_weir_v1_key_service_proto_init() {
 	file_weir_v1_key_service_proto_msgTypes[12].OneofWrappers = []any{}
 	file_weir_v1_key_service_proto_msgTypes[14].OneofWrappers = []any{}
 	file_weir_v1_key_service_proto_msgTypes[17].OneofWrappers = []any{}
+	file_weir_v1_key_service_proto_msgTypes[22].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_weir_v1_key_service_proto_rawDesc), len(file_weir_v1_key_service_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   22,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -102,7 +102,12 @@ func (s *Service) decide(ws *workspaceState, pending []*attempt) {
 func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt {
 	v, ready := s.viewOf(s.Catalog.Snapshot(), ws.id), pending[:0]
 	for _, a := range pending {
-		found := s.find(&v, namingOf(a.request))
+		var found Finding
+		if a.given == nil {
+			found = s.find(&v, namingOf(a.request))
+		} else {
+			found.Caller, found.Err = *a.given, v.Err()
+		}
 		// A replica of format 1 would misread a reservation with marks.
 		switch a.marked = v.format > 1; {
 		case found.Err != nil:
@@ -112,7 +117,7 @@ func (s *Service) prepareAll(ws *workspaceState, pending []*attempt) []*attempt 
 		case found.fetching != nil && a.patient:
 			*a.Decision, a.fetching = Decision{MustWait: true}, found.fetching
 		case found.Denial != nil:
-			*a.Decision, a.route, a.first = Decision{Denial: found.Denial}, nil, nil
+			*a.Decision, a.route, a.first, a.lapse = Decision{Denial: found.Denial}, nil, nil, found.lapse
 		case a.guarded(func() bool { return s.prepareNext(ws, v.Workspace, found.Caller, a, v.now) }):
 			ready = append(ready, a)
 		}

@@ -22,6 +22,10 @@ type attempt struct {
 	reservation
 	route *route
 	op    meter.Op
+	// given is the caller of a rehearsal, who is not looked up.
+	given *catalog.Caller
+	// lapse is set once a key that the workspace knows has been refused.
+	lapse *lapse
 
 	// first is the denial of the model that was asked for, and firstRoute that model's route. They
 	// are set while the attempt falls back or waits.
@@ -110,8 +114,7 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, caller catal
 		// A meter that stalls must not take anything once the caller has been told to try again.
 		From: r.From, Until: min(r.Until, now+s.MeterTimeout.Milliseconds()),
 	}
-	collectsResults := request.ReadOnly && a.input+a.output == 0 && r.OnBudget == weirv1.Action_ACTION_REJECT_WRITES
-	if collectsResults || price.Free() {
+	if a.waivesCost(price) {
 		a.op.Flags |= meter.WaiveCost
 	}
 	if a.ahead = ws.queue.ahead(a); a.ahead != nil || request.DryRun {
@@ -124,6 +127,12 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, caller catal
 		a.op.Flags |= meter.Waiting
 	}
 	return nil
+}
+
+// waivesCost reports whether budgets leave the attempt alone, once it has its estimate.
+func (a *attempt) waivesCost(price *money.Price) bool {
+	collectsResults := a.request.ReadOnly && a.input+a.output == 0 && a.route.OnBudget == weirv1.Action_ACTION_REJECT_WRITES
+	return collectsResults || price.Free()
 }
 
 // setEstimate gives the claim its estimate and its price, and returns the flags that they call for.

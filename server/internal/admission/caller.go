@@ -37,6 +37,8 @@ type Finding struct {
 	// fetching is set if the denial is for want of a provider's keys that are on their way. It is closed
 	// when they have come, or failed to.
 	fetching <-chan struct{}
+	// lapse is set if the denial is of a key that the workspace knows.
+	lapse *lapse
 }
 
 // view is the configuration on which some requests are decided.
@@ -104,8 +106,10 @@ func (s *Service) lookUp(v *view, n Naming) (_ Finding, known bool) {
 		switch {
 		case key != nil:
 			return Finding{Caller: key.Caller()}, true
-		case known || !v.HasProviders() || !identity.LooksLikeToken(n.APIKey):
-			return Finding{Denial: ErrInvalidKey}, known
+		case known:
+			return Finding{Denial: ErrInvalidKey, lapse: v.lapseOf(n.APIKey)}, true
+		case !v.HasProviders() || !identity.LooksLikeToken(n.APIKey):
+			return Finding{Denial: ErrInvalidKey}, false
 		}
 		return s.lookUpToken(v, n.APIKey)
 	}

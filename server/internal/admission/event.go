@@ -30,8 +30,8 @@ type Event struct {
 	EndUser, IP                 string
 	// Model is the one that was asked for, and Granted the one that a fallback gave.
 	Model, Granted string
-	// Code is a denial's.
-	Code string
+	// Code is a denial's. Reason says why a known key is invalid.
+	Code, Reason string
 	// Layer, ScopeID and Counter name the limit as a denial does. They are empty if there is none.
 	Layer, ScopeID, Counter string
 	// Limit is the threshold, or the budget in nano-dollars.
@@ -67,6 +67,8 @@ func (s *Service) observe(ws *workspaceState, a *attempt) {
 	event := Event{Time: s.Meter.Now(), Workspace: ws.id, EndUser: a.subjects.EndUser, IP: a.subjects.IP, Model: a.request.Model, Wait: a.Waited}
 	if r := a.route; r != nil {
 		event.Key, event.Group, event.GroupPath, event.User = a.key, r.group.ID(), r.path, a.user
+	} else if a.lapse != nil {
+		a.lapse.file(&event)
 	}
 	if a.first != nil {
 		event.name(a.first.counter, a.first.rule, a.first.subjects)

@@ -14,11 +14,11 @@ json_each($1)
 -- name: add_events
 -- $1 is a JSON list with a list for each row.
 INSERT INTO events (workspace_id, start_us, digest, times, first_us, last_us, waited_ms, kind, group_id, group_path,
-    key_prefix, user_id, end_user, client_ip, model, granted_model, code, layer, scope_id, counter, threshold, folded)
+    key_prefix, user_id, end_user, client_ip, model, granted_model, code, layer, scope_id, counter, reason, threshold, folded)
 SELECT value ->> 0, CAST(value ->> 1 AS bigint), value ->> 2, CAST(value ->> 3 AS bigint), CAST(value ->> 4 AS bigint),
     CAST(value ->> 5 AS bigint), CAST(value ->> 6 AS bigint), value ->> 7, value ->> 8, value ->> 9, value ->> 10,
     value ->> 11, value ->> 12, value ->> 13, value ->> 14, value ->> 15, value ->> 16, value ->> 17, value ->> 18,
-    value ->> 19, CAST(value ->> 20 AS bigint), CAST(value ->> 21 AS bigint)
+    value ->> 19, value ->> 20, CAST(value ->> 21 AS bigint), CAST(value ->> 22 AS bigint)
 FROM {rows} WHERE true
 ON CONFLICT (workspace_id, start_us, digest) DO UPDATE SET
     times = events.times + excluded.times, waited_ms = events.waited_ms + excluded.waited_ms,
@@ -28,7 +28,7 @@ ON CONFLICT (workspace_id, start_us, digest) DO UPDATE SET
 -- name: list_events
 -- $4 to $6 are where the previous page ended.
 SELECT start_us, digest, times, first_us, last_us, waited_ms, kind, group_id, key_prefix, user_id, end_user, client_ip,
-    model, granted_model, code, layer, scope_id, counter, threshold, folded <> 0
+    model, granted_model, code, layer, scope_id, counter, threshold, folded <> 0, reason
 FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3
     AND start_us <= $4 AND (start_us, first_us, digest) < ($4, $5, $6) {filter}
 ORDER BY start_us DESC, first_us DESC, digest DESC LIMIT $7
@@ -60,6 +60,12 @@ SELECT value FROM json_each($4)
 SELECT scope_id, model
 FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND counter <> '' AND layer NOT IN ('end_user', 'ip') {filter}
 GROUP BY 1, 2 ORDER BY max(start_us) DESC, sum(times) DESC LIMIT $4
+
+-- name: causes
+SELECT code, reason, layer, counter, threshold, scope_id, CASE WHEN code IN ('model_not_allowed', 'model_not_priced') THEN model ELSE '' END,
+    CASE WHEN min(model) = max(model) THEN min(model) ELSE '' END, max(group_id), sum(times), max(last_us)
+FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind = 'denial' {filter}
+GROUP BY 1, 2, 3, 4, 5, 6, 7 ORDER BY 1, 2, 3, 4, 5, 6, 7
 
 -- name: drop_events
 DELETE FROM events WHERE (workspace_id, start_us, digest) IN (

@@ -53,7 +53,7 @@ func (s *Service) Events(ctx context.Context, q Query, page catalog.Page) (event
 		}
 		var e Event
 		err := rows.Scan(&start, &digest, &e.Times, &e.First, &e.Last, &e.WaitedMs, &e.Kind, &e.Group, &e.Key, &e.User, &e.EndUser, &e.IP,
-			&e.Model, &e.Granted, &e.Code, &e.Layer, &e.ScopeID, &e.Counter, &e.Limit, &e.Folded)
+			&e.Model, &e.Granted, &e.Code, &e.Layer, &e.ScopeID, &e.Counter, &e.Limit, &e.Folded, &e.Reason)
 		events = append(events, e)
 		return err
 	}, start, first, digest, page.Size+1)

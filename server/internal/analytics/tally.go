@@ -28,6 +28,7 @@ type Facts struct {
 	User, EndUser, IP       string
 	Model, Granted, Code    string
 	Layer, ScopeID, Counter string
+	Reason                  string
 	// Limit is the threshold, or the budget in nano-dollars.
 	Limit int64
 	// Folded says that some of the fields were emptied.
@@ -35,8 +36,8 @@ type Facts struct {
 }
 
 // texts lists the text fields in the order of the table's columns.
-func (f *Facts) texts() [13]*string {
-	return [...]*string{&f.Kind, &f.Group, &f.groupPath, &f.Key, &f.User, &f.EndUser, &f.IP, &f.Model, &f.Granted, &f.Code, &f.Layer, &f.ScopeID, &f.Counter}
+func (f *Facts) texts() [14]*string {
+	return [...]*string{&f.Kind, &f.Group, &f.groupPath, &f.Key, &f.User, &f.EndUser, &f.IP, &f.Model, &f.Granted, &f.Code, &f.Layer, &f.ScopeID, &f.Counter, &f.Reason}
 }
 
 // tiers has the ways to lose detail, from what any sender can vary to what only configuration can.
@@ -60,7 +61,9 @@ var tiers = [...]func(Facts) Facts{
 		f.Key, f.User, f.Model, f.Granted = "", "", "", ""
 		return f
 	},
-	func(f Facts) Facts { return Facts{Kind: f.Kind, Code: f.Code, Layer: f.Layer, Counter: f.Counter} },
+	func(f Facts) Facts {
+		return Facts{Kind: f.Kind, Code: f.Code, Reason: f.Reason, Layer: f.Layer, Counter: f.Counter}
+	},
 }
 
 // Count is how often something happened.
@@ -97,7 +100,7 @@ func (t *tally) add(e *admission.Event) {
 	at := e.Time.UnixMicro()
 	key := rowKey{minute{e.Workspace, ledger.Floor(at, ledger.Minute)}, Facts{
 		Kind: string(e.Kind), Group: e.Group, groupPath: e.GroupPath, Key: e.Key, User: e.User, EndUser: e.EndUser, IP: e.IP,
-		Model: e.Model, Granted: e.Granted, Code: e.Code, Layer: e.Layer, ScopeID: e.ScopeID, Counter: e.Counter, Limit: e.Limit,
+		Model: e.Model, Granted: e.Granted, Code: e.Code, Reason: e.Reason, Layer: e.Layer, ScopeID: e.ScopeID, Counter: e.Counter, Limit: e.Limit,
 	}}
 	t.mu.Lock()
 	defer t.mu.Unlock()

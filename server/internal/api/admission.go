@@ -149,6 +149,9 @@ func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowed
 		return nil, found.Err
 	}
 	if found.Denial != nil {
+		if request.CheckLimits {
+			a.Admission.ReportLapse(w.ID, found, request.ClientIp)
+		}
 		return &weirv1.ListAllowedModelsResponse{Denial: denialOf(found.Denial, nil)}, nil
 	}
 	caller := found.Caller

@@ -13,7 +13,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/ledger"
-	"github.com/weir-limits/weir/server/internal/money"
 	"github.com/weir-limits/weir/server/internal/policy"
 )
 
@@ -101,15 +100,9 @@ func (a *API) listEvents(ctx context.Context, request *weirv1.ListEventsRequest)
 		item := &weirv1.Event{
 			Kind: e.Kind, Count: e.Times, FirstTime: timestampAtMicros(e.First), LastTime: timestampAtMicros(e.Last),
 			GroupId: e.Group, Key: e.Key, UserId: e.User, EndUser: e.EndUser, ClientIp: e.IP, Model: e.Model, GrantedModel: e.Granted,
-			Code: e.Code, Layer: e.Layer, ScopeId: e.ScopeID, Counter: e.Counter, WaitedMs: e.WaitedMs, Folded: e.Folded,
+			Code: e.Code, Layer: e.Layer, ScopeId: e.ScopeID, Counter: e.Counter, WaitedMs: e.WaitedMs, Folded: e.Folded, Reason: unlessZero(e.Reason),
 		}
-		switch {
-		case e.Limit == 0:
-		case e.Counter == "budget":
-			item.LimitUsd = new(money.Format(e.Limit))
-		default:
-			item.Limit = new(e.Limit)
-		}
+		item.Limit, item.LimitUsd = thresholdOf(e.Counter, e.Limit)
 		hideOutsideLimit(r.workspace, item)
 		response.Items = append(response.Items, item)
 	}
@@ -157,12 +150,4 @@ func recommendationOf(advice analytics.Advice) *weirv1.Recommendation {
 		item.Projected, item.ProjectedUsd = amountOf(rule, advice.Projected)
 	}
 	return item
-}
-
-func (a *API) listAuditEntries(ctx context.Context, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
-	if err != nil {
-		return nil, err
-	}
-	return a.Catalog.AuditLog(ctx, w, request)
 }

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/auth"
 	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/fault"
 	"github.com/weir-limits/weir/server/internal/ledger"
@@ -25,52 +24,77 @@ const (
 )
 
 func (a *API) listBillingEvents(ctx context.Context, request *weirv1.ListBillingEventsRequest) (*weirv1.ListBillingEventsResponse, error) {
-	query, err := billingQuery(auth.From(ctx).Workspace, request)
+	query, resumed, err := a.ledgerQuery(ctx, request, request.Limit)
+	if err = fault.First(err, checkTexts("api_keys", request.ApiKeys), checkTexts("external_entity_ids", request.ExternalEntityIds)); err != nil {
+		return nil, err
+	}
+	if query.Keys, query.ExternalIDs = request.ApiKeys, request.ExternalEntityIds; resumed != nil && resumed.Admitted > query.After.Admitted {
+		query.After = *resumed
+	}
+	events, pagination, err := a.ledgerPage(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	query.Within = auth.From(ctx).Group
-	ctx, cancel := context.WithTimeout(ctx, billingTimeout)
-	defer cancel()
-	events, more, err := a.Ledger.Events(ctx, query)
-	if err != nil {
-		return nil, err
-	}
-	response := &weirv1.ListBillingEventsResponse{Items: make([]*weirv1.BillingEvent, len(events)), Pagination: catalog.Continue("")}
+	response := &weirv1.ListBillingEventsResponse{Items: make([]*weirv1.BillingEvent, len(events)), Pagination: pagination}
 	for i := range events {
 		if response.Items[i], err = billingEventOf(&events[i]); err != nil {
 			return nil, err
 		}
 	}
-	if more {
-		last := events[len(events)-1]
-		response.Pagination = catalog.Continue(fmt.Sprintf(billingCursor, last.Admitted, last.Nonce))
-	}
 	return response, nil
 }
 
-func billingQuery(workspace string, request *weirv1.ListBillingEventsRequest) (query ledger.EventQuery, _ error) {
-	page, pageErr := catalog.ParsePage(request.Limit, request.Cursor)
-	from, fromErr := admissionBound("start_time", request.StartTime, 0)
-	until, untilErr := admissionBound("end_time", request.EndTime, math.MaxInt64)
-	err := fault.First(pageErr, fromErr, untilErr, checkTexts("api_keys", request.ApiKeys), checkTexts("external_entity_ids", request.ExternalEntityIds))
-	if err != nil {
-		return query, err
+// ledgerRequest is a request for a page of the ledger's rows.
+type ledgerRequest interface {
+	GetCursor() string
+	GetStartTime() *timestamppb.Timestamp
+	GetEndTime() *timestamppb.Timestamp
+	GetGroupId() string
+	GetKey() string
+	GetUserId() string
+	GetEndUser() string
+	GetModel() string
+	GetRequestId() string
+}
+
+// ledgerQuery checks a request's filters. resumed is where the previous page ended, or nil.
+func (a *API) ledgerQuery(ctx context.Context, request ledgerRequest, limit *int32) (query ledger.EventQuery, resumed *ledger.ID, _ error) {
+	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	page, pageErr := catalog.ParsePage(limit, request.GetCursor())
+	from, fromErr := admissionBound("start_time", request.GetStartTime(), 0)
+	until, untilErr := admissionBound("end_time", request.GetEndTime(), math.MaxInt64)
+	query = ledger.EventQuery{
+		After: ledger.ID{Workspace: w.ID, Admitted: from - 1, Nonce: math.MaxInt64}, Until: until, RequestID: request.GetRequestId(), Size: page.Size,
+		Filter: ledger.Filter{Subtree: request.GetGroupId(), Within: w.Top, Key: request.GetKey(), User: request.GetUserId(), EndUser: request.GetEndUser(), Model: request.GetModel()},
 	}
-	if request.StartTime != nil && until < from {
-		return query, fault.Field("end_time", "must not be before start_time")
-	}
-	after := ledger.ID{Workspace: workspace, Admitted: from - 1, Nonce: math.MaxInt64}
-	if page.After != "" {
-		resumed := after
-		if _, err := fmt.Sscanf(page.After, billingCursor, &resumed.Admitted, &resumed.Nonce); err != nil {
-			return query, catalog.ErrCursor
+	err = fault.First(err, pageErr, fromErr, untilErr,
+		fault.Text("user_id", query.User), fault.Text("end_user", query.EndUser), fault.Text("model", query.Model), fault.Text("request_id", query.RequestID))
+	switch {
+	case err != nil:
+	case request.GetStartTime() != nil && until < from:
+		err = fault.Field("end_time", "must not be before start_time")
+	case query.Subtree != "" && w.AnyGroup(query.Subtree) == nil:
+		err = fault.Missing("group_id", "group")
+	case query.Key != "" && w.AnyKey(query.Key) == nil:
+		err = fault.Missing("key", "key")
+	case page.After != "":
+		resumed = &ledger.ID{Workspace: w.ID}
+		if _, scanErr := fmt.Sscanf(page.After, billingCursor, &resumed.Admitted, &resumed.Nonce); scanErr != nil {
+			err = catalog.ErrCursor
 		}
-		if resumed.Admitted >= from {
-			after = resumed
-		}
 	}
-	return ledger.EventQuery{After: after, Until: until, Keys: request.ApiKeys, ExternalIDs: request.ExternalEntityIds, Size: page.Size}, nil
+	return query, resumed, err
+}
+
+func (a *API) ledgerPage(ctx context.Context, query ledger.EventQuery) ([]ledger.Event, *weirv1.Pagination, error) {
+	ctx, cancel := context.WithTimeout(ctx, billingTimeout)
+	defer cancel()
+	events, more, err := a.Ledger.Events(ctx, query)
+	if !more {
+		return events, catalog.Continue(""), err
+	}
+	last := events[len(events)-1]
+	return events, catalog.Continue(fmt.Sprintf(billingCursor, last.Admitted, last.Nonce)), err
 }
 
 // admissionBound returns a time in Unix microseconds. It is rounded up to the millisecond, so that it

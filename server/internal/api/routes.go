@@ -49,6 +49,7 @@ func (a *API) addRoutes() {
 	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys).confined(byTx)
 	bulk.maxBody, bulk.signed = maxKeysBody, true
 	add(a, rpc.KeyServiceFindKeyProcedure, look, "POST /v1/gateway/api_keys/find", reading(a, findKey)).confined(byView)
+	add(a, rpc.KeyServiceSearchKeysProcedure, look, "POST /v1/gateway/api_keys/search", a.searchKeys).confined(byView)
 	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys)).confined(byView)
 	add(a, rpc.KeyServiceGetKeyProcedure, look, "GET "+key, reading(a, getKey)).confined(byView)
 	add(a, rpc.KeyServiceUpdateKeyProcedure, auth.Manage, "PATCH "+key, writing(a, updateKey)).confined(byTx)
@@ -102,5 +103,8 @@ func (a *API) addRoutes() {
 	add(a, rpc.AnalyticsServiceListTopProcedure, auth.Read, "GET /v1/rate-limits/topn", inTurn(a, a.listTop)).confined(byPath)
 	add(a, rpc.AnalyticsServiceListUsageProcedure, auth.Read, "GET /v1/rate-limits/usage", inTurn(a, a.listUsage)).confined(byPath)
 	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", inTurn(a, a.listRecommendations)).confined(byView)
+	add(a, rpc.AnalyticsServiceListDenialsProcedure, auth.Read, "GET /v1/rate-limits/denials", inTurn(a, a.listDenials)).confined(byPath)
+	add(a, rpc.AnalyticsServiceListRequestsProcedure, auth.Read, "GET /v1/rate-limits/requests", a.listRequests).confined(byPath)
+	add(a, rpc.CounterServiceDryRunProcedure, auth.Read, "POST /v1/rate-limits/dry-run", a.dryRun).confined(byView).maxBody = maxAdmissionBody
 	add(a, rpc.AuditServiceListAuditEntriesProcedure, auth.Manage, "GET /v1/audit-log", a.listAuditEntries).confined(byView)
 }

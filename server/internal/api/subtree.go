@@ -46,14 +46,19 @@ func (a *API) read(w *catalog.Workspace, probes []admission.Probe) ([][]admissio
 	for i, readings := range found {
 		found[i] = nil
 		for _, r := range readings {
-			if w.Sees(r.Counter.Scope) {
-				rule := *r.Rule
-				rule.Owner, r.Rule = w.Declarer(rule.Owner), &rule
+			if r, visible := seenIn(w, r); visible {
 				found[i] = append(found[i], r)
 			}
 		}
 	}
 	return found, err
+}
+
+// seenIn returns a reading as the holder of w may see it, if they may.
+func seenIn(w *catalog.Workspace, r admission.Reading) (_ admission.Reading, visible bool) {
+	rule := *r.Rule
+	rule.Owner, r.Rule = w.Declarer(rule.Owner), &rule
+	return r, w.Sees(r.Counter.Scope)
 }
 
 // hideOutsideLimit leaves a view the layer and the counter of a limit outside it, but not whose it is or its size.

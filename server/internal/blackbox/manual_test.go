@@ -17,7 +17,7 @@ var fenced = regexp.MustCompile("(?s)```(sh|text)\n(.*?)```")
 // must be in the output, in order, with anything in place of an ellipsis.
 func TestTheManualsExamplesRun(t *testing.T) {
 	t.Parallel()
-	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md", "docs/access.md", "docs/costs.md", "docs/output.md", "docs/customers.md", "docs/simulate.md", "docs/identity.md", "docs/fullest.md", "docs/sizing.md"} {
+	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md", "docs/access.md", "docs/costs.md", "docs/output.md", "docs/customers.md", "docs/simulate.md", "docs/identity.md", "docs/fullest.md", "docs/sizing.md", "docs/denials.md", "docs/history.md"} {
 		t.Run(page, func(t *testing.T) {
 			text, err := os.ReadFile(filepath.Join("../../..", page))
 			if err != nil {

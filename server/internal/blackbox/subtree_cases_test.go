@@ -59,7 +59,15 @@ var subtreeCases = map[string]func(p, own Place) []M{
 	"ListBillingEvents": func(p, _ Place) []M {
 		return List(M{}, M{"api_keys": []string{p.Key}}, M{"external_entity_ids": []string{p.External}})
 	},
-	"ListAuditEntries":    func(p, _ Place) []M { return List(M{}, M{"id": p.Group}, M{"id": p.Key}, M{"actor": p.Token}) },
+	"ListAuditEntries": func(p, _ Place) []M { return List(M{}, M{"id": p.Group}, M{"id": p.Key}, M{"actor": p.Token}) },
+	"SearchKeys": func(p, _ Place) []M {
+		return List(M{}, M{"query": p.Key}, M{"query": p.Key + ".secret"}, M{"query": p.External})
+	},
+	"DryRun": func(p, _ Place) []M {
+		return List(M{"group_id": p.Group, "model": Model, "input_tokens": 999_999_999}, M{"key": p.Key, "model": Model, "input_tokens": 5})
+	},
+	"ListDenials":         plain,
+	"ListRequests":        plain,
 	"ListCounters":        plain,
 	"ListFullest":         plain,
 	"GetTimeseries":       plain,

@@ -19,8 +19,11 @@ import (
 	"github.com/weir-limits/weir/server/internal/wirejson"
 )
 
+// A Comparer lists the values that differ between two specs, either of which may be nil.
+type Comparer func(before, after proto.Message) []*weirv1.FieldChange
+
 // AuditLog returns a page of a workspace's changes, newest first. A view's page can be short, and still have more after it.
-func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
+func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.ListAuditEntriesRequest, compare Comparer) (*weirv1.ListAuditEntriesResponse, error) {
 	page, err := ParsePage(request.Limit, request.Cursor)
 	if err := fault.First(err, fault.Text("kind", request.Kind), checkDocumentID(request.Id), fault.Text("actor", request.Actor)); err != nil {
 		return nil, err
@@ -46,8 +49,8 @@ func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.Li
 		}
 		entry := &weirv1.AuditEntry{}
 		var at int64
-		var spec []byte
-		if err := rows.Scan(&position, &at, &entry.Actor, &entry.Action, &entry.Kind, &entry.Id, &spec); err != nil {
+		var spec, before []byte
+		if err := rows.Scan(&position, &at, &entry.Actor, &entry.Action, &entry.Kind, &entry.Id, &spec, &before); err != nil {
 			return err
 		}
 		if spec = w.auditedSpec(entry.Kind, entry.Id, spec); spec == nil {
@@ -55,9 +58,10 @@ func (c *Catalog) AuditLog(ctx context.Context, w *Workspace, request *weirv1.Li
 		}
 		entry.Actor = w.auditedActor(entry.Actor)
 		entry.Time, response.Items = timestamppb.New(time.UnixMilli(at)), append(response.Items, entry)
-		var err error
-		entry.Spec, err = respell(entry.Kind, spec)
-		return err
+		if before != nil {
+			before = w.auditedSpec(entry.Kind, entry.Id, before)
+		}
+		return describe(entry, before, spec, compare)
 	}, c.queries.Get("audit_page"), w.ID, position, request.Kind, request.Id, request.Actor, most+1)
 	if errors.Is(err, errFull) {
 		return response, nil
@@ -71,16 +75,32 @@ var specTypes = map[string]proto.Message{
 	providerKind: &weirv1.IdentityProvider{},
 }
 
+// describe gives an entry its stored specs and their difference. before is nil if there was none, or it may not be seen.
+func describe(entry *weirv1.AuditEntry, before, after []byte, compare Comparer) (err error) {
+	var old, next proto.Message
+	if entry.Spec, next, err = respell(entry.Kind, after); err == nil && before != nil {
+		entry.Before, old, err = respell(entry.Kind, before)
+	}
+	switch {
+	case next == nil:
+	case entry.Action == "delete" || entry.Action == "revoke":
+		entry.Changes = compare(next, nil)
+	case old != nil || entry.Action == "create" || entry.Action == "import":
+		entry.Changes = compare(old, next)
+	}
+	return err
+}
+
 // respell turns a stored spec into the JSON of the REST routes. One that a newer Weir wrote may have
-// to stay as it is.
-func respell(kind string, stored []byte) (*structpb.Struct, error) {
+// to stay as it is, and then has no message.
+func respell(kind string, stored []byte) (_ *structpb.Struct, spec proto.Message, _ error) {
 	if empty := specTypes[kind]; empty != nil {
-		if spec := proto.Clone(empty); protojson.Unmarshal(stored, spec) == nil {
-			stored = wirejson.Append(nil, spec)
+		if read := proto.Clone(empty); protojson.Unmarshal(stored, read) == nil {
+			spec, stored = read, wirejson.Append(nil, read)
 		}
 	}
 	shown := &structpb.Struct{}
-	return shown, shown.UnmarshalJSON(stored)
+	return shown, spec, shown.UnmarshalJSON(stored)
 }
 
 // checkDocumentID allows for an end user's id, which follows its group's and a slash.

@@ -22,8 +22,12 @@ ON CONFLICT (workspace_id, kind, id) DO UPDATE SET version = excluded.version, b
 INSERT INTO audit_log (workspace_id, position, at_ms, actor, action, kind, id, spec) VALUES :rows
 
 -- name: audit_page
--- An empty filter matches every row.
-SELECT position, at_ms, actor, action, kind, id, spec FROM audit_log
+-- An empty filter matches every row. The last column is what the document held until then.
+SELECT position, at_ms, actor, action, kind, id, spec, CASE WHEN action NOT IN ('create', 'import') THEN (
+    SELECT spec FROM audit_log AS earlier
+    WHERE earlier.workspace_id = entry.workspace_id AND earlier.kind = entry.kind AND earlier.id = entry.id AND earlier.position < entry.position
+    ORDER BY earlier.position DESC LIMIT 1) END
+FROM audit_log AS entry
 WHERE workspace_id = $1 AND position < $2 AND $3 IN ('', kind) AND $4 IN ('', id) AND $5 IN ('', actor)
 ORDER BY position DESC LIMIT $6
 

@@ -35,6 +35,7 @@ type client struct {
 	ceiling *weirv1.Ceiling
 
 	analytics  rpc.AnalyticsServiceClient
+	audit      rpc.AuditServiceClient
 	billing    rpc.BillingServiceClient
 	config     rpc.ConfigServiceClient
 	counters   rpc.CounterServiceClient
@@ -95,7 +96,7 @@ func (c *client) connect() error {
 		}
 	}))
 	web := &http.Client{Timeout: callTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-	c.web, c.token = web, token
+	c.web, c.token, c.audit = web, token, rpc.NewAuditServiceClient(web, base, signIn)
 	c.analytics, c.config = rpc.NewAnalyticsServiceClient(web, base, signIn), rpc.NewConfigServiceClient(web, base, signIn)
 	c.billing, c.grants = rpc.NewBillingServiceClient(web, base, signIn), rpc.NewGrantServiceClient(web, base, signIn)
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)

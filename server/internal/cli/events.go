@@ -62,6 +62,7 @@ func newEvents(c *client) *cobra.Command {
 	var since, until moment
 	var group, key string
 	var csv bool
+	request := &weirv1.ListBillingEventsRequest{Limit: new(int32(pageSize))}
 	command := &cobra.Command{
 		Use: "events", Short: "List settled requests, with all that their cost depends on", Args: cobra.NoArgs,
 		Example: "  weir events --since 1h\n  weir events --since 2026-11-01 --until 2026-12-01 --csv > requests.csv",
@@ -72,7 +73,7 @@ func newEvents(c *client) *cobra.Command {
 			case since.at == nil:
 				return fail(exitUsage, "Give --since, such as --since 24h.")
 			}
-			request := &weirv1.ListBillingEventsRequest{Limit: new(int32(pageSize)), StartTime: since.at, EndTime: until.at}
+			request.StartTime, request.EndTime = since.at, until.at
 			if c.command.Flags().Changed("group") {
 				request.ExternalEntityIds = []string{group}
 			}
@@ -101,6 +102,10 @@ func newEvents(c *client) *cobra.Command {
 	flags.Var(&until, "until", "the end, which is exclusive (default now)")
 	flags.StringVar(&group, "group", "", "only the group with this external id, without those under it")
 	flags.StringVar(&key, "key", "", "only this key")
+	flags.StringVar(&request.UserId, "user", "", "only this user")
+	flags.StringVar(&request.EndUser, "end-user", "", "only this end user")
+	flags.StringVar(&request.Model, "model", "", "only this model")
+	flags.StringVar(&request.RequestId, "request-id", "", "only requests with this request_id")
 	flags.BoolVar(&csv, "csv", false, "write CSV, with every count")
 	return command
 }

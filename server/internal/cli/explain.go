@@ -98,7 +98,7 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 		[]string{"Key", strings.TrimSpace(key.Prefix + " " + key.GetName())}, []string{"Group", pathOf(lineage)}, []string{"User", key.GetUserId()},
 		[]string{"Model", request.Model + " (" + price + ")"},
 		[]string{"On a limit", key.action(model, (*weirv1.Policy).GetOnExceed)}, []string{"On a budget", key.action(model, (*weirv1.Policy).GetOnBudgetExceeded)},
-	), c.lines(""), list(&c.printer, counters, "No limit applies.", "LAYER,SCOPE,COUNTER,LIMIT,USED,LEFT,RESETS IN,SOURCE", func(counter *weirv1.Counter) []string {
+	), c.lines(""), list(&c.printer, counters, "No limit applies.", counterHeader, func(counter *weirv1.Counter) []string {
 		return counterRow(counter, ids)
 	}))
 	if err == nil && len(obstacles) > 0 {
@@ -117,6 +117,8 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 func counterName(counter *weirv1.Counter) string {
 	return policyfile.LimitName(&weirv1.Limit{Type: counter.Type, Unit: counter.Unit, Soft: counter.Soft})
 }
+
+const counterHeader = "LAYER,SCOPE,COUNTER,LIMIT,USED,LEFT,RESETS IN,SOURCE"
 
 func counterRow(counter *weirv1.Counter, externalIDs map[string]string) []string {
 	limit := quantity(counter.Limit, counter.LimitUsd)

@@ -37,7 +37,7 @@ func newKeys(c *client) *cobra.Command {
 		&cobra.Command{Use: "list [GROUP]", Short: "List a group's keys, or every group's", Args: cobra.MaximumNArgs(1), ValidArgsFunction: c.completeGroup, RunE: listing},
 		&cobra.Command{Use: "get KEY", Short: "Show a key", Args: cobra.ExactArgs(1), RunE: c.onKey(func(_ context.Context, key *foundKey, _ []string) error { return c.showKey(key) })},
 		&cobra.Command{Use: "revoke KEY", Short: "End a key for good", Args: cobra.ExactArgs(1), RunE: c.onKey(c.revokeKey)},
-		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyMove(c), newKeyRotate(c))
+		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyMove(c), newKeyRotate(c), newKeySearch(c))
 	command.AddCommand(keyPauses(c)...)
 	return command
 }
@@ -49,24 +49,38 @@ type foundKey struct {
 	config *weirv1.Config
 }
 
-// key finds a key by its prefix or its secret. It looks in an export, so the secret goes nowhere.
-func (c *client) key(ctx context.Context, given string) (*foundKey, error) {
+// readKey returns a KEY, from standard input if it is "-".
+func (c *client) readKey(given string) string {
 	if given == "-" {
 		given, _ = bufio.NewReader(io.LimitReader(c.command.InOrStdin(), 1024)).ReadString('\n')
 	}
-	given = strings.TrimSpace(strings.TrimPrefix(given, "\ufeff"))
+	return strings.TrimSpace(strings.TrimPrefix(given, "\ufeff"))
+}
+
+// prefixByHash returns the prefix of the key that has or had a secret, even if it is revoked, or "".
+func (c *client) prefixByHash(ctx context.Context, secret string) (string, error) {
+	if len(secret) <= registeredPrefix {
+		return "", nil
+	}
+	found, err := c.keys.FindKey(ctx, &weirv1.FindKeyRequest{Sha256: fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))})
+	if code := connect.CodeOf(err); code == connect.CodeNotFound || code == connect.CodeUnimplemented {
+		return "", nil
+	}
+	return found.GetPrefix(), err
+}
+
+// key finds a key by its prefix or its secret. It looks in an export, so the secret goes nowhere.
+func (c *client) key(ctx context.Context, given string) (*foundKey, error) {
+	given = c.readKey(given)
 	prefixes := []string{given[:min(len(given), registeredPrefix)]}
 	if len(given) > mintedPrefix && given[mintedPrefix] == '.' {
 		prefixes = append(prefixes, given[:mintedPrefix])
 	}
 	// An imported key does not begin with its own prefix, and may begin with another key's.
-	if len(given) > registeredPrefix {
-		found, err := c.keys.FindKey(ctx, &weirv1.FindKeyRequest{Sha256: fmt.Sprintf("%x", sha256.Sum256([]byte(given)))})
-		if err == nil {
-			prefixes = []string{found.Prefix}
-		} else if code := connect.CodeOf(err); code != connect.CodeNotFound && code != connect.CodeUnimplemented {
-			return nil, err
-		}
+	if prefix, err := c.prefixByHash(ctx, given); err != nil {
+		return nil, err
+	} else if prefix != "" {
+		prefixes = []string{prefix}
 	}
 	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
 	if err != nil {

@@ -71,6 +71,10 @@ func (c *client) pastKey(ctx context.Context, name string) (string, error) {
 	if name != "-" && len(name) <= registeredPrefix {
 		return name, nil
 	}
+	name = c.readKey(name)
+	if prefix, err := c.prefixByHash(ctx, name); prefix != "" || err != nil {
+		return prefix, err
+	}
 	key, err := c.key(ctx, name)
 	return key.GetPrefix(), err
 }

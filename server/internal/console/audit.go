@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"strings"
 
+	"google.golang.org/protobuf/types/known/structpb"
+
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 )
@@ -12,7 +14,9 @@ import (
 type auditRow struct {
 	Entry          *weirv1.AuditEntry
 	Actor, Subject link
-	Stored         string
+	// Before and Stored are JSON. Brief says that the changes are few enough to show at once.
+	Before, Stored string
+	Brief          bool
 }
 
 func listAudit(v *visit) error {
@@ -34,15 +38,8 @@ func listAudit(v *visit) error {
 				row.Actor.Text = token.Name
 			}
 		}
-		var stored strings.Builder
-		encoder := json.NewEncoder(&stored)
-		// The template escapes the text, and doing so here too would garble it.
-		encoder.SetEscapeHTML(false)
-		encoder.SetIndent("", "  ")
-		if err := encoder.Encode(entry.Spec.AsMap()); err != nil {
-			return err
-		}
-		row.Stored = stored.String()
+		row.Before, row.Stored = indented(entry.Before), indented(entry.Spec)
+		row.Brief = len(entry.Changes) <= 12 && entry.Before != nil && entry.Action != "delete" && entry.Action != "revoke"
 		entries.Rows = append(entries.Rows, row)
 	}
 	var chips []link
@@ -50,6 +47,20 @@ func listAudit(v *visit) error {
 		chips = []link{{"By: " + actor, v.here("actor", "", "cursor", "")}}
 	}
 	return v.render(page{template: "audit", Title: "Audit log", Section: "/audit", Data: map[string]any{"Kinds": kinds, "Chips": chips, "Entries": entries}})
+}
+
+func indented(spec *structpb.Struct) string {
+	if spec == nil {
+		return ""
+	}
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
+	// The template escapes the text, and doing so here too would garble it.
+	encoder.SetEscapeHTML(false)
+	encoder.SetIndent("", "  ")
+	// What was read from JSON can be written as it.
+	_ = encoder.Encode(spec.AsMap())
+	return text.String()
 }
 
 func (v *visit) auditSubject(entry *weirv1.AuditEntry) link {

@@ -67,13 +67,18 @@ func New(a *api.API, signingKey []byte, providers *http.Client) (c *Console, err
 func (c *Console) Mount(mux *http.ServeMux) {
 	for path, show := range map[string]func(*visit) error{
 		"/{$}":       showOverview,
-		"/groups":    showTree,
+		"/groups":    withoutSecretSearch(showTree),
 		"/group":     showGroup,
-		"/key":       withKey(showKey),
+		"/key":       showKey,
+		"/keys":      withoutSecretSearch(listKeys),
+		"/requests":  listRequests,
+		"/dry-run":   showDryRun,
+		"/tokens":    listTokens,
+		findPath:     find,
 		"/users":     listUsers,
 		"/user":      showUser,
 		"/end-user":  showEndUser,
-		"/models":    listModels,
+		"/models":    withoutSecretSearch(listModels),
 		"/model":     showModel,
 		"/live":      showLiveLimits,
 		"/events":    listEvents,
@@ -96,6 +101,8 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"/key/edit":        withKey(editKey),
 		"/key/rotate":      withKey(rotateKey),
 		"/key/revoke":      withKey(revokeKey),
+		"/token/new":       mintToken,
+		"/token/revoke":    revokeToken,
 		"/user/edit":       editUser,
 		"/user/delete":     deleteUser,
 		"/end-user/edit":   editEndUser,
@@ -123,6 +130,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		mux.Handle("GET "+path, c.serve(auth.Manage, change))
 		mux.Handle("POST "+path, c.serve(auth.Manage, change))
 	}
+	mux.Handle("POST "+findPath, c.serve(look, find))
 	mux.Handle("POST /webhooks/resend", c.serve(auth.Manage, resendDelivery))
 	mux.Handle("GET /sign-in", c.serve(anyone, signIn))
 	mux.Handle("POST /sign-in", c.serve(anyone, signIn))

@@ -14,7 +14,7 @@ import (
 // filter narrows counters and analytics. Its names are those of the API's fields.
 type filter map[string]string
 
-var filterNames = []string{"group_id", "key", "user_id", "end_user", "model", "layer", "counter"}
+var filterNames = []string{"group_id", "key", "user_id", "end_user", "model", "client_ip", "layer", "counter"}
 
 // filter returns the one in the visit's address.
 func (v *visit) filter() filter {
@@ -46,7 +46,7 @@ func filtered[M proto.Message](f filter, request M) M {
 
 // chips shows each part of the visit's filter, with the address that removes it.
 func (v *visit) chips() (chips []link) {
-	labels := []string{"Group", "Key", "User", "End user", "Model", "Layer", "Counter"}
+	labels := []string{"Group", "Key", "User", "End user", "Model", "Address", "Layer", "Counter"}
 	for i, name := range filterNames {
 		value := v.query(name)
 		switch name {

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
@@ -29,30 +30,52 @@ func withKey(handle func(*visit, *weirv1.Key) error) func(*visit) error {
 
 // underKey starts a page that lies below a key's.
 func (v *visit) underKey(key *weirv1.Key, template, title string) page {
-	return page{template: template, Title: title, Section: "/groups", Crumbs: append(v.trail(key.GroupId), v.keyLink(key.Prefix))}
+	return page{template: template, Title: title, Section: "/keys", Crumbs: append(v.trail(key.GroupId), v.keyLink(key.Prefix))}
 }
 
-func showKey(v *visit, key *weirv1.Key) error {
+// showKey shows any key that the workspace has had. A revoked one's page is only to be read.
+func showKey(v *visit) error {
+	known := v.workspace.AnyKey(v.query("id"))
+	if known == nil {
+		return fault.Missing("id", "key")
+	}
+	key := known.Spec
 	expiry := "Never"
 	if key.ExpiresAt != nil {
 		expiry = stamp(key.ExpiresAt)
 	}
 	s := &scope{
 		Kind: "Key", Policy: v.policyView(key.Policy, ""),
-		Edit: address("/key/edit", "id", key.Prefix), Remove: link{"Revoke key", address("/key/revoke", "id", key.Prefix)},
+		Lapse: known.Lapse(v.api.Catalog.Now().UnixMilli()),
 		Facts: facts("Prefix", key.Prefix, "Models", cmp.Or(strings.Join(key.Models, ", "), "All of its group's"), "Expires", expiry, "Created", stamp(key.CreatedAt)),
 	}
-	s.Warnings = warning.In(v.workspace).Key(key)
-	if v.keyRow(key).Expired {
-		s.Layer = "expired"
-	}
+	s.Facts = append(s.Facts, v.lastUse(key.Prefix))
 	if key.UserId != nil {
 		s.Facts = append(s.Facts, fact{"User", v.linkTo("user", *key.UserId, "")})
 	}
+	p, f := page{Title: keyName(key), Section: "/keys", Crumbs: v.trail(key.GroupId)}, filter{"key": key.Prefix}
+	if known.Revoked() {
+		s.Facts = append(s.Facts, facts("Revoked", stamp(timestamppb.New(known.RevokedAt())))...)
+		return v.showScope(p, s, f, "model")
+	}
+	s.Warnings = warning.In(v.workspace).Key(key)
+	s.Edit, s.Remove = address("/key/edit", "id", key.Prefix), link{"Revoke key", address("/key/revoke", "id", key.Prefix)}
 	s.Actions = []link{{"Rotate", address("/key/rotate", "id", key.Prefix)}, {"Move", address("/key/move", "id", key.Prefix)}, {"Edit", s.Edit}}
 	s.addPause(key.GetDisabled(), "/key", "id", key.Prefix)
 	v.notePauseAbove(s, key.GroupId)
-	return v.showScope(page{Title: v.keyLink(key.Prefix).Text, Section: "/groups", Crumbs: v.trail(key.GroupId)}, s, filter{"key": key.Prefix}, "model")
+	return v.showScope(p, s, f, "model")
+}
+
+// lastUse is a fact that leaves the page usable while the ledger is out of reach.
+func (v *visit) lastUse(prefix string) fact {
+	found, err := call[*weirv1.SearchKeysResponse](v, rpc.KeyServiceSearchKeysProcedure, &weirv1.SearchKeysRequest{Query: prefix})
+	switch {
+	case err != nil || len(found.Items) == 0:
+		return fact{"Last used", link{Text: "Not known just now"}}
+	case found.Items[0].LastUsedAt == nil:
+		return fact{"Last used", link{Text: "Never"}}
+	}
+	return fact{"Last used", link{v.ago(found.Items[0].LastUsedAt), address("/requests", "key", prefix)}}
 }
 
 func mintKey(v *visit) error {

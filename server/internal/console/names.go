@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/catalog"
 )
 
@@ -21,17 +22,19 @@ func (v *visit) groupLink(id string) link {
 	return link{groupName(g), address("/group", "id", id)}
 }
 
-// keyLink names a key. One that has been revoked leads nowhere.
+func keyName(key *weirv1.Key) string { return cmp.Or(key.GetName(), key.Prefix) }
+
+// keyLink names a key. One that has been revoked keeps its page.
 func (v *visit) keyLink(prefix string) link {
 	key := v.workspace.AnyKey(prefix)
 	if key == nil {
 		return link{Text: prefix}
 	}
-	name := cmp.Or(key.Spec.GetName(), prefix)
+	to := link{keyName(key.Spec), address("/key", "id", prefix)}
 	if key.Revoked() {
-		return link{Text: name + " (revoked)"}
+		to.Text += " (revoked)"
 	}
-	return link{name, address("/key", "id", prefix)}
+	return to
 }
 
 // linkTo names a subject of some kind. An end user's link takes the group, if one is known.

@@ -177,5 +177,5 @@ func listEvents(v *visit) error {
 	if err != nil {
 		return err
 	}
-	return v.render(page{template: "events", Title: "Events", Section: "/events", Data: map[string]any{"Period": p, "Kinds": kinds, "Chips": v.chips(), "Events": events}})
+	return v.render(page{template: "events", Title: "Events", Section: "/events", Data: map[string]any{"Period": p, "Kinds": kinds, "Chips": v.chips(), "Filters": v.filterForm(filterInput{Name: "client_ip", Label: "Address"}), "Events": events}})
 }

@@ -123,12 +123,13 @@ func (v *visit) redirect(to string) error {
 // notices are what a page can say after a write. The address carries only the name, so a link
 // cannot put words in the console's mouth.
 var notices = map[string]string{
-	"saved":     "Saved. The change is live.",
-	"deleted":   "Deleted.",
-	"revoked":   "The key is revoked.",
-	"granted":   "The room is granted.",
-	"withdrawn": "The grant is withdrawn.",
-	"resent":    "Queued to be sent again.",
+	"saved":         "Saved. The change is live.",
+	"deleted":       "Deleted.",
+	"revoked":       "The key is revoked.",
+	"token-revoked": "The token is revoked.",
+	"granted":       "The room is granted.",
+	"withdrawn":     "The grant is withdrawn.",
+	"resent":        "Queued to be sent again.",
 }
 
 // done ends a write. Unless the write failed, it goes to a page that shows a notice.
@@ -149,9 +150,9 @@ type page struct {
 	Crumbs  []link
 	Data    any
 
-	Workspace, CSRF, Notice, Theme, Assets string
-	CanManage                              bool
-	Body                                   template.HTML
+	Workspace, CSRF, Notice, Caution, Theme, Assets string
+	CanManage                                       bool
+	Body                                            template.HTML
 
 	// Team names the group of a group's token, and Person someone who signed in through a provider.
 	Team, Person string
@@ -160,7 +161,7 @@ type page struct {
 
 // render answers with a page in the layout.
 func (v *visit) render(p page) error {
-	p.CSRF, p.Notice, p.Assets = v.session.CSRF, notices[v.query("done")], v.assets
+	p.CSRF, p.Notice, p.Caution, p.Assets = v.session.CSRF, notices[v.query("done")], cautions[v.query("done")], v.assets
 	if v.principal != nil {
 		p.Workspace, p.CanManage = v.workspace.Spec.GetName(), v.principal.Can(auth.Manage)
 		p.Team = v.groupLink(v.workspace.Top).Text

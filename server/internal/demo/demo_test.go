@@ -58,6 +58,11 @@ func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T
 	for _, kind := range []string{"denial", "wait", "fallback", "soft_breach", "burst"} {
 		servertest.Eventually(t, "there is a "+kind, func() bool { return get(t, d, "/v1/rate-limits/events?limit=1&kind="+kind).Get("items.0").Exists() })
 	}
+	for key, cause := range map[string]string{"web": `"layer":"end_user"`, "trial": `"reason":"expired"`, "leaked": `"reason":"revoked"`} {
+		servertest.Eventually(t, key+" is denied most by "+cause, func() bool {
+			return strings.Contains(get(t, d, "/v1/rate-limits/denials?key="+d.Keys[key][:15]).Get("items.0").Raw, cause)
+		})
+	}
 	if price := get(t, d, "/v1/gateway/models/demo/large").Get("price"); !price.Get("variants.1").Exists() || !price.Get("fees_usd.web_search").Exists() {
 		t.Errorf("the large model's price is %s", price)
 	}

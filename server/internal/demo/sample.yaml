@@ -92,6 +92,7 @@ groups:
         daily_budget_usd: 40
         keys:
           indexer: {models: [demo/embed], rps: 100, algorithm: leaky_bucket, on_exceed: queue}
+          leaked: {models: [demo/small]}
           code-review: {user: ci-robot, rpm: 6}
   demo-customers:
     name: Customers (generated traffic)
@@ -105,7 +106,7 @@ groups:
         layer: tenant
         models: [demo/small]
         rpm: 2
-        keys: [free]
+        keys: [free, trial]
       demo-tenant-pro:
         name: Pro tenant (generated)
         layer: tenant

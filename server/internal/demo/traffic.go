@@ -45,6 +45,8 @@ var callers = []caller{
 	{key: "analyst", model: "demo/think-2026-11", perMinute: 0.1, clump: 1, input: 30_000, output: 2000, reasons: true},
 	{key: "overnight", model: "demo/think-2026-11", perMinute: 0.2, clump: 1, input: 8000, output: 3000, tier: "flex", reasons: true},
 	{key: "startup", model: "demo/small", perMinute: 0.6, clump: 1, input: 1200, output: 300},
+	{key: "trial", model: "demo/small", perMinute: 0.2, clump: 1, input: 500, output: 200},
+	{key: "leaked", model: "demo/small", perMinute: 0.2, clump: 1, input: 700, output: 200},
 	{key: "overdue", model: "demo/small", perMinute: 0.1, clump: 1, input: 800, output: 200},
 }
 
@@ -56,6 +58,8 @@ type traffic struct {
 	random *rand.Rand
 	// open has the reports of the reservations that are yet to be settled.
 	open []*weirv1.SettleRequest
+	// sent numbers the requests.
+	sent int
 }
 
 func newTraffic(client rpc.AdmissionServiceClient, keys map[string]string, clock *clock) *traffic {
@@ -120,6 +124,8 @@ func (t *traffic) call(ctx context.Context, c caller) error {
 		request.EndUser, request.ClientIp = fmt.Sprintf(c.endUser, n), fmt.Sprint("192.0.2.", c.endUsers+n)
 	}
 	for range c.clump {
+		t.sent++
+		request.RequestId = fmt.Sprint("req-", t.sent)
 		request.InputTokens = c.input/2 + t.random.Int64N(c.input)
 		reply, err := t.client.Admit(ctx, request)
 		if connect.CodeOf(err) == connect.CodeInvalidArgument {

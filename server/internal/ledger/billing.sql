@@ -32,7 +32,8 @@ SELECT coalesce(max(start_us), 0) FROM ledger_horizons WHERE level = $1
 -- The statements below follow this one.
 SELECT admitted_us, nonce, request_id, metadata, model, external_entity_id, key_prefix, end_user,
     cost_nanos, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cache_write_1h_tokens,
-    audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts
+    audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts,
+    status, ended_ms, late, group_id, user_id, client_ip
 
 -- name: referred postgres
 -- $2 is a JSON list of pairs. OFFSET keeps the planner to one look-up for each.
@@ -46,23 +47,3 @@ ORDER BY admitted_us, nonce
 FROM json_each($2) AS ref CROSS JOIN ledger
 WHERE workspace_id = $1 AND admitted_us = ref.value ->> 0 AND nonce = ref.value ->> 1
 ORDER BY admitted_us, nonce
-
--- name: settled postgres
--- $5 and $6 are JSON lists, and an empty one matches every row. $2 is given twice, since
--- partitions are left out by a plain bound, and not by a pair.
-FROM ledger
-WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settled'
-    AND admitted_us >= $2 AND admitted_us < $4
-    AND ($5::text = '[]' OR key_prefix IN (SELECT jsonb_array_elements_text($5::text::jsonb)))
-    AND ($6::text = '[]' OR external_entity_id IN (SELECT jsonb_array_elements_text($6::text::jsonb)))
-    AND ($8::text = '//' OR strpos(group_path, $8::text) > 0)
-ORDER BY admitted_us, nonce LIMIT $7
-
--- name: settled sqlite
-FROM ledger
-WHERE workspace_id = $1 AND (admitted_us, nonce) > ($2, $3) AND status = 'settled'
-    AND admitted_us < $4
-    AND ($5 = '[]' OR key_prefix IN (SELECT value FROM json_each($5)))
-    AND ($6 = '[]' OR external_entity_id IN (SELECT value FROM json_each($6)))
-    AND ($8 = '//' OR instr(group_path, $8) > 0)
-ORDER BY admitted_us, nonce LIMIT $7

@@ -154,6 +154,9 @@ func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
 }
 
 func (l *Ledger) replace(ctx context.Context, tx *sql.Tx, b bucket) error {
+	if b.level == blockLevel {
+		return l.replaceBlocks(ctx, tx, b)
+	}
 	if _, err := tx.ExecContext(ctx, l.queries.Get("clear_bucket"), b.args()...); err != nil {
 		return err
 	}
@@ -166,6 +169,9 @@ func (l *Ledger) replace(ctx context.Context, tx *sql.Tx, b bucket) error {
 // foldInSteps sums on a reading connection and writes a little at a time, so that Settle never waits
 // long for SQLite's one writer. The bucket stays stale, and so unread, until the last step.
 func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
+	if b.level == blockLevel {
+		return l.foldBlocksInSteps(ctx, b)
+	}
 	if err := l.db.Drain(ctx, foldJob, l.queries.Get("clear_bucket"), b.args()...); err != nil {
 		return err
 	}

@@ -96,7 +96,7 @@ type Ledger struct {
 
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
-	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + replayFile + rollupFile + partitionFile)}
+	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + replayFile + rollupFile + partitionFile + searchFile)}
 	// The backlog is bounded for each workspace by its share. A bound on them all would let a few shut out the rest.
 	l.commits = merge.Merger[*Entry]{InFlight: 2, Batch: commitSize, Backlog: math.MaxInt, Timeout: timeout}
 	l.commits.Run = func(ctx context.Context, entries []*Entry) error {

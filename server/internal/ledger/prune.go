@@ -22,6 +22,9 @@ func (l *Ledger) Prune(ctx context.Context, now time.Time, retention time.Durati
 			return err
 		}
 	}
+	if err := l.db.Drain(ctx, foldJob, l.queries.Get("drop_blocks"), floor); err != nil {
+		return err
+	}
 	if err := l.dropPartitions(ctx, floor); err != nil {
 		return err
 	}

@@ -12,6 +12,9 @@ import (
 // quiet is, by span, how long a bucket must have been over and unwritten before it is summed.
 var quiet = map[int64]int64{Minute: 15 * Second, quarter: 30 * Second, Hour: Minute, Day: 10 * Minute}
 
+// folded has every level whose buckets go stale.
+var folded = append(slices.Clip(levels), blockLevel)
+
 // survey moves the horizons on, and finds the buckets that must be summed again. It returns the new
 // horizon of each level that it moved.
 func (l *Ledger) survey(ctx context.Context, tx *sql.Tx, now int64) (moved []bucket, err error) {
@@ -30,9 +33,15 @@ func (l *Ledger) survey(ctx context.Context, tx *sql.Tx, now int64) (moved []buc
 			return nil, err
 		}
 	}
-	unbuilt := slices.DeleteFunc(slices.Clone(levels), d.built)
+	unbuilt := slices.DeleteFunc(slices.Clone(folded), d.built)
 	if moved, err = l.raiseHorizons(ctx, tx, d.horizons, now); err != nil {
 		return nil, err
+	}
+	if !d.built(blockLevel) {
+		// Blocks are kept as long as the rows, so their horizon only says that they are being kept up.
+		if _, err := tx.ExecContext(ctx, l.queries.Get("set_horizon"), blockLevel.id, 0); err != nil {
+			return nil, err
+		}
 	}
 	stale := map[bucket]bool{}
 	// note runs a statement that gives workspaces and times, each the start of some length of time with rows.
@@ -62,10 +71,10 @@ func (l *Ledger) survey(ctx context.Context, tx *sql.Tx, now int64) (moved []buc
 		}
 	}
 	// A write that commits later keeps its mark, so a fold that follows has either seen a write or left it marked.
-	if err := note(levels, Minute, "take_marks"); err != nil {
+	if err := note(folded, Minute, "take_marks"); err != nil {
 		return nil, err
 	}
-	if err := note(slices.DeleteFunc(slices.Clone(levels), (*level).original), Minute, "take_relayed", relayLevel); err != nil {
+	if err := note(slices.DeleteFunc(slices.Clone(folded), (*level).original), Minute, "take_relayed", relayLevel); err != nil {
 		return nil, err
 	}
 	rows := make([][]any, 0, len(stale))
@@ -98,8 +107,8 @@ func (l *Ledger) due(ctx context.Context, now int64) (due []bucket, _ error) {
 			var b bucket
 			var id int
 			err := rows.Scan(&b.workspace, &id, &b.start)
-			if i := slices.IndexFunc(levels, func(l *level) bool { return l.id == id }); i >= 0 {
-				b.level = levels[i]
+			if i := slices.IndexFunc(folded, func(l *level) bool { return l.id == id }); i >= 0 {
+				b.level = folded[i]
 				due = append(due, b)
 			}
 			return err

@@ -62,7 +62,10 @@ func TestAPeriodInAnyZoneReadsWithinAHundredTimesTheRowsOfUTC(t *testing.T) {
 		"some keys": {Split: ByKey, Among: []string{"k3", "k4"}},
 	}
 	compare := func(now int64, daily bool) {
-		foldAll(t, l, now)
+		// Sums read no blocks, and making those would take most of the test's time.
+		must(t, l.Fold(t.Context(), time.UnixMicro(now-quiet[Day])))
+		exec(t, l.db.Write, "DELETE FROM ledger_stale WHERE level = $1", blockLevel.id)
+		must(t, l.Fold(t.Context(), time.UnixMicro(now)))
 		exec(t, l.db.Write, "VACUUM ANALYZE ledger_rollups, ledger_stale, ledger_marks, ledger_horizons")
 		worst := 0.0
 		for name, q := range counters {

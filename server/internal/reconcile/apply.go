@@ -131,7 +131,7 @@ func applyRecords[M proto.Message](a *applier, r records[M], present, wanted []M
 		}
 		seen[name] = true
 		before, existed := old[name]
-		change := &weirv1.ConfigChange{Action: Create, Kind: r.kind, Name: name, Group: r.group, Fields: difference(before, record, r.nameField)}
+		change := &weirv1.ConfigChange{Action: Create, Kind: r.kind, Name: name, Group: r.group, Fields: Difference(before, record, r.nameField)}
 		if existed && len(change.Fields) == 0 {
 			continue
 		} else if existed {

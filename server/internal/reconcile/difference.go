@@ -12,10 +12,10 @@ import (
 	"github.com/weir-limits/weir/server/internal/policyfile"
 )
 
-// difference lists the values that differ between two entries, apart from some of their top fields.
-// before may be nil. What has no bearing on a request is no difference: the order of limits, variants and
+// Difference lists the values that differ between two entries, apart from some of their top fields.
+// Either may be nil. What has no bearing on a request is no difference: the order of limits, variants and
 // a group's models, how a sum of money is spelt, and an empty policy or name against none.
-func difference(before, after proto.Message, skip ...string) (changes []*weirv1.FieldChange) {
+func Difference(before, after proto.Message, skip ...string) (changes []*weirv1.FieldChange) {
 	old, next := flatten(before, skip), flatten(after, skip)
 	for _, name := range next.names {
 		was, existed := old.values[name]

@@ -67,7 +67,7 @@ func (a *applier) createGroup(wanted *weirv1.ConfigGroup) (*catalog.Group, error
 	if err == nil && len(wanted.Models) == 0 {
 		g, err = a.tx.UpdateGroup(&weirv1.UpdateGroupRequest{GroupId: g.ID(), UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"models"}}})
 	}
-	a.record(&weirv1.ConfigChange{Action: Create, Kind: "group", Name: wanted.ExternalEntityId, Fields: difference(nil, wanted, apart...)})
+	a.record(&weirv1.ConfigChange{Action: Create, Kind: "group", Name: wanted.ExternalEntityId, Fields: Difference(nil, wanted, apart...)})
 	return g, err
 }
 
@@ -81,7 +81,7 @@ func (a *applier) updateGroup(g *catalog.Group, wanted *weirv1.ConfigGroup) (*ca
 		return nil, fault.Field("limit_enforcement", "cannot change: the group %q is %s", g.ExternalID(), name)
 	}
 	present.LimitEnforcement = wanted.LimitEnforcement
-	fields := difference(present, wanted, apart...)
+	fields := Difference(present, wanted, apart...)
 	if len(fields) == 0 {
 		return g, nil
 	}

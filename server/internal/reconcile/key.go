@@ -107,7 +107,7 @@ func (a *applier) mintKey(g *catalog.Group, entry *weirv1.ConfigKey) error {
 		return err
 	}
 	change := keyChange(Create, g, key.Spec)
-	change.ApiKey, change.Fields = &secret, difference(nil, entry, "prefix", "name")
+	change.ApiKey, change.Fields = &secret, Difference(nil, entry, "prefix", "name")
 	if a.request.DryRun {
 		change.ApiKey, change.Prefix = nil, nil
 	}
@@ -117,7 +117,7 @@ func (a *applier) mintKey(g *catalog.Group, entry *weirv1.ConfigKey) error {
 
 func (a *applier) updateKey(g *catalog.Group, key *catalog.Key, entry *weirv1.ConfigKey) error {
 	fields, err := a.moveKey(g, key)
-	if fields = append(fields, difference(exportKey(key), entry, "prefix")...); err != nil || len(fields) == 0 {
+	if fields = append(fields, Difference(exportKey(key), entry, "prefix")...); err != nil || len(fields) == 0 {
 		return err
 	}
 	key, err = a.tx.UpdateKey(&weirv1.UpdateKeyRequest{

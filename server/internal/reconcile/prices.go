@@ -53,7 +53,7 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 	}
 	if old.GetPrice() != nil && old.GetPriceSource() != entry.Source && !i.overwrite {
 		switch {
-		case len(difference(old.Price, entry.Price)) == 0:
+		case len(Difference(old.Price, entry.Price)) == 0:
 			response.Unchanged++
 			return "", nil
 		case !policy.Imported(old):
@@ -77,7 +77,7 @@ func (i *Import) writeEntry(tx *catalog.Tx, entry *pricelist.Entry, response *we
 			}
 		}
 	}
-	if change.Fields = difference(old, next, "slug"); len(change.Fields) == 0 {
+	if change.Fields = Difference(old, next, "slug"); len(change.Fields) == 0 {
 		response.Unchanged++
 		return "", nil
 	}

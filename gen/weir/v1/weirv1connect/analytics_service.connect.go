@@ -48,6 +48,12 @@ const (
 	// AnalyticsServiceListRecommendationsProcedure is the fully-qualified name of the
 	// AnalyticsService's ListRecommendations RPC.
 	AnalyticsServiceListRecommendationsProcedure = "/weir.v1.AnalyticsService/ListRecommendations"
+	// AnalyticsServiceListDenialsProcedure is the fully-qualified name of the AnalyticsService's
+	// ListDenials RPC.
+	AnalyticsServiceListDenialsProcedure = "/weir.v1.AnalyticsService/ListDenials"
+	// AnalyticsServiceListRequestsProcedure is the fully-qualified name of the AnalyticsService's
+	// ListRequests RPC.
+	AnalyticsServiceListRequestsProcedure = "/weir.v1.AnalyticsService/ListRequests"
 )
 
 // AnalyticsServiceClient is a client for the weir.v1.AnalyticsService service.
@@ -62,6 +68,10 @@ type AnalyticsServiceClient interface {
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
 	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)
+	// ListDenials sums denials by their cause, the most frequent first.
+	ListDenials(context.Context, *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error)
+	// ListRequests lists admitted requests, newest first. Its range has no bound.
+	ListRequests(context.Context, *v1.ListRequestsRequest) (*v1.ListRequestsResponse, error)
 }
 
 // NewAnalyticsServiceClient constructs a client for the weir.v1.AnalyticsService service. By
@@ -110,6 +120,20 @@ func NewAnalyticsServiceClient(httpClient connect.HTTPClient, baseURL string, op
 			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 			connect.WithClientOptions(opts...),
 		),
+		listDenials: connect.NewClient[v1.ListDenialsRequest, v1.ListDenialsResponse](
+			httpClient,
+			baseURL+AnalyticsServiceListDenialsProcedure,
+			connect.WithSchema(analyticsServiceMethods.ByName("ListDenials")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
+		listRequests: connect.NewClient[v1.ListRequestsRequest, v1.ListRequestsResponse](
+			httpClient,
+			baseURL+AnalyticsServiceListRequestsProcedure,
+			connect.WithSchema(analyticsServiceMethods.ByName("ListRequests")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -120,6 +144,8 @@ type analyticsServiceClient struct {
 	listTop             *connect.Client[v1.ListTopRequest, v1.ListTopResponse]
 	listUsage           *connect.Client[v1.ListUsageRequest, v1.ListUsageResponse]
 	listRecommendations *connect.Client[v1.ListRecommendationsRequest, v1.ListRecommendationsResponse]
+	listDenials         *connect.Client[v1.ListDenialsRequest, v1.ListDenialsResponse]
+	listRequests        *connect.Client[v1.ListRequestsRequest, v1.ListRequestsResponse]
 }
 
 // GetTimeseries calls weir.v1.AnalyticsService.GetTimeseries.
@@ -167,6 +193,24 @@ func (c *analyticsServiceClient) ListRecommendations(ctx context.Context, req *v
 	return nil, err
 }
 
+// ListDenials calls weir.v1.AnalyticsService.ListDenials.
+func (c *analyticsServiceClient) ListDenials(ctx context.Context, req *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error) {
+	response, err := c.listDenials.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
+// ListRequests calls weir.v1.AnalyticsService.ListRequests.
+func (c *analyticsServiceClient) ListRequests(ctx context.Context, req *v1.ListRequestsRequest) (*v1.ListRequestsResponse, error) {
+	response, err := c.listRequests.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // AnalyticsServiceHandler is an implementation of the weir.v1.AnalyticsService service.
 type AnalyticsServiceHandler interface {
 	// GetTimeseries gives traffic over time, with a point for every step.
@@ -179,6 +223,10 @@ type AnalyticsServiceHandler interface {
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
 	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)
+	// ListDenials sums denials by their cause, the most frequent first.
+	ListDenials(context.Context, *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error)
+	// ListRequests lists admitted requests, newest first. Its range has no bound.
+	ListRequests(context.Context, *v1.ListRequestsRequest) (*v1.ListRequestsResponse, error)
 }
 
 // NewAnalyticsServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -223,6 +271,20 @@ func NewAnalyticsServiceHandler(svc AnalyticsServiceHandler, opts ...connect.Han
 		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 		connect.WithHandlerOptions(opts...),
 	)
+	analyticsServiceListDenialsHandler := connect.NewUnaryHandlerSimple(
+		AnalyticsServiceListDenialsProcedure,
+		svc.ListDenials,
+		connect.WithSchema(analyticsServiceMethods.ByName("ListDenials")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
+	analyticsServiceListRequestsHandler := connect.NewUnaryHandlerSimple(
+		AnalyticsServiceListRequestsProcedure,
+		svc.ListRequests,
+		connect.WithSchema(analyticsServiceMethods.ByName("ListRequests")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weir.v1.AnalyticsService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case AnalyticsServiceGetTimeseriesProcedure:
@@ -235,6 +297,10 @@ func NewAnalyticsServiceHandler(svc AnalyticsServiceHandler, opts ...connect.Han
 			analyticsServiceListUsageHandler.ServeHTTP(w, r)
 		case AnalyticsServiceListRecommendationsProcedure:
 			analyticsServiceListRecommendationsHandler.ServeHTTP(w, r)
+		case AnalyticsServiceListDenialsProcedure:
+			analyticsServiceListDenialsHandler.ServeHTTP(w, r)
+		case AnalyticsServiceListRequestsProcedure:
+			analyticsServiceListRequestsHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -262,4 +328,12 @@ func (UnimplementedAnalyticsServiceHandler) ListUsage(context.Context, *v1.ListU
 
 func (UnimplementedAnalyticsServiceHandler) ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.AnalyticsService.ListRecommendations is not implemented"))
+}
+
+func (UnimplementedAnalyticsServiceHandler) ListDenials(context.Context, *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.AnalyticsService.ListDenials is not implemented"))
+}
+
+func (UnimplementedAnalyticsServiceHandler) ListRequests(context.Context, *v1.ListRequestsRequest) (*v1.ListRequestsResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.AnalyticsService.ListRequests is not implemented"))
 }

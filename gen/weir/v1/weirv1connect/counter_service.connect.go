@@ -39,6 +39,8 @@ const (
 	// CounterServiceListFullestProcedure is the fully-qualified name of the CounterService's
 	// ListFullest RPC.
 	CounterServiceListFullestProcedure = "/weir.v1.CounterService/ListFullest"
+	// CounterServiceDryRunProcedure is the fully-qualified name of the CounterService's DryRun RPC.
+	CounterServiceDryRunProcedure = "/weir.v1.CounterService/DryRun"
 )
 
 // CounterServiceClient is a client for the weir.v1.CounterService service.
@@ -48,6 +50,9 @@ type CounterServiceClient interface {
 	ListCounters(context.Context, *v1.ListCountersRequest) (*v1.ListCountersResponse, error)
 	// ListFullest lists the limits of groups, keys and users that are in use, fullest first.
 	ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error)
+	// DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+	// needs no secret of a key.
+	DryRun(context.Context, *v1.DryRunRequest) (*v1.DryRunResponse, error)
 }
 
 // NewCounterServiceClient constructs a client for the weir.v1.CounterService service. By default,
@@ -75,6 +80,13 @@ func NewCounterServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 			connect.WithClientOptions(opts...),
 		),
+		dryRun: connect.NewClient[v1.DryRunRequest, v1.DryRunResponse](
+			httpClient,
+			baseURL+CounterServiceDryRunProcedure,
+			connect.WithSchema(counterServiceMethods.ByName("DryRun")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -82,6 +94,7 @@ func NewCounterServiceClient(httpClient connect.HTTPClient, baseURL string, opts
 type counterServiceClient struct {
 	listCounters *connect.Client[v1.ListCountersRequest, v1.ListCountersResponse]
 	listFullest  *connect.Client[v1.ListFullestRequest, v1.ListFullestResponse]
+	dryRun       *connect.Client[v1.DryRunRequest, v1.DryRunResponse]
 }
 
 // ListCounters calls weir.v1.CounterService.ListCounters.
@@ -102,6 +115,15 @@ func (c *counterServiceClient) ListFullest(ctx context.Context, req *v1.ListFull
 	return nil, err
 }
 
+// DryRun calls weir.v1.CounterService.DryRun.
+func (c *counterServiceClient) DryRun(ctx context.Context, req *v1.DryRunRequest) (*v1.DryRunResponse, error) {
+	response, err := c.dryRun.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // CounterServiceHandler is an implementation of the weir.v1.CounterService service.
 type CounterServiceHandler interface {
 	// ListCounters lists the limits that a request from the named scopes would meet. A key brings
@@ -109,6 +131,9 @@ type CounterServiceHandler interface {
 	ListCounters(context.Context, *v1.ListCountersRequest) (*v1.ListCountersResponse, error)
 	// ListFullest lists the limits of groups, keys and users that are in use, fullest first.
 	ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error)
+	// DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+	// needs no secret of a key.
+	DryRun(context.Context, *v1.DryRunRequest) (*v1.DryRunResponse, error)
 }
 
 // NewCounterServiceHandler builds an HTTP handler from the service implementation. It returns the
@@ -132,12 +157,21 @@ func NewCounterServiceHandler(svc CounterServiceHandler, opts ...connect.Handler
 		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
 		connect.WithHandlerOptions(opts...),
 	)
+	counterServiceDryRunHandler := connect.NewUnaryHandlerSimple(
+		CounterServiceDryRunProcedure,
+		svc.DryRun,
+		connect.WithSchema(counterServiceMethods.ByName("DryRun")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weir.v1.CounterService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case CounterServiceListCountersProcedure:
 			counterServiceListCountersHandler.ServeHTTP(w, r)
 		case CounterServiceListFullestProcedure:
 			counterServiceListFullestHandler.ServeHTTP(w, r)
+		case CounterServiceDryRunProcedure:
+			counterServiceDryRunHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -153,4 +187,8 @@ func (UnimplementedCounterServiceHandler) ListCounters(context.Context, *v1.List
 
 func (UnimplementedCounterServiceHandler) ListFullest(context.Context, *v1.ListFullestRequest) (*v1.ListFullestResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.CounterService.ListFullest is not implemented"))
+}
+
+func (UnimplementedCounterServiceHandler) DryRun(context.Context, *v1.DryRunRequest) (*v1.DryRunResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.CounterService.DryRun is not implemented"))
 }

@@ -53,6 +53,8 @@ const (
 	KeyServiceMoveKeyProcedure = "/weir.v1.KeyService/MoveKey"
 	// KeyServiceRevokeKeyProcedure is the fully-qualified name of the KeyService's RevokeKey RPC.
 	KeyServiceRevokeKeyProcedure = "/weir.v1.KeyService/RevokeKey"
+	// KeyServiceSearchKeysProcedure is the fully-qualified name of the KeyService's SearchKeys RPC.
+	KeyServiceSearchKeysProcedure = "/weir.v1.KeyService/SearchKeys"
 )
 
 // KeyServiceClient is a client for the weir.v1.KeyService service.
@@ -79,6 +81,8 @@ type KeyServiceClient interface {
 	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
 	// RevokeKey is final. The key's open reservations still settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
+	// SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
+	SearchKeys(context.Context, *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error)
 }
 
 // NewKeyServiceClient constructs a client for the weir.v1.KeyService service. By default, it uses
@@ -157,6 +161,13 @@ func NewKeyServiceClient(httpClient connect.HTTPClient, baseURL string, opts ...
 			connect.WithSchema(keyServiceMethods.ByName("RevokeKey")),
 			connect.WithClientOptions(opts...),
 		),
+		searchKeys: connect.NewClient[v1.SearchKeysRequest, v1.SearchKeysResponse](
+			httpClient,
+			baseURL+KeyServiceSearchKeysProcedure,
+			connect.WithSchema(keyServiceMethods.ByName("SearchKeys")),
+			connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+			connect.WithClientOptions(opts...),
+		),
 	}
 }
 
@@ -172,6 +183,7 @@ type keyServiceClient struct {
 	rotateKey   *connect.Client[v1.RotateKeyRequest, v1.RotateKeyResponse]
 	moveKey     *connect.Client[v1.MoveKeyRequest, v1.MoveKeyResponse]
 	revokeKey   *connect.Client[v1.RevokeKeyRequest, v1.RevokeKeyResponse]
+	searchKeys  *connect.Client[v1.SearchKeysRequest, v1.SearchKeysResponse]
 }
 
 // CreateKey calls weir.v1.KeyService.CreateKey.
@@ -264,6 +276,15 @@ func (c *keyServiceClient) RevokeKey(ctx context.Context, req *v1.RevokeKeyReque
 	return nil, err
 }
 
+// SearchKeys calls weir.v1.KeyService.SearchKeys.
+func (c *keyServiceClient) SearchKeys(ctx context.Context, req *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error) {
+	response, err := c.searchKeys.CallUnary(ctx, connect.NewRequest(req))
+	if response != nil {
+		return response.Msg, err
+	}
+	return nil, err
+}
+
 // KeyServiceHandler is an implementation of the weir.v1.KeyService service.
 type KeyServiceHandler interface {
 	// CreateKey mints a key. Only its hash is stored.
@@ -288,6 +309,8 @@ type KeyServiceHandler interface {
 	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
 	// RevokeKey is final. The key's open reservations still settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
+	// SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
+	SearchKeys(context.Context, *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error)
 }
 
 // NewKeyServiceHandler builds an HTTP handler from the service implementation. It returns the path
@@ -362,6 +385,13 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 		connect.WithSchema(keyServiceMethods.ByName("RevokeKey")),
 		connect.WithHandlerOptions(opts...),
 	)
+	keyServiceSearchKeysHandler := connect.NewUnaryHandlerSimple(
+		KeyServiceSearchKeysProcedure,
+		svc.SearchKeys,
+		connect.WithSchema(keyServiceMethods.ByName("SearchKeys")),
+		connect.WithIdempotency(connect.IdempotencyNoSideEffects),
+		connect.WithHandlerOptions(opts...),
+	)
 	return "/weir.v1.KeyService/", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case KeyServiceCreateKeyProcedure:
@@ -384,6 +414,8 @@ func NewKeyServiceHandler(svc KeyServiceHandler, opts ...connect.HandlerOption) 
 			keyServiceMoveKeyHandler.ServeHTTP(w, r)
 		case KeyServiceRevokeKeyProcedure:
 			keyServiceRevokeKeyHandler.ServeHTTP(w, r)
+		case KeyServiceSearchKeysProcedure:
+			keyServiceSearchKeysHandler.ServeHTTP(w, r)
 		default:
 			http.NotFound(w, r)
 		}
@@ -431,4 +463,8 @@ func (UnimplementedKeyServiceHandler) MoveKey(context.Context, *v1.MoveKeyReques
 
 func (UnimplementedKeyServiceHandler) RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error) {
 	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.RevokeKey is not implemented"))
+}
+
+func (UnimplementedKeyServiceHandler) SearchKeys(context.Context, *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error) {
+	return nil, connect.NewError(connect.CodeUnimplemented, errors.New("weir.v1.KeyService.SearchKeys is not implemented"))
 }

@@ -8,6 +8,8 @@ import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { Event, LimitHits, Point, Recommendation, Subject, Traffic } from "./analytics_pb.js";
 import { file_weir_v1_analytics } from "./analytics_pb.js";
+import type { DenialCause, LoggedRequest } from "./history_pb.js";
+import { file_weir_v1_history } from "./history_pb.js";
 import type { Pagination } from "./pagination_pb.js";
 import { file_weir_v1_pagination } from "./pagination_pb.js";
 import type { Message } from "@bufbuild/protobuf";
@@ -16,7 +18,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/analytics_service.proto.
  */
 export const file_weir_v1_analytics_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch93ZWlyL3YxL2FuYWx5dGljc19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIo4CChRHZXRUaW1lc2VyaWVzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoMc3RlcF9zZWNvbmRzGAsgASgDIpwBChVHZXRUaW1lc2VyaWVzUmVzcG9uc2USHgoGcG9pbnRzGAEgAygLMg4ud2Vpci52MS5Qb2ludBIUCgxzdGVwX3NlY29uZHMYAiABKAMSHwoFdG90YWwYAyABKAsyEC53ZWlyLnYxLlRyYWZmaWMSLAoQZGVuaWFsc19ieV9saW1pdBgEIAMoCzISLndlaXIudjEuTGltaXRIaXRzIrECChFMaXN0RXZlbnRzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEa2luZBgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCUIICgZfbGltaXQiXAoSTGlzdEV2ZW50c1Jlc3BvbnNlEh0KBWl0ZW1zGAEgAygLMg4ud2Vpci52MS5FdmVudBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uItQCCg5MaXN0VG9wUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASCwoDZGltGAsgASgJEgoKAmJ5GAwgASgJEg4KAW4YDSABKAVIAIgBARIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCUIECgJfbiIyCg9MaXN0VG9wUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLlN1YmplY3QiqAMKEExpc3RVc2FnZVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2RpbRgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCRIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCRIKCgJieRgRIAEoCRIMCgR0cmVlGBIgASgIEhkKDG1heF9jaGlsZHJlbhgTIAEoBUgBiAEBQggKBl9saW1pdEIPCg1fbWF4X2NoaWxkcmVuItwBChFMaXN0VXNhZ2VSZXNwb25zZRIfCgVpdGVtcxgBIAMoCzIQLndlaXIudjEuU3ViamVjdBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uEh8KBXRvdGFsGAMgASgLMhAud2Vpci52MS5UcmFmZmljEi4KCnN0YXJ0X3RpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCGVuZF90aW1lGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKsAgoaTGlzdFJlY29tbWVuZGF0aW9uc1JlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAsgASgFSACIAQESDgoGY3Vyc29yGAwgASgJQggKBl9saW1pdCJuChtMaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2USJgoFaXRlbXMYASADKAsyFy53ZWlyLnYxLlJlY29tbWVuZGF0aW9uEicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24ypgMKEEFuYWx5dGljc1NlcnZpY2USUwoNR2V0VGltZXNlcmllcxIdLndlaXIudjEuR2V0VGltZXNlcmllc1JlcXVlc3QaHi53ZWlyLnYxLkdldFRpbWVzZXJpZXNSZXNwb25zZSIDkAIBEkoKCkxpc3RFdmVudHMSGi53ZWlyLnYxLkxpc3RFdmVudHNSZXF1ZXN0Ghsud2Vpci52MS5MaXN0RXZlbnRzUmVzcG9uc2UiA5ACARJBCgdMaXN0VG9wEhcud2Vpci52MS5MaXN0VG9wUmVxdWVzdBoYLndlaXIudjEuTGlzdFRvcFJlc3BvbnNlIgOQAgESRwoJTGlzdFVzYWdlEhkud2Vpci52MS5MaXN0VXNhZ2VSZXF1ZXN0Ghoud2Vpci52MS5MaXN0VXNhZ2VSZXNwb25zZSIDkAIBEmUKE0xpc3RSZWNvbW1lbmRhdGlvbnMSIy53ZWlyLnYxLkxpc3RSZWNvbW1lbmRhdGlvbnNSZXF1ZXN0GiQud2Vpci52MS5MaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2UiA5ACAUKRAQoLY29tLndlaXIudjFCFUFuYWx5dGljc1NlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_timestamp, file_weir_v1_analytics, file_weir_v1_pagination]);
+  fileDesc("Ch93ZWlyL3YxL2FuYWx5dGljc19zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIo4CChRHZXRUaW1lc2VyaWVzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFAoMc3RlcF9zZWNvbmRzGAsgASgDIpwBChVHZXRUaW1lc2VyaWVzUmVzcG9uc2USHgoGcG9pbnRzGAEgAygLMg4ud2Vpci52MS5Qb2ludBIUCgxzdGVwX3NlY29uZHMYAiABKAMSHwoFdG90YWwYAyABKAsyEC53ZWlyLnYxLlRyYWZmaWMSLAoQZGVuaWFsc19ieV9saW1pdBgEIAMoCzISLndlaXIudjEuTGltaXRIaXRzIrECChFMaXN0RXZlbnRzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDAoEa2luZBgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCUIICgZfbGltaXQiXAoSTGlzdEV2ZW50c1Jlc3BvbnNlEh0KBWl0ZW1zGAEgAygLMg4ud2Vpci52MS5FdmVudBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uItQCCg5MaXN0VG9wUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASCwoDZGltGAsgASgJEgoKAmJ5GAwgASgJEg4KAW4YDSABKAVIAIgBARIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCUIECgJfbiIyCg9MaXN0VG9wUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLlN1YmplY3QiqAMKEExpc3RVc2FnZVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2RpbRgLIAEoCRISCgVsaW1pdBgMIAEoBUgAiAEBEg4KBmN1cnNvchgNIAEoCRIOCgZyb2xsdXAYDiABKAkSDgoGcGVyaW9kGA8gASgJEhEKCXRpbWVfem9uZRgQIAEoCRIKCgJieRgRIAEoCRIMCgR0cmVlGBIgASgIEhkKDG1heF9jaGlsZHJlbhgTIAEoBUgBiAEBQggKBl9saW1pdEIPCg1fbWF4X2NoaWxkcmVuItwBChFMaXN0VXNhZ2VSZXNwb25zZRIfCgVpdGVtcxgBIAMoCzIQLndlaXIudjEuU3ViamVjdBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uEh8KBXRvdGFsGAMgASgLMhAud2Vpci52MS5UcmFmZmljEi4KCnN0YXJ0X3RpbWUYBCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCGVuZF90aW1lGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcCKsAgoaTGlzdFJlY29tbWVuZGF0aW9uc1JlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSCwoDa2V5GAIgASgJEg8KB3VzZXJfaWQYAyABKAkSEAoIZW5kX3VzZXIYBCABKAkSEQoJY2xpZW50X2lwGAUgASgJEg0KBW1vZGVsGAYgASgJEg0KBWxheWVyGAcgASgJEg8KB2NvdW50ZXIYCCABKAkSLgoKc3RhcnRfdGltZRgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoIZW5kX3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhIKBWxpbWl0GAsgASgFSACIAQESDgoGY3Vyc29yGAwgASgJQggKBl9saW1pdCJuChtMaXN0UmVjb21tZW5kYXRpb25zUmVzcG9uc2USJgoFaXRlbXMYASADKAsyFy53ZWlyLnYxLlJlY29tbWVuZGF0aW9uEicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24i9gEKEkxpc3REZW5pYWxzUmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRILCgNrZXkYAiABKAkSDwoHdXNlcl9pZBgDIAEoCRIQCghlbmRfdXNlchgEIAEoCRIRCgljbGllbnRfaXAYBSABKAkSDQoFbW9kZWwYBiABKAkSDQoFbGF5ZXIYByABKAkSDwoHY291bnRlchgIIAEoCRIuCgpzdGFydF90aW1lGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiSwoTTGlzdERlbmlhbHNSZXNwb25zZRIjCgVpdGVtcxgBIAMoCzIULndlaXIudjEuRGVuaWFsQ2F1c2USDwoHZGVuaWFscxgCIAEoAyKGAgoTTGlzdFJlcXVlc3RzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIuCgpzdGFydF90aW1lGAMgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIZ3JvdXBfaWQYBSABKAkSCwoDa2V5GAYgASgJEg8KB3VzZXJfaWQYByABKAkSEAoIZW5kX3VzZXIYCCABKAkSDQoFbW9kZWwYCSABKAkSEgoKcmVxdWVzdF9pZBgKIAEoCUIICgZfbGltaXQiZgoUTGlzdFJlcXVlc3RzUmVzcG9uc2USJQoFaXRlbXMYASADKAsyFi53ZWlyLnYxLkxvZ2dlZFJlcXVlc3QSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbjLHBAoQQW5hbHl0aWNzU2VydmljZRJTCg1HZXRUaW1lc2VyaWVzEh0ud2Vpci52MS5HZXRUaW1lc2VyaWVzUmVxdWVzdBoeLndlaXIudjEuR2V0VGltZXNlcmllc1Jlc3BvbnNlIgOQAgESSgoKTGlzdEV2ZW50cxIaLndlaXIudjEuTGlzdEV2ZW50c1JlcXVlc3QaGy53ZWlyLnYxLkxpc3RFdmVudHNSZXNwb25zZSIDkAIBEkEKB0xpc3RUb3ASFy53ZWlyLnYxLkxpc3RUb3BSZXF1ZXN0Ghgud2Vpci52MS5MaXN0VG9wUmVzcG9uc2UiA5ACARJHCglMaXN0VXNhZ2USGS53ZWlyLnYxLkxpc3RVc2FnZVJlcXVlc3QaGi53ZWlyLnYxLkxpc3RVc2FnZVJlc3BvbnNlIgOQAgESZQoTTGlzdFJlY29tbWVuZGF0aW9ucxIjLndlaXIudjEuTGlzdFJlY29tbWVuZGF0aW9uc1JlcXVlc3QaJC53ZWlyLnYxLkxpc3RSZWNvbW1lbmRhdGlvbnNSZXNwb25zZSIDkAIBEk0KC0xpc3REZW5pYWxzEhsud2Vpci52MS5MaXN0RGVuaWFsc1JlcXVlc3QaHC53ZWlyLnYxLkxpc3REZW5pYWxzUmVzcG9uc2UiA5ACARJQCgxMaXN0UmVxdWVzdHMSHC53ZWlyLnYxLkxpc3RSZXF1ZXN0c1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RSZXF1ZXN0c1Jlc3BvbnNlIgOQAgFCkQEKC2NvbS53ZWlyLnYxQhVBbmFseXRpY3NTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_analytics, file_weir_v1_history, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.GetTimeseriesRequest
@@ -675,6 +677,194 @@ export const ListRecommendationsResponseSchema: GenMessage<ListRecommendationsRe
   messageDesc(file_weir_v1_analytics_service, 9);
 
 /**
+ * @generated from message weir.v1.ListDenialsRequest
+ */
+export type ListDenialsRequest = Message<"weir.v1.ListDenialsRequest"> & {
+  /**
+   * These fields are as in ListEventsRequest.
+   *
+   * @generated from field: string group_id = 1;
+   */
+  groupId: string;
+
+  /**
+   * @generated from field: string key = 2;
+   */
+  key: string;
+
+  /**
+   * @generated from field: string user_id = 3;
+   */
+  userId: string;
+
+  /**
+   * @generated from field: string end_user = 4;
+   */
+  endUser: string;
+
+  /**
+   * @generated from field: string client_ip = 5;
+   */
+  clientIp: string;
+
+  /**
+   * @generated from field: string model = 6;
+   */
+  model: string;
+
+  /**
+   * @generated from field: string layer = 7;
+   */
+  layer: string;
+
+  /**
+   * @generated from field: string counter = 8;
+   */
+  counter: string;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp start_time = 9;
+   */
+  startTime?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp end_time = 10;
+   */
+  endTime?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message weir.v1.ListDenialsRequest.
+ * Use `create(ListDenialsRequestSchema)` to create a new message.
+ */
+export const ListDenialsRequestSchema: GenMessage<ListDenialsRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_analytics_service, 10);
+
+/**
+ * @generated from message weir.v1.ListDenialsResponse
+ */
+export type ListDenialsResponse = Message<"weir.v1.ListDenialsResponse"> & {
+  /**
+   * The first 100 causes.
+   *
+   * @generated from field: repeated weir.v1.DenialCause items = 1;
+   */
+  items: DenialCause[];
+
+  /**
+   * The denials of all causes.
+   *
+   * @generated from field: int64 denials = 2;
+   */
+  denials: bigint;
+};
+
+/**
+ * Describes the message weir.v1.ListDenialsResponse.
+ * Use `create(ListDenialsResponseSchema)` to create a new message.
+ */
+export const ListDenialsResponseSchema: GenMessage<ListDenialsResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_analytics_service, 11);
+
+/**
+ * @generated from message weir.v1.ListRequestsRequest
+ */
+export type ListRequestsRequest = Message<"weir.v1.ListRequestsRequest"> & {
+  /**
+   * The page size: 100 by default, 1,000 at most. Large metadata can make a page shorter.
+   *
+   * @generated from field: optional int32 limit = 1;
+   */
+  limit?: number | undefined;
+
+  /**
+   * @generated from field: string cursor = 2;
+   */
+  cursor: string;
+
+  /**
+   * Only requests admitted at or after this time.
+   *
+   * @generated from field: google.protobuf.Timestamp start_time = 3;
+   */
+  startTime?: Timestamp | undefined;
+
+  /**
+   * Only requests admitted before this time.
+   *
+   * @generated from field: google.protobuf.Timestamp end_time = 4;
+   */
+  endTime?: Timestamp | undefined;
+
+  /**
+   * Only this group and its descendants.
+   *
+   * @generated from field: string group_id = 5;
+   */
+  groupId: string;
+
+  /**
+   * A key's prefix.
+   *
+   * @generated from field: string key = 6;
+   */
+  key: string;
+
+  /**
+   * @generated from field: string user_id = 7;
+   */
+  userId: string;
+
+  /**
+   * @generated from field: string end_user = 8;
+   */
+  endUser: string;
+
+  /**
+   * The model that was granted.
+   *
+   * @generated from field: string model = 9;
+   */
+  model: string;
+
+  /**
+   * Admit's request_id.
+   *
+   * @generated from field: string request_id = 10;
+   */
+  requestId: string;
+};
+
+/**
+ * Describes the message weir.v1.ListRequestsRequest.
+ * Use `create(ListRequestsRequestSchema)` to create a new message.
+ */
+export const ListRequestsRequestSchema: GenMessage<ListRequestsRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_analytics_service, 12);
+
+/**
+ * @generated from message weir.v1.ListRequestsResponse
+ */
+export type ListRequestsResponse = Message<"weir.v1.ListRequestsResponse"> & {
+  /**
+   * @generated from field: repeated weir.v1.LoggedRequest items = 1;
+   */
+  items: LoggedRequest[];
+
+  /**
+   * @generated from field: weir.v1.Pagination pagination = 2;
+   */
+  pagination?: Pagination | undefined;
+};
+
+/**
+ * Describes the message weir.v1.ListRequestsResponse.
+ * Use `create(ListRequestsResponseSchema)` to create a new message.
+ */
+export const ListRequestsResponseSchema: GenMessage<ListRequestsResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_analytics_service, 13);
+
+/**
  * AnalyticsService reports on past traffic. It needs the read scope. Every filter is optional, and
  * a range spans at most 400 days. Requests are selected to the microsecond, and events by the
  * minute that they fall in.
@@ -731,6 +921,26 @@ export const AnalyticsService: GenService<{
     methodKind: "unary";
     input: typeof ListRecommendationsRequestSchema;
     output: typeof ListRecommendationsResponseSchema;
+  },
+  /**
+   * ListDenials sums denials by their cause, the most frequent first.
+   *
+   * @generated from rpc weir.v1.AnalyticsService.ListDenials
+   */
+  listDenials: {
+    methodKind: "unary";
+    input: typeof ListDenialsRequestSchema;
+    output: typeof ListDenialsResponseSchema;
+  },
+  /**
+   * ListRequests lists admitted requests, newest first. Its range has no bound.
+   *
+   * @generated from rpc weir.v1.AnalyticsService.ListRequests
+   */
+  listRequests: {
+    methodKind: "unary";
+    input: typeof ListRequestsRequestSchema;
+    output: typeof ListRequestsResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_weir_v1_analytics_service, 0);

@@ -6,13 +6,15 @@ import type { GenFile, GenMessage } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc } from "@bufbuild/protobuf/codegenv2";
 import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_struct, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { FieldChange } from "./config_pb.js";
+import { file_weir_v1_config } from "./config_pb.js";
 import type { JsonObject, Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/audit.proto.
  */
 export const file_weir_v1_audit: GenFile = /*@__PURE__*/
-  fileDesc("ChN3ZWlyL3YxL2F1ZGl0LnByb3RvEgd3ZWlyLnYxIpYBCgpBdWRpdEVudHJ5EigKBHRpbWUYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEg0KBWFjdG9yGAIgASgJEg4KBmFjdGlvbhgDIAEoCRIMCgRraW5kGAQgASgJEgoKAmlkGAUgASgJEiUKBHNwZWMYBiABKAsyFy5nb29nbGUucHJvdG9idWYuU3RydWN0QoYBCgtjb20ud2Vpci52MUIKQXVkaXRQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_google_protobuf_struct, file_google_protobuf_timestamp]);
+  fileDesc("ChN3ZWlyL3YxL2F1ZGl0LnByb3RvEgd3ZWlyLnYxIuYBCgpBdWRpdEVudHJ5EigKBHRpbWUYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEg0KBWFjdG9yGAIgASgJEg4KBmFjdGlvbhgDIAEoCRIMCgRraW5kGAQgASgJEgoKAmlkGAUgASgJEiUKBHNwZWMYBiABKAsyFy5nb29nbGUucHJvdG9idWYuU3RydWN0EicKBmJlZm9yZRgHIAEoCzIXLmdvb2dsZS5wcm90b2J1Zi5TdHJ1Y3QSJQoHY2hhbmdlcxgIIAMoCzIULndlaXIudjEuRmllbGRDaGFuZ2VChgEKC2NvbS53ZWlyLnYxQgpBdWRpdFByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_struct, file_google_protobuf_timestamp, file_weir_v1_config]);
 
 /**
  * AuditEntry says who changed one thing, and what it then held.
@@ -55,11 +57,26 @@ export type AuditEntry = Message<"weir.v1.AuditEntry"> & {
   id: string;
 
   /**
-   * The thing as it was stored, without secrets.
+   * The thing as it was stored, without secrets. A URL has "…" for its user, its query, and each part
+   * of its path that has 16 characters or more.
    *
    * @generated from field: google.protobuf.Struct spec = 6;
    */
   spec?: JsonObject | undefined;
+
+  /**
+   * The thing as it was until then, in the same form. Unset for one that was being made.
+   *
+   * @generated from field: google.protobuf.Struct before = 7;
+   */
+  before?: JsonObject | undefined;
+
+  /**
+   * The values that differ, as ApplyConfig names them. Deleting or revoking a thing removes them all.
+   *
+   * @generated from field: repeated weir.v1.FieldChange changes = 8;
+   */
+  changes: FieldChange[];
 };
 
 /**

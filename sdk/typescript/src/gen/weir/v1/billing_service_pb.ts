@@ -16,7 +16,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/billing_service.proto.
  */
 export const file_weir_v1_billing_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch13ZWlyL3YxL2JpbGxpbmdfc2VydmljZS5wcm90bxIHd2Vpci52MSLVAQoYTGlzdEJpbGxpbmdFdmVudHNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEi4KCnN0YXJ0X3RpbWUYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCGVuZF90aW1lGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIQCghhcGlfa2V5cxgFIAMoCRIbChNleHRlcm5hbF9lbnRpdHlfaWRzGAYgAygJQggKBl9saW1pdCJqChlMaXN0QmlsbGluZ0V2ZW50c1Jlc3BvbnNlEiQKBWl0ZW1zGAEgAygLMhUud2Vpci52MS5CaWxsaW5nRXZlbnQSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbjJxCg5CaWxsaW5nU2VydmljZRJfChFMaXN0QmlsbGluZ0V2ZW50cxIhLndlaXIudjEuTGlzdEJpbGxpbmdFdmVudHNSZXF1ZXN0GiIud2Vpci52MS5MaXN0QmlsbGluZ0V2ZW50c1Jlc3BvbnNlIgOQAgFCjwEKC2NvbS53ZWlyLnYxQhNCaWxsaW5nU2VydmljZVByb3RvUAFaLmdpdGh1Yi5jb20vd2Vpci1saW1pdHMvd2Vpci9nZW4vd2Vpci92MTt3ZWlydjGiAgNXWFiqAgdXZWlyLlYxygIHV2VpclxWMeICE1dlaXJcVjFcR1BCTWV0YWRhdGHqAghXZWlyOjpWMWIGcHJvdG8z", [file_google_protobuf_timestamp, file_weir_v1_billing, file_weir_v1_pagination]);
+  fileDesc("Ch13ZWlyL3YxL2JpbGxpbmdfc2VydmljZS5wcm90bxIHd2Vpci52MSK6AgoYTGlzdEJpbGxpbmdFdmVudHNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEi4KCnN0YXJ0X3RpbWUYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCGVuZF90aW1lGAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIQCghhcGlfa2V5cxgFIAMoCRIbChNleHRlcm5hbF9lbnRpdHlfaWRzGAYgAygJEhAKCGdyb3VwX2lkGAcgASgJEgsKA2tleRgIIAEoCRIPCgd1c2VyX2lkGAkgASgJEhAKCGVuZF91c2VyGAogASgJEg0KBW1vZGVsGAsgASgJEhIKCnJlcXVlc3RfaWQYDCABKAlCCAoGX2xpbWl0ImoKGUxpc3RCaWxsaW5nRXZlbnRzUmVzcG9uc2USJAoFaXRlbXMYASADKAsyFS53ZWlyLnYxLkJpbGxpbmdFdmVudBInCgpwYWdpbmF0aW9uGAIgASgLMhMud2Vpci52MS5QYWdpbmF0aW9uMnEKDkJpbGxpbmdTZXJ2aWNlEl8KEUxpc3RCaWxsaW5nRXZlbnRzEiEud2Vpci52MS5MaXN0QmlsbGluZ0V2ZW50c1JlcXVlc3QaIi53ZWlyLnYxLkxpc3RCaWxsaW5nRXZlbnRzUmVzcG9uc2UiA5ACAUKPAQoLY29tLndlaXIudjFCE0JpbGxpbmdTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_billing, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.ListBillingEventsRequest
@@ -61,6 +61,44 @@ export type ListBillingEventsRequest = Message<"weir.v1.ListBillingEventsRequest
    * @generated from field: repeated string external_entity_ids = 6;
    */
   externalEntityIds: string[];
+
+  /**
+   * Only requests of this group and its descendants.
+   *
+   * @generated from field: string group_id = 7;
+   */
+  groupId: string;
+
+  /**
+   * Only requests of the key with this prefix.
+   *
+   * @generated from field: string key = 8;
+   */
+  key: string;
+
+  /**
+   * @generated from field: string user_id = 9;
+   */
+  userId: string;
+
+  /**
+   * @generated from field: string end_user = 10;
+   */
+  endUser: string;
+
+  /**
+   * The model that was granted.
+   *
+   * @generated from field: string model = 11;
+   */
+  model: string;
+
+  /**
+   * Admit's request_id.
+   *
+   * @generated from field: string request_id = 12;
+   */
+  requestId: string;
 };
 
 /**

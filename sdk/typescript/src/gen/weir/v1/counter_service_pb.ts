@@ -4,8 +4,14 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
+import type { Denial, Warning } from "./admission_pb.js";
+import { file_weir_v1_admission } from "./admission_pb.js";
+import type { Extras } from "./admission_service_pb.js";
+import { file_weir_v1_admission_service } from "./admission_service_pb.js";
 import type { Counter, FullLimit } from "./counter_pb.js";
 import { file_weir_v1_counter } from "./counter_pb.js";
+import type { MetLimit } from "./dry_run_pb.js";
+import { file_weir_v1_dry_run } from "./dry_run_pb.js";
 import type { Pagination } from "./pagination_pb.js";
 import { file_weir_v1_pagination } from "./pagination_pb.js";
 import type { Message } from "@bufbuild/protobuf";
@@ -14,7 +20,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/counter_service.proto.
  */
 export const file_weir_v1_counter_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch13ZWlyL3YxL2NvdW50ZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSLHAQoTTGlzdENvdW50ZXJzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCRILCgNrZXkYBCABKAkSDwoHdXNlcl9pZBgFIAEoCRIQCghlbmRfdXNlchgGIAEoCRIRCgljbGllbnRfaXAYByABKAkSDQoFbW9kZWwYCCABKAkSDQoFbGF5ZXIYCSABKAkSDwoHY291bnRlchgKIAEoCUIICgZfbGltaXQiYAoUTGlzdENvdW50ZXJzUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLkNvdW50ZXISJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiJcChJMaXN0RnVsbGVzdFJlcXVlc3QSDgoBbhgBIAEoBUgAiAEBEhAKCGdyb3VwX2lkGAIgASgJEg0KBWxheWVyGAMgASgJEg8KB2NvdW50ZXIYBCABKAlCBAoCX24iSgoTTGlzdEZ1bGxlc3RSZXNwb25zZRIhCgVpdGVtcxgBIAMoCzISLndlaXIudjEuRnVsbExpbWl0EhAKCGNvbXBsZXRlGAIgASgIMrEBCg5Db3VudGVyU2VydmljZRJQCgxMaXN0Q291bnRlcnMSHC53ZWlyLnYxLkxpc3RDb3VudGVyc1JlcXVlc3QaHS53ZWlyLnYxLkxpc3RDb3VudGVyc1Jlc3BvbnNlIgOQAgESTQoLTGlzdEZ1bGxlc3QSGy53ZWlyLnYxLkxpc3RGdWxsZXN0UmVxdWVzdBocLndlaXIudjEuTGlzdEZ1bGxlc3RSZXNwb25zZSIDkAIBQo8BCgtjb20ud2Vpci52MUITQ291bnRlclNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_counter, file_weir_v1_pagination]);
+  fileDesc("Ch13ZWlyL3YxL2NvdW50ZXJfc2VydmljZS5wcm90bxIHd2Vpci52MSLHAQoTTGlzdENvdW50ZXJzUmVxdWVzdBISCgVsaW1pdBgBIAEoBUgAiAEBEg4KBmN1cnNvchgCIAEoCRIQCghncm91cF9pZBgDIAEoCRILCgNrZXkYBCABKAkSDwoHdXNlcl9pZBgFIAEoCRIQCghlbmRfdXNlchgGIAEoCRIRCgljbGllbnRfaXAYByABKAkSDQoFbW9kZWwYCCABKAkSDQoFbGF5ZXIYCSABKAkSDwoHY291bnRlchgKIAEoCUIICgZfbGltaXQiYAoUTGlzdENvdW50ZXJzUmVzcG9uc2USHwoFaXRlbXMYASADKAsyEC53ZWlyLnYxLkNvdW50ZXISJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiJcChJMaXN0RnVsbGVzdFJlcXVlc3QSDgoBbhgBIAEoBUgAiAEBEhAKCGdyb3VwX2lkGAIgASgJEg0KBWxheWVyGAMgASgJEg8KB2NvdW50ZXIYBCABKAlCBAoCX24iSgoTTGlzdEZ1bGxlc3RSZXNwb25zZRIhCgVpdGVtcxgBIAMoCzISLndlaXIudjEuRnVsbExpbWl0EhAKCGNvbXBsZXRlGAIgASgIIv8CCg1EcnlSdW5SZXF1ZXN0EgsKA2tleRgBIAEoCRIQCghncm91cF9pZBgCIAEoCRIPCgd1c2VyX2lkGAMgASgJEg0KBW1vZGVsGAQgASgJEhQKDGlucHV0X3Rva2VucxgFIAEoAxIeChFtYXhfb3V0cHV0X3Rva2VucxgGIAEoA0gAiAEBEhAKCGVuZF91c2VyGAcgASgJEhEKCWNsaWVudF9pcBgIIAEoCRIdChBtYXhfd2FpdF9zZWNvbmRzGAkgASgBSAGIAQESEQoJcmVhZF9vbmx5GAogASgIEhQKDHNlcnZpY2VfdGllchgLIAEoCRIbChNjYWNoZWRfaW5wdXRfdG9rZW5zGAwgASgDEhIKCmZpdF9vdXRwdXQYDSABKAgSDwoHY2hvaWNlcxgOIAEoAxIfCgZleHRyYXMYDyABKAsyDy53ZWlyLnYxLkV4dHJhc0IUChJfbWF4X291dHB1dF90b2tlbnNCEwoRX21heF93YWl0X3NlY29uZHMiggIKDkRyeVJ1blJlc3BvbnNlEg8KB2FsbG93ZWQYASABKAgSDQoFbW9kZWwYAiABKAkSHwoGZGVuaWFsGAMgASgLMg8ud2Vpci52MS5EZW5pYWwSEwoGcmVhc29uGAQgASgJSACIAQESEgoKd291bGRfd2FpdBgFIAEoCBIiCgh3YXJuaW5ncxgGIAMoCzIQLndlaXIudjEuV2FybmluZxIeChFtYXhfb3V0cHV0X3Rva2VucxgHIAEoA0gBiAEBEiEKBmxpbWl0cxgIIAMoCzIRLndlaXIudjEuTWV0TGltaXRCCQoHX3JlYXNvbkIUChJfbWF4X291dHB1dF90b2tlbnMy8QEKDkNvdW50ZXJTZXJ2aWNlElAKDExpc3RDb3VudGVycxIcLndlaXIudjEuTGlzdENvdW50ZXJzUmVxdWVzdBodLndlaXIudjEuTGlzdENvdW50ZXJzUmVzcG9uc2UiA5ACARJNCgtMaXN0RnVsbGVzdBIbLndlaXIudjEuTGlzdEZ1bGxlc3RSZXF1ZXN0Ghwud2Vpci52MS5MaXN0RnVsbGVzdFJlc3BvbnNlIgOQAgESPgoGRHJ5UnVuEhYud2Vpci52MS5EcnlSdW5SZXF1ZXN0Ghcud2Vpci52MS5EcnlSdW5SZXNwb25zZSIDkAIBQo8BCgtjb20ud2Vpci52MUITQ291bnRlclNlcnZpY2VQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_admission, file_weir_v1_admission_service, file_weir_v1_counter, file_weir_v1_dry_run, file_weir_v1_pagination]);
 
 /**
  * @generated from message weir.v1.ListCountersRequest
@@ -181,6 +187,165 @@ export const ListFullestResponseSchema: GenMessage<ListFullestResponse> = /*@__P
   messageDesc(file_weir_v1_counter_service, 3);
 
 /**
+ * @generated from message weir.v1.DryRunRequest
+ */
+export type DryRunRequest = Message<"weir.v1.DryRunRequest"> & {
+  /**
+   * A key's prefix. The key brings its own group and user. Either this or group_id is required.
+   *
+   * @generated from field: string key = 1;
+   */
+  key: string;
+
+  /**
+   * For a caller without a key: a group's id, or else its external id.
+   *
+   * @generated from field: string group_id = 2;
+   */
+  groupId: string;
+
+  /**
+   * The user of a caller without a key. It is not read for a group's token.
+   *
+   * @generated from field: string user_id = 3;
+   */
+  userId: string;
+
+  /**
+   * This field and those after it are as in AdmitRequest.
+   *
+   * @generated from field: string model = 4;
+   */
+  model: string;
+
+  /**
+   * @generated from field: int64 input_tokens = 5;
+   */
+  inputTokens: bigint;
+
+  /**
+   * @generated from field: optional int64 max_output_tokens = 6;
+   */
+  maxOutputTokens?: bigint | undefined;
+
+  /**
+   * @generated from field: string end_user = 7;
+   */
+  endUser: string;
+
+  /**
+   * @generated from field: string client_ip = 8;
+   */
+  clientIp: string;
+
+  /**
+   * @generated from field: optional double max_wait_seconds = 9;
+   */
+  maxWaitSeconds?: number | undefined;
+
+  /**
+   * @generated from field: bool read_only = 10;
+   */
+  readOnly: boolean;
+
+  /**
+   * @generated from field: string service_tier = 11;
+   */
+  serviceTier: string;
+
+  /**
+   * @generated from field: int64 cached_input_tokens = 12;
+   */
+  cachedInputTokens: bigint;
+
+  /**
+   * @generated from field: bool fit_output = 13;
+   */
+  fitOutput: boolean;
+
+  /**
+   * @generated from field: int64 choices = 14;
+   */
+  choices: bigint;
+
+  /**
+   * @generated from field: weir.v1.Extras extras = 15;
+   */
+  extras?: Extras | undefined;
+};
+
+/**
+ * Describes the message weir.v1.DryRunRequest.
+ * Use `create(DryRunRequestSchema)` to create a new message.
+ */
+export const DryRunRequestSchema: GenMessage<DryRunRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_counter_service, 4);
+
+/**
+ * @generated from message weir.v1.DryRunResponse
+ */
+export type DryRunResponse = Message<"weir.v1.DryRunResponse"> & {
+  /**
+   * @generated from field: bool allowed = 1;
+   */
+  allowed: boolean;
+
+  /**
+   * The model that would be granted. After a fallback it is not the one asked for.
+   *
+   * @generated from field: string model = 2;
+   */
+  model: string;
+
+  /**
+   * Set when allowed is false. It is what the caller would get.
+   *
+   * @generated from field: weir.v1.Denial denial = 3;
+   */
+  denial?: Denial | undefined;
+
+  /**
+   * "expired" or "revoked", if that is why the key is invalid.
+   *
+   * @generated from field: optional string reason = 4;
+   */
+  reason?: string | undefined;
+
+  /**
+   * The policy would hold the request in a queue, and deny it only if no room came in time.
+   *
+   * @generated from field: bool would_wait = 5;
+   */
+  wouldWait: boolean;
+
+  /**
+   * @generated from field: repeated weir.v1.Warning warnings = 6;
+   */
+  warnings: Warning[];
+
+  /**
+   * The cap that fit_output would be granted.
+   *
+   * @generated from field: optional int64 max_output_tokens = 7;
+   */
+  maxOutputTokens?: bigint | undefined;
+
+  /**
+   * Every limit on the model that was asked for, whatever the decision.
+   *
+   * @generated from field: repeated weir.v1.MetLimit limits = 8;
+   */
+  limits: MetLimit[];
+};
+
+/**
+ * Describes the message weir.v1.DryRunResponse.
+ * Use `create(DryRunResponseSchema)` to create a new message.
+ */
+export const DryRunResponseSchema: GenMessage<DryRunResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_counter_service, 5);
+
+/**
  * CounterService reads live counters. It needs the read scope, and takes nothing.
  *
  * @generated from service weir.v1.CounterService
@@ -206,6 +371,17 @@ export const CounterService: GenService<{
     methodKind: "unary";
     input: typeof ListFullestRequestSchema;
     output: typeof ListFullestResponseSchema;
+  },
+  /**
+   * DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+   * needs no secret of a key.
+   *
+   * @generated from rpc weir.v1.CounterService.DryRun
+   */
+  dryRun: {
+    methodKind: "unary";
+    input: typeof DryRunRequestSchema;
+    output: typeof DryRunResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_weir_v1_counter_service, 0);

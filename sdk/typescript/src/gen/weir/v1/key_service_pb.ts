@@ -20,7 +20,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file weir/v1/key_service.proto.
  */
 export const file_weir_v1_key_service: GenFile = /*@__PURE__*/
-  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIucBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIkgKEUltcG9ydEtleXNSZXF1ZXN0EiIKBGtleXMYASADKAsyFC53ZWlyLnYxLkV4aXN0aW5nS2V5Eg8KB2RyeV9ydW4YAiABKAgioQEKC0V4aXN0aW5nS2V5Eg0KBWdyb3VwGAEgASgJEgsKA2tleRgCIAEoCRIOCgZzaGEyNTYYAyABKAkSEQoEbmFtZRgEIAEoCUgAiAEBEhEKBHVzZXIYBSABKAlIAYgBARIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIHCgVfbmFtZUIHCgVfdXNlciJcChJJbXBvcnRLZXlzUmVzcG9uc2USIwoFaXRlbXMYASADKAsyFC53ZWlyLnYxLkltcG9ydGVkS2V5EhAKCGltcG9ydGVkGAIgASgFEg8KB3NraXBwZWQYAyABKAUiQAoLSW1wb3J0ZWRLZXkSDgoGcHJlZml4GAEgASgJEhAKCGdyb3VwX2lkGAIgASgJEg8KB3NraXBwZWQYAyABKAgiIAoORmluZEtleVJlcXVlc3QSDgoGc2hhMjU2GAEgASgJIjMKD0ZpbmRLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkSEAoIZ3JvdXBfaWQYAiABKAkiMQoNR2V0S2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIOCgZwcmVmaXgYAiABKAkiKwoOR2V0S2V5UmVzcG9uc2USGQoDa2V5GAEgASgLMgwud2Vpci52MS5LZXkiUQoPTGlzdEtleXNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhAKCGdyb3VwX2lkGAMgASgJQggKBl9saW1pdCJYChBMaXN0S2V5c1Jlc3BvbnNlEhsKBWl0ZW1zGAEgAygLMgwud2Vpci52MS5LZXkSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiKoAgoQVXBkYXRlS2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESFAoHdXNlcl9pZBgDIAEoCUgBiAEBEg4KBm1vZGVscxgEIAMoCRIfCgZwb2xpY3kYBSABKAsyDy53ZWlyLnYxLlBvbGljeRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZwcmVmaXgYByABKAkSLwoLdXBkYXRlX21hc2sYCCABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhUKCGRpc2FibGVkGAkgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkIlgKEVVwZGF0ZUtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5EigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIksKEFJvdGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhUKDWdyYWNlX3NlY29uZHMYAyABKAMiUAoRUm90YXRlS2V5UmVzcG9uc2USDwoHYXBpX2tleRgBIAEoCRIOCgZwcmVmaXgYAiABKAkSEQoEbmFtZRgDIAEoCUgAiAEBQgcKBV9uYW1lIkkKDk1vdmVLZXlSZXF1ZXN0EhUKDWZyb21fZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhAKCGdyb3VwX2lkGAMgASgJIiwKD01vdmVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleSI0ChBSZXZva2VLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCSIjChFSZXZva2VLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkyvgUKCktleVNlcnZpY2USQgoJQ3JlYXRlS2V5Ehkud2Vpci52MS5DcmVhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5DcmVhdGVLZXlSZXNwb25zZRJICgtSZWdpc3RlcktleRIbLndlaXIudjEuUmVnaXN0ZXJLZXlSZXF1ZXN0Ghwud2Vpci52MS5SZWdpc3RlcktleVJlc3BvbnNlEkoKCkltcG9ydEtleXMSGi53ZWlyLnYxLkltcG9ydEtleXNSZXF1ZXN0Ghsud2Vpci52MS5JbXBvcnRLZXlzUmVzcG9uc2UiA5ACAhJBCgdGaW5kS2V5Ehcud2Vpci52MS5GaW5kS2V5UmVxdWVzdBoYLndlaXIudjEuRmluZEtleVJlc3BvbnNlIgOQAgESPgoGR2V0S2V5EhYud2Vpci52MS5HZXRLZXlSZXF1ZXN0Ghcud2Vpci52MS5HZXRLZXlSZXNwb25zZSIDkAIBEkQKCExpc3RLZXlzEhgud2Vpci52MS5MaXN0S2V5c1JlcXVlc3QaGS53ZWlyLnYxLkxpc3RLZXlzUmVzcG9uc2UiA5ACARJHCglVcGRhdGVLZXkSGS53ZWlyLnYxLlVwZGF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLlVwZGF0ZUtleVJlc3BvbnNlIgOQAgISQgoJUm90YXRlS2V5Ehkud2Vpci52MS5Sb3RhdGVLZXlSZXF1ZXN0Ghoud2Vpci52MS5Sb3RhdGVLZXlSZXNwb25zZRI8CgdNb3ZlS2V5Ehcud2Vpci52MS5Nb3ZlS2V5UmVxdWVzdBoYLndlaXIudjEuTW92ZUtleVJlc3BvbnNlEkIKCVJldm9rZUtleRIZLndlaXIudjEuUmV2b2tlS2V5UmVxdWVzdBoaLndlaXIudjEuUmV2b2tlS2V5UmVzcG9uc2VCiwEKC2NvbS53ZWlyLnYxQg9LZXlTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
+  fileDesc("Chl3ZWlyL3YxL2tleV9zZXJ2aWNlLnByb3RvEgd3ZWlyLnYxIucBChBDcmVhdGVLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhUKCGRpc2FibGVkGAcgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkInoKEUNyZWF0ZUtleVJlc3BvbnNlEg8KB2FwaV9rZXkYASABKAkSDgoGcHJlZml4GAIgASgJEhEKBG5hbWUYAyABKAlIAIgBARIoCgh3YXJuaW5ncxgEIAMoCzIWLndlaXIudjEuQ29uZmlnV2FybmluZ0IHCgVfbmFtZSLSAQoSUmVnaXN0ZXJLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEhEKBG5hbWUYAiABKAlIAIgBARIUCgd1c2VyX2lkGAMgASgJSAGIAQESDgoGbW9kZWxzGAQgAygJEh8KBnBvbGljeRgFIAEoCzIPLndlaXIudjEuUG9saWN5Ei4KCmV4cGlyZXNfYXQYBiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEgsKA2tleRgHIAEoCUIHCgVfbmFtZUIKCghfdXNlcl9pZCJLChNSZWdpc3RlcktleVJlc3BvbnNlEgoKAm9rGAEgASgIEigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIkgKEUltcG9ydEtleXNSZXF1ZXN0EiIKBGtleXMYASADKAsyFC53ZWlyLnYxLkV4aXN0aW5nS2V5Eg8KB2RyeV9ydW4YAiABKAgioQEKC0V4aXN0aW5nS2V5Eg0KBWdyb3VwGAEgASgJEgsKA2tleRgCIAEoCRIOCgZzaGEyNTYYAyABKAkSEQoEbmFtZRgEIAEoCUgAiAEBEhEKBHVzZXIYBSABKAlIAYgBARIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcEIHCgVfbmFtZUIHCgVfdXNlciJcChJJbXBvcnRLZXlzUmVzcG9uc2USIwoFaXRlbXMYASADKAsyFC53ZWlyLnYxLkltcG9ydGVkS2V5EhAKCGltcG9ydGVkGAIgASgFEg8KB3NraXBwZWQYAyABKAUiQAoLSW1wb3J0ZWRLZXkSDgoGcHJlZml4GAEgASgJEhAKCGdyb3VwX2lkGAIgASgJEg8KB3NraXBwZWQYAyABKAgiIAoORmluZEtleVJlcXVlc3QSDgoGc2hhMjU2GAEgASgJIjMKD0ZpbmRLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkSEAoIZ3JvdXBfaWQYAiABKAkiMQoNR2V0S2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIOCgZwcmVmaXgYAiABKAkiKwoOR2V0S2V5UmVzcG9uc2USGQoDa2V5GAEgASgLMgwud2Vpci52MS5LZXkiUQoPTGlzdEtleXNSZXF1ZXN0EhIKBWxpbWl0GAEgASgFSACIAQESDgoGY3Vyc29yGAIgASgJEhAKCGdyb3VwX2lkGAMgASgJQggKBl9saW1pdCJYChBMaXN0S2V5c1Jlc3BvbnNlEhsKBWl0ZW1zGAEgAygLMgwud2Vpci52MS5LZXkSJwoKcGFnaW5hdGlvbhgCIAEoCzITLndlaXIudjEuUGFnaW5hdGlvbiKoAgoQVXBkYXRlS2V5UmVxdWVzdBIQCghncm91cF9pZBgBIAEoCRIRCgRuYW1lGAIgASgJSACIAQESFAoHdXNlcl9pZBgDIAEoCUgBiAEBEg4KBm1vZGVscxgEIAMoCRIfCgZwb2xpY3kYBSABKAsyDy53ZWlyLnYxLlBvbGljeRIuCgpleHBpcmVzX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZwcmVmaXgYByABKAkSLwoLdXBkYXRlX21hc2sYCCABKAsyGi5nb29nbGUucHJvdG9idWYuRmllbGRNYXNrEhUKCGRpc2FibGVkGAkgASgISAKIAQFCBwoFX25hbWVCCgoIX3VzZXJfaWRCCwoJX2Rpc2FibGVkIlgKEVVwZGF0ZUtleVJlc3BvbnNlEhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5EigKCHdhcm5pbmdzGAIgAygLMhYud2Vpci52MS5Db25maWdXYXJuaW5nIksKEFJvdGF0ZUtleVJlcXVlc3QSEAoIZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhUKDWdyYWNlX3NlY29uZHMYAyABKAMiUAoRUm90YXRlS2V5UmVzcG9uc2USDwoHYXBpX2tleRgBIAEoCRIOCgZwcmVmaXgYAiABKAkSEQoEbmFtZRgDIAEoCUgAiAEBQgcKBV9uYW1lIkkKDk1vdmVLZXlSZXF1ZXN0EhUKDWZyb21fZ3JvdXBfaWQYASABKAkSDgoGcHJlZml4GAIgASgJEhAKCGdyb3VwX2lkGAMgASgJIiwKD01vdmVLZXlSZXNwb25zZRIZCgNrZXkYASABKAsyDC53ZWlyLnYxLktleSI0ChBSZXZva2VLZXlSZXF1ZXN0EhAKCGdyb3VwX2lkGAEgASgJEg4KBnByZWZpeBgCIAEoCSIjChFSZXZva2VLZXlSZXNwb25zZRIOCgZwcmVmaXgYASABKAkicgoRU2VhcmNoS2V5c1JlcXVlc3QSEgoFbGltaXQYASABKAVIAIgBARIOCgZjdXJzb3IYAiABKAkSDQoFcXVlcnkYAyABKAkSEAoIZ3JvdXBfaWQYBCABKAkSDgoGc3RhdHVzGAUgASgJQggKBl9saW1pdCJfChJTZWFyY2hLZXlzUmVzcG9uc2USIAoFaXRlbXMYASADKAsyES53ZWlyLnYxLkZvdW5kS2V5EicKCnBhZ2luYXRpb24YAiABKAsyEy53ZWlyLnYxLlBhZ2luYXRpb24iswEKCEZvdW5kS2V5EhkKA2tleRgBIAEoCzIMLndlaXIudjEuS2V5EhoKEmV4dGVybmFsX2VudGl0eV9pZBgCIAEoCRIOCgZzdGF0dXMYAyABKAkSMAoMbGFzdF91c2VkX2F0GAQgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcDKKBgoKS2V5U2VydmljZRJCCglDcmVhdGVLZXkSGS53ZWlyLnYxLkNyZWF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLkNyZWF0ZUtleVJlc3BvbnNlEkgKC1JlZ2lzdGVyS2V5Ehsud2Vpci52MS5SZWdpc3RlcktleVJlcXVlc3QaHC53ZWlyLnYxLlJlZ2lzdGVyS2V5UmVzcG9uc2USSgoKSW1wb3J0S2V5cxIaLndlaXIudjEuSW1wb3J0S2V5c1JlcXVlc3QaGy53ZWlyLnYxLkltcG9ydEtleXNSZXNwb25zZSIDkAICEkEKB0ZpbmRLZXkSFy53ZWlyLnYxLkZpbmRLZXlSZXF1ZXN0Ghgud2Vpci52MS5GaW5kS2V5UmVzcG9uc2UiA5ACARI+CgZHZXRLZXkSFi53ZWlyLnYxLkdldEtleVJlcXVlc3QaFy53ZWlyLnYxLkdldEtleVJlc3BvbnNlIgOQAgESRAoITGlzdEtleXMSGC53ZWlyLnYxLkxpc3RLZXlzUmVxdWVzdBoZLndlaXIudjEuTGlzdEtleXNSZXNwb25zZSIDkAIBEkcKCVVwZGF0ZUtleRIZLndlaXIudjEuVXBkYXRlS2V5UmVxdWVzdBoaLndlaXIudjEuVXBkYXRlS2V5UmVzcG9uc2UiA5ACAhJCCglSb3RhdGVLZXkSGS53ZWlyLnYxLlJvdGF0ZUtleVJlcXVlc3QaGi53ZWlyLnYxLlJvdGF0ZUtleVJlc3BvbnNlEjwKB01vdmVLZXkSFy53ZWlyLnYxLk1vdmVLZXlSZXF1ZXN0Ghgud2Vpci52MS5Nb3ZlS2V5UmVzcG9uc2USQgoJUmV2b2tlS2V5Ehkud2Vpci52MS5SZXZva2VLZXlSZXF1ZXN0Ghoud2Vpci52MS5SZXZva2VLZXlSZXNwb25zZRJKCgpTZWFyY2hLZXlzEhoud2Vpci52MS5TZWFyY2hLZXlzUmVxdWVzdBobLndlaXIudjEuU2VhcmNoS2V5c1Jlc3BvbnNlIgOQAgFCiwEKC2NvbS53ZWlyLnYxQg9LZXlTZXJ2aWNlUHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_field_mask, file_google_protobuf_timestamp, file_weir_v1_config_warning, file_weir_v1_key, file_weir_v1_pagination, file_weir_v1_policy]);
 
 /**
  * @generated from message weir.v1.CreateKeyRequest
@@ -678,6 +678,120 @@ export const RevokeKeyResponseSchema: GenMessage<RevokeKeyResponse> = /*@__PURE_
   messageDesc(file_weir_v1_key_service, 21);
 
 /**
+ * @generated from message weir.v1.SearchKeysRequest
+ */
+export type SearchKeysRequest = Message<"weir.v1.SearchKeysRequest"> & {
+  /**
+   * The page size: 100 by default, 1,000 at most.
+   *
+   * @generated from field: optional int32 limit = 1;
+   */
+  limit?: number | undefined;
+
+  /**
+   * @generated from field: string cursor = 2;
+   */
+  cursor: string;
+
+  /**
+   * A whole key, the start of a prefix, or a part of the name of a key, its user or its group, in at most
+   * 1,024 bytes. Empty matches all.
+   *
+   * @generated from field: string query = 3;
+   */
+  query: string;
+
+  /**
+   * Only keys of this group and its descendants.
+   *
+   * @generated from field: string group_id = 4;
+   */
+  groupId: string;
+
+  /**
+   * Only keys with this status.
+   *
+   * @generated from field: string status = 5;
+   */
+  status: string;
+};
+
+/**
+ * Describes the message weir.v1.SearchKeysRequest.
+ * Use `create(SearchKeysRequestSchema)` to create a new message.
+ */
+export const SearchKeysRequestSchema: GenMessage<SearchKeysRequest> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 22);
+
+/**
+ * @generated from message weir.v1.SearchKeysResponse
+ */
+export type SearchKeysResponse = Message<"weir.v1.SearchKeysResponse"> & {
+  /**
+   * @generated from field: repeated weir.v1.FoundKey items = 1;
+   */
+  items: FoundKey[];
+
+  /**
+   * @generated from field: weir.v1.Pagination pagination = 2;
+   */
+  pagination?: Pagination | undefined;
+};
+
+/**
+ * Describes the message weir.v1.SearchKeysResponse.
+ * Use `create(SearchKeysResponseSchema)` to create a new message.
+ */
+export const SearchKeysResponseSchema: GenMessage<SearchKeysResponse> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 23);
+
+/**
+ * FoundKey is a key with its state.
+ *
+ * @generated from message weir.v1.FoundKey
+ */
+export type FoundKey = Message<"weir.v1.FoundKey"> & {
+  /**
+   * @generated from field: weir.v1.Key key = 1;
+   */
+  key?: Key | undefined;
+
+  /**
+   * The external id of its group.
+   *
+   * @generated from field: string external_entity_id = 2;
+   */
+  externalEntityId: string;
+
+  /**
+   * "revoked", "expired", "paused" or "active". A key is also paused with its user, or a group above it.
+   *
+   * @generated from field: string status = 3;
+   */
+  status: string;
+
+  /**
+   * When the latest request that the ledger has of it was admitted. It may be rounded down: to the minute,
+   * after 4 hours to the quarter hour, after 26 hours to the hour, and after 35 days to the day in UTC.
+   *
+   * @generated from field: google.protobuf.Timestamp last_used_at = 4;
+   */
+  lastUsedAt?: Timestamp | undefined;
+
+  /**
+   * @generated from field: google.protobuf.Timestamp revoked_at = 5;
+   */
+  revokedAt?: Timestamp | undefined;
+};
+
+/**
+ * Describes the message weir.v1.FoundKey.
+ * Use `create(FoundKeySchema)` to create a new message.
+ */
+export const FoundKeySchema: GenMessage<FoundKey> = /*@__PURE__*/
+  messageDesc(file_weir_v1_key_service, 24);
+
+/**
  * KeyService keeps customers' API keys. Reading needs the read or manage scope; writing, manage.
  *
  * @generated from service weir.v1.KeyService
@@ -782,6 +896,16 @@ export const KeyService: GenService<{
     methodKind: "unary";
     input: typeof RevokeKeyRequestSchema;
     output: typeof RevokeKeyResponseSchema;
+  },
+  /**
+   * SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
+   *
+   * @generated from rpc weir.v1.KeyService.SearchKeys
+   */
+  searchKeys: {
+    methodKind: "unary";
+    input: typeof SearchKeysRequestSchema;
+    output: typeof SearchKeysResponseSchema;
   },
 }> = /*@__PURE__*/
   serviceDesc(file_weir_v1_key_service, 0);

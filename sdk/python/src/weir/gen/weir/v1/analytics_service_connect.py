@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import analytics_service_pb
-from .analytics_service_pb import GetTimeseriesRequest, GetTimeseriesResponse, ListEventsRequest, ListEventsResponse, ListRecommendationsRequest, ListRecommendationsResponse, ListTopRequest, ListTopResponse, ListUsageRequest, ListUsageResponse
+from .analytics_service_pb import GetTimeseriesRequest, GetTimeseriesResponse, ListDenialsRequest, ListDenialsResponse, ListEventsRequest, ListEventsResponse, ListRecommendationsRequest, ListRecommendationsResponse, ListRequestsRequest, ListRequestsResponse, ListTopRequest, ListTopResponse, ListUsageRequest, ListUsageResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -63,6 +63,18 @@ class AnalyticsService(Protocol):
     async def list_recommendations(self, request: ListRecommendationsRequest, ctx: RequestContext[ListRecommendationsRequest, ListRecommendationsResponse], /) -> ListRecommendationsResponse:
         """
         ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def list_denials(self, request: ListDenialsRequest, ctx: RequestContext[ListDenialsRequest, ListDenialsResponse], /) -> ListDenialsResponse:
+        """
+        ListDenials sums denials by their cause, the most frequent first.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def list_requests(self, request: ListRequestsRequest, ctx: RequestContext[ListRequestsRequest, ListRequestsResponse], /) -> ListRequestsResponse:
+        """
+        ListRequests lists admitted requests, newest first. Its range has no bound.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -138,6 +150,28 @@ class AnalyticsServiceASGIApplication(ConnectASGIApplication[AnalyticsService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.list_recommendations,
+                ),
+                "/weir.v1.AnalyticsService/ListDenials": Endpoint.unary(
+                    method=MethodInfo(
+                        name="ListDenials",
+                        service_name="weir.v1.AnalyticsService",
+                        input=ListDenialsRequest,
+                        output=ListDenialsResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.list_denials,
+                ),
+                "/weir.v1.AnalyticsService/ListRequests": Endpoint.unary(
+                    method=MethodInfo(
+                        name="ListRequests",
+                        service_name="weir.v1.AnalyticsService",
+                        input=ListRequestsRequest,
+                        output=ListRequestsResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.list_requests,
                 ),
             },
             interceptors=interceptors,
@@ -283,6 +317,56 @@ class AnalyticsServiceClient(ConnectClient):
             timeout_ms=timeout_ms,
             use_get=use_get,
         )
+    async def list_denials(
+        self,
+        request: ListDenialsRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListDenialsResponse:
+        """
+        ListDenials sums denials by their cause, the most frequent first.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListDenials",
+                service_name="weir.v1.AnalyticsService",
+                input=ListDenialsRequest,
+                output=ListDenialsResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    async def list_requests(
+        self,
+        request: ListRequestsRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListRequestsResponse:
+        """
+        ListRequests lists admitted requests, newest first. Its range has no bound.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListRequests",
+                service_name="weir.v1.AnalyticsService",
+                input=ListRequestsRequest,
+                output=ListRequestsResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
 
 class AnalyticsServiceSync(Protocol):
     """
@@ -317,6 +401,18 @@ class AnalyticsServiceSync(Protocol):
     def list_recommendations(self, request: ListRecommendationsRequest, ctx: RequestContext[ListRecommendationsRequest, ListRecommendationsResponse], /) -> ListRecommendationsResponse:
         """
         ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def list_denials(self, request: ListDenialsRequest, ctx: RequestContext[ListDenialsRequest, ListDenialsResponse], /) -> ListDenialsResponse:
+        """
+        ListDenials sums denials by their cause, the most frequent first.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def list_requests(self, request: ListRequestsRequest, ctx: RequestContext[ListRequestsRequest, ListRequestsResponse], /) -> ListRequestsResponse:
+        """
+        ListRequests lists admitted requests, newest first. Its range has no bound.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -390,6 +486,28 @@ class AnalyticsServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.list_recommendations,
+                ),
+                "/weir.v1.AnalyticsService/ListDenials": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="ListDenials",
+                        service_name="weir.v1.AnalyticsService",
+                        input=ListDenialsRequest,
+                        output=ListDenialsResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.list_denials,
+                ),
+                "/weir.v1.AnalyticsService/ListRequests": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="ListRequests",
+                        service_name="weir.v1.AnalyticsService",
+                        input=ListRequestsRequest,
+                        output=ListRequestsResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.list_requests,
                 ),
             },
             interceptors=interceptors,
@@ -528,6 +646,56 @@ class AnalyticsServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.AnalyticsService",
                 input=ListRecommendationsRequest,
                 output=ListRecommendationsResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def list_denials(
+        self,
+        request: ListDenialsRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListDenialsResponse:
+        """
+        ListDenials sums denials by their cause, the most frequent first.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListDenials",
+                service_name="weir.v1.AnalyticsService",
+                input=ListDenialsRequest,
+                output=ListDenialsResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def list_requests(
+        self,
+        request: ListRequestsRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> ListRequestsResponse:
+        """
+        ListRequests lists admitted requests, newest first. Its range has no bound.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="ListRequests",
+                service_name="weir.v1.AnalyticsService",
+                input=ListRequestsRequest,
+                output=ListRequestsResponse,
                 idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
                 stream_type=StreamType.UNARY,
             ),

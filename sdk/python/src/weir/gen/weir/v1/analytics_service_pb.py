@@ -15,13 +15,14 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import timestamp_pb
 
-from . import analytics_pb, pagination_pb
+from . import analytics_pb, history_pb, pagination_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
     from .analytics_pb import Event, LimitHits, Point, Recommendation, Subject, Traffic
+    from .history_pb import DenialCause, LoggedRequest
     from .pagination_pb import Pagination
 
 
@@ -866,12 +867,265 @@ class ListRecommendationsResponse(Message[_ListRecommendationsResponseFields]):
         items: list[Recommendation]
         pagination: Pagination | None
 
+_ListDenialsRequestFields: TypeAlias = Literal["group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time"]
+
+class ListDenialsRequest(Message[_ListDenialsRequestFields]):
+    """
+    ```proto
+    message weir.v1.ListDenialsRequest
+    ```
+
+    Attributes:
+        group_id:
+            These fields are as in ListEventsRequest.
+
+            ```proto
+            string group_id = 1;
+            ```
+        key:
+            ```proto
+            string key = 2;
+            ```
+        user_id:
+            ```proto
+            string user_id = 3;
+            ```
+        end_user:
+            ```proto
+            string end_user = 4;
+            ```
+        client_ip:
+            ```proto
+            string client_ip = 5;
+            ```
+        model:
+            ```proto
+            string model = 6;
+            ```
+        layer:
+            ```proto
+            string layer = 7;
+            ```
+        counter:
+            ```proto
+            string counter = 8;
+            ```
+        start_time:
+            ```proto
+            optional google.protobuf.Timestamp start_time = 9;
+            ```
+        end_time:
+            ```proto
+            optional google.protobuf.Timestamp end_time = 10;
+            ```
+    """
+
+    __slots__ = ("group_id", "key", "user_id", "end_user", "client_ip", "model", "layer", "counter", "start_time", "end_time")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            group_id: str = "",
+            key: str = "",
+            user_id: str = "",
+            end_user: str = "",
+            client_ip: str = "",
+            model: str = "",
+            layer: str = "",
+            counter: str = "",
+            start_time: Timestamp | None = None,
+            end_time: Timestamp | None = None,
+        ) -> None:
+            pass
+
+        group_id: str
+        key: str
+        user_id: str
+        end_user: str
+        client_ip: str
+        model: str
+        layer: str
+        counter: str
+        start_time: Timestamp | None
+        end_time: Timestamp | None
+
+_ListDenialsResponseFields: TypeAlias = Literal["items", "denials"]
+
+class ListDenialsResponse(Message[_ListDenialsResponseFields]):
+    """
+    ```proto
+    message weir.v1.ListDenialsResponse
+    ```
+
+    Attributes:
+        items:
+            The first 100 causes.
+
+            ```proto
+            repeated weir.v1.DenialCause items = 1;
+            ```
+        denials:
+            The denials of all causes.
+
+            ```proto
+            int64 denials = 2;
+            ```
+    """
+
+    __slots__ = ("items", "denials")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            items: list[DenialCause] | None = None,
+            denials: int = 0,
+        ) -> None:
+            pass
+
+        items: list[DenialCause]
+        denials: int
+
+_ListRequestsRequestFields: TypeAlias = Literal["limit", "cursor", "start_time", "end_time", "group_id", "key", "user_id", "end_user", "model", "request_id"]
+
+class ListRequestsRequest(Message[_ListRequestsRequestFields]):
+    """
+    ```proto
+    message weir.v1.ListRequestsRequest
+    ```
+
+    Attributes:
+        limit:
+            The page size: 100 by default, 1,000 at most. Large metadata can make a page shorter.
+
+            ```proto
+            optional int32 limit = 1;
+            ```
+        cursor:
+            ```proto
+            string cursor = 2;
+            ```
+        start_time:
+            Only requests admitted at or after this time.
+
+            ```proto
+            optional google.protobuf.Timestamp start_time = 3;
+            ```
+        end_time:
+            Only requests admitted before this time.
+
+            ```proto
+            optional google.protobuf.Timestamp end_time = 4;
+            ```
+        group_id:
+            Only this group and its descendants.
+
+            ```proto
+            string group_id = 5;
+            ```
+        key:
+            A key's prefix.
+
+            ```proto
+            string key = 6;
+            ```
+        user_id:
+            ```proto
+            string user_id = 7;
+            ```
+        end_user:
+            ```proto
+            string end_user = 8;
+            ```
+        model:
+            The model that was granted.
+
+            ```proto
+            string model = 9;
+            ```
+        request_id:
+            Admit's request_id.
+
+            ```proto
+            string request_id = 10;
+            ```
+    """
+
+    __slots__ = ("limit", "cursor", "start_time", "end_time", "group_id", "key", "user_id", "end_user", "model", "request_id")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            limit: int | None = None,
+            cursor: str = "",
+            start_time: Timestamp | None = None,
+            end_time: Timestamp | None = None,
+            group_id: str = "",
+            key: str = "",
+            user_id: str = "",
+            end_user: str = "",
+            model: str = "",
+            request_id: str = "",
+        ) -> None:
+            pass
+
+        limit: int
+        cursor: str
+        start_time: Timestamp | None
+        end_time: Timestamp | None
+        group_id: str
+        key: str
+        user_id: str
+        end_user: str
+        model: str
+        request_id: str
+
+_ListRequestsResponseFields: TypeAlias = Literal["items", "pagination"]
+
+class ListRequestsResponse(Message[_ListRequestsResponseFields]):
+    """
+    ```proto
+    message weir.v1.ListRequestsResponse
+    ```
+
+    Attributes:
+        items:
+            ```proto
+            repeated weir.v1.LoggedRequest items = 1;
+            ```
+        pagination:
+            ```proto
+            optional weir.v1.Pagination pagination = 2;
+            ```
+    """
+
+    __slots__ = ("items", "pagination")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            items: list[LoggedRequest] | None = None,
+            pagination: Pagination | None = None,
+        ) -> None:
+            pass
+
+        items: list[LoggedRequest]
+        pagination: Pagination | None
+
 
 _DESC = file_desc(
-    b'\n\x1fweir/v1/analytics_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x18weir/v1/pagination.proto"\xef\x02\n\x14GetTimeseriesRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12!\n\x0cstep_seconds\x18\x0b \x01(\x03R\x0bstepSeconds"\xc8\x01\n\x15GetTimeseriesResponse\x12&\n\x06points\x18\x01 \x03(\x0b2\x0e.weir.v1.PointR\x06points\x12!\n\x0cstep_seconds\x18\x02 \x01(\x03R\x0bstepSeconds\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x12<\n\x10denials_by_limit\x18\x04 \x03(\x0b2\x12.weir.v1.LimitHitsR\x0edenialsByLimit"\x9a\x03\n\x11ListEventsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x12\n\x04kind\x18\x0b \x01(\tR\x04kind\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListEventsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.EventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xce\x03\n\x0eListTopRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x0e\n\x02by\x18\x0c \x01(\tR\x02by\x12\x11\n\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZoneB\x04\n\x02_n"9\n\x0fListTopResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items"\xc1\x04\n\x10ListUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursor\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZone\x12\x0e\n\x02by\x18\x11 \x01(\tR\x02by\x12\x12\n\x04tree\x18\x12 \x01(\x08R\x04tree\x12&\n\x0cmax_children\x18\x13 \x01(\x05H\x01R\x0bmaxChildren\x88\x01\x01B\x08\n\x06_limitB\x0f\n\r_max_children"\x8a\x02\n\x11ListUsageResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x129\n\nstart_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime"\x8f\x03\n\x1aListRecommendationsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x05limit\x18\x0b \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x0c \x01(\tR\x06cursorB\x08\n\x06_limit"\x81\x01\n\x1bListRecommendationsResponse\x12-\n\x05items\x18\x01 \x03(\x0b2\x17.weir.v1.RecommendationR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2\xa6\x03\n\x10AnalyticsService\x12S\n\rGetTimeseries\x12\x1d.weir.v1.GetTimeseriesRequest\x1a\x1e.weir.v1.GetTimeseriesResponse"\x03\x90\x02\x01\x12J\n\nListEvents\x12\x1a.weir.v1.ListEventsRequest\x1a\x1b.weir.v1.ListEventsResponse"\x03\x90\x02\x01\x12A\n\x07ListTop\x12\x17.weir.v1.ListTopRequest\x1a\x18.weir.v1.ListTopResponse"\x03\x90\x02\x01\x12G\n\tListUsage\x12\x19.weir.v1.ListUsageRequest\x1a\x1a.weir.v1.ListUsageResponse"\x03\x90\x02\x01\x12e\n\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AnalyticsServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1fweir/v1/analytics_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x17weir/v1/analytics.proto\x1a\x15weir/v1/history.proto\x1a\x18weir/v1/pagination.proto"\xef\x02\n\x14GetTimeseriesRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12!\n\x0cstep_seconds\x18\x0b \x01(\x03R\x0bstepSeconds"\xc8\x01\n\x15GetTimeseriesResponse\x12&\n\x06points\x18\x01 \x03(\x0b2\x0e.weir.v1.PointR\x06points\x12!\n\x0cstep_seconds\x18\x02 \x01(\x03R\x0bstepSeconds\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x12<\n\x10denials_by_limit\x18\x04 \x03(\x0b2\x12.weir.v1.LimitHitsR\x0edenialsByLimit"\x9a\x03\n\x11ListEventsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x12\n\x04kind\x18\x0b \x01(\tR\x04kind\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursorB\x08\n\x06_limit"o\n\x12ListEventsResponse\x12$\n\x05items\x18\x01 \x03(\x0b2\x0e.weir.v1.EventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xce\x03\n\x0eListTopRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x0e\n\x02by\x18\x0c \x01(\tR\x02by\x12\x11\n\x01n\x18\r \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZoneB\x04\n\x02_n"9\n\x0fListTopResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items"\xc1\x04\n\x10ListUsageRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x10\n\x03dim\x18\x0b \x01(\tR\x03dim\x12\x19\n\x05limit\x18\x0c \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\r \x01(\tR\x06cursor\x12\x16\n\x06rollup\x18\x0e \x01(\tR\x06rollup\x12\x16\n\x06period\x18\x0f \x01(\tR\x06period\x12\x1b\n\ttime_zone\x18\x10 \x01(\tR\x08timeZone\x12\x0e\n\x02by\x18\x11 \x01(\tR\x02by\x12\x12\n\x04tree\x18\x12 \x01(\x08R\x04tree\x12&\n\x0cmax_children\x18\x13 \x01(\x05H\x01R\x0bmaxChildren\x88\x01\x01B\x08\n\x06_limitB\x0f\n\r_max_children"\x8a\x02\n\x11ListUsageResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.SubjectR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination\x12&\n\x05total\x18\x03 \x01(\x0b2\x10.weir.v1.TrafficR\x05total\x129\n\nstart_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime"\x8f\x03\n\x1aListRecommendationsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x05limit\x18\x0b \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x0c \x01(\tR\x06cursorB\x08\n\x06_limit"\x81\x01\n\x1bListRecommendationsResponse\x12-\n\x05items\x18\x01 \x03(\x0b2\x17.weir.v1.RecommendationR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xca\x02\n\x12ListDenialsRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x04 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x05 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x06 \x01(\tR\x05model\x12\x14\n\x05layer\x18\x07 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x08 \x01(\tR\x07counter\x129\n\nstart_time\x18\t \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime"[\n\x13ListDenialsResponse\x12*\n\x05items\x18\x01 \x03(\x0b2\x14.weir.v1.DenialCauseR\x05items\x12\x18\n\x07denials\x18\x02 \x01(\x03R\x07denials"\xda\x02\n\x13ListRequestsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x129\n\nstart_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x08group_id\x18\x05 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x06 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x07 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x08 \x01(\tR\x07endUser\x12\x14\n\x05model\x18\t \x01(\tR\x05model\x12\x1d\n\nrequest_id\x18\n \x01(\tR\trequestIdB\x08\n\x06_limit"y\n\x14ListRequestsResponse\x12,\n\x05items\x18\x01 \x03(\x0b2\x16.weir.v1.LoggedRequestR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2\xc7\x04\n\x10AnalyticsService\x12S\n\rGetTimeseries\x12\x1d.weir.v1.GetTimeseriesRequest\x1a\x1e.weir.v1.GetTimeseriesResponse"\x03\x90\x02\x01\x12J\n\nListEvents\x12\x1a.weir.v1.ListEventsRequest\x1a\x1b.weir.v1.ListEventsResponse"\x03\x90\x02\x01\x12A\n\x07ListTop\x12\x17.weir.v1.ListTopRequest\x1a\x18.weir.v1.ListTopResponse"\x03\x90\x02\x01\x12G\n\tListUsage\x12\x19.weir.v1.ListUsageRequest\x1a\x1a.weir.v1.ListUsageResponse"\x03\x90\x02\x01\x12e\n\x13ListRecommendations\x12#.weir.v1.ListRecommendationsRequest\x1a$.weir.v1.ListRecommendationsResponse"\x03\x90\x02\x01\x12M\n\x0bListDenials\x12\x1b.weir.v1.ListDenialsRequest\x1a\x1c.weir.v1.ListDenialsResponse"\x03\x90\x02\x01\x12P\n\x0cListRequests\x12\x1c.weir.v1.ListRequestsRequest\x1a\x1d.weir.v1.ListRequestsResponse"\x03\x90\x02\x01B\x91\x01\n\x0bcom.weir.v1B\x15AnalyticsServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         analytics_pb.desc(),
+        history_pb.desc(),
         pagination_pb.desc(),
     ],
     {
@@ -885,6 +1139,10 @@ _DESC = file_desc(
         "ListUsageResponse": ListUsageResponse,
         "ListRecommendationsRequest": ListRecommendationsRequest,
         "ListRecommendationsResponse": ListRecommendationsResponse,
+        "ListDenialsRequest": ListDenialsRequest,
+        "ListDenialsResponse": ListDenialsResponse,
+        "ListRequestsRequest": ListRequestsRequest,
+        "ListRequestsResponse": ListRequestsResponse,
     },
 )
 

@@ -15,13 +15,17 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import struct_pb, timestamp_pb
 
+from . import config_pb
+
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.struct_pb import Struct
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
+    from .config_pb import FieldChange
 
-_AuditEntryFields: TypeAlias = Literal["time", "actor", "action", "kind", "id", "spec"]
+
+_AuditEntryFields: TypeAlias = Literal["time", "actor", "action", "kind", "id", "spec", "before", "changes"]
 
 class AuditEntry(Message[_AuditEntryFields]):
     """
@@ -62,14 +66,27 @@ class AuditEntry(Message[_AuditEntryFields]):
             string id = 5;
             ```
         spec:
-            The thing as it was stored, without secrets.
+            The thing as it was stored, without secrets. A URL has "…" for its user, its query, and each part
+            of its path that has 16 characters or more.
 
             ```proto
             optional google.protobuf.Struct spec = 6;
             ```
+        before:
+            The thing as it was until then, in the same form. Unset for one that was being made.
+
+            ```proto
+            optional google.protobuf.Struct before = 7;
+            ```
+        changes:
+            The values that differ, as ApplyConfig names them. Deleting or revoking a thing removes them all.
+
+            ```proto
+            repeated weir.v1.FieldChange changes = 8;
+            ```
     """
 
-    __slots__ = ("time", "actor", "action", "kind", "id", "spec")
+    __slots__ = ("time", "actor", "action", "kind", "id", "spec", "before", "changes")
 
     if TYPE_CHECKING:
 
@@ -82,6 +99,8 @@ class AuditEntry(Message[_AuditEntryFields]):
             kind: str = "",
             id: str = "",
             spec: Struct | None = None,
+            before: Struct | None = None,
+            changes: list[FieldChange] | None = None,
         ) -> None:
             pass
 
@@ -91,13 +110,16 @@ class AuditEntry(Message[_AuditEntryFields]):
         kind: str
         id: str
         spec: Struct | None
+        before: Struct | None
+        changes: list[FieldChange]
 
 
 _DESC = file_desc(
-    b'\n\x13weir/v1/audit.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto"\xbb\x01\n\nAuditEntry\x12.\n\x04time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\x04time\x12\x14\n\x05actor\x18\x02 \x01(\tR\x05actor\x12\x16\n\x06action\x18\x03 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x04 \x01(\tR\x04kind\x12\x0e\n\x02id\x18\x05 \x01(\tR\x02id\x12+\n\x04spec\x18\x06 \x01(\x0b2\x17.google.protobuf.StructR\x04specB\x86\x01\n\x0bcom.weir.v1B\nAuditProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x13weir/v1/audit.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x14weir/v1/config.proto"\x9c\x02\n\nAuditEntry\x12.\n\x04time\x18\x01 \x01(\x0b2\x1a.google.protobuf.TimestampR\x04time\x12\x14\n\x05actor\x18\x02 \x01(\tR\x05actor\x12\x16\n\x06action\x18\x03 \x01(\tR\x06action\x12\x12\n\x04kind\x18\x04 \x01(\tR\x04kind\x12\x0e\n\x02id\x18\x05 \x01(\tR\x02id\x12+\n\x04spec\x18\x06 \x01(\x0b2\x17.google.protobuf.StructR\x04spec\x12/\n\x06before\x18\x07 \x01(\x0b2\x17.google.protobuf.StructR\x06before\x12.\n\x07changes\x18\x08 \x03(\x0b2\x14.weir.v1.FieldChangeR\x07changesB\x86\x01\n\x0bcom.weir.v1B\nAuditProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         struct_pb.desc(),
         timestamp_pb.desc(),
+        config_pb.desc(),
     ],
     {
         "AuditEntry": AuditEntry,

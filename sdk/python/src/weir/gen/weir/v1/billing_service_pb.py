@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .pagination_pb import Pagination
 
 
-_ListBillingEventsRequestFields: TypeAlias = Literal["limit", "cursor", "start_time", "end_time", "api_keys", "external_entity_ids"]
+_ListBillingEventsRequestFields: TypeAlias = Literal["limit", "cursor", "start_time", "end_time", "api_keys", "external_entity_ids", "group_id", "key", "user_id", "end_user", "model", "request_id"]
 
 class ListBillingEventsRequest(Message[_ListBillingEventsRequestFields]):
     """
@@ -68,9 +68,41 @@ class ListBillingEventsRequest(Message[_ListBillingEventsRequestFields]):
             ```proto
             repeated string external_entity_ids = 6;
             ```
+        group_id:
+            Only requests of this group and its descendants.
+
+            ```proto
+            string group_id = 7;
+            ```
+        key:
+            Only requests of the key with this prefix.
+
+            ```proto
+            string key = 8;
+            ```
+        user_id:
+            ```proto
+            string user_id = 9;
+            ```
+        end_user:
+            ```proto
+            string end_user = 10;
+            ```
+        model:
+            The model that was granted.
+
+            ```proto
+            string model = 11;
+            ```
+        request_id:
+            Admit's request_id.
+
+            ```proto
+            string request_id = 12;
+            ```
     """
 
-    __slots__ = ("limit", "cursor", "start_time", "end_time", "api_keys", "external_entity_ids")
+    __slots__ = ("limit", "cursor", "start_time", "end_time", "api_keys", "external_entity_ids", "group_id", "key", "user_id", "end_user", "model", "request_id")
 
     if TYPE_CHECKING:
 
@@ -83,6 +115,12 @@ class ListBillingEventsRequest(Message[_ListBillingEventsRequestFields]):
             end_time: Timestamp | None = None,
             api_keys: list[str] | None = None,
             external_entity_ids: list[str] | None = None,
+            group_id: str = "",
+            key: str = "",
+            user_id: str = "",
+            end_user: str = "",
+            model: str = "",
+            request_id: str = "",
         ) -> None:
             pass
 
@@ -92,6 +130,12 @@ class ListBillingEventsRequest(Message[_ListBillingEventsRequestFields]):
         end_time: Timestamp | None
         api_keys: list[str]
         external_entity_ids: list[str]
+        group_id: str
+        key: str
+        user_id: str
+        end_user: str
+        model: str
+        request_id: str
 
 _ListBillingEventsResponseFields: TypeAlias = Literal["items", "pagination"]
 
@@ -129,7 +173,7 @@ class ListBillingEventsResponse(Message[_ListBillingEventsResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1dweir/v1/billing_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x18weir/v1/pagination.proto"\x94\x02\n\x18ListBillingEventsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x129\n\nstart_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x08api_keys\x18\x05 \x03(\tR\x07apiKeys\x12.\n\x13external_entity_ids\x18\x06 \x03(\tR\x11externalEntityIdsB\x08\n\x06_limit"}\n\x19ListBillingEventsResponse\x12+\n\x05items\x18\x01 \x03(\x0b2\x15.weir.v1.BillingEventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2q\n\x0eBillingService\x12_\n\x11ListBillingEvents\x12!.weir.v1.ListBillingEventsRequest\x1a".weir.v1.ListBillingEventsResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13BillingServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1dweir/v1/billing_service.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x18weir/v1/pagination.proto"\xaa\x03\n\x18ListBillingEventsRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x129\n\nstart_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\tstartTime\x125\n\x08end_time\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x19\n\x08api_keys\x18\x05 \x03(\tR\x07apiKeys\x12.\n\x13external_entity_ids\x18\x06 \x03(\tR\x11externalEntityIds\x12\x19\n\x08group_id\x18\x07 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x08 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\t \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\n \x01(\tR\x07endUser\x12\x14\n\x05model\x18\x0b \x01(\tR\x05model\x12\x1d\n\nrequest_id\x18\x0c \x01(\tR\trequestIdB\x08\n\x06_limit"}\n\x19ListBillingEventsResponse\x12+\n\x05items\x18\x01 \x03(\x0b2\x15.weir.v1.BillingEventR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination2q\n\x0eBillingService\x12_\n\x11ListBillingEvents\x12!.weir.v1.ListBillingEventsRequest\x1a".weir.v1.ListBillingEventsResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13BillingServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         billing_pb.desc(),

@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import counter_service_pb
-from .counter_service_pb import ListCountersRequest, ListCountersResponse, ListFullestRequest, ListFullestResponse
+from .counter_service_pb import DryRunRequest, DryRunResponse, ListCountersRequest, ListCountersResponse, ListFullestRequest, ListFullestResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -44,6 +44,13 @@ class CounterService(Protocol):
     async def list_fullest(self, request: ListFullestRequest, ctx: RequestContext[ListFullestRequest, ListFullestResponse], /) -> ListFullestResponse:
         """
         ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def dry_run(self, request: DryRunRequest, ctx: RequestContext[DryRunRequest, DryRunResponse], /) -> DryRunResponse:
+        """
+        DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+        needs no secret of a key.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -86,6 +93,17 @@ class CounterServiceASGIApplication(ConnectASGIApplication[CounterService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.list_fullest,
+                ),
+                "/weir.v1.CounterService/DryRun": Endpoint.unary(
+                    method=MethodInfo(
+                        name="DryRun",
+                        service_name="weir.v1.CounterService",
+                        input=DryRunRequest,
+                        output=DryRunResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.dry_run,
                 ),
             },
             interceptors=interceptors,
@@ -155,6 +173,32 @@ class CounterServiceClient(ConnectClient):
             timeout_ms=timeout_ms,
             use_get=use_get,
         )
+    async def dry_run(
+        self,
+        request: DryRunRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> DryRunResponse:
+        """
+        DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+        needs no secret of a key.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="DryRun",
+                service_name="weir.v1.CounterService",
+                input=DryRunRequest,
+                output=DryRunResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
 
 class CounterServiceSync(Protocol):
     """
@@ -170,6 +214,13 @@ class CounterServiceSync(Protocol):
     def list_fullest(self, request: ListFullestRequest, ctx: RequestContext[ListFullestRequest, ListFullestResponse], /) -> ListFullestResponse:
         """
         ListFullest lists the limits of groups, keys and users that are in use, fullest first.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def dry_run(self, request: DryRunRequest, ctx: RequestContext[DryRunRequest, DryRunResponse], /) -> DryRunResponse:
+        """
+        DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+        needs no secret of a key.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -210,6 +261,17 @@ class CounterServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.list_fullest,
+                ),
+                "/weir.v1.CounterService/DryRun": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="DryRun",
+                        service_name="weir.v1.CounterService",
+                        input=DryRunRequest,
+                        output=DryRunResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.dry_run,
                 ),
             },
             interceptors=interceptors,
@@ -272,6 +334,32 @@ class CounterServiceClientSync(ConnectClientSync):
                 service_name="weir.v1.CounterService",
                 input=ListFullestRequest,
                 output=ListFullestResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
+    def dry_run(
+        self,
+        request: DryRunRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> DryRunResponse:
+        """
+        DryRun says how Admit would decide a request now, and lists every limit that the request meets. It
+        needs no secret of a key.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="DryRun",
+                service_name="weir.v1.CounterService",
+                input=DryRunRequest,
+                output=DryRunResponse,
                 idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
                 stream_type=StreamType.UNARY,
             ),

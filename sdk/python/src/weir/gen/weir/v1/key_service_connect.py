@@ -19,7 +19,7 @@ from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DE
 from protobuf import DescService
 
 from . import key_service_pb
-from .key_service_pb import CreateKeyRequest, CreateKeyResponse, FindKeyRequest, FindKeyResponse, GetKeyRequest, GetKeyResponse, ImportKeysRequest, ImportKeysResponse, ListKeysRequest, ListKeysResponse, MoveKeyRequest, MoveKeyResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, UpdateKeyRequest, UpdateKeyResponse
+from .key_service_pb import CreateKeyRequest, CreateKeyResponse, FindKeyRequest, FindKeyResponse, GetKeyRequest, GetKeyResponse, ImportKeysRequest, ImportKeysResponse, ListKeysRequest, ListKeysResponse, MoveKeyRequest, MoveKeyResponse, RegisterKeyRequest, RegisterKeyResponse, RevokeKeyRequest, RevokeKeyResponse, RotateKeyRequest, RotateKeyResponse, SearchKeysRequest, SearchKeysResponse, UpdateKeyRequest, UpdateKeyResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -89,6 +89,12 @@ class KeyService(Protocol):
     async def revoke_key(self, request: RevokeKeyRequest, ctx: RequestContext[RevokeKeyRequest, RevokeKeyResponse], /) -> RevokeKeyResponse:
         """
         RevokeKey is final. The key's open reservations still settle.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def search_keys(self, request: SearchKeysRequest, ctx: RequestContext[SearchKeysRequest, SearchKeysResponse], /) -> SearchKeysResponse:
+        """
+        SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -219,6 +225,17 @@ class KeyServiceASGIApplication(ConnectASGIApplication[KeyService]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.revoke_key,
+                ),
+                "/weir.v1.KeyService/SearchKeys": Endpoint.unary(
+                    method=MethodInfo(
+                        name="SearchKeys",
+                        service_name="weir.v1.KeyService",
+                        input=SearchKeysRequest,
+                        output=SearchKeysResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.search_keys,
                 ),
             },
             interceptors=interceptors,
@@ -471,6 +488,31 @@ class KeyServiceClient(ConnectClient):
             headers=headers,
             timeout_ms=timeout_ms,
         )
+    async def search_keys(
+        self,
+        request: SearchKeysRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> SearchKeysResponse:
+        """
+        SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="SearchKeys",
+                service_name="weir.v1.KeyService",
+                input=SearchKeysRequest,
+                output=SearchKeysResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
+        )
 
 class KeyServiceSync(Protocol):
     """
@@ -531,6 +573,12 @@ class KeyServiceSync(Protocol):
     def revoke_key(self, request: RevokeKeyRequest, ctx: RequestContext[RevokeKeyRequest, RevokeKeyResponse], /) -> RevokeKeyResponse:
         """
         RevokeKey is final. The key's open reservations still settle.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    def search_keys(self, request: SearchKeysRequest, ctx: RequestContext[SearchKeysRequest, SearchKeysResponse], /) -> SearchKeysResponse:
+        """
+        SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -659,6 +707,17 @@ class KeyServiceWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.revoke_key,
+                ),
+                "/weir.v1.KeyService/SearchKeys": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="SearchKeys",
+                        service_name="weir.v1.KeyService",
+                        input=SearchKeysRequest,
+                        output=SearchKeysResponse,
+                        idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.search_keys,
                 ),
             },
             interceptors=interceptors,
@@ -910,4 +969,29 @@ class KeyServiceClientSync(ConnectClientSync):
             ),
             headers=headers,
             timeout_ms=timeout_ms,
+        )
+    def search_keys(
+        self,
+        request: SearchKeysRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+        use_get: bool = False,
+    ) -> SearchKeysResponse:
+        """
+        SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="SearchKeys",
+                service_name="weir.v1.KeyService",
+                input=SearchKeysRequest,
+                output=SearchKeysResponse,
+                idempotency_level=IdempotencyLevel.NO_SIDE_EFFECTS,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+            use_get=use_get,
         )

@@ -972,9 +972,165 @@ class RevokeKeyResponse(Message[_RevokeKeyResponseFields]):
 
         prefix: str
 
+_SearchKeysRequestFields: TypeAlias = Literal["limit", "cursor", "query", "group_id", "status"]
+
+class SearchKeysRequest(Message[_SearchKeysRequestFields]):
+    """
+    ```proto
+    message weir.v1.SearchKeysRequest
+    ```
+
+    Attributes:
+        limit:
+            The page size: 100 by default, 1,000 at most.
+
+            ```proto
+            optional int32 limit = 1;
+            ```
+        cursor:
+            ```proto
+            string cursor = 2;
+            ```
+        query:
+            A whole key, the start of a prefix, or a part of the name of a key, its user or its group, in at most
+            1,024 bytes. Empty matches all.
+
+            ```proto
+            string query = 3;
+            ```
+        group_id:
+            Only keys of this group and its descendants.
+
+            ```proto
+            string group_id = 4;
+            ```
+        status:
+            Only keys with this status.
+
+            ```proto
+            string status = 5;
+            ```
+    """
+
+    __slots__ = ("limit", "cursor", "query", "group_id", "status")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            limit: int | None = None,
+            cursor: str = "",
+            query: str = "",
+            group_id: str = "",
+            status: str = "",
+        ) -> None:
+            pass
+
+        limit: int
+        cursor: str
+        query: str
+        group_id: str
+        status: str
+
+_SearchKeysResponseFields: TypeAlias = Literal["items", "pagination"]
+
+class SearchKeysResponse(Message[_SearchKeysResponseFields]):
+    """
+    ```proto
+    message weir.v1.SearchKeysResponse
+    ```
+
+    Attributes:
+        items:
+            ```proto
+            repeated weir.v1.FoundKey items = 1;
+            ```
+        pagination:
+            ```proto
+            optional weir.v1.Pagination pagination = 2;
+            ```
+    """
+
+    __slots__ = ("items", "pagination")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            items: list[FoundKey] | None = None,
+            pagination: Pagination | None = None,
+        ) -> None:
+            pass
+
+        items: list[FoundKey]
+        pagination: Pagination | None
+
+_FoundKeyFields: TypeAlias = Literal["key", "external_entity_id", "status", "last_used_at", "revoked_at"]
+
+class FoundKey(Message[_FoundKeyFields]):
+    """
+    FoundKey is a key with its state.
+
+    ```proto
+    message weir.v1.FoundKey
+    ```
+
+    Attributes:
+        key:
+            ```proto
+            optional weir.v1.Key key = 1;
+            ```
+        external_entity_id:
+            The external id of its group.
+
+            ```proto
+            string external_entity_id = 2;
+            ```
+        status:
+            "revoked", "expired", "paused" or "active". A key is also paused with its user, or a group above it.
+
+            ```proto
+            string status = 3;
+            ```
+        last_used_at:
+            When the latest request that the ledger has of it was admitted. It may be rounded down: to the minute,
+            after 4 hours to the quarter hour, after 26 hours to the hour, and after 35 days to the day in UTC.
+
+            ```proto
+            optional google.protobuf.Timestamp last_used_at = 4;
+            ```
+        revoked_at:
+            ```proto
+            optional google.protobuf.Timestamp revoked_at = 5;
+            ```
+    """
+
+    __slots__ = ("key", "external_entity_id", "status", "last_used_at", "revoked_at")
+
+    if TYPE_CHECKING:
+
+        def __init__(
+            self,
+            *,
+            key: Key | None = None,
+            external_entity_id: str = "",
+            status: str = "",
+            last_used_at: Timestamp | None = None,
+            revoked_at: Timestamp | None = None,
+        ) -> None:
+            pass
+
+        key: Key | None
+        external_entity_id: str
+        status: str
+        last_used_at: Timestamp | None
+        revoked_at: Timestamp | None
+
 
 _DESC = file_desc(
-    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xa3\x02\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"V\n\x11ImportKeysRequest\x12(\n\x04keys\x18\x01 \x03(\x0b2\x14.weir.v1.ExistingKeyR\x04keys\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun"\xcc\x01\n\x0bExistingKey\x12\x14\n\x05group\x18\x01 \x01(\tR\x05group\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n\x06sha256\x18\x03 \x01(\tR\x06sha256\x12\x17\n\x04name\x18\x04 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x17\n\x04user\x18\x05 \x01(\tH\x01R\x04user\x88\x01\x01\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\x07\n\x05_user"v\n\x12ImportKeysResponse\x12*\n\x05items\x18\x01 \x03(\x0b2\x14.weir.v1.ImportedKeyR\x05items\x12\x1a\n\x08imported\x18\x02 \x01(\x05R\x08imported\x12\x18\n\x07skipped\x18\x03 \x01(\x05R\x07skipped"Z\n\x0bImportedKey\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x18\n\x07skipped\x18\x03 \x01(\x08R\x07skipped"(\n\x0eFindKeyRequest\x12\x16\n\x06sha256\x18\x01 \x01(\tR\x06sha256"D\n\x0fFindKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf8\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"g\n\x0eMoveKeyRequest\x12"\n\rfrom_group_id\x18\x01 \x01(\tR\x0bfromGroupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId"1\n\x0fMoveKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix2\xbe\x05\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12J\n\nImportKeys\x12\x1a.weir.v1.ImportKeysRequest\x1a\x1b.weir.v1.ImportKeysResponse"\x03\x90\x02\x02\x12A\n\x07FindKey\x12\x17.weir.v1.FindKeyRequest\x1a\x18.weir.v1.FindKeyResponse"\x03\x90\x02\x01\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n\x07MoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponseB\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x19weir/v1/key_service.proto\x12\x07weir.v1\x1a google/protobuf/field_mask.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1cweir/v1/config_warning.proto\x1a\x11weir/v1/key.proto\x1a\x18weir/v1/pagination.proto\x1a\x14weir/v1/policy.proto"\xa3\x02\n\x10CreateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x1f\n\x08disabled\x18\x07 \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"\x9a\x01\n\x11CreateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01\x122\n\x08warnings\x18\x04 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warningsB\x07\n\x05_name"\x89\x02\n\x12RegisterKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x10\n\x03key\x18\x07 \x01(\tR\x03keyB\x07\n\x05_nameB\n\n\x08_user_id"Y\n\x13RegisterKeyResponse\x12\x0e\n\x02ok\x18\x01 \x01(\x08R\x02ok\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"V\n\x11ImportKeysRequest\x12(\n\x04keys\x18\x01 \x03(\x0b2\x14.weir.v1.ExistingKeyR\x04keys\x12\x17\n\x07dry_run\x18\x02 \x01(\x08R\x06dryRun"\xcc\x01\n\x0bExistingKey\x12\x14\n\x05group\x18\x01 \x01(\tR\x05group\x12\x10\n\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n\x06sha256\x18\x03 \x01(\tR\x06sha256\x12\x17\n\x04name\x18\x04 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x17\n\x04user\x18\x05 \x01(\tH\x01R\x04user\x88\x01\x01\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAtB\x07\n\x05_nameB\x07\n\x05_user"v\n\x12ImportKeysResponse\x12*\n\x05items\x18\x01 \x03(\x0b2\x14.weir.v1.ImportedKeyR\x05items\x12\x1a\n\x08imported\x18\x02 \x01(\x05R\x08imported\x12\x18\n\x07skipped\x18\x03 \x01(\x05R\x07skipped"Z\n\x0bImportedKey\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x18\n\x07skipped\x18\x03 \x01(\x08R\x07skipped"(\n\x0eFindKeyRequest\x12\x16\n\x06sha256\x18\x01 \x01(\tR\x06sha256"D\n\x0fFindKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId"B\n\rGetKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"0\n\x0eGetKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"i\n\x0fListKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupIdB\x08\n\x06_limit"k\n\x10ListKeysResponse\x12"\n\x05items\x18\x01 \x03(\x0b2\x0c.weir.v1.KeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xf8\x02\n\x10UpdateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x17\n\x04name\x18\x02 \x01(\tH\x00R\x04name\x88\x01\x01\x12\x1c\n\x07user_id\x18\x03 \x01(\tH\x01R\x06userId\x88\x01\x01\x12\x16\n\x06models\x18\x04 \x03(\tR\x06models\x12\'\n\x06policy\x18\x05 \x01(\x0b2\x0f.weir.v1.PolicyR\x06policy\x129\n\nexpires_at\x18\x06 \x01(\x0b2\x1a.google.protobuf.TimestampR\texpiresAt\x12\x16\n\x06prefix\x18\x07 \x01(\tR\x06prefix\x12;\n\x0bupdate_mask\x18\x08 \x01(\x0b2\x1a.google.protobuf.FieldMaskR\nupdateMask\x12\x1f\n\x08disabled\x18\t \x01(\x08H\x02R\x08disabled\x88\x01\x01B\x07\n\x05_nameB\n\n\x08_user_idB\x0b\n\t_disabled"g\n\x11UpdateKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x122\n\x08warnings\x18\x02 \x03(\x0b2\x16.weir.v1.ConfigWarningR\x08warnings"j\n\x10RotateKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12#\n\rgrace_seconds\x18\x03 \x01(\x03R\x0cgraceSeconds"f\n\x11RotateKeyResponse\x12\x17\n\x07api_key\x18\x01 \x01(\tR\x06apiKey\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x17\n\x04name\x18\x03 \x01(\tH\x00R\x04name\x88\x01\x01B\x07\n\x05_name"g\n\x0eMoveKeyRequest\x12"\n\rfrom_group_id\x18\x01 \x01(\tR\x0bfromGroupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId"1\n\x0fMoveKeyResponse\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key"E\n\x10RevokeKeyRequest\x12\x19\n\x08group_id\x18\x01 \x01(\tR\x07groupId\x12\x16\n\x06prefix\x18\x02 \x01(\tR\x06prefix"+\n\x11RevokeKeyResponse\x12\x16\n\x06prefix\x18\x01 \x01(\tR\x06prefix"\x99\x01\n\x11SearchKeysRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x14\n\x05query\x18\x03 \x01(\tR\x05query\x12\x19\n\x08group_id\x18\x04 \x01(\tR\x07groupId\x12\x16\n\x06status\x18\x05 \x01(\tR\x06statusB\x08\n\x06_limit"r\n\x12SearchKeysResponse\x12\'\n\x05items\x18\x01 \x03(\x0b2\x11.weir.v1.FoundKeyR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"\xe9\x01\n\x08FoundKey\x12\x1e\n\x03key\x18\x01 \x01(\x0b2\x0c.weir.v1.KeyR\x03key\x12,\n\x12external_entity_id\x18\x02 \x01(\tR\x10externalEntityId\x12\x16\n\x06status\x18\x03 \x01(\tR\x06status\x12<\n\x0clast_used_at\x18\x04 \x01(\x0b2\x1a.google.protobuf.TimestampR\nlastUsedAt\x129\n\nrevoked_at\x18\x05 \x01(\x0b2\x1a.google.protobuf.TimestampR\trevokedAt2\x8a\x06\n\nKeyService\x12B\n\tCreateKey\x12\x19.weir.v1.CreateKeyRequest\x1a\x1a.weir.v1.CreateKeyResponse\x12H\n\x0bRegisterKey\x12\x1b.weir.v1.RegisterKeyRequest\x1a\x1c.weir.v1.RegisterKeyResponse\x12J\n\nImportKeys\x12\x1a.weir.v1.ImportKeysRequest\x1a\x1b.weir.v1.ImportKeysResponse"\x03\x90\x02\x02\x12A\n\x07FindKey\x12\x17.weir.v1.FindKeyRequest\x1a\x18.weir.v1.FindKeyResponse"\x03\x90\x02\x01\x12>\n\x06GetKey\x12\x16.weir.v1.GetKeyRequest\x1a\x17.weir.v1.GetKeyResponse"\x03\x90\x02\x01\x12D\n\x08ListKeys\x12\x18.weir.v1.ListKeysRequest\x1a\x19.weir.v1.ListKeysResponse"\x03\x90\x02\x01\x12G\n\tUpdateKey\x12\x19.weir.v1.UpdateKeyRequest\x1a\x1a.weir.v1.UpdateKeyResponse"\x03\x90\x02\x02\x12B\n\tRotateKey\x12\x19.weir.v1.RotateKeyRequest\x1a\x1a.weir.v1.RotateKeyResponse\x12<\n\x07MoveKey\x12\x17.weir.v1.MoveKeyRequest\x1a\x18.weir.v1.MoveKeyResponse\x12B\n\tRevokeKey\x12\x19.weir.v1.RevokeKeyRequest\x1a\x1a.weir.v1.RevokeKeyResponse\x12J\n\nSearchKeys\x12\x1a.weir.v1.SearchKeysRequest\x1a\x1b.weir.v1.SearchKeysResponse"\x03\x90\x02\x01B\x8b\x01\n\x0bcom.weir.v1B\x0fKeyServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         field_mask_pb.desc(),
         timestamp_pb.desc(),
@@ -1006,6 +1162,9 @@ _DESC = file_desc(
         "MoveKeyResponse": MoveKeyResponse,
         "RevokeKeyRequest": RevokeKeyRequest,
         "RevokeKeyResponse": RevokeKeyResponse,
+        "SearchKeysRequest": SearchKeysRequest,
+        "SearchKeysResponse": SearchKeysResponse,
+        "FoundKey": FoundKey,
     },
 )
 
