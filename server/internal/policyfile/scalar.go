@@ -33,14 +33,14 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 		return none, mistake(node, "%s has the tag %s; a policy file takes none.", name, quote(node.Tag))
 	}
 	text := node.Value
-	switch kind := field.Kind(); {
-	case kind == protoreflect.EnumKind:
+	switch field.Kind() {
+	case protoreflect.EnumKind:
 		return enum(field.Enum(), name, node)
-	case kind == protoreflect.BoolKind:
+	case protoreflect.BoolKind:
 		if truth, ok := truths[fold(text)]; ok {
 			return protoreflect.ValueOfBool(truth), nil
 		}
-	case kind == protoreflect.MessageKind:
+	case protoreflect.MessageKind:
 		text = bareOffset.ReplaceAllString(strings.Replace(strings.ToUpper(text), " ", "T", 1), "$1:$2")
 	default:
 		if text, err = spelling.Field(field, text); err != nil {
