@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/identity"
 )
 
@@ -59,10 +60,7 @@ func (c *client) setClientSecret(ctx context.Context, args []string) error {
 		return fail(exitRefused, "The provider %q has no sign_in. Add one with 'weir apply'.", args[0])
 	}
 	p.SignIn.ClientSecret = &secret
-	reply, err := c.providers.PutIdentityProvider(ctx, &weirv1.PutIdentityProviderRequest{
-		Name: p.Name, Issuer: p.Issuer, Audiences: p.Audiences, UserClaim: p.UserClaim, GroupsClaim: p.GroupsClaim,
-		Mappings: p.Mappings, DefaultGroup: p.DefaultGroup, JwksUrl: p.JwksUrl, SignIn: p.SignIn,
-	})
+	reply, err := c.providers.PutIdentityProvider(ctx, catalog.RequestToPut(p))
 	if err != nil {
 		return err
 	}

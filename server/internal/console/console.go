@@ -125,6 +125,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		importPath:         importPrices,
 		"/provider/edit":   editProvider,
 		"/provider/delete": deleteProvider,
+		signInFormPath:     editSignIn,
 		"/webhooks/edit":   editWebhooks,
 	} {
 		mux.Handle("GET "+path, c.serve(auth.Manage, change))

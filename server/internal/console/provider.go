@@ -17,6 +17,7 @@ type providerCard struct {
 	Audience, User, Groups string
 	Rows                   []mappingRow
 	Default                link
+	Console                signInView
 }
 
 type mappingRow struct {
@@ -40,6 +41,7 @@ func listProviders(v *visit) error {
 		card := providerCard{
 			IdentityProvider: p, Audience: strings.Join(p.Audiences, ", "), Default: v.groupLink(p.GetDefaultGroup()),
 			User: cmp.Or(p.GetUserClaim(), catalog.DefaultUserClaim), Groups: cmp.Or(p.GetGroupsClaim(), catalog.DefaultGroupsClaim),
+			Console: v.signInView(p),
 		}
 		for _, mapping := range p.Mappings {
 			card.Rows = append(card.Rows, mappingRow{mapping.Value, v.groupLink(mapping.GetGroup())})

@@ -1,25 +1,24 @@
 package console_test
 
 import (
-	"maps"
+	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"testing"
 
 	st "github.com/weir-limits/weir/server/internal/servertest"
 )
 
-// sortOf tells apart the addresses that may lead to different pages: by path, subject and dimension.
-func sortOf(address string) string {
+// sortOf tells apart the addresses that may lead to different pages: by path, dimension and group.
+func sortOf(address, top string) string {
 	to, _ := url.Parse(address)
 	query := to.Query()
-	if strings.Contains(to.Path[1:], "/") || query.Get("dim") == "" && len(query) < 2 {
-		delete(query, "range")
-		return to.Path + "?" + query.Get("id") + query.Get("group") + strings.Join(slices.Sorted(maps.Keys(query)), ",")
+	if strings.HasPrefix(to.Path, "/usage") {
+		return to.Path + "?" + query.Get("dim")
 	}
-	return to.Path + "?" + query.Get("dim")
+	// The top group has other buttons than those below it.
+	return fmt.Sprint(to.Path, "?", strings.Contains(address, top))
 }
 
 func TestNoPageTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
@@ -37,12 +36,12 @@ func TestNoPageTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
 					t.Errorf("%s shows %q", queue[0], leak)
 				}
 				for _, a := range page.Find(`a[href^="/"]`).EachIter() {
-					if next := a.AttrOr("href", ""); !seen[sortOf(next)] {
-						seen[sortOf(next)], queue = true, append(queue, next)
+					if next := a.AttrOr("href", ""); !seen[sortOf(next, team.Top.Group)] {
+						seen[sortOf(next, team.Top.Group)], queue = true, append(queue, next)
 					}
 				}
 			}
-			for _, path := range []string{"/usage.csv?key", "/audit?", "/key/edit?" + team.Child.Key + "id"} {
+			for _, path := range []string{"/usage.csv?key", "/audit?false", "/key/edit?false", "/group?false", "/group?true"} {
 				if !seen[path] {
 					t.Errorf("no link led to %s", path)
 				}

@@ -82,7 +82,7 @@ func (s *SignIns) Finish(ctx context.Context, provider *catalog.Provider, a Atte
 		if err != nil {
 			return err
 		}
-		groups, name := cmp.Or(provider.Spec.GetGroupsClaim(), "groups"), cmp.Or(provider.Spec.SignIn.GetNameClaim(), "email")
+		groups, name := cmp.Or(provider.Spec.GetGroupsClaim(), catalog.DefaultGroupsClaim), cmp.Or(provider.Spec.SignIn.GetNameClaim(), "email")
 		// Many providers keep all but "sub" out of the ID token.
 		if (claims.At(groups) == nil || claims.At(name) == nil) && metadata.UserInfoEndpoint != "" {
 			if claims, err = s.withUserInfo(ctx, metadata, tokens, claims); err != nil {
