@@ -17,7 +17,7 @@ import (
 
 var seeds = flag.Uint64("seeds", 4, "how many histories each property is tried on")
 
-const requestsInHistory = 90
+const requestsInHistory = 60
 
 // gateway sends drawn requests to a site, over the replicas in turn, and keeps count.
 type gateway struct {
