@@ -110,9 +110,6 @@ func (c *Call) bodySize() (int64, error) {
 // askForBody has Envoy send a buffered body. It takes the key away already, since an Envoy that fails
 // open sends the request on if the next answer is late.
 func (c *Call) askForBody() {
-	if !c.buffered || c.headersAnswered {
-		return
-	}
 	kept := c.sent.Clone()
 	for _, name := range exchange.KeyHeaders {
 		kept.Del(name)
@@ -156,7 +153,13 @@ func (b requestBody) Read(p []byte) (int, error) {
 			}
 			return 0, io.EOF
 		}
-		b.askForBody()
+		if b.buffered && !b.headersAnswered {
+			// A body for which there is no room need not be sent at all.
+			if err := b.allow(b.Request.ContentLength); err != nil {
+				return 0, err
+			}
+			b.askForBody()
+		}
 		message, err := b.stream.receive(b.allow)
 		switch body := message.GetRequestBody(); {
 		case err != nil:

@@ -5,11 +5,11 @@ package proxy_test
 import (
 	"crypto/rand"
 	"errors"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -19,6 +19,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/server"
 	. "github.com/weir-limits/weir/server/internal/servertest"
+	"github.com/weir-limits/weir/server/internal/testenv"
 )
 
 func TestEnvoyWithACertificateOrATokenMetersEveryKindOfCaller(t *testing.T) {
@@ -81,13 +82,8 @@ func TestEnvoysGuideWorks(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	free.Close()
-	w, dir, port := Embedded(t), t.TempDir(), portOf(free.Addr().String())
-	config, file := shippedEnvoy(w, startModelServer(t).URL).with("10000", port), filepath.Join(dir, "server/deploy/envoy/envoy.yaml")
+	w, dir, port := Embedded(t), t.TempDir(), strconv.Itoa(testenv.FreePort())
+	config, file := shippedEnvoy(w, startModelServer(t).URL).with("port_value: 10000", "port_value: "+port), filepath.Join(dir, "server/deploy/envoy/envoy.yaml")
 	if err := errors.Join(os.MkdirAll(filepath.Dir(file), 0o700), os.WriteFile(file, []byte(config.text), 0o600)); err != nil {
 		t.Fatal(err)
 	}

@@ -3,13 +3,10 @@
 package proxy_test
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -17,6 +14,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	. "github.com/weir-limits/weir/server/internal/servertest"
+	"github.com/weir-limits/weir/server/internal/testenv"
 )
 
 const envoyFolder = "../../deploy/envoy/"
@@ -85,38 +83,8 @@ type realEnvoy struct{ url, admin string }
 
 // start runs Envoy with a token, on a port of its own choice, and returns once it is ready.
 func (c envoyConfig) start(token string) realEnvoy {
-	t, dir := c.t, c.t.TempDir()
-	config, adminFile := filepath.Join(dir, "envoy.yaml"), filepath.Join(dir, "admin")
-	text := c.with("port_value: 10000", "port_value: 0").text + "admin: {address: {socket_address: {address: 127.0.0.1, port_value: 0}}}\n"
-	log, err := os.Create(filepath.Join(dir, "log"))
-	if err = errors.Join(err, os.WriteFile(config, []byte(text), 0o600)); err != nil {
-		t.Fatal(err)
-	}
-	defer log.Close()
-	cmd := exec.CommandContext(t.Context(), "envoy", "-c", config, "--admin-address-path", adminFile, "--concurrency", "1", "--disable-hot-restart", "--log-level", "warn")
-	cmd.Env, cmd.Stderr = []string{"WEIR_TOKEN=" + token, "UPSTREAM_API_KEY=" + upstreamKey}, log
-	if err := cmd.Start(); err != nil {
-		t.Fatalf("%v; \"make integration\" installs Envoy", err)
-	}
-	exited := make(chan struct{})
-	go func() { _ = cmd.Wait(); close(exited) }()
-	t.Cleanup(func() {
-		if <-exited; t.Failed() {
-			said, _ := os.ReadFile(log.Name())
-			t.Logf("Envoy's log:\n%s", said)
-		}
-	})
-	var e realEnvoy
-	Eventually(t, "Envoy is ready", func() bool {
-		select {
-		case <-exited:
-			t.Fatal("Envoy ended before it was ready")
-		default:
-		}
-		address, _ := os.ReadFile(adminFile)
-		e.admin = "http://" + string(address)
-		return len(address) > 0 && e.ask("/ready") == "LIVE\n"
-	})
+	running := testenv.StartEnvoy(c.t, c.with("port_value: 10000", "port_value: 0").text, "WEIR_TOKEN="+token, "UPSTREAM_API_KEY="+upstreamKey)
+	e := realEnvoy{admin: running.URL()}
 	e.url = fmt.Sprint("http://127.0.0.1:", gjson.Get(e.ask("/listeners?format=json"), "listener_statuses.0.local_address.socket_address.port_value"))
 	return e
 }
