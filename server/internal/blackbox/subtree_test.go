@@ -138,7 +138,9 @@ func TestNoMethodTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
 				t.Error("the operator sees no mark either")
 			}
 
-			// A case that is refused everywhere would prove nothing.
+			// A case that is refused everywhere would prove nothing, and one that succeeds inside must stay there.
+			const marked = "SELECT count(*) + sum(version) FROM documents WHERE body LIKE '%" + Mark + "%' OR id = $1"
+			before = w.Number(marked, s.Top.Group)
 			for _, m := range open {
 				if mode == "CASCADING" && !readsOnly(m) {
 					p, own := s.NewChild(), s.Child
@@ -150,6 +152,7 @@ func TestNoMethodTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
 					}
 				}
 			}
+			equal(t, "the top group and the documents outside, after every write inside", w.Number(marked, s.Top.Group), before)
 		})
 	}
 }
