@@ -55,7 +55,7 @@ func hideSecrets(name string, value *structpb.Value) {
 // withoutSecret returns a field's text without what may be a credential. Receivers of webhooks put theirs in a URL's
 // user, in its query, or in a long part of its path.
 func withoutSecret(field, text string) string {
-	if strings.HasSuffix(field, "_secret") && text != "" {
+	if strings.HasSuffix(field, "_secret") && text != "" && text != "true" {
 		return hidden
 	}
 	if !strings.HasSuffix(field, "_url") || text == "" {

@@ -36,8 +36,8 @@ func listKeys(v *visit) error {
 type requestRow struct {
 	*weirv1.LoggedRequest
 	GroupLink, KeyLink, UserLink, EndUserLink link
-	// Took is the time from admission to Settle.
-	Took string
+	// Took is the time from admission to Settle. Cost has three digits at least, since most requests cost a few cents.
+	Took, Cost string
 }
 
 func listRequests(v *visit) error {
@@ -61,7 +61,10 @@ func listRequests(v *visit) error {
 	}
 	requests := listing[requestRow]{Pager: v.paging("cursor", found.GetPagination())}
 	for _, r := range found.GetItems() {
-		row := requestRow{r, v.groupLink(r.GroupId), v.keyLink(r.Key), v.linkTo("user", r.UserId, ""), v.linkTo("end_user", r.EndUser, r.GroupId), ""}
+		row := requestRow{r, v.groupLink(r.GroupId), v.keyLink(r.Key), v.linkTo("user", r.UserId, ""), v.linkTo("end_user", r.EndUser, r.GroupId), "", dollars(r.CostUsd)}
+		if usd := number(r.CostUsd); usd < 1 {
+			row.Cost = exactDollars(significant(usd))
+		}
 		if took := r.EndTime.AsTime().Sub(r.Time.AsTime()); r.Status == "settled" && took >= time.Minute {
 			row.Took = duration(took)
 		} else if r.Status == "settled" {

@@ -64,7 +64,8 @@ func TestWhyDeniedAndWhatHappenedAreAnsweredInThreeClicksAndOnAPhoneInChromium(t
 		{fmt.Sprint("/dry-run?key=", key[:15], "&model=", st.Model, "&end_user=", caller["end_user"]), "Denies"},
 		{"/groups", long}, {"/groups?q=shop", "Shop"}, {"/group?id=" + group, "$5.00"}, {"/key?id=" + key[:15], "scraper"}, {"/key?id=" + gone[:15], "revoked"},
 		{"/users", "90"}, {"/user?id=" + long, "Shop"}, {fmt.Sprint("/end-user?group=", group, "&id=", caller["end_user"]), "rpm of 1"},
-		{"/models", "$1,000.00"}, {"/model?id=" + long, "$1.00"}, {"/webhooks?show=all", "Receivers"}, {"/group/edit?id=" + group, "Save"}, {"/model/edit?id=" + long, "Save"},
+		{"/models", "$1,000.00"}, {"/model?id=" + long, "$1.00"}, {"/webhooks?show=all", "Receivers"},
+		{"/limits", "$75.00"}, {"/providers", "Identity"}, {"/group/edit?id=" + group, "Save"}, {"/model/edit?id=" + long, "Save"},
 	} {
 		b.do(chromedp.Navigate(w.URL() + page[0]))
 		b.sees("main", page[1])

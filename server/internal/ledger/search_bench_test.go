@@ -42,9 +42,9 @@ func BenchmarkSearch(b *testing.B) {
 		if number(b, l.db.Read, "SELECT count(*) FROM ledger WHERE workspace_id = 'w' AND admitted_us = $1", at) == 0 {
 			must(b, l.Partition(b.Context(), time.UnixMicro(at), 0))
 			exec(b, l.db.Write, searchTraffic, *searchRows/days, at, Day)
-			exec(b, l.db.Write, "ANALYZE")
 		}
 	}
+	exec(b, l.db.Write, "ANALYZE")
 	foldAll(b, l, now)
 	exec(b, l.db.Write, "VACUUM ANALYZE")
 	b.Log("MiB of rows and of blocks:", number(b, l.db.Read, "SELECT sum(pg_total_relation_size(relid))::bigint >> 20 FROM pg_partition_tree('ledger')"),
