@@ -32,7 +32,7 @@ type AuditEntry struct {
 	Actor string `protobuf:"bytes,2,opt,name=actor,proto3" json:"actor,omitempty"`
 	// Such as "create", "update", "move", "delete" or "revoke".
 	Action string `protobuf:"bytes,3,opt,name=action,proto3" json:"action,omitempty"`
-	// Such as "workspace", "token", "group", "key", "end_user", "user" or "model".
+	// Such as "workspace", "token", "group", "key", "end_user", "user", "model" or "identity_provider".
 	Kind string `protobuf:"bytes,4,opt,name=kind,proto3" json:"kind,omitempty"`
 	// The id of the thing that was changed.
 	Id string `protobuf:"bytes,5,opt,name=id,proto3" json:"id,omitempty"`

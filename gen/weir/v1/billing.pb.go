@@ -55,7 +55,9 @@ type BillingEvent struct {
 	// True if cost_usd is the caller's own figure, and unset if it was worked out from a price.
 	CostGiven *bool `protobuf:"varint,15,opt,name=cost_given,json=costGiven,proto3,oneof" json:"cost_given,omitempty"`
 	// The prompts that were priced one by one, which add up to tokens. Empty if there was only one.
-	Prompts       []*BillingTokens `protobuf:"bytes,16,rep,name=prompts,proto3" json:"prompts,omitempty"`
+	Prompts []*BillingTokens `protobuf:"bytes,16,rep,name=prompts,proto3" json:"prompts,omitempty"`
+	// The user of a request without a key. Unset for any other.
+	UserId        *string `protobuf:"bytes,17,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -202,6 +204,13 @@ func (x *BillingEvent) GetPrompts() []*BillingTokens {
 	return nil
 }
 
+func (x *BillingEvent) GetUserId() string {
+	if x != nil && x.UserId != nil {
+		return *x.UserId
+	}
+	return ""
+}
+
 // BillingTokens is what a settled request used, as in Usage. An optional count is unset when it is 0.
 type BillingTokens struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -308,7 +317,7 @@ var File_weir_v1_billing_proto protoreflect.FileDescriptor
 
 const file_weir_v1_billing_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb6\x06\n" +
+	"\x15weir/v1/billing.proto\x12\aweir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe0\x06\n" +
 	"\fBillingEvent\x12'\n" +
 	"\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x128\n" +
 	"\ttimestamp\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x1d\n" +
@@ -329,14 +338,17 @@ const file_weir_v1_billing_proto_rawDesc = "" +
 	"\fserved_model\x18\x0e \x01(\tH\x02R\vservedModel\x88\x01\x01\x12\"\n" +
 	"\n" +
 	"cost_given\x18\x0f \x01(\bH\x03R\tcostGiven\x88\x01\x01\x120\n" +
-	"\aprompts\x18\x10 \x03(\v2\x16.weir.v1.BillingTokensR\aprompts\x1a7\n" +
+	"\aprompts\x18\x10 \x03(\v2\x16.weir.v1.BillingTokensR\aprompts\x12\x1c\n" +
+	"\auser_id\x18\x11 \x01(\tH\x04R\x06userId\x88\x01\x01\x1a7\n" +
 	"\tUsesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\v\n" +
 	"\t_end_userB\x0f\n" +
 	"\r_service_tierB\x0f\n" +
 	"\r_served_modelB\r\n" +
-	"\v_cost_given\"\xff\x03\n" +
+	"\v_cost_givenB\n" +
+	"\n" +
+	"\b_user_id\"\xff\x03\n" +
 	"\rBillingTokens\x12!\n" +
 	"\finput_tokens\x18\x01 \x01(\x03R\vinputTokens\x12#\n" +
 	"\routput_tokens\x18\x02 \x01(\x03R\foutputTokens\x12.\n" +

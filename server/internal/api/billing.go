@@ -126,7 +126,7 @@ func billingEventOf(e *ledger.Event) (*weirv1.BillingEvent, error) {
 		IdempotencyKey: e.IdempotencyKey(), Timestamp: timestamppb.New(e.Time()), RequestId: e.RequestID, ModelSlug: e.Model,
 		ExternalEntityId: e.ExternalID, ExternalCustomerId: e.ExternalID, ApiKeyPrefix: e.Key, CostUsd: money.Format(e.Cost),
 		EndUser: unlessZero(e.EndUser), ServiceTier: unlessZero(e.Tier), ServedModel: unlessZero(e.ServedModel), CostGiven: unlessZero(e.CostGiven),
-		Tokens: billingTokensOf(e.Tokens),
+		Tokens: billingTokensOf(e.Tokens), UserId: unlessZero(e.KeylessUser()),
 	}
 	prompts, err := e.PromptTokens()
 	if err != nil {

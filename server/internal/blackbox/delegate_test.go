@@ -106,7 +106,7 @@ func TestRequestsWithoutAKeyAreCountedRebuiltAndReported(t *testing.T) {
 		w.B.Admit("", 541, member("acme", "bob")).Is(429, layer, "group", "error._extra.remaining", 540)
 		w.Admit(key, 91).Is(429, layer, "key", "error._extra.remaining", 90)
 
-		w.Get("/v1/gateway/events").Has("items.#", 2, `items.#(api_key_prefix=="").external_entity_id`, "acme")
+		w.Get("/v1/gateway/events").Has("items.#", 2, `items.#(api_key_prefix=="").external_entity_id`, "acme", `items.#(api_key_prefix=="").user_id`, "ann")
 		w.Get("/v1/rate-limits/usage?dim=key").Has("items.#.id", []string{"", prefixOf(key)}, "items.#.traffic.requests", []int{2, 1})
 		Eventually(t, "the denial is listed", func() bool { return w.Get("/v1/rate-limits/events?user_id=ann").Get("items.#").Int() == 1 })
 		w.Get("/v1/rate-limits/events?user_id=ann").Has("items.0.group_id", group, "items.0.layer", "user")

@@ -15,7 +15,7 @@ import (
 var eventColumns = []string{
 	"idempotency_key", "timestamp", "request_id", "external_entity_id", "api_key_prefix", "end_user", "model", "served_model", "service_tier",
 	"input_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens",
-	"output_tokens", "audio_output_tokens", "reasoning_tokens", "uses", "cost_usd", "cost_given", "prompts",
+	"output_tokens", "audio_output_tokens", "reasoning_tokens", "uses", "cost_usd", "cost_given", "prompts", "user_id",
 }
 
 func admitted(e *weirv1.BillingEvent) string { return e.Timestamp.AsTime().Format(time.RFC3339Nano) }
@@ -34,7 +34,7 @@ func eventRow(e *weirv1.BillingEvent) []string {
 		e.IdempotencyKey, admitted(e), e.RequestId, e.ExternalEntityId, e.ApiKeyPrefix, e.GetEndUser(), e.ModelSlug, e.GetServedModel(), e.GetServiceTier(),
 		whole(t.GetInputTokens()), whole(t.GetCachedInputTokens()), whole(t.GetCacheWriteTokens()), whole(t.GetCacheWrite_1HTokens()), whole(t.GetAudioInputTokens()),
 		whole(t.GetOutputTokens()), whole(t.GetAudioOutputTokens()), whole(t.GetReasoningTokens()), string(uses), e.CostUsd, strconv.FormatBool(e.GetCostGiven()),
-		string(prompts),
+		string(prompts), e.GetUserId(),
 	}
 }
 

@@ -36,8 +36,8 @@ func TestCSVCarriesAllThatACostDependsOn(t *testing.T) {
 			" end_user=u model=acme/chat served_model='=served service_tier=flex input_tokens=1000 cached_input_tokens=100 cache_write_tokens=70"+
 			" cache_write_1h_tokens=30 audio_input_tokens=20 output_tokens=500 audio_output_tokens=40 reasoning_tokens=60"+
 			` uses={"code":1,"web_search":3} cost_usd=0.25 cost_given=true prompts=[{"input_tokens":100,"output_tokens":5},{"input_tokens":900,"output_tokens":495,`+
-			`"cached_input_tokens":100,"cache_write_tokens":70,"cache_write_1h_tokens":30,"audio_input_tokens":20,"audio_output_tokens":40,"reasoning_tokens":60}]`)
-		equal(t, "a plain row", strings.Join(rows[41][7:], ","), ",,1,0,0,0,0,0,0,0,,0.000001,false,")
+			`"cached_input_tokens":100,"cache_write_tokens":70,"cache_write_1h_tokens":30,"audio_input_tokens":20,"audio_output_tokens":40,"reasoning_tokens":60}] user_id=`)
+		equal(t, "a plain row", strings.Join(rows[41][7:], ","), ",,1,0,0,0,0,0,0,0,,0.000001,false,,")
 		weir(w, "usage", "--group", "acme", "--csv").shows(",1000,500,100,0.25,70,30,20,40,60")
 
 		weir(w, "events", since, "--group", "acme").shows("acme acme/chat =served flex 1000 500 $0.25").hides("$0.000001")

@@ -40,6 +40,14 @@ func (e *Event) IdempotencyKey() string {
 	return fmt.Sprintf("evt_%016x%016x", uint64(e.Admitted), uint64(e.Nonce))
 }
 
+// KeylessUser is the user of a request without a key, whom a bill can name in no other way.
+func (e *Event) KeylessUser() string {
+	if e.Key != "" {
+		return ""
+	}
+	return e.User
+}
+
 // Time is when the request was admitted, to the millisecond.
 func (e *Event) Time() time.Time { return time.UnixMilli(e.Admitted / 1000).UTC() }
 

@@ -2,7 +2,7 @@
 -- This wraps the upsert, so that the rows it settles reach the outbox in the same statement. The last
 -- parameter lists the workspaces that are billed.
 WITH written AS (
-%s, status, octet_length(metadata) + octet_length(request_id || model || end_user) + 2 * octet_length(external_entity_id)
+%s, status, octet_length(metadata) + octet_length(request_id || model || end_user || user_id) + 2 * octet_length(external_entity_id)
     + octet_length(concat(service_tier, served_model, uses, prompts)) + 32 * num_nonnulls(nullif(cache_write_tokens, 0), cache_write_1h_tokens,
         audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts) AS size
 ), posted AS (

@@ -17,7 +17,7 @@ const refSize = 20
 func (r Refs) with(e *Entry) Refs {
 	r = binary.BigEndian.AppendUint64(r, uint64(e.Admitted))
 	r = binary.BigEndian.AppendUint64(r, uint64(e.Nonce))
-	return binary.BigEndian.AppendUint32(r, uint32(len(e.Metadata)+len(e.RequestID)+len(e.Model)+len(e.EndUser)+2*len(e.ExternalID)+e.optionalSize()))
+	return binary.BigEndian.AppendUint32(r, uint32(len(e.Metadata)+len(e.RequestID)+len(e.Model)+len(e.EndUser)+len(e.User)+2*len(e.ExternalID)+e.optionalSize()))
 }
 
 // Len is the number of requests.

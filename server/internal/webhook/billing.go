@@ -36,6 +36,7 @@ type billingEvent struct {
 	ExternalCustomerID string             `json:"externalCustomerId"`
 	APIKeyPrefix       string             `json:"apiKeyPrefix"`
 	EndUser            *string            `json:"endUser"`
+	UserID             string             `json:"userId,omitempty"`
 	CostUSD            string             `json:"costUsd"`
 	Tokens             ledger.NamedTokens `json:"tokens"`
 	ServiceTier        string             `json:"serviceTier,omitempty"`
@@ -94,7 +95,7 @@ func (s *Service) renderBilling(ctx context.Context, d *delivery) ([]byte, error
 			IdempotencyKey: e.IdempotencyKey(), Timestamp: e.Time().Format(timeFormat), RequestID: e.RequestID, ModelSlug: e.Model,
 			ExternalEntityID: e.ExternalID, ExternalCustomerID: e.ExternalID, APIKeyPrefix: e.Key, CostUSD: money.Format(e.Cost),
 			Tokens: ledger.NamedTokens(e.Tokens), ServiceTier: e.Tier, Uses: json.RawMessage(e.Uses), ServedModel: e.ServedModel, CostGiven: e.CostGiven,
-			Prompts: json.RawMessage(e.Prompts),
+			Prompts: json.RawMessage(e.Prompts), UserID: e.KeylessUser(),
 		}
 		if e.Metadata != "" {
 			out.RequestMetadata = json.RawMessage(e.Metadata)

@@ -43,7 +43,7 @@ export type AuditEntry = Message<"weir.v1.AuditEntry"> & {
   action: string;
 
   /**
-   * Such as "workspace", "token", "group", "key", "end_user", "user" or "model".
+   * Such as "workspace", "token", "group", "key", "end_user", "user", "model" or "identity_provider".
    *
    * @generated from field: string kind = 4;
    */

@@ -54,7 +54,7 @@ class AuditEntry(Message[_AuditEntryFields]):
             string action = 3;
             ```
         kind:
-            Such as "workspace", "token", "group", "key", "end_user", "user" or "model".
+            Such as "workspace", "token", "group", "key", "end_user", "user", "model" or "identity_provider".
 
             ```proto
             string kind = 4;

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
 
-_BillingEventFields: TypeAlias = Literal["idempotency_key", "timestamp", "request_id", "request_metadata", "model_slug", "external_entity_id", "external_customer_id", "api_key_prefix", "end_user", "cost_usd", "tokens", "service_tier", "uses", "served_model", "cost_given", "prompts"]
+_BillingEventFields: TypeAlias = Literal["idempotency_key", "timestamp", "request_id", "request_metadata", "model_slug", "external_entity_id", "external_customer_id", "api_key_prefix", "end_user", "cost_usd", "tokens", "service_tier", "uses", "served_model", "cost_given", "prompts", "user_id"]
 
 class BillingEvent(Message[_BillingEventFields]):
     """
@@ -124,9 +124,15 @@ class BillingEvent(Message[_BillingEventFields]):
             ```proto
             repeated weir.v1.BillingTokens prompts = 16;
             ```
+        user_id:
+            The user of a request without a key. Unset for any other.
+
+            ```proto
+            optional string user_id = 17;
+            ```
     """
 
-    __slots__ = ("idempotency_key", "timestamp", "request_id", "request_metadata", "model_slug", "external_entity_id", "external_customer_id", "api_key_prefix", "end_user", "cost_usd", "tokens", "service_tier", "uses", "served_model", "cost_given", "prompts")
+    __slots__ = ("idempotency_key", "timestamp", "request_id", "request_metadata", "model_slug", "external_entity_id", "external_customer_id", "api_key_prefix", "end_user", "cost_usd", "tokens", "service_tier", "uses", "served_model", "cost_given", "prompts", "user_id")
 
     if TYPE_CHECKING:
 
@@ -149,6 +155,7 @@ class BillingEvent(Message[_BillingEventFields]):
             served_model: str | None = None,
             cost_given: bool | None = None,
             prompts: list[BillingTokens] | None = None,
+            user_id: str | None = None,
         ) -> None:
             pass
 
@@ -168,6 +175,7 @@ class BillingEvent(Message[_BillingEventFields]):
         served_model: str
         cost_given: bool
         prompts: list[BillingTokens]
+        user_id: str
 
 _BillingTokensFields: TypeAlias = Literal["input_tokens", "output_tokens", "cached_input_tokens", "cache_write_tokens", "cache_write_1h_tokens", "audio_input_tokens", "audio_output_tokens", "reasoning_tokens"]
 
@@ -245,7 +253,7 @@ class BillingTokens(Message[_BillingTokensFields]):
 
 
 _DESC = file_desc(
-    b'\n\x15weir/v1/billing.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto"\xb6\x06\n\x0cBillingEvent\x12\'\n\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x128\n\ttimestamp\x18\x02 \x01(\x0b2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x1d\n\nrequest_id\x18\x03 \x01(\tR\trequestId\x12B\n\x10request_metadata\x18\x04 \x01(\x0b2\x17.google.protobuf.StructR\x0frequestMetadata\x12\x1d\n\nmodel_slug\x18\x05 \x01(\tR\tmodelSlug\x12,\n\x12external_entity_id\x18\x06 \x01(\tR\x10externalEntityId\x120\n\x14external_customer_id\x18\x07 \x01(\tR\x12externalCustomerId\x12$\n\x0eapi_key_prefix\x18\x08 \x01(\tR\x0capiKeyPrefix\x12\x1e\n\x08end_user\x18\t \x01(\tH\x00R\x07endUser\x88\x01\x01\x12\x19\n\x08cost_usd\x18\n \x01(\tR\x07costUsd\x12.\n\x06tokens\x18\x0b \x01(\x0b2\x16.weir.v1.BillingTokensR\x06tokens\x12&\n\x0cservice_tier\x18\x0c \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x123\n\x04uses\x18\r \x03(\x0b2\x1f.weir.v1.BillingEvent.UsesEntryR\x04uses\x12&\n\x0cserved_model\x18\x0e \x01(\tH\x02R\x0bservedModel\x88\x01\x01\x12"\n\ncost_given\x18\x0f \x01(\x08H\x03R\tcostGiven\x88\x01\x01\x120\n\x07prompts\x18\x10 \x03(\x0b2\x16.weir.v1.BillingTokensR\x07prompts\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0b\n\t_end_userB\x0f\n\r_service_tierB\x0f\n\r_served_modelB\r\n\x0b_cost_given"\xff\x03\n\rBillingTokens\x12!\n\x0cinput_tokens\x18\x01 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x02 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x121\n\x12cache_write_tokens\x18\x04 \x01(\x03H\x00R\x10cacheWriteTokens\x88\x01\x01\x126\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03H\x01R\x12cacheWrite1hTokens\x88\x01\x01\x121\n\x12audio_input_tokens\x18\x06 \x01(\x03H\x02R\x10audioInputTokens\x88\x01\x01\x123\n\x13audio_output_tokens\x18\x07 \x01(\x03H\x03R\x11audioOutputTokens\x88\x01\x01\x12.\n\x10reasoning_tokens\x18\x08 \x01(\x03H\x04R\x0freasoningTokens\x88\x01\x01B\x15\n\x13_cache_write_tokensB\x18\n\x16_cache_write_1h_tokensB\x15\n\x13_audio_input_tokensB\x16\n\x14_audio_output_tokensB\x13\n\x11_reasoning_tokensB\x88\x01\n\x0bcom.weir.v1B\x0cBillingProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x15weir/v1/billing.proto\x12\x07weir.v1\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto"\xe0\x06\n\x0cBillingEvent\x12\'\n\x0fidempotency_key\x18\x01 \x01(\tR\x0eidempotencyKey\x128\n\ttimestamp\x18\x02 \x01(\x0b2\x1a.google.protobuf.TimestampR\ttimestamp\x12\x1d\n\nrequest_id\x18\x03 \x01(\tR\trequestId\x12B\n\x10request_metadata\x18\x04 \x01(\x0b2\x17.google.protobuf.StructR\x0frequestMetadata\x12\x1d\n\nmodel_slug\x18\x05 \x01(\tR\tmodelSlug\x12,\n\x12external_entity_id\x18\x06 \x01(\tR\x10externalEntityId\x120\n\x14external_customer_id\x18\x07 \x01(\tR\x12externalCustomerId\x12$\n\x0eapi_key_prefix\x18\x08 \x01(\tR\x0capiKeyPrefix\x12\x1e\n\x08end_user\x18\t \x01(\tH\x00R\x07endUser\x88\x01\x01\x12\x19\n\x08cost_usd\x18\n \x01(\tR\x07costUsd\x12.\n\x06tokens\x18\x0b \x01(\x0b2\x16.weir.v1.BillingTokensR\x06tokens\x12&\n\x0cservice_tier\x18\x0c \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x123\n\x04uses\x18\r \x03(\x0b2\x1f.weir.v1.BillingEvent.UsesEntryR\x04uses\x12&\n\x0cserved_model\x18\x0e \x01(\tH\x02R\x0bservedModel\x88\x01\x01\x12"\n\ncost_given\x18\x0f \x01(\x08H\x03R\tcostGiven\x88\x01\x01\x120\n\x07prompts\x18\x10 \x03(\x0b2\x16.weir.v1.BillingTokensR\x07prompts\x12\x1c\n\x07user_id\x18\x11 \x01(\tH\x04R\x06userId\x88\x01\x01\x1a7\n\tUsesEntry\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n\x05value\x18\x02 \x01(\x03R\x05value:\x028\x01B\x0b\n\t_end_userB\x0f\n\r_service_tierB\x0f\n\r_served_modelB\r\n\x0b_cost_givenB\n\n\x08_user_id"\xff\x03\n\rBillingTokens\x12!\n\x0cinput_tokens\x18\x01 \x01(\x03R\x0binputTokens\x12#\n\routput_tokens\x18\x02 \x01(\x03R\x0coutputTokens\x12.\n\x13cached_input_tokens\x18\x03 \x01(\x03R\x11cachedInputTokens\x121\n\x12cache_write_tokens\x18\x04 \x01(\x03H\x00R\x10cacheWriteTokens\x88\x01\x01\x126\n\x15cache_write_1h_tokens\x18\x05 \x01(\x03H\x01R\x12cacheWrite1hTokens\x88\x01\x01\x121\n\x12audio_input_tokens\x18\x06 \x01(\x03H\x02R\x10audioInputTokens\x88\x01\x01\x123\n\x13audio_output_tokens\x18\x07 \x01(\x03H\x03R\x11audioOutputTokens\x88\x01\x01\x12.\n\x10reasoning_tokens\x18\x08 \x01(\x03H\x04R\x0freasoningTokens\x88\x01\x01B\x15\n\x13_cache_write_tokensB\x18\n\x16_cache_write_1h_tokensB\x15\n\x13_audio_input_tokensB\x16\n\x14_audio_output_tokensB\x13\n\x11_reasoning_tokensB\x88\x01\n\x0bcom.weir.v1B\x0cBillingProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         struct_pb.desc(),
         timestamp_pb.desc(),
