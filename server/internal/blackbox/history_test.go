@@ -66,7 +66,7 @@ func TestRequestsAndBillingEventsTakeTheSameFilters(t *testing.T) {
 		ids := func(path string) (joined string) {
 			for _, id := range w.B.Get(path).Get("items.#.request_id").Array() {
 				// Only Settle brings a request's id to the ledger.
-			joined += cmp.Or(id.String(), "e")
+				joined += cmp.Or(id.String(), "e")
 			}
 			return joined
 		}
