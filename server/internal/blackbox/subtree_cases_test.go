@@ -88,7 +88,8 @@ func grantOf(holder M) M {
 }
 
 func byEachDimension(request M) (requests []M) {
-	for _, dim := range []string{"group", "key", "user", "end_user", "ip", "model"} {
+	// The first is also sent with each filter, and the earlier history of a group that has moved in has a marked end user.
+	for _, dim := range []string{"end_user", "group", "key", "user", "ip", "model"} {
 		requests = append(requests, plus(request, M{"dim": dim}))
 	}
 	for _, rollup := range []string{"1", "2", "group"} {
