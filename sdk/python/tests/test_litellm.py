@@ -140,6 +140,31 @@ def test_a_client_that_waits_and_leaves_pays_for_hidden_reasoning():
     assert charge.usage(Ending.LEFT, 8.5, 500).output_tokens == 500
 
 
+def test_only_the_time_of_tries_counts_as_hidden_reasoning():
+    progress = Progress(words, 0)
+    progress.try_began(5)
+    progress.try_timed_out(7)
+    progress.try_began(20)
+    assert progress.hidden(20.5, reasons=False, choices=1) == 500
+
+
+@pytest.mark.parametrize(
+    ("asked", "deployment", "sent"),
+    [
+        ({}, {}, {"max_tokens": 700}),
+        ({}, {"max_tokens": 50}, {"max_tokens": 50}),
+        ({}, {"max_completion_tokens": 900}, {"max_tokens": 700, "max_completion_tokens": 700}),
+        ({"max_tokens": 60}, {"max_tokens": 50}, {"max_tokens": 60}),
+    ],
+)
+def test_a_fitted_cap_never_lifts_a_deployments_own(asked, deployment, sent):
+    request, data = read(**asked), dict(asked)
+    request.write_cap(data, 700)
+    arguments = deployment | data
+    request.hold_cap(arguments, 700, deployment)
+    assert arguments == sent
+
+
 def test_each_answered_call_counts_once():
     charge = Charge(read(MESSAGES), Progress(words, 0))
     for _ in range(2):

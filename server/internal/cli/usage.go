@@ -104,10 +104,11 @@ func (r *report) writeTable(p *printer) error {
 		header += ",NAME"
 	}
 	header += ",REQUESTS,DENIALS,DENIED,TOKENS,COST"
+	empty := noTraffic
 	if r.dim == "key" {
-		header += ",GROUP"
+		header, empty = header+",GROUP", empty+" Callers without a key show under --dim user or --dim group."
 	}
-	return list(p, r.subjects, noTraffic, header, func(s *weirv1.Subject) []string {
+	return list(p, r.subjects, empty, header, func(s *weirv1.Subject) []string {
 		row, t := []string{strings.Repeat("  ", max(0, int(s.Branch.GetDepth())-1)) + cmp.Or(r.externalIDs[s.Id], s.Id)}, s.Traffic
 		if r.dim == "key" && s.Id == "" {
 			row[0] = "(no key)"

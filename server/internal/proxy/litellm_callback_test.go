@@ -36,6 +36,7 @@ func TestLiteLLMAsTheGuideSetsItUp(t *testing.T) {
 	t.Run("official clients are held to a budget by the proxy", s.officialClientsAreHeldToABudgetByTheProxy)
 	t.Run("official clients are held to a budget by the callback", s.officialClientsAreHeldToABudget)
 	t.Run("a stream that ignores its cap is cut", s.aStreamThatIgnoresItsCapIsCut)
+	t.Run("a fitted cap does not lift a deployment's", s.aFittedCapDoesNotLiftADeployments)
 	t.Run("every kind of token is charged", s.everyKindOfTokenIsCharged)
 	t.Run("retries and fallbacks are one request", s.retriesAndFallbacksAreOneRequest)
 	t.Run("a cache hit costs nothing", s.aCacheHitCostsNothing)

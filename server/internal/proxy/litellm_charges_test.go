@@ -87,6 +87,14 @@ func (s *stack) aStreamThatIgnoresItsCapIsCut(t *testing.T) {
 	}, Policy(List(Budget("MONTH", "0.10"))))
 }
 
+func (s *stack) aFittedCapDoesNotLiftADeployments(t *testing.T) {
+	s.each(t, []string{"chat", "chat-stream", "completions"}, []string{"brief"}, func(t *testing.T, m team, route, model string) {
+		want(t, m.call(route, model), "words", 50)
+		want(t, m.only(), "tokens.output_tokens", 50)
+		s.vendor.provider.take()
+	}, Policy(List(Budget("MONTH", "0.10"))))
+}
+
 func (s *stack) everyKindOfTokenIsCharged(t *testing.T) {
 	s.each(t, generating, both("detailed"), func(t *testing.T, m team, route, model string) {
 		end := m.call(route, model)

@@ -150,6 +150,8 @@ func deployments(upstream string) (models []M) {
 	add("claude", "anthropic/obedient")
 	add("unlucky", "openai/down")
 	add("dear", "openai/detailed")
+	add("brief", "openai/obedient")
+	models[len(models)-1]["litellm_params"].(M)["max_tokens"] = 50
 	return models
 }
 

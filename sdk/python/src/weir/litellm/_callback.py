@@ -21,6 +21,7 @@ from litellm.proxy._types import ProxyException
 
 from .._async import AsyncClient
 from .._errors import DeniedError, WeirError
+from .._paths import paths_of, text
 from ._charge import Ending
 from ._exchange import Exchange, Meter
 from ._refusals import Refusal, check_unmetered_call, refusal_for
@@ -30,6 +31,7 @@ from ._settings import Settings
 _log = logging.getLogger("weir")
 
 _TIMED_OUT = 408
+(_DEPLOYMENT_ID,) = paths_of("model_info.id")
 
 
 @dataclass(slots=True)
@@ -47,6 +49,13 @@ _entries: ContextVar[tuple[_Entry, ...]] = ContextVar("weir", default=())
 def _exchange_of(data: Mapping[str, Any]) -> Exchange | None:
     call_id = data.get("litellm_call_id")
     return next((entry.exchange for entry in _entries.get() if entry.call_id == call_id), None)
+
+
+def _deployment_of(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return the `litellm_params` of the deployment that the router has chosen for a try."""
+    router, chosen = proxy_server.llm_router, text(arguments, _DEPLOYMENT_ID)
+    deployment = router.get_deployment(chosen) if router and chosen else None
+    return (deployment and deployment.litellm_params.model_extra) or {}
 
 
 class RefusedError(ProxyException):  # type: ignore[misc]
@@ -121,7 +130,7 @@ class WeirCallback(CustomLogger):  # type: ignore[misc]
 
     async def async_pre_call_deployment_hook(self, kwargs: dict[str, Any], call_type: Any) -> None:
         if exchange := _exchange_of(kwargs):
-            exchange.attempt(getattr(call_type, "value", ""), kwargs)
+            exchange.attempt(getattr(call_type, "value", ""), kwargs, _deployment_of(kwargs))
 
     async def async_post_call_success_deployment_hook(
         self, request_data: dict[str, Any], response: object, call_type: object
@@ -132,11 +141,12 @@ class WeirCallback(CustomLogger):  # type: ignore[misc]
     async def async_post_call_failure_deployment_hook(
         self, request_data: Mapping[str, Any], exception: Exception, call_type: object
     ) -> None:
-        # A client that sets a short timeout has left, and the provider still bills for the work.
         timed_out = getattr(exception, "status_code", None) == _TIMED_OUT
-        exchange = _exchange_of(request_data)
-        if exchange and not (timed_out and request_data.get("client_side_timeout")):
-            exchange.charge.attempt_failed()
+        if exchange := _exchange_of(request_data):
+            if timed_out and request_data.get("client_side_timeout"):
+                exchange.timed_out()
+            else:
+                exchange.charge.attempt_failed()
 
     async def async_post_call_success_hook(
         self, data: dict[str, Any], user_api_key_dict: object, response: object

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncGenerator, AsyncIterable, Coroutine
+from collections.abc import AsyncGenerator, AsyncIterable, Coroutine, Mapping
 from typing import Any
 
 from .._async import AsyncClient
@@ -106,11 +106,19 @@ class Exchange:
             self._hides_usage = options.get("include_usage") is not True
             data["stream_options"] = {**options, "include_usage": True}
 
-    def attempt(self, call_type: str, arguments: dict[str, Any]) -> None:
+    def attempt(
+        self, call_type: str, arguments: dict[str, Any], deployment: Mapping[str, Any]
+    ) -> None:
         self.charge.attempt(call_type)
+        self._progress.try_began(self._now())
         if call_type == self.request.route.call_type:
+            self.request.hold_cap(arguments, self.call.output_cap, deployment)
             served = text(arguments.get(self.request.route.metadata), _MODEL_GROUP)
             self.call.served_model = served if served not in ("", self.call.model) else None
+
+    def timed_out(self) -> None:
+        """The client's own timeout has ended a try, whose work the provider still bills."""
+        self._progress.try_timed_out(self._now())
 
     def logged(self, reply: object) -> None:
         if self._progress.opened:

@@ -59,6 +59,13 @@ class Progress:
             if isinstance(event, dict):
                 self._note_event(event, now)
 
+    def try_began(self, now: float) -> None:
+        """No model was at work in the time before a try, such as LiteLLM's pause before a retry."""
+        self._answered_at = now
+
+    def try_timed_out(self, now: float) -> None:
+        self._quiet, self._answered_at = self._quiet_until(now), now
+
     def hidden(self, until: float | None, reasons: bool, choices: int) -> int:
         """Estimate the reasoning that was never shown, up to a time or else to the last output."""
         quiet = self._quiet if until is None else self._quiet_until(until)

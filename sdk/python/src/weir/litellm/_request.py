@@ -101,6 +101,16 @@ class Request:
         if not any(data.get(name) for name in self.route.caps):
             data[self.route.caps[0]] = cap
 
+    def hold_cap(
+        self, arguments: dict[str, Any], fitted: int | None, deployment: Mapping[str, Any]
+    ) -> None:
+        """Keep a try within its cap. A fitted one must not lift the deployment's own."""
+        own = [cap for name in _CAPS if type(cap := deployment.get(name)) is int and cap > 0]
+        if most := self.cap or (fitted and min([fitted, *own])):
+            for name in _CAPS:
+                if type(arguments.get(name)) is int:
+                    arguments[name] = min(arguments[name], most)
+
 
 def read_request(
     route: Route, data: Mapping[str, Any], caller: Caller, settings: Settings, tokenizer: Tokenizer
