@@ -50,6 +50,9 @@ Or, in another terminal:
   export WEIR_URL=%[1]s WEIR_TOKEN=%[2]s
   weir groups tree
   weir top
+  weir usage --tree
+  weir fullest
+  weir advice
   weir explain %.15[3]s demo/large
   echo 'users: {ci-robot: {daily_budget_usd: 3}}' | weir simulate -
 

@@ -83,7 +83,7 @@ func (o *world) judge(top string) (final bool) {
 		if got := figure(item, "peak"); got > peak || got < peak && item.Get("peak_exact").Bool() {
 			wrong("the peak is", peak)
 		}
-		if whole := map[string]int64{"WEEK": lastWeek, "MONTH": lastWeek * 31 / 7}[unit]; whole > 0 {
+		if whole := map[string]int64{"DAY": lastWeek / 7, "WEEK": lastWeek, "MONTH": lastWeek * 31 / 7}[unit]; whole > 0 {
 			if got := figure(item, "projected"); got < whole*3/4 || got > max(peak, whole*2) || least != 2*got {
 				wrong("a whole period has about", whole)
 			}

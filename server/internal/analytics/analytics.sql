@@ -34,9 +34,9 @@ FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3
 ORDER BY start_us DESC, first_us DESC, digest DESC LIMIT $7
 
 -- name: sum_events
-SELECT {columns}, kind, sum(times)
+SELECT {columns}, sum(CASE kind WHEN 'denial' THEN times ELSE 0 END), sum(CASE kind WHEN 'burst' THEN times ELSE 0 END)
 FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind IN ('denial', 'burst') {filter}
-GROUP BY 1, 2, 3
+GROUP BY 1, 2
 
 -- name: denials_by_limit
 SELECT layer, counter, sum(times)

@@ -6,6 +6,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/admission"
+	"github.com/weir-limits/weir/server/internal/catalog"
 	"github.com/weir-limits/weir/server/internal/ledger"
 	"github.com/weir-limits/weir/server/internal/money"
 )
@@ -50,7 +51,10 @@ func (st *study) project(a *Advice) (projected int64, known bool) {
 	if from >= until {
 		return 0, false
 	}
-	began := st.began(d.usage, from, st.Until)
+	began := from
+	if st.atMost(d, from).Requests == 0 || d.step > ledger.Hour {
+		began = st.began(d.usage, from, st.Until)
+	}
 	if began == st.Until && a.Peak > 0 {
 		// All of its traffic is older.
 		return a.Peak, true
@@ -58,8 +62,8 @@ func (st *study) project(a *Advice) (projected int64, known bool) {
 	if until-began < rhythm.least || a.Peak == 0 && a.Requests == 0 {
 		return 0, false
 	}
-	// The peak of an hour or a day is already that of a whole period.
-	if rhythm.longest <= ledger.Day {
+	// The hours of a day differ too much for their mean to say more than the peak.
+	if isHourly(a.Reading) {
 		return a.Peak, true
 	}
 	sums := st.counters(d, from, st.Until)
@@ -94,8 +98,16 @@ type Outlook struct {
 
 // Outlook projects a quota or budget at its recent pace: that of the last week, or of the last day or hour for a
 // limit that is so short, or that of its period if the period is younger and busier.
-func (s *Service) Outlook(ctx context.Context, workspace string, limit admission.Reading) (o Outlook, _ error) {
-	st, usage, now := s.study(ctx, Query{}), usageOf(workspace, limit), limit.At*1000
+func (s *Service) Outlook(ctx context.Context, w *catalog.Workspace, limit admission.Reading) (o Outlook, _ error) {
+	st, usage, now := s.study(ctx, Query{}), usageOf(w.ID, limit), limit.At*1000
+	// Listing a small subtree's groups lets its sums come from an index.
+	if g := w.AnyGroup(usage.Subtree); g != nil {
+		if groups := w.Subtree(g); len(groups) <= smallSubtree {
+			for _, member := range groups {
+				usage.Groups = append(usage.Groups, member.ID())
+			}
+		}
+	}
 	// Admissions are a few microseconds ahead of the meter's clock.
 	until := ledger.Ceil(now+1, ledger.Minute)
 	from := ledger.Floor(max(0, now-rhythms[limit.Rule.Unit].recent), ledger.Hour)

@@ -75,7 +75,7 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 		return nil, nil
 	}
 	st := s.study(ctx, Query{Query: ledger.Query{Workspace: q.Workspace, From: q.From, Until: q.Until}})
-	st.now = now.UnixMicro()
+	st.now, st.started = now.UnixMicro(), time.Now()
 	advice := make([]Advice, len(limits))
 	for i, limit := range limits {
 		a := &advice[i]
@@ -148,7 +148,7 @@ func (s *Service) findPeaks(st *study, all []*Advice) {
 	if st.err != nil {
 		return
 	}
-	found, err := job.finish(st.ctx, s.patience)
+	found, err := job.finish(st.ctx, patience{s.patience.rows, max(s.patience.wait/5, s.patience.wait-time.Since(st.started))})
 	if st.err = err; err != nil {
 		return
 	}

@@ -1,7 +1,6 @@
 package analytics
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -86,17 +85,10 @@ func (b *Branch) child(id string) *Branch {
 
 // Flatten lists the branches below b, each followed by its children from the highest down. most says how many
 // of a branch's children to take.
-func (b *Branch) Flatten(rank Ranking, most func(*Branch) int) (all []*Branch) {
+func (b *Branch) Flatten(rank *Ranking, most func(*Branch) int) (all []*Branch) {
 	children := slices.SortedFunc(maps.Values(b.Children), func(x, y *Branch) int { return rank.highestFirst(x.Traffic, y.Traffic) })
 	for _, child := range children[:min(len(children), most(b))] {
 		all = append(append(all, child), child.Flatten(rank, most)...)
 	}
 	return all
-}
-
-func (rank Ranking) highestFirst(a, b Traffic) int {
-	if rank == nil {
-		return inOrder(a, b)
-	}
-	return cmp.Or(rank(b, a), inOrder(a, b))
 }

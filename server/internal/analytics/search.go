@@ -23,13 +23,13 @@ const (
 	maxSearches = 2
 )
 
-// patience is the most rows that a report reads to the end, and how long it waits for a search of more.
+// patience is the most rows that a report reads to the end, and for how long it runs if it has to search more.
 type patience struct {
 	rows int64
 	wait time.Duration
 }
 
-var usualPatience = patience{100_000, 300 * time.Millisecond}
+var usualPatience = patience{100_000, 500 * time.Millisecond}
 
 // stretch is the part of an hour that is in a report's range.
 type stretch struct{ from, until int64 }

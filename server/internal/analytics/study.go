@@ -20,16 +20,20 @@ const Anyone = "\x01"
 // maxHeld is the most totals that a study remembers.
 const maxHeld = 100_000
 
+// smallSubtree is the most groups whose sums are looked up one by one.
+const smallSubtree = 50
+
 // study reads the ledger for one report, and asks no question twice. After a failure it finds
 // nothing, and err says why.
 type study struct {
 	ctx    context.Context
 	ledger *ledger.Ledger
 	Query
-	now   int64
-	known map[question][]ledger.Total
-	held  int
-	err   error
+	now     int64
+	started time.Time
+	known   map[question][]ledger.Total
+	held    int
+	err     error
 }
 
 // question is what tells one of a study's queries from another.
@@ -60,7 +64,7 @@ func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.To
 
 // narrow lists the groups of each small subtree, if a report has many. Their sums then come from an index.
 func (st *study) narrow(advice []Advice) {
-	const many, small, longestPeriod = 4, 50, 32 * ledger.Day
+	const many, longestPeriod = 4, 32 * ledger.Day
 	groups := map[string][]string{}
 	for _, a := range advice {
 		if id := a.demand.usage.Subtree; id != "" {
@@ -74,13 +78,13 @@ func (st *study) narrow(advice []Advice) {
 	for _, t := range st.totals(paths, ledger.Floor(max(0, st.From-longestPeriod), ledger.Day), st.Until, 0) {
 		ids := idsIn(t.Value)
 		for _, id := range ids {
-			if listed, wanted := groups[id]; wanted && len(listed) <= small {
+			if listed, wanted := groups[id]; wanted && len(listed) <= smallSubtree {
 				groups[id] = append(listed, ids[len(ids)-1])
 			}
 		}
 	}
 	for _, a := range advice {
-		if usage := &a.demand.usage; usage.Subtree != "" && len(groups[usage.Subtree]) <= small {
+		if usage := &a.demand.usage; usage.Subtree != "" && len(groups[usage.Subtree]) <= smallSubtree {
 			usage.Groups = append([]string{usage.Subtree}, groups[usage.Subtree]...)
 		}
 	}

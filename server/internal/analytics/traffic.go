@@ -6,7 +6,9 @@ import (
 	"database/sql"
 	"slices"
 
-	"github.com/weir-limits/weir/server/internal/admission"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/weir-limits/weir/server/internal/guard"
 	"github.com/weir-limits/weir/server/internal/ledger"
 )
 
@@ -40,58 +42,42 @@ func inOrder(a, b Traffic) int {
 
 // Traffic joins the ledger's totals with the events, in the order of step and value.
 func (s *Service) Traffic(ctx context.Context, q Query) ([]Traffic, error) {
+	var events []Traffic
+	var both errgroup.Group
+	both.Go(func() error {
+		return guard.Catch(func() (err error) {
+			events, err = s.sumEvents(ctx, q)
+			return err
+		})
+	})
 	totals, err := s.Ledger.Totals(ctx, q.Query)
-	if err != nil {
+	if err := cmp.Or(err, both.Wait()); err != nil {
 		return nil, err
 	}
-	all := make([]Traffic, len(totals))
+	all := make([]Traffic, len(totals), len(totals)+len(events))
 	for i, total := range totals {
 		all[i].Total = total
 	}
-	err = s.each(ctx, "sum_events", q, func(rows *sql.Rows) error {
-		var t Traffic
-		var kind admission.EventKind
-		err := rows.Scan(&t.Start, &t.Value, &kind, &t.Denials)
-		if kind == admission.BurstBegan {
-			t.Denials, t.Bursts = 0, t.Denials
+	for _, t := range events {
+		if i, found := slices.BinarySearchFunc(all[:len(totals)], t, inOrder); found {
+			all[i].add(t)
+		} else {
+			all = append(all, t)
 		}
+	}
+	if len(all) > len(totals) {
+		slices.SortFunc(all, inOrder)
+	}
+	return all, nil
+}
+
+// sumEvents returns the denials and bursts of each step and value, in no order.
+func (s *Service) sumEvents(ctx context.Context, q Query) (all []Traffic, _ error) {
+	err := s.each(ctx, "sum_events", q, func(rows *sql.Rows) error {
+		var t Traffic
+		err := rows.Scan(&t.Start, &t.Value, &t.Denials, &t.Bursts)
 		all = append(all, t)
 		return err
 	})
-	// The sort is stable, so the ledger's total is the first of its run.
-	slices.SortStableFunc(all, inOrder)
-	merged := all[:0]
-	for _, t := range all {
-		if last := len(merged) - 1; last >= 0 && inOrder(merged[last], t) == 0 {
-			merged[last].Denials += t.Denials
-			merged[last].Bursts += t.Bursts
-		} else {
-			merged = append(merged, t)
-		}
-	}
-	return merged, err
-}
-
-// Ranking orders traffic from least to most.
-type Ranking func(a, b Traffic) int
-
-// Rankings has the rankings by name.
-var Rankings = map[string]Ranking{
-	"denials":  func(a, b Traffic) int { return cmp.Compare(a.Denials, b.Denials) },
-	"cost":     func(a, b Traffic) int { return a.Spend.Compare(b.Spend) },
-	"tokens":   func(a, b Traffic) int { return cmp.Compare(a.Tokens.Total(), b.Tokens.Total()) },
-	"requests": func(a, b Traffic) int { return cmp.Compare(a.Requests, b.Requests) },
-
-	"input_tokens":  func(a, b Traffic) int { return cmp.Compare(a.Tokens.Input, b.Tokens.Input) },
-	"output_tokens": func(a, b Traffic) int { return cmp.Compare(a.Tokens.Output, b.Tokens.Output) },
-}
-
-// Sort puts the highest first, and equals in the order of their values.
-func (rank Ranking) Sort(all []Traffic) { slices.SortFunc(all, rank.highestFirst) }
-
-// Top returns the highest n, but not the empty value nor any that ranks at zero.
-func (rank Ranking) Top(all []Traffic, n int) []Traffic {
-	all = slices.DeleteFunc(all, func(t Traffic) bool { return t.Value == "" || rank(t, Traffic{}) == 0 })
-	rank.Sort(all)
-	return all[:min(n, len(all))]
+	return all, err
 }

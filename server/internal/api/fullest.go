@@ -45,7 +45,7 @@ func (a *API) listFullest(ctx context.Context, request *weirv1.ListFullestReques
 		if response.Items = append(response.Items, item); !r.Rule.IsCalendar() {
 			continue
 		}
-		outlook, err := a.Analytics.Outlook(ctx, w.ID, r)
+		outlook, err := a.Analytics.Outlook(ctx, w, r)
 		if err != nil {
 			return nil, err
 		}

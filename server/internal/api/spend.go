@@ -121,6 +121,10 @@ func (a *API) listTop(ctx context.Context, request *weirv1.ListTopRequest) (*wei
 	if rank == nil {
 		return nil, fault.Field("by", "must be "+rankings)
 	}
+	if r.IsCrowded(int(n)) {
+		top, err := a.Analytics.TopOfCrowd(ctx, r.Query, rank, int(n))
+		return &weirv1.ListTopResponse{Items: r.subjectsOf(top)}, err
+	}
 	all, err := a.traffic(ctx, &r, request.Rollup)
 	return &weirv1.ListTopResponse{Items: r.subjectsOf(rank.Top(all, int(n)))}, err
 }
@@ -138,6 +142,14 @@ func (a *API) listUsage(ctx context.Context, request *weirv1.ListUsageRequest) (
 	response := &weirv1.ListUsageResponse{StartTime: timestampAtMicros(r.From), EndTime: timestampAtMicros(r.Until)}
 	if request.Tree {
 		return response, a.fillTree(ctx, &r, rank, int(request.GetMaxChildren()), page, response)
+	}
+	if rank != nil && r.IsCrowded(page.Size) {
+		rows, total, err := a.Analytics.PageOfCrowd(ctx, r.Query, rank, func(all []analytics.Traffic) (rows []analytics.Traffic, err error) {
+			rows, response.Pagination, err = pageByPlace(all, page)
+			return rows, err
+		})
+		response.Items, response.Total = r.subjectsOf(rows), trafficOf(total)
+		return response, err
 	}
 	all, err := a.traffic(ctx, &r, request.Rollup)
 	if err != nil {
@@ -166,7 +178,7 @@ func checkTree(request *weirv1.ListUsageRequest, r *report) error {
 	return fault.Range("max_children", *request.MaxChildren, 1, 1000)
 }
 
-func (a *API) fillTree(ctx context.Context, r *report, rank analytics.Ranking, maxChildren int, page catalog.Page, response *weirv1.ListUsageResponse) error {
+func (a *API) fillTree(ctx context.Context, r *report, rank *analytics.Ranking, maxChildren int, page catalog.Page, response *weirv1.ListUsageResponse) error {
 	trunk, err := a.Analytics.Tree(ctx, r.Query)
 	if err != nil {
 		return err

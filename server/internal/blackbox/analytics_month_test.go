@@ -4,6 +4,7 @@ import (
 	"database/sql"
 	_ "embed"
 	"flag"
+	"fmt"
 	"testing"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 
 var (
 	ledgerRows = flag.Int64("ledger-rows", 200_000, "rows in the ledger of BenchmarkReports")
+	ledgerKeys = flag.Int("ledger-keys", 1000, "keys in BenchmarkReports, up to 100,000; if over 1,000, each has limits of its own")
 	ledgerDir  = flag.String("ledger-dir", "", "a folder in which BenchmarkReports keeps its database for the next run")
 	loadFor    = flag.Duration("load-for", time.Hour, "how long BenchmarkReports loads rows before it leaves the rest to the next run")
 )
@@ -22,7 +24,7 @@ var (
 //go:embed testdata/month_of_traffic.sql
 var monthOfTraffic string
 
-// busyMonth is an installation whose ledger has the traffic of January, from 1,000 keys in ten trees.
+// busyMonth is an installation whose ledger has the traffic of January, from the keys of 100 teams in ten trees.
 type busyMonth struct {
 	*Weir
 	db *sql.DB
@@ -50,7 +52,7 @@ func startBusyMonth(b *testing.B) *busyMonth {
 		m.plant()
 	}
 	for _, team := range m.Get(Groups + "?limit=1000").Get("items").Array() {
-		for _, prefix := range m.Get(Groups + "/" + team.Get("id").String() + "/api_keys").Get("items.#.prefix").Array() {
+		for _, prefix := range m.Get(Groups + "/" + team.Get("id").String() + "/api_keys?limit=1000").Get("items.#.prefix").Array() {
 			m.keys, m.teams = append(m.keys, prefix.String()), append(m.teams, team.Get("id").String())
 			m.roots = append(m.roots, team.Get("hierarchy.parent_group_id").String())
 		}
@@ -64,21 +66,25 @@ func startBusyMonth(b *testing.B) *busyMonth {
 }
 
 func (m *busyMonth) plant() {
-	for range 10 {
-		root := m.Group(Cascading, Policy(List(TPM(million*10))))
-		for range 10 {
-			team := m.Group(Under(root), Policy(List(RPM(1000), Limit("TOKEN", "SECOND", million), Slots(50), Budget("MONTH", "9000"))))
-			for range 10 {
-				m.Key(team)
-			}
+	models, keys := List(M{"slug": Model}), List()
+	for i := range *ledgerKeys / 100 {
+		if keys = append(keys, M{"name": fmt.Sprint("key-", i)}); *ledgerKeys > 1000 {
+			keys[i] = plus(keys[i], Policy(List(RPM(100), Budget("MONTH", "5"))))
 		}
+	}
+	limits := Policy(List(RPM(1000), Limit("TOKEN", "SECOND", million), Slots(50), Budget("MONTH", "9000")))
+	for t := range 100 {
+		name := fmt.Sprint("root-", t/10)
+		root := plus(Policy(List(TPM(million*10))), M{"external_entity_id": name, "limit_enforcement": "CASCADING", "models": models})
+		team := plus(limits, M{"external_entity_id": fmt.Sprint("team-", t), "parent": name, "models": models, "keys": keys})
+		m.Write("POST", "/v1/config/apply", M{"config": M{"groups": List(root, team)}})
 	}
 }
 
 func (m *busyMonth) load(b *testing.B) {
-	began := time.Now()
+	began, changed := time.Now(), false
 	checkTime := func(doing string) {
-		if time.Since(began) > *loadFor {
+		if changed = true; time.Since(began) > *loadFor {
 			b.Skip("-load-for has passed while", doing)
 		}
 	}
@@ -98,13 +104,19 @@ func (m *busyMonth) load(b *testing.B) {
 	for m.Number("SELECT count(*) FROM ledger_marks") > 0 {
 		time.Sleep(time.Second)
 	}
-	m.exec("ANALYZE")
+	if changed {
+		m.exec("ANALYZE")
+	}
 	m.Clock.Advance(10 * time.Minute)
 	for m.Number("SELECT count(*) FROM ledger_stale WHERE due_us <= $1", m.Clock.Now().UnixMicro()) > 0 {
 		checkTime("folding")
 		time.Sleep(time.Second)
 	}
-	m.exec("VACUUM ANALYZE")
+	if changed {
+		m.exec("VACUUM ANALYZE")
+	}
+	// The counters have missed all of this traffic.
+	m.FlushRedis()
 	b.Log("loaded in", time.Since(began))
 	b.Log("MiB of rows and of roll-ups:", m.Number("SELECT sum(pg_total_relation_size(relid))::bigint >> 20 FROM pg_partition_tree('ledger')"), m.Number("SELECT pg_total_relation_size('ledger_rollups') >> 20"))
 }

@@ -67,6 +67,19 @@ func TestABudgetIsProjectedInItsOwnPeriodWithItsGrants(t *testing.T) {
 	})
 }
 
+func TestADailyQuotaIsSizedForAWholeDayWhenNoneHasBeenSeen(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	group := w.Group(Policy(List(Limit("TOKEN", "DAY", 1000))))
+	key := w.Key(group)
+	// From noon to noon is half of two days.
+	for range 4 {
+		spend(w.Client, key, 10)
+		w.Clock.Advance(6 * time.Hour)
+	}
+	w.Get(reports+"recommendations").Has("items.0.peak", 20, "items.0.projected", 40, "items.0.recommended_min", 80)
+}
+
 func TestWithTooManyLimitsToReadTheFullestAreStillFound(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		limits := List(Limit("TOKEN", "MONTH", 100), RPM(10), Slots(2))

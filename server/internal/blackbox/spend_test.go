@@ -53,6 +53,29 @@ func TestUsageSumsEachSubtreeIntoItsGroup(t *testing.T) {
 	})
 }
 
+func TestEndUsersAreRankedByOneFigureAndListedWithAll(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		w.Price(Model, dollar, "0")
+		key := w.Key(w.Group(M{"policy": M{"end_user_limits": List(TPM(100))}}))
+		for endUser, sizes := range map[string][]int64{"a": {1, 1, 1}, "b": {9}, "": {2, 3}} {
+			for _, tokens := range sizes {
+				spend(w.Client, key, tokens, M{"end_user": endUser})
+			}
+		}
+		for _, endUser := range []string{"b", "c", "c"} {
+			w.Admit(key, 101, M{"end_user": endUser}).Is(429)
+		}
+		awaitEvents(w, 3)
+		const rows = "items.#.[id,traffic.requests,traffic.cost_usd,traffic.denials]"
+		page := w.Get(reports+"usage?dim=end_user&by=cost&limit=2").Has(rows, JSON(`[["b",1,"9",1],["",2,"5",0]]`), "total.cost_usd", "17", "total.denials", 3, "total.requests", 6)
+		w.Get(reports+"usage?dim=end_user&by=cost&limit=2&cursor="+page.Text("pagination.cursor")).Has(rows, JSON(`[["a",3,"3",0],["c",0,"0",2]]`))
+		w.Get(reports+"usage?dim=end_user&by=denials").Has("items.#.id", []string{"c", "b", "", "a"})
+		w.Get(reports+"topn?dim=end_user").Has(rows, JSON(`[["c",0,"0",2],["b",1,"9",1]]`))
+		w.Get(reports+"topn?dim=end_user&by=requests&n=1").Has(rows, JSON(`[["a",3,"3",0]]`))
+		w.Get(reports+"topn?dim=end_user&by=input_tokens").Has("items.#.id", []string{"b", "a"})
+	})
+}
+
 func TestUsageTakesMonthsAndDatesInATimeZone(t *testing.T) {
 	t.Parallel()
 	w := Embedded(t)

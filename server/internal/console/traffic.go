@@ -31,6 +31,11 @@ var dimensions = []string{"group", "Groups", "key", "Keys", "user", "Users", "en
 // report ranks the subjects of one dimension, unless the address names another.
 func (v *visit) report(f filter, dimension string) *report {
 	r := &report{Period: v.period()}
+	if p := &r.Period; f["end_user"] != "" && p.end.Sub(p.start) > 2*day && p.step < day {
+		// An end user's older traffic is rolled up only by the day.
+		p.step, p.end = day, v.api.Catalog.Now().Truncate(day).Add(day)
+		p.start = p.end.Add(-periods[p.Name].length)
+	}
 	dimension, r.Dimensions = v.choose("dim", dimension, dimensions...)
 	r.EventsURL, r.UsageURL = f.address("/events", "range", r.Period.Name), f.address("/usage", "range", r.Period.Name, "dim", dimension)
 	r.Trends = panelOf(v, func() (*trends, error) { return v.trends(f, r.Period) })

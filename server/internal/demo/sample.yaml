@@ -112,6 +112,7 @@ groups:
         layer: tenant
         models: [demo/large, demo/small]
         rpm: 4
+        soft_monthly_budget_usd: 300
         burst: {multiplier: 3, duration_seconds: 10m, triggers_per_day: 4, cooldown_seconds: 2h}
         keys: [pro]
       demo-tenant-prepaid:

@@ -33,7 +33,12 @@ func (l *Ledger) Admissions(ctx context.Context, workspace string, from, until i
 		return err
 	}
 	return fault.Down("database", l.db.InTurn(ctx, store.Reports, workspace, func() error {
-		return l.inSnapshot(ctx, func(tx *sql.Tx) error { return store.Each(ctx, tx, scan, statement, args...) })
+		return l.inSnapshot(ctx, func(tx *sql.Tx) error {
+			if err := l.beginReport(ctx, tx); err != nil {
+				return err
+			}
+			return store.Each(ctx, tx, scan, statement, args...)
+		})
 	}))
 }
 

@@ -113,7 +113,11 @@ func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) 
 		where.And(listed+" "+l.queries.Get("among"), l.list(q.Among))
 	}
 	selected = strings.ReplaceAll(selected, "{time}", clock)
-	return strings.NewReplacer("{columns}", selected, "{filter}", where.SQL, "{groups}", groupBy).Replace(l.queries.Get(name)), where.Args
+	statement := l.queries.Get(name)
+	if q.Only != "" {
+		statement = l.queries.Get(name+"_"+string(q.Only)) + statement[strings.Index(statement, "\nFROM "):]
+	}
+	return strings.NewReplacer("{columns}", selected, "{filter}", where.SQL, "{groups}", groupBy).Replace(statement), where.Args
 }
 
 // list gives values the form that the statement named "among" takes.

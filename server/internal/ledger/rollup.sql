@@ -8,6 +8,14 @@ SET LOCAL plan_cache_mode = force_custom_plan;
 -- A replica that freezes in mid-read must not keep partitions from being dropped for ever.
 SET LOCAL idle_in_transaction_session_timeout = '30s'
 
+-- name: begin_report postgres
+-- A report reads one stretch of an index, whose rows were written together. With its default costs PostgreSQL would
+-- rather scan the whole table, spend longer on compiling than it saves, and spill ten thousand sums to disk.
+SET LOCAL enable_seqscan = off;
+SET LOCAL enable_bitmapscan = off;
+SET LOCAL jit = off;
+SET LOCAL work_mem = '32MB'
+
 -- name: distrusted
 -- Level 0 is a mark, which concerns every level. A negative level gives that level's horizon.
 SELECT DISTINCT 0, start_us FROM ledger_marks WHERE workspace_id = $1
@@ -28,6 +36,25 @@ SELECT {columns}, sum(requests), sum(settled), sum(input_tokens), sum(output_tok
     sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
 FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
 GROUP BY {groups}
+
+-- name: sum_rows_requests
+-- This and the next five take the place of all before FROM in the two above.
+SELECT {columns}, count(*), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
+
+-- name: sum_rows_tokens
+SELECT {columns}, 0, 0, sum(input_tokens), sum(output_tokens), 0, 0, 0, 0, 0, 0, 0, 0
+
+-- name: sum_rows_cost
+SELECT {columns}, 0, 0, 0, 0, 0, sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000), 0, 0, 0, 0, 0
+
+-- name: sum_rollups_requests
+SELECT {columns}, sum(requests), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
+
+-- name: sum_rollups_tokens
+SELECT {columns}, 0, 0, sum(input_tokens), sum(output_tokens), 0, 0, 0, 0, 0, 0, 0, 0
+
+-- name: sum_rollups_cost
+SELECT {columns}, 0, 0, 0, 0, 0, sum(cost_dollars), sum(cost_nanos), 0, 0, 0, 0, 0
 
 -- name: among postgres
 = ANY ($%d::text[])

@@ -30,7 +30,19 @@ type Query struct {
 	Among []string
 	// Step, if set, gives a total for each bucket of this many microseconds.
 	Step int64
+	// Only, if set, leaves the other figures at zero. That is much quicker for many values.
+	Only Figure
 }
+
+// Figure is a part of a Total.
+type Figure string
+
+// The figures. Tokens are the input and the output.
+const (
+	Requests Figure = "requests"
+	Tokens   Figure = "tokens"
+	Cost     Figure = "cost"
+)
 
 // needs lists the columns that the query reads.
 func (q *Query) needs() (needed []Split) {
@@ -94,11 +106,23 @@ func (l *Ledger) totalsInTurn(ctx context.Context, kind store.Work, q Query) (to
 	}
 	err := l.db.InTurn(ctx, kind, q.Workspace, func() error {
 		return l.inSnapshot(ctx, func(tx *sql.Tx) (err error) {
-			totals, err = l.totals(ctx, tx, q)
+			if kind == store.Reports {
+				err = l.beginReport(ctx, tx)
+			}
+			if err == nil {
+				totals, err = l.totals(ctx, tx, q)
+			}
 			return err
 		})
 	})
 	return totals, fault.Down("database", err)
+}
+
+func (l *Ledger) beginReport(ctx context.Context, tx *sql.Tx) (err error) {
+	if l.db.Dialect == store.Postgres {
+		_, err = tx.ExecContext(ctx, l.queries.Get("begin_report"))
+	}
+	return err
 }
 
 // inSnapshot runs reads that see one state of the database, from which no partition is dropped.

@@ -87,7 +87,9 @@ func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 		if e.Status == Settled {
 			one.Settled = 1
 		}
-		totals[i].Add(one)
+		totals[i].Add(map[Figure]Total{
+			"": one, Requests: {Requests: 1}, Tokens: {Tokens: money.Tokens{Input: e.Tokens.Input, Output: e.Tokens.Output}}, Cost: {Spend: one.Spend},
+		}[q.Only])
 	}
 	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
 	return totals
@@ -164,7 +166,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				q := Query{Workspace: "w", From: pick(r, 0, past(), e.Admitted), Until: pick(r, now+Day, past(), e.Admitted, e.Admitted+1)}
 				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP), Family{}, ""}
 				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel, ByAll(ByPath, ByModel))
-				q.Groups = pick(r, nil, nil, []string{e.Group, "h"})
+				q.Groups, q.Only = pick(r, nil, nil, []string{e.Group, "h"}), pick(r, "", "", "", "", Requests, Tokens, Cost)
 				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day)
 				if q.Split != Together && r.IntN(2) == 0 {
 					q.Among = []string{e.Group, e.Key, "u", e.Model, "b'; {filter}%", pick(r, "", "10.0.0.1")}

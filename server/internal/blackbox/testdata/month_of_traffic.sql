@@ -1,11 +1,11 @@
--- This spreads $1 requests evenly over $3 microseconds from $2. Each comes from one of 10,000 end
+-- This spreads $1 requests evenly over $3 microseconds from $2. Each comes from one of 10,000 or more end
 -- users, who has one address and one of the keys in $4, and calls one of that key's two models. $5
 -- and $6 have each key's group and path. One request in a hundred is followed by a denial. Only the
 -- requests from number $8 up to $9 are stored.
 WITH request AS NOT MATERIALIZED (
     SELECT n, at_us, who, who % cardinality($4::text[]) + 1 AS k, 100 + abs(hashint8(-n)::bigint) % 2000 AS tokens
     FROM (
-        SELECT n, $2::bigint + n * ($3::bigint / $1::bigint) AS at_us, abs(hashint8(n)::bigint) % 10000 AS who
+        SELECT n, $2::bigint + n * ($3::bigint / $1::bigint) AS at_us, abs(hashint8(n)::bigint) % greatest(10000, cardinality($4::text[])) AS who
         FROM generate_series($8::bigint, $9::bigint - 1) AS n
     ) AS drawn
 ), named AS NOT MATERIALIZED (
