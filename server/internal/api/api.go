@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/weir-limits/weir/server/internal/admission"
 	"github.com/weir-limits/weir/server/internal/analytics"
@@ -102,6 +103,9 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 		panic(fmt.Sprintf("%s: %v", procedure, err))
 	}
 	m := &Method{Procedure: procedure, Descriptor: found.(protoreflect.MethodDescriptor), Scopes: scopes, Route: route, maxBody: maxManagementBody}
+	if _, ok := any(new(Req)).(update); ok {
+		handle = unmasking(wildcardsOf(route), handle)
+	}
 	handle = contained(handle)
 	if scopes != auth.Operate {
 		handle = whileReadable(a, handle)
@@ -122,6 +126,21 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 	}
 	a.methods, a.byProcedure[procedure] = append(a.methods, m), m
 	return m
+}
+
+type update interface {
+	GetUpdateMask() *fieldmaskpb.FieldMask
+}
+
+// unmasking takes the fields that say what to update out of an update's mask. One that was made from a JSON
+// body has every field of that body.
+func unmasking[Req, Res any](names []string, handle func(context.Context, *Req) (*Res, error)) func(context.Context, *Req) (*Res, error) {
+	return func(ctx context.Context, request *Req) (*Res, error) {
+		if mask := any(request).(update).GetUpdateMask(); mask != nil {
+			mask.Paths = slices.DeleteFunc(mask.Paths, func(path string) bool { return slices.Contains(names, path) })
+		}
+		return handle(ctx, request)
+	}
 }
 
 // contained makes a handler's panic an internal error, which is logged and counted.

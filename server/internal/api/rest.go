@@ -14,7 +14,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
-	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/auth"
@@ -24,13 +23,17 @@ import (
 
 var wildcard = regexp.MustCompile(`\{(\w+)`)
 
+// wildcardsOf names the fields that a route has in its path.
+func wildcardsOf(route string) (names []string) {
+	for _, match := range wildcard.FindAllStringSubmatch(route, -1) {
+		names = append(names, match[1])
+	}
+	return names
+}
+
 // serveREST fills a method's request from the path, and from the body or else the query.
 func (a *API) serveREST(m *Method) http.Handler {
-	var inPath []string
-	for _, match := range wildcard.FindAllStringSubmatch(m.Route, -1) {
-		inPath = append(inPath, match[1])
-	}
-	respond := m.respond
+	inPath, respond := wildcardsOf(m.Route), m.respond
 	if respond == nil {
 		respond = respondWithJSON
 	}
@@ -136,10 +139,6 @@ func bindPath(request proto.Message, names []string, r *http.Request) error {
 			return fault.Field(name, "differs from the one in the path")
 		}
 		m.Set(field, value)
-	}
-	if update, ok := request.(interface{ GetUpdateMask() *fieldmaskpb.FieldMask }); ok && update.GetUpdateMask() != nil {
-		mask := update.GetUpdateMask()
-		mask.Paths = slices.DeleteFunc(mask.Paths, func(path string) bool { return slices.Contains(names, path) })
 	}
 	return nil
 }

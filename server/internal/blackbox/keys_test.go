@@ -10,6 +10,17 @@ import (
 	. "github.com/weir-limits/weir/server/internal/servertest"
 )
 
+func TestAnUpdateOverJSONRPCNeedsNoMask(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	group := w.Group()
+	prefix := prefixOf(w.Key(group, M{"name": "web"}))
+	rpc(w.Client, "GroupService/UpdateGroup", M{"group_id": group, "metadata": M{"name": "renamed"}}).Is(200)
+	rpc(w.Client, "KeyService/UpdateKey", M{"group_id": group, "prefix": prefix, "name": "batch"}).Is(200)
+	w.Get(Groups+"/"+group).Has("metadata.name", "renamed")
+	w.Get(Groups+"/"+group+"/api_keys/"+prefix).Has("name", "batch")
+}
+
 func TestAKeyIsShownOnceAndStoredAsAHash(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		group := w.Group()
