@@ -83,6 +83,14 @@ func TestHiddenReasoningIsChargedByTheTimeThatItHad(t *testing.T) {
 	}
 }
 
+func TestAReplyThatAGatewayGaveUpIsChargedOnlyWhatCame(t *testing.T) {
+	x := play(t, chatPath, "", threeWords, leaves{}, threeWords)
+	x.Abandon(0)
+	if usage, _ := x.used(); usage.OutputTokens != 6 {
+		t.Errorf("got %+v", usage)
+	}
+}
+
 func TestAHangUpIsChargedForTheDearThingsThatItHadBegun(t *testing.T) {
 	search := `{"type":"content_block_start","content_block":{"type":"server_tool_use","name":"web_search"}}`
 	x := play(t, MessagesPath, `,"cache_control":{"ttl":"1h"}`, search, search, leaves{})

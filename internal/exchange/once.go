@@ -19,6 +19,8 @@ func (x *Exchange) SendOnce(capField string) {
 // Abandon says that the customer has left and the rest of the reply will never come. If some of the answer
 // has passed and its input cannot be estimated, the input is charged as at least unseenInput tokens.
 func (x *Exchange) Abandon(unseenInput int64) {
+	// What was read after the customer left had been sent before, and says nothing of what was on its way.
+	x.outputAtLeaving = -1
 	if x.inputUnknown() || (x.whole != nil && x.whole.size > 0 && x.request.marks.unseenInput) {
 		x.leastInput = bounded(unseenInput)
 	}

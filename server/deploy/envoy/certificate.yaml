@@ -33,6 +33,8 @@ static_resources:
                         corp:
                           issuer: https://id.example.com
                           audiences: [weir]
+                          # By default Envoy takes a JWT for a minute after it has expired.
+                          clock_skew_seconds: 1
                           # remote_jwks would follow the provider's changes of key.
                           local_jwks: {filename: /etc/envoy/jwks.json}
                           from_headers: [{name: authorization, value_prefix: "Bearer "}, {name: x-api-key}]

@@ -105,11 +105,23 @@ func (tx *Tx) resolveSignIn(spec *weirv1.IdentityProvider, idOf func(string) str
 		st.ClientSecret = old.ClientSecret
 	}
 	next.ClientSecret, next.HasClientSecret, st.SignInVersion = nil, nil, tx.stamp.Version
-	if sameClient && old.ClientSecret == st.ClientSecret && proto.Equal(old.Spec.SignIn, next) &&
+	if sameClient && old.ClientSecret == st.ClientSecret && tx.signsInAlike(old.Spec.SignIn, next) &&
 		old.Spec.GetGroupsClaim() == spec.GetGroupsClaim() && old.Spec.GetJwksUrl() == spec.GetJwksUrl() {
 		st.SignInVersion = old.SignInVersion
 	}
 	return st, nil
+}
+
+// signsInAlike reports whether next is old, perhaps with the rules of deleted groups as showSignIn has them.
+func (tx *Tx) signsInAlike(old, next *weirv1.SignIn) bool {
+	shown := proto.CloneOf(old)
+	showSignIn(shown, &Provider{}, func(id string) *string {
+		if _, err := tx.Group(id); err != nil {
+			return nil
+		}
+		return &id
+	})
+	return proto.Equal(shown, next)
 }
 
 func checkSignIn(spec *weirv1.SignIn) error {

@@ -170,6 +170,15 @@ func TestUsageAndTopKeepNamesAsText(t *testing.T) {
 	})
 }
 
+func TestAGroupsTokenExplainsItsOwnKey(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	w.Price(Model, "1", "1")
+	group := w.Group(Policy(List(Budget("MONTH", "7"))))
+	lead := w.As(w.Write(http.MethodPost, "/v1/tokens", M{"name": "lead", "scopes": []string{"read"}, "group_id": group}).Text("token"))
+	try(lead, "explain", w.Key(group), Model).exits(0, "does not see prices").shows("price not shown", "monthly_budget_usd").hides("has no price")
+}
+
 func TestExitCodesTellFailuresApart(t *testing.T) {
 	w := Embedded(t)
 	answering := func(status int) string {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -75,10 +76,15 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 		return err
 	}
 	model, err := c.modelFor(ctx, request.Model, key.config)
-	if err != nil {
+	// A group's token sees no model.
+	hidden := connect.CodeOf(err) == connect.CodePermissionDenied
+	if err != nil && !hidden {
 		return err
 	}
-	obstacles := key.obstacles(request, model, counters)
+	obstacles := key.obstacles(request, !hidden && model.GetPrice() == nil, counters)
+	if hidden {
+		defer c.remark("This token does not see prices, or the limits of users, models and the groups above its own.")
+	}
 	if c.json {
 		return c.writeJSON(map[string]any{"key": wire(key.Key), "model": request.Model, "obstacles": obstacles, "counters": wires(counters)})
 	}
@@ -92,6 +98,8 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 		if more := extras(p); more != "" {
 			price += "; also " + more
 		}
+	} else if hidden {
+		price = "price not shown"
 	}
 	ids := externalIDs(lineage)
 	err = cmp.Or(c.table(
@@ -175,7 +183,7 @@ func (k *foundKey) action(model *weirv1.Model, of func(*weirv1.Policy) weirv1.Ac
 }
 
 // obstacles says, a sentence each, what stands in the way of a request now.
-func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.Model, counters []*weirv1.Counter) []string {
+func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, unpriced bool, counters []*weirv1.Counter) []string {
 	found := append([]string{}, k.pauses(request.EndUser)...)
 	lists := func(slugs []string) bool { return policy.Lists(slugs, request.Model) }
 	if k.ExpiresAt != nil && k.ExpiresAt.AsTime().Before(time.Now()) {
@@ -189,7 +197,7 @@ func (k *foundKey) obstacles(request *weirv1.ListCountersRequest, model *weirv1.
 	} else if len(k.Models) > 0 && !lists(k.Models) {
 		found = append(found, "The key may not call this model: its own list of models leaves it out.")
 	}
-	if model.GetPrice() == nil && slices.ContainsFunc(counters, func(c *weirv1.Counter) bool { return c.LimitUsd != nil && !c.Soft }) {
+	if unpriced && slices.ContainsFunc(counters, func(c *weirv1.Counter) bool { return c.LimitUsd != nil && !c.Soft }) {
 		found = append(found, "The model has no price, so a budget refuses it.")
 	}
 	for _, counter := range counters {

@@ -98,7 +98,14 @@ func TestPersonsSessionEndsInTimeOnSigningOutOrWhenTheRulesChange(t *testing.T) 
 	w.Clock.Advance(5 * time.Minute)
 	v.open("/groups").at("/sign-in")
 
+	// The rule of a deleted group is read, and so written back, as a refusal. That changes nothing.
+	gone := w.Group()
+	w.SignInAt(d.URL, st.List(admins, st.M{"value": "bots", "scopes": []string{"read"}, "group": gone}))
 	v.open(begin).at("/")
+	w.Write(http.MethodDelete, st.Groups+"/"+gone, nil)
+	w.SignInAt(d.URL, st.List(admins, st.M{"value": "bots", "refuse": true}))
+	v.open("/groups").at("/groups")
+
 	w.Write(http.MethodDelete, "/v1/identity_providers/corp", nil)
 	v.open("/groups").at("/sign-in").hides("corp")
 	v.get(begin).is(http.StatusNotFound)
