@@ -97,6 +97,8 @@ func (s *Service) meet(ws *workspaceState, w *catalog.Workspace, a *attempt, rea
 		m := Meeting{Reading: r, Need: needs[r.Counter.Measures[limit.Lane]], Verdict: Denies}
 		switch need, b := max(1, m.Need), a.first; {
 		case b != nil && b.rule.Limit == r.Rule.Limit && b.counter.Scope.ID == r.Counter.Scope.ID && b.counter.Subject == r.Counter.Subject:
+		case r.Rule.IsBudget() && !limit.Soft && asked.route.price == nil:
+			// A hard budget refuses a model without a price.
 		case r.Rule.IsBudget() && asked.waivesCost(price):
 			m.Verdict = Waived
 		case need <= r.Remaining:

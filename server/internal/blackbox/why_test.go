@@ -136,4 +136,6 @@ func TestADryRunFollowsThePolicysActions(t *testing.T) {
 	equal(t, "what a fitted request needs", fitted.Get("limits.0.needs_usd").Int(), 1+fitted.Get("max_output_tokens").Int())
 	rehearse(w.Client, plus(spent(Policy(List(Budget("DAY", "1")), M{"on_budget_exceeded": "REJECT_WRITES"})), M{"read_only": true, "input_tokens": 0})).
 		Is(200, "allowed", true, verdicts, []string{"waived"})
+	budgeted := w.Key(w.Group(M{"models": List(M{"slug": "*"})}, Policy(List(Budget("DAY", "1")))))
+	rehearse(w.Client, M{"key": prefixOf(budgeted), "model": "unpriced"}).Is(200, "denial.code", "model_not_priced", verdicts, []string{"denies"})
 }

@@ -92,7 +92,9 @@ func (v *visit) trends(f filter, p period) (*trends, error) {
 	}
 	for _, hits := range found.DenialsByLimit[:min(len(found.DenialsByLimit), ranked)] {
 		row := rank{link: link{Text: "No limit"}, Note: "bad key, model or request", Value: humanize.Comma(hits.Denials)}
-		if hits.Counter != "" {
+		if hits.Counter == "" && hits.Layer != "" {
+			row.Text, row.Note = layerWords(hits.Layer), "paused"
+		} else if hits.Counter != "" {
 			row.link = link{layerWords(hits.Layer) + " · " + hits.Counter, f.address("/events", "layer", hits.Layer, "counter", hits.Counter, "range", p.Name, "kind", "denial")}
 			row.Note = percent(float64(hits.Denials)/float64(found.Total.GetRequests()+found.Total.GetDenials())) + " of requests"
 		}

@@ -25,7 +25,7 @@ var cases = map[string]func(s *site){
 		s.use("b", 2)
 		s.use("a", 1)
 		s.simulate(team("daily_budget_usd: 10")).Has("newly_denied", 2, "requests", 5, "changes", 1, "stopped_by", Absent,
-			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 4, "denials", List(M{
+			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 5, "denials", List(M{
 				"kind": "denial", "code": "budget_limit", "count": 2, "first_time": first, "last_time": last, "cost_usd": "7",
 				"key": s.prefix("b"), "key_name": "b", "group_id": s.groupID("team"), "group": "team",
 				"layer": "team", "scope_id": s.groupID("team"), "scope_name": "team", "counter": "budget", "limit": Budget("DAY", "10"),
