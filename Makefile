@@ -16,7 +16,8 @@ PKGS ?= ./...
 # SQLite is translated C with locks of its own, and watching it for races makes embedded tests three times as slow.
 # Its driver must stay watched: the linker shares its copy of sync.Map, and an unwatched one gives false races.
 UNWATCHED := -race=false -d=checkptr=0
-RACE := -race -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
+# The linter runs go vet, so the tests need not.
+RACE := -vet=off -race -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
 WITHSTORES := ./server/internal/testenv/cmd/withstores
 BASELINE := proto/released.binpb
 # These are the length and the seed of the random run of `make chaos`.

@@ -26,7 +26,8 @@ func giveCommandLine(t *testing.T, shell *exec.Cmd, script string) {
 	shell.Dir = t.TempDir()
 	self, err := os.Executable()
 	check(t, errors.Join(err, os.Symlink(self, filepath.Join(shell.Dir, "weir"))))
-	shell.Env = append(shell.Env, "PATH="+shell.Dir+string(os.PathListSeparator)+os.Getenv("PATH"))
+	// A program with the race detector would sleep for a second before each exit.
+	shell.Env = append(shell.Env, "PATH="+shell.Dir+string(os.PathListSeparator)+os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0")
 	if strings.Contains(script, "weir migrate") {
 		stored, _ := filepath.Glob(formats + "/*/sqlite")
 		check(t, os.CopyFS(filepath.Join(shell.Dir, "weir-data"), os.DirFS(stored[0])))

@@ -60,6 +60,12 @@ func TestADocumentThatIsNotUnderstoodClosesOnlyItsWorkspace(t *testing.T) {
 
 		for range 2 {
 			for _, m := range w.Servers[0].API.Methods() {
+				if m.Descriptor.IsStreamingServer() {
+					// A stream has its error in its last message.
+					ended := w.B.Do("POST", m.Procedure, "\x00\x00\x00\x00\x02{}", "Content-Type", "application/connect+json")
+					equal(t, m.Procedure+" is unavailable", strings.Contains(ended.Raw, `"code":"unavailable"`), true)
+					continue
+				}
 				want := 503
 				if strings.HasSuffix(m.Procedure, "/CreateWorkspace") {
 					want = 400

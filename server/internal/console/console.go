@@ -10,6 +10,7 @@ import (
 	"html/template"
 	"io/fs"
 	"net/http"
+	"sync"
 
 	"github.com/weir-limits/weir/server/internal/api"
 	"github.com/weir-limits/weir/server/internal/auth"
@@ -35,7 +36,8 @@ type Console struct {
 	sessions  *sessions
 	signIns   *identity.SignIns
 	origins   http.CrossOriginProtection
-	templates *template.Template
+	// templates parses them for the first page, since most replicas never show one.
+	templates func() *template.Template
 	// assets is a digest of the static files. It is in their addresses, so browsers may keep them.
 	assets string
 }
@@ -47,9 +49,9 @@ func New(a *api.API, signingKey []byte, providers *http.Client) (c *Console, err
 	if c.sessions, err = newSessions(signingKey, a.Catalog.Now); err != nil {
 		return nil, err
 	}
-	if c.templates, err = template.New("").Funcs(c.functions()).ParseFS(files, "templates/*.html"); err != nil {
-		return nil, err
-	}
+	c.templates = sync.OnceValue(func() *template.Template {
+		return template.Must(template.New("").Funcs(c.functions()).ParseFS(files, "templates/*.html"))
+	})
 	digest := sha256.New()
 	err = fs.WalkDir(files, "static", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {

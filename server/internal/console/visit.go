@@ -174,7 +174,7 @@ func (v *visit) render(p page) error {
 		p.Theme = theme.Value
 	}
 	var body strings.Builder
-	if err := v.templates.ExecuteTemplate(&body, p.template, p); err != nil {
+	if err := v.templates().ExecuteTemplate(&body, p.template, p); err != nil {
 		return err
 	}
 	p.Body = template.HTML(body.String())
@@ -184,7 +184,7 @@ func (v *visit) render(p page) error {
 // write answers with one template. It sends nothing if the template fails.
 func (v *visit) write(status int, name string, data any) error {
 	var out bytes.Buffer
-	if err := v.templates.ExecuteTemplate(&out, name, data); err != nil {
+	if err := v.templates().ExecuteTemplate(&out, name, data); err != nil {
 		return err
 	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
