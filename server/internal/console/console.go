@@ -32,10 +32,10 @@ const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; 
 
 // Console is the pages of one replica.
 type Console struct {
-	api       *api.API
-	sessions  *sessions
-	signIns   *identity.SignIns
-	origins   http.CrossOriginProtection
+	api      *api.API
+	sessions *sessions
+	signIns  *identity.SignIns
+	origins  http.CrossOriginProtection
 	// templates parses them for the first page, since most replicas never show one.
 	templates func() *template.Template
 	// assets is a digest of the static files. It is in their addresses, so browsers may keep them.

@@ -31,7 +31,7 @@ const (
 const maxLength = 400
 
 var (
-	numberForm = regexp.MustCompile(`^([+-]?(?:(?:\d+(?:_\d+)*|[1-9]\d{0,2}(?:,\d{3})+)\.?\d*|\.\d+)) ?([kmb]|e[+-]?\d{1,2})?$`)
+	numberForm = regexp.MustCompile(`^([+-]?(?:(?:\d+(?:_\d+)*|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)) ?([kmb]|e[+-]?\d{1,2})?$`)
 	// dotted is a thousand and more in one country, and a little over one in another.
 	dotted     = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
 	wholeDays  = regexp.MustCompile(`^(\d{1,5})d$`)
