@@ -33,6 +33,8 @@ func startStack(t *testing.T, script func(guide) string, workers int, settings s
 func TestLiteLLMAsTheGuideSetsItUp(t *testing.T) {
 	s := startStack(t, func(g guide) string { return g.prepare + g.start }, 1,
 		"  cache: true\n  cache_params: {type: local}", "WEIR_LITELLM_LEASE_SECONDS=3")
+	// This is first, since LiteLLM keeps that limiter's counters in a small cache, which the other cases can fill.
+	t.Run("a fallback by LiteLLM's own limiter is one request", s.aFallbackByLiteLLMsOwnLimiterIsOneRequest)
 	t.Run("official clients are held to a budget by the proxy", s.officialClientsAreHeldToABudgetByTheProxy)
 	t.Run("official clients are held to a budget by the callback", s.officialClientsAreHeldToABudget)
 	t.Run("a stream that ignores its cap is cut", s.aStreamThatIgnoresItsCapIsCut)

@@ -123,6 +123,20 @@ func (s *stack) everyKindOfTokenIsCharged(t *testing.T) {
 	want(t, m.only(), "tokens.input_tokens", 1000, "tokens.output_tokens", 0, "cost_usd", "0.003")
 }
 
+func (s *stack) aFallbackByLiteLLMsOwnLimiterIsOneRequest(t *testing.T) {
+	m := s.team(t)
+	// Its window may turn between two calls, but not twice.
+	for calls := 1; m.call("chat", "gpt", M{"key": m.key + "//limited", "body": M{"max_tokens": 10}}).Get("words").Int() != 100; calls++ {
+		if calls == 3 {
+			t.Fatal("LiteLLM did not fall back")
+		}
+	}
+	jobs, bill := s.vendor.provider.take()
+	if rows := m.charges(len(jobs) + 1); len(s.tap.admitsOf(m.name)) != len(rows) || costOf(rows...) != bill+75_000_000 {
+		t.Errorf("charged %v", rows)
+	}
+}
+
 func (s *stack) retriesAndFallbacksAreOneRequest(t *testing.T) {
 	// LiteLLM does not try a completion's stream again.
 	routes := slices.DeleteFunc(slices.Clone(generating), func(route string) bool { return route == "completions-stream" })
@@ -136,19 +150,6 @@ func (s *stack) retriesAndFallbacksAreOneRequest(t *testing.T) {
 			want(t, m.only(), "served_model", "", "cost_usd", gptCost)
 		} else {
 			want(t, m.only(), "model_slug", "unlucky", "served_model", "dear", "cost_usd", dearCost)
-		}
-	})
-	t.Run("by LiteLLM's own limiter", func(t *testing.T) {
-		m := s.team(t)
-		// Its window may turn between two calls, but not twice.
-		for calls := 1; m.call("chat", "gpt", M{"key": m.key + "//limited", "body": M{"max_tokens": 10}}).Get("words").Int() != 100; calls++ {
-			if calls == 3 {
-				t.Fatal("LiteLLM did not fall back")
-			}
-		}
-		jobs, bill := s.vendor.provider.take()
-		if rows := m.charges(len(jobs) + 1); len(s.tap.admitsOf(m.name)) != len(rows) || costOf(rows...) != bill+75_000_000 {
-			t.Errorf("charged %v", rows)
 		}
 	})
 	t.Run("by Weir", func(t *testing.T) {

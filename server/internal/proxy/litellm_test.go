@@ -80,4 +80,5 @@ func (s *stack) officialClientsAreHeldToABudgetByTheProxy(t *testing.T) {
 			t.Errorf("%s: got %s", name, got)
 		}
 	}
+	p.take()
 }
