@@ -81,10 +81,15 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 
 // serve runs a server until ctx ends.
 func serve(ctx context.Context, config server.Config, started func(*server.Server)) error {
-	// With a small heap Go would collect many times a second under load. It counts this block, whose
-	// pages are never touched, so it lets at least as much garbage gather first.
+	// With a small heap Go would collect many times a second under load. It counts these blocks, whose
+	// pages are never touched, so it lets at least as much garbage gather first. One large block would be
+	// cleared whole if it began on a page that had been used.
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		defer runtime.KeepAlive(make([]byte, 64<<20))
+		blocks := make([][]byte, 64)
+		for i := range blocks {
+			blocks[i] = make([]byte, 1<<20)
+		}
+		defer runtime.KeepAlive(blocks)
 	}
 	s, err := server.Start(ctx, config)
 	if err != nil {
