@@ -32,6 +32,12 @@ func get(t *testing.T, d demo.Demo, path string) gjson.Result {
 	return gjson.ParseBytes(body)
 }
 
+// The demo's nights are too quiet for four hours to have events of every kind, so it is always five in the afternoon here.
+func init() {
+	const day, five = 24 * 60 * 60, 17 * 60 * 60
+	time.Local = time.FixedZone("afternoon", int(five-time.Now().Unix()%day))
+}
+
 func TestTheDemoHasLabelledHistoryOfEveryKindAndLeavesNothingBehind(t *testing.T) {
 	temporary := t.TempDir()
 	t.Setenv("TMPDIR", temporary)
