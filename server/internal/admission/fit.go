@@ -2,6 +2,7 @@ package admission
 
 import (
 	"slices"
+	"sort"
 
 	"github.com/weir-limits/weir/server/internal/meter"
 	"github.com/weir-limits/weir/server/internal/money"
@@ -68,15 +69,8 @@ func boundsOf(op *meter.Op) (bounds []bound) {
 }
 
 // within returns the most output, up to most, that takes no more than some room of a measure.
-func (d demand) within(measure meter.Measure, room, most int64) (output int64) {
-	for output < most {
-		if middle := (output + most + 1) / 2; d(middle)[measure] <= room {
-			output = middle
-		} else {
-			most = middle - 1
-		}
-	}
-	return output
+func (d demand) within(measure meter.Measure, room, most int64) int64 {
+	return int64(sort.Search(int(most), func(output int) bool { return d(int64(output) + 1)[measure] > room }))
 }
 
 // share returns the most output, up to most, that takes half of what the bounds have left. Where that is

@@ -38,10 +38,9 @@ func (a *API) dryRun(ctx context.Context, request *weirv1.DryRunRequest) (*weirv
 		if !visible {
 			continue
 		}
-		met := &weirv1.MetLimit{Counter: counterOf(reading), Verdict: m.Verdict, Needs: &m.Need}
-		if met.Counter.Reserved, met.Counter.ReservedUsd = nil, nil; m.Rule.IsBudget() {
-			met.Needs, met.NeedsUsd = nil, new(m.Rule.Format(m.Need))
-		}
+		met := &weirv1.MetLimit{Counter: counterOf(reading), Verdict: m.Verdict}
+		met.Counter.Reserved, met.Counter.ReservedUsd = nil, nil
+		met.Needs, met.NeedsUsd = amountOf(m.Rule, m.Need)
 		response.Limits = append(response.Limits, met)
 	}
 	if w.Top != "" {

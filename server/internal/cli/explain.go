@@ -122,8 +122,8 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 	return err
 }
 
-func counterName(counter *weirv1.Counter) string {
-	return policyfile.LimitName(&weirv1.Limit{Type: counter.Type, Unit: counter.Unit, Soft: counter.Soft})
+func counterName(l placedLimit) string {
+	return policyfile.LimitName(&weirv1.Limit{Type: l.GetType(), Unit: l.GetUnit(), Soft: l.GetSoft()})
 }
 
 const counterHeader = "LAYER,SCOPE,COUNTER,LIMIT,USED,LEFT,RESETS IN,SOURCE"

@@ -121,12 +121,8 @@ of the name of a key, its user or its group, a whole key, or "-" to read one fro
 					return err
 				}
 			}
-			if c.command.Flags().Changed("group") {
-				found, err := c.group(ctx, group)
-				if err != nil {
-					return err
-				}
-				request.GroupId = found.Id
+			if request.GroupId, err = c.groupFlag(ctx, group); err != nil {
+				return err
 			}
 			keys, err := newest(ctx, c, rows, c.keys.SearchKeys, request, &request.Limit, &request.Cursor)
 			if err != nil {

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/policyfile"
 )
 
 // placedLimit is a counter or a recommendation.
@@ -24,8 +23,7 @@ type placedLimit interface {
 
 // limitWords names a limit as a policy file does, with its model.
 func limitWords(l placedLimit) string {
-	name := policyfile.LimitName(&weirv1.Limit{Type: l.GetType(), Unit: l.GetUnit(), Soft: l.GetSoft()})
-	return strings.TrimSuffix(name+" on "+l.GetModel(), " on ")
+	return strings.TrimSuffix(counterName(l)+" on "+l.GetModel(), " on ")
 }
 
 // rounded writes whichever is set of a count and a sum of money, to the cent, or nothing.
@@ -45,12 +43,9 @@ func newFullest(c *client) *cobra.Command {
 	command := &cobra.Command{
 		Use: "fullest", Short: "List the groups, keys and users that are nearest to a limit", Args: cobra.NoArgs,
 		Example: "  weir fullest\n  weir fullest --counter budget -n 50",
-		RunE: c.run(func(ctx context.Context, _ []string) error {
-			if c.command.Flags().Changed("group") {
-				found, err := c.group(ctx, group)
-				if request.GroupId = found.GetId(); err != nil {
-					return err
-				}
+		RunE: c.run(func(ctx context.Context, _ []string) (err error) {
+			if request.GroupId, err = c.groupFlag(ctx, group); err != nil {
+				return err
 			}
 			reply, err := c.counters.ListFullest(ctx, request)
 			if err != nil {

@@ -87,13 +87,10 @@ type report struct {
 	externalIDs map[string]string
 }
 
-func (c *client) newReport(ctx context.Context, dim string, subjects []*weirv1.Subject) (*report, error) {
-	r := &report{dim: dim, subjects: subjects}
-	if dim != "group" || c.json {
-		return r, nil
+func (c *client) newReport(ctx context.Context, dim string, subjects []*weirv1.Subject) (r *report, err error) {
+	if r = (&report{dim: dim, subjects: subjects}); dim == "group" {
+		r.externalIDs, err = c.groupNames(ctx)
 	}
-	groups, err := c.allGroups(ctx)
-	r.externalIDs = externalIDs(groups)
 	return r, err
 }
 

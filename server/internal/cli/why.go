@@ -24,12 +24,19 @@ func (f *callerFlags) addFlags(command *cobra.Command) {
 }
 
 func (f *callerFlags) resolve(ctx context.Context, c *client) (err error) {
-	if f.key, err = c.pastKey(ctx, f.key); err != nil || !c.command.Flags().Changed("group") {
-		return err
+	if f.key, err = c.pastKey(ctx, f.key); err == nil {
+		f.group, err = c.groupFlag(ctx, f.group)
 	}
-	group, err := c.group(ctx, f.group)
-	f.group = group.GetId()
 	return err
+}
+
+// groupFlag returns the id of the group that --group names, or "" if the flag is not given.
+func (c *client) groupFlag(ctx context.Context, name string) (string, error) {
+	if !c.command.Flags().Changed("group") {
+		return "", nil
+	}
+	group, err := c.group(ctx, name)
+	return group.GetId(), err
 }
 
 // groupNames returns the external id of each live group, unless the output is JSON.
