@@ -18,7 +18,7 @@ PKGS ?= ./...
 UNWATCHED := -race=false -d=checkptr=0
 # The linter runs go vet, so the tests need not.
 RACE := -vet=off -race -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
-WITHSTORES := ./server/internal/testenv/cmd/withstores
+WITHSTORES := ./server/internal/test/testenv/cmd/withstores
 BASELINE := proto/released.binpb
 # These are the length and the seed of the random run of `make chaos`.
 FOR ?= 5m
@@ -70,12 +70,12 @@ chaos: build stores ## Run the long fault tests, and the black-box suite on Clus
 	@.ci/install curl pgbouncer faketime
 	@.ci/tool buf valkey-server
 	WEIR_BIN="$(CURDIR)/.bin/weir" WEIR_CHAOS_FOR=$(FOR) WEIR_CHAOS_SEED=$(SEED) \
-	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/chaos $(ARGS)
-	WEIR_ORACLE_FOR=$(FOR) WEIR_ORACLE_SEED=$(SEED) go run $(WITHSTORES) -- go test -count=1 -timeout=0 ./server/internal/oracle
+	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/test/chaos $(ARGS)
+	WEIR_ORACLE_FOR=$(FOR) WEIR_ORACLE_SEED=$(SEED) go run $(WITHSTORES) -- go test -count=1 -timeout=0 ./server/internal/test/oracle
 	for topology in cluster sentinel valkey pgbouncer; do \
-	  WEIR_TEST_TOPOLOGY=$$topology go run $(WITHSTORES) -- go test -count=1 -parallel=8 ./server/internal/blackbox; \
+	  WEIR_TEST_TOPOLOGY=$$topology go run $(WITHSTORES) -- go test -count=1 -parallel=8 ./server/internal/test/blackbox; \
 	done
-	WEIR_TEST_TOPOLOGY=valkey go test -count=1 ./server/internal/meter/... ./server/internal/redisconn
+	WEIR_TEST_TOPOLOGY=valkey go test -count=1 ./server/internal/core/meter/... ./server/internal/store/redisconn
 
 .PHONY: lint
 lint: ## Run every linter
@@ -169,9 +169,9 @@ lint-typescript: deps-typescript
 test: test-clients
 .PHONY: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
-	go test $(RACE) -tags clients -run OfficialClients ./server/internal/proxy
+	go test $(RACE) -tags clients -run OfficialClients ./server/internal/edge/proxy
 
-LITELLM := server/internal/proxy/testdata/litellm
+LITELLM := server/internal/edge/proxy/testdata/litellm
 
 .PHONY: integration
 integration: venv-python deps-typescript ## Run the official clients through the proxy and a real LiteLLM
@@ -179,9 +179,9 @@ integration: venv-python deps-typescript ## Run the official clients through the
 	  echo "Installing $(BIN)/litellm" && python3 -m venv --clear "$(BIN)/litellm" && \
 	  "$(BIN)/litellm/bin/pip" install --quiet --disable-pip-version-check --no-compile -r $(LITELLM)/requirements.txt && \
 	  cp $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt"; }
-	WEIR_LITELLM="$(BIN)/litellm/bin/litellm" go test -count=1 -tags integration -run LiteLLM ./server/internal/proxy
+	WEIR_LITELLM="$(BIN)/litellm/bin/litellm" go test -count=1 -tags integration -run LiteLLM ./server/internal/edge/proxy
 
-OIDC := server/internal/testenv/testdata/oidc
+OIDC := server/internal/test/testenv/testdata/oidc
 
 .PHONY: deps-oidc
 deps-oidc: ## Install the OpenID provider that the integration tests run
@@ -193,20 +193,20 @@ deps-oidc: ## Install the OpenID provider that the integration tests run
 integration: integration-identity
 .PHONY: integration-identity
 integration-identity: stores deps-oidc ## Admit the JWTs of a real OpenID provider
-	go run $(WITHSTORES) -- go test -count=1 -tags integration -run RealProvider ./server/internal/blackbox
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run RealProvider ./server/internal/test/blackbox
 
 integration: integration-envoy
 .PHONY: integration-envoy
 integration-envoy: stores venv-python ## Run the hook in a real Envoy
 	@.ci/install curl
 	@.ci/tool envoy
-	go run $(WITHSTORES) -- go test -count=1 -tags integration -run TestEnvoy ./server/internal/proxy
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run TestEnvoy ./server/internal/edge/proxy
 
 integration: integration-sign-in
 .PHONY: integration-sign-in
 integration-sign-in: stores deps-oidc ## Sign in to the console in Chromium, through a real OpenID provider
 	@.ci/install chromium
-	go run $(WITHSTORES) -- go test -count=1 -tags integration -run SignsInThroughARealProvider ./server/internal/console
+	go run $(WITHSTORES) -- go test -count=1 -tags integration -run SignsInThroughARealProvider ./server/internal/edge/console
 
 test: test-readers
 .PHONY: test-readers
@@ -217,4 +217,4 @@ test-readers: build venv-python deps-typescript ## Check that the three SDKs rea
 test: test-released
 .PHONY: test-released
 test-released: build venv-python deps-typescript ## Run the released SDKs against today's server
-	WEIR_BIN="$(CURDIR)/.bin/weir" go test -count=1 -tags clients -run ReleasedSDKs ./server/internal/upgrade
+	WEIR_BIN="$(CURDIR)/.bin/weir" go test -count=1 -tags clients -run ReleasedSDKs ./server/internal/test/upgrade

@@ -11,7 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/weir-limits/weir/server/internal/testenv"
+	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
 
 const token = "token-for-the-benchmark"

@@ -11,7 +11,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	weir "github.com/weir-limits/weir/sdk/go"
-	"github.com/weir-limits/weir/server/internal/money"
+	"github.com/weir-limits/weir/server/internal/core/money"
 )
 
 // counters reads those of the first end user, which is under the first scope of every layer.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/weir-limits/weir/server/internal/demo"
+	"github.com/weir-limits/weir/server/internal/server/demo"
 )
 
 func newDemo() *cobra.Command {

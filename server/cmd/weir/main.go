@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/weir-limits/weir/server/internal/cli"
+	"github.com/weir-limits/weir/server/internal/edge/cli"
 )
 
 func main() {

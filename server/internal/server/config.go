@@ -8,9 +8,9 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/weir-limits/weir/server/internal/analytics"
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/proxy"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/edge/proxy"
+	"github.com/weir-limits/weir/server/internal/report/analytics"
 )
 
 // Config is how a server runs. Each field but the clocks and the log is a flag of "weir serve".

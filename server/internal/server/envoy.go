@@ -13,10 +13,10 @@ import (
 
 	"github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 	"github.com/weir-limits/weir/sdk/go/weirhttp"
-	"github.com/weir-limits/weir/server/internal/auth"
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/identity"
-	"github.com/weir-limits/weir/server/internal/proxy"
+	"github.com/weir-limits/weir/server/internal/core/auth"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/identity"
+	"github.com/weir-limits/weir/server/internal/edge/proxy"
 )
 
 // EnvoyConfig holds the flags that begin with --envoy.

@@ -12,8 +12,8 @@ import (
 	"connectrpc.com/grpchealth"
 	"github.com/redis/rueidis"
 
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/fault"
+	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
 )
 
 func (s *Server) mountHealth(mux *http.ServeMux) {

@@ -3,8 +3,8 @@ package server
 import (
 	"net/http"
 
-	"github.com/weir-limits/weir/server/internal/auth"
-	"github.com/weir-limits/weir/server/internal/metrics"
+	"github.com/weir-limits/weir/server/internal/core/auth"
+	"github.com/weir-limits/weir/server/internal/report/metrics"
 )
 
 func (s *Server) mountMetrics(mux *http.ServeMux, measures *metrics.Metrics) {

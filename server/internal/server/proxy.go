@@ -5,9 +5,9 @@ import (
 	"net/http"
 
 	"github.com/weir-limits/weir/sdk/go/weirhttp"
-	"github.com/weir-limits/weir/server/internal/auth"
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/proxy"
+	"github.com/weir-limits/weir/server/internal/core/auth"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/edge/proxy"
 )
 
 // mountProxy adds the routes that take a customer's key: its own limits, and if there is an upstream,

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/weir-limits/weir/server/internal/admission"
-	"github.com/weir-limits/weir/server/internal/api"
+	"github.com/weir-limits/weir/server/internal/core/admission"
+	"github.com/weir-limits/weir/server/internal/edge/api"
 )
 
 // Server is a replica that is listening.

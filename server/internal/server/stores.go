@@ -7,14 +7,14 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/ledger"
-	"github.com/weir-limits/weir/server/internal/meter"
-	"github.com/weir-limits/weir/server/internal/meter/memory"
-	redismeter "github.com/weir-limits/weir/server/internal/meter/redis"
-	"github.com/weir-limits/weir/server/internal/redisconn"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/ledger"
+	"github.com/weir-limits/weir/server/internal/core/meter"
+	"github.com/weir-limits/weir/server/internal/core/meter/memory"
+	redismeter "github.com/weir-limits/weir/server/internal/core/meter/redis"
+	"github.com/weir-limits/weir/server/internal/core/transfer"
 	"github.com/weir-limits/weir/server/internal/store"
-	"github.com/weir-limits/weir/server/internal/transfer"
+	"github.com/weir-limits/weir/server/internal/store/redisconn"
 )
 
 // stores is all that differs between the two modes.

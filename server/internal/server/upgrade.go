@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/weir-limits/weir/server/internal/catalog"
-	"github.com/weir-limits/weir/server/internal/meter"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/meter"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"database/sql"
 	"strconv"
 
-	"github.com/weir-limits/weir/server/internal/guard"
+	"github.com/weir-limits/weir/server/internal/base/guard"
 )
 
 // Work is a kind of background work. Each kind has turns of its own at the database, and a turn is good

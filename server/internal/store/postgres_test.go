@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/weir-limits/weir/server/internal/testenv"
+	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
 
 func must(t testing.TB, err error) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/weir-limits/weir/server/internal/guard"
+	"github.com/weir-limits/weir/server/internal/base/guard"
 )
 
 func TestOwnersAreServedInRotation(t *testing.T) {

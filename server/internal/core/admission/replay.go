@@ -1,0 +1,170 @@
+package admission
+
+import (
+	"context"
+	"encoding/json"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/base/guard"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/ledger"
+	"github.com/weir-limits/weir/server/internal/core/money"
+	"github.com/weir-limits/weir/server/internal/core/policy"
+)
+
+// Replay decides past requests again, under today's configuration and under a proposed one. Each has a
+// meter of its own, on the ledger's clock. Nothing is written, observed or alerted.
+type Replay struct {
+	service         *Service
+	today, proposed *rerun
+	bases           *pastBases
+	// from is the time from which requests are judged. Earlier ones only warm the counters up.
+	from int64
+	// behind has the requests that today's configuration has seen, and the proposal has not.
+	behind []Comparison
+	// written has the times of the last changes to the limits that have blocked a request today.
+	written map[catalog.Declaration]int64
+
+	judging sync.Mutex
+	judged  func(*Comparison)
+}
+
+// Comparison is how one request fares under each configuration.
+type Comparison struct {
+	*ledger.Entry
+	Today, Proposed Verdict
+
+	estimate estimate
+	uses     map[string]int64
+	prompts  []money.Tokens
+	// verdicts counts those that it has. Either may come last, since a request may wait in a queue.
+	verdicts atomic.Int32
+}
+
+// Verdict is how a request fares under one configuration.
+type Verdict struct {
+	Caller catalog.Caller
+	// Cost is 0 for a request that is denied.
+	Cost   int64
+	Denied bool
+	// Effects has the denial, or else what limits did to the request on its way in.
+	Effects []Effect
+}
+
+// Effect is something that a limit, or another rule, did to a request.
+type Effect struct {
+	Kind                 EventKind
+	Code, Layer, ScopeID string
+	// Model is the one that the limit counts alone, or that was refused.
+	Model string
+	// Limit is nil for a denial that is not about a limit's room.
+	Limit *policy.Limit
+	// OfSubject says that ScopeID is an end user or an address.
+	OfSubject bool
+}
+
+// estimate is what a replay takes a request to have reserved, which the ledger does not say.
+type estimate uint8
+
+// A request reserves what it went on to use. If that does not fit a limit which is known to have admitted it,
+// it must have reserved less, and the next of these is tried.
+const (
+	wholeUsage estimate = iota
+	inputAlone
+	nothingAtAll
+)
+
+// NewReplay returns a replay whose quotas start from the ledger's sums up to first, and that judges the requests
+// from a later time on. Both are in Unix microseconds. judged is told of one request at a time, once that has both
+// of its verdicts.
+func (s *Service) NewReplay(today, proposed *catalog.Workspace, first, from int64, judged func(*Comparison)) *Replay {
+	r := &Replay{service: s, bases: newPastBases(s.Ledger, today.ID, first), from: from, written: map[catalog.Declaration]int64{}, judged: judged}
+	r.today, r.proposed = newRerun(r, today, first), newRerun(r, proposed, first)
+	return r
+}
+
+// Take replays the next entries in the order of admission, and keeps them. Today's configuration goes first, since
+// it finds the estimates, and meanwhile the proposal takes the entries of the call before.
+//
+// It returns how many counters, sums and open requests the replay holds, and fails if the replica is shutting down.
+func (r *Replay) Take(ctx context.Context, entries []ledger.Entry) (size int, _ error) {
+	select {
+	case <-r.service.draining:
+		return 0, errDraining
+	default:
+	}
+	next := make([]Comparison, len(entries))
+	for i := range next {
+		next[i].Entry = &entries[i]
+	}
+	var both errgroup.Group
+	for half, requests := range map[*rerun][]Comparison{r.today: next, r.proposed: r.behind} {
+		both.Go(func() error { return guard.Catch(func() error { return half.take(ctx, requests) }) })
+	}
+	err := both.Wait()
+	r.behind = next
+	return r.today.size + r.proposed.size + r.bases.size, err
+}
+
+// Finish gives the last requests their verdicts.
+func (r *Replay) Finish(ctx context.Context) error {
+	if _, err := r.Take(ctx, nil); err != nil {
+		return err
+	}
+	return fault.First(r.today.emptyQueues(ctx), r.proposed.emptyQueues(ctx))
+}
+
+// deliver notes that a request has another verdict.
+func (r *Replay) deliver(c *Comparison) {
+	if c.verdicts.Add(1) == 2 {
+		r.judging.Lock()
+		defer r.judging.Unlock()
+		r.judged(c)
+	}
+}
+
+// wasInForce reports whether the limit that blocks a request today has stood as it is since before that request.
+func (r *Replay) wasInForce(ctx context.Context, b *block, e *ledger.Entry) (_ bool, err error) {
+	w := r.today.config
+	declaration := w.DeclarationOf(b.rule, e.Model, e.EndUser)
+	at, known := r.written[declaration]
+	if !known {
+		at, err = r.service.Catalog.LastWritten(ctx, w.ID, declaration)
+		r.written[declaration] = at
+	}
+	return at < e.Admitted/1000, err
+}
+
+func (c *Comparison) readDetail() error {
+	if c.Prompts == "" && c.Uses == "" {
+		return nil
+	}
+	prompts, err := c.PromptTokens()
+	for _, prompt := range prompts {
+		c.prompts = append(c.prompts, money.Tokens(prompt))
+	}
+	if err == nil && c.Uses != "" {
+		err = json.Unmarshal([]byte(c.Uses), &c.uses)
+	}
+	return err
+}
+
+// costIn prices a request as Settle would in a workspace, if it were granted a model that has some price.
+func (c *Comparison) costIn(w *catalog.Workspace, model string, price *money.Price) int64 {
+	if model == c.Model && c.CostGiven {
+		return c.Cost
+	}
+	if model == c.Model && c.ServedModel != "" {
+		if served := w.ServedPrice(c.ServedModel, model); served != nil {
+			price = served
+		}
+	}
+	if price == nil || c.Tokens.Total() == 0 && c.Uses == "" {
+		return 0
+	}
+	return min(money.Max, costAt(price, c.Tokens, c.prompts, c.Tier, c.uses))
+}

@@ -1,0 +1,222 @@
+package admission
+
+import (
+	"context"
+	"time"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/meter"
+	"github.com/weir-limits/weir/server/internal/core/meter/memory"
+	"github.com/weir-limits/weir/server/internal/core/money"
+	"github.com/weir-limits/weir/server/internal/core/policy"
+)
+
+// rerun is the half of a replay that has one configuration. It prepares and blocks attempts with the code
+// of Admit, and has routes, queues and a meter of its own.
+type rerun struct {
+	*Replay
+	config *catalog.Workspace
+	ws     *workspaceState
+	meter  *memory.Meter
+	// now is the meter's clock, in Unix milliseconds.
+	now int64
+	// size is how many counters and open requests it held after its last entries.
+	size    int
+	agenda  agenda
+	waiting map[*waiter]*retrial
+	known   map[callerAndModel]*acquaintance
+	// spare is used for each request in turn, until one has to wait.
+	spare *retrial
+	// step is for the operations that follow an Admit, or clear its way.
+	step meter.Op
+	ops  [1]*meter.Op
+}
+
+// retrial is a past request on its way to a verdict.
+type retrial struct {
+	attempt
+	asked    weirv1.AdmitRequest
+	decision Decision
+	past     *Comparison
+	verdict  *Verdict
+	// sure says that no smaller estimate is left to try.
+	sure bool
+	// instant says that it has left no reservation to settle.
+	instant bool
+	// known is what the rerun remembers of its caller and model.
+	known *acquaintance
+	// blockedAt is when it began to wait, and wakeAt when it next looks at the meter or gives up.
+	blockedAt, wakeAt int64
+}
+
+var noOutput = new(int64(0))
+
+func newRerun(replay *Replay, config *catalog.Workspace, from int64) *rerun {
+	r := &rerun{Replay: replay, config: config, ws: &workspaceState{id: config.ID}, now: from / 1000, spare: new(retrial)}
+	r.waiting, r.known = map[*waiter]*retrial{}, map[callerAndModel]*acquaintance{}
+	r.meter = memory.New(func() time.Time { return time.UnixMilli(r.now) })
+	// The meter's epoch begins with its first call.
+	_ = r.meter.Do(context.Background(), config.ID, nil)
+	return r
+}
+
+// begin moves the clock to a request's admission, and finds its caller where that stands now. The retrial has
+// a denial if the configuration refuses the caller.
+func (r *rerun) begin(ctx context.Context, c *Comparison, verdict *Verdict) (*retrial, error) {
+	if err := r.advance(ctx, c.Admitted/1000); err != nil {
+		return nil, err
+	}
+	t := r.spare
+	*t = retrial{past: c, verdict: verdict}
+	t.Decision, t.request, t.marked, t.subjects = &t.decision, &t.asked, true, policy.Subjects{EndUser: c.EndUser, IP: c.IP}
+	t.asked.Model, t.asked.MaxOutputTokens = c.Model, noOutput
+	t.known = r.recall(c.Entry)
+	if verdict.Caller = t.known.Caller; r.now >= t.known.until {
+		t.Denial = t.known.refusal
+	}
+	return t, nil
+}
+
+// take replays some requests, and then drops the counters that have expired.
+func (r *rerun) take(ctx context.Context, requests []Comparison) (err error) {
+	for i := 0; i < len(requests) && err == nil; i++ {
+		if c := &requests[i]; c.Admitted < r.from {
+			err = r.warm(ctx, c.Entry)
+		} else {
+			err = r.judge(ctx, c)
+		}
+	}
+	for more := true; more && err == nil; {
+		more, err = r.meter.Sweep(ctx, r.ws.id)
+	}
+	r.size = r.meter.Size(r.ws.id) + len(r.agenda.items)
+	return err
+}
+
+func (r *rerun) judge(ctx context.Context, c *Comparison) error {
+	verdict := &c.Proposed
+	if r == r.today {
+		if err := c.readDetail(); err != nil {
+			return err
+		}
+		verdict = &c.Today
+	}
+	t, err := r.begin(ctx, c, verdict)
+	if err != nil {
+		return err
+	}
+	if t.Denial != nil {
+		r.conclude(t)
+		return nil
+	}
+	return r.decide(ctx, t)
+}
+
+// decide takes a retrial to the meter until it has a verdict or must wait.
+func (r *rerun) decide(ctx context.Context, t *retrial) error {
+	for again := true; again && r.prepare(t); {
+		t.verdict.Cost = t.past.costIn(r.config, t.model, t.route.price)
+		t.op.Amounts = t.past.reserved(t.verdict.Cost, t.route.price)
+		if err := r.admit(ctx, t, t.op.Scopes); err != nil {
+			return err
+		}
+		switch {
+		case t.op.Outcome == meter.Done && t.ahead == nil:
+			r.conclude(t)
+			return r.end(ctx, t)
+		case t.op.Outcome == meter.Done:
+			again = t.blocked(t.ahead)
+		default:
+			b := blockOf(t.route, t.subjects, &t.op)
+			changed, err := r.reestimate(ctx, t, b)
+			if err != nil {
+				return err
+			}
+			again = changed || t.blocked(b)
+		}
+	}
+	if t.MustWait {
+		r.hold(t)
+	} else {
+		r.conclude(t)
+	}
+	return nil
+}
+
+// reserved is what a request's estimate takes, if the request costs so much in the end.
+func (c *Comparison) reserved(cost int64, price *money.Price) meter.Amounts {
+	if c.estimate == wholeUsage {
+		return amountsOf(c.Tokens, cost)
+	}
+	var input money.Tokens
+	if c.estimate == nothingAtAll {
+		return amountsOf(input, 0)
+	}
+	if input.Input, input.CachedInput = c.Tokens.Input, c.Tokens.CachedInput; price != nil {
+		cost = min(cost, costAt(price, input, nil, c.Tier, nil))
+	}
+	return amountsOf(input, cost)
+}
+
+// reestimate moves to the next estimate after today's configuration has blocked a request, and reports
+// whether it has. If none fits, it goes back to the first.
+func (r *rerun) reestimate(ctx context.Context, t *retrial, b *block) (bool, error) {
+	c := t.past
+	if r != r.today || t.sure || t.first != nil {
+		return false, nil
+	}
+	if c.estimate == wholeUsage {
+		if b.rule.Measure == meter.Requests {
+			return false, nil
+		}
+		if known, err := r.wasInForce(ctx, b, c.Entry); !known || err != nil {
+			return false, err
+		}
+	}
+	if c.estimate++; c.estimate > nothingAtAll {
+		c.estimate, t.sure = wholeUsage, true
+	}
+	return true, nil
+}
+
+// conclude gives a retrial its verdict.
+func (r *rerun) conclude(t *retrial) {
+	v := t.verdict
+	switch d := t.Denial; {
+	case d != nil && d.Limit != nil:
+		v.add(Denied, t.first.counter, t.first.rule, t.subjects).Code = d.Code
+	case d != nil:
+		v.Effects = []Effect{{Kind: Denied, Code: d.Code, Layer: d.Layer, ScopeID: d.ScopeID, OfSubject: d.Param == "end_user"}}
+		if d.Code == ModelNotAllowed || d.Code == ModelNotPriced {
+			v.Effects[0].Model = t.past.Model
+		}
+	default:
+		if t.waiter != nil {
+			v.add(Waited, t.first.counter, t.first.rule, t.subjects)
+		}
+		if t.model != t.past.Model {
+			v.add(FellBack, t.first.counter, t.first.rule, t.subjects)
+		}
+		for _, note := range t.op.Notes {
+			if note.Kind == meter.Breached {
+				counter := t.route.CounterAt(t.op.Scopes, note.Place)
+				v.add(SoftBreach, counter, &counter.Rules[note.Limit], t.subjects)
+			}
+		}
+	}
+	if v.Denied = t.Denial != nil; v.Denied {
+		v.Cost = 0
+	}
+	if t.waiter != nil {
+		r.leaveQueue(t)
+	}
+	r.deliver(t.past)
+}
+
+func (v *Verdict) add(kind EventKind, counter *policy.Counter, rule *policy.Rule, subjects policy.Subjects) *Effect {
+	effect := Effect{Kind: kind, Code: rule.Code, Model: counter.Model, Limit: rule.Limit, OfSubject: counter.Subject != policy.Everyone}
+	effect.Layer, effect.ScopeID = counter.Where(subjects)
+	v.Effects = append(v.Effects, effect)
+	return &v.Effects[len(v.Effects)-1]
+}

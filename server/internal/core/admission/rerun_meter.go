@@ -1,0 +1,137 @@
+package admission
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/weir-limits/weir/server/internal/core/ledger"
+	"github.com/weir-limits/weir/server/internal/core/meter"
+)
+
+// do applies an operation to a rerun's meter.
+func (r *rerun) do(ctx context.Context, op *meter.Op) error {
+	r.ops[0], op.Version = op, math.MaxInt64
+	if err := r.meter.Do(ctx, r.ws.id, r.ops[:]); err != nil {
+		return err
+	}
+	return op.Err
+}
+
+// admit applies a retrial's operation, which ends Done or Denied. bound is the route's own scopes.
+func (r *rerun) admit(ctx context.Context, t *retrial, bound []meter.Scope) error {
+	op := &t.op
+	// The agenda ends each reservation, and the route is right for the rerun's own clock.
+	op.Payload, op.Lease, op.From, op.Until, op.Flags = nil, meter.Forever, 0, math.MaxInt64, op.Flags&^meter.Waiting
+	op.Version = math.MaxInt64
+	// No limit could tell how long such a request runs.
+	t.instant = op.Amounts == amountsOf(t.past.Tokens, t.verdict.Cost) && !slices.ContainsFunc(op.Scopes, func(s meter.Scope) bool { return s.HasSlots() })
+	ask := func() error {
+		if t.instant {
+			return r.meter.Use(r.ws.id, op)
+		}
+		op.ID, op.Nonce = t.identify("")
+		return r.do(ctx, op)
+	}
+	err := ask()
+	if err == nil && op.Outcome == meter.NeedsBase {
+		for _, place := range op.Bases {
+			if err := r.setBase(ctx, t, bound, place); err != nil {
+				return err
+			}
+		}
+		err = ask()
+	}
+	if err == nil && op.Outcome != meter.Done && op.Outcome != meter.Denied {
+		return fmt.Errorf("a replayed admission had the outcome %d", op.Outcome)
+	}
+	return err
+}
+
+// setBase starts a period, which no request of the replay has met yet, from the ledger's sum.
+func (r *rerun) setBase(ctx context.Context, t *retrial, bound []meter.Scope, place meter.Place) error {
+	counter := t.route.CounterAt(bound, place)
+	base, err := r.bases.of(ctx, counter, t.subjects.Of(counter))
+	if err != nil {
+		return err
+	}
+	r.step = meter.Op{Verb: meter.Checkpoint, Scopes: bound[place.Scope : place.Scope+1], Counter: place.Counter}
+	if err := r.do(ctx, &r.step); err != nil {
+		return err
+	}
+	r.step.Verb, r.step.At, r.step.Base = meter.SetBase, r.step.Mark.At, base
+	return r.do(ctx, &r.step)
+}
+
+// settling is a replayed reservation that is open.
+type settling struct {
+	id               meter.ID
+	nonce            meter.Nonce
+	at               meter.Instant
+	scopes           []meter.Scope
+	reserved, actual meter.Amounts
+}
+
+// end settles an admitted request after as long as it once ran.
+func (r *rerun) end(ctx context.Context, t *retrial) error {
+	if t.instant {
+		return nil
+	}
+	s := settling{t.op.ID, t.op.Nonce, t.op.Time, t.op.Scopes, t.op.Amounts, amountsOf(t.past.Tokens, t.verdict.Cost)}
+	ran := t.past.Ended - t.past.Admitted/1000
+	if t.past.Late {
+		// Its slots were freed when its lease ended, and the ledger no longer says when that was.
+		ran = min(ran, leaseMillis(0))
+	}
+	if ran <= 0 {
+		return r.settle(ctx, &s)
+	}
+	later := s
+	later.scopes = slices.Clone(s.scopes)
+	r.agenda.add(appointment{due: r.now + ran, settling: &later})
+	return nil
+}
+
+func (r *rerun) settle(ctx context.Context, s *settling) error {
+	r.step = meter.Op{Verb: meter.Settle, ID: s.id, Nonce: s.nonce, At: s.at, Scopes: s.scopes, Amounts: s.reserved, Actual: s.actual}
+	return r.do(ctx, &r.step)
+}
+
+// warm offers a request to the limits, so that rate limits and slots are as they would have been. Quotas
+// count it whatever they say, at what it was billed, as the ledger's sums do.
+func (r *rerun) warm(ctx context.Context, e *ledger.Entry) error {
+	c := &Comparison{Entry: e, Today: Verdict{Cost: e.Cost}}
+	t, err := r.begin(ctx, c, &c.Today)
+	if err != nil || r.config.AnyGroup(c.Today.Caller.Group) == nil {
+		return err
+	}
+	if r.prepare(t) {
+		t.op.Amounts = amountsOf(e.Tokens, e.Cost)
+		if err := r.admit(ctx, t, t.op.Scopes); err != nil {
+			return err
+		}
+	}
+	if t.op.Outcome != meter.Done {
+		bound := t.route.Bind(nil, t.subjects)
+		t.op = meter.Op{Verb: meter.Admit, Scopes: periodsAlone(bound), Amounts: amountsOf(e.Tokens, e.Cost)}
+		if err := r.admit(ctx, t, bound); err != nil {
+			return err
+		}
+	}
+	return r.end(ctx, t)
+}
+
+// periodsAlone returns scopes that have no limits and count only their periods, which keep their places.
+func periodsAlone(scopes []meter.Scope) []meter.Scope {
+	bare := make([]meter.Scope, len(scopes))
+	for s, scope := range scopes {
+		bare[s] = meter.Scope{Name: scope.Name, Shape: &meter.Shape{Counters: make([]meter.Counter, len(scope.Counters))}}
+		for c, counter := range scope.Counters {
+			if counter.Limits = nil; counter.Kind == meter.Period {
+				bare[s].Counters[c] = counter
+			}
+		}
+	}
+	return bare
+}

@@ -1,0 +1,34 @@
+//go:build clients
+
+package proxy_test
+
+import (
+	"testing"
+
+	. "github.com/weir-limits/weir/server/internal/test/servertest"
+)
+
+// TestOfficialClients needs the packages that "make test-clients" installs.
+func TestOfficialClients(t *testing.T) {
+	for language, program := range map[string][]string{
+		"Python": {"../../../../sdk/python/.venv/bin/python", "testdata/clients.py"},
+		"Node":   {"node", "testdata/clients.cjs"},
+	} {
+		t.Run(language, func(t *testing.T) {
+			t.Parallel()
+			w := Embedded(t, through(startModelServer(t)), RealTime)
+			once := List(Limit("REQUEST", "DAY", 1))
+			key := w.Key(w.Group(M{"models": List(
+				M{"slug": Model},
+				M{"slug": "acme/scarce", "usage_limits": once},
+				M{"slug": "acme/rare", "usage_limits": once},
+				M{"slug": "acme/paced", "rate_limits": List(Limit("REQUEST", "SECOND", 1))},
+			)}))
+			run(t, []string{
+				"OPENAI_BASE_URL=" + w.URL() + "/v1", "OPENAI_API_KEY=" + key,
+				"ANTHROPIC_BASE_URL=" + w.URL(), "ANTHROPIC_API_KEY=" + key,
+				"NODE_PATH=../../../sdk/typescript/node_modules",
+			}, program...)
+		})
+	}
+}

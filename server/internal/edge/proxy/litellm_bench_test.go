@@ -1,0 +1,61 @@
+//go:build integration
+
+package proxy_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/weir-limits/weir/server/internal/server"
+	. "github.com/weir-limits/weir/server/internal/test/servertest"
+)
+
+// BenchmarkLiteLLM times calls to one LiteLLM process, one at a time: without the callback, with it, and
+// through the proxy without it. They take turns. "busy" sends each call as the last one ends, so that it
+// meets what that one left to the background, and "paced" leaves a pause between them.
+func BenchmarkLiteLLM(b *testing.B) {
+	const turn, pause = 10, 10 * time.Millisecond
+	upstream := startVendor(b)
+	w := Embedded(b, RealTime)
+	l := launchLiteLLM(b, followGuide(b), upstream.URL, "litellm --config config.yaml", "", "WEIR_URL="+w.URL(), "WEIR_TOKEN="+Token)
+	proxy := Embedded(b, RealTime, func(config *server.Config) { config.Proxy.Upstream, config.Proxy.UpstreamAPIKey = l.url, liteLLMKey })
+	limits := List(RPM(1e9), TPM(1e12), Budget("MONTH", "1000000"))
+	team, customer := openAccount(w, limits), openAccount(proxy, limits)
+	ways := []struct{ url, key string }{{l.url, liteLLMKey}, {l.url, "sk-" + team.name}, {proxy.URL(), customer.key}}
+	l.await(b, 1)
+
+	text := strings.Repeat("The quick brown fox jumps over. ", 32)
+	for _, name := range []string{"paced/whole", "paced/stream", "busy/whole", "busy/stream"} {
+		body := encode(M{"model": "gpt", "max_tokens": 100, "stream": strings.HasSuffix(name, "stream"), "messages": List(M{"role": "user", "content": text})})
+		b.Run(name, func(b *testing.B) {
+			var times [3][]time.Duration
+			for b.Loop() {
+				for i, way := range ways {
+					// The first call of a turn is not timed, since it switches the callback on or off.
+					for call := range turn + 1 {
+						if call == 0 || strings.HasPrefix(name, "paced") {
+							time.Sleep(pause)
+						}
+						began := time.Now()
+						if post(b, way.url+chat, way.key, body); call > 0 {
+							times[i] = append(times[i], time.Since(began))
+						}
+					}
+				}
+			}
+			median := func(way int) float64 {
+				slices.Sort(times[way])
+				return float64(times[way][len(times[way])/2].Microseconds())
+			}
+			b.ReportMetric(0, "ns/op")
+			b.ReportMetric(median(0), "alone-µs")
+			b.ReportMetric(median(1)-median(0), "callback-added-µs")
+			b.ReportMetric(median(2)-median(0), "proxy-added-µs")
+		})
+	}
+	if len(team.charges(turn)) != len(customer.charges(turn)) {
+		b.Error("the callback and the proxy did not meter as many calls")
+	}
+}

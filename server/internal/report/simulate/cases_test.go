@@ -1,0 +1,154 @@
+package simulate_test
+
+import (
+	"fmt"
+	"net/http"
+	"testing"
+	"time"
+
+	. "github.com/weir-limits/weir/server/internal/test/servertest"
+)
+
+// team is a file with one group, which has some settings and the keys a and b. A token costs a dollar.
+func team(settings string) string {
+	return fmt.Sprintf(`
+models: {acme/chat: {price: {input: 1_000_000, output: 1_000_000}}, acme/mini: {price: {input: 250_000, output: 0}}}
+groups: {team: {layer: team, models: ["*"], keys: [a, b], %s}}`, settings)
+}
+
+var cases = map[string]func(s *site){
+	"a denied request leaves its room to later ones, and the answer says who, why and when": func(s *site) {
+		s.use("a", 6)
+		first := s.now()
+		s.use("b", 5, 3)
+		last := s.now()
+		s.use("b", 2)
+		s.use("a", 1)
+		s.simulate(team("daily_budget_usd: 10")).Has("newly_denied", 2, "requests", 5, "changes", 1, "stopped_by", Absent,
+			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 5, "denials", List(M{
+				"kind": "denial", "code": "budget_limit", "count": 2, "first_time": first, "last_time": last, "cost_usd": "7",
+				"key": s.prefix("b"), "key_name": "b", "group_id": s.groupID("team"), "group": "team",
+				"layer": "team", "scope_id": s.groupID("team"), "scope_name": "team", "counter": "budget", "limit": Budget("DAY", "10"),
+			}))
+	},
+	"what today's configuration denies too is not new": func(s *site) {
+		s.use("a", 10, 10, 10, 10, 10)
+		s.apply(team("tpd: 35"))
+		s.simulate(team("tpd: 35")).Has("newly_denied", 0, "already_denied", 2, "changes", 0)
+		s.simulate(team("tpd: 20")).Has("newly_denied", 1, "already_denied", 2, "spend_saved_usd", "10")
+		s.simulate(team("tpd: 40")).Has("newly_denied", 0, "already_denied", 1, "newly_admitted", 1, "spend_saved_usd", "-10")
+	},
+	"a request that passed its limit by using more than it reserved is admitted again": func(s *site) {
+		s.apply(team("tpd: 100"))
+		s.Settle(s.Reserve(s.keys["a"], 10), 500).Is(http.StatusOK)
+		s.Admit(s.keys["a"], 1).Is(http.StatusTooManyRequests)
+		Eventually(s.T, "the denial is stored", func() bool { return s.simulate(team("tpd: 100")).Get("denied_at_the_time").Int() == 1 })
+		s.simulate(team("tpd: 1000")).Has("already_denied", 0, "newly_admitted", 0, "spend_usd", "500", "spend_saved_usd", "0")
+	},
+	"periods start from the ledger's sums, and windows from the requests before the range": func(s *site) {
+		s.use("a", 40)
+		s.w.Clock.Advance(5 * 24 * time.Hour)
+		s.use("b", 20)
+		since := M{"start_time": s.now()}
+		s.use("a", 30, 30)
+		for limit, denied := range map[string]int{"total_budget_usd: 120": 0, "total_budget_usd: 119": 1, "t_total: 89": 2, "rpm: 2": 1, "tpm: 49": 2} {
+			s.simulate(team(limit), since).Has("requests", 2, "newly_denied", denied)
+		}
+	},
+	"a grant adds its room": func(s *site) {
+		s.apply(team("total_budget_usd: 50"))
+		s.use("a", 10, 10, 10)
+		s.Write(http.MethodPost, "/v1/gateway/grants", M{"group_id": s.groupID("team"), "type": "COST", "unit": "TOTAL", "usd": "20", "idempotency_key": "1"})
+		s.simulate(team("total_budget_usd: 0")).Has("newly_denied", 1)
+	},
+	"a queue holds requests for as long as they may wait": func(s *site) {
+		for range 6 {
+			s.Settle(s.Reserve(s.keys["a"], 1), 1).Is(http.StatusOK)
+		}
+		s.simulate(team("rps: 1, on_exceed: queue, max_wait_seconds: 3.5")).Has("requests", 6, "newly_queued", 3, "newly_denied", 2, "other_effects.0.kind", "wait")
+	},
+	"a slot is held until the Settle or the end of the lease, and then goes to the queue": func(s *site) {
+		s.Reserve(s.keys["a"], 1, M{"lease_seconds": 10})
+		s.w.Clock.Advance(9 * time.Second)
+		s.use("b", 1)
+		running := s.Reserve(s.keys["a"], 1)
+		s.w.Clock.Advance(time.Second)
+		s.use("b", 1, 1)
+		s.Settle(running, 1).Is(http.StatusOK)
+		s.use("b", 1)
+		Eventually(s.T, "the expired request is in the ledger", func() bool { return s.simulate(team("")).Get("requests").Int() == 6 })
+		s.simulate(team("concurrency: 1")).Has("newly_denied", 3, "denials.#.key_name", []string{"b"})
+		s.simulate(team("concurrency: 1, on_exceed: queue, max_wait_seconds: 1.5")).Has("newly_denied", 1, "newly_queued", 2)
+	},
+	"a fallback is priced at the model that it gets, and a soft limit denies nothing": func(s *site) {
+		s.use("a", 4, 4, 4)
+		s.simulate(`groups: {team: {models: {acme/chat: {rpd: 1}, acme/mini: {}}, soft_rpm: 2, on_exceed: fallback, fallback_chain: [acme/mini]}}`).Has(
+			"newly_denied", 0, "newly_fell_back", 2, "newly_warned", 1, "spend_saved_usd", "6",
+			"other_effects.#.kind", []string{"fallback", "soft_breach"}, "other_effects.0.model", Model)
+	},
+	"a new price counts against budgets, unless the caller gave the cost": func(s *site) {
+		s.apply(team("daily_budget_usd: 20"))
+		s.Settle(s.Reserve(s.keys["a"], 1), 1, M{"cost_usd": "3"}).Is(http.StatusOK)
+		s.w.Clock.Advance(time.Second)
+		s.use("a", 4, 4)
+		s.simulate(`models: {acme/chat: {price: {input: 500_000, output: 0}}}`).Has("newly_denied", 0, "spend_usd", "11", "spend_saved_usd", "4")
+		s.simulate(`models: {acme/chat: {price: {input: 1_000_000, output: 0, request_usd: 5}}}`).Has("newly_denied", 1, "spend_saved_usd", "-1")
+		s.simulate(`models: {acme/chat: {rpm: 100}}`).Has("newly_denied", 3, "denials.0.code", "model_not_priced", "denials.0.model", Model)
+	},
+	"refusals that are not about room are denials too": func(s *site) {
+		s.use("a", 1, 1)
+		expiry := s.now()
+		s.use("b", 1)
+		for file, want := range map[string][]any{
+			`groups: {team: {models: [acme/mini]}}`: {3, "model_not_allowed"},
+			team("require_end_user: true"):          {3, "end_user_required"},
+			team("disabled: true"):                  {3, "disabled"},
+			fmt.Sprintf(`groups: {team: {models: ["*"], keys: {a: {expires_at: %q}, b: {expires_at: %[1]q}}}}`, expiry): {1, "invalid_api_key"},
+		} {
+			s.simulate(file).Has("newly_denied", want[0], "denials.0.code", want[1])
+		}
+		s.simulate(`groups: {team: {models: ["*"], keys: [b]}}`).Has("newly_denied", 0)
+		s.simulate(`groups: {team: {models: ["*"], keys: [b]}}`, M{"prune_keys": true}).Has("newly_denied", 2, "denials.#.key_name", []string{"a"})
+	},
+	"the requests of keys that were since revoked or rotated still take room": func(s *site) {
+		s.use("a", 5)
+		s.use("b", 5, 5)
+		keys := Groups + "/" + s.groupID("team") + "/api_keys/"
+		s.Write(http.MethodDelete, keys+s.prefix("a"), nil)
+		s.Write(http.MethodPost, keys+s.prefix("b")+"/rotate", M{})
+		s.simulate(`groups: {team: {models: ["*"], tpd: 10}}`, M{"prune": true}).Has("newly_denied", 1, "already_denied", 0, "denials.0.key", s.prefix("b"))
+	},
+	"a key is replayed in the group that it has been moved to, or would be": func(s *site) {
+		s.use("a", 1, 1, 1)
+		moved := fmt.Sprintf(`groups: {new: {models: ["*"], rpd: %%d, keys: {a: {prefix: %s}}}}`, s.prefix("a"))
+		s.Do(http.MethodPost, route, s.withConfig(fmt.Sprintf(moved, 1))).Is(http.StatusBadRequest, "error.param", "config.groups[0].keys[0].prefix")
+		s.simulate(fmt.Sprintf(moved, 1), M{"move": true}).Has("newly_denied", 2, "denials.0.group", "new", "denials.0.scope_name", "new")
+		s.apply(fmt.Sprintf(moved, 3), M{"move": true})
+		s.simulate(fmt.Sprintf(moved, 2)).Has("newly_denied", 1, "already_denied", 0)
+	},
+	"callers without a key meet their group's limits and their user's": func(s *site) {
+		delegate := s.As(s.w.As(s.Token).Write(http.MethodPost, "/v1/tokens", M{"name": "gateway", "scopes": []string{"admit", "delegate"}}).Text("token"))
+		for _, user := range []string{"ann", "bob", "ann", "bob"} {
+			reservation := delegate.Do(http.MethodPost, "/v1/admit", M{"group": "team", "user_id": user, "model": Model}).Is(http.StatusOK).Text("reservation")
+			s.Settle(reservation, 1).Is(http.StatusOK)
+			s.w.Clock.Advance(time.Second)
+		}
+		s.simulate(`users: {ann: {rpd: 1}}`).Has("newly_denied", 1, "denials.0.user_id", "ann", "denials.0.layer", "user", "denials.0.key", Absent)
+		s.simulate(team("rpd: 3")).Has("newly_denied", 1, "denials.0.user_id", "bob", "denials.0.group", "team")
+		s.simulate(`groups: {other: {models: ["*"]}}`, M{"prune": true}).Has("newly_denied", 4, "denials.0.code", "unknown_group")
+	},
+}
+
+func TestWhatAReplayMakesOf(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	for name, check := range cases {
+		t.Run(name, func(t *testing.T) {
+			// Each case begins on a new day.
+			w.Clock.Advance(w.Clock.Now().Truncate(24 * time.Hour).Add(25 * time.Hour).Sub(w.Clock.Now()))
+			s := newSite(w, name, team(""))
+			s.T = t
+			check(s)
+		})
+	}
+}
