@@ -23,7 +23,7 @@ with weir.Client(timeout=60) as client:
 def wheel(folder):
     build = [*PIP, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", folder, PACKAGE]
     subprocess.run(build, check=True)
-    return next(folder.glob("weir-*.whl"))
+    return next(folder.glob("weir_limits-*.whl"))
 
 
 def git_url(folder):
