@@ -40,7 +40,7 @@ Commands that call a server find it at WEIR_URL, and sign in with WEIR_TOKEN.`,
 	}
 	root.AddCommand(further...)
 	root.AddCommand(newCheck(), newMigrate(), newVersion())
-	for _, remote := range []func(*client) *cobra.Command{newApply, newSimulate, newExport, newGroups, newKeys, newUsers, newEndUsers, newGrants, newTokens, newProviders, newSignIn, newModels, newPrices, newExplain, newUsage, newTop, newFullest, newAdvice, newEvents, newDenials, newDryRun, newRequests, newAudit} {
+	for _, remote := range []func(*client) *cobra.Command{newApply, newSimulate, newExport, newGroups, newKeys, newUsers, newEndUsers, newGrants, newWorkspaces, newTokens, newProviders, newSignIn, newModels, newPrices, newExplain, newUsage, newTop, newFullest, newAdvice, newEvents, newDenials, newDryRun, newRequests, newAudit} {
 		c := &client{}
 		root.AddCommand(c.attach(remote(c)))
 	}

@@ -89,6 +89,31 @@ func TestATokensLife(t *testing.T) {
 	try(reader, "export").exits(5)
 }
 
+func TestTheOperatorMakesAndListsWorkspaces(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	owner := w.As(weir(w, "workspaces", "create", "staging").exits(0, "shown only now").line())
+	weir(w, "workspaces").shows("default", "staging").hides(owner.Token)
+	equal(t, "workspaces", weir(w, "workspaces", "list", "--json").json("#.name"), `["default","staging"]`)
+	try(owner, "workspaces", "get").exits(0).shows("Name staging").hides(owner.Get("/v1/workspace").Text("webhook_secret"))
+	try(owner, "workspaces").exits(5)
+	try(w.Client, "workspaces", "create", "staging").exits(3, "name")
+}
+
+func TestAPolicyFileIsAnArgumentOrAFlag(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	const text = "groups: {shop: {models: [acme/chat]}}"
+	path := file(t, text)
+	offline(t, text, "check", "-").exits(0).shows("1 group")
+	offline(t, "", "check", path).exits(0).shows("1 group")
+	offline(t, "", "check", path, path).exits(2, "give one file")
+	offline(t, "", "check", "").exits(2, "give a policy file")
+	weir(w, "apply", path, "--prune").shows("+ group shop")
+	weir(w, "apply", "-f", path).shows("Nothing to change.")
+	try(w.Client, "apply", path, "-f", path).exits(2, "give one file")
+}
+
 func TestExplainShowsEachLimitWithItsSourceAndWhatIsLeft(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		key := apply(w, file(t, `

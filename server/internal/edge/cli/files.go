@@ -17,7 +17,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/config/reconcile"
 )
 
-// source is the -f flag: a policy file's path, or "-" for standard input.
+// source is a file's path, or "-" for standard input.
 type source struct{ path string }
 
 func (s *source) String() string { return s.path }
@@ -32,11 +32,25 @@ func (s *source) Set(path string) error {
 	return nil
 }
 
-func (s *source) addFlag(command *cobra.Command) {
-	command.Flags().VarP(s, "file", "f", `a policy file in YAML or JSON, or "-" for standard input`)
-	_ = command.MarkFlagRequired("file")
-	_ = command.MarkFlagFilename("file", "yaml", "yml", "json")
+// addTo makes a command take one policy file, as its argument or with -f.
+func (s *source) addTo(command *cobra.Command) {
+	command.Flags().VarP(s, "file", "f", `the same as FILE: a policy file in YAML or JSON, or "-" for standard input`)
+	_ = command.MarkFlagFilename("file", policyExtensions...)
+	command.ValidArgsFunction = cobra.FixedCompletions(policyExtensions, cobra.ShellCompDirectiveFilterFileExt)
+	command.Args = func(_ *cobra.Command, args []string) error {
+		for _, path := range args {
+			if err := s.Set(path); err != nil {
+				return err
+			}
+		}
+		if s.path == "" {
+			return errors.New("give a policy file")
+		}
+		return nil
+	}
 }
+
+var policyExtensions = []string{"yaml", "yml", "json"}
 
 // bytes reads the file, up to one byte more than it may have.
 func (s *source) bytes(command *cobra.Command, most int64) ([]byte, error) {
@@ -84,7 +98,7 @@ func newCheck() *cobra.Command {
 	var from source
 	p := &printer{}
 	p.command = &cobra.Command{
-		Use: "check -f FILE", Short: "Check a policy file without a server", Args: cobra.NoArgs,
+		Use: "check FILE", Short: "Check a policy file without a server",
 		Long: `Check a policy file without a server. It meets every check that applying it to an empty
 workspace would make, the ceiling rule included.`,
 		RunE: func(command *cobra.Command, _ []string) error {
@@ -107,7 +121,7 @@ workspace would make, the ceiling rule included.`,
 				count(len(config.Groups), "group"), count(keys, "key"), count(len(config.Users), "user"), count(len(config.Models), "model")))
 		},
 	}
-	from.addFlag(p.command)
+	from.addTo(p.command)
 	p.addJSONFlag(p.command.Flags())
 	return p.command
 }
@@ -140,12 +154,12 @@ func newApply(c *client) *cobra.Command {
 	var exitCode bool
 	request := &weirv1.ApplyConfigRequest{}
 	command := &cobra.Command{
-		Use: "apply -f FILE", Short: "Make the workspace match a policy file", Args: cobra.NoArgs,
+		Use: "apply FILE", Short: "Make the workspace match a policy file",
 		Long: `Make everything that a policy file lists be as it is listed, all or nothing. Only what
 differs is written, and usage is kept. A listed key that does not exist is minted.
 
 Nothing is deleted without --prune or --prune-keys. Revoking a key is final, so try --dry-run first.`,
-		Example: "  weir apply -f weir.yaml --dry-run\n  weir apply -f weir.yaml --prune",
+		Example: "  weir apply weir.yaml --dry-run\n  weir apply weir.yaml --prune",
 	}
 	command.RunE = c.run(func(ctx context.Context, _ []string) error {
 		file, err := from.read(command)
@@ -168,7 +182,7 @@ Nothing is deleted without --prune or --prune-keys. Revoking a key is final, so 
 		}
 		return nil
 	})
-	from.addFlag(command)
+	from.addTo(command)
 	flags := command.Flags()
 	flags.BoolVar(&request.DryRun, "dry-run", false, "show the difference, and change nothing")
 	flags.BoolVar(&request.Prune, "prune", false, "delete unlisted groups with their keys, and unlisted end users, users, models and identity providers; imported prices are kept")

@@ -22,21 +22,10 @@ func newSimulate(c *client) *cobra.Command {
 	var exitCode bool
 	request := &weirv1.SimulateConfigRequest{Limit: &limit, MaxSeconds: &seconds}
 	command := &cobra.Command{
-		Use: "simulate [-f] FILE", Short: "Replay past requests against a policy file, and change nothing",
+		Use: "simulate FILE", Short: "Replay past requests against a policy file, and change nothing",
 		Long: `Replay the ledger under today's configuration and under the one that "weir apply" would make of a
 policy file. It shows who would be newly denied, by which limit and when, and the spend saved.`,
-		Example: "  weir simulate -f weir.yaml --since 7d\n  weir simulate weir.yaml --prune --json",
-		Args: func(command *cobra.Command, args []string) error {
-			if len(args) == 0 && from.path == "" {
-				return errors.New("give a policy file")
-			}
-			for _, path := range args {
-				if err := command.Flags().Set("file", path); err != nil {
-					return errors.Unwrap(err)
-				}
-			}
-			return nil
-		},
+		Example: "  weir simulate weir.yaml --since 7d\n  weir simulate weir.yaml --prune --json",
 	}
 	command.RunE = c.run(func(ctx context.Context, _ []string) error {
 		file, err := from.read(command)
@@ -66,7 +55,7 @@ policy file. It shows who would be newly denied, by which limit and when, and th
 		}
 		return nil
 	})
-	from.addFlag(command)
+	from.addTo(command)
 	flags := command.Flags()
 	flags.Var(&since, "since", "the start: a span such as 24h, a date or a timestamp; the default is 7 days before the end")
 	flags.Var(&until, "until", "the end, which is exclusive; the default is now")
