@@ -11,41 +11,108 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-var fenced = regexp.MustCompile("(?s)```(sh|text)\n(.*?)```")
+const repository = "../../../.."
 
-// TestTheManualsExamplesRun runs a page's shell blocks as one script. Each line of its text blocks
-// must be in the output, in order, with anything in place of an ellipsis.
+// examplePages are the pages that TestTheManualsExamplesRun runs. To add one, give it a line here.
+var examplePages = []string{
+	"README.md",
+	"docs/access.md",
+	"docs/api.md",
+	"docs/costs.md",
+	"docs/customers.md",
+	"docs/denials.md",
+	"docs/fullest.md",
+	"docs/history.md",
+	"docs/identity.md",
+	"docs/limits.md",
+	"docs/output.md",
+	"docs/simulate.md",
+	"docs/sizing.md",
+}
+
+// A block is a fenced block of a page. A comment on the line above its fence says how it is tested:
+//
+//	<!-- not run: REASON -->   No test runs it.
+//	<!-- run by: TestName -->  Another test runs it.
+//	<!-- file: NAME -->        It is saved under that name before the next shell block runs.
+type block struct{ mark, note, language, text string }
+
+var fenced = regexp.MustCompile("(?ms)^(?:<!-- (not run|run by|file): ([^\n]+) -->\n+)?```(\\w*)\n(.*?)^```$")
+
+func blocksOf(page string) (blocks []block) {
+	for _, found := range fenced.FindAllStringSubmatch(page, -1) {
+		blocks = append(blocks, block{mark: found[1], note: found[2], language: found[3], text: found[4]})
+	}
+	return blocks
+}
+
+func readPage(t *testing.T, page string) string {
+	text, err := os.ReadFile(filepath.Join(repository, page))
+	check(t, err)
+	return string(text)
+}
+
+// examplesOf joins a page's sh blocks into one script, and returns it with the lines of the page's text blocks.
+func examplesOf(page string) (script string, shown []string) {
+	for _, b := range blocksOf(page) {
+		switch {
+		case b.mark == "file":
+			script += "cat > " + b.note + " <<'END OF FILE'\n" + b.text + "END OF FILE\n"
+		case b.mark != "":
+		case b.language == "sh" && !strings.HasPrefix(b.text, "make "):
+			script += b.text
+		case b.language == "text":
+			shown = append(shown, strings.Split(strings.TrimSuffix(b.text, "\n"), "\n")...)
+		}
+	}
+	return script, shown
+}
+
+// TestTheManualsExamplesRun runs each page's script against a new server, with WEIR_URL and WEIR_TOKEN set and
+// "weir" on the path. Each line that the page shows must be in the output, in order, with anything in place
+// of an ellipsis.
 func TestTheManualsExamplesRun(t *testing.T) {
 	t.Parallel()
-	for _, page := range []string{"README.md", "docs/limits.md", "docs/api.md", "docs/access.md", "docs/costs.md", "docs/output.md", "docs/customers.md", "docs/simulate.md", "docs/identity.md", "docs/fullest.md", "docs/sizing.md", "docs/denials.md", "docs/history.md"} {
+	for _, page := range examplePages {
 		t.Run(page, func(t *testing.T) {
-			text, err := os.ReadFile(filepath.Join("../../../..", page))
-			if err != nil {
-				t.Fatal(err)
+			t.Parallel()
+			script, shown := examplesOf(readPage(t, page))
+			if len(shown) == 0 {
+				t.Fatal("the page has no text block that shows what its examples print")
 			}
-			script, pattern := "set -e\n", "(?s)"
-			for _, block := range fenced.FindAllStringSubmatch(string(text), -1) {
-				if block[1] == "text" {
-					pattern += strings.NewReplacer("…", "[^\n]*", "\n", ".*").Replace(regexp.QuoteMeta(block[2]))
-				} else if !strings.HasPrefix(block[2], "make ") {
-					script += block[2]
+			output := runExamples(t, script)
+			rest := output
+			for _, line := range shown {
+				found := regexp.MustCompile(strings.ReplaceAll(regexp.QuoteMeta(line), "…", ".*?")).FindStringIndex(rest)
+				if found == nil {
+					t.Fatalf("the output lacks this line, or has it too early:\n%s\n\nThe output:\n%s", line, output)
 				}
-			}
-			shell := exec.CommandContext(t.Context(), "bash", "-c", script)
-			options := []Option{AllowLoopback}
-			if strings.Contains(script, "weir simulate") {
-				// Its --since counts back from the machine's time.
-				options = append(options, RealTime)
-			}
-			shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t, options...).URL(), "WEIR_TOKEN="+Token)
-			if strings.Contains(script, "$JWT") {
-				issuer := NewIssuer(t)
-				shell.Env = append(shell.Env, "ISSUER="+issuer.URL, "JWT="+issuer.Token(memberOf("/eng", "/eng/ml")))
-			}
-			giveCommandLine(t, shell, script)
-			if output, err := shell.CombinedOutput(); err != nil || pattern == "(?s)" || !regexp.MustCompile(pattern).Match(output) {
-				t.Errorf("%v; the output does not match %s:\n%s", err, pattern, output)
+				rest = rest[found[1]:]
 			}
 		})
 	}
+}
+
+// runExamples gives a script what the manual tells its reader to have, and returns all that it prints.
+func runExamples(t *testing.T, script string) string {
+	options := []Option{AllowLoopback}
+	if strings.Contains(script, "weir simulate") {
+		// Its --since counts back from the machine's time.
+		options = append(options, RealTime)
+	}
+	shell := exec.CommandContext(t.Context(), "bash", "-ec", script)
+	shell.Env = append(os.Environ(), "WEIR_URL="+Embedded(t, options...).URL(), "WEIR_TOKEN="+Token)
+	if strings.Contains(script, "$JWT") {
+		issuer := NewIssuer(t)
+		shell.Env = append(shell.Env, "ISSUER="+issuer.URL, "JWT="+issuer.Token(memberOf("/eng", "/eng/ml")))
+	}
+	giveCommandLine(t, shell, script)
+	if strings.Contains(script, "docs/recipes/") {
+		check(t, os.CopyFS(filepath.Join(shell.Dir, "docs/recipes"), os.DirFS(repository+"/docs/recipes")))
+	}
+	output, err := shell.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v:\n%s", err, output)
+	}
+	return string(output)
 }
