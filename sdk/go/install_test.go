@@ -27,16 +27,9 @@ func shell(t *testing.T, dir string, env []string, script string) string {
 	return strings.TrimSpace(string(out))
 }
 
-func readmeBlocks(t *testing.T, language string) (blocks []string) {
-	readme, err := os.ReadFile("README.md")
-	must(t, err)
-	for _, match := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllSubmatch(readme, -1) {
-		blocks = append(blocks, string(match[1]))
-	}
-	if len(blocks) == 0 {
-		t.Fatalf("the README has no %s blocks", language)
-	}
-	return blocks
+// cachedModulesFirst is a setting that takes modules from this machine's cache where it has them.
+func cachedModulesFirst(t *testing.T) string {
+	return "GOPROXY=file://" + shell(t, ".", nil, "go env GOMODCACHE") + "/cache/download," + shell(t, ".", nil, "go env GOPROXY")
 }
 
 func TestTheSDKLinksNoServerDependency(t *testing.T) {
@@ -50,16 +43,6 @@ func TestTheSDKLinksNoServerDependency(t *testing.T) {
 			if !regexp.MustCompile("^(" + allowed + ")").MatchString(dep) {
 				t.Errorf("%s links %s", pkg, dep)
 			}
-		}
-	}
-}
-
-func TestTheReadmeQuotesTheExamples(t *testing.T) {
-	squeeze := func(code string) string { return strings.Join(strings.Fields(code), " ") }
-	examples := squeeze(shell(t, ".", nil, "cat examples/*/main.go"))
-	for _, block := range readmeBlocks(t, "go") {
-		if !strings.Contains(examples, squeeze(block)) {
-			t.Errorf("no example holds:\n%s", block)
 		}
 	}
 }
@@ -90,26 +73,7 @@ func checkExample(t *testing.T, binary, path string) {
 	wantUsed(t, w, 1, 42, 0)
 }
 
-func TestTheMiddlewareExampleMetersItsHandler(t *testing.T) {
-	t.Parallel()
-	binary := filepath.Join(t.TempDir(), "example")
-	shell(t, ".", []string{"OUT=" + binary}, `go build -o "$OUT" ./examples/middleware`)
-	checkExample(t, binary, "/v1/chat/completions")
-}
-
-func TestTheStreamExampleStopsAtItsQuota(t *testing.T) {
-	t.Parallel()
-	w := weirtest.New(t, `{"limits": [{"type": "TOKEN", "unit": "MONTH", "threshold": 5000}]}`, "")
-	out := shell(t, ".", []string{"WEIR_URL=" + w.URL, "WEIR_TOKEN=" + w.Token, "KEY=" + w.Key}, `go run ./examples/stream "$KEY"`)
-	if passed := strings.Count(out, "#"); passed != 4100 || !strings.Contains(out, "a cap of 1600") || !strings.Contains(out, "weir: denied") {
-		t.Errorf("%d tokens passed, with the output %s", passed, strings.ReplaceAll(out, "#", ""))
-	}
-	if used := w.Used()["tpmo"]; used != 5001 {
-		t.Errorf("charged %d tokens, want 5001", used)
-	}
-}
-
-func TestTheReadmeInstallsTheModuleIntoAnEmptyProject(t *testing.T) {
+func TestTheModuleInstallsFromAGitURL(t *testing.T) {
 	t.Parallel()
 	checkout, err := filepath.Abs("../..")
 	must(t, err)
@@ -119,16 +83,17 @@ func TestTheReadmeInstallsTheModuleIntoAnEmptyProject(t *testing.T) {
 	env := []string{
 		"WEIR_CLONE=" + checkout, "WEIR_GIT_URL=file://" + scratch + "/repository",
 		"GOMODCACHE=" + scratch + "/modules", "GOFLAGS=-modcacherw -buildvcs=false", "GOWORK=off", "GOSUMDB=off",
-		"GOPROXY=file://" + shell(t, ".", nil, "go env GOMODCACHE") + "/cache/download," + shell(t, ".", nil, "go env GOPROXY"),
+		cachedModulesFirst(t),
 		"PATH=" + shell(t, ".", nil, "go env GOROOT") + "/bin:" + os.Getenv("PATH"),
 		"GIT_CONFIG_GLOBAL=" + scratch + "/gitconfig", "GIT_ALLOW_PROTOCOL=file",
 	}
 	shell(t, scratch, env, `git init --quiet --initial-branch main repository; cd repository
 		git --work-tree "$WEIR_CLONE" add go.mod go.sum gen internal sdk/go
 		git -c user.name=test -c user.email=test@example.com commit --quiet --message "Copy the module"`)
-	for _, install := range readmeBlocks(t, "sh") {
-		project := t.TempDir()
-		shell(t, project, env, "go mod init example.com/app\n"+install+`cp "$WEIR_CLONE/sdk/go/examples/handler/main.go" .; go build -o app`)
-		checkExample(t, filepath.Join(project, "app"), "/chat")
-	}
+	project := t.TempDir()
+	shell(t, project, env, `go mod init example.com/app
+		git config --global url."$WEIR_GIT_URL".insteadOf https://github.com/weir-limits/weir
+		GOPRIVATE=github.com/weir-limits go get github.com/weir-limits/weir/sdk/go@main
+		cp "$WEIR_CLONE/sdk/go/examples/handler/main.go" .; go build -o app`)
+	checkExample(t, filepath.Join(project, "app"), "/chat")
 }

@@ -1,5 +1,6 @@
 import os
 import subprocess
+from pathlib import Path
 
 import pytest
 from harness import ADMIN_TOKEN, PACKAGE, PATIENCE, Proxy, Tenant, ThreadedClient, Upstream
@@ -8,14 +9,20 @@ import weir
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
+def program(tmp_path_factory):
+    """The path of the weir binary."""
+    if given := os.environ.get("WEIR_BIN"):
+        return Path(given)
+    built = tmp_path_factory.mktemp("bin") / "weir"
+    build = ["go", "build", "-o", built, "./server/cmd/weir"]
+    subprocess.run(build, cwd=PACKAGE.parents[1], check=True)
+    return built
+
+
+@pytest.fixture(scope="session")
+def server(program, tmp_path_factory):
     """The URL of a real server in embedded mode."""
     folder = tmp_path_factory.mktemp("server")
-    program = os.environ.get("WEIR_BIN")
-    if not program:
-        program = folder / "weir"
-        build = ["go", "build", "-o", program, "./server/cmd/weir"]
-        subprocess.run(build, cwd=PACKAGE.parents[1], check=True)
     env = {name: value for name, value in os.environ.items() if not name.startswith("WEIR_")}
     command = [program, "serve", "--listen", "127.0.0.1:0", "--data", folder / "data"]
     with subprocess.Popen(

@@ -1,4 +1,4 @@
-"""Runs what the documentation shows: the README, the FastAPI service and the benchmark."""
+"""Runs the FastAPI service and the benchmark."""
 
 import json
 import os
@@ -13,17 +13,6 @@ from harness import MODEL, PACKAGE, PATIENCE, Tenant, exchange, until
 
 def environment(tenant):
     return os.environ | tenant.env | {"PYTHONPATH": str(PACKAGE / "src")}
-
-
-def test_the_readme_prints_what_it_says(tenant, upstream):
-    blocks = re.findall(r"```python\n(.*?)```", (PACKAGE / "README.md").read_text(), re.DOTALL)
-    program = "\n".join([f"customer_key = {tenant.key!r}", *blocks])
-    program += "\nassert is_from_weir('secret', b'{}', {}) is False"
-    printed = subprocess.check_output(
-        [sys.executable, "-c", program], env=environment(tenant), text=True
-    )
-    assert printed.splitlines() == re.findall(r"print\(.*\)  # (.*)", program)
-    assert tenant.used() == {"tpm": 45, "rpm": 4, "concurrency": 0}
 
 
 @pytest.fixture

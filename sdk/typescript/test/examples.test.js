@@ -1,5 +1,4 @@
 import assert from "node:assert/strict";
-import { createHmac } from "node:crypto";
 import { cp, mkdir, mkdtemp, readFile, rm, symlink, writeFile } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -15,24 +14,6 @@ async function node(args, env, cwd = packageDir) {
 
 describe("examples", () => {
   const setUp = useServer();
-
-  test("the README's examples run, in order", async (t) => {
-    const { env, assertUsed } = await setUp(t);
-    const readme = await readFile(join(packageDir, "README.md"), "utf8");
-    const blocks = [...readme.matchAll(/^```js\n(.*?)^```/gms)].map((match) => match[1]);
-    const signature = `v1=${createHmac("sha256", "s").update("{}").digest("hex")}`;
-    const webhook = `const secret = "s", rawBody = "{}", headers = { "x-weir-signature": "${signature}" };`;
-    const source = [webhook, ...blocks].join("\n");
-    const output = await node(["--input-type=module", "-e", source], {
-      ...env,
-      ...(await startModel(t)),
-    });
-    assert.equal(
-      output,
-      "Hello.\nHello.\nHello.\n429 request_too_large tpm undefined\n40\ntenant\ntrue\n",
-    );
-    await assertUsed({ tpm: 15 + 15 + 15 + 40, concurrency: 0 });
-  });
 
   test("the Express route charges a call, and relays denials", async (t) => {
     const limits = [

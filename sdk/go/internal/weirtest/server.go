@@ -25,6 +25,8 @@ var (
 	// server starts on first use, so that fuzz workers and tests of pure code do without it.
 	server = sync.OnceValues(start)
 	stop   = func() {}
+	// Binary is the path of the server's program. [New] builds one if WEIR_BIN names none.
+	Binary = os.Getenv("WEIR_BIN")
 )
 
 // Main runs a package's tests, and then stops the server if they started it.
@@ -41,14 +43,13 @@ func start() (string, error) {
 		return "", err
 	}
 	stop = func() { _ = os.RemoveAll(dir) }
-	binary := os.Getenv("WEIR_BIN")
-	if binary == "" {
-		binary = filepath.Join(dir, "weir")
-		if out, err := exec.Command("go", "build", "-o", binary, "github.com/weir-limits/weir/server/cmd/weir").CombinedOutput(); err != nil {
+	if Binary == "" {
+		Binary = filepath.Join(dir, "weir")
+		if out, err := exec.Command("go", "build", "-o", Binary, "github.com/weir-limits/weir/server/cmd/weir").CombinedOutput(); err != nil {
 			return "", fmt.Errorf("building the server: %w\n%s", err, out)
 		}
 	}
-	cmd := exec.Command(binary, "serve", "--listen", "127.0.0.1:0", "--data", filepath.Join(dir, "data"))
+	cmd := exec.Command(Binary, "serve", "--listen", "127.0.0.1:0", "--data", filepath.Join(dir, "data"))
 	cmd.Env = []string{"WEIR_ADMIN_TOKEN=" + adminToken}
 	cmd.Stderr = os.Stderr
 	stdout, err := cmd.StdoutPipe()

@@ -48,10 +48,10 @@ export async function startProgram(command, args, env) {
 /** Runs a real embedded server for the calling file, and gives a function that sets up a test. */
 export function useServer() {
   const adminToken = randomUUID();
-  let dir, server;
+  let dir, binary, server;
   before(async () => {
     dir = await mkdtemp(join(tmpdir(), "weir-"));
-    const binary = process.env.WEIR_BIN || join(dir, "weir");
+    binary = process.env.WEIR_BIN || join(dir, "weir");
     if (!process.env.WEIR_BIN) {
       await run("go", ["build", "-o", binary, "../../server/cmd/weir"], { cwd: packageDir });
     }
@@ -99,6 +99,7 @@ export function useServer() {
     }
     return {
       weir,
+      binary,
       proxy,
       errors,
       groupId: group.id,
