@@ -57,7 +57,7 @@ test: test-go
 
 .PHONY: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
-	@.ci/install curl chromium pgbouncer faketime
+	@.ci/install curl jq chromium pgbouncer faketime
 	@.ci/tool buf
 	go run $(WITHSTORES) -- go test $(RACE) $(PKGS) $(ARGS)
 
@@ -67,7 +67,7 @@ bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -
 
 .PHONY: chaos
 chaos: build stores ## Run the long fault tests, and the black-box suite on Cluster, Sentinel, Valkey and PgBouncer
-	@.ci/install curl pgbouncer faketime
+	@.ci/install curl jq pgbouncer faketime
 	@.ci/tool buf valkey-server
 	WEIR_BIN="$(CURDIR)/.bin/weir" WEIR_CHAOS_FOR=$(FOR) WEIR_CHAOS_SEED=$(SEED) \
 	  go run $(WITHSTORES) -- go test -count=1 -timeout=0 -v ./server/internal/test/chaos $(ARGS)
