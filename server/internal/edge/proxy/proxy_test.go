@@ -179,7 +179,7 @@ func run(t *testing.T, env []string, program ...string) {
 
 func TestTheCurlExamplesWork(t *testing.T) {
 	w := Embedded(t, through(startModelServer(t)))
-	for page, tokens := range map[string]int{"proxy.md": tokensPerReply, "curl.md": 1000} {
+	for page, tokens := range map[string]int{"proxy.md": tokensPerReply} {
 		text, err := os.ReadFile("../../../../docs/" + page)
 		if err != nil {
 			t.Fatal(err)

@@ -21,7 +21,7 @@ func init() {
 }
 
 // giveCommandLine lets a script run "weir", in a folder of its own. One that migrates also gets a stopped
-// server's data and an empty database.
+// server's data and an empty database, and one that restores a backup gets another.
 func giveCommandLine(t *testing.T, shell *exec.Cmd, script string) {
 	shell.Dir = t.TempDir()
 	self, err := os.Executable()
@@ -32,5 +32,8 @@ func giveCommandLine(t *testing.T, shell *exec.Cmd, script string) {
 		stored, _ := filepath.Glob(formats + "/*/sqlite")
 		check(t, os.CopyFS(filepath.Join(shell.Dir, "weir-data"), os.DirFS(stored[0])))
 		shell.Env = append(shell.Env, "WEIR_POSTGRES="+testenv.PostgresURL(t))
+	}
+	if strings.Contains(script, "pg_restore") {
+		shell.Env = append(shell.Env, "EMPTY_DATABASE_URL="+testenv.PostgresURL(t))
 	}
 }
