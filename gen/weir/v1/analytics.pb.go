@@ -342,7 +342,12 @@ type Event struct {
 	Folded bool `protobuf:"varint,19,opt,name=folded,proto3" json:"folded,omitempty"`
 	// Why a known key got "invalid_api_key", which its holder is not told: "expired", "revoked", or
 	// "replaced" for a secret that has been rotated away.
-	Reason        *string `protobuf:"bytes,20,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	Reason *string `protobuf:"bytes,20,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
+	// The limit's period, which a budget's counter does not name. Unset for a concurrency limit, and in events that
+	// an earlier release stored.
+	Unit *LimitUnit `protobuf:"varint,21,opt,name=unit,proto3,enum=weir.v1.LimitUnit,oneof" json:"unit,omitempty"`
+	// Set if the limit counts only one model, or the models of one pattern.
+	LimitModel    *string `protobuf:"bytes,22,opt,name=limit_model,json=limitModel,proto3,oneof" json:"limit_model,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -513,6 +518,20 @@ func (x *Event) GetFolded() bool {
 func (x *Event) GetReason() string {
 	if x != nil && x.Reason != nil {
 		return *x.Reason
+	}
+	return ""
+}
+
+func (x *Event) GetUnit() LimitUnit {
+	if x != nil && x.Unit != nil {
+		return *x.Unit
+	}
+	return LimitUnit_LIMIT_UNIT_UNSPECIFIED
+}
+
+func (x *Event) GetLimitModel() string {
+	if x != nil && x.LimitModel != nil {
+		return *x.LimitModel
 	}
 	return ""
 }
@@ -980,7 +999,7 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\tLimitHits\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x18\n" +
 	"\acounter\x18\x02 \x01(\tR\acounter\x12\x18\n" +
-	"\adenials\x18\x03 \x01(\x03R\adenials\"\xef\x04\n" +
+	"\adenials\x18\x03 \x01(\x03R\adenials\"\xdb\x05\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\x03R\x05count\x129\n" +
@@ -1003,11 +1022,16 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\tlimit_usd\x18\x11 \x01(\tH\x01R\blimitUsd\x88\x01\x01\x12\x1b\n" +
 	"\twaited_ms\x18\x12 \x01(\x03R\bwaitedMs\x12\x16\n" +
 	"\x06folded\x18\x13 \x01(\bR\x06folded\x12\x1b\n" +
-	"\x06reason\x18\x14 \x01(\tH\x02R\x06reason\x88\x01\x01B\b\n" +
+	"\x06reason\x18\x14 \x01(\tH\x02R\x06reason\x88\x01\x01\x12+\n" +
+	"\x04unit\x18\x15 \x01(\x0e2\x12.weir.v1.LimitUnitH\x03R\x04unit\x88\x01\x01\x12$\n" +
+	"\vlimit_model\x18\x16 \x01(\tH\x04R\n" +
+	"limitModel\x88\x01\x01B\b\n" +
 	"\x06_limitB\f\n" +
 	"\n" +
 	"_limit_usdB\t\n" +
-	"\a_reason\"\x87\x02\n" +
+	"\a_reasonB\a\n" +
+	"\x05_unitB\x0e\n" +
+	"\f_limit_model\"\x87\x02\n" +
 	"\aSubject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12*\n" +
@@ -1092,24 +1116,25 @@ var file_weir_v1_analytics_proto_goTypes = []any{
 	(*Branch)(nil),                // 5: weir.v1.Branch
 	(*Recommendation)(nil),        // 6: weir.v1.Recommendation
 	(*timestamppb.Timestamp)(nil), // 7: google.protobuf.Timestamp
-	(LimitType)(0),                // 8: weir.v1.LimitType
-	(LimitUnit)(0),                // 9: weir.v1.LimitUnit
+	(LimitUnit)(0),                // 8: weir.v1.LimitUnit
+	(LimitType)(0),                // 9: weir.v1.LimitType
 }
 var file_weir_v1_analytics_proto_depIdxs = []int32{
-	7, // 0: weir.v1.Point.start_time:type_name -> google.protobuf.Timestamp
-	0, // 1: weir.v1.Point.traffic:type_name -> weir.v1.Traffic
-	7, // 2: weir.v1.Event.first_time:type_name -> google.protobuf.Timestamp
-	7, // 3: weir.v1.Event.last_time:type_name -> google.protobuf.Timestamp
-	0, // 4: weir.v1.Subject.traffic:type_name -> weir.v1.Traffic
-	5, // 5: weir.v1.Subject.branch:type_name -> weir.v1.Branch
-	0, // 6: weir.v1.Branch.own:type_name -> weir.v1.Traffic
-	8, // 7: weir.v1.Recommendation.type:type_name -> weir.v1.LimitType
-	9, // 8: weir.v1.Recommendation.unit:type_name -> weir.v1.LimitUnit
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	7,  // 0: weir.v1.Point.start_time:type_name -> google.protobuf.Timestamp
+	0,  // 1: weir.v1.Point.traffic:type_name -> weir.v1.Traffic
+	7,  // 2: weir.v1.Event.first_time:type_name -> google.protobuf.Timestamp
+	7,  // 3: weir.v1.Event.last_time:type_name -> google.protobuf.Timestamp
+	8,  // 4: weir.v1.Event.unit:type_name -> weir.v1.LimitUnit
+	0,  // 5: weir.v1.Subject.traffic:type_name -> weir.v1.Traffic
+	5,  // 6: weir.v1.Subject.branch:type_name -> weir.v1.Branch
+	0,  // 7: weir.v1.Branch.own:type_name -> weir.v1.Traffic
+	9,  // 8: weir.v1.Recommendation.type:type_name -> weir.v1.LimitType
+	8,  // 9: weir.v1.Recommendation.unit:type_name -> weir.v1.LimitUnit
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_analytics_proto_init() }

@@ -344,8 +344,11 @@ type DryRunRequest struct {
 	FitOutput         bool     `protobuf:"varint,13,opt,name=fit_output,json=fitOutput,proto3" json:"fit_output,omitempty"`
 	Choices           int64    `protobuf:"varint,14,opt,name=choices,proto3" json:"choices,omitempty"`
 	Extras            *Extras  `protobuf:"bytes,15,opt,name=extras,proto3" json:"extras,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// With key: the SHA-256 of the secret that the caller sends, as 64 hexadecimal digits. The request is denied unless
+	// that secret opens the key. Without it, the key's present secret is assumed.
+	Sha256        string `protobuf:"bytes,16,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *DryRunRequest) Reset() {
@@ -483,6 +486,13 @@ func (x *DryRunRequest) GetExtras() *Extras {
 	return nil
 }
 
+func (x *DryRunRequest) GetSha256() string {
+	if x != nil {
+		return x.Sha256
+	}
+	return ""
+}
+
 type DryRunResponse struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Allowed bool                   `protobuf:"varint,1,opt,name=allowed,proto3" json:"allowed,omitempty"`
@@ -490,7 +500,8 @@ type DryRunResponse struct {
 	Model string `protobuf:"bytes,2,opt,name=model,proto3" json:"model,omitempty"`
 	// Set when allowed is false. It is what the caller would get.
 	Denial *Denial `protobuf:"bytes,3,opt,name=denial,proto3" json:"denial,omitempty"`
-	// "expired" or "revoked", if that is why the key is invalid.
+	// Why the key is invalid: "expired" or "revoked", or for a request with sha256, "replaced" if that secret has been
+	// rotated away and "wrong" if the key never had it.
 	Reason *string `protobuf:"bytes,4,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
 	// The policy would hold the request in a queue, and deny it only if no room came in time.
 	WouldWait bool       `protobuf:"varint,5,opt,name=would_wait,json=wouldWait,proto3" json:"would_wait,omitempty"`
@@ -620,7 +631,7 @@ const file_weir_v1_counter_service_proto_rawDesc = "" +
 	"\x02_n\"[\n" +
 	"\x13ListFullestResponse\x12(\n" +
 	"\x05items\x18\x01 \x03(\v2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n" +
-	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\xa3\x04\n" +
+	"\bcomplete\x18\x02 \x01(\bR\bcomplete\"\xbb\x04\n" +
 	"\rDryRunRequest\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x19\n" +
 	"\bgroup_id\x18\x02 \x01(\tR\agroupId\x12\x17\n" +
@@ -638,7 +649,8 @@ const file_weir_v1_counter_service_proto_rawDesc = "" +
 	"\n" +
 	"fit_output\x18\r \x01(\bR\tfitOutput\x12\x18\n" +
 	"\achoices\x18\x0e \x01(\x03R\achoices\x12'\n" +
-	"\x06extras\x18\x0f \x01(\v2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n" +
+	"\x06extras\x18\x0f \x01(\v2\x0f.weir.v1.ExtrasR\x06extras\x12\x16\n" +
+	"\x06sha256\x18\x10 \x01(\tR\x06sha256B\x14\n" +
 	"\x12_max_output_tokensB\x13\n" +
 	"\x11_max_wait_seconds\"\xd0\x02\n" +
 	"\x0eDryRunResponse\x12\x18\n" +

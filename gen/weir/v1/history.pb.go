@@ -34,7 +34,7 @@ type DenialCause struct {
 	Layer   string `protobuf:"bytes,3,opt,name=layer,proto3" json:"layer,omitempty"`
 	ScopeId string `protobuf:"bytes,4,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
 	Counter string `protobuf:"bytes,5,opt,name=counter,proto3" json:"counter,omitempty"`
-	// The limit's threshold. Unset for a budget.
+	// The limit's threshold, without grants. Unset for a budget.
 	Limit *int64 `protobuf:"varint,6,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// Set for a budget.
 	LimitUsd *string `protobuf:"bytes,7,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
@@ -45,7 +45,16 @@ type DenialCause struct {
 	// How many end users or addresses met a limit of their own, or how many models were refused.
 	Subjects int64 `protobuf:"varint,11,opt,name=subjects,proto3" json:"subjects,omitempty"`
 	// The three of them that were denied most.
-	MostDenied    []*DeniedSubject `protobuf:"bytes,12,rep,name=most_denied,json=mostDenied,proto3" json:"most_denied,omitempty"`
+	MostDenied []*DeniedSubject `protobuf:"bytes,12,rep,name=most_denied,json=mostDenied,proto3" json:"most_denied,omitempty"`
+	// These two are as in Event.
+	Unit       *LimitUnit `protobuf:"varint,13,opt,name=unit,proto3,enum=weir.v1.LimitUnit,oneof" json:"unit,omitempty"`
+	LimitModel *string    `protobuf:"bytes,14,opt,name=limit_model,json=limitModel,proto3,oneof" json:"limit_model,omitempty"`
+	// A denial that no limit or pause caused has a row for each caller that is known. This is that caller's key.
+	Key *string `protobuf:"bytes,15,opt,name=key,proto3,oneof" json:"key,omitempty"`
+	// Set in place of key for a caller without one.
+	GroupId *string `protobuf:"bytes,16,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
+	// The name of the key or the group in scope_id, key or group_id. A group without a name has its external id here.
+	Name          *string `protobuf:"bytes,17,opt,name=name,proto3,oneof" json:"name,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -162,6 +171,41 @@ func (x *DenialCause) GetMostDenied() []*DeniedSubject {
 		return x.MostDenied
 	}
 	return nil
+}
+
+func (x *DenialCause) GetUnit() LimitUnit {
+	if x != nil && x.Unit != nil {
+		return *x.Unit
+	}
+	return LimitUnit_LIMIT_UNIT_UNSPECIFIED
+}
+
+func (x *DenialCause) GetLimitModel() string {
+	if x != nil && x.LimitModel != nil {
+		return *x.LimitModel
+	}
+	return ""
+}
+
+func (x *DenialCause) GetKey() string {
+	if x != nil && x.Key != nil {
+		return *x.Key
+	}
+	return ""
+}
+
+func (x *DenialCause) GetGroupId() string {
+	if x != nil && x.GroupId != nil {
+		return *x.GroupId
+	}
+	return ""
+}
+
+func (x *DenialCause) GetName() string {
+	if x != nil && x.Name != nil {
+		return *x.Name
+	}
+	return ""
 }
 
 // DeniedSubject is an end user, an address or a model.
@@ -414,7 +458,7 @@ var File_weir_v1_history_proto protoreflect.FileDescriptor
 
 const file_weir_v1_history_proto_rawDesc = "" +
 	"\n" +
-	"\x15weir/v1/history.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\"\xb6\x03\n" +
+	"\x15weir/v1/history.proto\x12\aweir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x13weir/v1/limit.proto\"\x90\x05\n" +
 	"\vDenialCause\x12\x12\n" +
 	"\x04code\x18\x01 \x01(\tR\x04code\x12\x1b\n" +
 	"\x06reason\x18\x02 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x14\n" +
@@ -429,12 +473,23 @@ const file_weir_v1_history_proto_rawDesc = "" +
 	" \x01(\v2\x1a.google.protobuf.TimestampR\blastTime\x12\x1a\n" +
 	"\bsubjects\x18\v \x01(\x03R\bsubjects\x127\n" +
 	"\vmost_denied\x18\f \x03(\v2\x16.weir.v1.DeniedSubjectR\n" +
-	"mostDeniedB\t\n" +
+	"mostDenied\x12+\n" +
+	"\x04unit\x18\r \x01(\x0e2\x12.weir.v1.LimitUnitH\x04R\x04unit\x88\x01\x01\x12$\n" +
+	"\vlimit_model\x18\x0e \x01(\tH\x05R\n" +
+	"limitModel\x88\x01\x01\x12\x15\n" +
+	"\x03key\x18\x0f \x01(\tH\x06R\x03key\x88\x01\x01\x12\x1e\n" +
+	"\bgroup_id\x18\x10 \x01(\tH\aR\agroupId\x88\x01\x01\x12\x17\n" +
+	"\x04name\x18\x11 \x01(\tH\bR\x04name\x88\x01\x01B\t\n" +
 	"\a_reasonB\b\n" +
 	"\x06_limitB\f\n" +
 	"\n" +
 	"_limit_usdB\b\n" +
-	"\x06_model\"T\n" +
+	"\x06_modelB\a\n" +
+	"\x05_unitB\x0e\n" +
+	"\f_limit_modelB\x06\n" +
+	"\x04_keyB\v\n" +
+	"\t_group_idB\a\n" +
+	"\x05_name\"T\n" +
 	"\rDeniedSubject\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x19\n" +
 	"\bgroup_id\x18\x02 \x01(\tR\agroupId\x12\x18\n" +
@@ -481,19 +536,21 @@ var file_weir_v1_history_proto_goTypes = []any{
 	(*DeniedSubject)(nil),         // 1: weir.v1.DeniedSubject
 	(*LoggedRequest)(nil),         // 2: weir.v1.LoggedRequest
 	(*timestamppb.Timestamp)(nil), // 3: google.protobuf.Timestamp
-	(*BillingTokens)(nil),         // 4: weir.v1.BillingTokens
+	(LimitUnit)(0),                // 4: weir.v1.LimitUnit
+	(*BillingTokens)(nil),         // 5: weir.v1.BillingTokens
 }
 var file_weir_v1_history_proto_depIdxs = []int32{
 	3, // 0: weir.v1.DenialCause.last_time:type_name -> google.protobuf.Timestamp
 	1, // 1: weir.v1.DenialCause.most_denied:type_name -> weir.v1.DeniedSubject
-	3, // 2: weir.v1.LoggedRequest.time:type_name -> google.protobuf.Timestamp
-	3, // 3: weir.v1.LoggedRequest.end_time:type_name -> google.protobuf.Timestamp
-	4, // 4: weir.v1.LoggedRequest.tokens:type_name -> weir.v1.BillingTokens
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	4, // 2: weir.v1.DenialCause.unit:type_name -> weir.v1.LimitUnit
+	3, // 3: weir.v1.LoggedRequest.time:type_name -> google.protobuf.Timestamp
+	3, // 4: weir.v1.LoggedRequest.end_time:type_name -> google.protobuf.Timestamp
+	5, // 5: weir.v1.LoggedRequest.tokens:type_name -> weir.v1.BillingTokens
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_history_proto_init() }
@@ -502,6 +559,7 @@ func file_weir_v1_history_proto_init() {
 		return
 	}
 	file_weir_v1_billing_proto_init()
+	file_weir_v1_limit_proto_init()
 	file_weir_v1_history_proto_msgTypes[0].OneofWrappers = []any{}
 	file_weir_v1_history_proto_msgTypes[2].OneofWrappers = []any{}
 	type x struct{}

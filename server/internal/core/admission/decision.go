@@ -137,7 +137,7 @@ func blockOf(r *route, subjects policy.Subjects, op *meter.Op) *block {
 	counter := r.CounterAt(op.Scopes, found.Place)
 	b := &block{counter: counter, rule: &counter.Rules[found.Limit], subjects: subjects, scope: op.Scopes[found.Scope].Name,
 		capacity: found.Capacity, remaining: found.Remaining, retryAt: meter.Never, held: found.Held}
-	if b.asked = max(1, asked[counter.Measures[counter.Limits[found.Limit].Lane]]); found.Wait != meter.Never && (b.held || !b.rule.IsTotal()) {
+	if b.asked = asked[counter.Measures[counter.Limits[found.Limit].Lane]]; found.Wait != meter.Never && (b.held || !b.rule.IsTotal()) {
 		b.retryAt = op.Time.Millis() + found.Wait
 	}
 	if b.rule.LocksDown() {
@@ -161,14 +161,19 @@ func (b *block) denial(group *catalog.Group, now int64) *Denial {
 	switch {
 	case b.tooLarge():
 		d.Code = RequestTooLarge
-		text = limit.Append(append(text, " can never fit this request of "...), b.asked)
+		if text = append(text, " can never fit this request"...); b.asked > 0 {
+			text = limit.Append(append(text, " of "...), b.asked)
+		}
 	case b.rule.LocksDown():
 		text = append(text, " is a scheduled lockdown"...)
 	case b.behind:
 		text = append(text, " has earlier requests waiting for it"...)
 	default:
-		text = append(limit.Append(append(text, " has "...), b.remaining), " left and this request needs "...)
-		if text = limit.Append(text, b.asked); b.held {
+		// A limit with no room denies even a request whose estimate is zero.
+		if text = append(limit.Append(append(text, " has "...), b.remaining), " left"...); b.asked > 0 {
+			text = limit.Append(append(text, " and this request needs "...), b.asked)
+		}
+		if b.held {
 			text = append(text, ", but only because of open reservations, of requests that are still running"...)
 		}
 	}

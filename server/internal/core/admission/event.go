@@ -3,6 +3,7 @@ package admission
 import (
 	"time"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/core/meter"
 	"github.com/weir-limits/weir/server/internal/core/policy"
@@ -36,6 +37,9 @@ type Event struct {
 	Layer, ScopeID, Counter string
 	// Limit is the threshold, or the budget in nano-dollars.
 	Limit int64
+	// Unit is the limit's, and LimitModel its model or pattern if it does not count every model.
+	Unit       weirv1.LimitUnit
+	LimitModel string
 	// Wait is the time spent in a queue.
 	Wait time.Duration
 }
@@ -101,5 +105,5 @@ var noteEvents = map[meter.NoteKind]EventKind{meter.Breached: SoftBreach, meter.
 
 func (e *Event) name(counter *policy.Counter, rule *policy.Rule, subjects policy.Subjects) {
 	e.Layer, e.ScopeID = counter.Where(subjects)
-	e.Counter, e.Limit = rule.Name, rule.Amount
+	e.Counter, e.Limit, e.Unit, e.LimitModel = rule.Name, rule.Amount, rule.Unit, counter.Model
 }

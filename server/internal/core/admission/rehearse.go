@@ -45,16 +45,22 @@ type Meeting struct {
 }
 
 // Rehearse decides a request for a caller, without their secret. It takes nothing and reports nothing. The request's
-// own fields for its caller are not read. w is the whole workspace.
-func (s *Service) Rehearse(w *catalog.Workspace, caller catalog.Caller, request *weirv1.AdmitRequest) (r Rehearsal) {
+// own fields for its caller are not read. w is the whole workspace. sha256 is that of the secret which the caller
+// sends, or empty for one that opens their key.
+func (s *Service) Rehearse(w *catalog.Workspace, caller catalog.Caller, sha256 string, request *weirv1.AdmitRequest) (r Rehearsal) {
 	request = proto.CloneOf(request)
 	if request.DryRun, request.ApiKey, request.Group, request.UserId = true, caller.Prefix(), "", ""; caller.Key == nil {
 		request.Group, request.UserId = caller.Group, caller.User
 	}
 	ws, a := s.workspace(w.ID), newAttempt(&auth.Principal{Scopes: auth.Delegate}, request, &r.Decision)
 	defer a.free()
-	if a.given = &caller; caller.Key != nil {
-		r.Lapse = caller.Key.Lapse(s.Meter.Now().UnixMilli())
+	a.given = &caller
+	switch now := s.Meter.Now().UnixMilli(); {
+	case a.Err != nil || caller.Key == nil:
+	case sha256 == "":
+		r.Lapse = caller.Key.Lapse(now)
+	default:
+		r.Lapse, a.Err = w.SecretLapse(caller.Key, sha256, now)
 	}
 	switch {
 	case a.Err != nil:

@@ -52,12 +52,18 @@ func (w *Workspace) KeyThatHad(secret string) *Key {
 // PastedKey returns the key whose secret, present, former or mistyped, is in some text, or nil. The text may have
 // more around it, as a header or a line of a script does.
 func (w *Workspace) PastedKey(text string) *Key {
+	key, _ := w.PastedSecret(text)
+	return key
+}
+
+// PastedSecret is PastedKey, and also returns the part of the text that was taken for the secret.
+func (w *Workspace) PastedSecret(text string) (_ *Key, secret string) {
 	words := strings.FieldsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune("\"'`=:,;", r) })
 	words = slices.Concat(strings.Fields(text), words)
 	// An imported key may begin with another key's prefix, so every hash comes first.
 	for _, word := range words {
 		if key := w.KeyThatHad(word); key != nil {
-			return key
+			return key, word
 		}
 	}
 	for _, word := range words {
@@ -65,13 +71,13 @@ func (w *Workspace) PastedKey(text string) *Key {
 			continue
 		}
 		if key := w.AnyKey(word[:registeredPrefix]); key != nil {
-			return key
+			return key, word
 		}
 		if key := w.AnyKey(word[:mintedPrefix]); key != nil && word[mintedPrefix] == '.' {
-			return key
+			return key, word
 		}
 	}
-	return nil
+	return nil, ""
 }
 
 // KeySearch selects keys, the revoked ones too. An empty field matches all.

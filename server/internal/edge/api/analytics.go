@@ -101,6 +101,7 @@ func (a *API) listEvents(ctx context.Context, request *weirv1.ListEventsRequest)
 			Kind: e.Kind, Count: e.Times, FirstTime: timestampAtMicros(e.First), LastTime: timestampAtMicros(e.Last),
 			GroupId: e.Group, Key: e.Key, UserId: e.User, EndUser: e.EndUser, ClientIp: e.IP, Model: e.Model, GrantedModel: e.Granted,
 			Code: e.Code, Layer: e.Layer, ScopeId: e.ScopeID, Counter: e.Counter, WaitedMs: e.WaitedMs, Folded: e.Folded, Reason: unlessZero(e.Reason),
+			Unit: unlessZero(e.Unit), LimitModel: unlessZero(e.LimitModel),
 		}
 		item.Limit, item.LimitUsd = thresholdOf(e.Counter, e.Limit)
 		hideOutsideLimit(r.workspace, item)

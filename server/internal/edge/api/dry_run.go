@@ -20,7 +20,7 @@ func (a *API) dryRun(ctx context.Context, request *weirv1.DryRunRequest) (*weirv
 	if err != nil {
 		return nil, err
 	}
-	r := a.Admission.Rehearse(w.Whole(), caller, &weirv1.AdmitRequest{
+	r := a.Admission.Rehearse(w.Whole(), caller, request.Sha256, &weirv1.AdmitRequest{
 		Model: request.Model, InputTokens: request.InputTokens, MaxOutputTokens: request.MaxOutputTokens, CachedInputTokens: request.CachedInputTokens,
 		EndUser: request.EndUser, ClientIp: request.ClientIp, ServiceTier: request.ServiceTier, ReadOnly: request.ReadOnly,
 		FitOutput: request.FitOutput, Choices: request.Choices, Extras: request.Extras, MaxWaitSeconds: request.MaxWaitSeconds,
@@ -61,6 +61,8 @@ func callerIn(w *catalog.Workspace, request *weirv1.DryRunRequest) (caller catal
 		return caller, fault.Missing("key", "key")
 	case group == nil:
 		return caller, fault.Field("key", "or group_id is required")
+	case request.Sha256 != "":
+		return caller, fault.Field("sha256", "needs key")
 	case w.Top != "":
 		// A user belongs to the whole workspace, and a view must not find out about just any of them.
 		return catalog.Caller{Group: group.ID()}, nil

@@ -67,6 +67,6 @@ func hideOutsideLimit(w *catalog.Workspace, e *weirv1.Event) {
 	case w.Top == "" || w.AnyGroup(e.ScopeId) != nil && e.Layer != string(policy.UserScope) && e.Layer != string(policy.ModelScope):
 	case e.Layer == string(policy.KeyScope) && e.ScopeId == e.Key, e.Layer == "end_user" && e.ScopeId == e.EndUser, e.Layer == "ip" && e.ScopeId == e.ClientIp:
 	default:
-		e.ScopeId, e.Limit, e.LimitUsd = "", nil, nil
+		e.ScopeId, e.Limit, e.LimitUsd, e.LimitModel = "", nil, nil, nil
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"context"
 	"database/sql"
 	"slices"
+
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
 
 // leadingSubjects is how many of a cause's subjects are named.
@@ -15,7 +17,12 @@ type Cause struct {
 	Code, Reason, Layer, Counter string
 	// ScopeID is empty for a limit that each end user or address has.
 	ScopeID string
-	Limit   int64
+	// These three are as in Facts.
+	Limit      int64
+	Unit       weirv1.LimitUnit
+	LimitModel string
+	// Key, or for a caller without one Group, says whose requests a cause without a layer denied.
+	Key, Group string
 }
 
 // CauseHits counts the denials of a cause.
@@ -46,7 +53,8 @@ func (s *Service) Causes(ctx context.Context, q Query) (all []*CauseHits, _ erro
 		var subject SubjectHits
 		var model string
 		var last int64
-		if err := rows.Scan(&cause.Code, &cause.Reason, &cause.Layer, &cause.Counter, &cause.Limit, &cause.ScopeID, &subject.ID, &model, &subject.Group, &subject.Denials, &last); err != nil {
+		if err := rows.Scan(&cause.Code, &cause.Reason, &cause.Layer, &cause.Counter, &cause.Limit, &cause.Unit, &cause.LimitModel, &cause.ScopeID,
+			&cause.Key, &cause.Group, &subject.ID, &model, &subject.Group, &subject.Denials, &last); err != nil {
 			return err
 		}
 		if cause.Layer == "end_user" || cause.Layer == "ip" {

@@ -27,7 +27,7 @@ func (s *Service) each(ctx context.Context, name string, q Query, scan func(*sql
 			where.And(wanted[0]+" = $%d", wanted[1])
 		}
 	}
-	statement := strings.NewReplacer("{filter}", where.SQL, "{columns}", q.Bucket("start_us")+", "+q.Split.SQL()).Replace(s.queries.Get(name))
+	statement := strings.NewReplacer("{filter}", where.SQL, "{size}", s.queries.Get("size"), "{columns}", q.Bucket("start_us")+", "+q.Split.SQL()).Replace(s.queries.Get(name))
 	return fault.Down("database", s.DB.Report(ctx, q.Workspace, scan, statement, where.Args...))
 }
 
@@ -53,7 +53,7 @@ func (s *Service) Events(ctx context.Context, q Query, page catalog.Page) (event
 		}
 		var e Event
 		err := rows.Scan(&start, &digest, &e.Times, &e.First, &e.Last, &e.WaitedMs, &e.Kind, &e.Group, &e.Key, &e.User, &e.EndUser, &e.IP,
-			&e.Model, &e.Granted, &e.Code, &e.Layer, &e.ScopeID, &e.Counter, &e.Limit, &e.Folded, &e.Reason)
+			&e.Model, &e.Granted, &e.Code, &e.Layer, &e.ScopeID, &e.Counter, &e.Limit, &e.Folded, &e.Reason, &e.Unit, &e.LimitModel)
 		events = append(events, e)
 		return err
 	}, start, first, digest, page.Size+1)

@@ -39,7 +39,7 @@ func Share(r admission.Reading) float64 {
 	return float64(r.Used) / float64(r.Capacity)
 }
 
-// Fullest returns the n fullest limits that are in use. It reports false if it could read only a shortlist.
+// Fullest returns the n fullest limits that are in use or have a size of zero. It reports false if it could read only a shortlist.
 func (s *Service) Fullest(ctx context.Context, watch Watch, n int) (_ []admission.Reading, complete bool, err error) {
 	probes, err := s.probesOf(ctx, watch.Seen, watch.scopes())
 	if complete = len(probes) <= MaxProbes; !complete && err == nil {
@@ -49,8 +49,11 @@ func (s *Service) Fullest(ctx context.Context, watch Watch, n int) (_ []admissio
 		return nil, false, err
 	}
 	readings, err := watch.read(probes)
-	readings = slices.DeleteFunc(readings, func(r admission.Reading) bool { return r.Used == 0 })
-	slices.SortStableFunc(readings, func(a, b admission.Reading) int { return cmp.Compare(Share(b), Share(a)) })
+	readings = slices.DeleteFunc(readings, func(r admission.Reading) bool { return r.Used == 0 && r.Capacity > 0 })
+	// Idle limits of zero must not push those that traffic has filled off the list.
+	slices.SortStableFunc(readings, func(a, b admission.Reading) int {
+		return cmp.Or(cmp.Compare(Share(b), Share(a)), cmp.Compare(min(b.Used, 1), min(a.Used, 1)))
+	})
 	return readings[:min(n, len(readings))], complete, err
 }
 

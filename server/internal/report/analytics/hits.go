@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/policy"
@@ -20,6 +21,8 @@ type hit struct {
 	layer, scopeID, counter string
 	threshold, times        int64
 	soft                    bool
+	// unit is unspecified in an event of format 1.
+	unit weirv1.LimitUnit
 }
 
 // turnedAway counts the requests that a hard limit denied, queued or sent to another model.
@@ -48,7 +51,7 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 	var h hit
 	var named []*Advice
 	scan := func(rows *sql.Rows) error {
-		err := rows.Scan(&h.Admitted, &h.layer, &h.scopeID, &h.counter, &h.threshold, &h.soft, &h.Group, &h.GroupPath, &h.Key, &h.User, &h.Model, &h.times)
+		err := rows.Scan(&h.Admitted, &h.layer, &h.scopeID, &h.counter, &h.threshold, &h.unit, &h.soft, &h.Group, &h.GroupPath, &h.Key, &h.User, &h.Model, &h.times)
 		// No other layer's limit looks at these two.
 		h.EndUser, h.IP, named = h.scopeID, h.scopeID, named[:0]
 		for _, a := range shared[h.scopeID] {
@@ -62,6 +65,9 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 			}
 		})
 		for _, a := range named {
+			if h.unit != a.Rule.Unit && h.unit != weirv1.LimitUnit_LIMIT_UNIT_UNSPECIFIED {
+				continue
+			}
 			if h.threshold == a.Rule.Amount {
 				a.Hits += h.times
 			}
@@ -92,7 +98,7 @@ func (a *Advice) isNamedBy(h *hit) bool {
 }
 
 // hadSize reports whether a size that a hit names was an earlier one of the limit, and is not another limit's. A
-// hit does not say which policy limited an end user, nor which period a budget had.
+// hit does not say which policy limited an end user, and one of format 1 does not say which period a budget had.
 func (a *Advice) hadSize(size int64) bool {
 	if a.Counter.Subject != policy.Everyone || a.Rule.IsBudget() {
 		return false

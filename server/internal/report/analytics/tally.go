@@ -4,6 +4,7 @@ import (
 	"strings"
 	"sync"
 
+	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/core/admission"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 )
@@ -21,6 +22,10 @@ type minute struct {
 	start     int64
 }
 
+// NoLimit is the size of the limit in an event that met none, or that was folded until it lost the size. A limit's
+// own size may be zero.
+const NoLimit = -1
+
 // Facts is what like events have in common.
 type Facts struct {
 	Kind                    string
@@ -28,16 +33,17 @@ type Facts struct {
 	User, EndUser, IP       string
 	Model, Granted, Code    string
 	Layer, ScopeID, Counter string
-	Reason                  string
-	// Limit is the threshold, or the budget in nano-dollars.
+	Reason, LimitModel      string
+	// Limit is the threshold, or the budget in nano-dollars. In a stored event it may be NoLimit.
 	Limit int64
+	Unit  weirv1.LimitUnit
 	// Folded says that some of the fields were emptied.
 	Folded bool
 }
 
 // texts lists the text fields in the order of the table's columns.
-func (f *Facts) texts() [14]*string {
-	return [...]*string{&f.Kind, &f.Group, &f.groupPath, &f.Key, &f.User, &f.EndUser, &f.IP, &f.Model, &f.Granted, &f.Code, &f.Layer, &f.ScopeID, &f.Counter, &f.Reason}
+func (f *Facts) texts() [15]*string {
+	return [...]*string{&f.Kind, &f.Group, &f.groupPath, &f.Key, &f.User, &f.EndUser, &f.IP, &f.Model, &f.Granted, &f.Code, &f.Layer, &f.ScopeID, &f.Counter, &f.Reason, &f.LimitModel}
 }
 
 // tiers has the ways to lose detail, from what any sender can vary to what only configuration can.
@@ -58,11 +64,11 @@ var tiers = [...]func(Facts) Facts{
 		if f.Layer == "key" || f.Layer == "user" || f.Layer == "model" {
 			f.ScopeID = ""
 		}
-		f.Key, f.User, f.Model, f.Granted = "", "", "", ""
+		f.Key, f.User, f.Model, f.Granted, f.LimitModel = "", "", "", "", ""
 		return f
 	},
 	func(f Facts) Facts {
-		return Facts{Kind: f.Kind, Code: f.Code, Reason: f.Reason, Layer: f.Layer, Counter: f.Counter}
+		return Facts{Kind: f.Kind, Code: f.Code, Reason: f.Reason, Layer: f.Layer, Counter: f.Counter, Unit: f.Unit}
 	},
 }
 
@@ -101,6 +107,7 @@ func (t *tally) add(e *admission.Event) {
 	key := rowKey{minute{e.Workspace, ledger.Floor(at, ledger.Minute)}, Facts{
 		Kind: string(e.Kind), Group: e.Group, groupPath: e.GroupPath, Key: e.Key, User: e.User, EndUser: e.EndUser, IP: e.IP,
 		Model: e.Model, Granted: e.Granted, Code: e.Code, Reason: e.Reason, Layer: e.Layer, ScopeID: e.ScopeID, Counter: e.Counter, Limit: e.Limit,
+		Unit: e.Unit, LimitModel: e.LimitModel,
 	}}
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -1,6 +1,7 @@
 package blackbox
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"testing"
 	"time"
@@ -51,6 +52,73 @@ func TestADeadKeysDenialsAreFiledUnderItAndItsHolderLearnsNothing(t *testing.T) 
 		rehearse(w.B, M{"key": prefixOf(revoked)}).Is(200, "reason", "revoked")
 		rehearse(w.B, M{"key": prefixOf(paused)}).Is(200, "denial.code", "disabled")
 		rehearse(w.B, M{"key": prefixOf(replaced)}).Is(200, "allowed", true)
+
+		w.Get(reports+"denials").Has(`items.#(reason=="revoked").key`, prefixOf(revoked), `items.#(code=="disabled").scope_id`, prefixOf(paused))
+	})
+}
+
+func TestADryRunWithASecretsHashIsDecidedAsThatSecretWouldBe(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	group := w.Group()
+	old, other := w.Key(group), w.Key(group)
+	present := w.Write("POST", keyPath(group, old)+"/rotate", M{"grace_seconds": 60}).Text("api_key")
+	with := func(secret string) Reply {
+		return rehearse(w.Client, M{"key": prefixOf(old), "sha256": fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))})
+	}
+	with(old).Is(200, "allowed", true)
+	w.Clock.Advance(time.Minute)
+	with(old).Is(200, "allowed", false, "reason", "replaced", "denial.status", 401)
+	with(present).Is(200, "allowed", true)
+	with(present+"x").Is(200, "allowed", false, "reason", "wrong")
+	with(other).Is(200, "reason", "wrong")
+	w.Write("DELETE", keyPath(group, old), nil)
+	with(old).Is(200, "reason", "revoked")
+	rehearse(w.Client, M{"key": prefixOf(other), "sha256": "beef"}).Is(400, param, "sha256")
+	rehearse(w.Client, M{"group_id": group, "sha256": "beef"}).Is(400, param, "sha256")
+}
+
+func TestLimitsOfOneSizeAreToldApartByPeriodAndModel(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		w.Price(Model, dollar, "0")
+		group := w.Group(M{"metadata": M{"external_entity_id": "acme"}}, Policy(List(Budget("DAY", "5"), Budget("WEEK", "5"))))
+		key := w.Key(group)
+		grant(w.Client, "week", "COST", "WEEK", M{"group_id": group, "usd": "1"}).Is(200)
+		spend(w.Client, key, 5)
+		equal(t, "passed the daily budget", w.Passes(3, key, 1), 0)
+		w.Clock.Advance(24 * time.Hour)
+		equal(t, "passed the weekly budget", w.Passes(3, key, 1), 1)
+
+		each := w.Key(w.Group(M{"models": List(M{"slug": "a*", "rate_limits": List(RPM(1))}, M{"slug": "b", "rate_limits": List(RPM(1))})}))
+		w.Passes(3, each, 0, M{"model": "a1"})
+		w.Passes(2, each, 0, M{"model": "b"})
+		const since = "&start_time=2026-01-14T00:00:00Z"
+		Eventually(t, "the denials are stored", func() bool { return w.Get(reports+"denials?"+since[1:]).Get("denials").Int() == 8 })
+		w.B.Get(reports+"denials?group_id="+group+since).Has("items.#.unit", []string{"DAY", "WEEK"}, "items.#.denials", []int{3, 2}, "items.0.limit_usd", "5", "items.0.name", "acme")
+		w.Get(reports+"events?group_id="+group+since).Has("items.#.unit", []string{"WEEK", "DAY"})
+		w.Get(reports+"recommendations?group_id="+group).Has(`items.#(unit=="DAY").hits`, 3, `items.#(unit=="WEEK").hits`, 2)
+		w.Get(reports+"denials?key="+prefixOf(each)).Has("items.#.limit_model", []string{"a*", "b"})
+	})
+}
+
+func TestALimitOfZeroIsShownAsOne(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		w.Price(Model, dollar, "0")
+		prepaid := w.Group(Policy(List(Budget("TOTAL", "0"))))
+		closed := w.Group(Policy(nil, M{"schedule": List(M{"cron": "* 12 * * *", "limits": List(RPM(0))})}))
+		busy := w.Group(Policy(List(RPM(1))))
+		w.Reserve(w.Key(busy), 0)
+		w.B.Get(reports+"fullest").Has("items.#.counter.scope_id", []string{busy, prepaid, closed}, "items.#.utilization", []int{1, 1, 1})
+
+		key := w.Key(prepaid)
+		rehearse(w.Client, M{"key": prefixOf(key)}).Is(200, "denial.message", "The group limit of 0 USD in total has 0 left.", "limits.0.needs_usd", "0")
+		w.Admit(key, 0).Is(429)
+		w.Admit(w.Key(closed), 0).Is(429)
+		awaitEvents(w, 2)
+		for _, report := range []string{"denials", "events"} {
+			w.Get(reports+report+"?group_id="+prepaid).Has("items.0.limit_usd", "0", "items.0.unit", "TOTAL")
+			w.Get(reports+report+"?group_id="+closed).Has("items.0.limit", 0)
+		}
 	})
 }
 

@@ -8,13 +8,15 @@ import type { Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { BillingTokens } from "./billing_pb.js";
 import { file_weir_v1_billing } from "./billing_pb.js";
+import type { LimitUnit } from "./limit_pb.js";
+import { file_weir_v1_limit } from "./limit_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
  * Describes the file weir/v1/history.proto.
  */
 export const file_weir_v1_history: GenFile = /*@__PURE__*/
-  fileDesc("ChV3ZWlyL3YxL2hpc3RvcnkucHJvdG8SB3dlaXIudjEizgIKC0RlbmlhbENhdXNlEgwKBGNvZGUYASABKAkSEwoGcmVhc29uGAIgASgJSACIAQESDQoFbGF5ZXIYAyABKAkSEAoIc2NvcGVfaWQYBCABKAkSDwoHY291bnRlchgFIAEoCRISCgVsaW1pdBgGIAEoA0gBiAEBEhYKCWxpbWl0X3VzZBgHIAEoCUgCiAEBEhIKBW1vZGVsGAggASgJSAOIAQESDwoHZGVuaWFscxgJIAEoAxItCglsYXN0X3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCHN1YmplY3RzGAsgASgDEisKC21vc3RfZGVuaWVkGAwgAygLMhYud2Vpci52MS5EZW5pZWRTdWJqZWN0QgkKB19yZWFzb25CCAoGX2xpbWl0QgwKCl9saW1pdF91c2RCCAoGX21vZGVsIj4KDURlbmllZFN1YmplY3QSCgoCaWQYASABKAkSEAoIZ3JvdXBfaWQYAiABKAkSDwoHZGVuaWFscxgDIAEoAyK3AwoNTG9nZ2VkUmVxdWVzdBIKCgJpZBgBIAEoCRIoCgR0aW1lGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDgoGc3RhdHVzGAQgASgJEgwKBGxhdGUYBSABKAgSEgoKcmVxdWVzdF9pZBgGIAEoCRIQCghncm91cF9pZBgHIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYCCABKAkSCwoDa2V5GAkgASgJEg8KB3VzZXJfaWQYCiABKAkSEAoIZW5kX3VzZXIYCyABKAkSEQoJY2xpZW50X2lwGAwgASgJEg0KBW1vZGVsGA0gASgJEhkKDHNlcnZlZF9tb2RlbBgOIAEoCUgAiAEBEhkKDHNlcnZpY2VfdGllchgPIAEoCUgBiAEBEiYKBnRva2VucxgQIAEoCzIWLndlaXIudjEuQmlsbGluZ1Rva2VucxIQCghjb3N0X3VzZBgRIAEoCUIPCg1fc2VydmVkX21vZGVsQg8KDV9zZXJ2aWNlX3RpZXJCiAEKC2NvbS53ZWlyLnYxQgxIaXN0b3J5UHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_billing]);
+  fileDesc("ChV3ZWlyL3YxL2hpc3RvcnkucHJvdG8SB3dlaXIudjEiggQKC0RlbmlhbENhdXNlEgwKBGNvZGUYASABKAkSEwoGcmVhc29uGAIgASgJSACIAQESDQoFbGF5ZXIYAyABKAkSEAoIc2NvcGVfaWQYBCABKAkSDwoHY291bnRlchgFIAEoCRISCgVsaW1pdBgGIAEoA0gBiAEBEhYKCWxpbWl0X3VzZBgHIAEoCUgCiAEBEhIKBW1vZGVsGAggASgJSAOIAQESDwoHZGVuaWFscxgJIAEoAxItCglsYXN0X3RpbWUYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCHN1YmplY3RzGAsgASgDEisKC21vc3RfZGVuaWVkGAwgAygLMhYud2Vpci52MS5EZW5pZWRTdWJqZWN0EiUKBHVuaXQYDSABKA4yEi53ZWlyLnYxLkxpbWl0VW5pdEgEiAEBEhgKC2xpbWl0X21vZGVsGA4gASgJSAWIAQESEAoDa2V5GA8gASgJSAaIAQESFQoIZ3JvdXBfaWQYECABKAlIB4gBARIRCgRuYW1lGBEgASgJSAiIAQFCCQoHX3JlYXNvbkIICgZfbGltaXRCDAoKX2xpbWl0X3VzZEIICgZfbW9kZWxCBwoFX3VuaXRCDgoMX2xpbWl0X21vZGVsQgYKBF9rZXlCCwoJX2dyb3VwX2lkQgcKBV9uYW1lIj4KDURlbmllZFN1YmplY3QSCgoCaWQYASABKAkSEAoIZ3JvdXBfaWQYAiABKAkSDwoHZGVuaWFscxgDIAEoAyK3AwoNTG9nZ2VkUmVxdWVzdBIKCgJpZBgBIAEoCRIoCgR0aW1lGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIsCghlbmRfdGltZRgDIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASDgoGc3RhdHVzGAQgASgJEgwKBGxhdGUYBSABKAgSEgoKcmVxdWVzdF9pZBgGIAEoCRIQCghncm91cF9pZBgHIAEoCRIaChJleHRlcm5hbF9lbnRpdHlfaWQYCCABKAkSCwoDa2V5GAkgASgJEg8KB3VzZXJfaWQYCiABKAkSEAoIZW5kX3VzZXIYCyABKAkSEQoJY2xpZW50X2lwGAwgASgJEg0KBW1vZGVsGA0gASgJEhkKDHNlcnZlZF9tb2RlbBgOIAEoCUgAiAEBEhkKDHNlcnZpY2VfdGllchgPIAEoCUgBiAEBEiYKBnRva2VucxgQIAEoCzIWLndlaXIudjEuQmlsbGluZ1Rva2VucxIQCghjb3N0X3VzZBgRIAEoCUIPCg1fc2VydmVkX21vZGVsQg8KDV9zZXJ2aWNlX3RpZXJCiAEKC2NvbS53ZWlyLnYxQgxIaXN0b3J5UHJvdG9QAVouZ2l0aHViLmNvbS93ZWlyLWxpbWl0cy93ZWlyL2dlbi93ZWlyL3YxO3dlaXJ2MaICA1dYWKoCB1dlaXIuVjHKAgdXZWlyXFYx4gITV2VpclxWMVxHUEJNZXRhZGF0YeoCCFdlaXI6OlYxYgZwcm90bzM", [file_google_protobuf_timestamp, file_weir_v1_billing, file_weir_v1_limit]);
 
 /**
  * DenialCause is one limit at one size, or one other reason, with the denials that it caused.
@@ -55,7 +57,7 @@ export type DenialCause = Message<"weir.v1.DenialCause"> & {
   counter: string;
 
   /**
-   * The limit's threshold. Unset for a budget.
+   * The limit's threshold, without grants. Unset for a budget.
    *
    * @generated from field: optional int64 limit = 6;
    */
@@ -98,6 +100,39 @@ export type DenialCause = Message<"weir.v1.DenialCause"> & {
    * @generated from field: repeated weir.v1.DeniedSubject most_denied = 12;
    */
   mostDenied: DeniedSubject[];
+
+  /**
+   * These two are as in Event.
+   *
+   * @generated from field: optional weir.v1.LimitUnit unit = 13;
+   */
+  unit?: LimitUnit | undefined;
+
+  /**
+   * @generated from field: optional string limit_model = 14;
+   */
+  limitModel?: string | undefined;
+
+  /**
+   * A denial that no limit or pause caused has a row for each caller that is known. This is that caller's key.
+   *
+   * @generated from field: optional string key = 15;
+   */
+  key?: string | undefined;
+
+  /**
+   * Set in place of key for a caller without one.
+   *
+   * @generated from field: optional string group_id = 16;
+   */
+  groupId?: string | undefined;
+
+  /**
+   * The name of the key or the group in scope_id, key or group_id. A group without a name has its external id here.
+   *
+   * @generated from field: optional string name = 17;
+   */
+  name?: string | undefined;
 };
 
 /**

@@ -248,7 +248,7 @@ class ListFullestResponse(Message[_ListFullestResponseFields]):
         items: list[FullLimit]
         complete: bool
 
-_DryRunRequestFields: TypeAlias = Literal["key", "group_id", "user_id", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "max_wait_seconds", "read_only", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras"]
+_DryRunRequestFields: TypeAlias = Literal["key", "group_id", "user_id", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "max_wait_seconds", "read_only", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras", "sha256"]
 
 class DryRunRequest(Message[_DryRunRequestFields]):
     """
@@ -325,9 +325,16 @@ class DryRunRequest(Message[_DryRunRequestFields]):
             ```proto
             optional weir.v1.Extras extras = 15;
             ```
+        sha256:
+            With key: the SHA-256 of the secret that the caller sends, as 64 hexadecimal digits. The request is denied unless
+            that secret opens the key. Without it, the key's present secret is assumed.
+
+            ```proto
+            string sha256 = 16;
+            ```
     """
 
-    __slots__ = ("key", "group_id", "user_id", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "max_wait_seconds", "read_only", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras")
+    __slots__ = ("key", "group_id", "user_id", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "max_wait_seconds", "read_only", "service_tier", "cached_input_tokens", "fit_output", "choices", "extras", "sha256")
 
     if TYPE_CHECKING:
 
@@ -349,6 +356,7 @@ class DryRunRequest(Message[_DryRunRequestFields]):
             fit_output: bool = False,
             choices: int = 0,
             extras: Extras | None = None,
+            sha256: str = "",
         ) -> None:
             pass
 
@@ -367,6 +375,7 @@ class DryRunRequest(Message[_DryRunRequestFields]):
         fit_output: bool
         choices: int
         extras: Extras | None
+        sha256: str
 
 _DryRunResponseFields: TypeAlias = Literal["allowed", "model", "denial", "reason", "would_wait", "warnings", "max_output_tokens", "limits"]
 
@@ -394,7 +403,8 @@ class DryRunResponse(Message[_DryRunResponseFields]):
             optional weir.v1.Denial denial = 3;
             ```
         reason:
-            "expired" or "revoked", if that is why the key is invalid.
+            Why the key is invalid: "expired" or "revoked", or for a request with sha256, "replaced" if that secret has been
+            rotated away and "wrong" if the key never had it.
 
             ```proto
             optional string reason = 4;
@@ -452,7 +462,7 @@ class DryRunResponse(Message[_DryRunResponseFields]):
 
 
 _DESC = file_desc(
-    b'\n\x1dweir/v1/counter_service.proto\x12\x07weir.v1\x1a\x17weir/v1/admission.proto\x1a\x1fweir/v1/admission_service.proto\x1a\x15weir/v1/counter.proto\x1a\x15weir/v1/dry_run.proto\x1a\x18weir/v1/pagination.proto"\x96\x02\n\x13ListCountersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x04 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x05 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x06 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x07 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x08 \x01(\tR\x05model\x12\x14\n\x05layer\x18\t \x01(\tR\x05layer\x12\x18\n\x07counter\x18\n \x01(\tR\x07counterB\x08\n\x06_limit"s\n\x14ListCountersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.CounterR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"x\n\x12ListFullestRequest\x12\x11\n\x01n\x18\x01 \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x04 \x01(\tR\x07counterB\x04\n\x02_n"[\n\x13ListFullestResponse\x12(\n\x05items\x18\x01 \x03(\x0b2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n\x08complete\x18\x02 \x01(\x08R\x08complete"\xa3\x04\n\rDryRunRequest\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x14\n\x05model\x18\x04 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x05 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x06 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x07 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x08 \x01(\tR\x08clientIp\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12!\n\x0cservice_tier\x18\x0b \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\x0c \x01(\x03R\x11cachedInputTokens\x12\x1d\n\nfit_output\x18\r \x01(\x08R\tfitOutput\x12\x18\n\x07choices\x18\x0e \x01(\x03R\x07choices\x12\'\n\x06extras\x18\x0f \x01(\x0b2\x0f.weir.v1.ExtrasR\x06extrasB\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xd0\x02\n\x0eDryRunResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12\'\n\x06denial\x18\x03 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n\x06reason\x18\x04 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x1d\n\nwould_wait\x18\x05 \x01(\x08R\twouldWait\x12,\n\x08warnings\x18\x06 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12/\n\x11max_output_tokens\x18\x07 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01\x12)\n\x06limits\x18\x08 \x03(\x0b2\x11.weir.v1.MetLimitR\x06limitsB\t\n\x07_reasonB\x14\n\x12_max_output_tokens2\xf1\x01\n\x0eCounterService\x12P\n\x0cListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse"\x03\x90\x02\x01\x12M\n\x0bListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse"\x03\x90\x02\x01\x12>\n\x06DryRun\x12\x16.weir.v1.DryRunRequest\x1a\x17.weir.v1.DryRunResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x1dweir/v1/counter_service.proto\x12\x07weir.v1\x1a\x17weir/v1/admission.proto\x1a\x1fweir/v1/admission_service.proto\x1a\x15weir/v1/counter.proto\x1a\x15weir/v1/dry_run.proto\x1a\x18weir/v1/pagination.proto"\x96\x02\n\x13ListCountersRequest\x12\x19\n\x05limit\x18\x01 \x01(\x05H\x00R\x05limit\x88\x01\x01\x12\x16\n\x06cursor\x18\x02 \x01(\tR\x06cursor\x12\x19\n\x08group_id\x18\x03 \x01(\tR\x07groupId\x12\x10\n\x03key\x18\x04 \x01(\tR\x03key\x12\x17\n\x07user_id\x18\x05 \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x06 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x07 \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\x08 \x01(\tR\x05model\x12\x14\n\x05layer\x18\t \x01(\tR\x05layer\x12\x18\n\x07counter\x18\n \x01(\tR\x07counterB\x08\n\x06_limit"s\n\x14ListCountersResponse\x12&\n\x05items\x18\x01 \x03(\x0b2\x10.weir.v1.CounterR\x05items\x123\n\npagination\x18\x02 \x01(\x0b2\x13.weir.v1.PaginationR\npagination"x\n\x12ListFullestRequest\x12\x11\n\x01n\x18\x01 \x01(\x05H\x00R\x01n\x88\x01\x01\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x18\n\x07counter\x18\x04 \x01(\tR\x07counterB\x04\n\x02_n"[\n\x13ListFullestResponse\x12(\n\x05items\x18\x01 \x03(\x0b2\x12.weir.v1.FullLimitR\x05items\x12\x1a\n\x08complete\x18\x02 \x01(\x08R\x08complete"\xbb\x04\n\rDryRunRequest\x12\x10\n\x03key\x18\x01 \x01(\tR\x03key\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x17\n\x07user_id\x18\x03 \x01(\tR\x06userId\x12\x14\n\x05model\x18\x04 \x01(\tR\x05model\x12!\n\x0cinput_tokens\x18\x05 \x01(\x03R\x0binputTokens\x12/\n\x11max_output_tokens\x18\x06 \x01(\x03H\x00R\x0fmaxOutputTokens\x88\x01\x01\x12\x19\n\x08end_user\x18\x07 \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x08 \x01(\tR\x08clientIp\x12-\n\x10max_wait_seconds\x18\t \x01(\x01H\x01R\x0emaxWaitSeconds\x88\x01\x01\x12\x1b\n\tread_only\x18\n \x01(\x08R\x08readOnly\x12!\n\x0cservice_tier\x18\x0b \x01(\tR\x0bserviceTier\x12.\n\x13cached_input_tokens\x18\x0c \x01(\x03R\x11cachedInputTokens\x12\x1d\n\nfit_output\x18\r \x01(\x08R\tfitOutput\x12\x18\n\x07choices\x18\x0e \x01(\x03R\x07choices\x12\'\n\x06extras\x18\x0f \x01(\x0b2\x0f.weir.v1.ExtrasR\x06extras\x12\x16\n\x06sha256\x18\x10 \x01(\tR\x06sha256B\x14\n\x12_max_output_tokensB\x13\n\x11_max_wait_seconds"\xd0\x02\n\x0eDryRunResponse\x12\x18\n\x07allowed\x18\x01 \x01(\x08R\x07allowed\x12\x14\n\x05model\x18\x02 \x01(\tR\x05model\x12\'\n\x06denial\x18\x03 \x01(\x0b2\x0f.weir.v1.DenialR\x06denial\x12\x1b\n\x06reason\x18\x04 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x1d\n\nwould_wait\x18\x05 \x01(\x08R\twouldWait\x12,\n\x08warnings\x18\x06 \x03(\x0b2\x10.weir.v1.WarningR\x08warnings\x12/\n\x11max_output_tokens\x18\x07 \x01(\x03H\x01R\x0fmaxOutputTokens\x88\x01\x01\x12)\n\x06limits\x18\x08 \x03(\x0b2\x11.weir.v1.MetLimitR\x06limitsB\t\n\x07_reasonB\x14\n\x12_max_output_tokens2\xf1\x01\n\x0eCounterService\x12P\n\x0cListCounters\x12\x1c.weir.v1.ListCountersRequest\x1a\x1d.weir.v1.ListCountersResponse"\x03\x90\x02\x01\x12M\n\x0bListFullest\x12\x1b.weir.v1.ListFullestRequest\x1a\x1c.weir.v1.ListFullestResponse"\x03\x90\x02\x01\x12>\n\x06DryRun\x12\x16.weir.v1.DryRunRequest\x1a\x17.weir.v1.DryRunResponse"\x03\x90\x02\x01B\x8f\x01\n\x0bcom.weir.v1B\x13CounterServiceProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         admission_pb.desc(),
         admission_service_pb.desc(),

@@ -15,16 +15,17 @@ from protobuf import Message
 from protobuf._codegen import file_desc
 from protobuf.wkt.google.protobuf import timestamp_pb
 
-from . import billing_pb
+from . import billing_pb, limit_pb
 
 if TYPE_CHECKING:
     from protobuf import DescFile
     from protobuf.wkt.google.protobuf.timestamp_pb import Timestamp
 
     from .billing_pb import BillingTokens
+    from .limit_pb import LimitUnit
 
 
-_DenialCauseFields: TypeAlias = Literal["code", "reason", "layer", "scope_id", "counter", "limit", "limit_usd", "model", "denials", "last_time", "subjects", "most_denied"]
+_DenialCauseFields: TypeAlias = Literal["code", "reason", "layer", "scope_id", "counter", "limit", "limit_usd", "model", "denials", "last_time", "subjects", "most_denied", "unit", "limit_model", "key", "group_id", "name"]
 
 class DenialCause(Message[_DenialCauseFields]):
     """
@@ -63,7 +64,7 @@ class DenialCause(Message[_DenialCauseFields]):
             string counter = 5;
             ```
         limit:
-            The limit's threshold. Unset for a budget.
+            The limit's threshold, without grants. Unset for a budget.
 
             ```proto
             optional int64 limit = 6;
@@ -100,9 +101,37 @@ class DenialCause(Message[_DenialCauseFields]):
             ```proto
             repeated weir.v1.DeniedSubject most_denied = 12;
             ```
+        unit:
+            These two are as in Event.
+
+            ```proto
+            optional weir.v1.LimitUnit unit = 13;
+            ```
+        limit_model:
+            ```proto
+            optional string limit_model = 14;
+            ```
+        key:
+            A denial that no limit or pause caused has a row for each caller that is known. This is that caller's key.
+
+            ```proto
+            optional string key = 15;
+            ```
+        group_id:
+            Set in place of key for a caller without one.
+
+            ```proto
+            optional string group_id = 16;
+            ```
+        name:
+            The name of the key or the group in scope_id, key or group_id. A group without a name has its external id here.
+
+            ```proto
+            optional string name = 17;
+            ```
     """
 
-    __slots__ = ("code", "reason", "layer", "scope_id", "counter", "limit", "limit_usd", "model", "denials", "last_time", "subjects", "most_denied")
+    __slots__ = ("code", "reason", "layer", "scope_id", "counter", "limit", "limit_usd", "model", "denials", "last_time", "subjects", "most_denied", "unit", "limit_model", "key", "group_id", "name")
 
     if TYPE_CHECKING:
 
@@ -121,6 +150,11 @@ class DenialCause(Message[_DenialCauseFields]):
             last_time: Timestamp | None = None,
             subjects: int = 0,
             most_denied: list[DeniedSubject] | None = None,
+            unit: LimitUnit | None = None,
+            limit_model: str | None = None,
+            key: str | None = None,
+            group_id: str | None = None,
+            name: str | None = None,
         ) -> None:
             pass
 
@@ -136,6 +170,11 @@ class DenialCause(Message[_DenialCauseFields]):
         last_time: Timestamp | None
         subjects: int
         most_denied: list[DeniedSubject]
+        unit: LimitUnit
+        limit_model: str
+        key: str
+        group_id: str
+        name: str
 
 _DeniedSubjectFields: TypeAlias = Literal["id", "group_id", "denials"]
 
@@ -330,10 +369,11 @@ class LoggedRequest(Message[_LoggedRequestFields]):
 
 
 _DESC = file_desc(
-    b'\n\x15weir/v1/history.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto"\xb6\x03\n\x0bDenialCause\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x1b\n\x06reason\x18\x02 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x06 \x01(\x03H\x01R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x07 \x01(\tH\x02R\x08limitUsd\x88\x01\x01\x12\x19\n\x05model\x18\x08 \x01(\tH\x03R\x05model\x88\x01\x01\x12\x18\n\x07denials\x18\t \x01(\x03R\x07denials\x127\n\tlast_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x1a\n\x08subjects\x18\x0b \x01(\x03R\x08subjects\x127\n\x0bmost_denied\x18\x0c \x03(\x0b2\x16.weir.v1.DeniedSubjectR\nmostDeniedB\t\n\x07_reasonB\x08\n\x06_limitB\x0c\n\n_limit_usdB\x08\n\x06_model"T\n\rDeniedSubject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xd0\x04\n\rLoggedRequest\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12.\n\x04time\x18\x02 \x01(\x0b2\x1a.google.protobuf.TimestampR\x04time\x125\n\x08end_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x16\n\x06status\x18\x04 \x01(\tR\x06status\x12\x12\n\x04late\x18\x05 \x01(\x08R\x04late\x12\x1d\n\nrequest_id\x18\x06 \x01(\tR\trequestId\x12\x19\n\x08group_id\x18\x07 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x08 \x01(\tR\x10externalEntityId\x12\x10\n\x03key\x18\t \x01(\tR\x03key\x12\x17\n\x07user_id\x18\n \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x0b \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x0c \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\r \x01(\tR\x05model\x12&\n\x0cserved_model\x18\x0e \x01(\tH\x00R\x0bservedModel\x88\x01\x01\x12&\n\x0cservice_tier\x18\x0f \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x12.\n\x06tokens\x18\x10 \x01(\x0b2\x16.weir.v1.BillingTokensR\x06tokens\x12\x19\n\x08cost_usd\x18\x11 \x01(\tR\x07costUsdB\x0f\n\r_served_modelB\x0f\n\r_service_tierB\x88\x01\n\x0bcom.weir.v1B\x0cHistoryProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
+    b'\n\x15weir/v1/history.proto\x12\x07weir.v1\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x15weir/v1/billing.proto\x1a\x13weir/v1/limit.proto"\x90\x05\n\x0bDenialCause\x12\x12\n\x04code\x18\x01 \x01(\tR\x04code\x12\x1b\n\x06reason\x18\x02 \x01(\tH\x00R\x06reason\x88\x01\x01\x12\x14\n\x05layer\x18\x03 \x01(\tR\x05layer\x12\x19\n\x08scope_id\x18\x04 \x01(\tR\x07scopeId\x12\x18\n\x07counter\x18\x05 \x01(\tR\x07counter\x12\x19\n\x05limit\x18\x06 \x01(\x03H\x01R\x05limit\x88\x01\x01\x12 \n\tlimit_usd\x18\x07 \x01(\tH\x02R\x08limitUsd\x88\x01\x01\x12\x19\n\x05model\x18\x08 \x01(\tH\x03R\x05model\x88\x01\x01\x12\x18\n\x07denials\x18\t \x01(\x03R\x07denials\x127\n\tlast_time\x18\n \x01(\x0b2\x1a.google.protobuf.TimestampR\x08lastTime\x12\x1a\n\x08subjects\x18\x0b \x01(\x03R\x08subjects\x127\n\x0bmost_denied\x18\x0c \x03(\x0b2\x16.weir.v1.DeniedSubjectR\nmostDenied\x12+\n\x04unit\x18\r \x01(\x0e2\x12.weir.v1.LimitUnitH\x04R\x04unit\x88\x01\x01\x12$\n\x0blimit_model\x18\x0e \x01(\tH\x05R\nlimitModel\x88\x01\x01\x12\x15\n\x03key\x18\x0f \x01(\tH\x06R\x03key\x88\x01\x01\x12\x1e\n\x08group_id\x18\x10 \x01(\tH\x07R\x07groupId\x88\x01\x01\x12\x17\n\x04name\x18\x11 \x01(\tH\x08R\x04name\x88\x01\x01B\t\n\x07_reasonB\x08\n\x06_limitB\x0c\n\n_limit_usdB\x08\n\x06_modelB\x07\n\x05_unitB\x0e\n\x0c_limit_modelB\x06\n\x04_keyB\x0b\n\t_group_idB\x07\n\x05_name"T\n\rDeniedSubject\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12\x19\n\x08group_id\x18\x02 \x01(\tR\x07groupId\x12\x18\n\x07denials\x18\x03 \x01(\x03R\x07denials"\xd0\x04\n\rLoggedRequest\x12\x0e\n\x02id\x18\x01 \x01(\tR\x02id\x12.\n\x04time\x18\x02 \x01(\x0b2\x1a.google.protobuf.TimestampR\x04time\x125\n\x08end_time\x18\x03 \x01(\x0b2\x1a.google.protobuf.TimestampR\x07endTime\x12\x16\n\x06status\x18\x04 \x01(\tR\x06status\x12\x12\n\x04late\x18\x05 \x01(\x08R\x04late\x12\x1d\n\nrequest_id\x18\x06 \x01(\tR\trequestId\x12\x19\n\x08group_id\x18\x07 \x01(\tR\x07groupId\x12,\n\x12external_entity_id\x18\x08 \x01(\tR\x10externalEntityId\x12\x10\n\x03key\x18\t \x01(\tR\x03key\x12\x17\n\x07user_id\x18\n \x01(\tR\x06userId\x12\x19\n\x08end_user\x18\x0b \x01(\tR\x07endUser\x12\x1b\n\tclient_ip\x18\x0c \x01(\tR\x08clientIp\x12\x14\n\x05model\x18\r \x01(\tR\x05model\x12&\n\x0cserved_model\x18\x0e \x01(\tH\x00R\x0bservedModel\x88\x01\x01\x12&\n\x0cservice_tier\x18\x0f \x01(\tH\x01R\x0bserviceTier\x88\x01\x01\x12.\n\x06tokens\x18\x10 \x01(\x0b2\x16.weir.v1.BillingTokensR\x06tokens\x12\x19\n\x08cost_usd\x18\x11 \x01(\tR\x07costUsdB\x0f\n\r_served_modelB\x0f\n\r_service_tierB\x88\x01\n\x0bcom.weir.v1B\x0cHistoryProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\x07Weir.V1\xca\x02\x07Weir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\x08Weir::V1b\x06proto3',
     [
         timestamp_pb.desc(),
         billing_pb.desc(),
+        limit_pb.desc(),
     ],
     {
         "DenialCause": DenialCause,
