@@ -3,6 +3,8 @@
 package proxy_test
 
 import (
+	"os"
+	"os/exec"
 	"testing"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
@@ -30,5 +32,15 @@ func TestOfficialClients(t *testing.T) {
 				"NODE_PATH=../../../sdk/typescript/node_modules",
 			}, program...)
 		})
+	}
+}
+
+// run runs a program that must succeed, with no variables but PATH and those given.
+func run(t *testing.T, env []string, program ...string) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), program[0], program[1:]...)
+	cmd.Env = append(env, "PATH="+os.Getenv("PATH"))
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %v\n%s", program, err, out)
 	}
 }

@@ -87,12 +87,12 @@ func TestEnvoysGuideWorks(t *testing.T) {
 	if err := errors.Join(os.MkdirAll(filepath.Dir(file), 0o700), os.WriteFile(file, []byte(config.text), 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	group, script := w.Group(daily), ""
+	script := withCommandLine(t)
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(guide), -1) {
 		script += strings.ReplaceAll(block[1], "10000", port)
 	}
 	shell := exec.CommandContext(t.Context(), "bash", "-ec", script)
-	shell.Dir, shell.Env = dir, []string{"PATH=" + os.Getenv("PATH"), "WEIR_URL=" + w.URL(), "WEIR_TOKEN=" + Token, "KEY=" + w.Key(group)}
+	shell.Dir, shell.Env = dir, []string{"PATH=" + os.Getenv("PATH"), "WEIR_URL=" + w.URL(), "WEIR_TOKEN=" + Token}
 	// If a command fails, Envoy is still running in the shell's group.
 	shell.SysProcAttr, shell.WaitDelay = &syscall.SysProcAttr{Setpgid: true}, time.Second
 	out, err := shell.CombinedOutput()
@@ -102,5 +102,7 @@ func TestEnvoysGuideWorks(t *testing.T) {
 	if (err != nil && !errors.Is(err, exec.ErrWaitDelay)) || !strings.Contains(string(out), wholeReplies[chat]) {
 		t.Fatalf("%v\n%s", err, out)
 	}
-	wantTokens(w, group, tokensPerReply)
+	if !regexp.MustCompile(`settled +storefront .* 7 +3 +\$0.000066`).Match(out) {
+		t.Errorf("the ledger lacks the request:\n%s", out)
+	}
 }

@@ -31,7 +31,7 @@ func startStack(t *testing.T, script func(guide) string, workers int, settings s
 
 // TestLiteLLMAsTheGuideSetsItUp holds every case that it can, since LiteLLM is slow to start.
 func TestLiteLLMAsTheGuideSetsItUp(t *testing.T) {
-	s := startStack(t, func(g guide) string { return g.prepare + g.start }, 1,
+	s := startStack(t, func(g guide) string { return withCommandLine(t) + g.prepare + g.start }, 1,
 		"  cache: true\n  cache_params: {type: local}", "WEIR_LITELLM_LEASE_SECONDS=3")
 	// This is first, since LiteLLM keeps that limiter's counters in a small cache, which the other cases can fill.
 	t.Run("a fallback by LiteLLM's own limiter is one request", s.aFallbackByLiteLLMsOwnLimiterIsOneRequest)

@@ -4,9 +4,6 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
-	"os"
-	"os/exec"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -164,31 +161,6 @@ func TestABadFlagStopsTheStartAndShowsNoSecret(t *testing.T) {
 		if _, err := server.Start(t.Context(), config); err == nil || !strings.Contains(err.Error(), flag) || strings.Contains(err.Error(), "secret") {
 			t.Errorf("got %v, want an error about %s", err, flag)
 		}
-	}
-}
-
-// run runs a program that must succeed, with no variables but PATH and those given.
-func run(t *testing.T, env []string, program ...string) {
-	t.Helper()
-	cmd := exec.CommandContext(t.Context(), program[0], program[1:]...)
-	cmd.Env = append(env, "PATH="+os.Getenv("PATH"))
-	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("%v: %v\n%s", program, err, out)
-	}
-}
-
-func TestTheCurlExamplesWork(t *testing.T) {
-	w := Embedded(t, through(startModelServer(t)))
-	for page, tokens := range map[string]int{"proxy.md": tokensPerReply} {
-		text, err := os.ReadFile("../../../../docs/" + page)
-		if err != nil {
-			t.Fatal(err)
-		}
-		group := w.Group(daily)
-		for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllSubmatch(text, -1) {
-			run(t, []string{"WEIR_URL=" + w.URL(), "WEIR_TOKEN=" + Token, "KEY=" + w.Key(group)}, "sh", "-ec", string(block[1]))
-		}
-		wantTokens(w, group, tokens)
 	}
 }
 

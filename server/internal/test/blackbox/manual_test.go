@@ -29,10 +29,14 @@ var examplePages = []string{
 	"docs/limits.md",
 	"docs/operations.md",
 	"docs/output.md",
+	"docs/policy-files.md",
+	"docs/price-import.md",
+	"docs/proxy.md",
 	"docs/recipes.md",
 	"docs/security.md",
 	"docs/simulate.md",
 	"docs/sizing.md",
+	"docs/webhooks.md",
 }
 
 // A block is a fenced block of a page. A comment on the line above its fence says how it is tested:
@@ -100,7 +104,8 @@ func TestTheManualsExamplesRun(t *testing.T) {
 
 // runExamples gives a script what the manual tells its reader to have, and returns all that it prints.
 func runExamples(t *testing.T, script string) string {
-	options := []Option{AllowLoopback}
+	script, options := withNeighbours(t, script)
+	options = append(options, AllowLoopback)
 	if strings.Contains(script, "weir simulate") {
 		// Its --since counts back from the machine's time.
 		options = append(options, RealTime)
