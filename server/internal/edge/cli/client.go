@@ -66,8 +66,10 @@ func (c *client) run(work func(ctx context.Context, args []string) error) func(*
 		if err := c.connect(); err != nil {
 			return err
 		}
-		err := work(command.Context(), args)
-		return withCeiling(err, c.ceiling)
+		if err := work(command.Context(), args); err != nil {
+			return withCeiling(c.inFlags(err), c.ceiling)
+		}
+		return nil
 	}
 }
 
@@ -145,6 +147,8 @@ func detailOf(err error) *weirv1.ErrorDetail {
 	}
 	return nil
 }
+
+func showHelp(command *cobra.Command, _ []string) error { return command.Help() }
 
 func oneOf(command *cobra.Command, flag string, values ...string) {
 	_ = command.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))

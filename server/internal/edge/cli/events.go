@@ -59,7 +59,7 @@ func (c *client) writeEvents(ctx context.Context, request *weirv1.ListBillingEve
 }
 
 func newEvents(c *client) *cobra.Command {
-	var since, until moment
+	var f filter
 	var group, key string
 	var csv bool
 	request := &weirv1.ListBillingEventsRequest{Limit: new(int32(pageSize))}
@@ -70,15 +70,17 @@ func newEvents(c *client) *cobra.Command {
 			switch {
 			case csv && c.json:
 				return fail(exitUsage, "Give --csv or --json, not both.")
-			case since.at == nil:
+			case f.since.at == nil:
 				return fail(exitUsage, "Give --since, such as --since 24h.")
 			}
-			request.StartTime, request.EndTime = since.at, until.at
+			if err := f.resolve(ctx, c); err != nil {
+				return err
+			}
 			if c.command.Flags().Changed("group") {
 				request.ExternalEntityIds = []string{group}
 			}
 			if c.command.Flags().Changed("key") {
-				prefix, err := c.pastKey(ctx, key)
+				prefix, _, err := c.pastKey(ctx, key)
 				if err != nil {
 					return err
 				}
@@ -97,15 +99,11 @@ func newEvents(c *client) *cobra.Command {
 			})
 		}),
 	}
+	f.add(c, command, request, "user", "end-user", "model", "request-id")
+	f.addRange(command, "required")
 	flags := command.Flags()
-	flags.Var(&since, "since", "the start, which is required: a span such as 7d, a date in UTC, or a timestamp")
-	flags.Var(&until, "until", "the end, which is exclusive (default now)")
-	flags.StringVar(&group, "group", "", "only the group with this external id, without those under it")
-	flags.StringVar(&key, "key", "", "only this key")
-	flags.StringVar(&request.UserId, "user", "", "only this user")
-	flags.StringVar(&request.EndUser, "end-user", "", "only this end user")
-	flags.StringVar(&request.Model, "model", "", "only this model")
-	flags.StringVar(&request.RequestId, "request-id", "", "only requests with this request_id")
+	flags.StringVar(&group, "group", "", "a group's external id; the groups under it are left out")
+	flags.StringVar(&key, "key", "", filterHelp["key"])
 	flags.BoolVar(&csv, "csv", false, "write CSV, with every count")
 	return command
 }

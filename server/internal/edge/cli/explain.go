@@ -67,7 +67,7 @@ func (c *client) keyless(ctx context.Context, groupName, user string) (*foundKey
 	if user != "" {
 		key.UserId = &user
 	}
-	return &foundKey{key, group, exported.GetConfig()}, err
+	return &foundKey{Key: key, group: group, config: exported.GetConfig()}, err
 }
 
 func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.ListCountersRequest) error {
@@ -82,6 +82,13 @@ func (c *client) explain(ctx context.Context, key *foundKey, request *weirv1.Lis
 		return err
 	}
 	obstacles := key.obstacles(request, !hidden && model.GetPrice() == nil, counters)
+	if key.sha256 != "" {
+		tried, err := c.counters.DryRun(ctx, &weirv1.DryRunRequest{Key: key.Prefix, Sha256: key.sha256, Model: request.Model})
+		// An older server has no dry run, and a pattern is no model to run.
+		if reason := tried.GetReason(); err == nil && (reason == catalog.SecretReplaced || reason == catalog.SecretWrong) {
+			obstacles = slices.Insert(obstacles, 0, lapses[reason])
+		}
+	}
 	if hidden {
 		defer c.remark("This token does not see prices, or the limits of users, models and the groups above its own.")
 	}

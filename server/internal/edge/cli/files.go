@@ -220,7 +220,7 @@ func describeChanges(reply *weirv1.ApplyConfigResponse, request *weirv1.ApplyCon
 		lines = append(lines, "", "Applied: "+total+".")
 	}
 	if reply.UnlistedKeys > 0 && request.Prune {
-		lines = append(lines, fmt.Sprintf("Kept %s that the file does not list; --prune-keys revokes such keys.", count(int(reply.UnlistedKeys), "key")))
+		lines = append(lines, fmt.Sprintf("Kept %s that the file does not list; --prune-keys revokes such keys.", count(reply.UnlistedKeys, "key")))
 	}
 	if len(secrets) > 0 {
 		lines = append(append(lines, "", "New keys, shown only now:"), secrets...)

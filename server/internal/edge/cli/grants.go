@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/config/policyfile"
@@ -31,52 +32,40 @@ func newGrants(c *client) *cobra.Command {
 }
 
 // holderFlags say whose counter a grant is on.
-type holderFlags struct{ group, key, user, endUser string }
+type holderFlags struct{ filter }
 
-func (f *holderFlags) addFlags(c *client, command *cobra.Command) {
-	flags := command.Flags()
-	flags.StringVar(&f.group, "group", "", "a group's id or external id")
-	flags.StringVar(&f.key, "key", "", `a key or its prefix, or "-" to read it from standard input`)
-	flags.StringVar(&f.user, "user", "", "a user")
-	flags.StringVar(&f.endUser, "end-user", "", "one end user of that group, key or user")
+func (f *holderFlags) addFlags(c *client, command *cobra.Command, request proto.Message) {
+	f.add(c, command, request, "group", "key", "user", "end-user")
+	command.Flag("end-user").Usage = "one end user of that group, key or user"
 	command.MarkFlagsMutuallyExclusive("group", "key", "user")
-	_ = command.RegisterFlagCompletionFunc("group", func(command *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
-		return c.completeGroup(command, nil, typed)
-	})
 }
 
-// resolve returns the group's id and the key's prefix.
-func (f *holderFlags) resolve(ctx context.Context, c *client) (groupID, prefix string, err error) {
+func (f *holderFlags) resolve(ctx context.Context, c *client) error {
 	for _, name := range []string{"key", "user", "end-user"} {
 		// An unset variable in a script must not turn one end user's top-up into the whole group's.
 		if given := ifGiven(c.command, name); given != nil && *given == "" {
-			return "", "", fail(exitUsage, "--%s is empty.", name)
+			return fail(exitUsage, "--%s is empty.", name)
 		}
 	}
-	if c.command.Flags().Changed("group") {
-		group, err := c.group(ctx, f.group)
-		return group.GetId(), "", err
-	}
-	prefix, err = c.pastKey(ctx, f.key)
-	return "", prefix, err
+	return f.filter.resolve(ctx, c)
 }
 
 func newGrantCreate(c *client, command *cobra.Command) *cobra.Command {
 	var holder holderFlags
 	request := &weirv1.CreateGrantRequest{}
-	command.RunE = c.run(func(ctx context.Context, args []string) (err error) {
+	command.RunE = c.run(func(ctx context.Context, args []string) error {
 		if err := readRoom(request, args); err != nil {
 			return err
 		}
-		if request.GroupId, request.Key, err = holder.resolve(ctx, c); err != nil {
+		if err := holder.resolve(ctx, c); err != nil {
 			return err
 		}
-		if request.UserId, request.EndUser = holder.user, holder.endUser; !command.Flags().Changed("idempotency-key") {
+		if !command.Flags().Changed("idempotency-key") {
 			request.IdempotencyKey = "cli-" + strings.ToLower(rand.Text())
 		}
 		return c.createGrant(ctx, request, args[0])
 	})
-	holder.addFlags(c, command)
+	holder.addFlags(c, command, request)
 	command.MarkFlagsOneRequired("group", "key", "user")
 	flags := command.Flags()
 	flags.StringVar(&request.Model, "model", "", "the model, if the limit is one of the group's on a single model")
@@ -139,26 +128,25 @@ func grantedLimit(g *weirv1.Grant) string {
 
 func newGrantList(c *client) *cobra.Command {
 	var holder holderFlags
+	request := &weirv1.ListGrantsRequest{Limit: new(int32(pageSize))}
 	command := &cobra.Command{Use: "list", Short: "List the grants, newest first", Args: cobra.NoArgs}
-	command.RunE = c.run(func(ctx context.Context, _ []string) (err error) {
-		request := &weirv1.ListGrantsRequest{Limit: new(int32(pageSize)), UserId: holder.user, EndUser: holder.endUser}
-		if request.GroupId, request.Key, err = holder.resolve(ctx, c); err != nil {
+	command.RunE = c.run(func(ctx context.Context, _ []string) error {
+		if err := holder.resolve(ctx, c); err != nil {
 			return err
 		}
 		grants, err := everyPage(ctx, c.grants.ListGrants, request, &request.Cursor)
 		if err != nil {
 			return err
 		}
-		groups, err := c.allGroups(ctx)
+		ids, err := c.groupNames(ctx)
 		if err != nil {
 			return err
 		}
-		ids := externalIDs(groups)
 		return list(&c.printer, grants, "There are no such grants. Make one with 'weir grants add'.", "ID,ON,END USER,LIMIT,ADDS,CREATED,ENDS,NOTE", func(g *weirv1.Grant) []string {
 			return grantRow(g, ids)
 		})
 	})
-	holder.addFlags(c, command)
+	holder.addFlags(c, command, request)
 	return command
 }
 

@@ -81,6 +81,15 @@ func externalIDs(groups []*weirv1.Group) map[string]string {
 	return ids
 }
 
+// groupNames returns the external id of each live group, unless the output is JSON.
+func (c *client) groupNames(ctx context.Context) (map[string]string, error) {
+	if c.json {
+		return nil, nil
+	}
+	groups, err := c.allGroups(ctx)
+	return externalIDs(groups), err
+}
+
 func modeOf(group *weirv1.Group) string {
 	return bare(group.Hierarchy.LimitEnforcement, "LIMIT_ENFORCEMENT_")
 }

@@ -32,18 +32,16 @@ func newest[T, Req any, Res page[T]](ctx context.Context, c *client, rows int, l
 }
 
 func newRequests(c *client) *cobra.Command {
-	var who callerFlags
-	var since, until moment
+	var f filter
 	var rows int
 	request := &weirv1.ListRequestsRequest{}
 	command := &cobra.Command{
 		Use: "requests", Short: "List admitted requests with their counts, cost and status, newest first", Args: cobra.NoArgs,
 		Example: "  weir requests --group acme --end-user u-18\n  weir requests --request-id 7f3a --json",
 		RunE: c.run(func(ctx context.Context, _ []string) error {
-			if err := who.resolve(ctx, c); err != nil {
+			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
-			request.GroupId, request.Key, request.UserId, request.EndUser, request.StartTime, request.EndTime = who.group, who.key, who.user, who.endUser, since.at, until.at
 			found, err := newest(ctx, c, rows, c.analytics.ListRequests, request, &request.Limit, &request.Cursor)
 			if err != nil {
 				return err
@@ -55,13 +53,9 @@ func newRequests(c *client) *cobra.Command {
 				})
 		}),
 	}
-	who.addFlags(command)
-	flags := command.Flags()
-	flags.StringVar(&request.Model, "model", "", "the model that was granted")
-	flags.StringVar(&request.RequestId, "request-id", "", "the request_id that Admit was given")
-	flags.Var(&since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp")
-	flags.Var(&until, "until", "the end, which is exclusive")
-	flags.IntVarP(&rows, "rows", "n", 50, "how many to show")
+	f.add(c, command, request, "group", "key", "user", "end-user", "model", "request-id")
+	f.addRange(command, "default the start of the ledger")
+	command.Flags().IntVarP(&rows, "rows", "n", 50, "how many to show")
 	return command
 }
 
@@ -91,7 +85,7 @@ func newAudit(c *client) *cobra.Command {
 	}
 	flags := command.Flags()
 	flags.StringVar(&request.Kind, "kind", "", "only changes to this kind of thing")
-	oneOf(command, "kind", "group", "key", "user", "end_user", "grant", "model", "token", "workspace")
+	oneOf(command, "kind", "group", "key", "user", "end_user", "grant", "model", "token", "identity_provider", "workspace")
 	flags.StringVar(&request.Id, "id", "", "only changes to the thing with this id or prefix")
 	flags.StringVar(&request.Actor, "actor", "", `only changes by this actor, such as a token's id or "operator"`)
 	flags.IntVarP(&rows, "rows", "n", 20, "how many to show")
@@ -108,7 +102,7 @@ func auditedName(e *weirv1.AuditEntry) string {
 }
 
 func newKeySearch(c *client) *cobra.Command {
-	var group string
+	var f filter
 	var rows int
 	request := &weirv1.SearchKeysRequest{}
 	command := &cobra.Command{
@@ -121,7 +115,7 @@ of the name of a key, its user or its group, a whole key, or "-" to read one fro
 					return err
 				}
 			}
-			if request.GroupId, err = c.groupFlag(ctx, group); err != nil {
+			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
 			keys, err := newest(ctx, c, rows, c.keys.SearchKeys, request, &request.Limit, &request.Cursor)
@@ -133,8 +127,8 @@ of the name of a key, its user or its group, a whole key, or "-" to read one fro
 			})
 		}),
 	}
+	f.add(c, command, request, "group")
 	flags := command.Flags()
-	flags.StringVar(&group, "group", "", "only this group and those under it")
 	flags.StringVar(&request.Status, "status", "", "only keys that are active, paused, expired or revoked")
 	oneOf(command, "status", "active", "paused", "expired", "revoked")
 	flags.IntVarP(&rows, "rows", "n", pageSize, "how many to show")

@@ -1,31 +1,16 @@
 package cli
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"fmt"
-	"io"
-	"slices"
 	"strings"
 	"time"
 
-	"connectrpc.com/connect"
 	"github.com/spf13/cobra"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
-
-// The lengths of a minted key's prefix, of a registered key's, and of the shortest whole key.
-const (
-	mintedPrefix     = 15
-	registeredPrefix = 16
-	minKey           = 32
-)
-
-const aboutKey = `A KEY is a key's prefix, the whole key, or "-" to read either from standard input.
-Only its prefix or its hash is ever sent, and only its prefix is shown.`
 
 func newKeys(c *client) *cobra.Command {
 	listing := c.run(c.listKeys)
@@ -40,76 +25,6 @@ func newKeys(c *client) *cobra.Command {
 		newKeyCreate(c), newKeyImport(c), newKeyUpdate(c), newKeyMove(c), newKeyRotate(c), newKeySearch(c))
 	command.AddCommand(keyPauses(c)...)
 	return command
-}
-
-// foundKey is a key, with its group and the configuration that it was found in.
-type foundKey struct {
-	*weirv1.Key
-	group  *weirv1.Group
-	config *weirv1.Config
-}
-
-// readKey returns a KEY, from standard input if it is "-".
-func (c *client) readKey(given string) string {
-	if given == "-" {
-		given, _ = bufio.NewReader(io.LimitReader(c.command.InOrStdin(), 1024)).ReadString('\n')
-	}
-	return strings.TrimSpace(strings.TrimPrefix(given, "\ufeff"))
-}
-
-// prefixByHash returns the prefix of the key that has or had a secret, even if it is revoked, or "".
-func (c *client) prefixByHash(ctx context.Context, secret string) (string, error) {
-	if len(secret) <= registeredPrefix {
-		return "", nil
-	}
-	found, err := c.keys.FindKey(ctx, &weirv1.FindKeyRequest{Sha256: fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))})
-	if code := connect.CodeOf(err); code == connect.CodeNotFound || code == connect.CodeUnimplemented {
-		return "", nil
-	}
-	return found.GetPrefix(), err
-}
-
-// key finds a key by its prefix or its secret. It looks in an export, so the secret goes nowhere.
-func (c *client) key(ctx context.Context, given string) (*foundKey, error) {
-	given = c.readKey(given)
-	prefixes := []string{given[:min(len(given), registeredPrefix)]}
-	if len(given) > mintedPrefix && given[mintedPrefix] == '.' {
-		prefixes = append(prefixes, given[:mintedPrefix])
-	}
-	// An imported key does not begin with its own prefix, and may begin with another key's.
-	if prefix, err := c.prefixByHash(ctx, given); err != nil {
-		return nil, err
-	} else if prefix != "" {
-		prefixes = []string{prefix}
-	}
-	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
-	if err != nil {
-		return nil, err
-	}
-	for _, entry := range exported.Config.Groups {
-		i := slices.IndexFunc(entry.Keys, func(key *weirv1.ConfigKey) bool { return slices.Contains(prefixes, key.GetPrefix()) })
-		if i < 0 {
-			continue
-		}
-		group, err := c.groupByExternalID(ctx, entry.ExternalEntityId)
-		if err != nil {
-			return nil, err
-		}
-		reply, err := c.keys.GetKey(ctx, &weirv1.GetKeyRequest{GroupId: group.Id, Prefix: entry.Keys[i].GetPrefix()})
-		return &foundKey{reply.GetKey(), group, exported.Config}, err
-	}
-	return nil, fail(exitNotFound, "No such key, or it has been revoked. 'weir keys list' shows the prefixes.")
-}
-
-// onKey makes the RunE of a command whose first argument is a key.
-func (c *client) onKey(work func(ctx context.Context, key *foundKey, rest []string) error) func(*cobra.Command, []string) error {
-	return c.run(func(ctx context.Context, args []string) error {
-		key, err := c.key(ctx, args[0])
-		if err != nil {
-			return err
-		}
-		return work(ctx, key, args[1:])
-	})
 }
 
 func (c *client) keysOf(ctx context.Context, name string) ([]*weirv1.Key, []*weirv1.Group, error) {

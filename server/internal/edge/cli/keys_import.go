@@ -122,7 +122,7 @@ func (i *keyImport) report(reply *weirv1.ImportKeysResponse) error {
 	if i.dryRun {
 		verb, status[false] = "Nothing was written. The import would add", "new"
 	}
-	i.remark("%s %s; %d already there.", verb, count(int(reply.Imported), "key"), reply.Skipped)
+	i.remark("%s %s; %d already there.", verb, count(reply.Imported, "key"), reply.Skipped)
 	if i.json {
 		return i.writeJSON(wire(reply))
 	}

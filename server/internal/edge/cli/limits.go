@@ -38,13 +38,13 @@ func rounded(n *int64, usd *string) string {
 }
 
 func newFullest(c *client) *cobra.Command {
-	var group string
+	var f filter
 	request := &weirv1.ListFullestRequest{N: new(int32)}
 	command := &cobra.Command{
 		Use: "fullest", Short: "List the groups, keys and users that are nearest to a limit", Args: cobra.NoArgs,
 		Example: "  weir fullest\n  weir fullest --counter budget -n 50",
-		RunE: c.run(func(ctx context.Context, _ []string) (err error) {
-			if request.GroupId, err = c.groupFlag(ctx, group); err != nil {
+		RunE: c.run(func(ctx context.Context, _ []string) error {
+			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
 			reply, err := c.counters.ListFullest(ctx, request)
@@ -55,20 +55,14 @@ func newFullest(c *client) *cobra.Command {
 				c.remark("There are too many limits to read them all. These are the fullest of a shortlist.")
 			}
 			return list(&c.printer, reply.Items, "No limit is in use.", "LAYER,NAME,LIMIT,USED,OF,FULL,PROJECTED,RUNS OUT", func(l *weirv1.FullLimit) []string {
-				name, counter := cmp.Or(l.Name, l.Counter.ScopeId), l.Counter
-				if l.Kind == "key" && l.Name != "" {
-					name += " (" + counter.ScopeId + ")"
-				}
+				name, counter := named(l.Counter.ScopeId, l.Name, l.Kind == "key"), l.Counter
 				return []string{counter.Layer, name, limitWords(counter), rounded(counter.Used, counter.UsedUsd), rounded(counter.Limit, counter.LimitUsd),
 					fmt.Sprintf("%.1f%%", 100*l.Utilization), rounded(l.Projected, l.ProjectedUsd), runsOut(l)}
 			})
 		}),
 	}
-	flags := command.Flags()
-	flags.StringVar(&group, "group", "", "only this group, those under it and their keys")
-	flags.StringVar(&request.Layer, "layer", "", "only limits of this layer, such as key")
-	flags.StringVar(&request.Counter, "counter", "", "only limits with this counter, such as budget")
-	flags.Int32VarP(request.N, "rows", "n", 20, "how many to show")
+	f.add(c, command, request, "group", "layer", "counter")
+	command.Flags().Int32VarP(request.N, "rows", "n", 20, "how many to show")
 	return command
 }
 
@@ -98,8 +92,6 @@ func newAdvice(c *client) *cobra.Command {
 			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
-			request.GroupId, request.Key, request.UserId, request.EndUser, request.ClientIp = f.GroupId, f.Key, f.UserId, f.EndUser, f.ClientIp
-			request.Model, request.StartTime, request.EndTime = f.Model, f.StartTime, f.EndTime
 			all, err := everyPage(ctx, c.finishedAdvice, request, &request.Cursor)
 			if err != nil {
 				return err
@@ -116,9 +108,8 @@ func newAdvice(c *client) *cobra.Command {
 			})
 		}),
 	}
-	f.addScopeFlags(command, "7 days")
-	command.Flags().StringVar(&request.Layer, "layer", "", "only limits of this layer")
-	command.Flags().StringVar(&request.Counter, "counter", "", "only limits with this counter, such as tpm")
+	f.add(c, command, request, append(callerFlags, "layer", "counter")...)
+	f.addRange(command, "default 7 days before the end")
 	return command
 }
 

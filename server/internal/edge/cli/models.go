@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"connectrpc.com/connect"
@@ -107,7 +106,7 @@ func (c *client) showModel(model *weirv1.Model) error {
 	}
 	maxOutput := ""
 	if model.MaxOutputTokens != nil {
-		maxOutput = strconv.FormatInt(*model.MaxOutputTokens, 10)
+		maxOutput = whole(*model.MaxOutputTokens)
 	}
 	return cmp.Or(c.table([]string{"Model", model.Slug}, []string{"Price source", sourceOf(model)}, []string{"Max output tokens", maxOutput}),
 		c.part("Price (rates are dollars for a million tokens)", model.Price), c.policy(model.Policy))

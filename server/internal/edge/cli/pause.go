@@ -85,8 +85,6 @@ func newEndUsers(c *client) *cobra.Command {
 	return command
 }
 
-func showHelp(command *cobra.Command, _ []string) error { return command.Help() }
-
 // ifPaused marks a name in a table.
 func ifPaused(disabled bool) string {
 	if disabled {

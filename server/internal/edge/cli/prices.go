@@ -22,8 +22,7 @@ import (
 const briefChanges, briefGroups, briefSlugs = 10, 6, 3
 
 func newPrices(c *client) *cobra.Command {
-	command := &cobra.Command{Use: "prices", Aliases: []string{"price"}, Short: "Import models' prices from a list", Args: cobra.NoArgs}
-	command.RunE = func(*cobra.Command, []string) error { return command.Help() }
+	command := &cobra.Command{Use: "prices", Aliases: []string{"price"}, Short: "Import models' prices from a list", Args: cobra.NoArgs, RunE: showHelp}
 	command.AddCommand(newImport(c))
 	return command
 }
@@ -147,7 +146,7 @@ func describeImport(reply *weirv1.ImportPricesResponse, dryRun, verbose bool) []
 
 	total := fmt.Sprintf("%d new, %d updated, %d unchanged, %d kept, %d not imported",
 		len(changes[reconcile.Create]), len(changes[reconcile.Update]), reply.Unchanged, noted[pricelist.Kept], noted[pricelist.Skipped])
-	a.add("Selected %d of the %s in the %s list: %s.", reply.Selected, count(int(reply.Entries), "model"), reply.Format, total)
+	a.add("Selected %d of the %s in the %s list: %s.", reply.Selected, count(reply.Entries, "model"), reply.Format, total)
 	if noted[pricelist.Kept] > 0 {
 		a.add("--overwrite replaces the prices that were kept.")
 	}

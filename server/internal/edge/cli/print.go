@@ -8,6 +8,7 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"google.golang.org/protobuf/proto"
@@ -129,6 +130,14 @@ func when(at *timestamppb.Timestamp) string {
 	return at.AsTime().Format(time.RFC3339)
 }
 
+// named writes a thing's name, or else its id. A key's name is not unique, so its prefix follows it.
+func named(id, name string, isKey bool) string {
+	if isKey && name != "" {
+		return name + " (" + id + ")"
+	}
+	return cmp.Or(name, id)
+}
+
 func amountOf(limit *weirv1.Limit) string {
 	field := policyfile.AmountField(limit)
 	return policyfile.Text(field, limit.ProtoReflect().Get(field))
@@ -159,9 +168,4 @@ func bare(value fmt.Stringer, prefix string) string {
 	return strings.TrimSuffix(strings.ToLower(strings.TrimPrefix(value.String(), prefix)), "unspecified")
 }
 
-func count(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
-}
+func count[N int | int32 | int64](n N, noun string) string { return english.Plural(int(n), noun, "") }

@@ -50,11 +50,11 @@ func (c *client) showProvider(ctx context.Context, p *weirv1.IdentityProvider) e
 	if c.json {
 		return c.writeJSON(wire(p))
 	}
-	groups, err := c.allGroups(ctx)
+	ids, err := c.groupNames(ctx)
 	if err != nil {
 		return err
 	}
-	ids, rows := externalIDs(groups), [][]string{{"VALUE", "GROUP"}}
+	rows := [][]string{{"VALUE", "GROUP"}}
 	for _, mapping := range p.Mappings {
 		rows = append(rows, []string{mapping.Value, cmp.Or(ids[mapping.GetGroup()], "(refused)")})
 	}

@@ -17,7 +17,7 @@ import (
 
 func newSimulate(c *client) *cobra.Command {
 	var from source
-	var since, until moment
+	var f filter
 	var limit, seconds int32
 	var exitCode bool
 	request := &weirv1.SimulateConfigRequest{Limit: &limit, MaxSeconds: &seconds}
@@ -32,13 +32,11 @@ policy file. It shows who would be newly denied, by which limit and when, and th
 		if err != nil {
 			return err
 		}
-		request.Config, request.StartTime, request.EndTime = file.Config, since.at, until.at
+		request.Config, request.StartTime, request.EndTime = file.Config, f.since.at, f.until.at
 		result, err := c.watchSimulation(ctx, request)
 		c.ceiling = detailOf(err).GetCeiling()
 		if param, message := refusedField(err); strings.HasPrefix(param, "config") {
 			return from.refusal(file.Locate(param, message))
-		} else if flag := simulationFlags[param]; flag != "" {
-			return fail(exitRefused, "%s", strings.NewReplacer(param, flag, "end_time", "--until").Replace(message))
 		} else if err != nil {
 			return err
 		}
@@ -49,16 +47,15 @@ policy file. It shows who would be newly denied, by which limit and when, and th
 		switch {
 		case result.StoppedBy != nil:
 			return fail(exitFailed, "The replay reached its bound on %s, so this covers only the requests until %s. Give a shorter range.",
-				cmp.Or(simulationFlags[*result.StoppedBy], *result.StoppedBy), when(result.EndTime))
+				strings.Replace(*result.StoppedBy, "max_seconds", "--max-seconds", 1), when(result.EndTime))
 		case exitCode && result.NewlyDenied > 0:
 			return &exitError{code: exitDiffers}
 		}
 		return nil
 	})
 	from.addTo(command)
+	f.addRange(command, "default 7 days before the end")
 	flags := command.Flags()
-	flags.Var(&since, "since", "the start: a span such as 24h, a date or a timestamp; the default is 7 days before the end")
-	flags.Var(&until, "until", "the end, which is exclusive; the default is now")
 	flags.BoolVar(&request.Prune, "prune", false, `as in "weir apply"`)
 	flags.BoolVar(&request.PruneKeys, "prune-keys", false, `as in "weir apply"`)
 	flags.BoolVar(&request.Move, "move", false, `as in "weir apply"`)
@@ -67,8 +64,6 @@ policy file. It shows who would be newly denied, by which limit and when, and th
 	flags.BoolVar(&exitCode, "exit-code", false, fmt.Sprintf("exit with %d if any request is newly denied", exitDiffers))
 	return command
 }
-
-var simulationFlags = map[string]string{"start_time": "--since", "end_time": "--until", "limit": "--limit", "max_seconds": "--max-seconds"}
 
 // watchSimulation writes a simulation's progress to standard error, and returns its result.
 func (c *client) watchSimulation(ctx context.Context, request *weirv1.SimulateConfigRequest) (*weirv1.SimulateConfigResponse, error) {
@@ -88,7 +83,7 @@ func (c *client) watchSimulation(ctx context.Context, request *weirv1.SimulateCo
 		case first:
 			c.remark("Replaying the requests since %s…", when(progress.GetTime()))
 		default:
-			c.remark("%d%%: %s, until %s.", progress.GetPercent(), requests(progress.GetRequests()), when(progress.GetTime()))
+			c.remark("%d%%: %s, until %s.", progress.GetPercent(), count(progress.GetRequests(), "request"), when(progress.GetTime()))
 		}
 	}
 	return nil, cmp.Or(stream.Err(), errors.New("the server ended the simulation without a result"))
@@ -98,7 +93,7 @@ func (c *client) showSimulation(r *weirv1.SimulateConfigResponse) error {
 	if c.json {
 		return c.writeJSON(wire(r))
 	}
-	lines := []string{fmt.Sprintf("Newly denied: %s of %s, from %s to %s.", humanize.Comma(r.NewlyDenied), requests(r.Requests), when(r.StartTime), when(r.EndTime))}
+	lines := []string{fmt.Sprintf("Newly denied: %s of %s, from %s to %s.", humanize.Comma(r.NewlyDenied), count(r.Requests, "request"), when(r.StartTime), when(r.EndTime))}
 	label, saved := "saved", r.SpendSavedUsd
 	if added, negative := strings.CutPrefix(saved, "-"); negative {
 		label, saved = "added", added
@@ -127,7 +122,7 @@ func (c *client) showSimulation(r *weirv1.SimulateConfigResponse) error {
 		err = errors.Join(err, c.lines(""), c.table(rows...))
 	}
 	if lines = nil; r.Unlisted > 0 {
-		lines = []string{fmt.Sprintf("And %s; --limit shows up to 1000.", count(int(r.Unlisted), "more row"))}
+		lines = []string{fmt.Sprintf("And %s; --limit shows up to 1000.", count(r.Unlisted, "more row"))}
 	}
 	lines = append(lines, "", "What a replay cannot know:")
 	for _, caveat := range r.Caveats {
@@ -151,11 +146,4 @@ func effectRow(e *weirv1.SimulatedEffect) []string {
 		strings.ReplaceAll(e.Kind, "_", " "), whole(e.Count), e.GetGroup(), caller, limit, strings.TrimSpace(e.GetLayer() + " " + e.GetScopeName()),
 		when(e.FirstTime), when(e.LastTime), "$" + e.CostUsd,
 	}
-}
-
-func requests(n int64) string {
-	if n == 1 {
-		return "1 request"
-	}
-	return humanize.Comma(n) + " requests"
 }

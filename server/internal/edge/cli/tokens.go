@@ -34,18 +34,17 @@ func (c *client) listTokens(ctx context.Context, _ []string) error {
 func newTokenCreate(c *client) *cobra.Command {
 	var scopes []string
 	var group string
-	var command *cobra.Command
-	command = &cobra.Command{
+	command := &cobra.Command{
 		Use: "create NAME --scope SCOPE", Short: "Mint a token, and show its secret once", Args: cobra.ExactArgs(1),
 		Example: "  weir tokens create gateway --scope admit\n  weir tokens create lead --scope manage,read --group support",
 		RunE: c.run(func(ctx context.Context, args []string) error {
+			id, err := c.groupFlag(ctx, group)
+			if err != nil {
+				return err
+			}
 			request := &weirv1.CreateTokenRequest{Name: args[0], Scopes: scopes}
-			if command.Flags().Changed("group") {
-				found, err := c.group(ctx, group)
-				if err != nil {
-					return err
-				}
-				request.GroupId = &found.Id
+			if id != "" {
+				request.GroupId = &id
 			}
 			reply, err := c.workspaces.CreateToken(ctx, request)
 			if err != nil {

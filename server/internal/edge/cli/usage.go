@@ -15,68 +15,37 @@ import (
 	"github.com/weir-limits/weir/server/internal/base/safecsv"
 )
 
-const noTraffic = "There was no such traffic. --since looks further back than the last 24 hours."
+const (
+	noTraffic = "There was no such traffic. --since looks further back than the last 24 hours."
+	lastDay   = "default 24 hours before the end"
+)
 
-// filter has the flags that choose traffic. A usage request holds them for both commands.
-type filter struct {
-	weirv1.ListUsageRequest
-	group, key   string
-	since, until moment
+// subjectFlags are what usage and top have in common. The pointers lead to their request's fields.
+type subjectFlags struct {
+	filter
+	dim, rollup, period, zone, by *string
 }
 
-// addFlags adds those of a report by subject.
-func (f *filter) addFlags(command *cobra.Command, dim string) {
+func (f *subjectFlags) addFlags(command *cobra.Command, dim string) {
 	flags := command.Flags()
-	flags.StringVar(&f.Dim, "dim", dim, "what each row is: group, key, user, end_user, ip or model")
+	flags.StringVar(f.dim, "dim", dim, "what each row is: group, key, user, end_user, ip or model")
 	oneOf(command, "dim", "group", "key", "user", "end_user", "ip", "model")
-	flags.StringVar(&f.Rollup, "rollup", "", "sum each subtree into its group of this layer, or at this depth from 1")
-	flags.StringVar(&f.Period, "period", "", "this_month, last_month, a month such as 2026-11, a date, or FIRST/LAST dates")
+	flags.StringVar(f.rollup, "rollup", "", "sum each subtree into its group of this layer, or at this depth from 1")
+	flags.StringVar(f.period, "period", "", "this_month, last_month, a month such as 2026-11, a date, or FIRST/LAST dates")
 	oneOf(command, "period", "this_month", "last_month")
-	flags.StringVar(&f.TimeZone, "time-zone", "", "the IANA time zone of --period (default UTC)")
-	f.addScopeFlags(command, "24 hours")
+	flags.StringVar(f.zone, "time-zone", "", "the IANA time zone of --period (default UTC)")
+	f.addRange(command, lastDay)
 }
 
-// addScopeFlags adds those that say whose traffic, and when. span is the default range.
-func (f *filter) addScopeFlags(command *cobra.Command, span string) {
-	flags := command.Flags()
-	flags.Var(&f.since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp (default "+span+" before the end)")
-	flags.Var(&f.until, "until", "the end, which is left out (default now)")
-	flags.StringVar(&f.group, "group", "", "only this group and those under it")
-	flags.StringVar(&f.key, "key", "", "only this key")
-	flags.StringVar(&f.UserId, "user", "", "only this user's keys")
-	flags.StringVar(&f.EndUser, "end-user", "", "only this end user")
-	flags.StringVar(&f.ClientIp, "ip", "", "only this address")
-	flags.StringVar(&f.Model, "model", "", "only this model")
-}
-
-// resolve fills the request from the flags that it cannot hold as they are.
-func (f *filter) resolve(ctx context.Context, c *client) (err error) {
-	f.Dim, f.StartTime, f.EndTime = strings.ReplaceAll(f.Dim, "-", "_"), f.since.at, f.until.at
-	if f.Period = strings.Replace(f.Period, "-month", "_month", 1); f.Rollup != "" && !c.command.Flags().Changed("dim") {
-		f.Dim = "group"
+// resolve also takes a dash for an underscore in the API's words.
+func (f *subjectFlags) resolve(ctx context.Context, c *client) error {
+	dim := c.command.Flag("dim")
+	if *f.rollup != "" && !dim.Changed {
+		*f.dim = "group"
 	}
-	if f.Key, err = c.pastKey(ctx, f.key); err != nil {
-		return err
-	}
-	if c.command.Flags().Changed("group") {
-		group, err := c.group(ctx, f.group)
-		f.GroupId = group.GetId()
-		return err
-	}
-	return nil
-}
-
-// pastKey returns the prefix of a key. A revoked key has a past, so a prefix is not looked up.
-func (c *client) pastKey(ctx context.Context, name string) (string, error) {
-	if name != "-" && len(name) <= registeredPrefix {
-		return name, nil
-	}
-	name = c.readKey(name)
-	if prefix, err := c.prefixByHash(ctx, name); prefix != "" || err != nil {
-		return prefix, err
-	}
-	key, err := c.key(ctx, name)
-	return key.GetPrefix(), err
+	*f.dim, *f.by = strings.ReplaceAll(cmp.Or(*f.dim, dim.DefValue), "-", "_"), strings.ReplaceAll(*f.by, "-", "_")
+	*f.period = strings.Replace(*f.period, "-month", "_month", 1)
+	return f.filter.resolve(ctx, c)
 }
 
 // report is subjects in rows, for a table or a spreadsheet.
@@ -95,9 +64,9 @@ func (c *client) newReport(ctx context.Context, dim string, subjects []*weirv1.S
 }
 
 func (r *report) writeTable(p *printer) error {
-	named := r.dim == "group" || r.dim == "key"
+	hasName := r.dim == "group" || r.dim == "key"
 	header := strings.ToUpper(strings.ReplaceAll(r.dim, "_", " "))
-	if named {
+	if hasName {
 		header += ",NAME"
 	}
 	header += ",REQUESTS,DENIALS,DENIED,TOKENS,COST"
@@ -110,7 +79,7 @@ func (r *report) writeTable(p *printer) error {
 		if r.dim == "key" && s.Id == "" {
 			row[0] = "(no key)"
 		}
-		if named {
+		if hasName {
 			row = append(row, s.Name)
 		}
 		row = append(row, whole(t.Requests), whole(t.Denials), fmt.Sprintf("%.1f%%", 100*t.HitRate), whole(t.Tokens), dollars(t.CostUsd))
@@ -158,8 +127,9 @@ func dollars(usd string) string {
 }
 
 func newUsage(c *client) *cobra.Command {
-	var f filter
 	var csv bool
+	request := &weirv1.ListUsageRequest{Limit: new(int32(pageSize))}
+	f := subjectFlags{dim: &request.Dim, rollup: &request.Rollup, period: &request.Period, zone: &request.TimeZone, by: &request.By}
 	command := &cobra.Command{
 		Use: "usage", Short: "Show requests, tokens and cost, by group or otherwise", Args: cobra.NoArgs,
 		Example: "  weir usage --since 7d --dim model\n  weir usage --tree --period this_month\n" +
@@ -168,22 +138,21 @@ func newUsage(c *client) *cobra.Command {
 			if csv && c.json {
 				return fail(exitUsage, "Give --csv or --json, not both.")
 			}
-			if csv && f.Tree {
+			if csv && request.Tree {
 				return fail(exitUsage, "The rows of --tree overlap, so they cannot be summed. Give --rollup with --csv.")
 			}
 			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
 			// Scripts get the order of ids, in which pages never overlap.
-			if f.By == "" && !csv && !c.json {
-				f.By = "cost"
+			if request.By == "" && !csv && !c.json {
+				request.By = "cost"
 			}
-			f.Limit = new(int32(pageSize))
-			subjects, err := everyPage(ctx, c.analytics.ListUsage, &f.ListUsageRequest, &f.Cursor)
+			subjects, err := everyPage(ctx, c.analytics.ListUsage, request, &request.Cursor)
 			if err != nil {
 				return err
 			}
-			r, err := c.newReport(ctx, f.Dim, subjects)
+			r, err := c.newReport(ctx, request.Dim, subjects)
 			switch {
 			case err != nil:
 				return err
@@ -193,17 +162,18 @@ func newUsage(c *client) *cobra.Command {
 			return r.writeTable(&c.printer)
 		}),
 	}
+	f.add(c, command, request, callerFlags...)
 	f.addFlags(command, "group")
 	command.Flags().BoolVar(&csv, "csv", false, "write CSV, with exact costs")
-	command.Flags().BoolVar(&f.Tree, "tree", false, "show every group under its parent, with the traffic of its subtree")
-	command.Flags().StringVar(&f.By, "by", "", "the order: cost (a table's default), id (that of CSV and JSON), tokens, requests or denials")
+	command.Flags().BoolVar(&request.Tree, "tree", false, "show every group under its parent, with the traffic of its subtree")
+	command.Flags().StringVar(&request.By, "by", "", "the order: cost (a table's default), id (that of CSV and JSON), tokens, requests or denials")
 	oneOf(command, "by", "cost", "id", "tokens", "requests", "denials")
 	return command
 }
 
 func newTop(c *client) *cobra.Command {
-	var f filter
 	request := &weirv1.ListTopRequest{N: new(int32)}
+	f := subjectFlags{dim: &request.Dim, rollup: &request.Rollup, period: &request.Period, zone: &request.TimeZone, by: &request.By}
 	command := &cobra.Command{
 		Use: "top", Short: "Rank who trips limits most, or spends most", Args: cobra.NoArgs,
 		Example: "  weir top --dim end_user\n  weir top --by cost --dim group --since 7d",
@@ -211,26 +181,22 @@ func newTop(c *client) *cobra.Command {
 			if err := f.resolve(ctx, c); err != nil {
 				return err
 			}
-			request.GroupId, request.Key, request.UserId, request.EndUser, request.ClientIp = f.GroupId, f.Key, f.UserId, f.EndUser, f.ClientIp
-			request.Model, request.Dim, request.StartTime, request.EndTime = f.Model, f.Dim, f.StartTime, f.EndTime
-			request.Rollup, request.Period, request.TimeZone = f.Rollup, f.Period, f.TimeZone
 			reply, err := c.analytics.ListTop(ctx, request)
 			if err != nil {
 				return err
 			}
-			r, err := c.newReport(ctx, f.Dim, reply.Items)
+			r, err := c.newReport(ctx, request.Dim, reply.Items)
 			if err != nil {
 				return err
 			}
 			return r.writeTable(&c.printer)
 		}),
 	}
+	f.add(c, command, request, append(callerFlags, "layer", "counter")...)
 	f.addFlags(command, "key")
 	flags := command.Flags()
 	flags.StringVar(&request.By, "by", "denials", "what to rank by: denials, cost, tokens or requests")
 	oneOf(command, "by", "denials", "cost", "tokens", "requests")
 	flags.Int32VarP(request.N, "rows", "n", 10, "how many to show")
-	flags.StringVar(&request.Layer, "layer", "", "only denials at this layer")
-	flags.StringVar(&request.Counter, "counter", "", "only denials by this counter, such as tpm")
 	return command
 }
