@@ -68,31 +68,32 @@ func New(a *api.API, signingKey []byte, providers *http.Client) (c *Console, err
 // Mount adds the pages to a mux, and takes every path that nothing else has.
 func (c *Console) Mount(mux *http.ServeMux) {
 	for path, show := range map[string]func(*visit) error{
-		"/{$}":       showOverview,
-		"/groups":    withoutSecretSearch(showTree),
-		"/group":     showGroup,
-		"/key":       showKey,
-		"/keys":      withoutSecretSearch(listKeys),
-		"/requests":  listRequests,
-		"/dry-run":   showDryRun,
-		"/tokens":    listTokens,
-		findPath:     find,
-		"/users":     listUsers,
-		"/user":      showUser,
-		"/end-user":  showEndUser,
-		"/models":    withoutSecretSearch(listModels),
-		"/model":     showModel,
-		"/live":      showLiveLimits,
-		"/events":    listEvents,
-		"/usage":     listUsage,
-		"/usage.csv": downloadUsage,
-		"/providers": listProviders,
-		"/webhooks":  listDeliveries,
-		"/audit":     listAudit,
+		"/{$}":         showOverview,
+		"/groups":      withoutSecretSearch(showTree),
+		"/group":       showGroup,
+		"/key":         showKey,
+		"/keys":        withoutSecretSearch(listKeys),
+		"/requests":    listRequests,
+		"/dry-run":     showDryRun,
+		"/tokens":      listTokens,
+		findPath:       find,
+		"/users":       listUsers,
+		"/user":        showUser,
+		"/end-user":    showEndUser,
+		"/models":      withoutSecretSearch(listModels),
+		"/model":       showModel,
+		"/live":        showLiveLimits,
+		"/limits":      listFullest,
+		"/limits/live": showFullestLive,
+		"/advice":      listAdvice,
+		"/advice/live": showAdviceLive,
+		"/events":      listEvents,
+		"/usage":       listUsage,
+		"/usage.csv":   downloadUsage,
+		"/providers":   listProviders,
+		"/webhooks":    listDeliveries,
+		"/audit":       listAudit,
 	} {
-		mux.Handle("GET "+path, c.serve(look, show))
-	}
-	for path, show := range map[string]func(*visit) error{"/limits": listFullest, "/limits/live": showFullestLive, "/advice": listAdvice, "/advice/live": showAdviceLive} {
 		mux.Handle("GET "+path, c.serve(look, show))
 	}
 	for path, change := range map[string]func(*visit) error{

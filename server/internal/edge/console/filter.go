@@ -100,8 +100,10 @@ var periods = map[string]struct{ length, step time.Duration }{
 	"30d": {30 * day, day},
 }
 
+var periodLabels = []string{"1h", "1 h", "6h", "6 h", "24h", "24 h", "7d", "7 d", "30d", "30 d"}
+
 func (v *visit) period() (p period) {
-	p.Name, p.Choices = v.choose("range", "24h", "1h", "1 h", "6h", "6 h", "24h", "24 h", "7d", "7 d", "30d", "30 d")
+	p.Name, p.Choices = v.choose("range", "24h", periodLabels...)
 	p.step = periods[p.Name].step
 	p.end = v.api.Catalog.Now().Truncate(p.step).Add(p.step)
 	p.start = p.end.Add(-periods[p.Name].length)

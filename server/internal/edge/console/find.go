@@ -1,7 +1,8 @@
 package console
 
 import (
-	"cmp"
+	"crypto/sha256"
+	"fmt"
 	"net/http"
 	"regexp"
 	"slices"
@@ -56,8 +57,10 @@ func find(v *visit) error {
 		if len(text) > maxTyped {
 			return fault.Field("A search", "must be at most %d bytes", maxTyped)
 		}
-		if key := v.workspace.PastedKey(text); key != nil {
-			pasted = key.Spec.Prefix
+		if key, secret := v.workspace.PastedSecret(text); key != nil {
+			if pasted = key.Spec.Prefix; path == "/dry-run" {
+				to = address(to, pastedInput, v.sessions.seal(pastedInput, fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))))
+			}
 			continue
 		}
 		value, problem := v.resolve(path, name, text)
@@ -98,7 +101,7 @@ func orCaution(value, caution string) (string, string) {
 func (v *visit) finds(path, text string) bool {
 	if path == "/models" {
 		for model := range v.workspace.Models() {
-			if !slices.ContainsFunc(strings.Fields(strings.ToLower(text)), func(word string) bool { return !strings.Contains(strings.ToLower(model.Spec.Slug), word) }) {
+			if hasWords(model.Spec.Slug, text) {
 				return true
 			}
 		}
@@ -121,37 +124,6 @@ func withoutSecretSearch(show func(*visit) error) func(*visit) error {
 		}
 		return show(v)
 	}
-}
-
-// keyNamed returns the prefix of the one key with a prefix or a name, or "".
-func (v *visit) keyNamed(name string) (prefix string) {
-	keys, _, _ := v.workspace.SearchKeys(catalog.KeySearch{Text: name}, catalog.Page{Size: 1000})
-	keys = slices.DeleteFunc(keys, func(key *catalog.Key) bool {
-		return key.Spec.Prefix != name && !strings.EqualFold(key.Spec.GetName(), name)
-	})
-	if live := slices.DeleteFunc(slices.Clone(keys), (*catalog.Key).Revoked); len(live) > 0 {
-		keys = live
-	}
-	if len(keys) != 1 {
-		return ""
-	}
-	return keys[0].Spec.Prefix
-}
-
-// groupNamed returns the id of the one group with an id, an external id or a name, or "".
-func (v *visit) groupNamed(name string) (id string) {
-	if g := cmp.Or(v.workspace.AnyGroup(name), v.workspace.GroupByExternalID(name)); g != nil {
-		return g.ID()
-	}
-	for g := range v.workspace.Groups() {
-		if strings.EqualFold(g.Spec.Metadata.GetName(), name) {
-			if id != "" {
-				return ""
-			}
-			id = g.ID()
-		}
-	}
-	return id
 }
 
 // filterForm is the inputs that narrow a page.
@@ -192,12 +164,4 @@ func (v *visit) filterForm(more ...filterInput) filterForm {
 		}
 	}
 	return f
-}
-
-// typedGroup is what a person would type for a group: its external id, if that still leads to it.
-func (v *visit) typedGroup(id string) string {
-	if g := v.workspace.AnyGroup(id); g != nil && v.groupNamed(g.ExternalID()) == id {
-		return g.ExternalID()
-	}
-	return id
 }

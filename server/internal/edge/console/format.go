@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
@@ -26,13 +27,15 @@ func (c *Console) functions() template.FuncMap {
 		"percent": percent,
 		"words":   words,
 		"layer":   layerWords,
+		"counter": counterWords,
 		"enum":    enumWords,
 		"list":    func(items ...any) []any { return items },
 		"stamp":   stamp,
 		"ago":     c.ago,
 		"rates":   func() []rateField { return rateFields },
 		"extras":  priceExtras,
-		"plural":  plural,
+		"plural":  plural[int],
+		"counted": plural[int64],
 	}
 }
 
@@ -150,6 +153,17 @@ func limitName(kind weirv1.LimitType, unit weirv1.LimitUnit) string {
 	return name + " per " + strings.ToLower(enumWords(unit))
 }
 
+// budgetPeriods has the word for each unit of a budget.
+var budgetPeriods = map[string]string{"Hour": "hourly ", "Day": "daily ", "Week": "weekly ", "Month": "monthly ", "Total": "total "}
+
+// counterWords is a denial's counter, with a budget's period, which only the other counters have in their names.
+func counterWords(counter string, unit weirv1.LimitUnit) string {
+	if counter == "budget" {
+		return budgetPeriods[enumWords(unit)] + counter
+	}
+	return counter
+}
+
 // resetDayWords ends the name of a limit that says on which day its period begins.
 func resetDayWords(l *weirv1.Limit) string {
 	switch {
@@ -170,9 +184,4 @@ func amount(count int64, usd string) string {
 }
 
 // plural writes a count with its noun.
-func plural(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return humanize.Comma(int64(n)) + " " + noun
-}
+func plural[N int | int64](n N, noun string) string { return english.Plural(int(n), noun, "") }

@@ -144,7 +144,7 @@ func deleteGroup(v *visit) error {
 		warning += " with all below it, " + plural(len(subtree), "group") + " in all"
 	}
 	if keys > 0 {
-		warning += ", and revokes " + plural(int(keys), "key")
+		warning += ", and revokes " + plural(keys, "key")
 	}
 	return confirm(v, confirmation{
 		page: page{Title: "Delete " + self.Text + "?", Section: "/groups", Crumbs: v.trail(g.Id)}, Submit: "Delete group", Back: self.URL,

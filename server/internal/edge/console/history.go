@@ -1,6 +1,7 @@
 package console
 
 import (
+	"strings"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -56,6 +57,11 @@ func listRequests(v *visit) error {
 	p, problem := page{template: "requests", Title: "Requests", Section: "/requests"}, ""
 	if fault.Is(err, fault.Invalid) {
 		p.status, problem = v.api.Explain(v.ctx, err)
+		for _, input := range filters.Inputs {
+			if rest, named := strings.CutPrefix(problem, input.Name+" "); named {
+				problem = "“" + input.Label + "” " + rest
+			}
+		}
 	} else if err != nil {
 		return err
 	}

@@ -1,6 +1,8 @@
 package console_test
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
@@ -92,7 +94,7 @@ func TestKeysRequestsAndEventsAreFilteredAndADeadKeyKeepsItsPage(t *testing.T) {
 			requests.find("main", "", name, text, "group_id", "Acme Inc", "model", st.Model).shows("tbody", "r-1").hides("r-2")
 		}
 		requests.find("main", "", "end_time", "2026-01-14T11:59:00").shows("main", "No such request")
-		requests.find("main", "", "end_time", "soon").is(http.StatusBadRequest).shows("[role=alert]", "end_time must be")
+		requests.find("main", "", "end_time", "soon").is(http.StatusBadRequest).shows("[role=alert]", "“Before” must be")
 		requests.find("main", "", "group_id", "nobody").shows("[role=alert]", "No one group")
 		events := v.open("/events?kind=denial")
 		events.find("main", "", "key", "Gone").shows("tbody", "revoked key").shows(".toolbar [aria-current]", "Denials")
@@ -137,4 +139,27 @@ func TestATokenIsMintedShownOnceAndRevoked(t *testing.T) {
 	lead.get("/token/revoke?id=" + w.Get("/v1/tokens").Text("items.0.id")).is(http.StatusNotFound)
 	lead.open("/tokens").shows("tbody", "this session").hides(">gateway<").follow("Revoke").shows("main", "You are signed in with it").submit().at("/sign-in")
 	v.open("/tokens").hides("lead").follow("Revoke").submit().shows("[role=status]", "The token is revoked").shows("main", "No token")
+}
+
+func TestDenialsNameTheirBudgetAndKeyAndADryRunJudgesThePastedSecret(t *testing.T) {
+	w := embedded(t)
+	w.Price(st.Model, "1", "1")
+	group := w.Group(st.Policy(st.List(st.Budget("TOTAL", "0"))))
+	old := w.Key(group, st.M{"name": "Shop"})
+	present := w.Write(http.MethodPost, st.Groups+"/"+group+"/api_keys/"+old[:15]+"/rotate", nil).Text("api_key")
+	w.Admit(old, 0).Is(http.StatusUnauthorized)
+	w.Admit(present, 0).Is(http.StatusTooManyRequests)
+	st.Eventually(t, "the denials are stored", func() bool { return w.Get("/v1/rate-limits/denials").Get("denials").Int() == 2 })
+
+	v := signedIn(w.Client)
+	v.open("/group?id="+group).shows("#why", "total budget of $0.00", "The secret was rotated away key Shop")
+	v.open("/events").shows("tbody", "total budget of $0.00")
+	v.open("/").shows("#fullest", "$0.00 of $0.00", "Used up")
+	for secret, want := range map[string]string{old: "The secret was rotated away", present + "x": "not one that the key has had", present: "Denied with 429"} {
+		page := v.open("/dry-run").find("main", secret[16:], "key", "Bearer "+secret, "model", st.Model).shows("#decision", want)
+		if strings.Contains(page.address(), fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))) {
+			t.Errorf("the secret's hash is in %s", page.address())
+		}
+	}
+	v.get("/dry-run?model=m&pasted=x&key=" + old[:15]).is(http.StatusBadRequest)
 }

@@ -30,6 +30,12 @@ type modelRow struct {
 	Limits []limitLine
 }
 
+// hasWords reports whether a slug holds every word of a search.
+func hasWords(slug, search string) bool {
+	slug = strings.ToLower(slug)
+	return !slices.ContainsFunc(strings.Fields(strings.ToLower(search)), func(word string) bool { return !strings.Contains(slug, word) })
+}
+
 func listModels(v *visit) error {
 	var data struct {
 		listing[modelRow]
@@ -43,11 +49,8 @@ func listModels(v *visit) error {
 		data.Sources[i].URL = address(data.Sources[i].URL, "page", "")
 	}
 	var found []*weirv1.Model
-	words := strings.Fields(strings.ToLower(data.Query))
 	for model := range v.workspace.Models() {
-		slug, imported := strings.ToLower(model.Spec.Slug), policy.Imported(model.Spec)
-		misses := slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(slug, word) })
-		if data.Any = true; !misses && (data.Source == "all" || imported == (data.Source == "imported")) {
+		if data.Any = true; hasWords(model.Spec.Slug, data.Query) && (data.Source == "all" || policy.Imported(model.Spec) == (data.Source == "imported")) {
 			found = append(found, model.Spec)
 		}
 	}

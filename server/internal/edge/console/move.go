@@ -5,14 +5,6 @@ import (
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
 )
 
-// groupID takes what a person has typed for a group, which may be its external id.
-func (v *visit) groupID(typed string) string {
-	if g := v.workspace.GroupByExternalID(typed); g != nil && v.workspace.AnyGroup(typed) == nil {
-		return g.ID()
-	}
-	return typed
-}
-
 func moveGroup(v *visit) error {
 	g, err := v.group(v.query("id"))
 	if err != nil {
@@ -24,7 +16,7 @@ func moveGroup(v *visit) error {
 		stored.ParentGroupId = new(parent.ExternalID())
 	}
 	return edit(v, e, stored, func(request *weirv1.MoveGroupRequest) error {
-		request.GroupId, request.ParentGroupId = g.Id, new(v.groupID(request.GetParentGroupId()))
+		request.GroupId, request.ParentGroupId = g.Id, new(v.groupOrText(request.GetParentGroupId()))
 		_, err := call[*weirv1.MoveGroupResponse](v, rpc.GroupServiceMoveGroupProcedure, request)
 		return v.done(err, "saved", e.Back)
 	})
@@ -33,7 +25,7 @@ func moveGroup(v *visit) error {
 func moveKey(v *visit, key *weirv1.Key) error {
 	e := editor{page: v.underKey(key, "move-key-form", "Move key"), Submit: "Move key", Back: v.keyLink(key.Prefix).URL}
 	return edit(v, e, &weirv1.MoveKeyRequest{GroupId: v.workspace.AnyGroup(key.GroupId).ExternalID()}, func(request *weirv1.MoveKeyRequest) error {
-		request.FromGroupId, request.Prefix, request.GroupId = key.GroupId, key.Prefix, v.groupID(request.GroupId)
+		request.FromGroupId, request.Prefix, request.GroupId = key.GroupId, key.Prefix, v.groupOrText(request.GroupId)
 		_, err := call[*weirv1.MoveKeyResponse](v, rpc.KeyServiceMoveKeyProcedure, request)
 		return v.done(err, "saved", e.Back)
 	})

@@ -3,6 +3,7 @@ package console
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
@@ -78,4 +79,49 @@ func (v *visit) trail(id string) (crumbs []link) {
 	crumbs = append(crumbs, link{"Groups", "/groups"})
 	slices.Reverse(crumbs)
 	return crumbs
+}
+
+// keyNamed returns the prefix of the one key with a prefix or a name, or "".
+func (v *visit) keyNamed(name string) (prefix string) {
+	keys, _, _ := v.workspace.SearchKeys(catalog.KeySearch{Text: name}, catalog.Page{Size: 1000})
+	keys = slices.DeleteFunc(keys, func(key *catalog.Key) bool {
+		return key.Spec.Prefix != name && !strings.EqualFold(key.Spec.GetName(), name)
+	})
+	if live := slices.DeleteFunc(slices.Clone(keys), (*catalog.Key).Revoked); len(live) > 0 {
+		keys = live
+	}
+	if len(keys) != 1 {
+		return ""
+	}
+	return keys[0].Spec.Prefix
+}
+
+// groupNamed returns the id of the one group with an id, an external id or a name, or "".
+func (v *visit) groupNamed(name string) (id string) {
+	if name == "" {
+		return ""
+	}
+	if g := cmp.Or(v.workspace.AnyGroup(name), v.workspace.GroupByExternalID(name)); g != nil {
+		return g.ID()
+	}
+	for g := range v.workspace.Groups() {
+		if strings.EqualFold(g.Spec.Metadata.GetName(), name) {
+			if id != "" {
+				return ""
+			}
+			id = g.ID()
+		}
+	}
+	return id
+}
+
+// groupOrText returns the id of the group that was typed, or else the text, for the API to refuse.
+func (v *visit) groupOrText(typed string) string { return cmp.Or(v.groupNamed(typed), typed) }
+
+// typedGroup is what a person would type for a group: its external id, if that still leads to it.
+func (v *visit) typedGroup(id string) string {
+	if g := v.workspace.AnyGroup(id); g != nil && v.groupNamed(g.ExternalID()) == id {
+		return g.ExternalID()
+	}
+	return id
 }

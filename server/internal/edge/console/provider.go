@@ -79,14 +79,12 @@ func editProvider(v *visit) (err error) {
 	})
 }
 
-// externalID returns the external id of a group, unless that would be read as another group's id.
+// externalID is typedGroup for a field that may be unset.
 func (v *visit) externalID(id *string) *string {
-	if id != nil {
-		if g := v.workspace.AnyGroup(*id); g != nil && v.workspace.GroupNamed(g.ExternalID()) == g {
-			return new(g.ExternalID())
-		}
+	if id == nil {
+		return nil
 	}
-	return id
+	return new(v.typedGroup(*id))
 }
 
 func deleteProvider(v *visit) error {

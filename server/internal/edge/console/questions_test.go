@@ -84,5 +84,9 @@ func TestUsageIsSortedAndTakesDatesInAZone(t *testing.T) {
 	}
 	v.open("/usage?from=2026-01-14&to=2026-01-14").shows("tfoot", "$12.00")
 	v.open("/usage?from=2026-01-14&to=2026-01-14&tz=America/New_York").shows("tfoot", "$24.00").shows("h2", "America/New_York")
-	v.open("/usage?range=this_month&tz=Nowhere").shows(".problem", "IANA time zone")
+	v.open("/usage?range=1h&tz=Asia/Tokyo").shows("h2", "16 Jan 2026, 20:01 to 16 Jan 2026, 21:01, Asia/Tokyo")
+	for _, within := range []string{"this_month", "7d"} {
+		v.open("/usage?tz=Nowhere&range="+within).shows(".problem", "The zone must be an IANA time zone")
+	}
+	v.open("/usage?from=2026-01-14&to=2026-01-13").shows(".problem", "From and To must be dates in order")
 }

@@ -34,7 +34,7 @@ type session struct {
 type sessions struct {
 	// cookie is named after the installation, since servers on two ports of a host share their cookies.
 	cookie string
-	seal   cipher.AEAD
+	cipher cipher.AEAD
 	now    func() time.Time
 }
 
@@ -57,26 +57,33 @@ const (
 	attemptCookie = "_sign_in"
 )
 
-// open reads a cookie, and reports whether the installation sealed it under that name.
+// seal encrypts a value, for use under one name.
+func (s *sessions) seal(name string, value any) string {
+	plain, _ := json.Marshal(value)
+	return base64.RawURLEncoding.EncodeToString(s.cipher.Seal(nil, nil, plain, []byte(name)))
+}
+
+// unseal reads a value, and reports whether the installation sealed it under that name.
+func (s *sessions) unseal(name, text string, into any) bool {
+	sealed, err := base64.RawURLEncoding.DecodeString(text)
+	if err != nil {
+		return false
+	}
+	plain, err := s.cipher.Open(nil, nil, sealed, []byte(name))
+	return err == nil && json.Unmarshal(plain, into) == nil
+}
+
+// open unseals a cookie.
 func (s *sessions) open(r *http.Request, name string, into any) bool {
 	cookie, err := r.Cookie(s.cookie + name)
-	if err != nil {
-		return false
-	}
-	sealed, err := base64.RawURLEncoding.DecodeString(cookie.Value)
-	if err != nil {
-		return false
-	}
-	plain, err := s.seal.Open(nil, nil, sealed, []byte(name))
-	return err == nil && json.Unmarshal(plain, into) == nil
+	return err == nil && s.unseal(name, cookie.Value, into)
 }
 
 // put seals a value into a cookie. A life below zero removes the cookie.
 func (s *sessions) put(w http.ResponseWriter, r *http.Request, name string, value any, life time.Duration) {
-	plain, _ := json.Marshal(value)
 	http.SetCookie(w, &http.Cookie{
 		Name:     s.cookie + name,
-		Value:    base64.RawURLEncoding.EncodeToString(s.seal.Seal(nil, nil, plain, []byte(name))),
+		Value:    s.seal(name, value),
 		Path:     "/",
 		MaxAge:   int(life.Seconds()),
 		HttpOnly: true,

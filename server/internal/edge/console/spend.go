@@ -11,6 +11,8 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
+	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/core/policy"
 	"github.com/weir-limits/weir/server/internal/edge/console/chart"
 )
 
@@ -33,7 +35,7 @@ type dates struct {
 // setRange reads the range from the address.
 func (v *visit) setRange(request *weirv1.ListUsageRequest) dates {
 	d := dates{From: v.query("from"), To: v.query("to"), Zone: strings.TrimSpace(v.query("tz")), Kept: map[string]string{}}
-	d.name, d.Choices = v.choose("range", "24h", "1h", "1 h", "6h", "6 h", "24h", "24 h", "7d", "7 d", "30d", "30 d", "this_month", "This month", "last_month", "Last month")
+	d.name, d.Choices = v.choose("range", "24h", append(periodLabels, "this_month", "This month", "last_month", "Last month")...)
 	for i := range d.Choices {
 		c := &d.Choices[i]
 		c.URL, c.Current = address(c.URL, "from", "", "to", ""), c.Current && d.From+d.To == ""
@@ -81,7 +83,8 @@ type spending struct {
 	listing[spender]
 	Total *weirv1.Traffic
 	// Range says in words what was summed.
-	Range string
+	Range      string
+	start, end time.Time
 }
 
 // spending lists usage. within gives the address of the usage page with further names and values.
@@ -105,10 +108,7 @@ func (v *visit) spending(request *weirv1.ListUsageRequest, within func(...string
 		}
 		s.Rows = append(s.Rows, row)
 	}
-	// The API has accepted the zone, if a period needed it.
-	zone, _ := time.LoadLocation(request.TimeZone)
-	const layout = "2 Jan 2006, 15:04"
-	s.Range = found.StartTime.AsTime().In(zone).Format(layout) + " to " + found.EndTime.AsTime().In(zone).Format(layout) + ", " + zone.String()
+	s.start, s.end = found.StartTime.AsTime(), found.EndTime.AsTime()
 	return s, nil
 }
 
@@ -117,6 +117,8 @@ type column struct {
 	choice
 	By string
 }
+
+var errDates = fault.Field("From", "and To must be dates in order, from 1971 on and at most 400 days apart")
 
 func listUsage(v *visit) error {
 	request, dates, dimensions := v.usageRequest()
@@ -133,7 +135,17 @@ func listUsage(v *visit) error {
 		}
 	}
 	usage := panelOf(v, func() (spending, error) {
-		return v.spending(request, func(more ...string) string { return v.here(append(more, "cursor", "")...) })
+		zone, err := policy.LoadZone("The zone", dates.Zone)
+		if err != nil {
+			return spending{}, err
+		}
+		s, err := v.spending(request, func(more ...string) string { return v.here(append(more, "cursor", "")...) })
+		if err != nil && fault.From(err).Param == "period" {
+			return s, errDates
+		}
+		const layout = "2 Jan 2006, 15:04"
+		s.Range = s.start.In(zone).Format(layout) + " to " + s.end.In(zone).Format(layout) + ", " + zone.String()
+		return s, err
 	})
 	return v.render(page{template: "usage", Title: "Usage", Section: "/usage", Data: map[string]any{
 		"Dates": dates, "Dimensions": dimensions, "Rollups": rollups, "Chips": v.chips(), "Columns": columns, "By": by, "Usage": usage,

@@ -1,7 +1,6 @@
 package console
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -64,7 +63,7 @@ func (v *visit) createToken() (*weirv1.CreateTokenResponse, error) {
 	request.Scopes = slices.DeleteFunc(slices.Clone(auth.ScopeNames), func(name string) bool { return v.inputs[name] == "" })
 	if name := strings.TrimSpace(v.inputs["group"]); name != "" {
 		// A name that is no group's must not make a token for the whole workspace.
-		request.GroupId = new(cmp.Or(v.groupNamed(name), name))
+		request.GroupId = new(v.groupOrText(name))
 	}
 	return call[*weirv1.CreateTokenResponse](v, rpc.WorkspaceServiceCreateTokenProcedure, request)
 }

@@ -109,7 +109,7 @@ func showTree(v *visit) error {
 	}
 	p := page{template: "tree", Title: "Groups", Section: "/groups", Data: &data}
 	data.Query, data.Parent = strings.TrimSpace(v.query("q")), v.query("parent")
-	data.Total = plural(int(size(v.workspace.Groups())), "group")
+	data.Total = plural(size(v.workspace.Groups()), "group")
 
 	var groups []*catalog.Group
 	if data.Query != "" {

@@ -2,18 +2,15 @@ package console
 
 import (
 	"cmp"
-	"slices"
 
 	"github.com/dustin/go-humanize"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
-	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/admission"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/edge/console/chart"
-	"github.com/weir-limits/weir/server/internal/edge/console/form"
 )
 
 // why is what has denied a scope's requests in a period.
@@ -28,13 +25,13 @@ type why struct {
 // causeRow is a cause of denials with its subjects named.
 type causeRow struct {
 	*weirv1.DenialCause
-	// Title says what it is, if it is not a limit, and Amount is a limit's size.
-	Title, Amount string
-	Scope         link
-	Leading       []rank
-	Others        int64
-	Fill          chart.Percent
-	EventsURL     string
+	// Title names the limit or the reason, and Whose says what kind of thing Scope is.
+	Title, Whose string
+	Scope        link
+	Leading      []rank
+	Others       int64
+	Fill         chart.Percent
+	EventsURL    string
 	// DryRunURL tries a request like those that were denied. It is empty if too little is known of them.
 	DryRunURL string
 }
@@ -43,7 +40,8 @@ type causeRow struct {
 var refusalWords = map[string]string{
 	catalog.KeyExpired:        "The key has expired",
 	catalog.KeyRevoked:        "The key is revoked",
-	catalog.SecretReplaced:    "A secret that was rotated away",
+	catalog.SecretReplaced:    "The secret was rotated away",
+	catalog.SecretWrong:       "The secret is not one that the key has had",
 	admission.InvalidKey:      "An unknown key",
 	admission.UnknownGroup:    "An unknown group",
 	admission.Disabled:        "Paused",
@@ -71,14 +69,21 @@ func (v *visit) why(f filter, p period) *why {
 }
 
 func (v *visit) causeRow(c *weirv1.DenialCause, f filter) causeRow {
-	row := causeRow{DenialCause: c, Scope: v.scopeLink(c.Layer, c.ScopeId, f["group_id"]), Others: c.Subjects - int64(len(c.MostDenied))}
+	row := causeRow{DenialCause: c, Whose: layerWords(c.Layer), Scope: v.scopeLink(c.Layer, c.ScopeId, f["group_id"]), Others: c.Subjects - int64(len(c.MostDenied))}
 	if v.scopeKind(c.Layer, c.ScopeId) == "group" {
 		row.Scope = v.subjectLink(f, "group", c.ScopeId)
+	} else if c.Key != nil && f["key"] == "" {
+		row.Whose, row.Scope = "key", v.keyLink(*c.Key)
+	} else if c.GroupId != nil {
+		row.Whose, row.Scope = "group", v.groupLink(*c.GroupId)
 	}
 	if c.Counter == "" {
 		row.Title = cmp.Or(refusalWords[cmp.Or(c.GetReason(), c.Code)], words(c.Code), "Other denials")
-	} else if c.Limit != nil || c.LimitUsd != nil {
-		row.Amount = amount(c.GetLimit(), c.GetLimitUsd())
+	} else {
+		row.Title = counterWords(c.Counter, c.GetUnit())
+	}
+	if c.Limit != nil || c.LimitUsd != nil {
+		row.Title += " of " + amount(c.GetLimit(), c.GetLimitUsd())
 	}
 	kind, try := cmp.Or(c.Layer, "model"), f.address("/dry-run", "model", c.GetModel())
 	for i, subject := range c.MostDenied {
@@ -91,74 +96,4 @@ func (v *visit) causeRow(c *weirv1.DenialCause, f filter) causeRow {
 		row.DryRunURL = try
 	}
 	return row
-}
-
-// metRow is a limit that a dry run meets.
-type metRow struct {
-	gauge
-	Verdict, Needs, Left string
-}
-
-// verdicts is the order in which a dry run's limits are shown.
-var verdicts = []string{admission.Denies, admission.NeedsBurst, admission.Warns, admission.Fits, admission.Waived}
-
-// dryRunPage is the form of a dry run, and its result if it has one.
-type dryRunPage struct {
-	Form   *form.Form
-	Slugs  []string
-	Asked  *weirv1.DryRunRequest
-	Result *weirv1.DryRunResponse
-	Caller link
-	Limits []metRow
-}
-
-// dryRunInputs are the fields that the form has.
-var dryRunInputs = []string{
-	"key", "group_id", "user_id", "model", "input_tokens", "max_output_tokens", "end_user", "client_ip", "cached_input_tokens", "service_tier", "fit_output", "read_only",
-}
-
-func showDryRun(v *visit) (err error) {
-	inputs, data := map[string]string{}, &dryRunPage{Asked: &weirv1.DryRunRequest{}}
-	for _, name := range dryRunInputs {
-		inputs[name] = v.query(name)
-	}
-	inputs["group_id"] = v.typedGroup(inputs["group_id"])
-	if data.Form, err = form.Parse(inputs); err != nil {
-		return err
-	}
-	caller := catalog.Caller{Group: v.groupNamed(inputs["group_id"])}
-	if key := v.workspace.AnyKey(inputs["key"]); key != nil {
-		caller, data.Caller = key.Caller(), v.keyLink(key.Spec.Prefix)
-	} else if inputs["group_id"] != "" {
-		data.Caller = v.groupLink(caller.Group)
-	}
-	if data.Caller.Text != "" {
-		data.Slugs = v.workspace.AllowedModels(caller)
-	}
-	p := page{template: "dry-run", Title: "Dry run", Section: "/dry-run", Data: data}
-	// A link may fill in the caller alone. The form itself always asks.
-	if inputs["model"] != "" || v.query("run") != "" {
-		if refused := v.dryRun(data, filter{"group_id": caller.Group}); refused != nil {
-			p.status, _ = v.api.Explain(v.ctx, refused)
-			data.Form.Blame(fault.From(refused))
-		}
-	}
-	return v.render(p)
-}
-
-func (v *visit) dryRun(data *dryRunPage, f filter) (err error) {
-	if err := data.Form.Decode(data.Asked); err != nil {
-		return err
-	}
-	if data.Result, err = call[*weirv1.DryRunResponse](v, rpc.CounterServiceDryRunProcedure, data.Asked); err != nil {
-		return err
-	}
-	for _, met := range data.Result.Limits {
-		data.Limits = append(data.Limits, metRow{
-			gauge: v.gauge(met.Counter, f), Verdict: met.Verdict,
-			Needs: amount(met.GetNeeds(), met.GetNeedsUsd()), Left: amount(met.Counter.GetRemaining(), met.Counter.GetRemainingUsd()),
-		})
-	}
-	slices.SortStableFunc(data.Limits, func(a, b metRow) int { return slices.Index(verdicts, a.Verdict) - slices.Index(verdicts, b.Verdict) })
-	return nil
 }
