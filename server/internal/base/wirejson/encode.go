@@ -51,9 +51,22 @@ var omittedWhenEmpty = map[protoreflect.FullName]bool{
 	"weir.v1.ScheduleEntry.until":                true,
 }
 
+// HasTwins reports whether every name inside a field is written twice, in snake_case and in camelCase. Baseten's
+// client reads billing events in camelCase.
+func HasTwins(field protoreflect.FieldDescriptor) bool {
+	return field.FullName() == "weir.v1.ListBillingEventsResponse.items"
+}
+
+// IsBareList reports whether a message is written as its one list.
+func IsBareList(message protoreflect.MessageDescriptor) bool {
+	return strings.HasSuffix(string(message.Name()), "List")
+}
+
 // Append writes a message as REST shows it: snake_case names, integers as numbers, bare enum names,
-// and empty lists, false and 0 written out. A message whose name ends in "List" is its one list.
-func Append(b []byte, message proto.Message) []byte {
+// and empty lists, false and 0 written out.
+func Append(b []byte, message proto.Message) []byte { return appendMessage(b, message, false) }
+
+func appendMessage(b []byte, message proto.Message, twins bool) []byte {
 	switch known := message.(type) {
 	case *timestamppb.Timestamp:
 		return append(known.AsTime().AppendFormat(append(b, '"'), time.RFC3339Nano), '"')
@@ -66,16 +79,25 @@ func Append(b []byte, message proto.Message) []byte {
 	}
 	m := message.ProtoReflect()
 	fields := m.Descriptor().Fields()
-	if strings.HasSuffix(string(m.Descriptor().Name()), "List") {
-		return appendField(b, fields.Get(0), m.Get(fields.Get(0)))
+	if IsBareList(m.Descriptor()) {
+		return appendField(b, fields.Get(0), m.Get(fields.Get(0)), twins)
 	}
 	b = append(b, '{')
 	for i := range fields.Len() {
-		switch field := fields.Get(i); {
-		case m.Has(field) || showsZero(field):
-			b = appendField(appendName(b, string(field.Name())), field, m.Get(field))
-		case nullWhenUnset[field.FullName()]:
-			b = append(appendName(b, string(field.Name())), "null"...)
+		field := fields.Get(i)
+		written := m.Has(field) || ShowsZero(field)
+		if !written && !ShowsNull(field) {
+			continue
+		}
+		b = appendName(b, string(field.Name()))
+		start := len(b)
+		if written {
+			b = appendField(b, field, m.Get(field), twins || HasTwins(field))
+		} else {
+			b = append(b, "null"...)
+		}
+		if value := b[start:]; twins && field.JSONName() != string(field.Name()) {
+			b = append(appendName(b, field.JSONName()), value...)
 		}
 	}
 	return append(b, '}')
@@ -83,10 +105,14 @@ func Append(b []byte, message proto.Message) []byte {
 
 // Extend adds a field of a message to the object that b ends with.
 func Extend(b []byte, m protoreflect.Message, field protoreflect.FieldDescriptor) []byte {
-	return append(appendField(appendName(b[:len(b)-1], string(field.Name())), field, m.Get(field)), '}')
+	return append(appendField(appendName(b[:len(b)-1], string(field.Name())), field, m.Get(field), false), '}')
 }
 
-func showsZero(field protoreflect.FieldDescriptor) bool {
+// ShowsNull reports whether a field is written as null while it is unset.
+func ShowsNull(field protoreflect.FieldDescriptor) bool { return nullWhenUnset[field.FullName()] }
+
+// ShowsZero reports whether a field is written even while it is empty, false or 0.
+func ShowsZero(field protoreflect.FieldDescriptor) bool {
 	unspecified := field.Kind() == protoreflect.EnumKind && !field.IsList()
 	return !field.HasPresence() && !unspecified && !sparse[field.Parent().FullName()] && !omittedWhenEmpty[field.FullName()] && !IsWarnings(field)
 }
@@ -109,7 +135,7 @@ func AppendString(b []byte, text string) []byte {
 	return b
 }
 
-func appendField(b []byte, field protoreflect.FieldDescriptor, value protoreflect.Value) []byte {
+func appendField(b []byte, field protoreflect.FieldDescriptor, value protoreflect.Value, twins bool) []byte {
 	switch {
 	case field.IsMap():
 		var keys []string
@@ -119,7 +145,7 @@ func appendField(b []byte, field protoreflect.FieldDescriptor, value protoreflec
 		slices.Sort(keys)
 		b = append(b, '{')
 		for _, key := range keys {
-			b = appendValue(appendName(b, key), field.MapValue(), value.Map().Get(protoreflect.ValueOfString(key).MapKey()))
+			b = appendValue(appendName(b, key), field.MapValue(), value.Map().Get(protoreflect.ValueOfString(key).MapKey()), twins)
 		}
 		return append(b, '}')
 	case field.IsList():
@@ -128,17 +154,17 @@ func appendField(b []byte, field protoreflect.FieldDescriptor, value protoreflec
 			if i > 0 {
 				b = append(b, ',')
 			}
-			b = appendValue(b, field, value.List().Get(i))
+			b = appendValue(b, field, value.List().Get(i), twins)
 		}
 		return append(b, ']')
 	}
-	return appendValue(b, field, value)
+	return appendValue(b, field, value, twins)
 }
 
-func appendValue(b []byte, field protoreflect.FieldDescriptor, value protoreflect.Value) []byte {
+func appendValue(b []byte, field protoreflect.FieldDescriptor, value protoreflect.Value, twins bool) []byte {
 	switch field.Kind() {
 	case protoreflect.MessageKind:
-		return Append(b, value.Message().Interface())
+		return appendMessage(b, value.Message().Interface(), twins)
 	case protoreflect.BoolKind:
 		return strconv.AppendBool(b, value.Bool())
 	case protoreflect.Int32Kind, protoreflect.Int64Kind:

@@ -24,6 +24,7 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 		return fault.Field("parent", "must be a group that is listed before this one")
 	}
 	a.listed[id] = i
+	policy.DropSlotUnits(wanted.Models)
 	if wanted, err = a.completed(wanted); err != nil {
 		return err
 	}

@@ -27,6 +27,7 @@ func (tx *Tx) CreateGroup(request *weirv1.CreateGroupRequest) (*Group, error) {
 	if tx.GroupByExternalID(externalID) != nil {
 		return nil, fault.Taken("metadata.external_entity_id", externalID)
 	}
+	policy.DropSlotUnits(request.Models)
 	id := newID("grp_", func(id string) bool { return tx.Whole().AnyGroup(id) != nil })
 	return tx.putGroup(nil, &weirv1.Group{
 		Id: id, Metadata: request.Metadata, Models: request.Models, Hierarchy: hierarchy, Policy: request.Policy, CreatedAt: tx.Time(),
@@ -71,6 +72,7 @@ func (tx *Tx) UpdateGroup(request *weirv1.UpdateGroupRequest) (*Group, error) {
 	} else if id != "" && request.UpdateMask != nil {
 		request.UpdateMask.Paths = slices.DeleteFunc(request.UpdateMask.Paths, func(path string) bool { return path == externalPath })
 	}
+	policy.DropSlotUnits(request.Models)
 	spec, err := patched(old.Spec, request, "metadata.name", "metadata.layer", "models", "policy", "disabled")
 	if err != nil {
 		return nil, err

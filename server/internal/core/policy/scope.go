@@ -66,6 +66,18 @@ func (s *Scope) Same(other *Scope) bool {
 // Models holds a group's limits by slug.
 type Models map[string][]*Limit
 
+// DropSlotUnits removes SECOND or MINUTE from the concurrency limits of some models. The unit means nothing, but
+// Baseten's client cannot leave it out.
+func DropSlotUnits(specs []*weirv1.ModelConfig) {
+	for _, spec := range specs {
+		for _, limit := range spec.GetRateLimits() {
+			if limit.GetType() == concurrent && (&Limit{Limit: limit}).IsRate() {
+				limit.Unit = weirv1.LimitUnit_LIMIT_UNIT_UNSPECIFIED
+			}
+		}
+	}
+}
+
 // ParseModels checks the models of a group.
 func ParseModels(specs []*weirv1.ModelConfig) (Models, error) {
 	if len(specs) > MaxSlugs {

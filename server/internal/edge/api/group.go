@@ -1,10 +1,35 @@
 package api
 
 import (
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/config/warning"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 )
+
+// addSlotUnits gives the unit SECOND to the concurrency limits on the models of a REST reply's groups, because
+// Baseten's client refuses a rate limit without a unit. The groups come from Show, and so are copies.
+func addSlotUnits(response proto.Message) {
+	var groups []*weirv1.Group
+	switch reply := response.(type) {
+	case *weirv1.ListGroupsResponse:
+		groups = reply.Items
+	case interface{ GetGroup() *weirv1.Group }:
+		groups = append(groups, reply.GetGroup())
+	}
+	for _, group := range groups {
+		for _, model := range slices.Concat(group.Models, group.EffectiveModels) {
+			for _, limit := range model.RateLimits {
+				if limit.Type == weirv1.LimitType_LIMIT_TYPE_CONCURRENT_REQUEST {
+					limit.Unit = weirv1.LimitUnit_LIMIT_UNIT_SECOND
+				}
+			}
+		}
+	}
+}
 
 func createGroup(tx *catalog.Tx, request *weirv1.CreateGroupRequest) (*weirv1.CreateGroupResponse, error) {
 	g, err := tx.CreateGroup(request)

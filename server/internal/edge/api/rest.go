@@ -146,6 +146,7 @@ func bindPath(request proto.Message, names []string, r *http.Request) error {
 // respondWithJSON writes a reply. One that only wraps a message is shown as that message, with any
 // warnings added to its fields.
 func respondWithJSON(w http.ResponseWriter, response proto.Message) {
+	addSlotUnits(response)
 	m := response.ProtoReflect()
 	fields := m.Descriptor().Fields()
 	warns := fields.Len() == 2 && wirejson.IsWarnings(fields.Get(1))

@@ -71,11 +71,11 @@ func TestBillingEventIsSignedAndTheSameAsTheListedOne(t *testing.T) {
 			"modelSlug": Model, "externalEntityId": `tenant "7" <é>`, "externalCustomerId": `tenant "7" <é>`, "apiKeyPrefix": prefixOf(key),
 			"endUser": "u'; --", "costUsd": "0.004", "tokens": M{"inputTokens": 1000, "outputTokens": 200, "cachedInputTokens": 400},
 		})}})
-		w.Get(billingEvents).Has("pagination", M{"has_more": false, "cursor": nil}, "items", List(M{
+		w.Get(billingEvents).Has("pagination", M{"has_more": false, "cursor": nil}, "items", List(withTwins(M{
 			"idempotency_key": id, "timestamp": "2026-01-14T12:00:00Z", "request_id": "req-1", "request_metadata": metadata,
 			"model_slug": Model, "external_entity_id": `tenant "7" <é>`, "external_customer_id": `tenant "7" <é>`, "api_key_prefix": prefixOf(key),
-			"end_user": "u'; --", "cost_usd": "0.004", "tokens": M{"input_tokens": 1000, "output_tokens": 200, "cached_input_tokens": 400},
-		}))
+			"end_user": "u'; --", "cost_usd": "0.004", "tokens": withTwins(M{"input_tokens": 1000, "output_tokens": 200, "cached_input_tokens": 400}),
+		})))
 	}, AllowLoopback)
 }
 

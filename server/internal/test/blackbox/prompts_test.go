@@ -60,8 +60,8 @@ func TestAnEventHasThePromptsThatWerePriced(t *testing.T) {
 			M{"inputTokens": 60, "outputTokens": 4, "cachedInputTokens": 30, "reasoningTokens": 1},
 			M{"inputTokens": 40, "outputTokens": 6, "cachedInputTokens": 0, "reasoningTokens": 6}))
 		w.Get(billingEvents).Has("items.0.prompts", List(
-			M{"input_tokens": 60, "output_tokens": 4, "cached_input_tokens": 30, "reasoning_tokens": 1},
-			M{"input_tokens": 40, "output_tokens": 6, "cached_input_tokens": 0, "reasoning_tokens": 6}))
+			withTwins(M{"input_tokens": 60, "output_tokens": 4, "cached_input_tokens": 30, "reasoning_tokens": 1}),
+			withTwins(M{"input_tokens": 40, "output_tokens": 6, "cached_input_tokens": 0, "reasoning_tokens": 6})))
 
 		w.Settle(w.Reserve(key, 1), 0, used(5, 5, prompts(onePrompt(5, 1)))).Is(200)
 		w.Get(billingEvents).Has("items.#(tokens.input_tokens==5).cost_usd", "0", "items.#(tokens.input_tokens==5).prompts", Absent)

@@ -78,8 +78,8 @@ func TestBillingEventsAndReportsCarryEveryCount(t *testing.T) {
 					"audioInputTokens": 20, "audioOutputTokens": 40, "reasoningTokens": 60}})
 		w.Get(billingEvents).Has("items.0.{model_slug,served_model,service_tier,uses,cost_usd,cost_given,tokens}", M{
 			"model_slug": Model, "served_model": "other", "service_tier": "flex", "uses": uses, "cost_usd": "0.25", "cost_given": true,
-			"tokens": M{"input_tokens": 1000, "output_tokens": 500, "cached_input_tokens": 100, "cache_write_tokens": 70, "cache_write_1h_tokens": 30,
-				"audio_input_tokens": 20, "audio_output_tokens": 40, "reasoning_tokens": 60}})
+			"tokens": withTwins(M{"input_tokens": 1000, "output_tokens": 500, "cached_input_tokens": 100, "cache_write_tokens": 70, "cache_write_1h_tokens": 30,
+				"audio_input_tokens": 20, "audio_output_tokens": 40, "reasoning_tokens": 60})})
 		equal(t, "rows that store nothing for what they lack", w.Number(`SELECT count(*) FROM ledger WHERE cost_given IS NULL AND
 			coalesce(cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens) IS NULL AND coalesce(service_tier, served_model, uses) IS NULL`), 1)
 		w.Get("/v1/rate-limits/usage?dim=model").Has("total.{cache_write_tokens,cache_write_1h_tokens,audio_input_tokens,audio_output_tokens,reasoning_tokens}",
