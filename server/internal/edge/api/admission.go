@@ -140,8 +140,6 @@ func (a *API) renew(ctx context.Context, request *weirv1.RenewRequest) (*weirv1.
 	return response, err
 }
 
-func timestampAt(millis int64) *timestamppb.Timestamp { return timestamppb.New(time.UnixMilli(millis)) }
-
 func (a *API) listAllowedModels(ctx context.Context, request *weirv1.ListAllowedModelsRequest) (*weirv1.ListAllowedModelsResponse, error) {
 	naming := admission.Naming{APIKey: request.ApiKey, Group: request.Group, User: request.UserId}
 	w, found := a.Admission.Find(ctx, auth.From(ctx), naming)

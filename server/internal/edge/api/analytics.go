@@ -3,9 +3,6 @@ package api
 import (
 	"context"
 	"slices"
-	"time"
-
-	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/fault"
@@ -15,8 +12,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/policy"
 	"github.com/weir-limits/weir/server/internal/report/analytics"
 )
-
-func timestampAtMicros(at int64) *timestamppb.Timestamp { return timestamppb.New(time.UnixMicro(at)) }
 
 func trafficOf(t analytics.Traffic) *weirv1.Traffic {
 	return &weirv1.Traffic{

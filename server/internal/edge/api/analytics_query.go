@@ -49,24 +49,31 @@ type report struct {
 	now       time.Time
 }
 
-// reportOf checks the filters. A group or key that has been deleted still has its history.
+// reportOf checks a report's filters and range.
 func (a *API) reportOf(ctx context.Context, request filtered) (r report, err error) {
-	if r.workspace, err = workspaceIn(ctx, a.Catalog.Refresh()); err != nil {
+	if r.workspace, err = a.recentWorkspace(ctx); err != nil {
 		return r, err
 	}
 	r.now = a.Catalog.Now()
 	r.Workspace, r.Layer, r.Counter = r.workspace.ID, request.GetLayer(), request.GetCounter()
 	r.Filter = ledger.Filter{Subtree: request.GetGroupId(), Key: request.GetKey(), User: request.GetUserId(), EndUser: request.GetEndUser(), Model: request.GetModel()}
-	if r.Subtree != "" && r.workspace.AnyGroup(r.Subtree) == nil {
-		return r, fault.Missing("group_id", "group")
-	}
-	if r.Key != "" && r.workspace.AnyKey(r.Key) == nil {
-		return r, fault.Missing("key", "key")
+	if err := checkFilter(r.workspace, r.Filter); err != nil {
+		return r, err
 	}
 	r.Subtree, r.Within = cmp.Or(r.Subtree, r.workspace.Top), r.workspace.Top
 	r.IP, err = admission.AddressOf("client_ip", request.GetClientIp())
-	return r, fault.First(err, fault.Text("user_id", r.User), fault.Text("end_user", r.EndUser), fault.Text("model", r.Model),
-		fault.Text("layer", r.Layer), fault.Text("counter", r.Counter), r.setRange(request.GetStartTime(), request.GetEndTime()))
+	return r, fault.First(err, fault.Text("layer", r.Layer), fault.Text("counter", r.Counter), r.setRange(request.GetStartTime(), request.GetEndTime()))
+}
+
+// checkFilter checks a filter on history. A group or key that has been deleted still has its history.
+func checkFilter(w *catalog.Workspace, f ledger.Filter) error {
+	if f.Subtree != "" && w.AnyGroup(f.Subtree) == nil {
+		return fault.Missing("group_id", "group")
+	}
+	if f.Key != "" && w.AnyKey(f.Key) == nil {
+		return fault.Missing("key", "key")
+	}
+	return fault.First(fault.Text("user_id", f.User), fault.Text("end_user", f.EndUser), fault.Text("model", f.Model))
 }
 
 func (r *report) setRange(start, end *timestamppb.Timestamp) (err error) {

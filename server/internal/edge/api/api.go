@@ -219,6 +219,11 @@ func (a *API) workspace(ctx context.Context) (*catalog.Workspace, error) {
 	return workspaceIn(ctx, snapshot)
 }
 
+// recentWorkspace is workspace for reports, which go on with the last configuration seen while the database is down.
+func (a *API) recentWorkspace(ctx context.Context) (*catalog.Workspace, error) {
+	return workspaceIn(ctx, a.Catalog.Refresh())
+}
+
 // workspaceIn returns the caller's workspace, or the view of their subtree, unless this replica cannot read it.
 func workspaceIn(ctx context.Context, snapshot *catalog.Snapshot) (*catalog.Workspace, error) {
 	w := snapshot.SeenBy(auth.From(ctx))

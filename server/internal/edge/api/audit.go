@@ -19,7 +19,7 @@ const (
 )
 
 func (a *API) listAuditEntries(ctx context.Context, request *weirv1.ListAuditEntriesRequest) (*weirv1.ListAuditEntriesResponse, error) {
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	w, err := a.recentWorkspace(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -18,9 +18,9 @@ import (
 )
 
 const (
-	// billingTimeout bounds a filter that matches little of a long ledger.
-	billingTimeout = 30 * time.Second
-	billingCursor  = "%d/%d"
+	// ledgerTimeout bounds a filter that matches little of a long ledger.
+	ledgerTimeout = 30 * time.Second
+	ledgerCursor  = "%d/%d"
 )
 
 func (a *API) listBillingEvents(ctx context.Context, request *weirv1.ListBillingEventsRequest) (*weirv1.ListBillingEventsResponse, error) {
@@ -59,7 +59,7 @@ type ledgerRequest interface {
 
 // ledgerQuery checks a request's filters. resumed is where the previous page ended, or nil.
 func (a *API) ledgerQuery(ctx context.Context, request ledgerRequest, limit *int32) (query ledger.EventQuery, resumed *ledger.ID, _ error) {
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	w, err := a.recentWorkspace(ctx)
 	page, pageErr := catalog.ParsePage(limit, request.GetCursor())
 	from, fromErr := admissionBound("start_time", request.GetStartTime(), 0)
 	until, untilErr := admissionBound("end_time", request.GetEndTime(), math.MaxInt64)
@@ -67,19 +67,14 @@ func (a *API) ledgerQuery(ctx context.Context, request ledgerRequest, limit *int
 		After: ledger.ID{Workspace: w.ID, Admitted: from - 1, Nonce: math.MaxInt64}, Until: until, RequestID: request.GetRequestId(), Size: page.Size,
 		Filter: ledger.Filter{Subtree: request.GetGroupId(), Within: w.Top, Key: request.GetKey(), User: request.GetUserId(), EndUser: request.GetEndUser(), Model: request.GetModel()},
 	}
-	err = fault.First(err, pageErr, fromErr, untilErr,
-		fault.Text("user_id", query.User), fault.Text("end_user", query.EndUser), fault.Text("model", query.Model), fault.Text("request_id", query.RequestID))
+	err = fault.First(err, pageErr, fromErr, untilErr, checkFilter(w, query.Filter), fault.Text("request_id", query.RequestID))
 	switch {
 	case err != nil:
 	case request.GetStartTime() != nil && until < from:
 		err = fault.Field("end_time", "must not be before start_time")
-	case query.Subtree != "" && w.AnyGroup(query.Subtree) == nil:
-		err = fault.Missing("group_id", "group")
-	case query.Key != "" && w.AnyKey(query.Key) == nil:
-		err = fault.Missing("key", "key")
 	case page.After != "":
 		resumed = &ledger.ID{Workspace: w.ID}
-		if _, scanErr := fmt.Sscanf(page.After, billingCursor, &resumed.Admitted, &resumed.Nonce); scanErr != nil {
+		if _, scanErr := fmt.Sscanf(page.After, ledgerCursor, &resumed.Admitted, &resumed.Nonce); scanErr != nil {
 			err = catalog.ErrCursor
 		}
 	}
@@ -87,14 +82,14 @@ func (a *API) ledgerQuery(ctx context.Context, request ledgerRequest, limit *int
 }
 
 func (a *API) ledgerPage(ctx context.Context, query ledger.EventQuery) ([]ledger.Event, *weirv1.Pagination, error) {
-	ctx, cancel := context.WithTimeout(ctx, billingTimeout)
+	ctx, cancel := context.WithTimeout(ctx, ledgerTimeout)
 	defer cancel()
 	events, more, err := a.Ledger.Events(ctx, query)
 	if !more {
 		return events, catalog.Continue(""), err
 	}
 	last := events[len(events)-1]
-	return events, catalog.Continue(fmt.Sprintf(billingCursor, last.Admitted, last.Nonce)), err
+	return events, catalog.Continue(fmt.Sprintf(ledgerCursor, last.Admitted, last.Nonce)), err
 }
 
 // admissionBound returns a time in Unix microseconds. It is rounded up to the millisecond, so that it
@@ -153,13 +148,4 @@ func billingTokensOf(t money.Tokens) *weirv1.BillingTokens {
 		CacheWriteTokens: unlessZero(t.CacheWrite), CacheWrite_1HTokens: unlessZero(t.CacheWrite1h),
 		AudioInputTokens: unlessZero(t.AudioInput), AudioOutputTokens: unlessZero(t.AudioOutput), ReasoningTokens: unlessZero(t.Reasoning),
 	}
-}
-
-// unlessZero fills an optional field, which stays unset for a zero value.
-func unlessZero[T comparable](value T) *T {
-	var zero T
-	if value == zero {
-		return nil
-	}
-	return &value
 }

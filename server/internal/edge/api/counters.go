@@ -55,7 +55,7 @@ func (a *API) readCounters(ctx context.Context, w *catalog.Workspace, request *w
 }
 
 func (a *API) listCounters(ctx context.Context, request *weirv1.ListCountersRequest) (*weirv1.ListCountersResponse, error) {
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	w, err := a.recentWorkspace(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -72,8 +72,8 @@ func (a *API) countersOf(ctx context.Context, w *catalog.Workspace, readings []a
 	known, err := a.Admission.AddReserved(ctx, w.ID, readings)
 	for _, reading := range readings {
 		counter := counterOf(reading)
-		if !known {
-			counter.Reserved, counter.ReservedUsd = nil, nil
+		if known {
+			counter.Reserved, counter.ReservedUsd = amountOf(reading.Rule, reading.Reserved)
 		}
 		items = append(items, counter)
 	}
@@ -161,6 +161,7 @@ func (a *API) readEveryGroup(ctx context.Context, w *catalog.Workspace, probe ad
 	return nil
 }
 
+// counterOf shows a reading without its reserved part, which takes a search to find.
 func counterOf(r admission.Reading) *weirv1.Counter {
 	rule := r.Rule
 	c := &weirv1.Counter{Counter: rule.Name, Type: rule.Type, Unit: rule.Unit, Source: rule.Source, Algorithm: rule.EffectiveAlgorithm(), Soft: rule.Soft}
@@ -170,23 +171,16 @@ func counterOf(r admission.Reading) *weirv1.Counter {
 	} else if r.Counter.Scope.Kind == policy.ModelScope {
 		c.Model = &r.Counter.Scope.ID
 	}
-	if r.Counter.Group != "" {
-		c.EndUserGroup = &r.Counter.Group
-	}
+	c.EndUserGroup = unlessZero(r.Counter.Group)
 	if rule.Owner.Kind == policy.GroupScope {
 		c.SourceGroup = &rule.Owner.ID
 	}
-	if rule.IsBudget() {
-		c.LimitUsd, c.UsedUsd = new(rule.Format(r.Capacity)), new(rule.Format(r.Used))
-		c.ReservedUsd, c.RemainingUsd = new(rule.Format(r.Reserved)), new(rule.Format(r.Remaining))
-	} else {
-		c.Limit, c.Used, c.Reserved, c.Remaining = &r.Capacity, &r.Used, &r.Reserved, &r.Remaining
-	}
+	c.Limit, c.LimitUsd = amountOf(rule, r.Capacity)
+	c.Used, c.UsedUsd = amountOf(rule, r.Used)
+	c.Remaining, c.RemainingUsd = amountOf(rule, r.Remaining)
 	// No grant lifts a lockdown.
-	if granted := min(r.Counter.Granted, r.Capacity); granted > 0 && rule.IsBudget() {
-		c.GrantedUsd = new(rule.Format(granted))
-	} else if granted > 0 {
-		c.Granted = &granted
+	if granted := min(r.Counter.Granted, r.Capacity); granted > 0 {
+		c.Granted, c.GrantedUsd = amountOf(rule, granted)
 	}
 	if !rule.IsConcurrency() && !rule.IsTotal() {
 		c.ResetAt, c.ResetSeconds = timestampAt(r.At+r.Reset), admission.Seconds(r.Reset)

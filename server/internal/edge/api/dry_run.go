@@ -12,7 +12,7 @@ import (
 )
 
 func (a *API) dryRun(ctx context.Context, request *weirv1.DryRunRequest) (*weirv1.DryRunResponse, error) {
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	w, err := a.recentWorkspace(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -39,7 +39,6 @@ func (a *API) dryRun(ctx context.Context, request *weirv1.DryRunRequest) (*weirv
 			continue
 		}
 		met := &weirv1.MetLimit{Counter: counterOf(reading), Verdict: m.Verdict}
-		met.Counter.Reserved, met.Counter.ReservedUsd = nil, nil
 		met.Needs, met.NeedsUsd = amountOf(m.Rule, m.Need)
 		response.Limits = append(response.Limits, met)
 	}

@@ -25,7 +25,7 @@ func (a *API) watch(w *catalog.Workspace) analytics.Watch {
 
 func (a *API) listFullest(ctx context.Context, request *weirv1.ListFullestRequest) (*weirv1.ListFullestResponse, error) {
 	n := *cmp.Or(request.N, new(int32(20)))
-	w, err := workspaceIn(ctx, a.Catalog.Refresh())
+	w, err := a.recentWorkspace(ctx)
 	if err := fault.First(err, fault.Range("n", n, 1, 100), fault.Text("layer", request.Layer), fault.Text("counter", request.Counter)); err != nil {
 		return nil, err
 	}
@@ -59,18 +59,9 @@ func (a *API) listFullest(ctx context.Context, request *weirv1.ListFullestReques
 	return response, nil
 }
 
-// amountOf returns an amount as a count, or as a decimal for a budget.
-func amountOf(rule *policy.Rule, amount int64) (*int64, *string) {
-	if rule.IsBudget() {
-		return nil, new(rule.Format(amount))
-	}
-	return &amount, nil
-}
-
 func fullLimitOf(w *catalog.Workspace, r admission.Reading) *weirv1.FullLimit {
 	scope := r.Counter.Scope
 	item := &weirv1.FullLimit{Counter: counterOf(r), Utilization: analytics.Share(r), Kind: string(scope.Kind)}
-	item.Counter.Reserved, item.Counter.ReservedUsd = nil, nil
 	switch scope.Kind {
 	case policy.GroupScope:
 		item.Name = nameOf(w.AnyGroup(scope.ID))

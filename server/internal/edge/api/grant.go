@@ -23,11 +23,7 @@ func (a *API) createGrant(ctx context.Context, request *weirv1.CreateGrantReques
 		return nil, err
 	}
 	// A payment's webhook may follow the write that made its budget, through another replica.
-	snapshot, err := a.Catalog.Sync()
-	if err != nil {
-		return nil, err
-	}
-	w, err := workspaceIn(ctx, snapshot)
+	w, err := a.workspace(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -38,7 +38,7 @@ func (a *API) searchKeys(ctx context.Context, request *weirv1.SearchKeysRequest)
 	for i, key := range keys {
 		prefixes[i] = key.Spec.Prefix
 	}
-	ctx, cancel := context.WithTimeout(ctx, billingTimeout)
+	ctx, cancel := context.WithTimeout(ctx, ledgerTimeout)
 	defer cancel()
 	uses, err := a.Ledger.LastUses(ctx, w.ID, ledger.Filter{Within: w.Top}, prefixes)
 	response := &weirv1.SearchKeysResponse{Pagination: catalog.Continue(next)}

@@ -86,7 +86,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.IdentityProviderServiceGetIdentityProviderProcedure, look, "GET "+providers+"/{name}", reading(a, getProvider))
 	add(a, rpc.IdentityProviderServiceDeleteIdentityProviderProcedure, auth.Manage, "DELETE "+providers+"/{name}", writing(a, deleteProvider))
 
-	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", a.applyConfig).confined(byTx).maxBody = maxConfigBody
+	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", writing(a, applyConfig)).confined(byTx).maxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig)).confined(byView)
 	// What a replay denies depends on every group's limits and traffic, so a group's token could probe them.
 	a.simulates(add(a, rpc.ConfigServiceSimulateConfigProcedure, look, "POST /v1/config/simulate", a.simulateConfig))

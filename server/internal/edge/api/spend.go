@@ -86,8 +86,6 @@ func (a *API) traffic(ctx context.Context, r *report, rollup string) ([]analytic
 	return all, err
 }
 
-func nameOf(g *catalog.Group) string { return cmp.Or(g.Spec.Metadata.GetName(), g.ExternalID()) }
-
 func (r *report) subjectOf(t analytics.Traffic) *weirv1.Subject {
 	subject := &weirv1.Subject{Id: t.Value, Traffic: trafficOf(t)}
 	if key := r.workspace.AnyKey(t.Value); key != nil && r.Split == ledger.ByKey {
@@ -95,9 +93,7 @@ func (r *report) subjectOf(t analytics.Traffic) *weirv1.Subject {
 		subject.GroupName = new(nameOf(r.workspace.AnyGroup(key.Spec.GroupId)))
 	}
 	if group := r.workspace.AnyGroup(t.Value); group != nil && r.Split == ledger.ByGroup {
-		if subject.Name = nameOf(group); group.Scope.Label != "" {
-			subject.Layer = &group.Scope.Label
-		}
+		subject.Name, subject.Layer = nameOf(group), unlessZero(group.Scope.Label)
 	}
 	return subject
 }

@@ -91,10 +91,7 @@ func (a *API) slugsInUse(ctx context.Context, w *catalog.Workspace, g *catalog.G
 }
 
 func usageOf(r admission.Reading) *weirv1.LimitUsage {
-	usage := &weirv1.LimitUsage{Type: r.Rule.Type, Unit: r.Rule.Unit, SourceGroup: r.Rule.Owner.ID}
-	if r.Rule.Soft {
-		usage.Soft = new(true)
-	}
+	usage := &weirv1.LimitUsage{Type: r.Rule.Type, Unit: r.Rule.Unit, SourceGroup: r.Rule.Owner.ID, Soft: unlessZero(r.Rule.Soft)}
 	if r.Rule.IsBudget() {
 		if usage.Usd = &r.Rule.Usd; r.Counter.Granted > 0 {
 			usage.Usd = new(r.Rule.Format(r.Capacity))
@@ -108,10 +105,6 @@ func usageOf(r admission.Reading) *weirv1.LimitUsage {
 	if !r.Rule.IsTotal() {
 		usage.ResetAt = timestampAt(r.Counter.End)
 	}
-	if r.Rule.IsBudget() {
-		usage.CurrentUsd = new(r.Rule.Format(r.Used))
-	} else {
-		usage.CurrentUsage = &r.Used
-	}
+	usage.CurrentUsage, usage.CurrentUsd = amountOf(r.Rule, r.Used)
 	return usage
 }
