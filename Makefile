@@ -112,12 +112,13 @@ format: ## Format the Go and proto files
 	"$(BIN)/golangci-lint" fmt
 
 .PHONY: generate
-generate: ## Generate the Go, TypeScript and Python code from proto/
+generate: ## Generate the code, the OpenAPI document and docs/routes.md from proto/
 generate: generate-proto
 
 .PHONY: generate-proto
 generate-proto: generators
 	"$(BIN)/buf" generate
+	"$(BIN)/buf" build --output - | go run ./server/internal/edge/openapi
 
 .PHONY: check-generated
 check-generated: generators ## Fail if the generated code is stale

@@ -332,7 +332,8 @@ type Warning struct {
 	// "soft_limit_exceeded", "model_not_priced" or "degraded".
 	Code    string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
 	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
-	// The limit concerned, named as in a denial. Empty if there is none.
+	// The layer of the limit concerned, as in a denial. It is empty if there is none, and so are scope_id
+	// and counter.
 	Layer         string `protobuf:"bytes,3,opt,name=layer,proto3" json:"layer,omitempty"`
 	ScopeId       string `protobuf:"bytes,4,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
 	Counter       string `protobuf:"bytes,5,opt,name=counter,proto3" json:"counter,omitempty"`
@@ -408,15 +409,16 @@ func (x *Warning) GetCounter() string {
 // Denial says why a request may not run, and carries the HTTP response to relay to its sender.
 type Denial struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// 429 for a limit, 401 for a bad key, 403 for a model that is not allowed or not priced, and 400
-	// for a missing end user.
+	// The HTTP status: 429 for a limit, 401 for a bad key, 403 for a pause, an unknown group, or a model
+	// that is not allowed or not priced, 400 for a missing end user, and 503 for an identity provider
+	// that does not answer.
 	Status int32 `protobuf:"varint,1,opt,name=status,proto3" json:"status,omitempty"`
 	// The response's headers.
 	Headers map[string]string `protobuf:"bytes,2,rep,name=headers,proto3" json:"headers,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	// The response's JSON body.
 	Body string `protobuf:"bytes,3,opt,name=body,proto3" json:"body,omitempty"`
-	// "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error" or
-	// "invalid_request_error".
+	// "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error",
+	// "invalid_request_error" or "api_error".
 	Type string `protobuf:"bytes,4,opt,name=type,proto3" json:"type,omitempty"`
 	// The counter plus "_limit", or "request_too_large", "invalid_api_key", "model_not_allowed",
 	// "model_not_priced", "end_user_required", "unknown_group",
@@ -425,20 +427,20 @@ type Denial struct {
 	Message string `protobuf:"bytes,6,opt,name=message,proto3" json:"message,omitempty"`
 	// When a retry of the same size will fit. Unset if it never will.
 	RetryAfterMs *int64 `protobuf:"varint,7,opt,name=retry_after_ms,json=retryAfterMs,proto3,oneof" json:"retry_after_ms,omitempty"`
-	// "group" or the group's label, "key", "user", "end_user", "ip" or "model". This field and those
-	// after it are set only on a 429.
+	// Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model". It is
+	// set on a 429, and for a pause.
 	Layer string `protobuf:"bytes,8,opt,name=layer,proto3" json:"layer,omitempty"`
 	// The group's id, the key's prefix, the user, the end user, the address or the slug.
 	ScopeId string `protobuf:"bytes,9,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
-	// Such as "rpm", "tpd", "concurrency" or "budget".
+	// The limit's short name, such as "rpm", "tpd", "concurrency" or "budget". It is set only on a 429.
 	Counter string `protobuf:"bytes,10,opt,name=counter,proto3" json:"counter,omitempty"`
-	// 0 for a budget.
+	// What the limit holds. It is 0 for a budget.
 	Limit int64 `protobuf:"varint,11,opt,name=limit,proto3" json:"limit,omitempty"`
-	// 0 for a budget.
+	// What is left of it. It is 0 for a budget.
 	Remaining int64 `protobuf:"varint,12,opt,name=remaining,proto3" json:"remaining,omitempty"`
-	// Set only for a budget.
+	// What a budget holds, as a decimal.
 	LimitUsd string `protobuf:"bytes,13,opt,name=limit_usd,json=limitUsd,proto3" json:"limit_usd,omitempty"`
-	// Set only for a budget.
+	// What is left of a budget, as a decimal.
 	RemainingUsd string `protobuf:"bytes,14,opt,name=remaining_usd,json=remainingUsd,proto3" json:"remaining_usd,omitempty"`
 	// The budget or quota would have room but for requests that are still running, so the wait is short.
 	HeldByReservations bool `protobuf:"varint,15,opt,name=held_by_reservations,json=heldByReservations,proto3" json:"held_by_reservations,omitempty"`

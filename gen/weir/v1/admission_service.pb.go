@@ -25,8 +25,8 @@ const (
 
 type AdmitRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
-	// this or group is required.
+	// The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Give
+	// either this or group.
 	ApiKey string `protobuf:"bytes,1,opt,name=api_key,json=apiKey,proto3" json:"api_key,omitempty"`
 	// Required.
 	Model string `protobuf:"bytes,2,opt,name=model,proto3" json:"model,omitempty"`

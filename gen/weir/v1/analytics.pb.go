@@ -40,14 +40,18 @@ type Traffic struct {
 	Denials int64 `protobuf:"varint,7,opt,name=denials,proto3" json:"denials,omitempty"`
 	// denials / (requests + denials), from 0 to 1.
 	HitRate float64 `protobuf:"fixed64,8,opt,name=hit_rate,json=hitRate,proto3" json:"hit_rate,omitempty"`
-	// These five are parts of input_tokens and output_tokens, as in Usage.
-	CacheWriteTokens    int64 `protobuf:"varint,9,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3" json:"cache_write_tokens,omitempty"`
+	// The part of input_tokens that was written to the provider's cache.
+	CacheWriteTokens int64 `protobuf:"varint,9,opt,name=cache_write_tokens,json=cacheWriteTokens,proto3" json:"cache_write_tokens,omitempty"`
+	// The part of cache_write_tokens that was cached for an hour.
 	CacheWrite_1HTokens int64 `protobuf:"varint,10,opt,name=cache_write_1h_tokens,json=cacheWrite1hTokens,proto3" json:"cache_write_1h_tokens,omitempty"`
-	AudioInputTokens    int64 `protobuf:"varint,11,opt,name=audio_input_tokens,json=audioInputTokens,proto3" json:"audio_input_tokens,omitempty"`
-	AudioOutputTokens   int64 `protobuf:"varint,12,opt,name=audio_output_tokens,json=audioOutputTokens,proto3" json:"audio_output_tokens,omitempty"`
-	ReasoningTokens     int64 `protobuf:"varint,13,opt,name=reasoning_tokens,json=reasoningTokens,proto3" json:"reasoning_tokens,omitempty"`
-	unknownFields       protoimpl.UnknownFields
-	sizeCache           protoimpl.SizeCache
+	// The part of input_tokens that was audio.
+	AudioInputTokens int64 `protobuf:"varint,11,opt,name=audio_input_tokens,json=audioInputTokens,proto3" json:"audio_input_tokens,omitempty"`
+	// The part of output_tokens that was audio.
+	AudioOutputTokens int64 `protobuf:"varint,12,opt,name=audio_output_tokens,json=audioOutputTokens,proto3" json:"audio_output_tokens,omitempty"`
+	// The part of output_tokens that was reasoning.
+	ReasoningTokens int64 `protobuf:"varint,13,opt,name=reasoning_tokens,json=reasoningTokens,proto3" json:"reasoning_tokens,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Traffic) Reset() {
@@ -247,7 +251,7 @@ func (x *Point) GetUtilization() float64 {
 // LimitHits counts the denials of one kind of limit.
 type LimitHits struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// These two are named as in a denial. Both are empty for denials that no limit caused.
+	// The layer, as in a denial. It is empty for denials that no limit caused, and so is counter.
 	Layer         string `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
 	Counter       string `protobuf:"bytes,2,opt,name=counter,proto3" json:"counter,omitempty"`
 	Denials       int64  `protobuf:"varint,3,opt,name=denials,proto3" json:"denials,omitempty"`
@@ -306,7 +310,7 @@ func (x *LimitHits) GetDenials() int64 {
 	return 0
 }
 
-// Event is one or more like things that happened to requests within a minute.
+// Event is one or more identical things that happened to requests within a minute.
 type Event struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// "denial", "wait", "fallback", "soft_breach" or "burst".
@@ -315,7 +319,7 @@ type Event struct {
 	Count     int64                  `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
 	FirstTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=first_time,json=firstTime,proto3" json:"first_time,omitempty"`
 	LastTime  *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=last_time,json=lastTime,proto3" json:"last_time,omitempty"`
-	// This field and the next two are empty for an unknown key.
+	// It is empty for an unknown key, and so are key and user_id.
 	GroupId string `protobuf:"bytes,5,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	// A key's prefix.
 	Key      string `protobuf:"bytes,6,opt,name=key,proto3" json:"key,omitempty"`
@@ -328,7 +332,8 @@ type Event struct {
 	GrantedModel string `protobuf:"bytes,11,opt,name=granted_model,json=grantedModel,proto3" json:"granted_model,omitempty"`
 	// A denial's code.
 	Code string `protobuf:"bytes,12,opt,name=code,proto3" json:"code,omitempty"`
-	// These three name the limit as a denial does. They are empty if there is none.
+	// The limit's layer, as in a denial. It is empty if there is no limit, and so are scope_id and
+	// counter.
 	Layer   string `protobuf:"bytes,13,opt,name=layer,proto3" json:"layer,omitempty"`
 	ScopeId string `protobuf:"bytes,14,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
 	Counter string `protobuf:"bytes,15,opt,name=counter,proto3" json:"counter,omitempty"`
@@ -338,7 +343,8 @@ type Event struct {
 	LimitUsd *string `protobuf:"bytes,17,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
 	// The time spent in a queue, by all of them together.
 	WaitedMs int64 `protobuf:"varint,18,opt,name=waited_ms,json=waitedMs,proto3" json:"waited_ms,omitempty"`
-	// The row gathers the excess of a storm, and is empty in the fields that varied too much.
+	// There were too many different events to keep apart. The row sums them, and is empty in the fields
+	// that varied.
 	Folded bool `protobuf:"varint,19,opt,name=folded,proto3" json:"folded,omitempty"`
 	// Why a known key got "invalid_api_key", which its holder is not told: "expired", "revoked", or
 	// "replaced" for a secret that has been rotated away.
@@ -545,8 +551,9 @@ type Subject struct {
 	// A key's name, or a group's name or else its external id. Empty for the others.
 	Name    string   `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
 	Traffic *Traffic `protobuf:"bytes,3,opt,name=traffic,proto3" json:"traffic,omitempty"`
-	// The group that a key is in now, with that group's name or else its external id.
-	GroupId   *string `protobuf:"bytes,4,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
+	// The group that a key is in now.
+	GroupId *string `protobuf:"bytes,4,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
+	// That group's name, or else its external id.
 	GroupName *string `protobuf:"bytes,5,opt,name=group_name,json=groupName,proto3,oneof" json:"group_name,omitempty"`
 	// A group's label, if it has one.
 	Layer *string `protobuf:"bytes,6,opt,name=layer,proto3,oneof" json:"layer,omitempty"`
@@ -711,10 +718,12 @@ func (x *Branch) GetOwn() *Traffic {
 // Recommendation compares a limit with the traffic that it has met.
 type Recommendation struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// These three are named as in a denial. scope_id is empty for a limit that each end user or
-	// address gets, unless the request names one; the peak is then that of the busiest.
-	Layer   string    `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
-	ScopeId string    `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
+	// Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
+	Layer string `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
+	// As in a denial. It is empty for a limit that each end user or address gets, unless the request
+	// names one. The peak is then that of the busiest.
+	ScopeId string `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
+	// The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
 	Counter string    `protobuf:"bytes,3,opt,name=counter,proto3" json:"counter,omitempty"`
 	Type    LimitType `protobuf:"varint,4,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
 	// Unset for CONCURRENT_REQUEST.
@@ -726,19 +735,22 @@ type Recommendation struct {
 	// Where it is declared, as in Counter.
 	Source string `protobuf:"bytes,8,opt,name=source,proto3" json:"source,omitempty"`
 	Soft   bool   `protobuf:"varint,9,opt,name=soft,proto3" json:"soft,omitempty"`
-	// The threshold. This field and the next three are unset for a budget.
+	// The threshold. Unset for a budget, as are peak and the recommended sizes.
 	Limit *int64 `protobuf:"varint,10,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
 	Peak *int64 `protobuf:"varint,11,opt,name=peak,proto3,oneof" json:"peak,omitempty"`
 	// A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
 	// quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
 	RecommendedMin *int64 `protobuf:"varint,12,opt,name=recommended_min,json=recommendedMin,proto3,oneof" json:"recommended_min,omitempty"`
-	// Half as much again.
+	// One and a half times recommended_min.
 	RecommendedMax *int64 `protobuf:"varint,13,opt,name=recommended_max,json=recommendedMax,proto3,oneof" json:"recommended_max,omitempty"`
-	// The same four for a budget, as decimals.
-	LimitUsd          *string `protobuf:"bytes,14,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
-	PeakUsd           *string `protobuf:"bytes,15,opt,name=peak_usd,json=peakUsd,proto3,oneof" json:"peak_usd,omitempty"`
+	// The same as limit, for a budget, as a decimal.
+	LimitUsd *string `protobuf:"bytes,14,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
+	// The same as peak, for a budget.
+	PeakUsd *string `protobuf:"bytes,15,opt,name=peak_usd,json=peakUsd,proto3,oneof" json:"peak_usd,omitempty"`
+	// The same as recommended_min, for a budget.
 	RecommendedMinUsd *string `protobuf:"bytes,16,opt,name=recommended_min_usd,json=recommendedMinUsd,proto3,oneof" json:"recommended_min_usd,omitempty"`
+	// The same as recommended_max, for a budget.
 	RecommendedMaxUsd *string `protobuf:"bytes,17,opt,name=recommended_max_usd,json=recommendedMaxUsd,proto3,oneof" json:"recommended_max_usd,omitempty"`
 	// Requests that were admitted under the limit.
 	Requests int64 `protobuf:"varint,18,opt,name=requests,proto3" json:"requests,omitempty"`
@@ -753,9 +765,9 @@ type Recommendation struct {
 	// limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
 	// later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
 	Basis string `protobuf:"bytes,22,opt,name=basis,proto3" json:"basis,omitempty"`
-	// What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
-	// for a budget.
-	Projected    *int64  `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	// What a quota would count in a whole period at the recent pace, or its peak if that is more.
+	Projected *int64 `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	// The same as projected, for a budget.
 	ProjectedUsd *string `protobuf:"bytes,24,opt,name=projected_usd,json=projectedUsd,proto3,oneof" json:"projected_usd,omitempty"`
 	// How many groups below this one inherit the limit and had traffic. Each has a counter of its own, and the
 	// busiest sizes the limit.

@@ -246,7 +246,8 @@ type ListEventsRequest struct {
 	// Only events of this kind.
 	Kind string `protobuf:"bytes,11,opt,name=kind,proto3" json:"kind,omitempty"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor        string `protobuf:"bytes,13,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -446,13 +447,18 @@ type ListTopRequest struct {
 	// "key" (the default), "group", "user", "end_user", "ip" or "model". Without rollup, a group has
 	// none of its descendants' traffic.
 	Dim string `protobuf:"bytes,11,opt,name=dim,proto3" json:"dim,omitempty"`
-	// What to rank by: "denials" (the default), "cost", "tokens" or "requests".
+	// What to rank by: "denials" (the default), "cost", "tokens", "input_tokens", "output_tokens" or
+	// "requests".
 	By string `protobuf:"bytes,12,opt,name=by,proto3" json:"by,omitempty"`
 	// How many: 10 by default, 1,000 at most.
 	N *int32 `protobuf:"varint,13,opt,name=n,proto3,oneof" json:"n,omitempty"`
-	// These three are as in ListUsageRequest. With rollup, dim is "group" by default.
-	Rollup        string `protobuf:"bytes,14,opt,name=rollup,proto3" json:"rollup,omitempty"`
-	Period        string `protobuf:"bytes,15,opt,name=period,proto3" json:"period,omitempty"`
+	// A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of
+	// its whole subtree. dim is then "group".
+	Rollup string `protobuf:"bytes,14,opt,name=rollup,proto3" json:"rollup,omitempty"`
+	// In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+	// or a first and a last date such as "2026-11-01/2026-11-15".
+	Period string `protobuf:"bytes,15,opt,name=period,proto3" json:"period,omitempty"`
+	// The IANA time zone of period's days. The default is UTC.
 	TimeZone      string `protobuf:"bytes,16,opt,name=time_zone,json=timeZone,proto3" json:"time_zone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -667,7 +673,8 @@ type ListUsageRequest struct {
 	// group has none of its descendants' traffic.
 	Dim string `protobuf:"bytes,11,opt,name=dim,proto3" json:"dim,omitempty"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit  *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,13,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of its
 	// whole subtree, and the empty id gets the rest. dim must be "group".
@@ -949,7 +956,8 @@ type ListRecommendationsRequest struct {
 	// Exclusive. The default is the end of this minute.
 	EndTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor        string `protobuf:"bytes,12,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1123,16 +1131,21 @@ func (x *ListRecommendationsResponse) GetPagination() *Pagination {
 
 type ListDenialsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// These fields are as in ListEventsRequest.
-	GroupId       string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	Key           string                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
-	UserId        string                 `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
-	EndUser       string                 `protobuf:"bytes,4,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
-	ClientIp      string                 `protobuf:"bytes,5,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
-	Model         string                 `protobuf:"bytes,6,opt,name=model,proto3" json:"model,omitempty"`
-	Layer         string                 `protobuf:"bytes,7,opt,name=layer,proto3" json:"layer,omitempty"`
-	Counter       string                 `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
-	StartTime     *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	// Only this group and its descendants.
+	GroupId string `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// A key's prefix.
+	Key      string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	UserId   string `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`
+	EndUser  string `protobuf:"bytes,4,opt,name=end_user,json=endUser,proto3" json:"end_user,omitempty"`
+	ClientIp string `protobuf:"bytes,5,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
+	Model    string `protobuf:"bytes,6,opt,name=model,proto3" json:"model,omitempty"`
+	// Only denials of this layer. "group" leaves out the groups that have a label.
+	Layer string `protobuf:"bytes,7,opt,name=layer,proto3" json:"layer,omitempty"`
+	// Only denials with this counter name.
+	Counter string `protobuf:"bytes,8,opt,name=counter,proto3" json:"counter,omitempty"`
+	// Inclusive. The default is 24 hours before end_time.
+	StartTime *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
+	// Exclusive. The default is the end of this minute.
 	EndTime       *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1295,7 +1308,8 @@ func (x *ListDenialsResponse) GetDenials() int64 {
 type ListRequestsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most. Large metadata can make a page shorter.
-	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// Only requests admitted at or after this time.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,3,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`

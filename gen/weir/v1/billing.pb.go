@@ -23,7 +23,8 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// BillingEvent is one settled request. A billing webhook has the same fields in camelCase.
+// BillingEvent is one settled request. A billing webhook has the same fields in camelCase, and REST
+// sends both spellings.
 type BillingEvent struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The same wherever and however often the event appears.

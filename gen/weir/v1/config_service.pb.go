@@ -260,22 +260,26 @@ func (x *ExportConfigResponse) GetConfig() *Config {
 
 // SimulateConfigRequest has exactly one proposal: a config, or one of the five writes that follow it.
 type SimulateConfigRequest struct {
-	state  protoimpl.MessageState `protogen:"open.v1"`
-	Config *Config                `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
-	// These three go with config, as in ApplyConfigRequest.
-	Prune     bool `protobuf:"varint,2,opt,name=prune,proto3" json:"prune,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A whole config to try, as ApplyConfig takes it.
+	Config *Config `protobuf:"bytes,1,opt,name=config,proto3" json:"config,omitempty"`
+	// As in ApplyConfig. It needs config.
+	Prune bool `protobuf:"varint,2,opt,name=prune,proto3" json:"prune,omitempty"`
+	// As in ApplyConfig. It needs config.
 	PruneKeys bool `protobuf:"varint,3,opt,name=prune_keys,json=pruneKeys,proto3" json:"prune_keys,omitempty"`
-	Move      bool `protobuf:"varint,4,opt,name=move,proto3" json:"move,omitempty"`
-	// Each is the request of the RPC of that name.
+	// As in ApplyConfig. It needs config.
+	Move bool `protobuf:"varint,4,opt,name=move,proto3" json:"move,omitempty"`
+	// One write to try in place of a config. So are update_key, put_user, put_end_user and put_model.
 	UpdateGroup *UpdateGroupRequest `protobuf:"bytes,5,opt,name=update_group,json=updateGroup,proto3" json:"update_group,omitempty"`
 	UpdateKey   *UpdateKeyRequest   `protobuf:"bytes,6,opt,name=update_key,json=updateKey,proto3" json:"update_key,omitempty"`
 	PutUser     *PutUserRequest     `protobuf:"bytes,7,opt,name=put_user,json=putUser,proto3" json:"put_user,omitempty"`
 	PutEndUser  *PutEndUserRequest  `protobuf:"bytes,8,opt,name=put_end_user,json=putEndUser,proto3" json:"put_end_user,omitempty"`
 	PutModel    *PutModelRequest    `protobuf:"bytes,9,opt,name=put_model,json=putModel,proto3" json:"put_model,omitempty"`
-	// The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
-	// start_time is 7 days before it by default.
+	// The first time of admission to replay. The default is 7 days before end_time, and the range spans
+	// at most 400 days.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,10,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	EndTime   *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// Exclusive. The default is now.
+	EndTime *timestamppb.Timestamp `protobuf:"bytes,11,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// The most entries in each list, from 1 to 1000. The default is 100.
 	Limit *int32 `protobuf:"varint,12,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
 	// When to stop and report what has been replayed, from 1 to 600. The default is 60.
@@ -409,27 +413,31 @@ type SimulateConfigResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many requests the proposal denies and today's configuration admits.
 	NewlyDenied int64 `protobuf:"varint,1,opt,name=newly_denied,json=newlyDenied,proto3" json:"newly_denied,omitempty"`
-	// How many both deny, and how many only today's configuration denies. All of them were admitted at
-	// the time, so these are usually 0 unless the configuration has changed since.
+	// How many both deny. They were admitted at the time, so this is usually 0 unless the configuration
+	// has changed since.
 	AlreadyDenied int64 `protobuf:"varint,2,opt,name=already_denied,json=alreadyDenied,proto3" json:"already_denied,omitempty"`
+	// How many only today's configuration denies.
 	NewlyAdmitted int64 `protobuf:"varint,3,opt,name=newly_admitted,json=newlyAdmitted,proto3" json:"newly_admitted,omitempty"`
-	// How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
-	// soft limit.
-	NewlyQueued   int64 `protobuf:"varint,4,opt,name=newly_queued,json=newlyQueued,proto3" json:"newly_queued,omitempty"`
+	// How many both admit, and only the proposal holds in a queue.
+	NewlyQueued int64 `protobuf:"varint,4,opt,name=newly_queued,json=newlyQueued,proto3" json:"newly_queued,omitempty"`
+	// How many both admit, and only the proposal gives another model.
 	NewlyFellBack int64 `protobuf:"varint,5,opt,name=newly_fell_back,json=newlyFellBack,proto3" json:"newly_fell_back,omitempty"`
-	NewlyWarned   int64 `protobuf:"varint,6,opt,name=newly_warned,json=newlyWarned,proto3" json:"newly_warned,omitempty"`
+	// How many both admit, and only the proposal warns of a soft limit.
+	NewlyWarned int64 `protobuf:"varint,6,opt,name=newly_warned,json=newlyWarned,proto3" json:"newly_warned,omitempty"`
 	// How many requests were replayed.
 	Requests int64 `protobuf:"varint,7,opt,name=requests,proto3" json:"requests,omitempty"`
 	// How many requests of the range were denied at the time. The ledger does not have them.
 	DeniedAtTheTime int64 `protobuf:"varint,8,opt,name=denied_at_the_time,json=deniedAtTheTime,proto3" json:"denied_at_the_time,omitempty"`
-	// What the admitted requests cost under today's configuration and under the proposal, and the first
-	// less the second, which may be negative. They are decimals.
-	SpendUsd         string `protobuf:"bytes,9,opt,name=spend_usd,json=spendUsd,proto3" json:"spend_usd,omitempty"`
+	// What the admitted requests cost under today's configuration, as a decimal.
+	SpendUsd string `protobuf:"bytes,9,opt,name=spend_usd,json=spendUsd,proto3" json:"spend_usd,omitempty"`
+	// What they cost under the proposal.
 	ProposedSpendUsd string `protobuf:"bytes,10,opt,name=proposed_spend_usd,json=proposedSpendUsd,proto3" json:"proposed_spend_usd,omitempty"`
-	SpendSavedUsd    string `protobuf:"bytes,11,opt,name=spend_saved_usd,json=spendSavedUsd,proto3" json:"spend_saved_usd,omitempty"`
-	// The range that was replayed.
+	// spend_usd less proposed_spend_usd. It may be negative.
+	SpendSavedUsd string `protobuf:"bytes,11,opt,name=spend_saved_usd,json=spendSavedUsd,proto3" json:"spend_saved_usd,omitempty"`
+	// The start of the range that was replayed.
 	StartTime *timestamppb.Timestamp `protobuf:"bytes,12,opt,name=start_time,json=startTime,proto3" json:"start_time,omitempty"`
-	EndTime   *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
+	// Its end.
+	EndTime *timestamppb.Timestamp `protobuf:"bytes,13,opt,name=end_time,json=endTime,proto3" json:"end_time,omitempty"`
 	// "max_seconds" or "memory" if the replay reached that bound and stopped early, at end_time.
 	StoppedBy *string `protobuf:"bytes,14,opt,name=stopped_by,json=stoppedBy,proto3,oneof" json:"stopped_by,omitempty"`
 	// Who would be newly denied, and by which limit, the most requests first.

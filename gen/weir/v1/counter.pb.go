@@ -25,9 +25,11 @@ const (
 // Counter is one live limit with how much of it is taken.
 type Counter struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// These three are named as in a denial.
-	Layer   string    `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
-	ScopeId string    `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
+	// Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
+	Layer string `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
+	// The group's id, the key's prefix, the user, the end user, the address or the slug.
+	ScopeId string `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
+	// The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
 	Counter string    `protobuf:"bytes,3,opt,name=counter,proto3" json:"counter,omitempty"`
 	Type    LimitType `protobuf:"varint,4,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
 	// Unset for CONCURRENT_REQUEST.
@@ -42,19 +44,22 @@ type Counter struct {
 	// Set for rate limits.
 	Algorithm Algorithm `protobuf:"varint,9,opt,name=algorithm,proto3,enum=weir.v1.Algorithm" json:"algorithm,omitempty"`
 	Soft      bool      `protobuf:"varint,10,opt,name=soft,proto3" json:"soft,omitempty"`
-	// What the limit holds now, an active burst and grants included. This field and the next three are unset
-	// for a budget.
+	// What the limit holds now, an active burst and grants included. Unset for a budget.
 	Limit *int64 `protobuf:"varint,11,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
-	// All that counts against the limit, open reservations included.
+	// All that counts against the limit, open reservations included. Unset for a budget.
 	Used *int64 `protobuf:"varint,12,opt,name=used,proto3,oneof" json:"used,omitempty"`
-	// The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
-	// over 100,000 open reservations.
-	Reserved  *int64 `protobuf:"varint,13,opt,name=reserved,proto3,oneof" json:"reserved,omitempty"`
+	// The part of used that is still an estimate. Unset for a budget, and while the workspace has over
+	// 100,000 open reservations.
+	Reserved *int64 `protobuf:"varint,13,opt,name=reserved,proto3,oneof" json:"reserved,omitempty"`
+	// What is left. Unset for a budget.
 	Remaining *int64 `protobuf:"varint,14,opt,name=remaining,proto3,oneof" json:"remaining,omitempty"`
-	// The same four for a budget, as decimals.
-	LimitUsd     *string `protobuf:"bytes,15,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
-	UsedUsd      *string `protobuf:"bytes,16,opt,name=used_usd,json=usedUsd,proto3,oneof" json:"used_usd,omitempty"`
-	ReservedUsd  *string `protobuf:"bytes,17,opt,name=reserved_usd,json=reservedUsd,proto3,oneof" json:"reserved_usd,omitempty"`
+	// The same as limit, for a budget, as a decimal.
+	LimitUsd *string `protobuf:"bytes,15,opt,name=limit_usd,json=limitUsd,proto3,oneof" json:"limit_usd,omitempty"`
+	// The same as used, for a budget.
+	UsedUsd *string `protobuf:"bytes,16,opt,name=used_usd,json=usedUsd,proto3,oneof" json:"used_usd,omitempty"`
+	// The same as reserved, for a budget.
+	ReservedUsd *string `protobuf:"bytes,17,opt,name=reserved_usd,json=reservedUsd,proto3,oneof" json:"reserved_usd,omitempty"`
+	// The same as remaining, for a budget.
 	RemainingUsd *string `protobuf:"bytes,18,opt,name=remaining_usd,json=remainingUsd,proto3,oneof" json:"remaining_usd,omitempty"`
 	// When the counter will be empty, or its period ends. Unset for concurrency and TOTAL.
 	ResetAt      *timestamppb.Timestamp `protobuf:"bytes,19,opt,name=reset_at,json=resetAt,proto3" json:"reset_at,omitempty"`
@@ -272,9 +277,10 @@ type FullLimit struct {
 	Name string `protobuf:"bytes,4,opt,name=name,proto3" json:"name,omitempty"`
 	// A key's group.
 	GroupId *string `protobuf:"bytes,5,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
-	// What a quota would have counted by the end of its period, if it went on at its recent pace and denied
-	// nothing. The second is for a budget. A TOTAL has neither.
-	Projected    *int64  `protobuf:"varint,6,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	// What a quota would have counted by the end of its period, if it went on at its recent pace and
+	// denied nothing. A TOTAL has none.
+	Projected *int64 `protobuf:"varint,6,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
+	// The same as projected, for a budget.
 	ProjectedUsd *string `protobuf:"bytes,7,opt,name=projected_usd,json=projectedUsd,proto3,oneof" json:"projected_usd,omitempty"`
 	// When a quota or budget runs out at that pace, or now if it has. Unset if it lasts to the end of its
 	// period, or a TOTAL for ten years.

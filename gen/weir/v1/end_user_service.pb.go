@@ -365,7 +365,8 @@ func (x *GetEndUserResponse) GetEndUser() *EndUser {
 type ListEndUsersRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor        string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	GroupId       string `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	unknownFields protoimpl.UnknownFields

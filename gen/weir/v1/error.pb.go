@@ -21,7 +21,8 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// ErrorDetail is attached to every RPC error. REST shows the same fields under "error".
+// ErrorDetail says why a call failed. It is attached to every RPC error, and REST shows it under
+// "error".
 type ErrorDetail struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The family, such as "invalid_request_error".
@@ -105,18 +106,20 @@ func (x *ErrorDetail) GetCeiling() *Ceiling {
 // Ceiling names the two limits that break the ceiling rule. Either may be the one that was being changed.
 type Ceiling struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The ancestor's id and external id.
-	GroupId          string `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// The ancestor's id.
+	GroupId string `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	// The ancestor's external id.
 	ExternalEntityId string `protobuf:"bytes,2,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`
 	// The ancestor's limit.
 	Limit *Limit `protobuf:"bytes,3,opt,name=limit,proto3" json:"limit,omitempty"`
 	// Set if the limits are on one model.
 	Model *string `protobuf:"bytes,4,opt,name=model,proto3,oneof" json:"model,omitempty"`
-	// The group below it, and its limit that is too high.
+	// The external id of the group below it.
 	ChildExternalEntityId string `protobuf:"bytes,5,opt,name=child_external_entity_id,json=childExternalEntityId,proto3" json:"child_external_entity_id,omitempty"`
-	ChildLimit            *Limit `protobuf:"bytes,6,opt,name=child_limit,json=childLimit,proto3" json:"child_limit,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// That group's limit, which is too high.
+	ChildLimit    *Limit `protobuf:"bytes,6,opt,name=child_limit,json=childLimit,proto3" json:"child_limit,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Ceiling) Reset() {

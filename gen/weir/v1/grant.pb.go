@@ -26,7 +26,7 @@ const (
 type Grant struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Id    string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Whose counter it is on. Exactly one of these three is set.
+	// The group whose counter it is on. Exactly one of group_id, key and user_id is set.
 	GroupId *string `protobuf:"bytes,2,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
 	// A key's prefix.
 	Key    *string `protobuf:"bytes,3,opt,name=key,proto3,oneof" json:"key,omitempty"`

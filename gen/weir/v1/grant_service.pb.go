@@ -23,7 +23,7 @@ const (
 
 type CreateGrantRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Whose counter to add to. Exactly one of these three is required.
+	// The group whose counter to add to. Give exactly one of group_id, key and user_id.
 	GroupId string `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	// A key's prefix.
 	Key    string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
@@ -34,7 +34,7 @@ type CreateGrantRequest struct {
 	Model string `protobuf:"bytes,5,opt,name=model,proto3" json:"model,omitempty"`
 	// Required. With unit, it must be that of a quota or budget that applies to the counter now.
 	Type LimitType `protobuf:"varint,6,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
-	// Required: HOUR, DAY, WEEK, MONTH or TOTAL.
+	// Required. HOUR, DAY, WEEK, MONTH or TOTAL.
 	Unit LimitUnit `protobuf:"varint,7,opt,name=unit,proto3,enum=weir.v1.LimitUnit" json:"unit,omitempty"`
 	// The room to add to anything but a budget, from 1 to 10^15.
 	Amount *int64 `protobuf:"varint,8,opt,name=amount,proto3,oneof" json:"amount,omitempty"`
@@ -42,7 +42,7 @@ type CreateGrantRequest struct {
 	Usd string `protobuf:"bytes,9,opt,name=usd,proto3" json:"usd,omitempty"`
 	// In place of amount and usd: grant what has been used since the period's start or its last reset.
 	Reset_ bool `protobuf:"varint,10,opt,name=reset,proto3" json:"reset,omitempty"`
-	// Required, in at most 255 characters. It is unique in the workspace, for good.
+	// Required. It has at most 255 characters, and is unique in the workspace for good.
 	IdempotencyKey string `protobuf:"bytes,11,opt,name=idempotency_key,json=idempotencyKey,proto3" json:"idempotency_key,omitempty"`
 	// At most 255 characters.
 	Note          string `protobuf:"bytes,12,opt,name=note,proto3" json:"note,omitempty"`
@@ -299,9 +299,10 @@ func (x *GetGrantResponse) GetGrant() *Grant {
 type ListGrantsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
-	// Only grants with these values.
+	// Only grants on this group. The filters key, user_id and end_user work alike.
 	GroupId       string `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	Key           string `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
 	UserId        string `protobuf:"bytes,5,opt,name=user_id,json=userId,proto3" json:"user_id,omitempty"`

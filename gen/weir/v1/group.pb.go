@@ -192,7 +192,8 @@ type GroupMetadata struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// At most 255 characters.
 	Name *string `protobuf:"bytes,1,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	// From 1 to 255 characters, unique in the workspace, and immutable.
+	// Your own id for the group, which a new group must have. It has 1 to 255 characters, is unique in
+	// the workspace, and cannot change.
 	ExternalEntityId string `protobuf:"bytes,2,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`
 	// A label such as "org" or "team" that denials show in place of "group".
 	Layer         *string `protobuf:"bytes,3,opt,name=layer,proto3,oneof" json:"layer,omitempty"`
@@ -254,9 +255,9 @@ func (x *GroupMetadata) GetLayer() string {
 // ModelConfig gives access to one model, and limits its use.
 type ModelConfig struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "*" stands for any model without an entry of its own, counted per model. Any other slug
-	// that ends in "*" is a family: it matches by prefix, and its limits count its models together.
-	// The exact slug wins, and then the longest pattern.
+	// Required. "*" stands for any model without an entry of its own, counted per model. Any other slug
+	// that ends in "*" is a family: it matches by prefix, and its limits count its models together. The
+	// exact slug wins, and then the longest pattern.
 	Slug string `protobuf:"bytes,1,opt,name=slug,proto3" json:"slug,omitempty"`
 	// Limits by SECOND or MINUTE, one unit for each type, and CONCURRENT_REQUEST.
 	RateLimits []*Limit `protobuf:"bytes,2,rep,name=rate_limits,json=rateLimits,proto3" json:"rate_limits,omitempty"`

@@ -24,9 +24,10 @@ const (
 )
 
 type CreateGroupRequest struct {
-	state    protoimpl.MessageState `protogen:"open.v1"`
-	Metadata *GroupMetadata         `protobuf:"bytes,1,opt,name=metadata,proto3" json:"metadata,omitempty"`
-	// From 1 to 1,000, each slug once.
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Required.
+	Metadata *GroupMetadata `protobuf:"bytes,1,opt,name=metadata,proto3" json:"metadata,omitempty"`
+	// Required. From 1 to 1,000, each slug once.
 	Models    []*ModelConfig  `protobuf:"bytes,2,rep,name=models,proto3" json:"models,omitempty"`
 	Hierarchy *GroupHierarchy `protobuf:"bytes,3,opt,name=hierarchy,proto3" json:"hierarchy,omitempty"`
 	Policy    *Policy         `protobuf:"bytes,4,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -244,7 +245,8 @@ func (x *GetGroupResponse) GetGroup() *Group {
 type ListGroupsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// Only the group with this external id.
 	ExternalEntityId string `protobuf:"bytes,3,opt,name=external_entity_id,json=externalEntityId,proto3" json:"external_entity_id,omitempty"`

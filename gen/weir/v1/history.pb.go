@@ -29,10 +29,12 @@ type DenialCause struct {
 	Code string `protobuf:"bytes,1,opt,name=code,proto3" json:"code,omitempty"`
 	// As in Event.
 	Reason *string `protobuf:"bytes,2,opt,name=reason,proto3,oneof" json:"reason,omitempty"`
-	// These three name a limit, or the first two a pause, as a denial does. scope_id is empty at the
-	// layers "end_user" and "ip", where each subject has a counter of its own.
-	Layer   string `protobuf:"bytes,3,opt,name=layer,proto3" json:"layer,omitempty"`
+	// The layer of a limit or a pause, as in a denial.
+	Layer string `protobuf:"bytes,3,opt,name=layer,proto3" json:"layer,omitempty"`
+	// As in a denial. It is empty at the layers "end_user" and "ip", where each subject has a counter of
+	// its own.
 	ScopeId string `protobuf:"bytes,4,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
+	// Empty unless a limit is the cause.
 	Counter string `protobuf:"bytes,5,opt,name=counter,proto3" json:"counter,omitempty"`
 	// The limit's threshold, without grants. Unset for a budget.
 	Limit *int64 `protobuf:"varint,6,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
@@ -46,9 +48,10 @@ type DenialCause struct {
 	Subjects int64 `protobuf:"varint,11,opt,name=subjects,proto3" json:"subjects,omitempty"`
 	// The three of them that were denied most.
 	MostDenied []*DeniedSubject `protobuf:"bytes,12,rep,name=most_denied,json=mostDenied,proto3" json:"most_denied,omitempty"`
-	// These two are as in Event.
-	Unit       *LimitUnit `protobuf:"varint,13,opt,name=unit,proto3,enum=weir.v1.LimitUnit,oneof" json:"unit,omitempty"`
-	LimitModel *string    `protobuf:"bytes,14,opt,name=limit_model,json=limitModel,proto3,oneof" json:"limit_model,omitempty"`
+	// The limit's period, as in Event.
+	Unit *LimitUnit `protobuf:"varint,13,opt,name=unit,proto3,enum=weir.v1.LimitUnit,oneof" json:"unit,omitempty"`
+	// Set if the limit counts only one model, or the models of one pattern.
+	LimitModel *string `protobuf:"bytes,14,opt,name=limit_model,json=limitModel,proto3,oneof" json:"limit_model,omitempty"`
 	// A denial that no limit or pause caused has a row for each caller that is known. This is that caller's key.
 	Key *string `protobuf:"bytes,15,opt,name=key,proto3,oneof" json:"key,omitempty"`
 	// Set in place of key for a caller without one.
@@ -295,8 +298,9 @@ type LoggedRequest struct {
 	ClientIp string `protobuf:"bytes,12,opt,name=client_ip,json=clientIp,proto3" json:"client_ip,omitempty"`
 	// The model that was granted.
 	Model string `protobuf:"bytes,13,opt,name=model,proto3" json:"model,omitempty"`
-	// These two are as in BillingEvent.
-	ServedModel *string        `protobuf:"bytes,14,opt,name=served_model,json=servedModel,proto3,oneof" json:"served_model,omitempty"`
+	// Settle's model. Unset if it named none, or the one that was granted.
+	ServedModel *string `protobuf:"bytes,14,opt,name=served_model,json=servedModel,proto3,oneof" json:"served_model,omitempty"`
+	// The tier that the request was settled at. Unset if it had none.
 	ServiceTier *string        `protobuf:"bytes,15,opt,name=service_tier,json=serviceTier,proto3,oneof" json:"service_tier,omitempty"`
 	Tokens      *BillingTokens `protobuf:"bytes,16,opt,name=tokens,proto3" json:"tokens,omitempty"`
 	// A decimal.

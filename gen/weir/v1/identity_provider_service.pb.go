@@ -23,16 +23,17 @@ const (
 
 // PutIdentityProviderRequest has the fields of an IdentityProvider.
 type PutIdentityProviderRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Issuer        string                 `protobuf:"bytes,2,opt,name=issuer,proto3" json:"issuer,omitempty"`
-	Audiences     []string               `protobuf:"bytes,3,rep,name=audiences,proto3" json:"audiences,omitempty"`
-	UserClaim     *string                `protobuf:"bytes,4,opt,name=user_claim,json=userClaim,proto3,oneof" json:"user_claim,omitempty"`
-	GroupsClaim   *string                `protobuf:"bytes,5,opt,name=groups_claim,json=groupsClaim,proto3,oneof" json:"groups_claim,omitempty"`
-	Mappings      []*GroupMapping        `protobuf:"bytes,6,rep,name=mappings,proto3" json:"mappings,omitempty"`
-	DefaultGroup  *string                `protobuf:"bytes,7,opt,name=default_group,json=defaultGroup,proto3,oneof" json:"default_group,omitempty"`
-	JwksUrl       *string                `protobuf:"bytes,8,opt,name=jwks_url,json=jwksUrl,proto3,oneof" json:"jwks_url,omitempty"`
-	SignIn        *SignIn                `protobuf:"bytes,9,opt,name=sign_in,json=signIn,proto3" json:"sign_in,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Required. The URL that a token's "iss" must equal, to the letter.
+	Issuer        string          `protobuf:"bytes,2,opt,name=issuer,proto3" json:"issuer,omitempty"`
+	Audiences     []string        `protobuf:"bytes,3,rep,name=audiences,proto3" json:"audiences,omitempty"`
+	UserClaim     *string         `protobuf:"bytes,4,opt,name=user_claim,json=userClaim,proto3,oneof" json:"user_claim,omitempty"`
+	GroupsClaim   *string         `protobuf:"bytes,5,opt,name=groups_claim,json=groupsClaim,proto3,oneof" json:"groups_claim,omitempty"`
+	Mappings      []*GroupMapping `protobuf:"bytes,6,rep,name=mappings,proto3" json:"mappings,omitempty"`
+	DefaultGroup  *string         `protobuf:"bytes,7,opt,name=default_group,json=defaultGroup,proto3,oneof" json:"default_group,omitempty"`
+	JwksUrl       *string         `protobuf:"bytes,8,opt,name=jwks_url,json=jwksUrl,proto3,oneof" json:"jwks_url,omitempty"`
+	SignIn        *SignIn         `protobuf:"bytes,9,opt,name=sign_in,json=signIn,proto3" json:"sign_in,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -265,7 +266,8 @@ func (x *GetIdentityProviderResponse) GetIdentityProvider() *IdentityProvider {
 type ListIdentityProvidersRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor        string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -24,10 +24,12 @@ const (
 )
 
 type CreateKeyRequest struct {
-	state     protoimpl.MessageState `protogen:"open.v1"`
-	GroupId   string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	Name      *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	UserId    *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	Name    *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	// The key's owner, whose policy applies to all of their keys together.
+	UserId *string `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	// Narrows the group's slugs. Empty means all of them.
 	Models    []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
 	Policy    *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
@@ -186,15 +188,17 @@ func (x *CreateKeyResponse) GetWarnings() []*ConfigWarning {
 }
 
 type RegisterKeyRequest struct {
-	state     protoimpl.MessageState `protogen:"open.v1"`
-	GroupId   string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	Name      *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	UserId    *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	Name    *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	// The key's owner, whose policy applies to all of their keys together.
+	UserId *string `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	// Narrows the group's slugs. Empty means all of them.
 	Models    []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
 	Policy    *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
-	// From 32 to 128 characters, with 3 bits of entropy a character or more. The first 16 are its
-	// prefix.
+	// Required. From 32 to 128 visible ASCII characters, with 3 bits of entropy a character or more. The
+	// first 16 are its prefix.
 	Key           string `protobuf:"bytes,7,opt,name=key,proto3" json:"key,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -333,7 +337,7 @@ func (x *RegisterKeyResponse) GetWarnings() []*ConfigWarning {
 
 type ImportKeysRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// From 1 to 100,000 keys, each secret once.
+	// Required. From 1 to 100,000 keys, each secret once.
 	Keys []*ExistingKey `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
 	// Checks the keys, and writes nothing.
 	DryRun        bool `protobuf:"varint,2,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
@@ -388,7 +392,7 @@ func (x *ImportKeysRequest) GetDryRun() bool {
 // ExistingKey is a key that was made elsewhere. It has either key or sha256.
 type ExistingKey struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// A group's id, or else its external id.
+	// Required. A group's id, or else its external id.
 	Group string `protobuf:"bytes,1,opt,name=group,proto3" json:"group,omitempty"`
 	// From 20 to 255 visible ASCII characters. Keys may share any prefix.
 	Key string `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
@@ -600,7 +604,7 @@ func (x *ImportedKey) GetSkipped() bool {
 
 type FindKeyRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The secret's SHA-256, as 64 hexadecimal digits.
+	// Required. The secret's SHA-256, as 64 hexadecimal digits.
 	Sha256        string `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -794,7 +798,8 @@ func (x *GetKeyResponse) GetKey() *Key {
 type ListKeysRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit         *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor        string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	GroupId       string `protobuf:"bytes,3,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -905,10 +910,12 @@ func (x *ListKeysResponse) GetPagination() *Pagination {
 }
 
 type UpdateKeyRequest struct {
-	state     protoimpl.MessageState `protogen:"open.v1"`
-	GroupId   string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	Name      *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
-	UserId    *string                `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	GroupId string                 `protobuf:"bytes,1,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
+	Name    *string                `protobuf:"bytes,2,opt,name=name,proto3,oneof" json:"name,omitempty"`
+	// The key's owner, whose policy applies to all of their keys together.
+	UserId *string `protobuf:"bytes,3,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	// Narrows the group's slugs. Empty means all of them.
 	Models    []string               `protobuf:"bytes,4,rep,name=models,proto3" json:"models,omitempty"`
 	Policy    *Policy                `protobuf:"bytes,5,opt,name=policy,proto3" json:"policy,omitempty"`
 	ExpiresAt *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=expires_at,json=expiresAt,proto3" json:"expires_at,omitempty"`
@@ -1394,14 +1401,15 @@ func (x *RevokeKeyResponse) GetPrefix() string {
 type SearchKeysRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// A whole key, the start of a prefix, or a part of the name of a key, its user or its group, in at most
 	// 1,024 bytes. Empty matches all.
 	Query string `protobuf:"bytes,3,opt,name=query,proto3" json:"query,omitempty"`
 	// Only keys of this group and its descendants.
 	GroupId string `protobuf:"bytes,4,opt,name=group_id,json=groupId,proto3" json:"group_id,omitempty"`
-	// Only keys with this status.
+	// Only keys with this status: "active", "paused", "expired" or "revoked".
 	Status        string `protobuf:"bytes,5,opt,name=status,proto3" json:"status,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -33,7 +33,7 @@ const (
 	// Input tokens that were not read from the provider's cache.
 	LimitType_LIMIT_TYPE_UNCACHED_INPUT_TOKEN LimitType = 4
 	LimitType_LIMIT_TYPE_OUTPUT_TOKEN         LimitType = 5
-	// Open reservations. It takes no unit.
+	// Open reservations. It needs no unit.
 	LimitType_LIMIT_TYPE_CONCURRENT_REQUEST LimitType = 6
 	// A budget in dollars. Its unit is a quota's.
 	LimitType_LIMIT_TYPE_COST LimitType = 7
@@ -220,10 +220,13 @@ func (Algorithm) EnumDescriptor() ([]byte, []int) {
 // Limit caps one type of usage over one unit of time.
 type Limit struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	Type  LimitType              `protobuf:"varint,1,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
-	// Required, except for CONCURRENT_REQUEST, which refuses it.
+	// Required.
+	Type LimitType `protobuf:"varint,1,opt,name=type,proto3,enum=weir.v1.LimitType" json:"type,omitempty"`
+	// Every type but CONCURRENT_REQUEST needs one. In a model's rate_limits that type may have SECOND or
+	// MINUTE, which is not stored, and a group in a REST reply shows SECOND there. Elsewhere it refuses a
+	// unit.
 	Unit LimitUnit `protobuf:"varint,2,opt,name=unit,proto3,enum=weir.v1.LimitUnit" json:"unit,omitempty"`
-	// From 1 to 10^15. Required, except for COST, which takes usd.
+	// From 1 to 10^15. Every type needs one but COST, which takes usd.
 	Threshold *int64 `protobuf:"varint,3,opt,name=threshold,proto3,oneof" json:"threshold,omitempty"`
 	// The budget of a COST limit: a decimal above 0 and at most 9,000,000, to nine places. With
 	// the unit TOTAL it may be 0, which makes prepaid credit.

@@ -36,16 +36,17 @@ type SimulatedEffect struct {
 	LastTime  *timestamppb.Timestamp `protobuf:"bytes,5,opt,name=last_time,json=lastTime,proto3" json:"last_time,omitempty"`
 	// What the requests cost under today's configuration, as a decimal.
 	CostUsd string `protobuf:"bytes,6,opt,name=cost_usd,json=costUsd,proto3" json:"cost_usd,omitempty"`
-	// The caller. key is a prefix, and group an external id. key and key_name are unset for a caller
-	// without a key, and all five are unset if folded is true.
+	// The caller's key, by its prefix. It is unset for a caller without a key. No field about the caller
+	// is set if folded is true.
 	Key     *string `protobuf:"bytes,7,opt,name=key,proto3,oneof" json:"key,omitempty"`
 	KeyName *string `protobuf:"bytes,8,opt,name=key_name,json=keyName,proto3,oneof" json:"key_name,omitempty"`
 	GroupId *string `protobuf:"bytes,9,opt,name=group_id,json=groupId,proto3,oneof" json:"group_id,omitempty"`
-	Group   *string `protobuf:"bytes,10,opt,name=group,proto3,oneof" json:"group,omitempty"`
-	UserId  *string `protobuf:"bytes,11,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
+	// The external id of the caller's group.
+	Group  *string `protobuf:"bytes,10,opt,name=group,proto3,oneof" json:"group,omitempty"`
+	UserId *string `protobuf:"bytes,11,opt,name=user_id,json=userId,proto3,oneof" json:"user_id,omitempty"`
 	// The effect stands for many callers, end users or addresses, since there were too many to tell apart.
 	Folded *bool `protobuf:"varint,12,opt,name=folded,proto3,oneof" json:"folded,omitempty"`
-	// These three are named as in a denial. A pause has no counter, and other refusals have none of them.
+	// The layer, as in a denial. A pause has a layer and a scope_id, and only a limit also has a counter.
 	Layer   *string `protobuf:"bytes,13,opt,name=layer,proto3,oneof" json:"layer,omitempty"`
 	ScopeId *string `protobuf:"bytes,14,opt,name=scope_id,json=scopeId,proto3,oneof" json:"scope_id,omitempty"`
 	Counter *string `protobuf:"bytes,15,opt,name=counter,proto3,oneof" json:"counter,omitempty"`

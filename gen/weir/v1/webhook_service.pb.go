@@ -24,7 +24,8 @@ const (
 type ListDeliveriesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The page size: 100 by default, 1,000 at most.
-	Limit  *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	Limit *int32 `protobuf:"varint,1,opt,name=limit,proto3,oneof" json:"limit,omitempty"`
+	// The pagination.cursor of the page before this one.
 	Cursor string `protobuf:"bytes,2,opt,name=cursor,proto3" json:"cursor,omitempty"`
 	// Only deliveries with one of these statuses. Failures are RETRYING and FAILED.
 	Status []DeliveryStatus `protobuf:"varint,3,rep,packed,name=status,proto3,enum=weir.v1.DeliveryStatus" json:"status,omitempty"`

@@ -52,14 +52,15 @@ const (
 
 // AdmissionServiceClient is a client for the weir.v1.AdmissionService service.
 type AdmissionServiceClient interface {
-	// Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-	// successful reply; an error means that no decision was made.
+	// Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+	// is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+	// was made.
 	Admit(context.Context, *v1.AdmitRequest) (*v1.AdmitResponse, error)
-	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-	// is in the ledger before it is acknowledged. Retry it on "unavailable".
+	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+	// the ledger before it is acknowledged. Retry it if Weir is unavailable.
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
-	// Renew extends a lease, and can raise the reservation's estimate. It fails with
-	// "failed_precondition" once the reservation is closed.
+	// Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+	// "reservation_closed" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
 	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
 	// decided in order, except that one that falls back to another model, or waits for a quota to be
@@ -191,14 +192,15 @@ func (c *admissionServiceClient) ListAllowedModels(ctx context.Context, req *v1.
 
 // AdmissionServiceHandler is an implementation of the weir.v1.AdmissionService service.
 type AdmissionServiceHandler interface {
-	// Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-	// successful reply; an error means that no decision was made.
+	// Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+	// is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+	// was made.
 	Admit(context.Context, *v1.AdmitRequest) (*v1.AdmitResponse, error)
-	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-	// is in the ledger before it is acknowledged. Retry it on "unavailable".
+	// Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+	// the ledger before it is acknowledged. Retry it if Weir is unavailable.
 	Settle(context.Context, *v1.SettleRequest) (*v1.SettleResponse, error)
-	// Renew extends a lease, and can raise the reservation's estimate. It fails with
-	// "failed_precondition" once the reservation is closed.
+	// Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+	// "reservation_closed" once the reservation is closed.
 	Renew(context.Context, *v1.RenewRequest) (*v1.RenewResponse, error)
 	// BatchAdmit decides up to 1,000 requests, each on its own. It never waits in a queue. They are
 	// decided in order, except that one that falls back to another model, or waits for a quota to be

@@ -66,7 +66,7 @@ type AnalyticsServiceClient interface {
 	ListTop(context.Context, *v1.ListTopRequest) (*v1.ListTopResponse, error)
 	// ListUsage lists the traffic of every subject that had some.
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
-	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+	// ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)
 	// ListDenials sums denials by their cause, the most frequent first.
 	ListDenials(context.Context, *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error)
@@ -221,7 +221,7 @@ type AnalyticsServiceHandler interface {
 	ListTop(context.Context, *v1.ListTopRequest) (*v1.ListTopResponse, error)
 	// ListUsage lists the traffic of every subject that had some.
 	ListUsage(context.Context, *v1.ListUsageRequest) (*v1.ListUsageResponse, error)
-	// ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+	// ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
 	ListRecommendations(context.Context, *v1.ListRecommendationsRequest) (*v1.ListRecommendationsResponse, error)
 	// ListDenials sums denials by their cause, the most frequent first.
 	ListDenials(context.Context, *v1.ListDenialsRequest) (*v1.ListDenialsResponse, error)

@@ -49,16 +49,13 @@ const (
 
 // ConfigServiceClient is a client for the weir.v1.ConfigService service.
 type ConfigServiceClient interface {
-	// ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-	// or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-	// result alone. It needs the manage scope, and takes up to 16 MiB.
+	// ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+	// what differs, keeps all usage, and checks the ceiling rule on the result alone.
 	ApplyConfig(context.Context, *v1.ApplyConfigRequest) (*v1.ApplyConfigResponse, error)
-	// ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-	// read or manage scope.
+	// ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
 	ExportConfig(context.Context, *v1.ExportConfigRequest) (*v1.ExportConfigResponse, error)
-	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-	// how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-	// and takes up to 16 MiB.
+	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+	// the two differ. It changes nothing, and a group's token cannot call it.
 	SimulateConfig(context.Context, *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error)
 	// WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
 	WatchSimulation(context.Context, *v1.WatchSimulationRequest) (*connect.ServerStreamForClient[v1.WatchSimulationResponse], error)
@@ -147,16 +144,13 @@ func (c *configServiceClient) WatchSimulation(ctx context.Context, req *v1.Watch
 
 // ConfigServiceHandler is an implementation of the weir.v1.ConfigService service.
 type ConfigServiceHandler interface {
-	// ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-	// or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-	// result alone. It needs the manage scope, and takes up to 16 MiB.
+	// ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+	// what differs, keeps all usage, and checks the ceiling rule on the result alone.
 	ApplyConfig(context.Context, *v1.ApplyConfigRequest) (*v1.ApplyConfigResponse, error)
-	// ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-	// read or manage scope.
+	// ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
 	ExportConfig(context.Context, *v1.ExportConfigRequest) (*v1.ExportConfigResponse, error)
-	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-	// how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-	// and takes up to 16 MiB.
+	// SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+	// the two differ. It changes nothing, and a group's token cannot call it.
 	SimulateConfig(context.Context, *v1.SimulateConfigRequest) (*v1.SimulateConfigResponse, error)
 	// WatchSimulation is SimulateConfig with progress, which it sends at the start and then about once a second.
 	WatchSimulation(context.Context, *v1.WatchSimulationRequest, *connect.ServerStream[v1.WatchSimulationResponse]) error

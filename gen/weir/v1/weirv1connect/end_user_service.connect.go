@@ -52,11 +52,12 @@ const (
 
 // EndUserServiceClient is a client for the weir.v1.EndUserService service.
 type EndUserServiceClient interface {
-	// PutEndUser creates the record or replaces it whole. Counters survive.
+	// PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
 	PutEndUser(context.Context, *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error)
 	// UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
 	// have a record yet.
 	UpdateEndUser(context.Context, *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error)
+	// GetEndUser shows an end user's record on a group.
 	GetEndUser(context.Context, *v1.GetEndUserRequest) (*v1.GetEndUserResponse, error)
 	// ListEndUsers lists records in the byte order of their names.
 	ListEndUsers(context.Context, *v1.ListEndUsersRequest) (*v1.ListEndUsersResponse, error)
@@ -168,11 +169,12 @@ func (c *endUserServiceClient) DeleteEndUser(ctx context.Context, req *v1.Delete
 
 // EndUserServiceHandler is an implementation of the weir.v1.EndUserService service.
 type EndUserServiceHandler interface {
-	// PutEndUser creates the record or replaces it whole. Counters survive.
+	// PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
 	PutEndUser(context.Context, *v1.PutEndUserRequest) (*v1.PutEndUserResponse, error)
 	// UpdateEndUser pauses or resumes an end user, and leaves their limits as they are. They need not
 	// have a record yet.
 	UpdateEndUser(context.Context, *v1.UpdateEndUserRequest) (*v1.UpdateEndUserResponse, error)
+	// GetEndUser shows an end user's record on a group.
 	GetEndUser(context.Context, *v1.GetEndUserRequest) (*v1.GetEndUserResponse, error)
 	// ListEndUsers lists records in the byte order of their names.
 	ListEndUsers(context.Context, *v1.ListEndUsersRequest) (*v1.ListEndUsersResponse, error)

@@ -50,6 +50,7 @@ type GrantServiceClient interface {
 	// CreateGrant adds room to one quota or budget for its present period, or for good on TOTAL. A repeat
 	// returns the first grant, and adds nothing.
 	CreateGrant(context.Context, *v1.CreateGrantRequest) (*v1.CreateGrantResponse, error)
+	// GetGrant shows a grant.
 	GetGrant(context.Context, *v1.GetGrantRequest) (*v1.GetGrantResponse, error)
 	// ListGrants lists grants, the newest first, with those that have ended or been withdrawn.
 	ListGrants(context.Context, *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error)
@@ -148,6 +149,7 @@ type GrantServiceHandler interface {
 	// CreateGrant adds room to one quota or budget for its present period, or for good on TOTAL. A repeat
 	// returns the first grant, and adds nothing.
 	CreateGrant(context.Context, *v1.CreateGrantRequest) (*v1.CreateGrantResponse, error)
+	// GetGrant shows a grant.
 	GetGrant(context.Context, *v1.GetGrantRequest) (*v1.GetGrantResponse, error)
 	// ListGrants lists grants, the newest first, with those that have ended or been withdrawn.
 	ListGrants(context.Context, *v1.ListGrantsRequest) (*v1.ListGrantsResponse, error)

@@ -55,7 +55,9 @@ const (
 
 // GroupServiceClient is a client for the weir.v1.GroupService service.
 type GroupServiceClient interface {
+	// CreateGroup makes a group, as a root or under a parent.
 	CreateGroup(context.Context, *v1.CreateGroupRequest) (*v1.CreateGroupResponse, error)
+	// GetGroup shows a group, with its own limits and those that it inherits.
 	GetGroup(context.Context, *v1.GetGroupRequest) (*v1.GetGroupResponse, error)
 	// ListGroups lists groups, oldest first.
 	ListGroups(context.Context, *v1.ListGroupsRequest) (*v1.ListGroupsResponse, error)
@@ -64,7 +66,8 @@ type GroupServiceClient interface {
 	// MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
 	// keys and own usage go with it. What was admitted before stays with the old ancestors.
 	MoveGroup(context.Context, *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error)
-	// DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+	// DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+	// ids. Their usage stays in the ledger.
 	DeleteGroup(context.Context, *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error)
 	// GetGroupUsage shows the effective usage limits of each model, and how much is used.
 	GetGroupUsage(context.Context, *v1.GetGroupUsageRequest) (*v1.GetGroupUsageResponse, error)
@@ -207,7 +210,9 @@ func (c *groupServiceClient) GetGroupUsage(ctx context.Context, req *v1.GetGroup
 
 // GroupServiceHandler is an implementation of the weir.v1.GroupService service.
 type GroupServiceHandler interface {
+	// CreateGroup makes a group, as a root or under a parent.
 	CreateGroup(context.Context, *v1.CreateGroupRequest) (*v1.CreateGroupResponse, error)
+	// GetGroup shows a group, with its own limits and those that it inherits.
 	GetGroup(context.Context, *v1.GetGroupRequest) (*v1.GetGroupResponse, error)
 	// ListGroups lists groups, oldest first.
 	ListGroups(context.Context, *v1.ListGroupsRequest) (*v1.ListGroupsResponse, error)
@@ -216,7 +221,8 @@ type GroupServiceHandler interface {
 	// MoveGroup gives a group another parent, under the rules of depth, mode and ceiling. Its subtree,
 	// keys and own usage go with it. What was admitted before stays with the old ancestors.
 	MoveGroup(context.Context, *v1.MoveGroupRequest) (*v1.MoveGroupResponse, error)
-	// DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+	// DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+	// ids. Their usage stays in the ledger.
 	DeleteGroup(context.Context, *v1.DeleteGroupRequest) (*v1.DeleteGroupResponse, error)
 	// GetGroupUsage shows the effective usage limits of each model, and how much is used.
 	GetGroupUsage(context.Context, *v1.GetGroupUsageRequest) (*v1.GetGroupUsageResponse, error)

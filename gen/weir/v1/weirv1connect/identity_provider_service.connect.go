@@ -51,8 +51,9 @@ const (
 type IdentityProviderServiceClient interface {
 	// PutIdentityProvider creates the provider or replaces it whole. It does not call the provider.
 	PutIdentityProvider(context.Context, *v1.PutIdentityProviderRequest) (*v1.PutIdentityProviderResponse, error)
+	// GetIdentityProvider shows a provider, without its client secret.
 	GetIdentityProvider(context.Context, *v1.GetIdentityProviderRequest) (*v1.GetIdentityProviderResponse, error)
-	// ListIdentityProviders lists them in the byte order of their names.
+	// ListIdentityProviders lists providers in the byte order of their names.
 	ListIdentityProviders(context.Context, *v1.ListIdentityProvidersRequest) (*v1.ListIdentityProvidersResponse, error)
 	// DeleteIdentityProvider removes the provider, and returns it. Its tokens stop working.
 	DeleteIdentityProvider(context.Context, *v1.DeleteIdentityProviderRequest) (*v1.DeleteIdentityProviderResponse, error)
@@ -148,8 +149,9 @@ func (c *identityProviderServiceClient) DeleteIdentityProvider(ctx context.Conte
 type IdentityProviderServiceHandler interface {
 	// PutIdentityProvider creates the provider or replaces it whole. It does not call the provider.
 	PutIdentityProvider(context.Context, *v1.PutIdentityProviderRequest) (*v1.PutIdentityProviderResponse, error)
+	// GetIdentityProvider shows a provider, without its client secret.
 	GetIdentityProvider(context.Context, *v1.GetIdentityProviderRequest) (*v1.GetIdentityProviderResponse, error)
-	// ListIdentityProviders lists them in the byte order of their names.
+	// ListIdentityProviders lists providers in the byte order of their names.
 	ListIdentityProviders(context.Context, *v1.ListIdentityProvidersRequest) (*v1.ListIdentityProvidersResponse, error)
 	// DeleteIdentityProvider removes the provider, and returns it. Its tokens stop working.
 	DeleteIdentityProvider(context.Context, *v1.DeleteIdentityProviderRequest) (*v1.DeleteIdentityProviderResponse, error)

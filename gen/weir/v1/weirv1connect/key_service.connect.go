@@ -70,16 +70,19 @@ type KeyServiceClient interface {
 	ImportKeys(context.Context, *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error)
 	// FindKey names the key that has or had a secret, even if it is revoked.
 	FindKey(context.Context, *v1.FindKeyRequest) (*v1.FindKeyResponse, error)
+	// GetKey shows a key, without its secret.
 	GetKey(context.Context, *v1.GetKeyRequest) (*v1.GetKeyResponse, error)
 	// ListKeys lists a group's keys that are not revoked, oldest first.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
+	// UpdateKey replaces what the request names and keeps the rest. Counters survive.
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
 	// RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
 	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
 	// MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
 	// stays with the old group and its ancestors.
 	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
-	// RevokeKey is final. The key's open reservations still settle.
+	// RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+	// settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
 	SearchKeys(context.Context, *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error)
@@ -298,16 +301,19 @@ type KeyServiceHandler interface {
 	ImportKeys(context.Context, *v1.ImportKeysRequest) (*v1.ImportKeysResponse, error)
 	// FindKey names the key that has or had a secret, even if it is revoked.
 	FindKey(context.Context, *v1.FindKeyRequest) (*v1.FindKeyResponse, error)
+	// GetKey shows a key, without its secret.
 	GetKey(context.Context, *v1.GetKeyRequest) (*v1.GetKeyResponse, error)
 	// ListKeys lists a group's keys that are not revoked, oldest first.
 	ListKeys(context.Context, *v1.ListKeysRequest) (*v1.ListKeysResponse, error)
+	// UpdateKey replaces what the request names and keeps the rest. Counters survive.
 	UpdateKey(context.Context, *v1.UpdateKeyRequest) (*v1.UpdateKeyResponse, error)
 	// RotateKey gives a key a new secret, and keeps its prefix, policy and counters.
 	RotateKey(context.Context, *v1.RotateKeyRequest) (*v1.RotateKeyResponse, error)
 	// MoveKey puts a key in another group, with its secret and its own usage. What was admitted before
 	// stays with the old group and its ancestors.
 	MoveKey(context.Context, *v1.MoveKeyRequest) (*v1.MoveKeyResponse, error)
-	// RevokeKey is final. The key's open reservations still settle.
+	// RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+	// settle.
 	RevokeKey(context.Context, *v1.RevokeKeyRequest) (*v1.RevokeKeyResponse, error)
 	// SearchKeys lists the keys of every group, newest first, with the revoked ones and each one's last use.
 	SearchKeys(context.Context, *v1.SearchKeysRequest) (*v1.SearchKeysResponse, error)

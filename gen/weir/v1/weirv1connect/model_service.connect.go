@@ -46,8 +46,9 @@ const (
 
 // ModelServiceClient is a client for the weir.v1.ModelService service.
 type ModelServiceClient interface {
-	// PutModel creates the record or replaces it whole. Counters survive.
+	// PutModel creates a model's record or replaces it whole. Counters survive.
 	PutModel(context.Context, *v1.PutModelRequest) (*v1.PutModelResponse, error)
+	// GetModel shows a model's record.
 	GetModel(context.Context, *v1.GetModelRequest) (*v1.GetModelResponse, error)
 	// ListModels lists records in the byte order of their names.
 	ListModels(context.Context, *v1.ListModelsRequest) (*v1.ListModelsResponse, error)
@@ -142,8 +143,9 @@ func (c *modelServiceClient) DeleteModel(ctx context.Context, req *v1.DeleteMode
 
 // ModelServiceHandler is an implementation of the weir.v1.ModelService service.
 type ModelServiceHandler interface {
-	// PutModel creates the record or replaces it whole. Counters survive.
+	// PutModel creates a model's record or replaces it whole. Counters survive.
 	PutModel(context.Context, *v1.PutModelRequest) (*v1.PutModelResponse, error)
+	// GetModel shows a model's record.
 	GetModel(context.Context, *v1.GetModelRequest) (*v1.GetModelResponse, error)
 	// ListModels lists records in the byte order of their names.
 	ListModels(context.Context, *v1.ListModelsRequest) (*v1.ListModelsResponse, error)

@@ -47,10 +47,11 @@ const (
 
 // UserServiceClient is a client for the weir.v1.UserService service.
 type UserServiceClient interface {
-	// PutUser creates the record or replaces it whole. Counters survive.
+	// PutUser creates a user's record or replaces it whole. Counters survive.
 	PutUser(context.Context, *v1.PutUserRequest) (*v1.PutUserResponse, error)
 	// UpdateUser pauses or resumes a user, who need not have a record yet.
 	UpdateUser(context.Context, *v1.UpdateUserRequest) (*v1.UpdateUserResponse, error)
+	// GetUser shows a user's record.
 	GetUser(context.Context, *v1.GetUserRequest) (*v1.GetUserResponse, error)
 	// ListUsers lists records in the byte order of their names.
 	ListUsers(context.Context, *v1.ListUsersRequest) (*v1.ListUsersResponse, error)
@@ -162,10 +163,11 @@ func (c *userServiceClient) DeleteUser(ctx context.Context, req *v1.DeleteUserRe
 
 // UserServiceHandler is an implementation of the weir.v1.UserService service.
 type UserServiceHandler interface {
-	// PutUser creates the record or replaces it whole. Counters survive.
+	// PutUser creates a user's record or replaces it whole. Counters survive.
 	PutUser(context.Context, *v1.PutUserRequest) (*v1.PutUserResponse, error)
 	// UpdateUser pauses or resumes a user, who need not have a record yet.
 	UpdateUser(context.Context, *v1.UpdateUserRequest) (*v1.UpdateUserResponse, error)
+	// GetUser shows a user's record.
 	GetUser(context.Context, *v1.GetUserRequest) (*v1.GetUserResponse, error)
 	// ListUsers lists records in the byte order of their names.
 	ListUsers(context.Context, *v1.ListUsersRequest) (*v1.ListUsersResponse, error)

@@ -43,10 +43,10 @@ const (
 
 // WebhookServiceClient is a client for the weir.v1.WebhookService service.
 type WebhookServiceClient interface {
-	// ListDeliveries needs the read or manage scope. It lists them newest first.
+	// ListDeliveries lists webhook deliveries, newest first.
 	ListDeliveries(context.Context, *v1.ListDeliveriesRequest) (*v1.ListDeliveriesResponse, error)
-	// ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-	// tried for another day, with the workspace's URL and secret as they are then.
+	// ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+	// another day, with the workspace's URL and secret as they are then.
 	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 
@@ -103,10 +103,10 @@ func (c *webhookServiceClient) ResendDelivery(ctx context.Context, req *v1.Resen
 
 // WebhookServiceHandler is an implementation of the weir.v1.WebhookService service.
 type WebhookServiceHandler interface {
-	// ListDeliveries needs the read or manage scope. It lists them newest first.
+	// ListDeliveries lists webhook deliveries, newest first.
 	ListDeliveries(context.Context, *v1.ListDeliveriesRequest) (*v1.ListDeliveriesResponse, error)
-	// ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-	// tried for another day, with the workspace's URL and secret as they are then.
+	// ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+	// another day, with the workspace's URL and secret as they are then.
 	ResendDelivery(context.Context, *v1.ResendDeliveryRequest) (*v1.ResendDeliveryResponse, error)
 }
 

@@ -58,19 +58,19 @@ const (
 
 // WorkspaceServiceClient is a client for the weir.v1.WorkspaceService service.
 type WorkspaceServiceClient interface {
-	// CreateWorkspace needs the operator's token.
+	// CreateWorkspace makes a workspace with its first token.
 	CreateWorkspace(context.Context, *v1.CreateWorkspaceRequest) (*v1.CreateWorkspaceResponse, error)
-	// ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+	// ListWorkspaces lists workspaces, oldest first, without their secrets.
 	ListWorkspaces(context.Context, *v1.ListWorkspacesRequest) (*v1.ListWorkspacesResponse, error)
-	// GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+	// GetWorkspace shows the caller's workspace.
 	GetWorkspace(context.Context, *v1.GetWorkspaceRequest) (*v1.GetWorkspaceResponse, error)
-	// UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+	// UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
 	UpdateWorkspace(context.Context, *v1.UpdateWorkspaceRequest) (*v1.UpdateWorkspaceResponse, error)
-	// CreateToken needs the manage scope.
+	// CreateToken mints a workspace token.
 	CreateToken(context.Context, *v1.CreateTokenRequest) (*v1.CreateTokenResponse, error)
-	// ListTokens needs the manage scope. It lists them oldest first.
+	// ListTokens lists tokens, oldest first, without their secrets.
 	ListTokens(context.Context, *v1.ListTokensRequest) (*v1.ListTokensResponse, error)
-	// RevokeToken needs the manage scope.
+	// RevokeToken takes a token out of use for good.
 	RevokeToken(context.Context, *v1.RevokeTokenRequest) (*v1.RevokeTokenResponse, error)
 }
 
@@ -210,19 +210,19 @@ func (c *workspaceServiceClient) RevokeToken(ctx context.Context, req *v1.Revoke
 
 // WorkspaceServiceHandler is an implementation of the weir.v1.WorkspaceService service.
 type WorkspaceServiceHandler interface {
-	// CreateWorkspace needs the operator's token.
+	// CreateWorkspace makes a workspace with its first token.
 	CreateWorkspace(context.Context, *v1.CreateWorkspaceRequest) (*v1.CreateWorkspaceResponse, error)
-	// ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+	// ListWorkspaces lists workspaces, oldest first, without their secrets.
 	ListWorkspaces(context.Context, *v1.ListWorkspacesRequest) (*v1.ListWorkspacesResponse, error)
-	// GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+	// GetWorkspace shows the caller's workspace.
 	GetWorkspace(context.Context, *v1.GetWorkspaceRequest) (*v1.GetWorkspaceResponse, error)
-	// UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+	// UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
 	UpdateWorkspace(context.Context, *v1.UpdateWorkspaceRequest) (*v1.UpdateWorkspaceResponse, error)
-	// CreateToken needs the manage scope.
+	// CreateToken mints a workspace token.
 	CreateToken(context.Context, *v1.CreateTokenRequest) (*v1.CreateTokenResponse, error)
-	// ListTokens needs the manage scope. It lists them oldest first.
+	// ListTokens lists tokens, oldest first, without their secrets.
 	ListTokens(context.Context, *v1.ListTokensRequest) (*v1.ListTokensResponse, error)
-	// RevokeToken needs the manage scope.
+	// RevokeToken takes a token out of use for good.
 	RevokeToken(context.Context, *v1.RevokeTokenRequest) (*v1.RevokeTokenResponse, error)
 }
 

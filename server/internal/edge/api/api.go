@@ -69,16 +69,21 @@ type Method struct {
 	// Route is a pattern such as "GET /v1/gateway/groups/{group_id}", or empty. Each wildcard names
 	// a field of the request.
 	Route string
+	// PathFields names the fields that Route has in its path.
+	PathFields []string
 	// Confinement says whether a group's token may call it, and what then keeps it in the subtree.
 	Confinement Confinement
+	// MaxBody is the most bytes in a request.
+	MaxBody int64
+	// Signed says that the handler checks SignatureHeader against the raw body.
+	Signed bool
+	// Denies says that the reply can hold a denial, which REST sends as the response itself.
+	Denies bool
 
-	maxBody int64
 	// workTime is how long it may work before the time for its reply begins.
 	workTime time.Duration
-	// signed keeps the raw body for the handler.
-	signed bool
-	// respond, if set, writes the REST reply in place of the usual JSON.
-	respond func(http.ResponseWriter, proto.Message)
+	// keepsBody gives the handler the raw body.
+	keepsBody bool
 
 	newRequest func() proto.Message
 	call       func(context.Context, proto.Message) (proto.Message, error)
@@ -102,9 +107,9 @@ func add[Req, Res any](a *API, procedure string, scopes auth.Scope, route string
 	if err != nil {
 		panic(fmt.Sprintf("%s: %v", procedure, err))
 	}
-	m := &Method{Procedure: procedure, Descriptor: found.(protoreflect.MethodDescriptor), Scopes: scopes, Route: route, maxBody: maxManagementBody}
+	m := &Method{Procedure: procedure, Descriptor: found.(protoreflect.MethodDescriptor), Scopes: scopes, Route: route, PathFields: wildcardsOf(route), MaxBody: maxManagementBody}
 	if _, ok := any(new(Req)).(update); ok {
-		handle = unmasking(wildcardsOf(route), handle)
+		handle = unmasking(m.PathFields, handle)
 	}
 	handle = contained(handle)
 	if scopes != auth.Operate {
@@ -187,7 +192,7 @@ func (a *API) Services() (names []string) {
 	return names
 }
 
-// Mount adds the RPCs, reflection and the REST routes to a mux.
+// Mount adds the RPCs, reflection, the REST routes and their OpenAPI document to a mux.
 func (a *API) Mount(mux *http.ServeMux) {
 	for _, m := range a.methods {
 		mux.Handle(m.Procedure, a.serveRPC(m))
@@ -195,6 +200,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 			mux.Handle(m.Route, a.serveREST(m))
 		}
 	}
+	mux.HandleFunc("GET /openapi.json", serveDocument)
 	mux.Handle("/v1/", a.noRoute(mux))
 	reflector, bounded := grpcreflect.NewStaticReflector(append(a.Services(), "grpc.health.v1.Health")...), connect.WithReadMaxBytes(maxAdmissionBody)
 	mux.Handle(a.anonymous(grpcreflect.NewHandlerV1(reflector, bounded)))
@@ -219,7 +225,7 @@ func (a *API) workspace(ctx context.Context) (*catalog.Workspace, error) {
 	return workspaceIn(ctx, snapshot)
 }
 
-// recentWorkspace is workspace for reports, which go on with the last configuration seen while the database is down.
+// recentWorkspace is workspace without a query of SQL: it has the writes that Redis has been told of.
 func (a *API) recentWorkspace(ctx context.Context) (*catalog.Workspace, error) {
 	return workspaceIn(ctx, a.Catalog.Refresh())
 }

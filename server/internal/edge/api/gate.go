@@ -106,8 +106,8 @@ func (a *API) enter(m *Method, w http.ResponseWriter, r *http.Request) (*auth.Pr
 		err = m.permit(principal)
 	}
 	var p *pass
-	if err == nil && r.ContentLength > m.maxBody+envelopeSize {
-		err = tooLarge(m.maxBody)
+	if err == nil && r.ContentLength > m.MaxBody+envelopeSize {
+		err = tooLarge(m.MaxBody)
 	} else if err == nil {
 		p, err = a.gate.enter(principal.Workspace)
 	}
@@ -116,10 +116,10 @@ func (a *API) enter(m *Method, w http.ResponseWriter, r *http.Request) (*auth.Pr
 		return nil, nil, err
 	}
 	// Other replies fit in the network's buffers, so a caller that does not read them holds nothing.
-	if m.maxBody > maxAdmissionBody && (m.Scopes != auth.Admit || r.ContentLength < 0 || r.ContentLength > 4*bytesPerPlace) {
+	if m.MaxBody > maxAdmissionBody && (m.Scopes != auth.Admit || r.ContentLength < 0 || r.ContentLength > 4*bytesPerPlace) {
 		_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(m.workTime + replyTime))
 	}
-	p.ReadCloser, p.most, p.refuse = r.Body, m.maxBody, func(err error) error { return err }
+	p.ReadCloser, p.most, p.refuse = r.Body, m.MaxBody, func(err error) error { return err }
 	return principal, p, nil
 }
 

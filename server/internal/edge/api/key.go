@@ -37,6 +37,15 @@ func (a *API) createKey(ctx context.Context, request *weirv1.CreateKeyRequest) (
 	return response, err
 }
 
+// SignatureHeader carries the signature of a request that adopts keys.
+const SignatureHeader = "X-Baseten-Signature"
+
+// signed gives a handler what it needs to check a signature.
+func (m *Method) signed() *Method {
+	m.Signed, m.keepsBody = true, true
+	return m
+}
+
 // signature is a request's raw body, and what its sender says is the body's signature.
 type signature struct {
 	body   []byte
@@ -46,7 +55,7 @@ type signature struct {
 type signatureKey struct{}
 
 func withSignature(ctx context.Context, r *http.Request, body []byte) context.Context {
-	return context.WithValue(ctx, signatureKey{}, signature{body, r.Header.Get("X-Baseten-Signature")})
+	return context.WithValue(ctx, signatureKey{}, signature{body, r.Header.Get(SignatureHeader)})
 }
 
 func (a *API) registerKey(ctx context.Context, request *weirv1.RegisterKeyRequest) (*weirv1.RegisterKeyResponse, error) {

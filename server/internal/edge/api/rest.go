@@ -31,14 +31,20 @@ func wildcardsOf(route string) (names []string) {
 	return names
 }
 
+// HasBody reports whether the REST route takes its request in the body, and not in the query.
+func (m *Method) HasBody() bool {
+	method, _, _ := strings.Cut(m.Route, " ")
+	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch
+}
+
 // serveREST fills a method's request from the path, and from the body or else the query.
 func (a *API) serveREST(m *Method) http.Handler {
-	inPath, respond := wildcardsOf(m.Route), m.respond
-	if respond == nil {
-		respond = respondWithJSON
+	respond := respondWithJSON
+	if m.Denies {
+		respond = respondWithDenial
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		response, err := a.callREST(m, inPath, w, r)
+		response, err := a.callREST(m, w, r)
 		if err != nil {
 			a.WriteError(w, r, err)
 			return
@@ -47,14 +53,14 @@ func (a *API) serveREST(m *Method) http.Handler {
 	})
 }
 
-func (a *API) callREST(m *Method, inPath []string, w http.ResponseWriter, r *http.Request) (proto.Message, error) {
+func (a *API) callREST(m *Method, w http.ResponseWriter, r *http.Request) (proto.Message, error) {
 	principal, p, err := a.enter(m, w, r)
 	if err != nil {
 		return nil, err
 	}
 	defer p.leave()
 	ctx, request := auth.With(r.Context(), principal), m.newRequest()
-	hasBody := r.Method == http.MethodPost || r.Method == http.MethodPut || r.Method == http.MethodPatch
+	hasBody := m.HasBody()
 	if hasBody {
 		body, err := readBody(r, p)
 		if err == nil {
@@ -63,11 +69,11 @@ func (a *API) callREST(m *Method, inPath []string, w http.ResponseWriter, r *htt
 		if err != nil {
 			return nil, err
 		}
-		if m.signed {
+		if m.keepsBody {
 			ctx = withSignature(ctx, r, body)
 		}
 	}
-	if err := fault.First(bindQuery(request.ProtoReflect(), r.URL.RawQuery, hasBody), bindPath(request, inPath, r)); err != nil {
+	if err := fault.First(bindQuery(request.ProtoReflect(), r.URL.RawQuery, hasBody), bindPath(request, m.PathFields, r)); err != nil {
 		return nil, err
 	}
 	return m.call(ctx, request)
@@ -143,23 +149,30 @@ func bindPath(request proto.Message, names []string, r *http.Request) error {
 	return nil
 }
 
-// respondWithJSON writes a reply. One that only wraps a message is shown as that message, with any
-// warnings added to its fields.
 func respondWithJSON(w http.ResponseWriter, response proto.Message) {
 	addSlotUnits(response)
 	m := response.ProtoReflect()
-	fields := m.Descriptor().Fields()
-	warns := fields.Len() == 2 && wirejson.IsWarnings(fields.Get(1))
-	if (fields.Len() == 1 || warns) && holdsResource(fields.Get(0)) {
-		response = m.Get(fields.Get(0)).Message().Interface()
-	} else {
-		warns = false
+	resource, warnings := Unwrap(m.Descriptor())
+	if resource != nil {
+		response = m.Get(resource).Message().Interface()
 	}
 	body := wirejson.Append(make([]byte, 0, 512), response)
-	if warns && m.Has(fields.Get(1)) {
-		body = wirejson.Extend(body, m, fields.Get(1))
+	if warnings != nil && m.Has(warnings) {
+		body = wirejson.Extend(body, m, warnings)
 	}
 	writeJSON(w, http.StatusOK, body)
+}
+
+// Unwrap returns the fields of a reply that only wraps a resource, perhaps with warnings, and otherwise nil.
+// REST shows such a reply as the resource, with the warnings added to its fields.
+func Unwrap(reply protoreflect.MessageDescriptor) (resource, warnings protoreflect.FieldDescriptor) {
+	switch fields := reply.Fields(); {
+	case fields.Len() == 1 && holdsResource(fields.Get(0)):
+		return fields.Get(0), nil
+	case fields.Len() == 2 && holdsResource(fields.Get(0)) && wirejson.IsWarnings(fields.Get(1)):
+		return fields.Get(0), fields.Get(1)
+	}
+	return nil, nil
 }
 
 func holdsResource(field protoreflect.FieldDescriptor) bool {

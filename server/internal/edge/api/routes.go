@@ -8,6 +8,7 @@ import (
 
 // addRoutes is the one table of methods: the RPC, the scopes that may call it, its REST route, its
 // handler, and how it confines a group's token. A line that does not say refuses such tokens.
+// After a change, "make generate" writes the OpenAPI document again.
 func (a *API) addRoutes() {
 	const (
 		look    = auth.Read | auth.Manage
@@ -20,13 +21,13 @@ func (a *API) addRoutes() {
 	)
 
 	admit := add(a, rpc.AdmissionServiceAdmitProcedure, auth.Admit, "POST /v1/admit", a.admit)
-	admit.maxBody, admit.respond = maxAdmissionBody, respondWithDenial
-	add(a, rpc.AdmissionServiceSettleProcedure, auth.Admit, "POST /v1/settle", a.settle).maxBody = maxAdmissionBody
+	admit.MaxBody, admit.Denies = maxAdmissionBody, true
+	add(a, rpc.AdmissionServiceSettleProcedure, auth.Admit, "POST /v1/settle", a.settle).MaxBody = maxAdmissionBody
 	renew := add(a, rpc.AdmissionServiceRenewProcedure, auth.Admit, "POST /v1/renew", a.renew)
-	renew.maxBody, renew.respond = maxAdmissionBody, respondWithDenial
-	add(a, rpc.AdmissionServiceBatchAdmitProcedure, auth.Admit, "", a.batchAdmit).maxBody = maxBatchBody
-	add(a, rpc.AdmissionServiceBatchSettleProcedure, auth.Admit, "", a.batchSettle).maxBody = maxBatchBody
-	add(a, rpc.AdmissionServiceListAllowedModelsProcedure, auth.Admit, "", a.listAllowedModels).maxBody = maxAdmissionBody
+	renew.MaxBody, renew.Denies = maxAdmissionBody, true
+	add(a, rpc.AdmissionServiceBatchAdmitProcedure, auth.Admit, "", a.batchAdmit).MaxBody = maxBatchBody
+	add(a, rpc.AdmissionServiceBatchSettleProcedure, auth.Admit, "", a.batchSettle).MaxBody = maxBatchBody
+	add(a, rpc.AdmissionServiceListAllowedModelsProcedure, auth.Admit, "", a.listAllowedModels).MaxBody = maxAdmissionBody
 
 	add(a, rpc.WorkspaceServiceCreateWorkspaceProcedure, auth.Operate, "POST /v1/workspaces", a.createWorkspace)
 	add(a, rpc.WorkspaceServiceListWorkspacesProcedure, auth.Operate, "GET /v1/workspaces", a.listWorkspaces)
@@ -44,10 +45,9 @@ func (a *API) addRoutes() {
 	add(a, rpc.GroupServiceDeleteGroupProcedure, auth.Manage, "DELETE "+group, writing(a, deleteGroup)).confined(byTx)
 	add(a, rpc.GroupServiceGetGroupUsageProcedure, look, "GET "+group+"/usage", a.getGroupUsage).confined(byView)
 
-	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", a.createKey).confined(byTx).signed = true
-	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).confined(byTx).signed = true
-	bulk := add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys).confined(byTx)
-	bulk.maxBody, bulk.signed = maxKeysBody, true
+	add(a, rpc.KeyServiceCreateKeyProcedure, auth.Manage, "POST "+group+"/api_keys", a.createKey).confined(byTx).keepsBody = true
+	add(a, rpc.KeyServiceRegisterKeyProcedure, auth.Manage, "POST "+group+"/api_keys/register", a.registerKey).confined(byTx).signed()
+	add(a, rpc.KeyServiceImportKeysProcedure, auth.Manage, "POST /v1/gateway/api_keys/import", a.importKeys).confined(byTx).signed().MaxBody = maxKeysBody
 	add(a, rpc.KeyServiceFindKeyProcedure, look, "POST /v1/gateway/api_keys/find", reading(a, findKey)).confined(byView)
 	add(a, rpc.KeyServiceSearchKeysProcedure, look, "POST /v1/gateway/api_keys/search", a.searchKeys).confined(byView)
 	add(a, rpc.KeyServiceListKeysProcedure, look, "GET "+group+"/api_keys", reading(a, listKeys)).confined(byView)
@@ -73,7 +73,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.ModelServiceListModelsProcedure, look, "GET /v1/gateway/models", reading(a, listModels))
 	add(a, rpc.ModelServiceGetModelProcedure, look, "GET "+model, reading(a, getModel))
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
-	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).maxBody = maxImportBody
+	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).MaxBody = maxImportBody
 
 	add(a, rpc.GrantServiceCreateGrantProcedure, auth.Manage, "POST /v1/gateway/grants", a.createGrant).confined(byTx)
 	add(a, rpc.GrantServiceListGrantsProcedure, look, "GET /v1/gateway/grants", reading(a, listGrants)).confined(byView)
@@ -86,7 +86,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.IdentityProviderServiceGetIdentityProviderProcedure, look, "GET "+providers+"/{name}", reading(a, getProvider))
 	add(a, rpc.IdentityProviderServiceDeleteIdentityProviderProcedure, auth.Manage, "DELETE "+providers+"/{name}", writing(a, deleteProvider))
 
-	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", writing(a, applyConfig)).confined(byTx).maxBody = maxConfigBody
+	add(a, rpc.ConfigServiceApplyConfigProcedure, auth.Manage, "POST /v1/config/apply", writing(a, applyConfig)).confined(byTx).MaxBody = maxConfigBody
 	add(a, rpc.ConfigServiceExportConfigProcedure, look, "GET /v1/config", reading(a, exportConfig)).confined(byView)
 	// What a replay denies depends on every group's limits and traffic, so a group's token could probe them.
 	a.simulates(add(a, rpc.ConfigServiceSimulateConfigProcedure, look, "POST /v1/config/simulate", a.simulateConfig))
@@ -105,6 +105,6 @@ func (a *API) addRoutes() {
 	add(a, rpc.AnalyticsServiceListRecommendationsProcedure, auth.Read, "GET /v1/rate-limits/recommendations", inTurn(a, a.listRecommendations)).confined(byView)
 	add(a, rpc.AnalyticsServiceListDenialsProcedure, auth.Read, "GET /v1/rate-limits/denials", inTurn(a, a.listDenials)).confined(byPath)
 	add(a, rpc.AnalyticsServiceListRequestsProcedure, auth.Read, "GET /v1/rate-limits/requests", a.listRequests).confined(byPath)
-	add(a, rpc.CounterServiceDryRunProcedure, auth.Read, "POST /v1/rate-limits/dry-run", a.dryRun).confined(byView).maxBody = maxAdmissionBody
+	add(a, rpc.CounterServiceDryRunProcedure, auth.Read, "POST /v1/rate-limits/dry-run", a.dryRun).confined(byView).MaxBody = maxAdmissionBody
 	add(a, rpc.AuditServiceListAuditEntriesProcedure, auth.Manage, "GET /v1/audit-log", a.listAuditEntries).confined(byView)
 }

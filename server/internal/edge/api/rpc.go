@@ -27,7 +27,7 @@ func (m *Method) rpcOptions() []connect.HandlerOption {
 		connect.WithCodec(protoCodec{}),
 		connect.WithCodec(jsonCodec("json")),
 		connect.WithCodec(jsonCodec("json; charset=utf-8")),
-		connect.WithReadMaxBytes(int(m.maxBody)),
+		connect.WithReadMaxBytes(int(m.MaxBody)),
 		connect.WithCompressMinBytes(compressFrom),
 	}
 }
@@ -46,7 +46,7 @@ func (a *API) serveRPC(m *Method) http.Handler {
 			defer p.leave()
 			p.most += envelopeSize
 		}
-		if err == nil && m.signed {
+		if err == nil && m.keepsBody {
 			var body []byte
 			body, err = readBody(r, p)
 			ctx, p.ReadCloser, p.read = withSignature(ctx, r, body), io.NopCloser(bytes.NewReader(body)), 0

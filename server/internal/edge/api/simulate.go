@@ -29,7 +29,7 @@ type progressKey struct{}
 
 // simulates gives a method the room and the time of a simulation. One that streams sends its progress.
 func (a *API) simulates(m *Method) {
-	m.maxBody, m.workTime = maxConfigBody, maxSimulationSeconds*time.Second
+	m.MaxBody, m.workTime = maxConfigBody, maxSimulationSeconds*time.Second
 	if !m.Descriptor.IsStreamingServer() {
 		return
 	}

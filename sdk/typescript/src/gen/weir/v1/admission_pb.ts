@@ -212,7 +212,8 @@ export type Warning = Message<"weir.v1.Warning"> & {
   message: string;
 
   /**
-   * The limit concerned, named as in a denial. Empty if there is none.
+   * The layer of the limit concerned, as in a denial. It is empty if there is none, and so are scope_id
+   * and counter.
    *
    * @generated from field: string layer = 3;
    */
@@ -243,8 +244,9 @@ export const WarningSchema: GenMessage<Warning> = /*@__PURE__*/
  */
 export type Denial = Message<"weir.v1.Denial"> & {
   /**
-   * 429 for a limit, 401 for a bad key, 403 for a model that is not allowed or not priced, and 400
-   * for a missing end user.
+   * The HTTP status: 429 for a limit, 401 for a bad key, 403 for a pause, an unknown group, or a model
+   * that is not allowed or not priced, 400 for a missing end user, and 503 for an identity provider
+   * that does not answer.
    *
    * @generated from field: int32 status = 1;
    */
@@ -265,8 +267,8 @@ export type Denial = Message<"weir.v1.Denial"> & {
   body: string;
 
   /**
-   * "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error" or
-   * "invalid_request_error".
+   * "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error",
+   * "invalid_request_error" or "api_error".
    *
    * @generated from field: string type = 4;
    */
@@ -294,8 +296,8 @@ export type Denial = Message<"weir.v1.Denial"> & {
   retryAfterMs?: bigint | undefined;
 
   /**
-   * "group" or the group's label, "key", "user", "end_user", "ip" or "model". This field and those
-   * after it are set only on a 429.
+   * Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model". It is
+   * set on a 429, and for a pause.
    *
    * @generated from field: string layer = 8;
    */
@@ -309,35 +311,35 @@ export type Denial = Message<"weir.v1.Denial"> & {
   scopeId: string;
 
   /**
-   * Such as "rpm", "tpd", "concurrency" or "budget".
+   * The limit's short name, such as "rpm", "tpd", "concurrency" or "budget". It is set only on a 429.
    *
    * @generated from field: string counter = 10;
    */
   counter: string;
 
   /**
-   * 0 for a budget.
+   * What the limit holds. It is 0 for a budget.
    *
    * @generated from field: int64 limit = 11;
    */
   limit: bigint;
 
   /**
-   * 0 for a budget.
+   * What is left of it. It is 0 for a budget.
    *
    * @generated from field: int64 remaining = 12;
    */
   remaining: bigint;
 
   /**
-   * Set only for a budget.
+   * What a budget holds, as a decimal.
    *
    * @generated from field: string limit_usd = 13;
    */
   limitUsd: string;
 
   /**
-   * Set only for a budget.
+   * What is left of a budget, as a decimal.
    *
    * @generated from field: string remaining_usd = 14;
    */

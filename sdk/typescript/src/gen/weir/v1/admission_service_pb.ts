@@ -23,8 +23,8 @@ export const file_weir_v1_admission_service: GenFile = /*@__PURE__*/
  */
 export type AdmitRequest = Message<"weir.v1.AdmitRequest"> & {
   /**
-   * The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
-   * this or group is required.
+   * The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Give
+   * either this or group.
    *
    * @generated from field: string api_key = 1;
    */
@@ -744,8 +744,9 @@ export const ListAllowedModelsResponseSchema: GenMessage<ListAllowedModelsRespon
  */
 export const AdmissionService: GenService<{
   /**
-   * Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-   * successful reply; an error means that no decision was made.
+   * Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+   * is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+   * was made.
    *
    * @generated from rpc weir.v1.AdmissionService.Admit
    */
@@ -755,8 +756,8 @@ export const AdmissionService: GenService<{
     output: typeof AdmitResponseSchema;
   },
   /**
-   * Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-   * is in the ledger before it is acknowledged. Retry it on "unavailable".
+   * Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+   * the ledger before it is acknowledged. Retry it if Weir is unavailable.
    *
    * @generated from rpc weir.v1.AdmissionService.Settle
    */
@@ -766,8 +767,8 @@ export const AdmissionService: GenService<{
     output: typeof SettleResponseSchema;
   },
   /**
-   * Renew extends a lease, and can raise the reservation's estimate. It fails with
-   * "failed_precondition" once the reservation is closed.
+   * Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+   * "reservation_closed" once the reservation is closed.
    *
    * @generated from rpc weir.v1.AdmissionService.Renew
    */

@@ -76,28 +76,36 @@ export type Traffic = Message<"weir.v1.Traffic"> & {
   hitRate: number;
 
   /**
-   * These five are parts of input_tokens and output_tokens, as in Usage.
+   * The part of input_tokens that was written to the provider's cache.
    *
    * @generated from field: int64 cache_write_tokens = 9;
    */
   cacheWriteTokens: bigint;
 
   /**
+   * The part of cache_write_tokens that was cached for an hour.
+   *
    * @generated from field: int64 cache_write_1h_tokens = 10;
    */
   cacheWrite1hTokens: bigint;
 
   /**
+   * The part of input_tokens that was audio.
+   *
    * @generated from field: int64 audio_input_tokens = 11;
    */
   audioInputTokens: bigint;
 
   /**
+   * The part of output_tokens that was audio.
+   *
    * @generated from field: int64 audio_output_tokens = 12;
    */
   audioOutputTokens: bigint;
 
   /**
+   * The part of output_tokens that was reasoning.
+   *
    * @generated from field: int64 reasoning_tokens = 13;
    */
   reasoningTokens: bigint;
@@ -157,7 +165,7 @@ export const PointSchema: GenMessage<Point> = /*@__PURE__*/
  */
 export type LimitHits = Message<"weir.v1.LimitHits"> & {
   /**
-   * These two are named as in a denial. Both are empty for denials that no limit caused.
+   * The layer, as in a denial. It is empty for denials that no limit caused, and so is counter.
    *
    * @generated from field: string layer = 1;
    */
@@ -182,7 +190,7 @@ export const LimitHitsSchema: GenMessage<LimitHits> = /*@__PURE__*/
   messageDesc(file_weir_v1_analytics, 2);
 
 /**
- * Event is one or more like things that happened to requests within a minute.
+ * Event is one or more identical things that happened to requests within a minute.
  *
  * @generated from message weir.v1.Event
  */
@@ -212,7 +220,7 @@ export type Event = Message<"weir.v1.Event"> & {
   lastTime?: Timestamp | undefined;
 
   /**
-   * This field and the next two are empty for an unknown key.
+   * It is empty for an unknown key, and so are key and user_id.
    *
    * @generated from field: string group_id = 5;
    */
@@ -262,7 +270,8 @@ export type Event = Message<"weir.v1.Event"> & {
   code: string;
 
   /**
-   * These three name the limit as a denial does. They are empty if there is none.
+   * The limit's layer, as in a denial. It is empty if there is no limit, and so are scope_id and
+   * counter.
    *
    * @generated from field: string layer = 13;
    */
@@ -300,7 +309,8 @@ export type Event = Message<"weir.v1.Event"> & {
   waitedMs: bigint;
 
   /**
-   * The row gathers the excess of a storm, and is empty in the fields that varied too much.
+   * There were too many different events to keep apart. The row sums them, and is empty in the fields
+   * that varied.
    *
    * @generated from field: bool folded = 19;
    */
@@ -364,13 +374,15 @@ export type Subject = Message<"weir.v1.Subject"> & {
   traffic?: Traffic | undefined;
 
   /**
-   * The group that a key is in now, with that group's name or else its external id.
+   * The group that a key is in now.
    *
    * @generated from field: optional string group_id = 4;
    */
   groupId?: string | undefined;
 
   /**
+   * That group's name, or else its external id.
+   *
    * @generated from field: optional string group_name = 5;
    */
   groupName?: string | undefined;
@@ -446,19 +458,23 @@ export const BranchSchema: GenMessage<Branch> = /*@__PURE__*/
  */
 export type Recommendation = Message<"weir.v1.Recommendation"> & {
   /**
-   * These three are named as in a denial. scope_id is empty for a limit that each end user or
-   * address gets, unless the request names one; the peak is then that of the busiest.
+   * Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
    *
    * @generated from field: string layer = 1;
    */
   layer: string;
 
   /**
+   * As in a denial. It is empty for a limit that each end user or address gets, unless the request
+   * names one. The peak is then that of the busiest.
+   *
    * @generated from field: string scope_id = 2;
    */
   scopeId: string;
 
   /**
+   * The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
+   *
    * @generated from field: string counter = 3;
    */
   counter: string;
@@ -502,7 +518,7 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   soft: boolean;
 
   /**
-   * The threshold. This field and the next three are unset for a budget.
+   * The threshold. Unset for a budget, as are peak and the recommended sizes.
    *
    * @generated from field: optional int64 limit = 10;
    */
@@ -524,30 +540,36 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   recommendedMin?: bigint | undefined;
 
   /**
-   * Half as much again.
+   * One and a half times recommended_min.
    *
    * @generated from field: optional int64 recommended_max = 13;
    */
   recommendedMax?: bigint | undefined;
 
   /**
-   * The same four for a budget, as decimals.
+   * The same as limit, for a budget, as a decimal.
    *
    * @generated from field: optional string limit_usd = 14;
    */
   limitUsd?: string | undefined;
 
   /**
+   * The same as peak, for a budget.
+   *
    * @generated from field: optional string peak_usd = 15;
    */
   peakUsd?: string | undefined;
 
   /**
+   * The same as recommended_min, for a budget.
+   *
    * @generated from field: optional string recommended_min_usd = 16;
    */
   recommendedMinUsd?: string | undefined;
 
   /**
+   * The same as recommended_max, for a budget.
+   *
    * @generated from field: optional string recommended_max_usd = 17;
    */
   recommendedMaxUsd?: string | undefined;
@@ -591,14 +613,15 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   basis: string;
 
   /**
-   * What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
-   * for a budget.
+   * What a quota would count in a whole period at the recent pace, or its peak if that is more.
    *
    * @generated from field: optional int64 projected = 23;
    */
   projected?: bigint | undefined;
 
   /**
+   * The same as projected, for a budget.
+   *
    * @generated from field: optional string projected_usd = 24;
    */
   projectedUsd?: string | undefined;

@@ -221,6 +221,8 @@ export type ListEventsRequest = Message<"weir.v1.ListEventsRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 13;
    */
   cursor: string;
@@ -330,7 +332,8 @@ export type ListTopRequest = Message<"weir.v1.ListTopRequest"> & {
   dim: string;
 
   /**
-   * What to rank by: "denials" (the default), "cost", "tokens" or "requests".
+   * What to rank by: "denials" (the default), "cost", "tokens", "input_tokens", "output_tokens" or
+   * "requests".
    *
    * @generated from field: string by = 12;
    */
@@ -344,18 +347,24 @@ export type ListTopRequest = Message<"weir.v1.ListTopRequest"> & {
   n?: number | undefined;
 
   /**
-   * These three are as in ListUsageRequest. With rollup, dim is "group" by default.
+   * A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of
+   * its whole subtree. dim is then "group".
    *
    * @generated from field: string rollup = 14;
    */
   rollup: string;
 
   /**
+   * In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+   * or a first and a last date such as "2026-11-01/2026-11-15".
+   *
    * @generated from field: string period = 15;
    */
   period: string;
 
   /**
+   * The IANA time zone of period's days. The default is UTC.
+   *
    * @generated from field: string time_zone = 16;
    */
   timeZone: string;
@@ -469,6 +478,8 @@ export type ListUsageRequest = Message<"weir.v1.ListUsageRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 13;
    */
   cursor: string;
@@ -642,6 +653,8 @@ export type ListRecommendationsRequest = Message<"weir.v1.ListRecommendationsReq
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 12;
    */
   cursor: string;
@@ -681,13 +694,15 @@ export const ListRecommendationsResponseSchema: GenMessage<ListRecommendationsRe
  */
 export type ListDenialsRequest = Message<"weir.v1.ListDenialsRequest"> & {
   /**
-   * These fields are as in ListEventsRequest.
+   * Only this group and its descendants.
    *
    * @generated from field: string group_id = 1;
    */
   groupId: string;
 
   /**
+   * A key's prefix.
+   *
    * @generated from field: string key = 2;
    */
   key: string;
@@ -713,21 +728,29 @@ export type ListDenialsRequest = Message<"weir.v1.ListDenialsRequest"> & {
   model: string;
 
   /**
+   * Only denials of this layer. "group" leaves out the groups that have a label.
+   *
    * @generated from field: string layer = 7;
    */
   layer: string;
 
   /**
+   * Only denials with this counter name.
+   *
    * @generated from field: string counter = 8;
    */
   counter: string;
 
   /**
+   * Inclusive. The default is 24 hours before end_time.
+   *
    * @generated from field: google.protobuf.Timestamp start_time = 9;
    */
   startTime?: Timestamp | undefined;
 
   /**
+   * Exclusive. The default is the end of this minute.
+   *
    * @generated from field: google.protobuf.Timestamp end_time = 10;
    */
   endTime?: Timestamp | undefined;
@@ -778,6 +801,8 @@ export type ListRequestsRequest = Message<"weir.v1.ListRequestsRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -913,7 +938,7 @@ export const AnalyticsService: GenService<{
     output: typeof ListUsageResponseSchema;
   },
   /**
-   * ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+   * ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
    *
    * @generated from rpc weir.v1.AnalyticsService.ListRecommendations
    */

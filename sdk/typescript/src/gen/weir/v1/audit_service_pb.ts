@@ -28,6 +28,8 @@ export type ListAuditEntriesRequest = Message<"weir.v1.ListAuditEntriesRequest">
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;

@@ -30,6 +30,8 @@ export type ListBillingEventsRequest = Message<"weir.v1.ListBillingEventsRequest
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;

@@ -156,29 +156,35 @@ export const ExportConfigResponseSchema: GenMessage<ExportConfigResponse> = /*@_
  */
 export type SimulateConfigRequest = Message<"weir.v1.SimulateConfigRequest"> & {
   /**
+   * A whole config to try, as ApplyConfig takes it.
+   *
    * @generated from field: weir.v1.Config config = 1;
    */
   config?: Config | undefined;
 
   /**
-   * These three go with config, as in ApplyConfigRequest.
+   * As in ApplyConfig. It needs config.
    *
    * @generated from field: bool prune = 2;
    */
   prune: boolean;
 
   /**
+   * As in ApplyConfig. It needs config.
+   *
    * @generated from field: bool prune_keys = 3;
    */
   pruneKeys: boolean;
 
   /**
+   * As in ApplyConfig. It needs config.
+   *
    * @generated from field: bool move = 4;
    */
   move: boolean;
 
   /**
-   * Each is the request of the RPC of that name.
+   * One write to try in place of a config. So are update_key, put_user, put_end_user and put_model.
    *
    * @generated from field: weir.v1.UpdateGroupRequest update_group = 5;
    */
@@ -205,14 +211,16 @@ export type SimulateConfigRequest = Message<"weir.v1.SimulateConfigRequest"> & {
   putModel?: PutModelRequest | undefined;
 
   /**
-   * The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
-   * start_time is 7 days before it by default.
+   * The first time of admission to replay. The default is 7 days before end_time, and the range spans
+   * at most 400 days.
    *
    * @generated from field: google.protobuf.Timestamp start_time = 10;
    */
   startTime?: Timestamp | undefined;
 
   /**
+   * Exclusive. The default is now.
+   *
    * @generated from field: google.protobuf.Timestamp end_time = 11;
    */
   endTime?: Timestamp | undefined;
@@ -251,32 +259,37 @@ export type SimulateConfigResponse = Message<"weir.v1.SimulateConfigResponse"> &
   newlyDenied: bigint;
 
   /**
-   * How many both deny, and how many only today's configuration denies. All of them were admitted at
-   * the time, so these are usually 0 unless the configuration has changed since.
+   * How many both deny. They were admitted at the time, so this is usually 0 unless the configuration
+   * has changed since.
    *
    * @generated from field: int64 already_denied = 2;
    */
   alreadyDenied: bigint;
 
   /**
+   * How many only today's configuration denies.
+   *
    * @generated from field: int64 newly_admitted = 3;
    */
   newlyAdmitted: bigint;
 
   /**
-   * How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
-   * soft limit.
+   * How many both admit, and only the proposal holds in a queue.
    *
    * @generated from field: int64 newly_queued = 4;
    */
   newlyQueued: bigint;
 
   /**
+   * How many both admit, and only the proposal gives another model.
+   *
    * @generated from field: int64 newly_fell_back = 5;
    */
   newlyFellBack: bigint;
 
   /**
+   * How many both admit, and only the proposal warns of a soft limit.
+   *
    * @generated from field: int64 newly_warned = 6;
    */
   newlyWarned: bigint;
@@ -296,31 +309,36 @@ export type SimulateConfigResponse = Message<"weir.v1.SimulateConfigResponse"> &
   deniedAtTheTime: bigint;
 
   /**
-   * What the admitted requests cost under today's configuration and under the proposal, and the first
-   * less the second, which may be negative. They are decimals.
+   * What the admitted requests cost under today's configuration, as a decimal.
    *
    * @generated from field: string spend_usd = 9;
    */
   spendUsd: string;
 
   /**
+   * What they cost under the proposal.
+   *
    * @generated from field: string proposed_spend_usd = 10;
    */
   proposedSpendUsd: string;
 
   /**
+   * spend_usd less proposed_spend_usd. It may be negative.
+   *
    * @generated from field: string spend_saved_usd = 11;
    */
   spendSavedUsd: string;
 
   /**
-   * The range that was replayed.
+   * The start of the range that was replayed.
    *
    * @generated from field: google.protobuf.Timestamp start_time = 12;
    */
   startTime?: Timestamp | undefined;
 
   /**
+   * Its end.
+   *
    * @generated from field: google.protobuf.Timestamp end_time = 13;
    */
   endTime?: Timestamp | undefined;
@@ -428,15 +446,15 @@ export const WatchSimulationResponseSchema: GenMessage<WatchSimulationResponse> 
   messageDesc(file_weir_v1_config_service, 7);
 
 /**
- * ConfigService reads and writes a workspace's configuration as a whole.
+ * ConfigService reads and writes a workspace's configuration as a whole, in requests of up to 16 MiB.
+ * Applying needs the manage scope, and the rest needs read or manage.
  *
  * @generated from service weir.v1.ConfigService
  */
 export const ConfigService: GenService<{
   /**
-   * ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-   * or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-   * result alone. It needs the manage scope, and takes up to 16 MiB.
+   * ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+   * what differs, keeps all usage, and checks the ceiling rule on the result alone.
    *
    * @generated from rpc weir.v1.ConfigService.ApplyConfig
    */
@@ -446,8 +464,7 @@ export const ConfigService: GenService<{
     output: typeof ApplyConfigResponseSchema;
   },
   /**
-   * ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-   * read or manage scope.
+   * ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
    *
    * @generated from rpc weir.v1.ConfigService.ExportConfig
    */
@@ -457,9 +474,8 @@ export const ConfigService: GenService<{
     output: typeof ExportConfigResponseSchema;
   },
   /**
-   * SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-   * how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-   * and takes up to 16 MiB.
+   * SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+   * the two differ. It changes nothing, and a group's token cannot call it.
    *
    * @generated from rpc weir.v1.ConfigService.SimulateConfig
    */

@@ -23,18 +23,22 @@ export const file_weir_v1_counter: GenFile = /*@__PURE__*/
  */
 export type Counter = Message<"weir.v1.Counter"> & {
   /**
-   * These three are named as in a denial.
+   * Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
    *
    * @generated from field: string layer = 1;
    */
   layer: string;
 
   /**
+   * The group's id, the key's prefix, the user, the end user, the address or the slug.
+   *
    * @generated from field: string scope_id = 2;
    */
   scopeId: string;
 
   /**
+   * The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
+   *
    * @generated from field: string counter = 3;
    */
   counter: string;
@@ -86,51 +90,58 @@ export type Counter = Message<"weir.v1.Counter"> & {
   soft: boolean;
 
   /**
-   * What the limit holds now, an active burst and grants included. This field and the next three are unset
-   * for a budget.
+   * What the limit holds now, an active burst and grants included. Unset for a budget.
    *
    * @generated from field: optional int64 limit = 11;
    */
   limit?: bigint | undefined;
 
   /**
-   * All that counts against the limit, open reservations included.
+   * All that counts against the limit, open reservations included. Unset for a budget.
    *
    * @generated from field: optional int64 used = 12;
    */
   used?: bigint | undefined;
 
   /**
-   * The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
-   * over 100,000 open reservations.
+   * The part of used that is still an estimate. Unset for a budget, and while the workspace has over
+   * 100,000 open reservations.
    *
    * @generated from field: optional int64 reserved = 13;
    */
   reserved?: bigint | undefined;
 
   /**
+   * What is left. Unset for a budget.
+   *
    * @generated from field: optional int64 remaining = 14;
    */
   remaining?: bigint | undefined;
 
   /**
-   * The same four for a budget, as decimals.
+   * The same as limit, for a budget, as a decimal.
    *
    * @generated from field: optional string limit_usd = 15;
    */
   limitUsd?: string | undefined;
 
   /**
+   * The same as used, for a budget.
+   *
    * @generated from field: optional string used_usd = 16;
    */
   usedUsd?: string | undefined;
 
   /**
+   * The same as reserved, for a budget.
+   *
    * @generated from field: optional string reserved_usd = 17;
    */
   reservedUsd?: string | undefined;
 
   /**
+   * The same as remaining, for a budget.
+   *
    * @generated from field: optional string remaining_usd = 18;
    */
   remainingUsd?: string | undefined;
@@ -216,14 +227,16 @@ export type FullLimit = Message<"weir.v1.FullLimit"> & {
   groupId?: string | undefined;
 
   /**
-   * What a quota would have counted by the end of its period, if it went on at its recent pace and denied
-   * nothing. The second is for a budget. A TOTAL has neither.
+   * What a quota would have counted by the end of its period, if it went on at its recent pace and
+   * denied nothing. A TOTAL has none.
    *
    * @generated from field: optional int64 projected = 6;
    */
   projected?: bigint | undefined;
 
   /**
+   * The same as projected, for a budget.
+   *
    * @generated from field: optional string projected_usd = 7;
    */
   projectedUsd?: string | undefined;

@@ -34,6 +34,8 @@ export type ListCountersRequest = Message<"weir.v1.ListCountersRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -212,7 +214,7 @@ export type DryRunRequest = Message<"weir.v1.DryRunRequest"> & {
   userId: string;
 
   /**
-   * This field and those after it are as in AdmitRequest.
+   * Required. The model and the rest of the request are given as for Admit.
    *
    * @generated from field: string model = 4;
    */

@@ -188,6 +188,8 @@ export type ListEndUsersRequest = Message<"weir.v1.ListEndUsersRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -273,7 +275,7 @@ export const DeleteEndUserResponseSchema: GenMessage<DeleteEndUserResponse> = /*
  */
 export const EndUserService: GenService<{
   /**
-   * PutEndUser creates the record or replaces it whole. Counters survive.
+   * PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
    *
    * @generated from rpc weir.v1.EndUserService.PutEndUser
    */
@@ -294,6 +296,8 @@ export const EndUserService: GenService<{
     output: typeof UpdateEndUserResponseSchema;
   },
   /**
+   * GetEndUser shows an end user's record on a group.
+   *
    * @generated from rpc weir.v1.EndUserService.GetEndUser
    */
   getEndUser: {

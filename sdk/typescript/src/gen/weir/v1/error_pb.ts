@@ -15,7 +15,8 @@ export const file_weir_v1_error: GenFile = /*@__PURE__*/
   fileDesc("ChN3ZWlyL3YxL2Vycm9yLnByb3RvEgd3ZWlyLnYxInsKC0Vycm9yRGV0YWlsEgwKBHR5cGUYASABKAkSDAoEY29kZRgCIAEoCRIPCgdtZXNzYWdlGAMgASgJEhIKBXBhcmFtGAQgASgJSACIAQESIQoHY2VpbGluZxgFIAEoCzIQLndlaXIudjEuQ2VpbGluZ0IICgZfcGFyYW0iuwEKB0NlaWxpbmcSEAoIZ3JvdXBfaWQYASABKAkSGgoSZXh0ZXJuYWxfZW50aXR5X2lkGAIgASgJEh0KBWxpbWl0GAMgASgLMg4ud2Vpci52MS5MaW1pdBISCgVtb2RlbBgEIAEoCUgAiAEBEiAKGGNoaWxkX2V4dGVybmFsX2VudGl0eV9pZBgFIAEoCRIjCgtjaGlsZF9saW1pdBgGIAEoCzIOLndlaXIudjEuTGltaXRCCAoGX21vZGVsQoYBCgtjb20ud2Vpci52MUIKRXJyb3JQcm90b1ABWi5naXRodWIuY29tL3dlaXItbGltaXRzL3dlaXIvZ2VuL3dlaXIvdjE7d2VpcnYxogIDV1hYqgIHV2Vpci5WMcoCB1dlaXJcVjHiAhNXZWlyXFYxXEdQQk1ldGFkYXRh6gIIV2Vpcjo6VjFiBnByb3RvMw", [file_weir_v1_limit]);
 
 /**
- * ErrorDetail is attached to every RPC error. REST shows the same fields under "error".
+ * ErrorDetail says why a call failed. It is attached to every RPC error, and REST shows it under
+ * "error".
  *
  * @generated from message weir.v1.ErrorDetail
  */
@@ -68,13 +69,15 @@ export const ErrorDetailSchema: GenMessage<ErrorDetail> = /*@__PURE__*/
  */
 export type Ceiling = Message<"weir.v1.Ceiling"> & {
   /**
-   * The ancestor's id and external id.
+   * The ancestor's id.
    *
    * @generated from field: string group_id = 1;
    */
   groupId: string;
 
   /**
+   * The ancestor's external id.
+   *
    * @generated from field: string external_entity_id = 2;
    */
   externalEntityId: string;
@@ -94,13 +97,15 @@ export type Ceiling = Message<"weir.v1.Ceiling"> & {
   model?: string | undefined;
 
   /**
-   * The group below it, and its limit that is too high.
+   * The external id of the group below it.
    *
    * @generated from field: string child_external_entity_id = 5;
    */
   childExternalEntityId: string;
 
   /**
+   * That group's limit, which is too high.
+   *
    * @generated from field: weir.v1.Limit child_limit = 6;
    */
   childLimit?: Limit | undefined;

@@ -28,7 +28,7 @@ export type Grant = Message<"weir.v1.Grant"> & {
   id: string;
 
   /**
-   * Whose counter it is on. Exactly one of these three is set.
+   * The group whose counter it is on. Exactly one of group_id, key and user_id is set.
    *
    * @generated from field: optional string group_id = 2;
    */

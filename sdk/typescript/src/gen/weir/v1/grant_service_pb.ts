@@ -23,7 +23,7 @@ export const file_weir_v1_grant_service: GenFile = /*@__PURE__*/
  */
 export type CreateGrantRequest = Message<"weir.v1.CreateGrantRequest"> & {
   /**
-   * Whose counter to add to. Exactly one of these three is required.
+   * The group whose counter to add to. Give exactly one of group_id, key and user_id.
    *
    * @generated from field: string group_id = 1;
    */
@@ -63,7 +63,7 @@ export type CreateGrantRequest = Message<"weir.v1.CreateGrantRequest"> & {
   type: LimitType;
 
   /**
-   * Required: HOUR, DAY, WEEK, MONTH or TOTAL.
+   * Required. HOUR, DAY, WEEK, MONTH or TOTAL.
    *
    * @generated from field: weir.v1.LimitUnit unit = 7;
    */
@@ -91,7 +91,7 @@ export type CreateGrantRequest = Message<"weir.v1.CreateGrantRequest"> & {
   reset: boolean;
 
   /**
-   * Required, in at most 255 characters. It is unique in the workspace, for good.
+   * Required. It has at most 255 characters, and is unique in the workspace for good.
    *
    * @generated from field: string idempotency_key = 11;
    */
@@ -175,12 +175,14 @@ export type ListGrantsRequest = Message<"weir.v1.ListGrantsRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
 
   /**
-   * Only grants with these values.
+   * Only grants on this group. The filters key, user_id and end_user work alike.
    *
    * @generated from field: string group_id = 3;
    */
@@ -284,6 +286,8 @@ export const GrantService: GenService<{
     output: typeof CreateGrantResponseSchema;
   },
   /**
+   * GetGrant shows a grant.
+   *
    * @generated from rpc weir.v1.GrantService.GetGrant
    */
   getGrant: {

@@ -99,7 +99,8 @@ export type GroupMetadata = Message<"weir.v1.GroupMetadata"> & {
   name?: string | undefined;
 
   /**
-   * From 1 to 255 characters, unique in the workspace, and immutable.
+   * Your own id for the group, which a new group must have. It has 1 to 255 characters, is unique in
+   * the workspace, and cannot change.
    *
    * @generated from field: string external_entity_id = 2;
    */
@@ -127,9 +128,9 @@ export const GroupMetadataSchema: GenMessage<GroupMetadata> = /*@__PURE__*/
  */
 export type ModelConfig = Message<"weir.v1.ModelConfig"> & {
   /**
-   * "*" stands for any model without an entry of its own, counted per model. Any other slug
-   * that ends in "*" is a family: it matches by prefix, and its limits count its models together.
-   * The exact slug wins, and then the longest pattern.
+   * Required. "*" stands for any model without an entry of its own, counted per model. Any other slug
+   * that ends in "*" is a family: it matches by prefix, and its limits count its models together. The
+   * exact slug wins, and then the longest pattern.
    *
    * @generated from field: string slug = 1;
    */

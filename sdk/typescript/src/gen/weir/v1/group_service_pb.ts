@@ -27,12 +27,14 @@ export const file_weir_v1_group_service: GenFile = /*@__PURE__*/
  */
 export type CreateGroupRequest = Message<"weir.v1.CreateGroupRequest"> & {
   /**
+   * Required.
+   *
    * @generated from field: weir.v1.GroupMetadata metadata = 1;
    */
   metadata?: GroupMetadata | undefined;
 
   /**
-   * From 1 to 1,000, each slug once.
+   * Required. From 1 to 1,000, each slug once.
    *
    * @generated from field: repeated weir.v1.ModelConfig models = 2;
    */
@@ -131,6 +133,8 @@ export type ListGroupsRequest = Message<"weir.v1.ListGroupsRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -400,6 +404,8 @@ export const GetGroupUsageResponseSchema: GenMessage<GetGroupUsageResponse> = /*
  */
 export const GroupService: GenService<{
   /**
+   * CreateGroup makes a group, as a root or under a parent.
+   *
    * @generated from rpc weir.v1.GroupService.CreateGroup
    */
   createGroup: {
@@ -408,6 +414,8 @@ export const GroupService: GenService<{
     output: typeof CreateGroupResponseSchema;
   },
   /**
+   * GetGroup shows a group, with its own limits and those that it inherits.
+   *
    * @generated from rpc weir.v1.GroupService.GetGroup
    */
   getGroup: {
@@ -447,7 +455,8 @@ export const GroupService: GenService<{
     output: typeof MoveGroupResponseSchema;
   },
   /**
-   * DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+   * DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+   * ids. Their usage stays in the ledger.
    *
    * @generated from rpc weir.v1.GroupService.DeleteGroup
    */

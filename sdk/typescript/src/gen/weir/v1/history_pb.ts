@@ -39,19 +39,23 @@ export type DenialCause = Message<"weir.v1.DenialCause"> & {
   reason?: string | undefined;
 
   /**
-   * These three name a limit, or the first two a pause, as a denial does. scope_id is empty at the
-   * layers "end_user" and "ip", where each subject has a counter of its own.
+   * The layer of a limit or a pause, as in a denial.
    *
    * @generated from field: string layer = 3;
    */
   layer: string;
 
   /**
+   * As in a denial. It is empty at the layers "end_user" and "ip", where each subject has a counter of
+   * its own.
+   *
    * @generated from field: string scope_id = 4;
    */
   scopeId: string;
 
   /**
+   * Empty unless a limit is the cause.
+   *
    * @generated from field: string counter = 5;
    */
   counter: string;
@@ -102,13 +106,15 @@ export type DenialCause = Message<"weir.v1.DenialCause"> & {
   mostDenied: DeniedSubject[];
 
   /**
-   * These two are as in Event.
+   * The limit's period, as in Event.
    *
    * @generated from field: optional weir.v1.LimitUnit unit = 13;
    */
   unit?: LimitUnit | undefined;
 
   /**
+   * Set if the limit counts only one model, or the models of one pattern.
+   *
    * @generated from field: optional string limit_model = 14;
    */
   limitModel?: string | undefined;
@@ -262,13 +268,15 @@ export type LoggedRequest = Message<"weir.v1.LoggedRequest"> & {
   model: string;
 
   /**
-   * These two are as in BillingEvent.
+   * Settle's model. Unset if it named none, or the one that was granted.
    *
    * @generated from field: optional string served_model = 14;
    */
   servedModel?: string | undefined;
 
   /**
+   * The tier that the request was settled at. Unset if it had none.
+   *
    * @generated from field: optional string service_tier = 15;
    */
   serviceTier?: string | undefined;

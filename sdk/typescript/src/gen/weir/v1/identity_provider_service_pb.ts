@@ -30,6 +30,8 @@ export type PutIdentityProviderRequest = Message<"weir.v1.PutIdentityProviderReq
   name: string;
 
   /**
+   * Required. The URL that a token's "iss" must equal, to the letter.
+   *
    * @generated from field: string issuer = 2;
    */
   issuer: string;
@@ -140,6 +142,8 @@ export type ListIdentityProvidersRequest = Message<"weir.v1.ListIdentityProvider
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -226,6 +230,8 @@ export const IdentityProviderService: GenService<{
     output: typeof PutIdentityProviderResponseSchema;
   },
   /**
+   * GetIdentityProvider shows a provider, without its client secret.
+   *
    * @generated from rpc weir.v1.IdentityProviderService.GetIdentityProvider
    */
   getIdentityProvider: {
@@ -234,7 +240,7 @@ export const IdentityProviderService: GenService<{
     output: typeof GetIdentityProviderResponseSchema;
   },
   /**
-   * ListIdentityProviders lists them in the byte order of their names.
+   * ListIdentityProviders lists providers in the byte order of their names.
    *
    * @generated from rpc weir.v1.IdentityProviderService.ListIdentityProviders
    */

@@ -37,11 +37,15 @@ export type CreateKeyRequest = Message<"weir.v1.CreateKeyRequest"> & {
   name?: string | undefined;
 
   /**
+   * The key's owner, whose policy applies to all of their keys together.
+   *
    * @generated from field: optional string user_id = 3;
    */
   userId?: string | undefined;
 
   /**
+   * Narrows the group's slugs. Empty means all of them.
+   *
    * @generated from field: repeated string models = 4;
    */
   models: string[];
@@ -120,11 +124,15 @@ export type RegisterKeyRequest = Message<"weir.v1.RegisterKeyRequest"> & {
   name?: string | undefined;
 
   /**
+   * The key's owner, whose policy applies to all of their keys together.
+   *
    * @generated from field: optional string user_id = 3;
    */
   userId?: string | undefined;
 
   /**
+   * Narrows the group's slugs. Empty means all of them.
+   *
    * @generated from field: repeated string models = 4;
    */
   models: string[];
@@ -140,8 +148,8 @@ export type RegisterKeyRequest = Message<"weir.v1.RegisterKeyRequest"> & {
   expiresAt?: Timestamp | undefined;
 
   /**
-   * From 32 to 128 characters, with 3 bits of entropy a character or more. The first 16 are its
-   * prefix.
+   * Required. From 32 to 128 visible ASCII characters, with 3 bits of entropy a character or more. The
+   * first 16 are its prefix.
    *
    * @generated from field: string key = 7;
    */
@@ -182,7 +190,7 @@ export const RegisterKeyResponseSchema: GenMessage<RegisterKeyResponse> = /*@__P
  */
 export type ImportKeysRequest = Message<"weir.v1.ImportKeysRequest"> & {
   /**
-   * From 1 to 100,000 keys, each secret once.
+   * Required. From 1 to 100,000 keys, each secret once.
    *
    * @generated from field: repeated weir.v1.ExistingKey keys = 1;
    */
@@ -210,7 +218,7 @@ export const ImportKeysRequestSchema: GenMessage<ImportKeysRequest> = /*@__PURE_
  */
 export type ExistingKey = Message<"weir.v1.ExistingKey"> & {
   /**
-   * A group's id, or else its external id.
+   * Required. A group's id, or else its external id.
    *
    * @generated from field: string group = 1;
    */
@@ -322,7 +330,7 @@ export const ImportedKeySchema: GenMessage<ImportedKey> = /*@__PURE__*/
  */
 export type FindKeyRequest = Message<"weir.v1.FindKeyRequest"> & {
   /**
-   * The secret's SHA-256, as 64 hexadecimal digits.
+   * Required. The secret's SHA-256, as 64 hexadecimal digits.
    *
    * @generated from field: string sha256 = 1;
    */
@@ -409,6 +417,8 @@ export type ListKeysRequest = Message<"weir.v1.ListKeysRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -463,11 +473,15 @@ export type UpdateKeyRequest = Message<"weir.v1.UpdateKeyRequest"> & {
   name?: string | undefined;
 
   /**
+   * The key's owner, whose policy applies to all of their keys together.
+   *
    * @generated from field: optional string user_id = 3;
    */
   userId?: string | undefined;
 
   /**
+   * Narrows the group's slugs. Empty means all of them.
+   *
    * @generated from field: repeated string models = 4;
    */
   models: string[];
@@ -689,6 +703,8 @@ export type SearchKeysRequest = Message<"weir.v1.SearchKeysRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -709,7 +725,7 @@ export type SearchKeysRequest = Message<"weir.v1.SearchKeysRequest"> & {
   groupId: string;
 
   /**
-   * Only keys with this status.
+   * Only keys with this status: "active", "paused", "expired" or "revoked".
    *
    * @generated from field: string status = 5;
    */
@@ -841,6 +857,8 @@ export const KeyService: GenService<{
     output: typeof FindKeyResponseSchema;
   },
   /**
+   * GetKey shows a key, without its secret.
+   *
    * @generated from rpc weir.v1.KeyService.GetKey
    */
   getKey: {
@@ -859,6 +877,8 @@ export const KeyService: GenService<{
     output: typeof ListKeysResponseSchema;
   },
   /**
+   * UpdateKey replaces what the request names and keeps the rest. Counters survive.
+   *
    * @generated from rpc weir.v1.KeyService.UpdateKey
    */
   updateKey: {
@@ -888,7 +908,8 @@ export const KeyService: GenService<{
     output: typeof MoveKeyResponseSchema;
   },
   /**
-   * RevokeKey is final. The key's open reservations still settle.
+   * RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+   * settle.
    *
    * @generated from rpc weir.v1.KeyService.RevokeKey
    */

@@ -19,19 +19,23 @@ export const file_weir_v1_limit: GenFile = /*@__PURE__*/
  */
 export type Limit = Message<"weir.v1.Limit"> & {
   /**
+   * Required.
+   *
    * @generated from field: weir.v1.LimitType type = 1;
    */
   type: LimitType;
 
   /**
-   * Required, except for CONCURRENT_REQUEST, which refuses it.
+   * Every type but CONCURRENT_REQUEST needs one. In a model's rate_limits that type may have SECOND or
+   * MINUTE, which is not stored, and a group in a REST reply shows SECOND there. Elsewhere it refuses a
+   * unit.
    *
    * @generated from field: weir.v1.LimitUnit unit = 2;
    */
   unit: LimitUnit;
 
   /**
-   * From 1 to 10^15. Required, except for COST, which takes usd.
+   * From 1 to 10^15. Every type needs one but COST, which takes usd.
    *
    * @generated from field: optional int64 threshold = 3;
    */
@@ -137,7 +141,7 @@ export enum LimitType {
   OUTPUT_TOKEN = 5,
 
   /**
-   * Open reservations. It takes no unit.
+   * Open reservations. It needs no unit.
    *
    * @generated from enum value: LIMIT_TYPE_CONCURRENT_REQUEST = 6;
    */

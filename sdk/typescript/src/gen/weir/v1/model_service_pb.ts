@@ -130,6 +130,8 @@ export type ListModelsRequest = Message<"weir.v1.ListModelsRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -205,7 +207,7 @@ export const DeleteModelResponseSchema: GenMessage<DeleteModelResponse> = /*@__P
  */
 export const ModelService: GenService<{
   /**
-   * PutModel creates the record or replaces it whole. Counters survive.
+   * PutModel creates a model's record or replaces it whole. Counters survive.
    *
    * @generated from rpc weir.v1.ModelService.PutModel
    */
@@ -215,6 +217,8 @@ export const ModelService: GenService<{
     output: typeof PutModelResponseSchema;
   },
   /**
+   * GetModel shows a model's record.
+   *
    * @generated from rpc weir.v1.ModelService.GetModel
    */
   getModel: {

@@ -62,8 +62,8 @@ export type SimulatedEffect = Message<"weir.v1.SimulatedEffect"> & {
   costUsd: string;
 
   /**
-   * The caller. key is a prefix, and group an external id. key and key_name are unset for a caller
-   * without a key, and all five are unset if folded is true.
+   * The caller's key, by its prefix. It is unset for a caller without a key. No field about the caller
+   * is set if folded is true.
    *
    * @generated from field: optional string key = 7;
    */
@@ -80,6 +80,8 @@ export type SimulatedEffect = Message<"weir.v1.SimulatedEffect"> & {
   groupId?: string | undefined;
 
   /**
+   * The external id of the caller's group.
+   *
    * @generated from field: optional string group = 10;
    */
   group?: string | undefined;
@@ -97,7 +99,7 @@ export type SimulatedEffect = Message<"weir.v1.SimulatedEffect"> & {
   folded?: boolean | undefined;
 
   /**
-   * These three are named as in a denial. A pause has no counter, and other refusals have none of them.
+   * The layer, as in a denial. A pause has a layer and a scope_id, and only a limit also has a counter.
    *
    * @generated from field: optional string layer = 13;
    */

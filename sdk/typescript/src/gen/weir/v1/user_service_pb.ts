@@ -30,7 +30,7 @@ export type PutUserRequest = Message<"weir.v1.PutUserRequest"> & {
   userId: string;
 
   /**
-   * Required, unless disabled is given. The policy then stays as it is.
+   * It may be left out only if disabled is given, and then stays as it is.
    *
    * @generated from field: weir.v1.Policy policy = 2;
    */
@@ -160,6 +160,8 @@ export type ListUsersRequest = Message<"weir.v1.ListUsersRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -235,7 +237,7 @@ export const DeleteUserResponseSchema: GenMessage<DeleteUserResponse> = /*@__PUR
  */
 export const UserService: GenService<{
   /**
-   * PutUser creates the record or replaces it whole. Counters survive.
+   * PutUser creates a user's record or replaces it whole. Counters survive.
    *
    * @generated from rpc weir.v1.UserService.PutUser
    */
@@ -255,6 +257,8 @@ export const UserService: GenService<{
     output: typeof UpdateUserResponseSchema;
   },
   /**
+   * GetUser shows a user's record.
+   *
    * @generated from rpc weir.v1.UserService.GetUser
    */
   getUser: {

@@ -28,6 +28,8 @@ export type ListDeliveriesRequest = Message<"weir.v1.ListDeliveriesRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -111,13 +113,14 @@ export const ResendDeliveryResponseSchema: GenMessage<ResendDeliveryResponse> = 
   messageDesc(file_weir_v1_webhook_service, 3);
 
 /**
- * WebhookService shows what became of webhooks, and sends them again.
+ * WebhookService shows what became of webhooks, and sends them again. Reading needs the read or manage
+ * scope, and resending needs manage.
  *
  * @generated from service weir.v1.WebhookService
  */
 export const WebhookService: GenService<{
   /**
-   * ListDeliveries needs the read or manage scope. It lists them newest first.
+   * ListDeliveries lists webhook deliveries, newest first.
    *
    * @generated from rpc weir.v1.WebhookService.ListDeliveries
    */
@@ -127,8 +130,8 @@ export const WebhookService: GenService<{
     output: typeof ListDeliveriesResponseSchema;
   },
   /**
-   * ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-   * tried for another day, with the workspace's URL and secret as they are then.
+   * ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+   * another day, with the workspace's URL and secret as they are then.
    *
    * @generated from rpc weir.v1.WebhookService.ResendDelivery
    */

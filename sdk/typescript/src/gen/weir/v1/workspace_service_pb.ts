@@ -23,7 +23,7 @@ export const file_weir_v1_workspace_service: GenFile = /*@__PURE__*/
  */
 export type CreateWorkspaceRequest = Message<"weir.v1.CreateWorkspaceRequest"> & {
   /**
-   * From 1 to 255 characters, and unique.
+   * Required. From 1 to 255 characters, and unique.
    *
    * @generated from field: string name = 1;
    */
@@ -78,6 +78,8 @@ export type ListWorkspacesRequest = Message<"weir.v1.ListWorkspacesRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -206,12 +208,14 @@ export const UpdateWorkspaceResponseSchema: GenMessage<UpdateWorkspaceResponse> 
  */
 export type CreateTokenRequest = Message<"weir.v1.CreateTokenRequest"> & {
   /**
+   * Required. From 1 to 255 characters.
+   *
    * @generated from field: string name = 1;
    */
   name: string;
 
   /**
-   * One or more of "manage", "admit", "read" and "delegate".
+   * Required. One or more of "manage", "admit", "read" and "delegate".
    *
    * @generated from field: repeated string scopes = 2;
    */
@@ -269,6 +273,8 @@ export type ListTokensRequest = Message<"weir.v1.ListTokensRequest"> & {
   limit?: number | undefined;
 
   /**
+   * The pagination.cursor of the page before this one.
+   *
    * @generated from field: string cursor = 2;
    */
   cursor: string;
@@ -338,13 +344,14 @@ export const RevokeTokenResponseSchema: GenMessage<RevokeTokenResponse> = /*@__P
   messageDesc(file_weir_v1_workspace_service, 13);
 
 /**
- * WorkspaceService keeps workspaces and their tokens.
+ * WorkspaceService keeps workspaces and their tokens. Only the operator's token creates and lists
+ * workspaces. Reading one needs the read or manage scope, and all else needs manage.
  *
  * @generated from service weir.v1.WorkspaceService
  */
 export const WorkspaceService: GenService<{
   /**
-   * CreateWorkspace needs the operator's token.
+   * CreateWorkspace makes a workspace with its first token.
    *
    * @generated from rpc weir.v1.WorkspaceService.CreateWorkspace
    */
@@ -354,7 +361,7 @@ export const WorkspaceService: GenService<{
     output: typeof CreateWorkspaceResponseSchema;
   },
   /**
-   * ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+   * ListWorkspaces lists workspaces, oldest first, without their secrets.
    *
    * @generated from rpc weir.v1.WorkspaceService.ListWorkspaces
    */
@@ -364,7 +371,7 @@ export const WorkspaceService: GenService<{
     output: typeof ListWorkspacesResponseSchema;
   },
   /**
-   * GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+   * GetWorkspace shows the caller's workspace.
    *
    * @generated from rpc weir.v1.WorkspaceService.GetWorkspace
    */
@@ -374,7 +381,7 @@ export const WorkspaceService: GenService<{
     output: typeof GetWorkspaceResponseSchema;
   },
   /**
-   * UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+   * UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
    *
    * @generated from rpc weir.v1.WorkspaceService.UpdateWorkspace
    */
@@ -384,7 +391,7 @@ export const WorkspaceService: GenService<{
     output: typeof UpdateWorkspaceResponseSchema;
   },
   /**
-   * CreateToken needs the manage scope.
+   * CreateToken mints a workspace token.
    *
    * @generated from rpc weir.v1.WorkspaceService.CreateToken
    */
@@ -394,7 +401,7 @@ export const WorkspaceService: GenService<{
     output: typeof CreateTokenResponseSchema;
   },
   /**
-   * ListTokens needs the manage scope. It lists them oldest first.
+   * ListTokens lists tokens, oldest first, without their secrets.
    *
    * @generated from rpc weir.v1.WorkspaceService.ListTokens
    */
@@ -404,7 +411,7 @@ export const WorkspaceService: GenService<{
     output: typeof ListTokensResponseSchema;
   },
   /**
-   * RevokeToken needs the manage scope.
+   * RevokeToken takes a token out of use for good.
    *
    * @generated from rpc weir.v1.WorkspaceService.RevokeToken
    */

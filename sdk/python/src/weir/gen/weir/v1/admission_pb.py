@@ -273,7 +273,8 @@ class Warning(Message[_WarningFields]):
             string message = 2;
             ```
         layer:
-            The limit concerned, named as in a denial. Empty if there is none.
+            The layer of the limit concerned, as in a denial. It is empty if there is none, and so are scope_id
+            and counter.
 
             ```proto
             string layer = 3;
@@ -321,8 +322,9 @@ class Denial(Message[_DenialFields]):
 
     Attributes:
         status:
-            429 for a limit, 401 for a bad key, 403 for a model that is not allowed or not priced, and 400
-            for a missing end user.
+            The HTTP status: 429 for a limit, 401 for a bad key, 403 for a pause, an unknown group, or a model
+            that is not allowed or not priced, 400 for a missing end user, and 503 for an identity provider
+            that does not answer.
 
             ```proto
             int32 status = 1;
@@ -340,8 +342,8 @@ class Denial(Message[_DenialFields]):
             string body = 3;
             ```
         type:
-            "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error" or
-            "invalid_request_error".
+            "rate_limit_error", "insufficient_quota", "authentication_error", "permission_error",
+            "invalid_request_error" or "api_error".
 
             ```proto
             string type = 4;
@@ -365,8 +367,8 @@ class Denial(Message[_DenialFields]):
             optional int64 retry_after_ms = 7;
             ```
         layer:
-            "group" or the group's label, "key", "user", "end_user", "ip" or "model". This field and those
-            after it are set only on a 429.
+            Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model". It is
+            set on a 429, and for a pause.
 
             ```proto
             string layer = 8;
@@ -378,31 +380,31 @@ class Denial(Message[_DenialFields]):
             string scope_id = 9;
             ```
         counter:
-            Such as "rpm", "tpd", "concurrency" or "budget".
+            The limit's short name, such as "rpm", "tpd", "concurrency" or "budget". It is set only on a 429.
 
             ```proto
             string counter = 10;
             ```
         limit:
-            0 for a budget.
+            What the limit holds. It is 0 for a budget.
 
             ```proto
             int64 limit = 11;
             ```
         remaining:
-            0 for a budget.
+            What is left of it. It is 0 for a budget.
 
             ```proto
             int64 remaining = 12;
             ```
         limit_usd:
-            Set only for a budget.
+            What a budget holds, as a decimal.
 
             ```proto
             string limit_usd = 13;
             ```
         remaining_usd:
-            Set only for a budget.
+            What is left of a budget, as a decimal.
 
             ```proto
             string remaining_usd = 14;

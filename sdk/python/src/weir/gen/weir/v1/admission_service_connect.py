@@ -37,22 +37,23 @@ class AdmissionService(Protocol):
     """
     async def admit(self, request: AdmitRequest, ctx: RequestContext[AdmitRequest, AdmitResponse], /) -> AdmitResponse:
         """
-        Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-        successful reply; an error means that no decision was made.
+        Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+        is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+        was made.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def settle(self, request: SettleRequest, ctx: RequestContext[SettleRequest, SettleResponse], /) -> SettleResponse:
         """
-        Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-        is in the ledger before it is acknowledged. Retry it on "unavailable".
+        Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+        the ledger before it is acknowledged. Retry it if Weir is unavailable.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def renew(self, request: RenewRequest, ctx: RequestContext[RenewRequest, RenewResponse], /) -> RenewResponse:
         """
-        Renew extends a lease, and can raise the reservation's estimate. It fails with
-        "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+        "reservation_closed" once the reservation is closed.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -186,8 +187,9 @@ class AdmissionServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> AdmitResponse:
         """
-        Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-        successful reply; an error means that no decision was made.
+        Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+        is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+        was made.
         """
         return await self.execute_unary(
             request=request,
@@ -210,8 +212,8 @@ class AdmissionServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> SettleResponse:
         """
-        Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-        is in the ledger before it is acknowledged. Retry it on "unavailable".
+        Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+        the ledger before it is acknowledged. Retry it if Weir is unavailable.
         """
         return await self.execute_unary(
             request=request,
@@ -234,8 +236,8 @@ class AdmissionServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> RenewResponse:
         """
-        Renew extends a lease, and can raise the reservation's estimate. It fails with
-        "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+        "reservation_closed" once the reservation is closed.
         """
         return await self.execute_unary(
             request=request,
@@ -331,22 +333,23 @@ class AdmissionServiceSync(Protocol):
     """
     def admit(self, request: AdmitRequest, ctx: RequestContext[AdmitRequest, AdmitResponse], /) -> AdmitResponse:
         """
-        Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-        successful reply; an error means that no decision was made.
+        Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+        is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+        was made.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def settle(self, request: SettleRequest, ctx: RequestContext[SettleRequest, SettleResponse], /) -> SettleResponse:
         """
-        Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-        is in the ledger before it is acknowledged. Retry it on "unavailable".
+        Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+        the ledger before it is acknowledged. Retry it if Weir is unavailable.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def renew(self, request: RenewRequest, ctx: RequestContext[RenewRequest, RenewResponse], /) -> RenewResponse:
         """
-        Renew extends a lease, and can raise the reservation's estimate. It fails with
-        "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+        "reservation_closed" once the reservation is closed.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -478,8 +481,9 @@ class AdmissionServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> AdmitResponse:
         """
-        Admit reserves the estimate against every limit that applies, or takes nothing. A denial is a
-        successful reply; an error means that no decision was made.
+        Admit reserves the estimate against every limit that applies, or takes nothing. Over REST a denial
+        is the HTTP response itself. Over RPC it is a successful reply, and an error means that no decision
+        was made.
         """
         return self.execute_unary(
             request=request,
@@ -502,8 +506,8 @@ class AdmissionServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> SettleResponse:
         """
-        Settle frees the slot and replaces the estimate with what was used. The first call wins, and
-        is in the ledger before it is acknowledged. Retry it on "unavailable".
+        Settle frees the slot and replaces the estimate with what was used. The first call wins, and is in
+        the ledger before it is acknowledged. Retry it if Weir is unavailable.
         """
         return self.execute_unary(
             request=request,
@@ -526,8 +530,8 @@ class AdmissionServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> RenewResponse:
         """
-        Renew extends a lease, and can raise the reservation's estimate. It fails with
-        "failed_precondition" once the reservation is closed.
+        Renew extends a lease, and can raise the reservation's estimate. It fails with the code
+        "reservation_closed" once the reservation is closed.
         """
         return self.execute_unary(
             request=request,

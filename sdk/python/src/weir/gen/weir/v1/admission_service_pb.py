@@ -36,8 +36,8 @@ class AdmitRequest(Message[_AdmitRequestFields]):
 
     Attributes:
         api_key:
-            The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Either
-            this or group is required.
+            The customer's key, or a JWT of at most 32 KiB from one of the workspace's identity providers. Give
+            either this or group.
 
             ```proto
             string api_key = 1;

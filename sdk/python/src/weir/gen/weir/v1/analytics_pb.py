@@ -81,24 +81,32 @@ class Traffic(Message[_TrafficFields]):
             double hit_rate = 8;
             ```
         cache_write_tokens:
-            These five are parts of input_tokens and output_tokens, as in Usage.
+            The part of input_tokens that was written to the provider's cache.
 
             ```proto
             int64 cache_write_tokens = 9;
             ```
         cache_write_1h_tokens:
+            The part of cache_write_tokens that was cached for an hour.
+
             ```proto
             int64 cache_write_1h_tokens = 10;
             ```
         audio_input_tokens:
+            The part of input_tokens that was audio.
+
             ```proto
             int64 audio_input_tokens = 11;
             ```
         audio_output_tokens:
+            The part of output_tokens that was audio.
+
             ```proto
             int64 audio_output_tokens = 12;
             ```
         reasoning_tokens:
+            The part of output_tokens that was reasoning.
+
             ```proto
             int64 reasoning_tokens = 13;
             ```
@@ -207,7 +215,7 @@ class LimitHits(Message[_LimitHitsFields]):
 
     Attributes:
         layer:
-            These two are named as in a denial. Both are empty for denials that no limit caused.
+            The layer, as in a denial. It is empty for denials that no limit caused, and so is counter.
 
             ```proto
             string layer = 1;
@@ -243,7 +251,7 @@ _EventFields: TypeAlias = Literal["kind", "count", "first_time", "last_time", "g
 
 class Event(Message[_EventFields]):
     """
-    Event is one or more like things that happened to requests within a minute.
+    Event is one or more identical things that happened to requests within a minute.
 
     ```proto
     message weir.v1.Event
@@ -271,7 +279,7 @@ class Event(Message[_EventFields]):
             optional google.protobuf.Timestamp last_time = 4;
             ```
         group_id:
-            This field and the next two are empty for an unknown key.
+            It is empty for an unknown key, and so are key and user_id.
 
             ```proto
             string group_id = 5;
@@ -313,7 +321,8 @@ class Event(Message[_EventFields]):
             string code = 12;
             ```
         layer:
-            These three name the limit as a denial does. They are empty if there is none.
+            The limit's layer, as in a denial. It is empty if there is no limit, and so are scope_id and
+            counter.
 
             ```proto
             string layer = 13;
@@ -345,7 +354,8 @@ class Event(Message[_EventFields]):
             int64 waited_ms = 18;
             ```
         folded:
-            The row gathers the excess of a storm, and is empty in the fields that varied too much.
+            There were too many different events to keep apart. The row sums them, and is empty in the fields
+            that varied.
 
             ```proto
             bool folded = 19;
@@ -456,12 +466,14 @@ class Subject(Message[_SubjectFields]):
             optional weir.v1.Traffic traffic = 3;
             ```
         group_id:
-            The group that a key is in now, with that group's name or else its external id.
+            The group that a key is in now.
 
             ```proto
             optional string group_id = 4;
             ```
         group_name:
+            That group's name, or else its external id.
+
             ```proto
             optional string group_name = 5;
             ```
@@ -572,17 +584,21 @@ class Recommendation(Message[_RecommendationFields]):
 
     Attributes:
         layer:
-            These three are named as in a denial. scope_id is empty for a limit that each end user or
-            address gets, unless the request names one; the peak is then that of the busiest.
+            Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
 
             ```proto
             string layer = 1;
             ```
         scope_id:
+            As in a denial. It is empty for a limit that each end user or address gets, unless the request
+            names one. The peak is then that of the busiest.
+
             ```proto
             string scope_id = 2;
             ```
         counter:
+            The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
+
             ```proto
             string counter = 3;
             ```
@@ -619,7 +635,7 @@ class Recommendation(Message[_RecommendationFields]):
             bool soft = 9;
             ```
         limit:
-            The threshold. This field and the next three are unset for a budget.
+            The threshold. Unset for a budget, as are peak and the recommended sizes.
 
             ```proto
             optional int64 limit = 10;
@@ -638,26 +654,32 @@ class Recommendation(Message[_RecommendationFields]):
             optional int64 recommended_min = 12;
             ```
         recommended_max:
-            Half as much again.
+            One and a half times recommended_min.
 
             ```proto
             optional int64 recommended_max = 13;
             ```
         limit_usd:
-            The same four for a budget, as decimals.
+            The same as limit, for a budget, as a decimal.
 
             ```proto
             optional string limit_usd = 14;
             ```
         peak_usd:
+            The same as peak, for a budget.
+
             ```proto
             optional string peak_usd = 15;
             ```
         recommended_min_usd:
+            The same as recommended_min, for a budget.
+
             ```proto
             optional string recommended_min_usd = 16;
             ```
         recommended_max_usd:
+            The same as recommended_max, for a budget.
+
             ```proto
             optional string recommended_max_usd = 17;
             ```
@@ -695,13 +717,14 @@ class Recommendation(Message[_RecommendationFields]):
             string basis = 22;
             ```
         projected:
-            What a quota would count in a whole period at the recent pace, or its peak if that is more. The second is
-            for a budget.
+            What a quota would count in a whole period at the recent pace, or its peak if that is more.
 
             ```proto
             optional int64 projected = 23;
             ```
         projected_usd:
+            The same as projected, for a budget.
+
             ```proto
             optional string projected_usd = 24;
             ```

@@ -62,7 +62,7 @@ class AnalyticsService(Protocol):
 
     async def list_recommendations(self, request: ListRecommendationsRequest, ctx: RequestContext[ListRecommendationsRequest, ListRecommendationsResponse], /) -> ListRecommendationsResponse:
         """
-        ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -301,7 +301,7 @@ class AnalyticsServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListRecommendationsResponse:
         """
-        ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
         """
         return await self.execute_unary(
             request=request,
@@ -400,7 +400,7 @@ class AnalyticsServiceSync(Protocol):
 
     def list_recommendations(self, request: ListRecommendationsRequest, ctx: RequestContext[ListRecommendationsRequest, ListRecommendationsResponse], /) -> ListRecommendationsResponse:
         """
-        ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -637,7 +637,7 @@ class AnalyticsServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListRecommendationsResponse:
         """
-        ListRecommendations sizes the limits that ListCounters lists for the same scopes.
+        ListRecommendations suggests a size for each limit that ListCounters lists for the same scopes.
         """
         return self.execute_unary(
             request=request,

@@ -255,6 +255,8 @@ class ListEventsRequest(Message[_ListEventsRequestFields]):
             optional int32 limit = 12;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 13;
             ```
@@ -400,7 +402,8 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             string dim = 11;
             ```
         by:
-            What to rank by: "denials" (the default), "cost", "tokens" or "requests".
+            What to rank by: "denials" (the default), "cost", "tokens", "input_tokens", "output_tokens" or
+            "requests".
 
             ```proto
             string by = 12;
@@ -412,16 +415,22 @@ class ListTopRequest(Message[_ListTopRequestFields]):
             optional int32 n = 13;
             ```
         rollup:
-            These three are as in ListUsageRequest. With rollup, dim is "group" by default.
+            A layer such as "team", or a depth from "1" (the roots) to "5". Each such group gets the traffic of
+            its whole subtree. dim is then "group".
 
             ```proto
             string rollup = 14;
             ```
         period:
+            In place of start_time and end_time: "this_month", "last_month", a month such as "2026-11", a date,
+            or a first and a last date such as "2026-11-01/2026-11-15".
+
             ```proto
             string period = 15;
             ```
         time_zone:
+            The IANA time zone of period's days. The default is UTC.
+
             ```proto
             string time_zone = 16;
             ```
@@ -575,6 +584,8 @@ class ListUsageRequest(Message[_ListUsageRequestFields]):
             optional int32 limit = 12;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 13;
             ```
@@ -793,6 +804,8 @@ class ListRecommendationsRequest(Message[_ListRecommendationsRequestFields]):
             optional int32 limit = 11;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 12;
             ```
@@ -877,12 +890,14 @@ class ListDenialsRequest(Message[_ListDenialsRequestFields]):
 
     Attributes:
         group_id:
-            These fields are as in ListEventsRequest.
+            Only this group and its descendants.
 
             ```proto
             string group_id = 1;
             ```
         key:
+            A key's prefix.
+
             ```proto
             string key = 2;
             ```
@@ -903,18 +918,26 @@ class ListDenialsRequest(Message[_ListDenialsRequestFields]):
             string model = 6;
             ```
         layer:
+            Only denials of this layer. "group" leaves out the groups that have a label.
+
             ```proto
             string layer = 7;
             ```
         counter:
+            Only denials with this counter name.
+
             ```proto
             string counter = 8;
             ```
         start_time:
+            Inclusive. The default is 24 hours before end_time.
+
             ```proto
             optional google.protobuf.Timestamp start_time = 9;
             ```
         end_time:
+            Exclusive. The default is the end of this minute.
+
             ```proto
             optional google.protobuf.Timestamp end_time = 10;
             ```
@@ -1005,6 +1028,8 @@ class ListRequestsRequest(Message[_ListRequestsRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

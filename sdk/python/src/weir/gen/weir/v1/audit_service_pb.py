@@ -39,6 +39,8 @@ class ListAuditEntriesRequest(Message[_ListAuditEntriesRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

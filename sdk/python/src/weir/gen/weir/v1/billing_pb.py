@@ -25,7 +25,8 @@ _BillingEventFields: TypeAlias = Literal["idempotency_key", "timestamp", "reques
 
 class BillingEvent(Message[_BillingEventFields]):
     """
-    BillingEvent is one settled request. A billing webhook has the same fields in camelCase.
+    BillingEvent is one settled request. A billing webhook has the same fields in camelCase, and REST
+    sends both spellings.
 
     ```proto
     message weir.v1.BillingEvent

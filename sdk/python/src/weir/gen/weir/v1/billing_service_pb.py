@@ -41,6 +41,8 @@ class ListBillingEventsRequest(Message[_ListBillingEventsRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

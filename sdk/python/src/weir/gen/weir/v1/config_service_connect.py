@@ -32,28 +32,26 @@ if TYPE_CHECKING:
 
 class ConfigService(Protocol):
     """
-    ConfigService reads and writes a workspace's configuration as a whole.
+    ConfigService reads and writes a workspace's configuration as a whole, in requests of up to 16 MiB.
+    Applying needs the manage scope, and the rest needs read or manage.
     """
     async def apply_config(self, request: ApplyConfigRequest, ctx: RequestContext[ApplyConfigRequest, ApplyConfigResponse], /) -> ApplyConfigResponse:
         """
-        ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-        or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-        result alone. It needs the manage scope, and takes up to 16 MiB.
+        ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+        what differs, keeps all usage, and checks the ceiling rule on the result alone.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def export_config(self, request: ExportConfigRequest, ctx: RequestContext[ExportConfigRequest, ExportConfigResponse], /) -> ExportConfigResponse:
         """
-        ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-        read or manage scope.
+        ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def simulate_config(self, request: SimulateConfigRequest, ctx: RequestContext[SimulateConfigRequest, SimulateConfigResponse], /) -> SimulateConfigResponse:
         """
-        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-        and takes up to 16 MiB.
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+        the two differ. It changes nothing, and a group's token cannot call it.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -140,7 +138,8 @@ class ConfigServiceASGIApplication(ConnectASGIApplication[ConfigService]):
 
 class ConfigServiceClient(ConnectClient):
     """
-    ConfigService reads and writes a workspace's configuration as a whole.
+    ConfigService reads and writes a workspace's configuration as a whole, in requests of up to 16 MiB.
+    Applying needs the manage scope, and the rest needs read or manage.
     """
     async def apply_config(
         self,
@@ -150,9 +149,8 @@ class ConfigServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> ApplyConfigResponse:
         """
-        ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-        or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-        result alone. It needs the manage scope, and takes up to 16 MiB.
+        ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+        what differs, keeps all usage, and checks the ceiling rule on the result alone.
         """
         return await self.execute_unary(
             request=request,
@@ -176,8 +174,7 @@ class ConfigServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ExportConfigResponse:
         """
-        ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-        read or manage scope.
+        ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
         """
         return await self.execute_unary(
             request=request,
@@ -202,9 +199,8 @@ class ConfigServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> SimulateConfigResponse:
         """
-        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-        and takes up to 16 MiB.
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+        the two differ. It changes nothing, and a group's token cannot call it.
         """
         return await self.execute_unary(
             request=request,
@@ -246,28 +242,26 @@ class ConfigServiceClient(ConnectClient):
 
 class ConfigServiceSync(Protocol):
     """
-    ConfigService reads and writes a workspace's configuration as a whole.
+    ConfigService reads and writes a workspace's configuration as a whole, in requests of up to 16 MiB.
+    Applying needs the manage scope, and the rest needs read or manage.
     """
     def apply_config(self, request: ApplyConfigRequest, ctx: RequestContext[ApplyConfigRequest, ApplyConfigResponse], /) -> ApplyConfigResponse:
         """
-        ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-        or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-        result alone. It needs the manage scope, and takes up to 16 MiB.
+        ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+        what differs, keeps all usage, and checks the ceiling rule on the result alone.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def export_config(self, request: ExportConfigRequest, ctx: RequestContext[ExportConfigRequest, ExportConfigResponse], /) -> ExportConfigResponse:
         """
-        ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-        read or manage scope.
+        ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def simulate_config(self, request: SimulateConfigRequest, ctx: RequestContext[SimulateConfigRequest, SimulateConfigResponse], /) -> SimulateConfigResponse:
         """
-        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-        and takes up to 16 MiB.
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+        the two differ. It changes nothing, and a group's token cannot call it.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -352,7 +346,8 @@ class ConfigServiceWSGIApplication(ConnectWSGIApplication):
 
 class ConfigServiceClientSync(ConnectClientSync):
     """
-    ConfigService reads and writes a workspace's configuration as a whole.
+    ConfigService reads and writes a workspace's configuration as a whole, in requests of up to 16 MiB.
+    Applying needs the manage scope, and the rest needs read or manage.
     """
     def apply_config(
         self,
@@ -362,9 +357,8 @@ class ConfigServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> ApplyConfigResponse:
         """
-        ApplyConfig makes everything that the config lists be as it is listed, in one write that is all
-        or nothing. It writes only what differs, keeps all usage, and checks the ceiling rule on the
-        result alone. It needs the manage scope, and takes up to 16 MiB.
+        ApplyConfig makes the workspace match a config, in one write that is all or nothing. It writes only
+        what differs, keeps all usage, and checks the ceiling rule on the result alone.
         """
         return self.execute_unary(
             request=request,
@@ -388,8 +382,7 @@ class ConfigServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ExportConfigResponse:
         """
-        ExportConfig returns the config that ApplyConfig would find nothing to change for. It needs the
-        read or manage scope.
+        ExportConfig returns the workspace's configuration, in the form that ApplyConfig takes.
         """
         return self.execute_unary(
             request=request,
@@ -414,9 +407,8 @@ class ConfigServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> SimulateConfigResponse:
         """
-        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports
-        how the two differ. It changes nothing. It needs the read or manage scope on the whole workspace,
-        and takes up to 16 MiB.
+        SimulateConfig replays the ledger under today's configuration and under a proposal, and reports how
+        the two differ. It changes nothing, and a group's token cannot call it.
         """
         return self.execute_unary(
             request=request,

@@ -212,25 +212,31 @@ class SimulateConfigRequest(Message[_SimulateConfigRequestFields]):
 
     Attributes:
         config:
+            A whole config to try, as ApplyConfig takes it.
+
             ```proto
             optional weir.v1.Config config = 1;
             ```
         prune:
-            These three go with config, as in ApplyConfigRequest.
+            As in ApplyConfig. It needs config.
 
             ```proto
             bool prune = 2;
             ```
         prune_keys:
+            As in ApplyConfig. It needs config.
+
             ```proto
             bool prune_keys = 3;
             ```
         move:
+            As in ApplyConfig. It needs config.
+
             ```proto
             bool move = 4;
             ```
         update_group:
-            Each is the request of the RPC of that name.
+            One write to try in place of a config. So are update_key, put_user, put_end_user and put_model.
 
             ```proto
             optional weir.v1.UpdateGroupRequest update_group = 5;
@@ -252,13 +258,15 @@ class SimulateConfigRequest(Message[_SimulateConfigRequestFields]):
             optional weir.v1.PutModelRequest put_model = 9;
             ```
         start_time:
-            The times of admission to replay, at most 400 days. end_time is excluded, and is now by default.
-            start_time is 7 days before it by default.
+            The first time of admission to replay. The default is 7 days before end_time, and the range spans
+            at most 400 days.
 
             ```proto
             optional google.protobuf.Timestamp start_time = 10;
             ```
         end_time:
+            Exclusive. The default is now.
+
             ```proto
             optional google.protobuf.Timestamp end_time = 11;
             ```
@@ -329,28 +337,33 @@ class SimulateConfigResponse(Message[_SimulateConfigResponseFields]):
             int64 newly_denied = 1;
             ```
         already_denied:
-            How many both deny, and how many only today's configuration denies. All of them were admitted at
-            the time, so these are usually 0 unless the configuration has changed since.
+            How many both deny. They were admitted at the time, so this is usually 0 unless the configuration
+            has changed since.
 
             ```proto
             int64 already_denied = 2;
             ```
         newly_admitted:
+            How many only today's configuration denies.
+
             ```proto
             int64 newly_admitted = 3;
             ```
         newly_queued:
-            How many both admit, and only the proposal holds in a queue, gives another model, or warns of a
-            soft limit.
+            How many both admit, and only the proposal holds in a queue.
 
             ```proto
             int64 newly_queued = 4;
             ```
         newly_fell_back:
+            How many both admit, and only the proposal gives another model.
+
             ```proto
             int64 newly_fell_back = 5;
             ```
         newly_warned:
+            How many both admit, and only the proposal warns of a soft limit.
+
             ```proto
             int64 newly_warned = 6;
             ```
@@ -367,27 +380,32 @@ class SimulateConfigResponse(Message[_SimulateConfigResponseFields]):
             int64 denied_at_the_time = 8;
             ```
         spend_usd:
-            What the admitted requests cost under today's configuration and under the proposal, and the first
-            less the second, which may be negative. They are decimals.
+            What the admitted requests cost under today's configuration, as a decimal.
 
             ```proto
             string spend_usd = 9;
             ```
         proposed_spend_usd:
+            What they cost under the proposal.
+
             ```proto
             string proposed_spend_usd = 10;
             ```
         spend_saved_usd:
+            spend_usd less proposed_spend_usd. It may be negative.
+
             ```proto
             string spend_saved_usd = 11;
             ```
         start_time:
-            The range that was replayed.
+            The start of the range that was replayed.
 
             ```proto
             optional google.protobuf.Timestamp start_time = 12;
             ```
         end_time:
+            Its end.
+
             ```proto
             optional google.protobuf.Timestamp end_time = 13;
             ```

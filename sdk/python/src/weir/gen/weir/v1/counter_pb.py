@@ -36,16 +36,20 @@ class Counter(Message[_CounterFields]):
 
     Attributes:
         layer:
-            These three are named as in a denial.
+            Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
 
             ```proto
             string layer = 1;
             ```
         scope_id:
+            The group's id, the key's prefix, the user, the end user, the address or the slug.
+
             ```proto
             string scope_id = 2;
             ```
         counter:
+            The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
+
             ```proto
             string counter = 3;
             ```
@@ -89,44 +93,51 @@ class Counter(Message[_CounterFields]):
             bool soft = 10;
             ```
         limit:
-            What the limit holds now, an active burst and grants included. This field and the next three are unset
-            for a budget.
+            What the limit holds now, an active burst and grants included. Unset for a budget.
 
             ```proto
             optional int64 limit = 11;
             ```
         used:
-            All that counts against the limit, open reservations included.
+            All that counts against the limit, open reservations included. Unset for a budget.
 
             ```proto
             optional int64 used = 12;
             ```
         reserved:
-            The part of used that is still an estimate. Unset, as reserved_usd is, while the workspace has
-            over 100,000 open reservations.
+            The part of used that is still an estimate. Unset for a budget, and while the workspace has over
+            100,000 open reservations.
 
             ```proto
             optional int64 reserved = 13;
             ```
         remaining:
+            What is left. Unset for a budget.
+
             ```proto
             optional int64 remaining = 14;
             ```
         limit_usd:
-            The same four for a budget, as decimals.
+            The same as limit, for a budget, as a decimal.
 
             ```proto
             optional string limit_usd = 15;
             ```
         used_usd:
+            The same as used, for a budget.
+
             ```proto
             optional string used_usd = 16;
             ```
         reserved_usd:
+            The same as reserved, for a budget.
+
             ```proto
             optional string reserved_usd = 17;
             ```
         remaining_usd:
+            The same as remaining, for a budget.
+
             ```proto
             optional string remaining_usd = 18;
             ```
@@ -257,13 +268,15 @@ class FullLimit(Message[_FullLimitFields]):
             optional string group_id = 5;
             ```
         projected:
-            What a quota would have counted by the end of its period, if it went on at its recent pace and denied
-            nothing. The second is for a budget. A TOTAL has neither.
+            What a quota would have counted by the end of its period, if it went on at its recent pace and
+            denied nothing. A TOTAL has none.
 
             ```proto
             optional int64 projected = 6;
             ```
         projected_usd:
+            The same as projected, for a budget.
+
             ```proto
             optional string projected_usd = 7;
             ```

@@ -42,6 +42,8 @@ class ListCountersRequest(Message[_ListCountersRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
@@ -276,7 +278,7 @@ class DryRunRequest(Message[_DryRunRequestFields]):
             string user_id = 3;
             ```
         model:
-            This field and those after it are as in AdmitRequest.
+            Required. The model and the rest of the request are given as for Admit.
 
             ```proto
             string model = 4;

@@ -36,7 +36,7 @@ class EndUserService(Protocol):
     """
     async def put_end_user(self, request: PutEndUserRequest, ctx: RequestContext[PutEndUserRequest, PutEndUserResponse], /) -> PutEndUserResponse:
         """
-        PutEndUser creates the record or replaces it whole. Counters survive.
+        PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -48,6 +48,9 @@ class EndUserService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_end_user(self, request: GetEndUserRequest, ctx: RequestContext[GetEndUserRequest, GetEndUserResponse], /) -> GetEndUserResponse:
+        """
+        GetEndUser shows an end user's record on a group.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_end_users(self, request: ListEndUsersRequest, ctx: RequestContext[ListEndUsersRequest, ListEndUsersResponse], /) -> ListEndUsersResponse:
@@ -160,7 +163,7 @@ class EndUserServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> PutEndUserResponse:
         """
-        PutEndUser creates the record or replaces it whole. Counters survive.
+        PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
         """
         return await self.execute_unary(
             request=request,
@@ -207,6 +210,9 @@ class EndUserServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetEndUserResponse:
+        """
+        GetEndUser shows an end user's record on a group.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -276,7 +282,7 @@ class EndUserServiceSync(Protocol):
     """
     def put_end_user(self, request: PutEndUserRequest, ctx: RequestContext[PutEndUserRequest, PutEndUserResponse], /) -> PutEndUserResponse:
         """
-        PutEndUser creates the record or replaces it whole. Counters survive.
+        PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -288,6 +294,9 @@ class EndUserServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_end_user(self, request: GetEndUserRequest, ctx: RequestContext[GetEndUserRequest, GetEndUserResponse], /) -> GetEndUserResponse:
+        """
+        GetEndUser shows an end user's record on a group.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_end_users(self, request: ListEndUsersRequest, ctx: RequestContext[ListEndUsersRequest, ListEndUsersResponse], /) -> ListEndUsersResponse:
@@ -398,7 +407,7 @@ class EndUserServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> PutEndUserResponse:
         """
-        PutEndUser creates the record or replaces it whole. Counters survive.
+        PutEndUser creates an end user's record on a group, or replaces it whole. Counters survive.
         """
         return self.execute_unary(
             request=request,
@@ -445,6 +454,9 @@ class EndUserServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetEndUserResponse:
+        """
+        GetEndUser shows an end user's record on a group.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(

@@ -272,6 +272,8 @@ class ListEndUsersRequest(Message[_ListEndUsersRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

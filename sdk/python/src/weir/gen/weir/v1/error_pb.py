@@ -26,7 +26,8 @@ _ErrorDetailFields: TypeAlias = Literal["type", "code", "message", "param", "cei
 
 class ErrorDetail(Message[_ErrorDetailFields]):
     """
-    ErrorDetail is attached to every RPC error. REST shows the same fields under "error".
+    ErrorDetail says why a call failed. It is attached to every RPC error, and REST shows it under
+    "error".
 
     ```proto
     message weir.v1.ErrorDetail
@@ -96,12 +97,14 @@ class Ceiling(Message[_CeilingFields]):
 
     Attributes:
         group_id:
-            The ancestor's id and external id.
+            The ancestor's id.
 
             ```proto
             string group_id = 1;
             ```
         external_entity_id:
+            The ancestor's external id.
+
             ```proto
             string external_entity_id = 2;
             ```
@@ -118,12 +121,14 @@ class Ceiling(Message[_CeilingFields]):
             optional string model = 4;
             ```
         child_external_entity_id:
-            The group below it, and its limit that is too high.
+            The external id of the group below it.
 
             ```proto
             string child_external_entity_id = 5;
             ```
         child_limit:
+            That group's limit, which is too high.
+
             ```proto
             optional weir.v1.Limit child_limit = 6;
             ```

@@ -40,7 +40,7 @@ class Grant(Message[_GrantFields]):
             string id = 1;
             ```
         group_id:
-            Whose counter it is on. Exactly one of these three is set.
+            The group whose counter it is on. Exactly one of group_id, key and user_id is set.
 
             ```proto
             optional string group_id = 2;

@@ -43,6 +43,9 @@ class GrantService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_grant(self, request: GetGrantRequest, ctx: RequestContext[GetGrantRequest, GetGrantResponse], /) -> GetGrantResponse:
+        """
+        GetGrant shows a grant.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_grants(self, request: ListGrantsRequest, ctx: RequestContext[ListGrantsRequest, ListGrantsResponse], /) -> ListGrantsResponse:
@@ -169,6 +172,9 @@ class GrantServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetGrantResponse:
+        """
+        GetGrant shows a grant.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -245,6 +251,9 @@ class GrantServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_grant(self, request: GetGrantRequest, ctx: RequestContext[GetGrantRequest, GetGrantResponse], /) -> GetGrantResponse:
+        """
+        GetGrant shows a grant.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_grants(self, request: ListGrantsRequest, ctx: RequestContext[ListGrantsRequest, ListGrantsResponse], /) -> ListGrantsResponse:
@@ -369,6 +378,9 @@ class GrantServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetGrantResponse:
+        """
+        GetGrant shows a grant.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(

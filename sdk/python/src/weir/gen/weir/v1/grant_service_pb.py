@@ -34,7 +34,7 @@ class CreateGrantRequest(Message[_CreateGrantRequestFields]):
 
     Attributes:
         group_id:
-            Whose counter to add to. Exactly one of these three is required.
+            The group whose counter to add to. Give exactly one of group_id, key and user_id.
 
             ```proto
             string group_id = 1;
@@ -68,7 +68,7 @@ class CreateGrantRequest(Message[_CreateGrantRequestFields]):
             weir.v1.LimitType type = 6;
             ```
         unit:
-            Required: HOUR, DAY, WEEK, MONTH or TOTAL.
+            Required. HOUR, DAY, WEEK, MONTH or TOTAL.
 
             ```proto
             weir.v1.LimitUnit unit = 7;
@@ -92,7 +92,7 @@ class CreateGrantRequest(Message[_CreateGrantRequestFields]):
             bool reset = 10;
             ```
         idempotency_key:
-            Required, in at most 255 characters. It is unique in the workspace, for good.
+            Required. It has at most 255 characters, and is unique in the workspace for good.
 
             ```proto
             string idempotency_key = 11;
@@ -240,11 +240,13 @@ class ListGrantsRequest(Message[_ListGrantsRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
         group_id:
-            Only grants with these values.
+            Only grants on this group. The filters key, user_id and end_user work alike.
 
             ```proto
             string group_id = 3;

@@ -129,7 +129,8 @@ class GroupMetadata(Message[_GroupMetadataFields]):
             optional string name = 1;
             ```
         external_entity_id:
-            From 1 to 255 characters, unique in the workspace, and immutable.
+            Your own id for the group, which a new group must have. It has 1 to 255 characters, is unique in
+            the workspace, and cannot change.
 
             ```proto
             string external_entity_id = 2;
@@ -171,9 +172,9 @@ class ModelConfig(Message[_ModelConfigFields]):
 
     Attributes:
         slug:
-            "*" stands for any model without an entry of its own, counted per model. Any other slug
-            that ends in "*" is a family: it matches by prefix, and its limits count its models together.
-            The exact slug wins, and then the longest pattern.
+            Required. "*" stands for any model without an entry of its own, counted per model. Any other slug
+            that ends in "*" is a family: it matches by prefix, and its limits count its models together. The
+            exact slug wins, and then the longest pattern.
 
             ```proto
             string slug = 1;

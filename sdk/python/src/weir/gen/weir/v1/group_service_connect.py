@@ -35,9 +35,15 @@ class GroupService(Protocol):
     GroupService keeps the tree of groups. Reading needs the read or manage scope; writing, manage.
     """
     async def create_group(self, request: CreateGroupRequest, ctx: RequestContext[CreateGroupRequest, CreateGroupResponse], /) -> CreateGroupResponse:
+        """
+        CreateGroup makes a group, as a root or under a parent.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_group(self, request: GetGroupRequest, ctx: RequestContext[GetGroupRequest, GetGroupResponse], /) -> GetGroupResponse:
+        """
+        GetGroup shows a group, with its own limits and those that it inherits.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_groups(self, request: ListGroupsRequest, ctx: RequestContext[ListGroupsRequest, ListGroupsResponse], /) -> ListGroupsResponse:
@@ -61,7 +67,8 @@ class GroupService(Protocol):
 
     async def delete_group(self, request: DeleteGroupRequest, ctx: RequestContext[DeleteGroupRequest, DeleteGroupResponse], /) -> DeleteGroupResponse:
         """
-        DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+        DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+        ids. Their usage stays in the ledger.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -190,6 +197,9 @@ class GroupServiceClient(ConnectClient):
         headers: Headers | Mapping[str, str] | None = None, 
         timeout_ms: int | None = None,
     ) -> CreateGroupResponse:
+        """
+        CreateGroup makes a group, as a root or under a parent.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -211,6 +221,9 @@ class GroupServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetGroupResponse:
+        """
+        GetGroup shows a group, with its own limits and those that it inherits.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -305,7 +318,8 @@ class GroupServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> DeleteGroupResponse:
         """
-        DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+        DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+        ids. Their usage stays in the ledger.
         """
         return await self.execute_unary(
             request=request,
@@ -351,9 +365,15 @@ class GroupServiceSync(Protocol):
     GroupService keeps the tree of groups. Reading needs the read or manage scope; writing, manage.
     """
     def create_group(self, request: CreateGroupRequest, ctx: RequestContext[CreateGroupRequest, CreateGroupResponse], /) -> CreateGroupResponse:
+        """
+        CreateGroup makes a group, as a root or under a parent.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_group(self, request: GetGroupRequest, ctx: RequestContext[GetGroupRequest, GetGroupResponse], /) -> GetGroupResponse:
+        """
+        GetGroup shows a group, with its own limits and those that it inherits.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_groups(self, request: ListGroupsRequest, ctx: RequestContext[ListGroupsRequest, ListGroupsResponse], /) -> ListGroupsResponse:
@@ -377,7 +397,8 @@ class GroupServiceSync(Protocol):
 
     def delete_group(self, request: DeleteGroupRequest, ctx: RequestContext[DeleteGroupRequest, DeleteGroupResponse], /) -> DeleteGroupResponse:
         """
-        DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+        DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+        ids. Their usage stays in the ledger.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -504,6 +525,9 @@ class GroupServiceClientSync(ConnectClientSync):
         headers: Headers | Mapping[str, str] | None = None, 
         timeout_ms: int | None = None,
     ) -> CreateGroupResponse:
+        """
+        CreateGroup makes a group, as a root or under a parent.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -525,6 +549,9 @@ class GroupServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetGroupResponse:
+        """
+        GetGroup shows a group, with its own limits and those that it inherits.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -619,7 +646,8 @@ class GroupServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> DeleteGroupResponse:
         """
-        DeleteGroup removes the subtree, revokes its keys and frees its external ids.
+        DeleteGroup removes a group and all groups below it, revokes their keys and frees their external
+        ids. Their usage stays in the ledger.
         """
         return self.execute_unary(
             request=request,

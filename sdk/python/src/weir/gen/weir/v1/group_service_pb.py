@@ -38,11 +38,13 @@ class CreateGroupRequest(Message[_CreateGroupRequestFields]):
 
     Attributes:
         metadata:
+            Required.
+
             ```proto
             optional weir.v1.GroupMetadata metadata = 1;
             ```
         models:
-            From 1 to 1,000, each slug once.
+            Required. From 1 to 1,000, each slug once.
 
             ```proto
             repeated weir.v1.ModelConfig models = 2;
@@ -190,6 +192,8 @@ class ListGroupsRequest(Message[_ListGroupsRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

@@ -49,17 +49,21 @@ class DenialCause(Message[_DenialCauseFields]):
             optional string reason = 2;
             ```
         layer:
-            These three name a limit, or the first two a pause, as a denial does. scope_id is empty at the
-            layers "end_user" and "ip", where each subject has a counter of its own.
+            The layer of a limit or a pause, as in a denial.
 
             ```proto
             string layer = 3;
             ```
         scope_id:
+            As in a denial. It is empty at the layers "end_user" and "ip", where each subject has a counter of
+            its own.
+
             ```proto
             string scope_id = 4;
             ```
         counter:
+            Empty unless a limit is the cause.
+
             ```proto
             string counter = 5;
             ```
@@ -102,12 +106,14 @@ class DenialCause(Message[_DenialCauseFields]):
             repeated weir.v1.DeniedSubject most_denied = 12;
             ```
         unit:
-            These two are as in Event.
+            The limit's period, as in Event.
 
             ```proto
             optional weir.v1.LimitUnit unit = 13;
             ```
         limit_model:
+            Set if the limit counts only one model, or the models of one pattern.
+
             ```proto
             optional string limit_model = 14;
             ```
@@ -301,12 +307,14 @@ class LoggedRequest(Message[_LoggedRequestFields]):
             string model = 13;
             ```
         served_model:
-            These two are as in BillingEvent.
+            Settle's model. Unset if it named none, or the one that was granted.
 
             ```proto
             optional string served_model = 14;
             ```
         service_tier:
+            The tier that the request was settled at. Unset if it had none.
+
             ```proto
             optional string service_tier = 15;
             ```

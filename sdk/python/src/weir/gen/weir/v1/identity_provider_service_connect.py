@@ -42,11 +42,14 @@ class IdentityProviderService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_identity_provider(self, request: GetIdentityProviderRequest, ctx: RequestContext[GetIdentityProviderRequest, GetIdentityProviderResponse], /) -> GetIdentityProviderResponse:
+        """
+        GetIdentityProvider shows a provider, without its client secret.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_identity_providers(self, request: ListIdentityProvidersRequest, ctx: RequestContext[ListIdentityProvidersRequest, ListIdentityProvidersResponse], /) -> ListIdentityProvidersResponse:
         """
-        ListIdentityProviders lists them in the byte order of their names.
+        ListIdentityProviders lists providers in the byte order of their names.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -167,6 +170,9 @@ class IdentityProviderServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetIdentityProviderResponse:
+        """
+        GetIdentityProvider shows a provider, without its client secret.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -190,7 +196,7 @@ class IdentityProviderServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListIdentityProvidersResponse:
         """
-        ListIdentityProviders lists them in the byte order of their names.
+        ListIdentityProviders lists providers in the byte order of their names.
         """
         return await self.execute_unary(
             request=request,
@@ -242,11 +248,14 @@ class IdentityProviderServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_identity_provider(self, request: GetIdentityProviderRequest, ctx: RequestContext[GetIdentityProviderRequest, GetIdentityProviderResponse], /) -> GetIdentityProviderResponse:
+        """
+        GetIdentityProvider shows a provider, without its client secret.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_identity_providers(self, request: ListIdentityProvidersRequest, ctx: RequestContext[ListIdentityProvidersRequest, ListIdentityProvidersResponse], /) -> ListIdentityProvidersResponse:
         """
-        ListIdentityProviders lists them in the byte order of their names.
+        ListIdentityProviders lists providers in the byte order of their names.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -365,6 +374,9 @@ class IdentityProviderServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetIdentityProviderResponse:
+        """
+        GetIdentityProvider shows a provider, without its client secret.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -388,7 +400,7 @@ class IdentityProviderServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListIdentityProvidersResponse:
         """
-        ListIdentityProviders lists them in the byte order of their names.
+        ListIdentityProviders lists providers in the byte order of their names.
         """
         return self.execute_unary(
             request=request,

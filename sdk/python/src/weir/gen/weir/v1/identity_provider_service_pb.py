@@ -40,6 +40,8 @@ class PutIdentityProviderRequest(Message[_PutIdentityProviderRequestFields]):
             string name = 1;
             ```
         issuer:
+            Required. The URL that a token's "iss" must equal, to the letter.
+
             ```proto
             string issuer = 2;
             ```
@@ -202,6 +204,8 @@ class ListIdentityProvidersRequest(Message[_ListIdentityProvidersRequestFields])
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

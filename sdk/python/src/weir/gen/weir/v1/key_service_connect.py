@@ -62,6 +62,9 @@ class KeyService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_key(self, request: GetKeyRequest, ctx: RequestContext[GetKeyRequest, GetKeyResponse], /) -> GetKeyResponse:
+        """
+        GetKey shows a key, without its secret.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_keys(self, request: ListKeysRequest, ctx: RequestContext[ListKeysRequest, ListKeysResponse], /) -> ListKeysResponse:
@@ -71,6 +74,9 @@ class KeyService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def update_key(self, request: UpdateKeyRequest, ctx: RequestContext[UpdateKeyRequest, UpdateKeyResponse], /) -> UpdateKeyResponse:
+        """
+        UpdateKey replaces what the request names and keeps the rest. Counters survive.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def rotate_key(self, request: RotateKeyRequest, ctx: RequestContext[RotateKeyRequest, RotateKeyResponse], /) -> RotateKeyResponse:
@@ -88,7 +94,8 @@ class KeyService(Protocol):
 
     async def revoke_key(self, request: RevokeKeyRequest, ctx: RequestContext[RevokeKeyRequest, RevokeKeyResponse], /) -> RevokeKeyResponse:
         """
-        RevokeKey is final. The key's open reservations still settle.
+        RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+        settle.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -359,6 +366,9 @@ class KeyServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetKeyResponse:
+        """
+        GetKey shows a key, without its secret.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -405,6 +415,9 @@ class KeyServiceClient(ConnectClient):
         headers: Headers | Mapping[str, str] | None = None, 
         timeout_ms: int | None = None,
     ) -> UpdateKeyResponse:
+        """
+        UpdateKey replaces what the request names and keeps the rest. Counters survive.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -473,7 +486,8 @@ class KeyServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> RevokeKeyResponse:
         """
-        RevokeKey is final. The key's open reservations still settle.
+        RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+        settle.
         """
         return await self.execute_unary(
             request=request,
@@ -546,6 +560,9 @@ class KeyServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_key(self, request: GetKeyRequest, ctx: RequestContext[GetKeyRequest, GetKeyResponse], /) -> GetKeyResponse:
+        """
+        GetKey shows a key, without its secret.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_keys(self, request: ListKeysRequest, ctx: RequestContext[ListKeysRequest, ListKeysResponse], /) -> ListKeysResponse:
@@ -555,6 +572,9 @@ class KeyServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def update_key(self, request: UpdateKeyRequest, ctx: RequestContext[UpdateKeyRequest, UpdateKeyResponse], /) -> UpdateKeyResponse:
+        """
+        UpdateKey replaces what the request names and keeps the rest. Counters survive.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def rotate_key(self, request: RotateKeyRequest, ctx: RequestContext[RotateKeyRequest, RotateKeyResponse], /) -> RotateKeyResponse:
@@ -572,7 +592,8 @@ class KeyServiceSync(Protocol):
 
     def revoke_key(self, request: RevokeKeyRequest, ctx: RequestContext[RevokeKeyRequest, RevokeKeyResponse], /) -> RevokeKeyResponse:
         """
-        RevokeKey is final. The key's open reservations still settle.
+        RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+        settle.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -841,6 +862,9 @@ class KeyServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetKeyResponse:
+        """
+        GetKey shows a key, without its secret.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -887,6 +911,9 @@ class KeyServiceClientSync(ConnectClientSync):
         headers: Headers | Mapping[str, str] | None = None, 
         timeout_ms: int | None = None,
     ) -> UpdateKeyResponse:
+        """
+        UpdateKey replaces what the request names and keeps the rest. Counters survive.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -955,7 +982,8 @@ class KeyServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> RevokeKeyResponse:
         """
-        RevokeKey is final. The key's open reservations still settle.
+        RevokeKey takes a key out of use for good. Its prefix stays taken, and its open reservations still
+        settle.
         """
         return self.execute_unary(
             request=request,

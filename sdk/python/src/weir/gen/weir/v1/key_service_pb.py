@@ -46,10 +46,14 @@ class CreateKeyRequest(Message[_CreateKeyRequestFields]):
             optional string name = 2;
             ```
         user_id:
+            The key's owner, whose policy applies to all of their keys together.
+
             ```proto
             optional string user_id = 3;
             ```
         models:
+            Narrows the group's slugs. Empty means all of them.
+
             ```proto
             repeated string models = 4;
             ```
@@ -160,10 +164,14 @@ class RegisterKeyRequest(Message[_RegisterKeyRequestFields]):
             optional string name = 2;
             ```
         user_id:
+            The key's owner, whose policy applies to all of their keys together.
+
             ```proto
             optional string user_id = 3;
             ```
         models:
+            Narrows the group's slugs. Empty means all of them.
+
             ```proto
             repeated string models = 4;
             ```
@@ -176,8 +184,8 @@ class RegisterKeyRequest(Message[_RegisterKeyRequestFields]):
             optional google.protobuf.Timestamp expires_at = 6;
             ```
         key:
-            From 32 to 128 characters, with 3 bits of entropy a character or more. The first 16 are its
-            prefix.
+            Required. From 32 to 128 visible ASCII characters, with 3 bits of entropy a character or more. The
+            first 16 are its prefix.
 
             ```proto
             string key = 7;
@@ -253,7 +261,7 @@ class ImportKeysRequest(Message[_ImportKeysRequestFields]):
 
     Attributes:
         keys:
-            From 1 to 100,000 keys, each secret once.
+            Required. From 1 to 100,000 keys, each secret once.
 
             ```proto
             repeated weir.v1.ExistingKey keys = 1;
@@ -293,7 +301,7 @@ class ExistingKey(Message[_ExistingKeyFields]):
 
     Attributes:
         group:
-            A group's id, or else its external id.
+            Required. A group's id, or else its external id.
 
             ```proto
             string group = 1;
@@ -447,7 +455,7 @@ class FindKeyRequest(Message[_FindKeyRequestFields]):
 
     Attributes:
         sha256:
-            The secret's SHA-256, as 64 hexadecimal digits.
+            Required. The secret's SHA-256, as 64 hexadecimal digits.
 
             ```proto
             string sha256 = 1;
@@ -579,6 +587,8 @@ class ListKeysRequest(Message[_ListKeysRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
@@ -657,10 +667,14 @@ class UpdateKeyRequest(Message[_UpdateKeyRequestFields]):
             optional string name = 2;
             ```
         user_id:
+            The key's owner, whose policy applies to all of their keys together.
+
             ```proto
             optional string user_id = 3;
             ```
         models:
+            Narrows the group's slugs. Empty means all of them.
+
             ```proto
             repeated string models = 4;
             ```
@@ -988,6 +1002,8 @@ class SearchKeysRequest(Message[_SearchKeysRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
@@ -1005,7 +1021,7 @@ class SearchKeysRequest(Message[_SearchKeysRequestFields]):
             string group_id = 4;
             ```
         status:
-            Only keys with this status.
+            Only keys with this status: "active", "paused", "expired" or "revoked".
 
             ```proto
             string status = 5;

@@ -30,17 +30,21 @@ class Limit(Message[_LimitFields]):
 
     Attributes:
         type:
+            Required.
+
             ```proto
             weir.v1.LimitType type = 1;
             ```
         unit:
-            Required, except for CONCURRENT_REQUEST, which refuses it.
+            Every type but CONCURRENT_REQUEST needs one. In a model's rate_limits that type may have SECOND or
+            MINUTE, which is not stored, and a group in a REST reply shows SECOND there. Elsewhere it refuses a
+            unit.
 
             ```proto
             weir.v1.LimitUnit unit = 2;
             ```
         threshold:
-            From 1 to 10^15. Required, except for COST, which takes usd.
+            From 1 to 10^15. Every type needs one but COST, which takes usd.
 
             ```proto
             optional int64 threshold = 3;
@@ -160,7 +164,7 @@ class LimitType(Enum):
             LIMIT_TYPE_OUTPUT_TOKEN = 5
             ```
         CONCURRENT_REQUEST:
-            Open reservations. It takes no unit.
+            Open reservations. It needs no unit.
 
             ```proto
             LIMIT_TYPE_CONCURRENT_REQUEST = 6

@@ -36,11 +36,14 @@ class ModelService(Protocol):
     """
     async def put_model(self, request: PutModelRequest, ctx: RequestContext[PutModelRequest, PutModelResponse], /) -> PutModelResponse:
         """
-        PutModel creates the record or replaces it whole. Counters survive.
+        PutModel creates a model's record or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_model(self, request: GetModelRequest, ctx: RequestContext[GetModelRequest, GetModelResponse], /) -> GetModelResponse:
+        """
+        GetModel shows a model's record.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_models(self, request: ListModelsRequest, ctx: RequestContext[ListModelsRequest, ListModelsResponse], /) -> ListModelsResponse:
@@ -142,7 +145,7 @@ class ModelServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> PutModelResponse:
         """
-        PutModel creates the record or replaces it whole. Counters survive.
+        PutModel creates a model's record or replaces it whole. Counters survive.
         """
         return await self.execute_unary(
             request=request,
@@ -165,6 +168,9 @@ class ModelServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetModelResponse:
+        """
+        GetModel shows a model's record.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -234,11 +240,14 @@ class ModelServiceSync(Protocol):
     """
     def put_model(self, request: PutModelRequest, ctx: RequestContext[PutModelRequest, PutModelResponse], /) -> PutModelResponse:
         """
-        PutModel creates the record or replaces it whole. Counters survive.
+        PutModel creates a model's record or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_model(self, request: GetModelRequest, ctx: RequestContext[GetModelRequest, GetModelResponse], /) -> GetModelResponse:
+        """
+        GetModel shows a model's record.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_models(self, request: ListModelsRequest, ctx: RequestContext[ListModelsRequest, ListModelsResponse], /) -> ListModelsResponse:
@@ -338,7 +347,7 @@ class ModelServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> PutModelResponse:
         """
-        PutModel creates the record or replaces it whole. Counters survive.
+        PutModel creates a model's record or replaces it whole. Counters survive.
         """
         return self.execute_unary(
             request=request,
@@ -361,6 +370,9 @@ class ModelServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetModelResponse:
+        """
+        GetModel shows a model's record.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(

@@ -188,6 +188,8 @@ class ListModelsRequest(Message[_ListModelsRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

@@ -69,8 +69,8 @@ class SimulatedEffect(Message[_SimulatedEffectFields]):
             string cost_usd = 6;
             ```
         key:
-            The caller. key is a prefix, and group an external id. key and key_name are unset for a caller
-            without a key, and all five are unset if folded is true.
+            The caller's key, by its prefix. It is unset for a caller without a key. No field about the caller
+            is set if folded is true.
 
             ```proto
             optional string key = 7;
@@ -84,6 +84,8 @@ class SimulatedEffect(Message[_SimulatedEffectFields]):
             optional string group_id = 9;
             ```
         group:
+            The external id of the caller's group.
+
             ```proto
             optional string group = 10;
             ```
@@ -98,7 +100,7 @@ class SimulatedEffect(Message[_SimulatedEffectFields]):
             optional bool folded = 12;
             ```
         layer:
-            These three are named as in a denial. A pause has no counter, and other refusals have none of them.
+            The layer, as in a denial. A pause has a layer and a scope_id, and only a limit also has a counter.
 
             ```proto
             optional string layer = 13;

@@ -36,7 +36,7 @@ class UserService(Protocol):
     """
     async def put_user(self, request: PutUserRequest, ctx: RequestContext[PutUserRequest, PutUserResponse], /) -> PutUserResponse:
         """
-        PutUser creates the record or replaces it whole. Counters survive.
+        PutUser creates a user's record or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -47,6 +47,9 @@ class UserService(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_user(self, request: GetUserRequest, ctx: RequestContext[GetUserRequest, GetUserResponse], /) -> GetUserResponse:
+        """
+        GetUser shows a user's record.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_users(self, request: ListUsersRequest, ctx: RequestContext[ListUsersRequest, ListUsersResponse], /) -> ListUsersResponse:
@@ -159,7 +162,7 @@ class UserServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> PutUserResponse:
         """
-        PutUser creates the record or replaces it whole. Counters survive.
+        PutUser creates a user's record or replaces it whole. Counters survive.
         """
         return await self.execute_unary(
             request=request,
@@ -205,6 +208,9 @@ class UserServiceClient(ConnectClient):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetUserResponse:
+        """
+        GetUser shows a user's record.
+        """
         return await self.execute_unary(
             request=request,
             method=MethodInfo(
@@ -274,7 +280,7 @@ class UserServiceSync(Protocol):
     """
     def put_user(self, request: PutUserRequest, ctx: RequestContext[PutUserRequest, PutUserResponse], /) -> PutUserResponse:
         """
-        PutUser creates the record or replaces it whole. Counters survive.
+        PutUser creates a user's record or replaces it whole. Counters survive.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -285,6 +291,9 @@ class UserServiceSync(Protocol):
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_user(self, request: GetUserRequest, ctx: RequestContext[GetUserRequest, GetUserResponse], /) -> GetUserResponse:
+        """
+        GetUser shows a user's record.
+        """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_users(self, request: ListUsersRequest, ctx: RequestContext[ListUsersRequest, ListUsersResponse], /) -> ListUsersResponse:
@@ -395,7 +404,7 @@ class UserServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> PutUserResponse:
         """
-        PutUser creates the record or replaces it whole. Counters survive.
+        PutUser creates a user's record or replaces it whole. Counters survive.
         """
         return self.execute_unary(
             request=request,
@@ -441,6 +450,9 @@ class UserServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
         use_get: bool = False,
     ) -> GetUserResponse:
+        """
+        GetUser shows a user's record.
+        """
         return self.execute_unary(
             request=request,
             method=MethodInfo(

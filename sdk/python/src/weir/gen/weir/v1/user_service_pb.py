@@ -39,7 +39,7 @@ class PutUserRequest(Message[_PutUserRequestFields]):
             string user_id = 1;
             ```
         policy:
-            Required, unless disabled is given. The policy then stays as it is.
+            It may be left out only if disabled is given, and then stays as it is.
 
             ```proto
             optional weir.v1.Policy policy = 2;
@@ -239,6 +239,8 @@ class ListUsersRequest(Message[_ListUsersRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

@@ -32,18 +32,19 @@ if TYPE_CHECKING:
 
 class WebhookService(Protocol):
     """
-    WebhookService shows what became of webhooks, and sends them again.
+    WebhookService shows what became of webhooks, and sends them again. Reading needs the read or manage
+    scope, and resending needs manage.
     """
     async def list_deliveries(self, request: ListDeliveriesRequest, ctx: RequestContext[ListDeliveriesRequest, ListDeliveriesResponse], /) -> ListDeliveriesResponse:
         """
-        ListDeliveries needs the read or manage scope. It lists them newest first.
+        ListDeliveries lists webhook deliveries, newest first.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def resend_delivery(self, request: ResendDeliveryRequest, ctx: RequestContext[ResendDeliveryRequest, ResendDeliveryResponse], /) -> ResendDeliveryResponse:
         """
-        ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-        tried for another day, with the workspace's URL and secret as they are then.
+        ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+        another day, with the workspace's URL and secret as they are then.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -102,7 +103,8 @@ class WebhookServiceASGIApplication(ConnectASGIApplication[WebhookService]):
 
 class WebhookServiceClient(ConnectClient):
     """
-    WebhookService shows what became of webhooks, and sends them again.
+    WebhookService shows what became of webhooks, and sends them again. Reading needs the read or manage
+    scope, and resending needs manage.
     """
     async def list_deliveries(
         self,
@@ -113,7 +115,7 @@ class WebhookServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListDeliveriesResponse:
         """
-        ListDeliveries needs the read or manage scope. It lists them newest first.
+        ListDeliveries lists webhook deliveries, newest first.
         """
         return await self.execute_unary(
             request=request,
@@ -137,8 +139,8 @@ class WebhookServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> ResendDeliveryResponse:
         """
-        ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-        tried for another day, with the workspace's URL and secret as they are then.
+        ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+        another day, with the workspace's URL and secret as they are then.
         """
         return await self.execute_unary(
             request=request,
@@ -156,18 +158,19 @@ class WebhookServiceClient(ConnectClient):
 
 class WebhookServiceSync(Protocol):
     """
-    WebhookService shows what became of webhooks, and sends them again.
+    WebhookService shows what became of webhooks, and sends them again. Reading needs the read or manage
+    scope, and resending needs manage.
     """
     def list_deliveries(self, request: ListDeliveriesRequest, ctx: RequestContext[ListDeliveriesRequest, ListDeliveriesResponse], /) -> ListDeliveriesResponse:
         """
-        ListDeliveries needs the read or manage scope. It lists them newest first.
+        ListDeliveries lists webhook deliveries, newest first.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def resend_delivery(self, request: ResendDeliveryRequest, ctx: RequestContext[ResendDeliveryRequest, ResendDeliveryResponse], /) -> ResendDeliveryResponse:
         """
-        ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-        tried for another day, with the workspace's URL and secret as they are then.
+        ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+        another day, with the workspace's URL and secret as they are then.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -224,7 +227,8 @@ class WebhookServiceWSGIApplication(ConnectWSGIApplication):
 
 class WebhookServiceClientSync(ConnectClientSync):
     """
-    WebhookService shows what became of webhooks, and sends them again.
+    WebhookService shows what became of webhooks, and sends them again. Reading needs the read or manage
+    scope, and resending needs manage.
     """
     def list_deliveries(
         self,
@@ -235,7 +239,7 @@ class WebhookServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListDeliveriesResponse:
         """
-        ListDeliveries needs the read or manage scope. It lists them newest first.
+        ListDeliveries lists webhook deliveries, newest first.
         """
         return self.execute_unary(
             request=request,
@@ -259,8 +263,8 @@ class WebhookServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> ResendDeliveryResponse:
         """
-        ResendDelivery needs the manage scope. Whatever its status, the delivery is due at once and is
-        tried for another day, with the workspace's URL and secret as they are then.
+        ResendDelivery sends a webhook again, whatever its status. It is due at once and is tried for
+        another day, with the workspace's URL and secret as they are then.
         """
         return self.execute_unary(
             request=request,

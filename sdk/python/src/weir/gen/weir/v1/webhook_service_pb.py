@@ -39,6 +39,8 @@ class ListDeliveriesRequest(Message[_ListDeliveriesRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```

@@ -32,47 +32,48 @@ if TYPE_CHECKING:
 
 class WorkspaceService(Protocol):
     """
-    WorkspaceService keeps workspaces and their tokens.
+    WorkspaceService keeps workspaces and their tokens. Only the operator's token creates and lists
+    workspaces. Reading one needs the read or manage scope, and all else needs manage.
     """
     async def create_workspace(self, request: CreateWorkspaceRequest, ctx: RequestContext[CreateWorkspaceRequest, CreateWorkspaceResponse], /) -> CreateWorkspaceResponse:
         """
-        CreateWorkspace needs the operator's token.
+        CreateWorkspace makes a workspace with its first token.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_workspaces(self, request: ListWorkspacesRequest, ctx: RequestContext[ListWorkspacesRequest, ListWorkspacesResponse], /) -> ListWorkspacesResponse:
         """
-        ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+        ListWorkspaces lists workspaces, oldest first, without their secrets.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def get_workspace(self, request: GetWorkspaceRequest, ctx: RequestContext[GetWorkspaceRequest, GetWorkspaceResponse], /) -> GetWorkspaceResponse:
         """
-        GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+        GetWorkspace shows the caller's workspace.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def update_workspace(self, request: UpdateWorkspaceRequest, ctx: RequestContext[UpdateWorkspaceRequest, UpdateWorkspaceResponse], /) -> UpdateWorkspaceResponse:
         """
-        UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+        UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def create_token(self, request: CreateTokenRequest, ctx: RequestContext[CreateTokenRequest, CreateTokenResponse], /) -> CreateTokenResponse:
         """
-        CreateToken needs the manage scope.
+        CreateToken mints a workspace token.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def list_tokens(self, request: ListTokensRequest, ctx: RequestContext[ListTokensRequest, ListTokensResponse], /) -> ListTokensResponse:
         """
-        ListTokens needs the manage scope. It lists them oldest first.
+        ListTokens lists tokens, oldest first, without their secrets.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     async def revoke_token(self, request: RevokeTokenRequest, ctx: RequestContext[RevokeTokenRequest, RevokeTokenResponse], /) -> RevokeTokenResponse:
         """
-        RevokeToken needs the manage scope.
+        RevokeToken takes a token out of use for good.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -186,7 +187,8 @@ class WorkspaceServiceASGIApplication(ConnectASGIApplication[WorkspaceService]):
 
 class WorkspaceServiceClient(ConnectClient):
     """
-    WorkspaceService keeps workspaces and their tokens.
+    WorkspaceService keeps workspaces and their tokens. Only the operator's token creates and lists
+    workspaces. Reading one needs the read or manage scope, and all else needs manage.
     """
     async def create_workspace(
         self,
@@ -196,7 +198,7 @@ class WorkspaceServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> CreateWorkspaceResponse:
         """
-        CreateWorkspace needs the operator's token.
+        CreateWorkspace makes a workspace with its first token.
         """
         return await self.execute_unary(
             request=request,
@@ -220,7 +222,7 @@ class WorkspaceServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListWorkspacesResponse:
         """
-        ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+        ListWorkspaces lists workspaces, oldest first, without their secrets.
         """
         return await self.execute_unary(
             request=request,
@@ -245,7 +247,7 @@ class WorkspaceServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> GetWorkspaceResponse:
         """
-        GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+        GetWorkspace shows the caller's workspace.
         """
         return await self.execute_unary(
             request=request,
@@ -269,7 +271,7 @@ class WorkspaceServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> UpdateWorkspaceResponse:
         """
-        UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+        UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
         """
         return await self.execute_unary(
             request=request,
@@ -292,7 +294,7 @@ class WorkspaceServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> CreateTokenResponse:
         """
-        CreateToken needs the manage scope.
+        CreateToken mints a workspace token.
         """
         return await self.execute_unary(
             request=request,
@@ -316,7 +318,7 @@ class WorkspaceServiceClient(ConnectClient):
         use_get: bool = False,
     ) -> ListTokensResponse:
         """
-        ListTokens needs the manage scope. It lists them oldest first.
+        ListTokens lists tokens, oldest first, without their secrets.
         """
         return await self.execute_unary(
             request=request,
@@ -340,7 +342,7 @@ class WorkspaceServiceClient(ConnectClient):
         timeout_ms: int | None = None,
     ) -> RevokeTokenResponse:
         """
-        RevokeToken needs the manage scope.
+        RevokeToken takes a token out of use for good.
         """
         return await self.execute_unary(
             request=request,
@@ -358,47 +360,48 @@ class WorkspaceServiceClient(ConnectClient):
 
 class WorkspaceServiceSync(Protocol):
     """
-    WorkspaceService keeps workspaces and their tokens.
+    WorkspaceService keeps workspaces and their tokens. Only the operator's token creates and lists
+    workspaces. Reading one needs the read or manage scope, and all else needs manage.
     """
     def create_workspace(self, request: CreateWorkspaceRequest, ctx: RequestContext[CreateWorkspaceRequest, CreateWorkspaceResponse], /) -> CreateWorkspaceResponse:
         """
-        CreateWorkspace needs the operator's token.
+        CreateWorkspace makes a workspace with its first token.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_workspaces(self, request: ListWorkspacesRequest, ctx: RequestContext[ListWorkspacesRequest, ListWorkspacesResponse], /) -> ListWorkspacesResponse:
         """
-        ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+        ListWorkspaces lists workspaces, oldest first, without their secrets.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def get_workspace(self, request: GetWorkspaceRequest, ctx: RequestContext[GetWorkspaceRequest, GetWorkspaceResponse], /) -> GetWorkspaceResponse:
         """
-        GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+        GetWorkspace shows the caller's workspace.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def update_workspace(self, request: UpdateWorkspaceRequest, ctx: RequestContext[UpdateWorkspaceRequest, UpdateWorkspaceResponse], /) -> UpdateWorkspaceResponse:
         """
-        UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+        UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def create_token(self, request: CreateTokenRequest, ctx: RequestContext[CreateTokenRequest, CreateTokenResponse], /) -> CreateTokenResponse:
         """
-        CreateToken needs the manage scope.
+        CreateToken mints a workspace token.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def list_tokens(self, request: ListTokensRequest, ctx: RequestContext[ListTokensRequest, ListTokensResponse], /) -> ListTokensResponse:
         """
-        ListTokens needs the manage scope. It lists them oldest first.
+        ListTokens lists tokens, oldest first, without their secrets.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
     def revoke_token(self, request: RevokeTokenRequest, ctx: RequestContext[RevokeTokenRequest, RevokeTokenResponse], /) -> RevokeTokenResponse:
         """
-        RevokeToken needs the manage scope.
+        RevokeToken takes a token out of use for good.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -510,7 +513,8 @@ class WorkspaceServiceWSGIApplication(ConnectWSGIApplication):
 
 class WorkspaceServiceClientSync(ConnectClientSync):
     """
-    WorkspaceService keeps workspaces and their tokens.
+    WorkspaceService keeps workspaces and their tokens. Only the operator's token creates and lists
+    workspaces. Reading one needs the read or manage scope, and all else needs manage.
     """
     def create_workspace(
         self,
@@ -520,7 +524,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> CreateWorkspaceResponse:
         """
-        CreateWorkspace needs the operator's token.
+        CreateWorkspace makes a workspace with its first token.
         """
         return self.execute_unary(
             request=request,
@@ -544,7 +548,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListWorkspacesResponse:
         """
-        ListWorkspaces needs the operator's token. It lists them oldest first, without their secrets.
+        ListWorkspaces lists workspaces, oldest first, without their secrets.
         """
         return self.execute_unary(
             request=request,
@@ -569,7 +573,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> GetWorkspaceResponse:
         """
-        GetWorkspace shows the caller's workspace. It needs the read or manage scope.
+        GetWorkspace shows the caller's workspace.
         """
         return self.execute_unary(
             request=request,
@@ -593,7 +597,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> UpdateWorkspaceResponse:
         """
-        UpdateWorkspace changes the caller's workspace. It needs the manage scope.
+        UpdateWorkspace changes the webhook settings or the public key of the caller's workspace.
         """
         return self.execute_unary(
             request=request,
@@ -616,7 +620,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> CreateTokenResponse:
         """
-        CreateToken needs the manage scope.
+        CreateToken mints a workspace token.
         """
         return self.execute_unary(
             request=request,
@@ -640,7 +644,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         use_get: bool = False,
     ) -> ListTokensResponse:
         """
-        ListTokens needs the manage scope. It lists them oldest first.
+        ListTokens lists tokens, oldest first, without their secrets.
         """
         return self.execute_unary(
             request=request,
@@ -664,7 +668,7 @@ class WorkspaceServiceClientSync(ConnectClientSync):
         timeout_ms: int | None = None,
     ) -> RevokeTokenResponse:
         """
-        RevokeToken needs the manage scope.
+        RevokeToken takes a token out of use for good.
         """
         return self.execute_unary(
             request=request,

@@ -35,7 +35,7 @@ class CreateWorkspaceRequest(Message[_CreateWorkspaceRequestFields]):
 
     Attributes:
         name:
-            From 1 to 255 characters, and unique.
+            Required. From 1 to 255 characters, and unique.
 
             ```proto
             string name = 1;
@@ -113,6 +113,8 @@ class ListWorkspacesRequest(Message[_ListWorkspacesRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
@@ -308,11 +310,13 @@ class CreateTokenRequest(Message[_CreateTokenRequestFields]):
 
     Attributes:
         name:
+            Required. From 1 to 255 characters.
+
             ```proto
             string name = 1;
             ```
         scopes:
-            One or more of "manage", "admit", "read" and "delegate".
+            Required. One or more of "manage", "admit", "read" and "delegate".
 
             ```proto
             repeated string scopes = 2;
@@ -395,6 +399,8 @@ class ListTokensRequest(Message[_ListTokensRequestFields]):
             optional int32 limit = 1;
             ```
         cursor:
+            The pagination.cursor of the page before this one.
+
             ```proto
             string cursor = 2;
             ```
