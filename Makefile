@@ -196,6 +196,23 @@ integration: integration-identity
 integration-identity: stores deps-oidc ## Admit the JWTs of a real OpenID provider
 	go run $(WITHSTORES) -- go test -count=1 -tags integration -run RealProvider ./server/internal/test/blackbox
 
+CONTRACT := server/internal/test/contract
+
+integration: integration-contract
+.PHONY: integration-contract
+integration-contract: stores ## Run schemathesis and Baseten's client; go deeper with ARGS='-seed 7 -examples 200'
+	@cmp -s $(CONTRACT)/testdata/requirements.txt "$(BIN)/contract/installed.txt" || { \
+	  echo "Installing $(BIN)/contract" && python3 -m venv --clear "$(BIN)/contract" && \
+	  "$(BIN)/contract/bin/pip" install --quiet --disable-pip-version-check --no-compile -r $(CONTRACT)/testdata/requirements.txt && \
+	  cp $(CONTRACT)/testdata/requirements.txt "$(BIN)/contract/installed.txt"; }
+	go run $(WITHSTORES) -- go test -count=1 -timeout=1h -tags integration ./$(CONTRACT) $(ARGS)
+
+lint: lint-contract
+.PHONY: lint-contract
+lint-contract: venv-python
+	$(PYTHON_VENV)/bin/ruff check --config sdk/python/pyproject.toml $(CONTRACT)
+	$(PYTHON_VENV)/bin/ruff format --check --config sdk/python/pyproject.toml $(CONTRACT)
+
 integration: integration-envoy
 .PHONY: integration-envoy
 integration-envoy: stores venv-python ## Run the hook in a real Envoy
