@@ -5,14 +5,14 @@ import (
 	"strconv"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 const (
 	maxTokens           = "max_tokens"
 	maxCompletionTokens = "max_completion_tokens"
 
-	// maxChoices is the most answers that Admit fits a cap to.
-	maxChoices = 65536
 )
 
 // capFields bound the output. Some upstreams obey one that belongs to another API, so the largest counts.
@@ -70,8 +70,8 @@ func (c *Request) readOutput(r *fieldReader) {
 		// The summary is written under a cap of its own, before the answer.
 		plan.answers = bounded(2 * plan.answers)
 	}
-	if plan.limit == 0 && plan.answers > maxChoices {
-		r.fail("n", "times the number of prompts must be at most "+strconv.Itoa(maxChoices)+" in a request without an output cap")
+	if plan.limit == 0 && plan.answers > bounds.MaxChoices {
+		r.fail("n", "times the number of prompts must be at most "+strconv.Itoa(bounds.MaxChoices)+" in a request without an output cap")
 	}
 	// OpenAI bills the part of a prediction that it rejects, and Qwen's max_tokens leaves out its thinking.
 	var prediction reading

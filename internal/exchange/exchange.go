@@ -15,12 +15,8 @@ import (
 	weir "github.com/weir-limits/weir/sdk/go"
 )
 
-const (
-	// usualMaxOutput is what Admit takes for the longest answer of a model whose record does not say.
-	usualMaxOutput = 32_768
-	// leastUncapped is the least that is reserved on a path that has no field for a cap.
-	leastUncapped = 16_384
-)
+// leastUncapped is the least output that is reserved on a path that has no field for a cap.
+const leastUncapped = 16_384
 
 // An Exchange is an admitted request and its reply. It is for one goroutine at a time.
 type Exchange struct {

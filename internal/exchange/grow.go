@@ -5,10 +5,8 @@ import (
 	"errors"
 
 	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/internal/bounds"
 )
-
-// leastStep is the smallest rise that a stream asks for.
-const leastStep = 256
 
 // raise asks for the output estimate to be a new total, and returns the denial if there is one.
 func (x *Exchange) raise(options weir.RenewOptions) *weir.DeniedError {
@@ -37,7 +35,7 @@ func (x *Exchange) keepAhead() []byte {
 	for output := max(s.count(), s.stated.OutputTokens); output > max(x.reserved, x.tolerated); {
 		before := x.reserved
 		denied := x.raise(weir.RenewOptions{
-			MaxOutputTokens: bounded(output + max(output/4, leastStep)),
+			MaxOutputTokens: bounds.OutputAhead(output),
 			// What the estimate missed of the input has been spent too.
 			InputTokens: s.stated.InputTokens - s.stated.CachedInputTokens,
 			FitOutput:   true,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // These are how long a reply is read on after its customer has left.
@@ -76,7 +77,7 @@ func (x *Exchange) addHidden(usage *weir.Usage, p *progress, until time.Time) {
 		// As much may be on its way as arrived since the customer left.
 		tail = p.count() - x.outputAtLeaving
 	}
-	most := cmp.Or(x.granted, usualMaxOutput*c.output.answers)
+	most := cmp.Or(x.granted, bounds.UnknownModelOutput*c.output.answers)
 	room := max(bounded(max(most, x.reserved))-usage.OutputTokens, 0)
 	hidden = min(max(hidden, 0), room)
 	tail = min(tail, room-hidden)

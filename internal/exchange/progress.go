@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // progress is what the events of a stream show of the model's work, before any usage is reported.
@@ -110,7 +112,7 @@ func (p *progress) begin(tool string) {
 	}
 	for _, paid := range paidTools {
 		if tool == paid {
-			p.begun[tool] = min(p.begun[tool]+1, maxUses)
+			p.begun[tool] = min(p.begun[tool]+1, bounds.MaxUses)
 		}
 	}
 }

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 const (
@@ -15,8 +17,6 @@ const (
 
 	// These bound a request that does not say how often its paid tools may run.
 	defaultUses, defaultModelUses = 20, 3
-	// maxUses is the most uses of one tool that a reply is read for.
-	maxUses = 10_000
 	// maxTools is how many a request may list, and maxToolDepth how deep their namespaces may nest.
 	maxTools, maxToolDepth = 16_384, 3
 )
@@ -95,13 +95,13 @@ func (t *toolPlan) add(fee string, uses int64) {
 	if t.uses == nil {
 		t.uses = map[string]int64{}
 	}
-	t.uses[fee] = min(t.uses[fee]+uses, maxUses)
+	t.uses[fee] = min(t.uses[fee]+uses, bounds.MaxUses)
 }
 
 func (r *fieldReader) uses(name string) int64 {
 	uses := r.count(name)
-	if uses > maxUses {
-		r.fail(name, "must be at most "+strconv.Itoa(maxUses))
+	if uses > bounds.MaxUses {
+		r.fail(name, "must be at most "+strconv.Itoa(bounds.MaxUses))
 	}
 	return uses
 }

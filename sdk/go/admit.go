@@ -12,10 +12,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/internal/bounds"
 )
-
-// longestQueueWait is how long the server may hold a call under the action QUEUE.
-const longestQueueWait = 60 * time.Second
 
 // Request describes a model call that is about to be made. It needs Model, and either APIKey or Group.
 type Request struct {
@@ -135,7 +133,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 		{"api_key", r.APIKey}, {"model", r.Model}, {"end_user", r.EndUser}, {"client_ip", r.ClientIP}, {"request_id", r.RequestID},
 		{"service_tier", r.ServiceTier}, {"group", r.Group}, {"user_id", r.UserID},
 	} {
-		if size += len(field.value); size > maxItemBytes {
+		if size += len(field.value); size > bounds.MaxItemBytes {
 			return nil, 0, invalid(field.name, "is too long")
 		}
 		if !utf8.ValidString(field.value) {
@@ -144,7 +142,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 	}
 	if r.Extras != nil {
 		encoded, err := proto.Marshal(r.Extras)
-		if size += len(encoded); err != nil || size > maxItemBytes {
+		if size += len(encoded); err != nil || size > bounds.MaxItemBytes {
 			return nil, 0, invalid("extras", "must name few fees, in valid UTF-8")
 		}
 	}
@@ -157,7 +155,7 @@ func (c *Client) encodeAdmit(r *Request) (message *weirv1.AdmitRequest, size int
 		m.MaxOutputTokens = &m.maxOutputTokens
 	}
 	if r.MaxQueueWait != 0 {
-		m.MaxWaitSeconds = new(min(max(r.MaxQueueWait, 0), longestQueueWait).Seconds())
+		m.MaxWaitSeconds = new(min(max(r.MaxQueueWait, 0), bounds.MaxQueueWait).Seconds())
 	}
 	if m.RequestId == "" {
 		var id [32]byte
@@ -203,7 +201,7 @@ const replyMargin = 250 * time.Millisecond
 // admitAlone calls unary Admit, which may queue. It ends the wait before the caller's deadline, so
 // that a full limit shows as a denial.
 func (c *Client) admitAlone(ctx context.Context, message *weirv1.AdmitRequest) (*weirv1.AdmitResponse, error) {
-	wait := longestQueueWait
+	wait := bounds.MaxQueueWait
 	if message.MaxWaitSeconds != nil {
 		wait = time.Duration(message.GetMaxWaitSeconds() * float64(time.Second))
 	}

@@ -9,14 +9,12 @@ import (
 	"time"
 
 	"connectrpc.com/connect"
+
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
-const (
-	maxBatchItems = 1000
-	maxBatchBytes = 900 << 10
-	// maxItemBytes is the server's limit on one Admit or Settle.
-	maxItemBytes = 64 << 10
-)
+// maxBatchBytes keeps a batch below the server's limit of 1 MiB on a message.
+const maxBatchBytes = 900 << 10
 
 // errSendAlone tells a caller that the server could not read its batch, and that only sending the
 // item by itself will show whether it was to blame.
@@ -101,7 +99,7 @@ func (b *batcher[Q, R]) abandon(c *call[Q, R]) bool {
 // worthSending keeps a few stragglers from circling in tiny batches beside a large one, since an
 // exchange costs as much as dozens of items. They leave when that batch is back, at the latest.
 func (b *batcher[Q, R]) worthSending() bool {
-	return len(b.queue) > 0 && (len(b.queue)*b.maxFlights >= b.flying || len(b.queue) >= maxBatchItems)
+	return len(b.queue) > 0 && (len(b.queue)*b.maxFlights >= b.flying || len(b.queue) >= bounds.MaxBatchItems)
 }
 
 // fly sends batches for as long as there are any.
@@ -132,7 +130,7 @@ func (b *batcher[Q, R]) take(calls []*call[Q, R]) []*call[Q, R] {
 		taken, size := 0, 0
 		for _, c := range b.queue {
 			if !c.gone {
-				if size += c.size; size > maxBatchBytes || len(calls) == maxBatchItems {
+				if size += c.size; size > maxBatchBytes || len(calls) == bounds.MaxBatchItems {
 					break
 				}
 				calls = append(calls, c)

@@ -3,6 +3,8 @@ package weir
 import (
 	"encoding/json"
 	"slices"
+
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // PromptUsage is the part of a [Usage] that one prompt and its answer used. Its counts mean the same.
@@ -61,9 +63,6 @@ func (p *Prompts) UnmarshalJSON(data []byte) error {
 	return nil
 }
 
-// maxPrompts is the most that Settle takes.
-const maxPrompts = 128
-
 var (
 	// iterationPaths lead from a holder to Anthropic's iterations: its own, Vercel's copy and LangChain's.
 	iterationPaths = pathsOf(`usage.iterations usage.raw.iterations response_metadata.usage.iterations`)
@@ -76,7 +75,7 @@ type promptList []Usage
 func (l promptList) with(usage *node) promptList {
 	var c counts
 	c.add(new(readCounts(usage)))
-	if u := fitted(c.resolve(), Usage{}); u.InputTokens > 0 && len(l) < maxPrompts {
+	if u := fitted(c.resolve(), Usage{}); u.InputTokens > 0 && len(l) < bounds.MaxPrompts {
 		return append(l, u)
 	}
 	return l

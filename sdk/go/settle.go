@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // settlement holds a message and what it points to, so that they take one allocation.
@@ -43,14 +44,14 @@ func (s *settlement) bill(costUSD, model string) error {
 	for _, field := range [...]struct{ name, value string }{
 		{"usage.service_tier", s.usage.ServiceTier}, {"usage.uses", s.usage.Uses.encoded}, {"cost_usd", costUSD}, {"model", model},
 	} {
-		if len(field.value) > maxItemBytes/8 {
+		if len(field.value) > bounds.MaxItemBytes/8 {
 			return invalid(field.name, "is too long")
 		}
 		if !utf8.ValidString(field.value) {
 			return invalid(field.name, "must be valid UTF-8")
 		}
 	}
-	if len(s.counts.Prompts) > maxPrompts {
+	if len(s.counts.Prompts) > bounds.MaxPrompts {
 		return invalid("usage.prompts", "must have at most 128 items")
 	}
 	if costUSD != "" {
@@ -71,7 +72,7 @@ func (s *settlement) attach(metadata map[string]any) error {
 		return invalid("metadata", "must hold JSON values: "+err.Error())
 	}
 	size := s.size + proto.Size(encoded)
-	if size > maxItemBytes {
+	if size > bounds.MaxItemBytes {
 		return invalid("metadata", "must fit in 64 KiB")
 	}
 	s.message.Metadata, s.size = encoded, size
@@ -114,7 +115,7 @@ func (c *Client) SettleWith(ctx context.Context, reservation string, usage Usage
 
 // checkReservation stops a call that could not be encoded, or whose caller has already gone.
 func checkReservation(ctx context.Context, reservation string) error {
-	if len(reservation) > maxItemBytes || !utf8.ValidString(reservation) {
+	if len(reservation) > bounds.MaxItemBytes || !utf8.ValidString(reservation) {
 		return invalid("reservation", "is not one that Admit returned")
 	}
 	return ctx.Err()

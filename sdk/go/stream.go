@@ -5,10 +5,9 @@ import (
 	"math"
 
 	"connectrpc.com/connect"
-)
 
-// leastRise is the least output that a guard reserves ahead of its stream.
-const leastRise = 256
+	"github.com/weir-limits/weir/internal/bounds"
+)
 
 // progress is how far a guard's output has come.
 type progress struct {
@@ -35,7 +34,7 @@ func (g *Guard) Streamed(outputTokens int64) error {
 	}
 	// Near a limit Weir grants a part of what is left, which may not be enough.
 	for g.outruns(outputTokens) {
-		asked := min(outputTokens+max(outputTokens/4, leastRise), math.MaxInt32)
+		asked := bounds.OutputAhead(outputTokens)
 		response, err := g.client.RenewWith(g.ctx, g.Reservation, RenewOptions{Lease: g.lease, MaxOutputTokens: asked, FitOutput: true})
 		if g.client.config.FailOpen && (isOutage(err) || isClosed(err)) {
 			err = nil

@@ -3,10 +3,9 @@ package weir
 import (
 	"cmp"
 	"strings"
-)
 
-// maxUses is far above any real count, and keeps a wild one from costing more than Settle takes.
-const maxUses = 10_000
+	"github.com/weir-limits/weir/internal/bounds"
+)
 
 // feePaths says where in a holder a provider states how often a paid tool was used.
 var feePaths = map[string][]path{
@@ -143,7 +142,7 @@ func feeOf(item *node) string {
 
 // count prefers the provider's own count, which is what it bills.
 func (t *toolTally) count(fee string) int64 {
-	return min(max(t.steps[fee], cmp.Or(t.stated[fee], max(t.listed[fee], t.streamed[fee]))), maxUses)
+	return min(max(t.steps[fee], cmp.Or(t.stated[fee], max(t.listed[fee], t.streamed[fee]))), bounds.MaxUses)
 }
 
 func (t *toolTally) uses() Uses {

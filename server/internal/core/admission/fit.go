@@ -11,14 +11,10 @@ import (
 
 // These are output tokens for each of a request's choices.
 const (
-	// unknownModelOutput stands in for the max_output_tokens of a model whose record has none.
-	unknownModelOutput = 32_768
 	// usefulOutput is the cap below which a request may take more than half of what is left.
 	usefulOutput = 256
 	// leastOutput is the lowest cap that is granted. Some providers refuse a lower one.
 	leastOutput = 16
-
-	maxChoices = 65_536
 )
 
 // fitting is the search for one request's output cap. The request asks the meter for all that it wants.

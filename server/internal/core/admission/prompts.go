@@ -6,6 +6,7 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/money"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // checkPrompts checks the prompts that a Settle lists. It returns prompts that add up to whole, or nil if
@@ -14,8 +15,8 @@ func checkPrompts(listed []*weirv1.PromptUsage, whole money.Tokens) ([]money.Tok
 	if len(listed) == 0 {
 		return nil, nil
 	}
-	if len(listed) > money.MaxPrompts {
-		return nil, fault.Field("usage.prompts", "must have at most %d items", money.MaxPrompts)
+	if len(listed) > bounds.MaxPrompts {
+		return nil, fault.Field("usage.prompts", "must have at most %d items", bounds.MaxPrompts)
 	}
 	var sum money.Tokens
 	prompts := make([]money.Tokens, len(listed), len(listed)+1)

@@ -14,6 +14,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/meter"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 const (
@@ -39,7 +40,7 @@ func checkAdmit(by *auth.Principal, request *weirv1.AdmitRequest) (subjects poli
 		fault.Range("max_output_tokens", request.GetMaxOutputTokens(), 0, policy.MaxTokens),
 		checkPart("cached_input_tokens", request.CachedInputTokens, request.InputTokens, "must not exceed input_tokens, which includes it"),
 		policy.CheckPriceName("service_tier", request.ServiceTier),
-		fault.Range("choices", request.Choices, 0, maxChoices),
+		fault.Range("choices", request.Choices, 0, bounds.MaxChoices),
 		checkUseCounts("extras.uses", request.Extras.GetUses()),
 		fault.Text("end_user", request.EndUser),
 		err,

@@ -10,6 +10,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // maxRoutes bounds a workspace's cache, since "*" lets callers name any number of models.
@@ -103,7 +104,7 @@ func (c *routeCache) find(w *catalog.Workspace, caller catalog.Caller, id routeK
 	r.paused = Paused(r.chain.Pause(id.endUser))
 	r.chain.Model, r.price = w.ModelScope(id.model)
 	r.chain.Grants = w.GrantsIn(&r.chain, id.endUser)
-	r.modelOutput = cmp.Or(w.MaxOutput(id.model), unknownModelOutput)
+	r.modelOutput = cmp.Or(w.MaxOutput(id.model), bounds.UnknownModelOutput)
 	r.Plan = policy.Compile(&r.chain, id.model, time.UnixMilli(now))
 	r.checked.Store(w.Version)
 	c.put(id, r)
@@ -114,7 +115,7 @@ func (c *routeCache) find(w *catalog.Workspace, caller catalog.Caller, id routeK
 // compiled from. A document that changes is replaced, so comparing pointers is enough.
 func (r *route) unchangedIn(w *catalog.Workspace, key *catalog.Key, id routeKey, records []*policy.Record) bool {
 	model, price := w.ModelScope(id.model)
-	same := r.key == key && r.price == price && r.modelOutput == cmp.Or(w.MaxOutput(id.model), unknownModelOutput) &&
+	same := r.key == key && r.price == price && r.modelOutput == cmp.Or(w.MaxOutput(id.model), bounds.UnknownModelOutput) &&
 		r.chain.Model.Same(model) && r.chain.User == w.UserScope(id.user) && slices.Equal(r.chain.Records, records) &&
 		slices.Equal(r.chain.Grants, w.GrantsIn(&r.chain, id.endUser)) &&
 		!slices.ContainsFunc(r.chain.Groups, func(group *policy.Scope) bool { return w.AnyGroup(group.ID).Scope != group })

@@ -1,8 +1,5 @@
 package money
 
-// MaxPrompts is the most prompts that one Settle may list.
-const MaxPrompts = 128
-
 // Complete returns prompts that add up to t exactly. Those given must be valid, at least one, and add up to
 // no more than t in any count. It may change them.
 //

@@ -10,11 +10,12 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 const (
 	// MaxWait is the longest that a queue holds a call, and the default.
-	MaxWait = 60 * time.Second
+	MaxWait = bounds.MaxQueueWait
 	// MaxTokens is the highest token count.
 	MaxTokens int64 = 1<<31 - 1
 	// AnyModel is the slug that stands for every model without an entry of its own.

@@ -15,9 +15,10 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/meter"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
-const maxBatch = 1000
+const maxBatch = bounds.MaxBatchItems
 
 var errBatchSize error = &fault.Error{Kind: fault.TooLarge, Code: "batch_too_large", Param: "requests", Message: fmt.Sprintf("requests must have at most %d items.", maxBatch)}
 

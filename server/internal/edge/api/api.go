@@ -27,12 +27,13 @@ import (
 	"github.com/weir-limits/weir/server/internal/report/metrics"
 	"github.com/weir-limits/weir/server/internal/report/simulate"
 	"github.com/weir-limits/weir/server/internal/report/webhook"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // The most bytes in a request.
 const (
 	maxManagementBody = 1 << 20
-	maxAdmissionBody  = 64 << 10
+	maxAdmissionBody  = bounds.MaxItemBytes
 	maxBatchBody      = 4 << 20
 )
 

@@ -8,6 +8,7 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	weir "github.com/weir-limits/weir/sdk/go"
+	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // imageTokens is what is reserved for one generated image. No field caps it.
@@ -71,7 +72,7 @@ func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
 		return err
 	}
 	limited := s.guard.GetOutputLimited()
-	s.limit = cmp.Or(s.limit, s.guard.GetMaxOutputTokens()/s.uses, usualMaxOutput)
+	s.limit = cmp.Or(s.limit, s.guard.GetMaxOutputTokens()/s.uses, bounds.UnknownModelOutput)
 	if limited || s.guard.GetModel() != s.slug {
 		c.edit("tools", editItem(c.fields.get("tools"), s.index, func(value jsontext.Value) jsontext.Value {
 			tool, _ := parseObject(value)
