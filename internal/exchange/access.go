@@ -26,8 +26,8 @@ func KeyIn(header http.Header) string {
 	return header.Get("Api-Key")
 }
 
-// Screen returns the denial of a caller whom no body could get past on this route, so that a large one
-// need not be read. What an outage means is left to Admit, which may fail open.
+// Screen returns a denial if the caller would be refused whatever the body says, so that a large body need not be
+// read. It ignores an outage, because Admit may fail open.
 func (r *Route) Screen(ctx context.Context, client *weir.Client, caller Caller) (err error) {
 	if r.CountsOnly {
 		_, err = caller.Access(ctx, client)
@@ -40,8 +40,8 @@ func (r *Route) Screen(ctx context.Context, client *weir.Client, caller Caller) 
 	return err
 }
 
-// Permit takes the place of [Request.Admit] on a route that only counts. It checks that the key may
-// call the model, and reserves nothing. The exchange is good for its body alone.
+// Permit takes the place of [Request.Admit] on a route that only counts tokens. It checks that the key may call
+// the model, and reserves nothing. Use the exchange only to get the body for the upstream.
 func (c *Request) Permit(ctx context.Context, client *weir.Client, caller Caller) (*Exchange, error) {
 	access, err := caller.Access(ctx, client)
 	if err != nil {

@@ -27,12 +27,13 @@ func (c Caller) screen(ctx context.Context, client *weir.Client) error {
 	return client.Screen(ctx, c.APIKey, c.ClientIP)
 }
 
-// A Voucher is a gateway's word for who sent a request. It takes the place of any key in the request.
+// A Voucher names the sender of a request whom a gateway has already authenticated. Any key in the request is then
+// ignored.
 type Voucher struct {
 	Group, UserID string
 	// Refusal is set instead if the sender belongs to no group.
 	Refusal error
-	// Pass is the request's room, which a key would otherwise choose.
+	// Pass is the request's share of the server's memory. Without a voucher, the key decides whose share is used.
 	Pass interface {
 		Hold(bodyBytes int64) bool
 		Leave()

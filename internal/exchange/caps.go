@@ -15,7 +15,8 @@ const (
 
 )
 
-// capFields bound the output. Some upstreams obey one that belongs to another API, so the largest counts.
+// capFields are the fields that can bound the output. Some upstreams obey a field that belongs to another API, so
+// the largest value counts.
 var capFields = []string{maxCompletionTokens, maxTokens, "max_output_tokens"}
 
 // costFields are read for what they may cost, beside the caps.
@@ -34,7 +35,7 @@ type outputPlan struct {
 	limit int64
 	// answers is how many times the model may write up to the cap.
 	answers int64
-	// beyond is output that is billed, and that the cap does not cover.
+	// beyond is output that is billed although the cap does not bound it.
 	beyond int64
 	// promptOnly says that the request has a cap of 0 on a path where that asks for no output, as to fill
 	// a cache or to score a prompt.
@@ -48,10 +49,10 @@ func (c *Request) readCost(r *fieldReader) {
 	if !c.route.generates() {
 		return
 	}
-	c.marks = scanMarks(r.fields)
+	c.signs = scanSigns(r.fields)
 	if !c.route.uncappable {
 		// A compaction runs no tool.
-		c.tools = readTools(r, c.route, c.marks.listsTools)
+		c.tools = readTools(r, c.route, c.signs.listsTools)
 	}
 	c.readOutput(r)
 }
@@ -65,21 +66,21 @@ func (c *Request) readOutput(r *fieldReader) {
 		plan.limit = 0
 	}
 	plan.promptOnly = slices.Equal(c.route.caps, []string{maxTokens}) && plan.limit == 0 && r.fields.get(maxTokens) != nil
-	plan.answers = bounded(max(r.count("n"), r.count("best_of"), 1) * countPrompts(r.fields.get("prompt")))
-	if c.marks.compacts {
+	plan.answers = clampTokens(max(r.count("n"), r.count("best_of"), 1) * countPrompts(r.fields.get("prompt")))
+	if c.signs.compacts {
 		// The summary is written under a cap of its own, before the answer.
-		plan.answers = bounded(2 * plan.answers)
+		plan.answers = clampTokens(2 * plan.answers)
 	}
 	if plan.limit == 0 && plan.answers > bounds.MaxChoices {
 		r.fail("n", "times the number of prompts must be at most "+strconv.Itoa(bounds.MaxChoices)+" in a request without an output cap")
 	}
 	// OpenAI bills the part of a prediction that it rejects, and Qwen's max_tokens leaves out its thinking.
-	var prediction reading
+	var prediction inputTally
 	prediction.addParts(r.fields.get("prediction"), 0)
 	thinking, _ := strconv.ParseFloat(string(r.fields.get("thinking_budget")), 64)
-	plan.beyond = bounded(bounded(prediction.total()+int64(min(max(thinking, 0), 1<<31))) * plan.answers)
+	plan.beyond = clampTokens(clampTokens(prediction.total()+int64(min(max(thinking, 0), 1<<31))) * plan.answers)
 	if plan.limit > 0 {
-		c.estimate.OutputTokens = bounded(plan.limit*plan.answers + plan.beyond)
+		c.estimate.OutputTokens = clampTokens(plan.limit*plan.answers + plan.beyond)
 	}
 }
 
@@ -113,7 +114,7 @@ func (x *Exchange) writeCap() {
 	names := c.route.caps
 	if len(names) > 1 {
 		if x.fitted == 0 && !x.namedCap && c.fields.get(maxTokens) != nil {
-			// A server that does not obey max_tokens refuses it.
+			// The customer's max_tokens is enough: a server that does not obey that field refuses the request.
 			return
 		}
 		x.namedCap = true

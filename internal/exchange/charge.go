@@ -17,7 +17,7 @@ func (x *Exchange) Settle() {
 func (x *Exchange) refund() {
 	defer x.cancel()
 	guards := []*weir.Guard{x.guard}
-	for _, s := range x.seconds {
+	for _, s := range x.toolModels {
 		guards = append(guards, s.guard)
 	}
 	for _, guard := range guards {
@@ -33,11 +33,11 @@ func (x *Exchange) charge() {
 		return
 	}
 	x.settled = true
-	x.patience.Store(int64(drainTime))
+	x.readOnFor.Store(int64(drainTime))
 	usage, ran := x.used()
 	uses := x.uses(usage.Uses, ran)
-	for _, s := range x.seconds {
-		s.settle(x.report.seconds[s.kind], uses[s.kind], x.request.estimate.InputTokens)
+	for _, s := range x.toolModels {
+		s.settle(x.report.toolModels[s.kind], uses[s.kind], x.request.estimate.InputTokens)
 		delete(uses, s.kind)
 	}
 	if ran {
@@ -74,7 +74,7 @@ func (x *Exchange) used() (usage weir.Usage, ran bool) {
 	case !shown.finished && (x.stream.failed || !x.stream.ended):
 		// A customer can make some gateways break off, as by having the model repeat itself.
 		x.addHidden(&usage, shown, shown.answeredAt)
-	case (c.marks.reasons || shown.reasoned) && shown.thoughts.empty():
+	case (c.signs.reasons || shown.reasoned) && shown.thoughts.empty():
 		// The upstream reports no usage, and hides its reasoning.
 		x.addHidden(&usage, shown, shown.answeredAt)
 	}

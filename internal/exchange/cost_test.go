@@ -49,7 +49,7 @@ var refused = []struct{ path, fields, param string }{
 
 func TestWhatGetsPastALimitIsRefusedByName(t *testing.T) {
 	check := func(path, body, param string) {
-		_, err := Parse(routes[path], []byte(body))
+		_, err := parseFor(routes[path], []byte(body))
 		if refusal, ok := errors.AsType[*Refusal](err); !ok || refusal.Status != 400 || refusal.Param != param {
 			t.Errorf("%s: got %#v, want a refusal of %s", body, err, param)
 		}
@@ -123,7 +123,7 @@ func FuzzTools(f *testing.F) {
 		if anthropic {
 			route = routes[MessagesPath]
 		}
-		c, err := Parse(route, body)
+		c, err := parseFor(route, body)
 		if err != nil || len(body) > 1000 {
 			return
 		}
@@ -131,8 +131,8 @@ func FuzzTools(f *testing.F) {
 			c.edit(edit.name, edit.value)
 		}
 		sent := bytes.Join(c.rewrite(c.Model, Upstream{}), nil)
-		again, err := Parse(route, sent)
-		if err != nil || len(again.tools.edits) > 0 || !maps.Equal(again.tools.uses, c.tools.uses) || again.marks != c.marks {
+		again, err := parseFor(route, sent)
+		if err != nil || len(again.tools.edits) > 0 || !maps.Equal(again.tools.uses, c.tools.uses) || again.signs != c.signs {
 			t.Fatalf("%s: %v", sent, err)
 		}
 	})

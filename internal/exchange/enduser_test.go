@@ -38,7 +38,7 @@ func TestFreeFormMetadataNamesNoEndUser(t *testing.T) {
 }
 
 func TestAHugeEndUserIsRefusedByField(t *testing.T) {
-	_, err := Parse(routes[chatPath], []byte(`{"model":"a","user":"`+strings.Repeat("x", maxSetting)+`"}`))
+	_, err := parseFor(routes[chatPath], []byte(`{"model":"a","user":"`+strings.Repeat("x", maxSetting)+`"}`))
 	if err == nil || AsRefusal(err).Param != "user" {
 		t.Errorf("got %v", err)
 	}

@@ -1,7 +1,7 @@
 // Package exchange meters one request to an OpenAI or Anthropic API: it reads the request, watches
 // the reply and decides the charge. It takes bytes and returns bytes, so it serves any transport.
 //
-// A transport calls [Parse] and [Request.Admit], and sends [Exchange.Body] upstream under
+// A transport calls [Target.Parse] and [Request.Admit], and sends [Exchange.Body] upstream under
 // [Exchange.Context]. It passes the reply through [Exchange.Begin], [Exchange.Feed] and
 // [Exchange.End], and always ends with [Exchange.Settle].
 package exchange
@@ -25,18 +25,20 @@ type Exchange struct {
 	request *Request
 	client  *weir.Client
 	guard   *weir.Guard
-	seconds []secondModel
+	toolModels []toolModel
 	// customer ends when the customer leaves, and upstream when the reply is no longer wanted.
 	customer, upstream context.Context
 	cancel             context.CancelFunc
-	// patience is how long to read on once the customer has left.
-	patience atomic.Int64
+	// readOnFor is how long to read on once the customer has left.
+	readOnFor atomic.Int64
 	now      func() time.Time
 	sentAt   time.Time
 
-	// granted is the output that Admit allowed, or 0 if it did not say. reserved grows from there.
+	// granted is the output that Admit allowed, or 0 if it did not say. reserved starts there, and grows with a
+	// stream.
 	granted, reserved int64
-	// tolerated is the output up to which a stream is taken to be within the cap that it was sent.
+	// tolerated is the cap that was sent, plus a margin for the upstream's own tokenizer. Up to there, a stream
+	// does not grow its reservation.
 	tolerated int64
 	// fitted is the cap on one answer that Weir wrote for a request without one, or 0.
 	fitted int64
@@ -72,14 +74,14 @@ func (c *Request) Admit(ctx context.Context, client *weir.Client, caller Caller)
 		return nil, err
 	}
 	x.sentAt = x.now()
-	x.patience.Store(int64(drainTime))
+	x.readOnFor.Store(int64(drainTime))
 	stop = context.AfterFunc(ctx, x.readOn)
 	context.AfterFunc(x.upstream, func() { stop() })
 	return x, nil
 }
 
 // Context is for the call to the upstream. It outlasts the customer's for as long as the reply's usage
-// is worth waiting for, and ends at once when a stream is cut.
+// is worth waiting for, and ends at once when Weir stops a stream.
 func (x *Exchange) Context() context.Context { return x.upstream }
 
 func (x *Exchange) reserve(caller Caller) (err error) {
@@ -105,9 +107,9 @@ func (x *Exchange) reserve(caller Caller) (err error) {
 		// A wait in a queue must end as a denial, while the customer can still be told.
 		request.MaxQueueWait = cmp.Or(time.Until(deadline)-time.Second/4, -1)
 	}
-	for i := range c.tools.seconds {
-		// Once the request is admitted it counts, even if its second model is then denied.
-		trial := c.tools.seconds[i].request(c, request)
+	for i := range c.tools.toolModels {
+		// Once the request is admitted it counts, even if its tool's model is then denied. So that is tried first.
+		trial := c.tools.toolModels[i].request(c, request)
 		trial.DryRun = true
 		if _, err := x.client.Admit(x.upstream, trial); err != nil {
 			return err
@@ -123,21 +125,22 @@ func (x *Exchange) reserve(caller Caller) (err error) {
 	for _, edit := range c.tools.edits {
 		c.edit(edit.name, edit.value)
 	}
-	x.seconds, x.report.seconds = c.tools.seconds, map[string]weir.Usage{}
-	for i := range x.seconds {
-		if err := x.admitSecond(&x.seconds[i], request); err != nil {
+	x.toolModels, x.report.toolModels = c.tools.toolModels, map[string]weir.Usage{}
+	for i := range x.toolModels {
+		if err := x.admitToolModel(&x.toolModels[i], request); err != nil {
 			return err
 		}
-		x.report.seconds[x.seconds[i].kind] = weir.Usage{}
+		x.report.toolModels[x.toolModels[i].kind] = weir.Usage{}
 	}
 	return nil
 }
 
-// holdOutput holds the request to the output that was granted, and reserves what no cap can hold.
+// holdOutput writes the granted cap into the request. If some output is not bound by any cap, it reserves more for
+// that.
 func (x *Exchange) holdOutput() error {
 	c, fit := x.request, x.Admission.GetMaxOutputTokens()
 	x.reserved = cmp.Or(c.estimate.OutputTokens, fit)
-	need := bounded(fit + c.output.beyond)
+	need := clampTokens(fit + c.output.beyond)
 	if x.Admission.GetOutputLimited() {
 		if x.fitted = max(fit/c.output.answers, 1); len(c.route.caps) == 0 {
 			x.fitted, need = 0, max(need, leastUncapped)

@@ -51,12 +51,12 @@ var (
 )
 
 // readInput reads all that a model reads for a request.
-func readInput(fields object) *reading {
+func readInput(fields object) *inputTally {
 	size := 0
 	for _, m := range fields {
 		size += len(m.value)
 	}
-	r := &reading{text: make([]byte, 0, min(size, maxHeldText))}
+	r := &inputTally{text: make([]byte, 0, min(size, maxHeldText))}
 	for _, m := range fields {
 		switch kind := m.value.Kind(); {
 		case slices.Contains(inputFields, m.name):
@@ -75,7 +75,7 @@ func readInput(fields object) *reading {
 }
 
 // addTool adds a tool's definition. That of image generation may hold an image.
-func (r *reading) addTool(tool jsontext.Value) {
+func (r *inputTally) addTool(tool jsontext.Value) {
 	if bytes.Contains(tool, []byte(`"input_image_mask"`)) {
 		if fields, _ := parsePart(tool); shortText(fields.get("type")) == "image_generation" {
 			r.addParts(tool, 0)
@@ -86,7 +86,7 @@ func (r *reading) addTool(tool jsontext.Value) {
 }
 
 // addParts adds text, a token id, a message or a part of one, or a list of any of these.
-func (r *reading) addParts(value jsontext.Value, depth int) {
+func (r *inputTally) addParts(value jsontext.Value, depth int) {
 	switch kind := value.Kind(); {
 	case kind == 'n':
 	case kind == '0' && len(value) <= len("2147483647"):
@@ -113,7 +113,7 @@ func (r *reading) addParts(value jsontext.Value, depth int) {
 }
 
 // addMember adds one field of a message or part.
-func (r *reading) addMember(m member, partType string, depth int) {
+func (r *inputTally) addMember(m member, partType string, depth int) {
 	mediaType, isMedia := mediaFields[m.name]
 	isText := m.value.Kind() == '"'
 	switch {
@@ -121,10 +121,10 @@ func (r *reading) addMember(m member, partType string, depth int) {
 		r.addParts(m.value, depth)
 	case m.name == "role" && len(m.value) <= len(`"assistant"`):
 		r.tokens += messageTokens
-	case isText && slices.Contains(opaqueFields[m.name], partType) && isBase64(inner(m.value)):
+	case isText && slices.Contains(opaqueFields[m.name], partType) && isBase64(unquoted(m.value)):
 		r.encrypted += int64(len(m.value))
 	case m.name == "file_id" && isText:
-		r.addLink(inner(m.value))
+		r.addLink(unquoted(m.value))
 	case isMedia && m.value.Kind() != 'n':
 		r.addMedia(m.value, mediaType)
 	case m.name == "result" && partType == "image_generation_call" && isText, m.name == "url" && partType == "image" && isText:
@@ -150,7 +150,7 @@ func (r *reading) addMember(m member, partType string, depth int) {
 }
 
 // addSource adds the source of an Anthropic image or document.
-func (r *reading) addSource(value jsontext.Value, depth int) {
+func (r *inputTally) addSource(value jsontext.Value, depth int) {
 	fields, _ := parsePart(value)
 	switch shortText(fields.get("type")) {
 	case "base64", "url", "file":
@@ -161,7 +161,7 @@ func (r *reading) addSource(value jsontext.Value, depth int) {
 }
 
 // addOther adds a field with its name, unless it is empty or a short label.
-func (r *reading) addOther(m member) {
+func (r *inputTally) addOther(m member) {
 	isLabel := slices.Contains(labelFields, m.name) && len(m.value) <= maxLabel && (m.value.Kind() != '"' || !bytes.ContainsRune(m.value, ' '))
 	if isLabel || (m.value.Kind() == 'n' && len(m.name) <= len("provider_specific_fields")) {
 		return

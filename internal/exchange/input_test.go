@@ -164,7 +164,7 @@ func FuzzInput(f *testing.F) {
 		var want string
 		if data = bytes.TrimSpace(bytes.ToValidUTF8(data, nil)); json.Unmarshal(data, &want) == nil && data[0] == '"' {
 			got = nil
-			for run := range unescaped(inner(slices.Clip(data))) {
+			for run := range unescaped(unquoted(slices.Clip(data))) {
 				got = append(got, run...)
 			}
 			if string(got) != want {

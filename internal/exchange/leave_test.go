@@ -132,7 +132,7 @@ func TestOnlyAReplyWorthWaitingForIsReadOn(t *testing.T) {
 		{chatPath, `,"extra_body":{"google":{"cached_content":"c"}}`, []any{threeWords}, unseenTime},
 		{responsesPath, `,"tools":[{"type":"mcp"}]`, []any{outputText}, unseenTime},
 	} {
-		if got := time.Duration(play(t, c.path, c.fields, c.events...).patience.Load()); got != c.want {
+		if got := time.Duration(play(t, c.path, c.fields, c.events...).readOnFor.Load()); got != c.want {
 			t.Errorf("%s %v: reads on for %v, want %v", c.fields, c.events, got, c.want)
 		}
 	}

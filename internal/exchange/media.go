@@ -29,9 +29,9 @@ var mediaFields = map[string]string{
 var payloadFields = []string{"url", "data", "image_url", "file_data"}
 
 // addMedia adds the value of one of mediaFields, or the source of an Anthropic image or document.
-func (r *reading) addMedia(value jsontext.Value, mediaType string) {
+func (r *inputTally) addMedia(value jsontext.Value, mediaType string) {
 	if value.Kind() == '"' {
-		r.addPayload(inner(value), mediaType)
+		r.addPayload(unquoted(value), mediaType)
 		return
 	}
 	fields, ok := parsePart(value)
@@ -45,9 +45,9 @@ func (r *reading) addMedia(value jsontext.Value, mediaType string) {
 	for _, m := range fields {
 		switch isText := m.value.Kind() == '"'; {
 		case isText && slices.Contains(payloadFields, m.name):
-			r.addPayload(inner(m.value), mediaType)
+			r.addPayload(unquoted(m.value), mediaType)
 		case isText && (m.name == "file_id" || m.name == "id"):
-			r.addLink(inner(m.value))
+			r.addLink(unquoted(m.value))
 		default:
 			r.addOther(m)
 		}
@@ -56,7 +56,7 @@ func (r *reading) addMedia(value jsontext.Value, mediaType string) {
 
 // addPayload adds the inside of a JSON string that should be a link, a data URL or base64. What is none
 // of these is text.
-func (r *reading) addPayload(raw []byte, mediaType string) {
+func (r *inputTally) addPayload(raw []byte, mediaType string) {
 	head, data, found := bytes.Cut(raw, []byte(","))
 	isData := found && len(head) <= maxMediaType && bytes.HasPrefix(head, []byte("data:"))
 	if isData {
@@ -77,14 +77,14 @@ func (r *reading) addPayload(raw []byte, mediaType string) {
 }
 
 // addLink adds the inside of a JSON string that should be the URL or the id of some media.
-func (r *reading) addLink(raw []byte) {
+func (r *inputTally) addLink(raw []byte) {
 	if r.tokens, r.unseen = r.tokens+mediaTokens, true; len(raw) > maxLink {
 		r.addEscaped(raw)
 	}
 }
 
 // addFile adds a file in base64. A model reads a text file as text, however it is encoded.
-func (r *reading) addFile(raw []byte, mediaType string) {
+func (r *inputTally) addFile(raw []byte, mediaType string) {
 	family, _, _ := strings.Cut(mediaType, "/")
 	// An upstream decodes these as what they claim to be, or refuses them. An SVG is text.
 	if (family == "image" && !strings.Contains(mediaType, "svg")) || family == "audio" || family == "video" {

@@ -13,8 +13,9 @@ const (
 	fieldDepth, detailDepth = 2, 4
 )
 
-// An outline is a JSON text without its bulk, made as the text passes. Every field stays at its own
-// depth, so one named "usage" in a tool's input cannot pass for the reply's.
+// An outline is a copy of a huge JSON reply with its long strings and lists left out. It is built as the bytes
+// pass. Every field stays at its own depth, so one named "usage" in a tool's input cannot be mistaken for the
+// reply's.
 type outline struct {
 	kept  []byte
 	depth int

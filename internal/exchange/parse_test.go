@@ -51,7 +51,7 @@ var ambiguous = map[string]string{
 
 func TestAnAmbiguousBodyIsRefusedByField(t *testing.T) {
 	for body, param := range ambiguous {
-		_, err := Parse(routes[chatPath], []byte(body))
+		_, err := parseFor(routes[chatPath], []byte(body))
 		if refused, ok := errors.AsType[*Refusal](err); !ok || refused.Status != 400 || refused.Param != param {
 			t.Errorf("%s: got %#v, want a refusal of %q", body, err, param)
 		}
@@ -80,7 +80,7 @@ var estimates = []struct {
 
 func mustParse(t *testing.T, path, fields string) *Request {
 	t.Helper()
-	c, err := Parse(routes[path], []byte(`{"model":"a",`+fields+`}`))
+	c, err := parseFor(routes[path], []byte(`{"model":"a",`+fields+`}`))
 	if err != nil {
 		t.Fatalf("%.200s: %v", fields, err)
 	}
@@ -107,7 +107,7 @@ func FuzzParse(f *testing.F) {
 	f.Add([]byte(` { "stream" : true , "stream_options" : { "include_usage" : false , "x" : 1 } , "model" : "a" } `))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		original := slices.Clone(body)
-		c, err := Parse(routes[chatPath], body)
+		c, err := parseFor(routes[chatPath], body)
 		if !bytes.Equal(body, original) {
 			t.Fatal("the body was changed in place")
 		}
@@ -150,10 +150,12 @@ func BenchmarkParse(b *testing.B) {
 		tokenizer()
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				if _, err := Parse(routes[chatPath], body); err != nil {
+				if _, err := parseFor(routes[chatPath], body); err != nil {
 					b.Fatal(err)
 				}
 			}
 		})
 	}
 }
+
+func parseFor(route *Route, body []byte) (*Request, error) { return Target{Route: route}.Parse(body) }

@@ -24,24 +24,24 @@ func (c *Request) assumedTier() string {
 func (c *Request) extras() *weirv1.Extras {
 	return &weirv1.Extras{
 		// OpenAI writes to its cache unasked.
-		CacheWrite:    c.marks.cacheWrite || (c.route.generates() && !c.route.anthropic()),
-		CacheWrite_1H: c.marks.cacheWrite && c.marks.cacheWrite1h,
-		AudioInput:    c.marks.audioInput,
-		AudioOutput:   c.marks.audioOutput,
+		CacheWrite:    c.signs.cacheWrite || (c.route.generates() && !c.route.anthropic()),
+		CacheWrite_1H: c.signs.cacheWrite && c.signs.cacheWrite1h,
+		AudioInput:    c.signs.audioInput,
+		AudioOutput:   c.signs.audioOutput,
 		Uses:          c.tools.uses,
 	}
 }
 
-// assumeInput charges the estimate for an input that was never reported, as the dear kind that the
-// request asked for.
+// assumeInput charges the estimate for an input that the upstream never reported. If the request asked for audio
+// or for cache writes, all of it is charged at that higher rate.
 func (c *Request) assumeInput(usage *weir.Usage) {
-	usage.InputTokens = bounded(c.estimate.InputTokens + c.encryptedTokens)
+	usage.InputTokens = clampTokens(c.estimate.InputTokens + c.encryptedTokens)
 	switch {
-	case c.marks.audioInput:
+	case c.signs.audioInput:
 		usage.AudioInputTokens = usage.InputTokens
-	case c.marks.cacheWrite && c.marks.cacheWrite1h:
+	case c.signs.cacheWrite && c.signs.cacheWrite1h:
 		usage.CacheWriteTokens, usage.CacheWrite1hTokens = usage.InputTokens, usage.InputTokens
-	case c.marks.cacheWrite:
+	case c.signs.cacheWrite:
 		usage.CacheWriteTokens = usage.InputTokens
 	}
 }

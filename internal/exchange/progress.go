@@ -11,7 +11,7 @@ import (
 
 // progress is what the events of a stream show of the model's work, before any usage is reported.
 type progress struct {
-	answer, thoughts tally
+	answer, thoughts outputTally
 	// pieces counts the events that held output, each of which is at least a token.
 	pieces int64
 	// reasoned says that the model has shown a sign of reasoning, and thinking that it is at it now.
@@ -97,7 +97,7 @@ func (p *progress) noteChoice(value jsontext.Value) {
 }
 
 // addFirst adds the first of some fields that is not empty.
-func (t *tally) addFirst(fields object, names ...string) {
+func (t *outputTally) addFirst(fields object, names ...string) {
 	for _, name := range names {
 		if value := fields.get(name); !isOff(value) {
 			t.addContent(value)
@@ -132,8 +132,8 @@ func (p *progress) atMost() int64 {
 
 // count returns the output so far. It tokenizes no text twice.
 func (p *progress) count() int64 {
-	for _, t := range [...]*tally{&p.answer, &p.thoughts} {
+	for _, t := range [...]*outputTally{&p.answer, &p.thoughts} {
 		t.tokens, t.text = t.total(), t.text[:0]
 	}
-	return bounded(p.atMost())
+	return clampTokens(p.atMost())
 }

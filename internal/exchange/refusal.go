@@ -9,7 +9,7 @@ import (
 	weir "github.com/weir-limits/weir/sdk/go"
 )
 
-// A Refusal is an answer that is given without a decision from Weir.
+// A Refusal is an error response that does not come from a limit, such as for a malformed request or an outage.
 type Refusal struct {
 	Status               int
 	Code, Param, Message string
@@ -47,7 +47,8 @@ func (e *Refusal) Body(anthropic bool) map[string]any {
 	return body
 }
 
-// AsRefusal decides what the customer is told. It hides what is the operator's to mend.
+// AsRefusal turns an error into what the customer is told. It hides the causes that only the operator can fix,
+// such as a bad workspace token.
 func AsRefusal(err error) *Refusal {
 	if e, ok := errors.AsType[*Refusal](err); ok {
 		return e

@@ -28,7 +28,7 @@ func (x *Exchange) Begin(status int, header http.Header) {
 		header.Set("X-Accel-Buffering", "no")
 	default:
 		x.whole = &wholeReply{}
-		x.patience.Store(int64(usageTime))
+		x.readOnFor.Store(int64(usageTime))
 	}
 	if x.learning && x.capFields != nil && status < http.StatusMultipleChoices {
 		x.capFields.learn(x.Admission.GetModel(), x.capField)
@@ -58,8 +58,8 @@ func writeHeadroom(header http.Header, kind string, room *weirv1.Headroom) {
 // Streaming reports whether the reply is a stream of events, each of which should be sent at once.
 func (x *Exchange) Streaming() bool { return x.stream != nil }
 
-// Cut reports whether Weir has ended the stream, for want of room in a hard budget or quota. What
-// [Exchange.Feed] last returned then ends in the API's error event, and nothing more may be sent.
+// Cut reports whether Weir has ended the stream because a hard budget or quota has no more room. The bytes
+// that [Exchange.Feed] last returned then end in the API's error event, and nothing more may be sent.
 func (x *Exchange) Cut() bool { return x.stream != nil && x.stream.cut }
 
 // Feed takes the reply's next bytes, and returns those for the customer, which are valid until the
@@ -83,7 +83,7 @@ func (x *Exchange) Feed(p []byte) []byte {
 	if ended {
 		x.charge()
 	} else if !x.settled {
-		x.patience.Store(int64(x.patienceNow()))
+		x.readOnFor.Store(int64(x.timeToReadOn()))
 	}
 	return p
 }

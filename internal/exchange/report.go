@@ -12,9 +12,9 @@ import (
 // A report is what a reply says about its own usage.
 type report struct {
 	reader weir.UsageReader
-	// seconds has an entry for each kind of tool whose model is charged apart. The reader is not shown
+	// toolModels has an entry for each kind of tool whose model is charged apart. The reader is not shown
 	// their tokens.
-	seconds map[string]weir.Usage
+	toolModels map[string]weir.Usage
 }
 
 // observe shows the reader the fields of a reply or an event that the upstream alone writes. That
@@ -37,10 +37,10 @@ func (r *report) observe(fields object, always bool) bool {
 			shown, always = append(shown, m), true
 		}
 	}
-	if _, apart := r.seconds[advisor]; apart {
+	if _, apart := r.toolModels[advisor]; apart {
 		r.takeAdvice(&shown)
 	}
-	if _, apart := r.seconds[imageGeneration]; apart {
+	if _, apart := r.toolModels[imageGeneration]; apart {
 		r.take(imageGeneration, shown.child("tool_usage").get("image_gen"))
 		r.take(imageGeneration, shown.child("response").child("tool_usage").get("image_gen"))
 	}
@@ -68,6 +68,6 @@ func (r *report) takeAdvice(fields *object) {
 func (r *report) take(kind string, usage jsontext.Value) {
 	var reader weir.UsageReader
 	if usage != nil && reader.Observe(slices.Concat([]byte(`{"usage":`), usage, []byte(`}`))) {
-		r.seconds[kind], _ = reader.Usage()
+		r.toolModels[kind], _ = reader.Usage()
 	}
 }

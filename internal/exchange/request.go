@@ -20,7 +20,7 @@ var (
 	knownFields = slices.Concat(inputFields, settingFields, costFields)
 )
 
-// A Request is a body that Weir and any upstream read the same way.
+// A Request is a body that has been checked, so that no upstream can read it as asking for more than Weir does.
 type Request struct {
 	// Model and EndUser are what the body names. The caller may replace them before [Request.Admit].
 	Model, EndUser string
@@ -28,7 +28,7 @@ type Request struct {
 	route  *Route
 	body   []byte
 	fields object
-	// tier is the service tier asked for, if the request settles it.
+	// tier is the service tier that the request asks for. It is empty if the request leaves that to the upstream.
 	tier string
 	// estimate has no output if the request sets no cap.
 	estimate weir.Usage
@@ -40,15 +40,12 @@ type Request struct {
 
 	output outputPlan
 	tools  toolPlan
-	marks  marks
+	signs  signs
 	// edited says that fields no longer matches body.
 	edited bool
 }
 
 // Parse reads a request's body, which it keeps and never changes. The error is a [*Refusal].
-func Parse(route *Route, body []byte) (*Request, error) { return Target{Route: route}.Parse(body) }
-
-// Parse is [Parse] for a path that may name the model.
 func (t Target) Parse(body []byte) (*Request, error) {
 	route := t.Route
 	if !utf8.Valid(body) {
@@ -73,10 +70,10 @@ func (t Target) Parse(body []byte) (*Request, error) {
 		return nil, r.err
 	}
 	input := readInput(fields)
-	c.estimate.InputTokens, c.encryptedTokens = bounded(input.total()), input.encrypted/encryptedPerToken
-	c.marks.unseenInput = c.marks.unseenInput || input.unseen
+	c.estimate.InputTokens, c.encryptedTokens = clampTokens(input.total()), input.encrypted/encryptedPerToken
+	c.signs.unseenInput = c.signs.unseenInput || input.unseen
 	return c, nil
 }
 
-// bounded cuts a count down to the most that Weir takes.
-func bounded(tokens int64) int64 { return min(tokens, math.MaxInt32) }
+// clampTokens lowers a count of tokens to the most that Weir accepts.
+func clampTokens(tokens int64) int64 { return min(tokens, math.MaxInt32) }

@@ -55,7 +55,7 @@ func (f *CapFields) learn(model, name string) {
 	f.learned[model] = learnedField{name, time.Now().Add(learnedFor)}
 }
 
-// capRetries is which fields a chat request's cap is written in.
+// capRetries tracks the search for the field in which an upstream wants a chat request's cap.
 type capRetries struct {
 	// namedCap says that Weir chose the fields, and capField is the only one to use, if any.
 	namedCap bool

@@ -35,11 +35,11 @@ func (c *Request) rewrite(slug string, upstream Upstream) net.Buffers {
 		fields.set("model", quote(name))
 		edited = true
 	}
-	for _, second := range c.tools.seconds {
-		if upstream.nameOf(second.granted()) != second.granted() {
-			fields.set("tools", editItem(fields.get("tools"), second.index, func(value jsontext.Value) jsontext.Value {
+	for _, model := range c.tools.toolModels {
+		if upstream.nameOf(model.granted()) != model.granted() {
+			fields.set("tools", editItem(fields.get("tools"), model.index, func(value jsontext.Value) jsontext.Value {
 				tool, _ := parseObject(value)
-				tool.set("model", quote(upstream.nameOf(second.granted())))
+				tool.set("model", quote(upstream.nameOf(model.granted())))
 				return tool.encode()
 			}))
 			edited = true
@@ -59,7 +59,7 @@ func (c *Request) rewrite(slug string, upstream Upstream) net.Buffers {
 }
 
 // granted returns the slug that serves the tool. A request that is only counted has admitted none.
-func (s *secondModel) granted() string {
+func (s *toolModel) granted() string {
 	if s.guard == nil {
 		return s.slug
 	}

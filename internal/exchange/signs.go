@@ -7,9 +7,9 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 )
 
-// marks are the signs, anywhere in a request, that it may cost more than its text. A false sign,
-// such as a name in a tool's arguments, only makes Weir more careful.
-type marks struct {
+// signs are hints, found anywhere in a request, that it may cost more than its text does. A false one, such as a
+// field's name inside a tool's arguments, only makes Weir reserve more.
+type signs struct {
 	cacheWrite, cacheWrite1h bool
 	audioInput, audioOutput  bool
 	// compacts says that the upstream may first write a summary of the conversation.
@@ -22,32 +22,32 @@ type marks struct {
 	listsTools bool
 }
 
-func scanMarks(fields object) (m marks) {
+func scanSigns(fields object) (s signs) {
 	for _, field := range fields {
 		if isOff(field.value) {
 			continue
 		}
 		switch field.name {
 		case "previous_response_id", "conversation", "extra_body", "cached_content", "chat_template", "mcp_servers":
-			m.unseenInput = true
+			s.unseenInput = true
 		case "audio":
-			m.audioOutput = true
+			s.audioOutput = true
 		case "modalities":
 			for modality := range items(field.value) {
-				m.audioOutput = m.audioOutput || shortText(modality) == "audio"
+				s.audioOutput = s.audioOutput || shortText(modality) == "audio"
 			}
 		case "reasoning_effort", "reasoning", "thinking", "enable_thinking", "thinking_budget":
-			m.reasons = m.reasons || !switchesReasoningOff(fields, field.name)
+			s.reasons = s.reasons || !switchesReasoningOff(fields, field.name)
 		case "prompt":
-			m.unseenInput = m.unseenInput || field.value.Kind() == '{'
+			s.unseenInput = s.unseenInput || field.value.Kind() == '{'
 		case "cache_control":
-			m.cacheWrite = true
+			s.cacheWrite = true
 		}
 		if kind := field.value.Kind(); kind == '{' || kind == '[' {
-			_ = decode(field.value, func(d *jsontext.Decoder) error { return m.scan(d, field.name) })
+			_ = decode(field.value, func(d *jsontext.Decoder) error { return s.scan(d, field.name) })
 		}
 	}
-	return m
+	return s
 }
 
 func switchesReasoningOff(fields object, name string) bool {
@@ -57,7 +57,7 @@ func switchesReasoningOff(fields object, name string) bool {
 }
 
 // scan reads all of one top-level field.
-func (m *marks) scan(d *jsontext.Decoder, field string) error {
+func (s *signs) scan(d *jsontext.Decoder, field string) error {
 	for {
 		within, length := d.StackIndex(d.StackDepth())
 		isName := within == '{' && length%2 == 0 && d.PeekKind() == '"'
@@ -76,28 +76,28 @@ func (m *marks) scan(d *jsontext.Decoder, field string) error {
 			text = token.String()
 		}
 		if d.PeekKind() != 'n' {
-			m.note(field, name, text)
+			s.note(field, name, text)
 		}
 	}
 }
 
 // note takes a member's name, with its value if that is a type or a time to live.
-func (m *marks) note(field, name, text string) {
+func (s *signs) note(field, name, text string) {
 	conversation := slices.Contains(inputFields, field)
 	switch name {
 	case "cache_control", "cachePoint":
-		m.cacheWrite = true
+		s.cacheWrite = true
 	case "ttl":
-		m.cacheWrite1h = m.cacheWrite1h || (text != "" && text != "5m" && text != "30m")
+		s.cacheWrite1h = s.cacheWrite1h || (text != "" && text != "5m" && text != "30m")
 	case "input_audio", "audio_url", "audio":
-		m.audioInput = m.audioInput || conversation
-		m.unseenInput = m.unseenInput || conversation
+		s.audioInput = s.audioInput || conversation
+		s.unseenInput = s.unseenInput || conversation
 	case "tools", "tool":
-		m.listsTools = m.listsTools || conversation
+		s.listsTools = s.listsTools || conversation
 	case "type":
-		m.compacts = m.compacts || (field == "context_management" && strings.HasPrefix(text, "compact"))
+		s.compacts = s.compacts || (field == "context_management" && strings.HasPrefix(text, "compact"))
 		if (conversation && slices.Contains([]string{"file", "input_file", "video_url", "item_reference", "compaction"}, text)) || text == "mcp" {
-			m.unseenInput = true
+			s.unseenInput = true
 		}
 	}
 }

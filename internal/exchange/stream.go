@@ -15,8 +15,8 @@ const maxEvent = 32 << 20
 // is whole, which is the first moment at which a client could use them.
 type eventStream struct {
 	hideUsage bool
-	// holdsFinish keeps the events that finish a part of the answer in held, until another kind or the
-	// usage comes. finishes says that the event being read is one.
+	// If holdsFinish is set, an event that finishes a part of the answer waits in held until the usage, or another
+	// kind of event, comes. finishes says that the event being read is such a one.
 	holdsFinish, finishes bool
 	held                  []byte
 
@@ -37,9 +37,10 @@ type eventStream struct {
 	ended, failed bool
 
 	now func() time.Time
-	// check is called for each event with output. If it returns another, that ends the stream in its place.
+	// check is called for each event with output. If it returns an event, that is sent instead and the stream is
+	// stopped.
 	check func() []byte
-	cut   bool
+	cut bool
 }
 
 // feed takes the next bytes, and returns those to send on. They are valid until the next call.

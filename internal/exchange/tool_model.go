@@ -14,9 +14,10 @@ import (
 // imageTokens is what is reserved for one generated image. No field caps it.
 const imageTokens = 16_384
 
-// A secondModel is one that a tool names. It is admitted and settled as a request of its own, so that
-// the key's list of models, that model's limits and its price all apply.
-type secondModel struct {
+// A toolModel is a model that one of the request's tools runs, such as an image generator or an advisor. It is
+// admitted and settled as a request of its own, so that the key's list of models, that model's limits and its
+// price all apply.
+type toolModel struct {
 	// kind is the tool's, and index is its place in the request's tools.
 	kind, slug string
 	index      int
@@ -27,8 +28,8 @@ type secondModel struct {
 	guard  *weir.Guard
 }
 
-func readSecondModel(tool *fieldReader, kind string, index int, uses int64) secondModel {
-	s := secondModel{kind: kind, index: index, uses: uses, slug: tool.text("model")}
+func readToolModel(tool *fieldReader, kind string, index int, uses int64) toolModel {
+	s := toolModel{kind: kind, index: index, uses: uses, slug: tool.text("model")}
 	if s.slug == "" || strings.Contains(s.slug, ",") {
 		tool.fail("model", "must name one model, so that its use can be charged")
 	}
@@ -47,15 +48,15 @@ func readSecondModel(tool *fieldReader, kind string, index int, uses int64) seco
 }
 
 // request asks for all that the tool's model may use.
-func (s *secondModel) request(c *Request, main weir.Request) weir.Request {
+func (s *toolModel) request(c *Request, main weir.Request) weir.Request {
 	request := weir.Request{
 		APIKey: main.APIKey, Group: main.Group, UserID: main.UserID, EndUser: main.EndUser, ClientIP: main.ClientIP,
 		Model:           s.slug,
-		InputTokens:     bounded(main.InputTokens * s.uses),
-		MaxOutputTokens: bounded(s.limit * s.uses),
+		InputTokens:     clampTokens(main.InputTokens * s.uses),
+		MaxOutputTokens: clampTokens(s.limit * s.uses),
 		FitOutput:       s.limit == 0,
 		Choices:         s.uses,
-		Extras:          &weirv1.Extras{CacheWrite: s.caches, CacheWrite_1H: s.caches && c.marks.cacheWrite1h},
+		Extras:          &weirv1.Extras{CacheWrite: s.caches, CacheWrite_1H: s.caches && c.signs.cacheWrite1h},
 		// The request's own reservation may be what this one would wait for.
 		MaxQueueWait: -1,
 	}
@@ -65,8 +66,8 @@ func (s *secondModel) request(c *Request, main weir.Request) weir.Request {
 	return request
 }
 
-// admitSecond reserves what a tool's model may use, and holds the tool to what was granted.
-func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
+// admitToolModel reserves what a tool's model may use, and holds the tool to what was granted.
+func (x *Exchange) admitToolModel(s *toolModel, main weir.Request) (err error) {
 	c := x.request
 	if s.guard, err = x.client.Guard(x.upstream, s.request(c, main)); err != nil {
 		return err
@@ -86,9 +87,9 @@ func (x *Exchange) admitSecond(s *secondModel, main weir.Request) (err error) {
 }
 
 // settle charges what the reply reported for the tool, or else its estimate for each use that was seen.
-func (s *secondModel) settle(reported weir.Usage, uses, input int64) {
+func (s *toolModel) settle(reported weir.Usage, uses, input int64) {
 	if reported.InputTokens == 0 && reported.OutputTokens == 0 {
-		reported = weir.Usage{InputTokens: bounded(input * uses), OutputTokens: bounded(s.limit * uses)}
+		reported = weir.Usage{InputTokens: clampTokens(input * uses), OutputTokens: clampTokens(s.limit * uses)}
 	}
 	if s.kind == imageGeneration {
 		reported.Uses = weir.UsesOf(map[string]int64{imageGeneration: uses})

@@ -40,7 +40,7 @@ type toolPlan struct {
 	uses map[string]int64
 	// container says that code runs in a hosted container, which is billed by time. It counts as one use.
 	container bool
-	seconds   []secondModel
+	toolModels   []toolModel
 	// unknown is the path of the first tool of a kind that Weir does not know.
 	unknown string
 	// edits are the top-level fields that are written to bound the tools.
@@ -51,12 +51,12 @@ type toolReader struct {
 	toolPlan
 	body  *fieldReader
 	route *Route
-	// shared are the fees that max_tool_calls bounds.
+	// shared has the paid tools that have no bound of their own, and share that of max_tool_calls.
 	shared []string
 	count  int
 }
 
-// readTools finds the paid tools and the second models of a request, and gives each a bound.
+// readTools finds a request's paid tools and the models that they run, and gives each a bound.
 func readTools(r *fieldReader, route *Route, inConversation bool) toolPlan {
 	t := &toolReader{body: r, route: route}
 	if edited := t.readList("tools", r.fields.get("tools"), 0); edited != nil {
@@ -82,8 +82,8 @@ func readTools(r *fieldReader, route *Route, inConversation bool) toolPlan {
 		t.edits.set("max_tool_calls", number(calls))
 	}
 	for _, fee := range t.shared {
-		if i := slices.IndexFunc(t.seconds, func(s secondModel) bool { return s.kind == fee }); i >= 0 {
-			t.seconds[i].uses = calls
+		if i := slices.IndexFunc(t.toolModels, func(s toolModel) bool { return s.kind == fee }); i >= 0 {
+			t.toolModels[i].uses = calls
 		} else {
 			t.add(fee, calls)
 		}
@@ -188,17 +188,17 @@ func (t *toolReader) readTool(path string, value jsontext.Value, depth, index in
 func isUnbounded(m member) bool { return unboundedTools.MatchString(m.name) }
 
 func (t *toolReader) readPaid(tool *fieldReader, fee string, depth, index int) (edited jsontext.Value) {
-	second, ownBound := fee == advisor || fee == imageGeneration, anthropicTool.MatchString(tool.text("type"))
+	hasModel, ownBound := fee == advisor || fee == imageGeneration, anthropicTool.MatchString(tool.text("type"))
 	uses := tool.uses("max_uses")
 	switch {
 	case fee == advisor && (!ownBound || !t.route.anthropic()), fee == imageGeneration && ownBound, !ownBound && !t.route.responses():
 		t.body.refuse(tool.path, "its use cannot be bounded on this path")
-	case depth > 0 && (second || (ownBound && uses == 0)):
+	case depth > 0 && (hasModel || (ownBound && uses == 0)):
 		t.body.fail(tool.path, "must be listed in the request's own tools")
-	case ownBound && uses == 0 && t.uses[fee] > 0, second && slices.ContainsFunc(t.seconds, func(s secondModel) bool { return s.kind == fee }):
+	case ownBound && uses == 0 && t.uses[fee] > 0, hasModel && slices.ContainsFunc(t.toolModels, func(s toolModel) bool { return s.kind == fee }):
 		t.body.fail(tool.path, "repeats a paid tool")
 	case ownBound && uses == 0:
-		if uses = defaultUses; second {
+		if uses = defaultUses; hasModel {
 			uses = defaultModelUses
 		}
 		tool.fields.set("max_uses", number(uses))
@@ -206,8 +206,8 @@ func (t *toolReader) readPaid(tool *fieldReader, fee string, depth, index int) (
 	case !ownBound && !slices.Contains(t.shared, fee):
 		t.shared = append(t.shared, fee)
 	}
-	if second {
-		t.seconds = append(t.seconds, readSecondModel(tool, fee, index, uses))
+	if hasModel {
+		t.toolModels = append(t.toolModels, readToolModel(tool, fee, index, uses))
 	} else if ownBound {
 		t.add(fee, uses)
 	}

@@ -43,7 +43,7 @@ func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 	if usage.OutputTokens > 0 || (reported && !c.route.generates()) {
 		return usage, true
 	}
-	var output tally
+	var output outputTally
 	for _, name := range []string{"choices", "output", "content"} {
 		output.addContent(fields.get(name))
 	}
@@ -54,9 +54,9 @@ func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 	case !reported && c.estimate.OutputTokens > 0:
 		usage.OutputTokens = c.estimate.OutputTokens
 	case long || err != nil:
-		usage.OutputTokens = bounded(countTokens(r.kept) * r.size / int64(len(r.kept)))
+		usage.OutputTokens = clampTokens(countTokens(r.kept) * r.size / int64(len(r.kept)))
 	default:
-		usage.OutputTokens = bounded(output.total())
+		usage.OutputTokens = clampTokens(output.total())
 	}
 	return usage, true
 }
@@ -65,10 +65,10 @@ func (r *wholeReply) used(c *Request, report *report) (weir.Usage, bool) {
 // that output is not the JSON that was asked for. It returns false for any other error.
 func (r *wholeReply) failedGeneration(c *Request) (weir.Usage, bool) {
 	fields, _ := parseObject(r.kept)
-	var output tally
+	var output outputTally
 	output.addContent(fields.child("error").get("failed_generation"))
 	if output.empty() {
 		return weir.Usage{}, false
 	}
-	return weir.Usage{InputTokens: c.estimate.InputTokens, OutputTokens: bounded(output.total())}, true
+	return weir.Usage{InputTokens: c.estimate.InputTokens, OutputTokens: clampTokens(output.total())}, true
 }

@@ -26,15 +26,15 @@ type batcher[Q, R any] struct {
 	send func([]Q) ([]R, error)
 	// unclaimed, if set, takes each result that arrives after its caller has gone.
 	unclaimed  func(Q, R)
-	maxFlights int
+	maxSenders int
 
 	calls sync.Pool
 
 	mu      sync.Mutex
 	queue   []*call[Q, R]
-	flights int // The goroutines that are sending.
-	flying  int // The items that they are waiting for.
-	// idle, if set, is closed when the last flight ends.
+	senders int // The goroutines that are sending.
+	itemsInFlight  int // The items whose results they are waiting for.
+	// idle, if set, is closed when the last sender ends.
 	idle chan struct{}
 }
 
@@ -58,13 +58,13 @@ func (b *batcher[Q, R]) do(ctx context.Context, request Q, size int) (R, error) 
 
 	b.mu.Lock()
 	b.queue = append(b.queue, c)
-	launch := b.flights < b.maxFlights && b.worthSending()
+	launch := b.senders < b.maxSenders && b.worthSending()
 	if launch {
-		b.flights++
+		b.senders++
 	}
 	b.mu.Unlock()
 	if launch {
-		go b.fly()
+		go b.sendAll()
 	}
 
 	if ended := ctx.Done(); ended == nil {
@@ -96,14 +96,15 @@ func (b *batcher[Q, R]) abandon(c *call[Q, R]) bool {
 	return c.gone
 }
 
-// worthSending keeps a few stragglers from circling in tiny batches beside a large one, since an
-// exchange costs as much as dozens of items. They leave when that batch is back, at the latest.
+// worthSending reports whether the queue is long enough for a batch, compared with what is in flight. A round trip
+// costs as much as dozens of items, so a few calls wait for a large batch to return instead of leaving in tiny
+// ones.
 func (b *batcher[Q, R]) worthSending() bool {
-	return len(b.queue) > 0 && (len(b.queue)*b.maxFlights >= b.flying || len(b.queue) >= bounds.MaxBatchItems)
+	return len(b.queue) > 0 && (len(b.queue)*b.maxSenders >= b.itemsInFlight || len(b.queue) >= bounds.MaxBatchItems)
 }
 
-// fly sends batches for as long as there are any.
-func (b *batcher[Q, R]) fly() {
+// sendAll sends batches for as long as there are any.
+func (b *batcher[Q, R]) sendAll() {
 	var calls []*call[Q, R]
 	for {
 		if calls = b.take(calls[:0]); len(calls) == 0 {
@@ -122,7 +123,7 @@ func (b *batcher[Q, R]) fly() {
 	}
 }
 
-// take moves the next batch out of the queue. If there is none, it ends the flight.
+// take moves the next batch out of the queue. If there is none, the calling sender must end.
 func (b *batcher[Q, R]) take(calls []*call[Q, R]) []*call[Q, R] {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -140,10 +141,10 @@ func (b *batcher[Q, R]) take(calls []*call[Q, R]) []*call[Q, R] {
 		left := copy(b.queue, b.queue[taken:])
 		clear(b.queue[left:])
 		b.queue = b.queue[:left]
-		b.flying += len(calls)
+		b.itemsInFlight += len(calls)
 	}
 	if len(calls) == 0 {
-		if b.flights--; b.flights == 0 && b.idle != nil {
+		if b.senders--; b.senders == 0 && b.idle != nil {
 			close(b.idle)
 			b.idle = nil
 		}
@@ -153,7 +154,7 @@ func (b *batcher[Q, R]) take(calls []*call[Q, R]) []*call[Q, R] {
 
 func (b *batcher[Q, R]) deliver(calls []*call[Q, R], results []R, err error) {
 	b.mu.Lock()
-	b.flying -= len(calls)
+	b.itemsInFlight -= len(calls)
 	for _, c := range calls {
 		c.answered = true
 	}
@@ -184,7 +185,7 @@ func batchError(err error, requests, results int) error {
 // drain waits until nothing is in flight, for the given time at most.
 func (b *batcher[Q, R]) drain(ctx context.Context, patience time.Duration) {
 	b.mu.Lock()
-	if b.flights > 0 && b.idle == nil {
+	if b.senders > 0 && b.idle == nil {
 		b.idle = make(chan struct{})
 	}
 	idle := b.idle

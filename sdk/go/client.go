@@ -89,7 +89,7 @@ func New(config Config) (*Client, error) {
 	}
 	c.admits.send, c.admits.unclaimed = c.sendAdmits, c.release
 	c.settles.send = c.sendSettles
-	c.admits.maxFlights, c.settles.maxFlights = config.MaxInFlight, config.MaxInFlight
+	c.admits.maxSenders, c.settles.maxSenders = config.MaxInFlight, config.MaxInFlight
 	return c, nil
 }
 

@@ -88,7 +88,8 @@ func (c *counts) add(step *counts) {
 	}
 }
 
-// restate takes running totals, which may leave out or zero what was stated before.
+// restate takes in the running totals of a stream's event. An event may leave out a count that an earlier one
+// gave, or give it as zero, and the earlier count then stays.
 func (c *counts) restate(next counts) {
 	cache, nextCache := c[countRead]+c[countCreated], max(next[countRead], 0)+max(next[countCreated], 0)
 	before := *c
@@ -112,7 +113,8 @@ func (c *counts) restate(next counts) {
 	}
 }
 
-// resolve works out which counts include which. The result may be past what Settle takes.
+// resolve turns a provider's counts into a Usage, whose input and output include all their parts. Providers differ
+// on what their counts include, so it checks them against the total. The result may be more than Settle accepts.
 func (c *counts) resolve() Usage {
 	u := Usage{
 		InputTokens:        c[countPrompt],
@@ -160,7 +162,8 @@ func (c *counts) resolve() Usage {
 	return u
 }
 
-// fitted adds two usages, and cuts each count to what Settle takes and each part to its whole.
+// fitted adds two usages. It lowers each count to the most that Settle accepts, and each part, such as the
+// cached input, to the count that includes it.
 func fitted(a, b Usage) (u Usage) {
 	u.InputTokens = min(a.InputTokens+b.InputTokens, math.MaxInt32)
 	u.OutputTokens = min(a.OutputTokens+b.OutputTokens, math.MaxInt32)

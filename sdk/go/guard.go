@@ -151,7 +151,7 @@ func (g *Guard) finish(failed bool) (usage Usage, first bool) {
 	if failed || g.streamed > 0 {
 		estimate.OutputTokens = g.streamed
 	}
-	if usage = g.reader.usageOr(estimate); failed || g.cut {
+	if usage = g.reader.usageOr(estimate); failed || g.stopped {
 		// What a stream stated before it broke off may be out of date.
 		usage.OutputTokens = max(usage.OutputTokens, g.streamed)
 	}

@@ -129,8 +129,8 @@ func (u *Usage) tokenCounts() [8]*int64 {
 	}
 }
 
-// within raises each count of a usage to the sum of the prompts'. It lists them if they fit, and there
-// was more than one.
+// within raises each count of a usage to at least the sum over the prompts. It also lists the prompts in the
+// usage, if there was more than one and Settle would accept them.
 func (l promptList) within(u Usage) Usage {
 	if len(l) == 0 {
 		return u

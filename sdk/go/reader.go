@@ -20,7 +20,8 @@ type UsageReader struct {
 }
 
 var (
-	// wrapperPaths lead from an event to what may hold its usage.
+	// wrapperPaths lead from an event to the objects in it that may have a usage. This package calls such an
+	// object, or the event itself, a holder.
 	wrapperPaths = pathsOf(`response message chunk interaction x_groq choices.0 generations.0.0.message kwargs`)
 	// usagePaths lead from a holder to usage objects, the most trusted last.
 	usagePaths = pathsOf(`meta_info amazon-bedrock-invocationMetrics usage_metadata usage`)
@@ -183,7 +184,8 @@ func (r *UsageReader) Usage() (Usage, bool) {
 	return u, u.InputTokens > 0 || u.OutputTokens > 0
 }
 
-// usageOr fills in from the estimate what no reply counted. No real prompt is empty.
+// usageOr returns the usage, with the estimate in place of what no reply counted. An input of zero counts as
+// missing, since no real prompt is empty.
 func (r *UsageReader) usageOr(estimate Usage) Usage {
 	u, counted := r.Usage()
 	if u.InputTokens == 0 {

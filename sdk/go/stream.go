@@ -13,8 +13,8 @@ import (
 type progress struct {
 	// streamed is the caller's highest count, and covered the output up to which Weir need not be asked.
 	streamed, covered int64
-	// cut says that the caller has been told to stop.
-	cut bool
+	// stopped says that the caller has been told to stop.
+	stopped bool
 }
 
 // OutputCap returns the cap to give the model for each choice: the one granted if a budget or quota has
@@ -54,13 +54,14 @@ func (g *Guard) outruns(outputTokens int64) bool {
 	return outputTokens > g.covered && g.Reservation != "" && !g.done
 }
 
-// advance takes in the outcome of a rise. One that passed unchecked is not asked for again.
+// advance records the outcome of asking for more output. If the client failed open, the amount counts as granted,
+// so that the next token does not ask again.
 func (g *Guard) advance(asked, granted int64, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch {
 	case err != nil:
-		g.cut = true
+		g.stopped = true
 	case granted > 0:
 		g.covered = max(g.covered, granted)
 	default:

@@ -9,13 +9,13 @@ import (
 )
 
 const (
-	// unscreenedBody is the most of a body that is read before its key is known to have a chance.
+	// unscreenedBody is the most of a body that is read before Weir is asked whether its key could pass at all.
 	unscreenedBody = 128 << 10
 	// firstRoom is the room first made for a body of unknown length. It doubles as it fills.
 	firstRoom = 8 << 10
 )
 
-// A Pass is one request's part of a server's memory. See [Options].
+// A Pass is one request's share of a server's memory. [Options.Enter] hands them out.
 type Pass interface {
 	// Hold asks for room for the request with a body of this size in all. If it returns false, the
 	// request is answered with a 503.

@@ -53,7 +53,8 @@ type replyWriter struct {
 	heldBody []byte
 }
 
-// serve lets a stream that Weir has cut end in good order, although its handler gives up on it.
+// serve calls the handler. When Weir has cut a stream off, a reverse proxy panics with http.ErrAbortHandler. The
+// panic ends here, so that the customer gets the error event and a clean end.
 func (w *replyWriter) serve(next http.Handler, r *http.Request) {
 	defer func() {
 		if !w.exchange.Cut() {

@@ -2,12 +2,14 @@ import { timestampDate } from "@bufbuild/protobuf/wkt";
 import { create } from "@bufbuild/protobuf";
 import { type Client, Code } from "@connectrpc/connect";
 import { Batcher } from "./batcher.js";
-import { admitBytes, duration, encodeAdmit, encodeSettle, encodeUsage } from "./encode.js";
+import { duration } from "./check.js";
+import { encodeAdmit, encodeSettle, encodeUsage } from "./encode.js";
 import { DeniedError, fromItemError, OutageError, RejectedError } from "./errors.js";
 import type { Headroom as HeadroomMessage } from "./gen/weir/v1/admission_pb.js";
 import * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { retry, sleep } from "./retry.js";
 import type { Settler } from "./settler.js";
+import { admitBytes } from "./size.js";
 import type { Admission, AdmitOptions, AdmitRequest, DelegatedRequest, Headroom } from "./types.js";
 
 /** The longest that the server holds a call in a queue. */

@@ -2,19 +2,9 @@ import type { DescService } from "@bufbuild/protobuf";
 import { timestampDate } from "@bufbuild/protobuf/wkt";
 import { type Client, createClient } from "@connectrpc/connect";
 import { Admitter } from "./admitter.js";
+import { checkFields, count, duration, flag, text } from "./check.js";
 import { connect, type Connection } from "./connection.js";
-import {
-  checkFields,
-  count,
-  duration,
-  encodeBilling,
-  encodeMetadata,
-  encodeRenew,
-  encodeSettle,
-  encodeUsage,
-  flag,
-  text,
-} from "./encode.js";
+import { encodeBilling, encodeMetadata, encodeRenew, encodeSettle, encodeUsage } from "./encode.js";
 import { DeniedError, fromItemError, invalid } from "./errors.js";
 import { AdmissionService, type RenewResponse } from "./gen/weir/v1/admission_service_pb.js";
 import { AnalyticsService } from "./gen/weir/v1/analytics_service_pb.js";

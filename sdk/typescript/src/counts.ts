@@ -1,5 +1,5 @@
 // The counts that providers state, and working out which include which.
-import { maxCount } from "./encode.js";
+import { maxCount } from "./check.js";
 import { absent, countAt, pathsOf } from "./paths.js";
 
 /** Where in a usage object each count may stand. The other SDKs have the same table. */
@@ -106,7 +106,7 @@ export function add(counts: Counts, step: Counts): void {
   for (const kind of kinds) counts[kind] += Math.max(step[kind], 0);
 }
 
-/** Takes running totals, which may leave out or zero what was stated before. */
+/** Takes in an event's running totals. A count that it omits or zeroes stays as it was. */
 export function restate(counts: Counts, next: Counts): void {
   const cache = counts.read + counts.created;
   const nextCache = Math.max(next.read, 0) + Math.max(next.created, 0);
@@ -162,7 +162,7 @@ export function resolve(c: Counts): Tokens {
   };
 }
 
-/** Adds two usages, and cuts each count to what Settle takes and each part to its whole. */
+/** Adds two usages. It lowers each count to what Settle accepts, and each part to its whole. */
 export function fitted(a: Tokens, b: Tokens): Tokens {
   const sum = (name: keyof Tokens, most: number): number => Math.min(a[name] + b[name], most);
   const inputTokens = sum("inputTokens", maxCount);

@@ -1,11 +1,22 @@
 // Turns callers' arguments into messages. Whatever could fail a whole batch, or be changed in
 // silence on its way to the wire, is refused here, for its own caller alone.
 import { randomUUID } from "node:crypto";
-import { create, type JsonObject, toBinary } from "@bufbuild/protobuf";
+import type { JsonObject } from "@bufbuild/protobuf";
+import {
+  checkFields,
+  count,
+  duration,
+  flag,
+  isObject,
+  isSet,
+  label,
+  maxItemBytes,
+  text,
+} from "./check.js";
 import { invalid } from "./errors.js";
 import type { Usage as UsageMessage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
-import { SettleRequestSchema } from "./gen/weir/v1/admission_service_pb.js";
+import { metadataBytes } from "./size.js";
 import type {
   AdmitRequest,
   Billing,
@@ -16,15 +27,9 @@ import type {
   Usage,
 } from "./types.js";
 
-export const maxCount = 2 ** 31 - 1;
 export const maxPrompts = 128;
-const maxItemBytes = 64 * 1024;
 const maxMetadataDepth = 32;
 const maxUses = 32;
-/** Covers the tags, lengths and numbers of one item. */
-const framingBytes = 128;
-/** Covers one prompt of a usage. */
-const promptBytes = 50;
 
 const admitFields = new Set<keyof AdmitRequest | keyof DelegatedRequest>([
   "apiKey",
@@ -240,87 +245,7 @@ export function encodeMetadata(metadata: unknown): JsonObject | undefined {
   return json;
 }
 
-/** Gives an upper bound of the encoded size. UTF-8 takes at most three bytes a UTF-16 unit. */
-export function admitBytes(request: pb.AdmitRequest): number {
-  const { apiKey, group, userId, model, endUser, clientIp, requestId } = request;
-  const caller = apiKey.length + group.length + userId.length;
-  const units = caller + model.length + endUser.length + clientIp.length + requestId.length;
-  return framingBytes + 3 * (units + request.serviceTier.length) + usesBytes(request.extras?.uses);
-}
-
-function usesBytes(uses: Record<string, bigint> | undefined): number {
-  let bytes = 0;
-  for (const fee in uses) bytes += 16 + Buffer.byteLength(fee);
-  return bytes;
-}
-
-/** Gives an upper bound of the encoded size. */
-export function settleBytes(request: pb.SettleRequest): number {
-  const { reservation, usage, metadata, costUsd = "", model } = request;
-  let bytes = Buffer.byteLength(reservation + costUsd + model + (usage?.serviceTier ?? ""));
-  bytes += usesBytes(usage?.uses);
-  bytes += promptBytes * (usage?.prompts.length ?? 0);
-  return framingBytes + bytes + (metadata ? metadataBytes(metadata) : 0);
-}
-
-function metadataBytes(metadata: JsonObject): number {
-  const alone = create(SettleRequestSchema, { metadata });
-  return toBinary(SettleRequestSchema, alone).length;
-}
-
 function nestsDeeper(value: unknown, levels: number): boolean {
   if (typeof value !== "object" || value === null) return false;
   return levels === 0 || Object.values(value).some((inner) => nestsDeeper(inner, levels - 1));
-}
-
-/** Refuses unknown fields, since a misspelt count must never read as none. */
-export function checkFields(name: string, value: unknown, known: ReadonlySet<string>): void {
-  if (!isObject(value)) throw invalid(name, "must be an object");
-  for (const field in value) {
-    if (!known.has(field)) throw invalid(field, `is not a field of the ${name}`);
-  }
-}
-
-export function isObject(value: unknown): value is Record<string, unknown> {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
-
-function isCount(value: unknown): value is number {
-  return typeof value === "number" && Number.isInteger(value) && value >= 0 && value <= maxCount;
-}
-
-function isSet(value: unknown): boolean {
-  return value !== undefined && value !== null;
-}
-
-export function text(name: string, value: unknown): string {
-  if (typeof value !== "string") throw invalid(name, "must be a string");
-  if (value.length > maxItemBytes) throw invalid(name, "is too long");
-  // The encoder would replace a lone surrogate, and two names would then share a counter.
-  if (!value.isWellFormed()) throw invalid(name, "must be valid Unicode");
-  return value;
-}
-
-function label(name: string, value: unknown, most: number): string {
-  const checked = text(name, value);
-  if (checked.length > most && Array.from(checked).length > most) {
-    throw invalid(name, `must be at most ${most} characters long`);
-  }
-  return checked;
-}
-
-export function count(name: string, value: unknown): bigint {
-  if (!isCount(value)) throw invalid(name, `must be an integer from 0 to ${maxCount}`);
-  return BigInt(value);
-}
-
-/** Checks a span of time. The bound is the longest delay that a Node timer takes. */
-export function duration(name: string, value: unknown): number {
-  if (typeof value === "number" && value >= 0 && value <= maxCount) return value;
-  throw invalid(name, `must be a number from 0 to ${maxCount}`);
-}
-
-export function flag(name: string, value: unknown): boolean {
-  if (typeof value !== "boolean") throw invalid(name, "must be true or false");
-  return value;
 }

@@ -1,4 +1,4 @@
-import { count, maxCount } from "./encode.js";
+import { count, maxCount } from "./check.js";
 import { OutageError, RejectedError } from "./errors.js";
 
 /** The least output that a guard reserves ahead of its stream. */
@@ -17,7 +17,7 @@ export class Growth {
   /** The caller's highest count. */
   streamed = 0;
   /** The caller has been told to stop. */
-  cut = false;
+  stopped = false;
   readonly #host: GrowthHost;
   /** The output up to which Weir need not be asked. */
   #covered: number;
@@ -50,7 +50,7 @@ export class Growth {
       this.#host.passUnchecked(error);
       return 0;
     }
-    this.cut = true;
+    this.stopped = true;
     throw error;
   }
 }

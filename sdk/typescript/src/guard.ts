@@ -1,6 +1,7 @@
 import type { JsonObject } from "@bufbuild/protobuf";
 import { onAbort } from "./abort.js";
-import { checkFields, encodeBilling, encodeSettle, encodeUsage } from "./encode.js";
+import { checkFields } from "./check.js";
+import { encodeBilling, encodeSettle, encodeUsage } from "./encode.js";
 import { fromRpcError, OutageError } from "./errors.js";
 import type { SettleRequest } from "./gen/weir/v1/admission_service_pb.js";
 import { Growth } from "./growth.js";
@@ -174,11 +175,11 @@ export class Guard {
   }
 
   #unreported(completed: boolean): Usage {
-    const { streamed, cut } = this.#growth;
+    const { streamed, stopped } = this.#growth;
     const outputTokens = streamed || (completed ? this.#estimate.outputTokens : 0);
     const usage = this.#observed.usageOr({ ...this.#estimate, outputTokens });
     // What a stream stated before it broke off may be out of date.
-    if (cut || !completed) usage.outputTokens = Math.max(usage.outputTokens, streamed);
+    if (stopped || !completed) usage.outputTokens = Math.max(usage.outputTokens, streamed);
     return usage;
   }
 

@@ -1,5 +1,5 @@
 // Finds values in a reply, whether it is parsed JSON or a package's object.
-import { isObject, maxCount } from "./encode.js";
+import { isObject, maxCount } from "./check.js";
 
 /** Stands for a count that is missing, negative or not a number. */
 export const absent = -1;

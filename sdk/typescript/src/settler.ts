@@ -2,11 +2,11 @@ import { setMaxListeners } from "node:events";
 import type { Client } from "@connectrpc/connect";
 import { Batcher } from "./batcher.js";
 import type { Tokens } from "./counts.js";
-import { settleBytes } from "./encode.js";
 import { fromItemError, fromRpcError, OutageError } from "./errors.js";
 import type { PromptUsage, Usage } from "./gen/weir/v1/admission_pb.js";
 import type * as pb from "./gen/weir/v1/admission_service_pb.js";
 import { backoffMs, sleep } from "./retry.js";
+import { settleBytes } from "./size.js";
 import type { UnsettledUsage } from "./types.js";
 import { usageOf } from "./usage.js";
 

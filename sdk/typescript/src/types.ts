@@ -80,7 +80,7 @@ export interface RenewOptions {
   leaseSeconds?: number | undefined;
 }
 
-/** A reservation's new estimates in all. An estimate is never lowered. */
+/** A reservation's new estimates, as totals and not increases. An estimate is never lowered. */
 export interface Rise {
   inputTokens?: number | undefined;
   maxOutputTokens?: number | undefined;
@@ -88,7 +88,7 @@ export interface Rise {
   fitOutput?: boolean | undefined;
 }
 
-/** Leave to run a model call. */
+/** Permission to run a model call. */
 export interface Admission {
   /** What `settle` and `renew` take. It is empty after a dry run and when `failedOpen` is set. */
   readonly reservation: string;

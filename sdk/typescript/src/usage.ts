@@ -1,4 +1,5 @@
 // Reads the usage of a call from its reply. docs/usage.md has the providers and the rules.
+import { isObject } from "./check.js";
 import {
   add,
   anyUsed,
@@ -12,13 +13,15 @@ import {
   restate,
   type Tokens,
 } from "./counts.js";
-import { isObject } from "./encode.js";
 import { absent, at, countAt, itemsAt, pathOf, pathsOf, textAt } from "./paths.js";
 import { promptsAfter, withPrompts } from "./prompts.js";
 import { ToolTally } from "./tools.js";
 import type { PromptUsage, Usage } from "./types.js";
 
-/** From an event to what may hold its usage. */
+/**
+ * From an event to the objects in it that may have a usage. Such an object, or the event itself, is
+ * called a holder.
+ */
 const wrappers = pathsOf(
   "response message chunk interaction x_groq choices.0 generations.0.0.message kwargs",
 );
@@ -112,7 +115,7 @@ export class UsageReader {
     if (bytes) this.add(bytes);
   }
 
-  /** Fills in from the estimate what no reply counted. No real prompt is empty. */
+  /** Uses the estimate for what no reply counted. An input of zero counts as missing. */
   usageOr(estimate: Usage): Usage {
     const stated = fitted(resolve(this.#counts), resolve(this.#extra));
     const [tokens, prompts] = withPrompts(stated, this.#prompts);

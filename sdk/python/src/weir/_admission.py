@@ -61,7 +61,7 @@ class AdmitParams(TypedDict, total=False):
 
 @dataclass(slots=True)
 class Admission:
-    """Leave to run a request."""
+    """Permission to run a request."""
 
     model: str
     """The model to call. After a fallback it is not the one asked for."""

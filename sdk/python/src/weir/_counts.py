@@ -106,7 +106,7 @@ def add(counts: Counts, step: Counts) -> None:
 
 
 def restate(counts: Counts, new: Counts) -> None:
-    """Take running totals, which may leave out or zero what was stated before."""
+    """Take in an event's running totals. A count that it omits or zeroes stays as it was."""
     cache = counts["read"] + counts["created"]
     new_cache = max(new["read"], 0) + max(new["created"], 0)
     before = counts["prompt"], counts["input"]
@@ -160,7 +160,7 @@ def resolve(c: Counts) -> Usage:
 
 
 def fitted(a: Usage, b: Usage) -> Usage:
-    """Add two usages, and cut each count to what Settle takes and each part to its whole."""
+    """Add two usages. Lower each count to what Settle accepts, and each part to its whole."""
     whole = min(a.input_tokens + b.input_tokens, MAX_COUNT)
     output = min(a.output_tokens + b.output_tokens, MAX_COUNT)
     cached = min(a.cached_input_tokens + b.cached_input_tokens, whole)

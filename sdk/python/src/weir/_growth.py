@@ -20,7 +20,7 @@ _LEAST_RISE = 256
 class Growth:
     """How far a call's output has come, and how far its reservation reaches."""
 
-    __slots__ = ("_admission", "_covered", "_engine", "_lease", "cut", "ended", "streamed")
+    __slots__ = ("_admission", "_covered", "_engine", "_lease", "ended", "stopped", "streamed")
 
     def __init__(self, engine: Engine, params: AdmitParams, admission: Admission) -> None:
         self._engine = engine
@@ -28,7 +28,7 @@ class Growth:
         self._lease = params.get("lease_seconds") or 0
         self._covered = output_estimate(params, admission)
         self.streamed = 0
-        self.cut = False
+        self.stopped = False
         """The caller has been told to stop."""
         self.ended = False
 
@@ -49,7 +49,7 @@ class Growth:
                 granted = await self._engine.grow(self._admission, asked, 0, True, self._lease)
             except WeirError as error:
                 if not (self._engine.fail_open and _leaves_undecided(error)):
-                    self.cut = True
+                    self.stopped = True
                     raise
                 _log.warning("Letting a stream go on unchecked. %s", error)
             self._covered = max(self._covered, granted or asked)

@@ -77,7 +77,7 @@ class Guard(Generic[SomeCall]):
         cached = params.get("cached_input_tokens") or 0
         estimate = Usage(params.get("input_tokens") or 0, output, cached)
         usage = call._usage_or(estimate)
-        if call._stated is None and (error is not None or self._growth.cut):
+        if call._stated is None and (error is not None or self._growth.stopped):
             # What a stream stated before it broke off may be out of date.
             usage = replace(usage, output_tokens=max(usage.output_tokens, streamed))
         return Settlement(

@@ -21,7 +21,8 @@ from ._prompts import PROMPT_PATHS, prompts_after, with_prompts
 from ._tools import TOOL_PATHS, ToolTally
 from ._usage import PromptUsage, Usage
 
-# From an event to what may hold its usage.
+# From an event to the objects in it that may have a usage. Such an object, or the event itself,
+# is called a holder.
 _WRAPPERS = paths_of(
     "response message chunk interaction x_groq choices.0 generations.0.0.message kwargs"
 )
@@ -97,7 +98,7 @@ class UsageReader:
         return usage if usage.input_tokens or usage.output_tokens else None
 
     def usage_or(self, estimate: Usage) -> Usage:
-        """Fill in from the estimate what no reply counted. No real prompt is empty."""
+        """Use the estimate for what no reply counted. An input of zero counts as missing."""
         usage = with_prompts(fitted(resolve(self._counts), resolve(self._extra)), self._prompts)
         if usage.input_tokens == 0:
             usage = replace(

@@ -24,7 +24,7 @@ _LONGEST_PAUSE = 5.0
 
 @dataclass(frozen=True, slots=True)
 class LostSettle:
-    """A settle that the client gave up. After an outage, `settle` takes it for another day."""
+    """A settle that the client gave up. After an outage, pass it to `settle` within 24 hours."""
 
     reservation: str = field(repr=False)
     usage: Usage

@@ -5,26 +5,27 @@ import "github.com/go-json-experiment/json/jsontext"
 // maxContentDepth is deeper than any real content. What lies below it counts as plain text.
 const maxContentDepth = 12
 
-// A tally gathers the output in a reply or in stream events, and tokenizes it only when asked.
-type tally struct {
+// An outputTally gathers the output of a reply or of stream events, and runs the tokenizer only when it is asked
+// for the total.
+type outputTally struct {
 	text []byte
 	// tokens counts all that is not in text.
 	tokens int64
 }
 
-func (t *tally) empty() bool { return len(t.text) == 0 && t.tokens == 0 }
+func (t *outputTally) empty() bool { return len(t.text) == 0 && t.tokens == 0 }
 
-func (t *tally) total() int64 { return t.tokens + countTokens(t.text) }
+func (t *outputTally) total() int64 { return t.tokens + countTokens(t.text) }
 
 // compact bounds the memory of a long stream.
-func (t *tally) compact() {
+func (t *outputTally) compact() {
 	if len(t.text) > 1<<20 {
 		t.tokens, t.text = t.total(), t.text[:0]
 	}
 }
 
 // addVerbatim adds a string's text, or any other value as it is written.
-func (t *tally) addVerbatim(value jsontext.Value) {
+func (t *outputTally) addVerbatim(value jsontext.Value) {
 	if value.Kind() == '"' {
 		t.text, _ = jsontext.AppendUnquote(t.text, value)
 	} else {
@@ -33,12 +34,12 @@ func (t *tally) addVerbatim(value jsontext.Value) {
 }
 
 // addContent adds a valid JSON value that holds messages, content parts, strings or token ids.
-func (t *tally) addContent(value jsontext.Value) {
+func (t *outputTally) addContent(value jsontext.Value) {
 	_ = decode(value, func(d *jsontext.Decoder) error { return t.walk(d, "") })
 }
 
 // walk adds the decoder's next value, which stands under the given field name.
-func (t *tally) walk(d *jsontext.Decoder, name string) error {
+func (t *outputTally) walk(d *jsontext.Decoder, name string) error {
 	kind := d.PeekKind()
 	if (kind != '{' && kind != '[') || d.StackDepth() >= maxContentDepth {
 		value, err := d.ReadValue()
@@ -64,7 +65,7 @@ func (t *tally) walk(d *jsontext.Decoder, name string) error {
 	return err
 }
 
-func (t *tally) walkMember(d *jsontext.Decoder) error {
+func (t *outputTally) walkMember(d *jsontext.Decoder) error {
 	token, err := d.ReadToken()
 	if err != nil {
 		return err
@@ -88,7 +89,7 @@ func (t *tally) walkMember(d *jsontext.Decoder) error {
 
 // addSpecial adds a field whose meaning depends on its value. The arguments of a tool call are all
 // text, whatever their names.
-func (t *tally) addSpecial(name string, value jsontext.Value) {
+func (t *outputTally) addSpecial(name string, value jsontext.Value) {
 	switch {
 	case value.Kind() == 'n':
 	case name == "role" && len(value) <= len(`"assistant"`):
