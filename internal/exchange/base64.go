@@ -1,11 +1,8 @@
 package exchange
 
 import (
-	"bytes"
 	"encoding/base64"
 	"iter"
-	"strconv"
-	"unicode/utf16"
 	"unicode/utf8"
 )
 

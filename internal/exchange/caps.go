@@ -12,7 +12,6 @@ import (
 const (
 	maxTokens           = "max_tokens"
 	maxCompletionTokens = "max_completion_tokens"
-
 )
 
 // capFields are the fields that can bound the output. Some upstreams obey a field that belongs to another API, so

@@ -2,7 +2,6 @@ package exchange
 
 import (
 	"bytes"
-	"encoding/base64"
 	"iter"
 	"strconv"
 	"unicode/utf16"

@@ -22,17 +22,17 @@ const leastUncapped = 16_384
 type Exchange struct {
 	Admission weir.Admission
 
-	request *Request
-	client  *weir.Client
-	guard   *weir.Guard
+	request    *Request
+	client     *weir.Client
+	guard      *weir.Guard
 	toolModels []toolModel
 	// customer ends when the customer leaves, and upstream when the reply is no longer wanted.
 	customer, upstream context.Context
 	cancel             context.CancelFunc
 	// readOnFor is how long to read on once the customer has left.
 	readOnFor atomic.Int64
-	now      func() time.Time
-	sentAt   time.Time
+	now       func() time.Time
+	sentAt    time.Time
 
 	// granted is the output that Admit allowed, or 0 if it did not say. reserved starts there, and grows with a
 	// stream.

@@ -4,8 +4,8 @@ import (
 	"encoding/json"
 	"errors"
 
-	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/internal/bounds"
+	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 // raise asks for the output estimate to be a new total, and returns the denial if there is one.

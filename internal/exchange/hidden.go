@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/internal/bounds"
+	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 // These stand in for reasoning that no usage reported. docs/metering.md states the rule.

@@ -1,14 +1,5 @@
 package exchange
 
-import (
-	"bytes"
-	"encoding/base64"
-	"iter"
-	"strconv"
-	"unicode/utf16"
-	"unicode/utf8"
-)
-
 // maxHeldText is how much text is gathered before it is counted, so that a large body is never copied.
 const maxHeldText = 1 << 20
 

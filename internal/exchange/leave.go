@@ -1,11 +1,7 @@
 package exchange
 
 import (
-	"cmp"
 	"time"
-
-	weir "github.com/weir-limits/weir/sdk/go"
-	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // These are how long a reply is read on after its customer has left.

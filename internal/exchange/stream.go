@@ -40,7 +40,7 @@ type eventStream struct {
 	// check is called for each event with output. If it returns an event, that is sent instead and the stream is
 	// stopped.
 	check func() []byte
-	cut bool
+	cut   bool
 }
 
 // feed takes the next bytes, and returns those to send on. They are valid until the next call.

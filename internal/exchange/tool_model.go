@@ -7,8 +7,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/internal/bounds"
+	weir "github.com/weir-limits/weir/sdk/go"
 )
 
 // imageTokens is what is reserved for one generated image. No field caps it.

@@ -39,8 +39,8 @@ type toolPlan struct {
 	// uses is the most uses of each fee.
 	uses map[string]int64
 	// container says that code runs in a hosted container, which is billed by time. It counts as one use.
-	container bool
-	toolModels   []toolModel
+	container  bool
+	toolModels []toolModel
 	// unknown is the path of the first tool of a kind that Weir does not know.
 	unknown string
 	// edits are the top-level fields that are written to bound the tools.

@@ -30,10 +30,10 @@ type batcher[Q, R any] struct {
 
 	calls sync.Pool
 
-	mu      sync.Mutex
-	queue   []*call[Q, R]
-	senders int // The goroutines that are sending.
-	itemsInFlight  int // The items whose results they are waiting for.
+	mu            sync.Mutex
+	queue         []*call[Q, R]
+	senders       int // The goroutines that are sending.
+	itemsInFlight int // The items whose results they are waiting for.
 	// idle, if set, is closed when the last sender ends.
 	idle chan struct{}
 }

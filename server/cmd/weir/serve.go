@@ -57,20 +57,11 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 	flags.BoolVar(&config.RedisTracking, "redis-tracking", config.RedisTracking, "use client tracking; without it, changes are polled for")
 	flags.DurationVar(&config.RedisTimeout, "redis-timeout", config.RedisTimeout, "how long a call waits for Redis")
 	flags.DurationVar(&config.DatabaseTimeout, "database-timeout", config.DatabaseTimeout, "how long Settle waits for the ledger")
-	flags.IntVar(&config.MaxCalls, "max-calls", config.MaxCalls, "how many calls may be in progress, each KiB of a body, or 16 KiB of a proxied one, counting as one more; it bounds memory")
+	flags.IntVar(&config.MaxCalls, "max-calls", config.MaxCalls, "how many calls may be in progress, which bounds memory; each KiB of a body (16 KiB in the proxy) counts as one more call")
 	flags.DurationVar(&config.DrainDelay, "drain-delay", config.DrainDelay, "how long to go on serving after readiness drops at shutdown")
 	flags.IntVar(&config.CompleteUpgrade, "complete-upgrade", 0, "complete the upgrade to this format without looking for older replicas; all of them must have stopped")
 	flags.StringSliceVar(&config.WebhookAllow, "webhook-allow", nil, "a loopback or private CIDR range that webhooks and calls to identity providers may reach; repeatable")
-	flags.StringVar(&config.Proxy.Upstream, "upstream", "", "base URL of a model server, to proxy OpenAI and Anthropic requests to")
-	flags.StringVar(&config.Proxy.UpstreamAPIKey, "upstream-api-key", "", "the key that --upstream takes")
-	flags.StringSliceVar(&config.Proxy.ModelUpstreams, "model-upstream", nil, "SLUG=URL, an upstream for one model")
-	flags.StringSliceVar(&config.Proxy.ModelUpstreamAPIKeys, "model-upstream-api-key", nil, "SLUG=KEY, the key that a --model-upstream takes")
-	flags.StringSliceVar(&config.Proxy.ModelUpstreamNames, "model-upstream-name", nil, "SLUG=NAME, the name by which its upstream knows a model")
-	flags.BoolVar(&config.Proxy.StrictFields, "strict-fields", false, "refuse a proxied request with a field or a kind of tool that Weir does not know")
-	flags.StringVar(&config.Proxy.EndUserHeader, "end-user-header", "", "a request header that names the end user, such as X-OpenWebUI-User-Id")
-	flags.StringSliceVar(&config.Proxy.CORSOrigins, "cors-origin", nil, "an origin whose pages may call the proxy from a browser, or *; repeatable")
-	flags.StringSliceVar(&config.Proxy.TrustedProxies, "trusted-proxies", nil, "addresses or CIDR ranges whose X-Forwarded-For the proxy believes")
-	flags.StringVar(&config.Proxy.Workspace, "proxy-workspace", config.Proxy.Workspace, "name or id of the workspace whose keys the proxy accepts")
+	addProxyFlags(flags, &config.Proxy)
 	addEnvoyFlags(flags, &config.Envoy)
 	flags.DurationVar(&config.Retention, "retention", config.Retention, "how long denials and other events are kept")
 	flags.DurationVar(&config.LedgerRetention, "ledger-retention", 0, "how long the ledger's billing records are kept; without it, for ever")
@@ -81,16 +72,7 @@ Every flag is also a variable: --admin-token is WEIR_ADMIN_TOKEN, and so on.`,
 
 // serve runs a server until ctx ends.
 func serve(ctx context.Context, config server.Config, started func(*server.Server)) error {
-	// With a small heap Go would collect many times a second under load. It counts these blocks, whose
-	// pages are never touched, so it lets at least as much garbage gather first. One large block would be
-	// cleared whole if it began on a page that had been used.
-	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		blocks := make([][]byte, 64)
-		for i := range blocks {
-			blocks[i] = make([]byte, 1<<20)
-		}
-		defer runtime.KeepAlive(blocks)
-	}
+	defer runtime.KeepAlive(heapBallast())
 	s, err := server.Start(ctx, config)
 	if err != nil {
 		return err
@@ -103,6 +85,19 @@ func serve(ctx context.Context, config server.Config, started func(*server.Serve
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), config.DrainDelay+stopTimeout)
 	defer cancel()
 	return errors.Join(err, s.Stop(ctx))
+}
+
+// heapBallast returns 64 MiB that makes the garbage collector run less often, unless the operator has tuned it. With
+// a small heap it would run many times a second under load. The pages are never touched, so they take no memory.
+// The blocks are small because Go would zero all of a large one that began on a used page.
+func heapBallast() (blocks [][]byte) {
+	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
+		return nil
+	}
+	for range 64 {
+		blocks = append(blocks, make([]byte, 1<<20))
+	}
+	return blocks
 }
 
 func newLog(format, level string) (*slog.Logger, error) {

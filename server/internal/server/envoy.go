@@ -57,7 +57,7 @@ func (c *EnvoyConfig) tls() (*tls.Config, error) {
 	return &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: authorities}, nil
 }
 
-// takes reports whether a certificate that the CA has signed is one of Envoy's.
+// takes reports whether a certificate that the CA has signed has one of the names of --envoy-client-name.
 func (c *EnvoyConfig) takes(certificate *x509.Certificate) bool {
 	return len(c.ClientNames) == 0 || slices.ContainsFunc(c.ClientNames, func(name string) bool {
 		return slices.Contains(certificate.DNSNames, name) || slices.ContainsFunc(certificate.URIs, func(uri *url.URL) bool { return uri.String() == name })

@@ -44,8 +44,8 @@ func (l *boundedListener) Accept() (net.Conn, error) {
 	}
 }
 
-// add returns the connection to close, if there is one too many: the oldest of a sample of those
-// that are not in a call, or else the new one.
+// add registers a connection. If there are now too many, it returns the one to close: the oldest among a sample of
+// the idle ones, or else the new one.
 func (l *boundedListener) add(c *connection) (loser *connection) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -71,14 +71,14 @@ func (s *Server) openRedis(ctx context.Context) (err error) {
 	return transfer.HandOver(ctx, s.db, shared.Adopt)
 }
 
-// startClock keeps the meter's time from being earlier than anything in the ledger, so that a quota
-// counts all of that even if the clock has been set back. It must come before any call of the meter.
+// startClock makes sure that the meter's time is not earlier than the ledger's newest row. A quota then counts
+// every row, even if the machine's clock has been set back. It must come before any call of the meter.
 func (s *Server) startClock(ctx context.Context, book *ledger.Ledger) error {
 	latest, err := book.Latest(ctx)
 	if s.meter.NotBefore(meter.Instant(latest)); err != nil || !s.config.Shared() {
 		return err
 	}
-	// Any call tells the meter what time Redis has. A full Redis takes this one.
+	// The meter learns Redis's time from any call. This one works even when Redis is out of memory.
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	op := &meter.Op{Verb: meter.Forget}

@@ -42,10 +42,10 @@ func (s *Server) upgrade(ctx context.Context, directory *catalog.Catalog) error 
 type upgrader struct {
 	*Server
 	catalog *catalog.Catalog
-	// quietSince is the first of the latest looks that all found no older replica, or zero.
+	// quietSince is when the checks began to find no older replica. It is zero if the last check found one, or
+	// failed.
 	quietSince time.Time
-	// resetFrom is when it falls to this replica to reset quotas, and reset has the workspaces that it
-	// has done.
+	// resetFrom is when this replica starts to reset quotas, and reset has the workspaces that it has done.
 	resetFrom time.Time
 	reset     map[string]bool
 	// said has the messages that have been logged.

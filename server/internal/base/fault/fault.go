@@ -3,6 +3,7 @@
 package fault
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"unicode"
@@ -21,7 +22,8 @@ const (
 	Forbidden
 	NotFound
 	TooLarge
-	// Closed means that the thing exists and is past the state in which the call applies.
+	// Closed means that the thing exists, but its state no longer allows the call, as with a reservation that is
+	// settled.
 	Closed
 	Unavailable
 )
@@ -55,7 +57,7 @@ func Field(param, format string, args ...any) *Error {
 	return &Error{Kind: Invalid, Code: "invalid_argument", Param: param, Message: param + " " + fmt.Sprintf(format, args...) + "."}
 }
 
-// Under returns an error of Field as that of a field inside another.
+// Under puts a parent's path in front of the field that an error of Field names.
 func Under(parent string, err error) *Error {
 	inner := *From(err)
 	inner.Param, inner.Message = parent+"."+inner.Param, parent+"."+inner.Message
@@ -135,11 +137,4 @@ func Range[N int32 | int64 | float64](param string, value, least, most N) error 
 }
 
 // First returns the first error that is not nil.
-func First(errs ...error) error {
-	for _, err := range errs {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
+func First(errs ...error) error { return cmp.Or(errs...) }

@@ -47,8 +47,8 @@ func Catch(work func() error) (err error) {
 	return work()
 }
 
-// Streak logs the first of each run of failures, and the first bug in such a run. It is not safe for
-// concurrent use.
+// Streak keeps a job that fails again and again from flooding the log. Until the next success, it logs only the
+// first failure and the first bug. It is not safe for concurrent use.
 type Streak struct {
 	failing, buggy bool
 }

@@ -25,8 +25,8 @@ type Merger[T any] struct {
 	Batch int
 	// Backlog is how many items may wait.
 	Backlog int
-	// Timeout is how long a call is given, its wait included. It may take an eighth longer, since a
-	// run lasts as long as its youngest call is entitled to.
+	// Timeout is how long a call may take, its wait included. A merged run uses the deadline of its newest call,
+	// so an older one may take up to an eighth longer.
 	Timeout time.Duration
 
 	mu      sync.Mutex
@@ -75,8 +75,8 @@ func (m *Merger[T]) run(items []T, deadline time.Time) error {
 	return guard.Catch(func() error { return m.Run(ctx, items) })
 }
 
-// next takes the oldest waiting calls that are close in age, or gives up the caller's place in
-// flight if there are none.
+// next takes the oldest waiting calls whose deadlines are close together. If none waits, it returns nil and counts
+// one run fewer in flight.
 func (m *Merger[T]) next() []*call[T] {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -14,7 +14,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// Kind is what a number stands for, which decides the marks that it may have.
+// Kind is what a number stands for. It decides which signs may go with the number, such as $ or %.
 type Kind int
 
 // The kinds of number.
@@ -32,7 +32,7 @@ const maxLength = 400
 
 var (
 	numberForm = regexp.MustCompile(`^([+-]?(?:(?:\d+(?:_\d+)*|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d*)?|\.\d+)) ?([kmb]|e[+-]?\d{1,2})?$`)
-	// dotted is a thousand and more in one country, and a little over one in another.
+	// dotted matches a number such as 1.500, which means 1500 in some countries and 1.5 in others.
 	dotted     = regexp.MustCompile(`^[1-9]\d{0,2}\.\d{3}$`)
 	wholeDays  = regexp.MustCompile(`^(\d{1,5})d$`)
 	exponents  = map[string]string{"k": "e3", "m": "e6", "b": "e9"}
@@ -40,13 +40,20 @@ var (
 	examples   = map[Kind]string{Dollars: "4_000 or 0.25", Percent: "80", Seconds: "90 or 10m"}
 )
 
-// KindOf says what a field's number stands for, or that the field holds none.
-func KindOf(field protoreflect.FieldDescriptor) (kind Kind, isNumber bool) {
+// IsDollars reports whether a field holds dollars as a decimal string. Such a field has "usd" in its name, or is
+// the value of a map that does.
+func IsDollars(field protoreflect.FieldDescriptor) bool {
+	name := string(field.Name())
+	inUSDMap := name == "value" && strings.HasSuffix(string(field.Parent().Name()), "UsdEntry")
+	return field.Kind() == protoreflect.StringKind && (strings.Contains(name, "usd") || inUSDMap)
+}
+
+// kindOf says what a field's number stands for, or that the field holds none.
+func kindOf(field protoreflect.FieldDescriptor) (kind Kind, isNumber bool) {
 	name, whole := string(field.Name()), field.Kind() == protoreflect.Int64Kind || field.Kind() == protoreflect.Int32Kind
 	switch {
 	case field.Kind() == protoreflect.StringKind:
-		// The value of a map has the map's name in that of its entry.
-		return Dollars, strings.Contains(name, "usd") || name == "value" && strings.HasSuffix(string(field.Parent().Name()), "UsdEntry")
+		return Dollars, IsDollars(field)
 	case !whole && field.Kind() != protoreflect.DoubleKind:
 		return Plain, false
 	case strings.HasSuffix(name, "_percent"):
@@ -61,7 +68,7 @@ func KindOf(field protoreflect.FieldDescriptor) (kind Kind, isNumber bool) {
 
 // Field is Number for the text of a field. If the field holds no number, the text comes back as it is.
 func Field(field protoreflect.FieldDescriptor, text string) (string, error) {
-	kind, isNumber := KindOf(field)
+	kind, isNumber := kindOf(field)
 	if !isNumber {
 		return text, nil
 	}
@@ -91,7 +98,7 @@ func Number(kind Kind, written string) (string, error) {
 	}
 	parts := numberForm.FindStringSubmatch(text)
 	if parts == nil || len(text) > maxLength {
-		// What is long may be a secret that was pasted in the wrong place.
+		// Only the start is quoted, since a long text may be a secret that was pasted in the wrong place.
 		return "", fmt.Errorf("must be a number such as %s, not %.16q", cmp.Or(examples[kind], "60_000 or 2M"), written)
 	}
 	exact, _ := new(big.Rat).SetString(separators.Replace(parts[1]) + cmp.Or(exponents[parts[2]], parts[2]))

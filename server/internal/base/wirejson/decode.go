@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/base/spelling"
 )
 
 const (
@@ -211,18 +212,11 @@ func accepts(field protoreflect.FieldDescriptor, kind jsontext.Kind) bool {
 		return kind == 't' || kind == 'f'
 	case protoreflect.StringKind:
 		// A number's digits are taken as they are written, so dollars stay exact.
-		return kind == '"' || kind == '0' && isDollars(field)
+		return kind == '"' || kind == '0' && spelling.IsDollars(field)
 	case protoreflect.MessageKind:
 		return kind == '"'
 	}
 	return kind == '"' || kind == '0'
-}
-
-func isDollars(field protoreflect.FieldDescriptor) bool {
-	if entry := field.ContainingMessage(); entry.IsMapEntry() {
-		return strings.HasSuffix(string(entry.Name()), "UsdEntry")
-	}
-	return slices.Contains(strings.Split(string(field.Name()), "_"), "usd")
 }
 
 func (d *decoder) wellKnown(m protoreflect.Message, path string) error {

@@ -169,17 +169,6 @@ func (f *File) field(m protoreflect.Message, field protoreflect.FieldDescriptor,
 	return nil
 }
 
-// items returns a sequence's items. Anything else is a list of one.
-func items(node *yaml.Node) []*yaml.Node {
-	switch {
-	case node.Kind == yaml.SequenceNode:
-		return node.Content
-	case isNull(node) && node.Value != "":
-		return nil
-	}
-	return []*yaml.Node{node}
-}
-
 // entries adds to a list of messages. prepare, if set, sees each before it is read.
 func (f *File) entries(m protoreflect.Message, field protoreflect.FieldDescriptor, path string, one member, prepare func(protoreflect.Message)) (err error) {
 	nameField := nameFieldOf(field)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -62,8 +61,8 @@ func parseYAML(text []byte) (root *yaml.Node, err error) {
 	}
 }
 
-// slips has the usual causes of a syntax error, which the parser's own words do not give away.
-var slips = []struct {
+// commonMistakes has the usual causes of a syntax error, which the parser's own words do not give away.
+var commonMistakes = []struct {
 	sign   *regexp.Regexp
 	advice string
 }{
@@ -86,19 +85,19 @@ func syntaxMistake(err error, text []byte) error {
 		message += fmt.Sprintf(", %s that begins on line %d", cause.ContextMsg, from)
 	}
 	lines := bytes.Split(text, []byte("\n"))
-	// The parser may notice a slip only on the next line.
+	// The parser may notice a mistake only on the next line.
 	for _, number := range []int{cause.Mark.Line, cause.Mark.Line - 1} {
-		for _, slip := range slips {
-			if number > 0 && number <= len(lines) && slip.sign.Match(lines[number-1]) {
-				return &Mistake{Line: number, Message: message + ". " + slip.advice}
+		for _, common := range commonMistakes {
+			if number > 0 && number <= len(lines) && common.sign.Match(lines[number-1]) {
+				return &Mistake{Line: number, Message: message + ". " + common.advice}
 			}
 		}
 	}
 	return &Mistake{Line: cause.Mark.Line, Message: message + "."}
 }
 
-// expander puts each alias's target in its place. Targets are shared and not copied, so it knows
-// the size that a walk of the tree would meet before anything walks it.
+// expander replaces each alias with its target. Targets are shared and not copied, and their sizes are added up,
+// so a file whose aliases would expand to a huge tree is refused before anything walks that tree.
 type expander struct {
 	// sizes has the size of each anchored node that has been expanded in full.
 	sizes map[*yaml.Node]int
@@ -162,65 +161,4 @@ func (r *jsonReader) node() *yaml.Node {
 		_, _ = r.ReadToken()
 	}
 	return node
-}
-
-// isPlain reports whether a node is an unquoted scalar with one of some texts.
-func isPlain(node *yaml.Node, texts ...string) bool {
-	return node.Kind == yaml.ScalarNode && node.Style == 0 && slices.Contains(texts, node.Value)
-}
-
-func isNull(node *yaml.Node) bool { return isPlain(node, "", "~", "null", "Null", "NULL") }
-
-// pair is a member of a mapping.
-type pair struct{ key, value *yaml.Node }
-
-// pairs lists a mapping's members, and those that "<<" merges in and it does not have itself. Two
-// keys are the same if same makes them equal. Null is an empty mapping.
-func pairs(node *yaml.Node, what string, same func(string) string) ([]pair, error) {
-	if isNull(node) {
-		return nil, nil
-	}
-	if node.Kind != yaml.MappingNode {
-		return nil, mistake(node, "%s must be a mapping of names to values.", what)
-	}
-	var all []pair
-	var merged []*yaml.Node
-	lines := map[string]int{}
-	for member := range slices.Chunk(node.Content, 2) {
-		key, value := member[0], member[1]
-		switch first, repeated := lines[same(key.Value)]; {
-		case key.Kind != yaml.ScalarNode:
-			return nil, mistake(key, "A name must be plain text.")
-		case isPlain(key, "<<") && value.Kind == yaml.SequenceNode:
-			merged = append(merged, value.Content...)
-		case isPlain(key, "<<"):
-			merged = append(merged, value)
-		case repeated:
-			return nil, mistake(key, "%s is given twice; it is also on line %d.", quote(key.Value), first)
-		default:
-			all, lines[same(key.Value)] = append(all, pair{key, value}), key.Line
-		}
-	}
-	for _, source := range merged {
-		inherited, err := pairs(source, "What << merges", same)
-		if err != nil {
-			return nil, err
-		}
-		for _, member := range inherited {
-			if _, overridden := lines[same(member.key.Value)]; !overridden {
-				all, lines[same(member.key.Value)] = append(all, member), member.key.Line
-			}
-		}
-	}
-	return all, nil
-}
-
-func exactly(name string) string { return name }
-
-// quote shows a file's text in a message. It shows too little of a long one to give a key away.
-func quote(text string) string {
-	if runes := []rune(text); len(runes) >= 32 {
-		text = string(runes[:16]) + "…"
-	}
-	return fmt.Sprintf("%q", text)
 }

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/base/spelling"
 )
 
 // Format writes a config as YAML in shorthand, with each group nested in its parent.
@@ -131,7 +132,7 @@ func encodeValue(field protoreflect.FieldDescriptor, value protoreflect.Value) *
 	switch {
 	case !IsScalar(field):
 		return compact(encode(value.Message()))
-	case field.Kind() == protoreflect.MessageKind || field.Kind() == protoreflect.StringKind && !isDollars(field):
+	case field.Kind() == protoreflect.MessageKind || field.Kind() == protoreflect.StringKind && !spelling.IsDollars(field):
 		return text(Text(field, value))
 	}
 	return plain(Text(field, value))

@@ -54,11 +54,6 @@ func scalar(field protoreflect.FieldDescriptor, name string, node *yaml.Node) (n
 	return value, nil
 }
 
-func isDollars(field protoreflect.FieldDescriptor) bool {
-	kind, isNumber := spelling.KindOf(field)
-	return isNumber && kind == spelling.Dollars
-}
-
 func enum(values protoreflect.EnumDescriptor, name string, node *yaml.Node) (protoreflect.Value, error) {
 	var names []string
 	for i := 1; i < values.Values().Len(); i++ {
@@ -87,7 +82,7 @@ func Text(field protoreflect.FieldDescriptor, value protoreflect.Value) string {
 	case protoreflect.MessageKind:
 		return value.Message().Interface().(*timestamppb.Timestamp).AsTime().Format(time.RFC3339Nano)
 	case protoreflect.StringKind:
-		if nanos, err := money.Parse(value.String(), money.Max); isDollars(field) && err == nil {
+		if nanos, err := money.Parse(value.String(), money.Max); spelling.IsDollars(field) && err == nil {
 			return money.Format(nanos)
 		}
 	}

@@ -24,7 +24,8 @@ func (f *File) shortLimits(m protoreflect.Message, field protoreflect.FieldDescr
 	return err
 }
 
-// limitNamed returns the short name that a word stands for among its neighbours.
+// limitNamed resolves soft_budget_usd to the soft budget with the same unit as the hard budget beside it. It
+// returns any other name as it is.
 func limitNamed(name string, beside []member) string {
 	if name != softBudget {
 		return name

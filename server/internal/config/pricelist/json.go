@@ -91,8 +91,8 @@ func (o object) object(name string) object {
 // items returns a member that is an array, as an object with names such as "[0]", and those names.
 func (o object) items(name string) (array object, names []string) {
 	var values []jsontext.Value
-	if o.has(name) && (json.Unmarshal(o.members[name], &values) != nil || len(values) > maxVariants) {
-		o.refuse(name, fmt.Sprintf("must be an array of at most %d items", maxVariants))
+	if o.has(name) && (json.Unmarshal(o.members[name], &values) != nil || len(values) > money.MaxVariants) {
+		o.refuse(name, fmt.Sprintf("must be an array of at most %d items", money.MaxVariants))
 		values = nil
 	}
 	array = object{members: map[string]jsontext.Value{}, path: o.path + name, problem: o.problem}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/weir-limits/weir/server/internal/core/money"
 )
 
 // perToken turns LiteLLM's dollars a token into dollars for a million.
@@ -67,7 +69,7 @@ func readLiteEntry(entry *Entry, fields object) {
 	unread := e.readRates(fields, 0)
 	e.readRanges()
 	e.completeBase()
-	if len(e.stated) > maxVariants+1 {
+	if len(e.stated) > money.MaxVariants+1 {
 		e.skip(beyondBounds)
 		return
 	}
@@ -127,7 +129,7 @@ func (e liteEntry) readRanges() {
 	if len(starts) < 2 {
 		return
 	}
-	// A range's cache has no discount but its own.
+	// A range that states no cache rate charges its own input rate for the cache, and not the base's discount.
 	for from := range starts {
 		for _, name := range []rate{cachedInput, cacheWrite} {
 			if r := e.stated[condition{above: from}]; r != nil && e.stated[condition{}].has(name) {
@@ -137,7 +139,7 @@ func (e liteEntry) readRanges() {
 	}
 }
 
-// completeBase adds the rates that an entry gives in other words, or that LiteLLM takes as read.
+// completeBase adds the base rates that an entry gives under other names, or that LiteLLM assumes.
 func (e liteEntry) completeBase() {
 	base := e.stated[condition{}]
 	if nanos, ok := e.fields.nanos("input_cost_per_request", 1); ok && nanos > 0 {

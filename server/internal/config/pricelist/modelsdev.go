@@ -5,9 +5,9 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
-	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/core/money"
+	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
 var devRates = map[string]rate{
@@ -49,7 +49,7 @@ func (e *Entry) readDevEntry(fields object) {
 	}
 	// In older lists "experimental" is true or false.
 	modes := fields.peek("experimental").object("modes")
-	if len(modes.members)*len(s.thresholds) > maxVariants {
+	if len(modes.members)*len(s.thresholds) > money.MaxVariants {
 		e.skip(beyondBounds)
 		return
 	}
@@ -115,7 +115,7 @@ func (e *Entry) readMode(name string, mode object, s sheet) {
 		row = append(row, higher)
 	}
 	for _, tier := range []string{name, cmp.Or(mode.object("provider").object("body").text("service_tier"), name)} {
-		if fault.RequiredText("", tier) != nil || utf8.RuneCountInString(tier) > 64 {
+		if tier == "" || policy.CheckPriceName("", tier) != nil {
 			mode.refuse("cost", "must be for a tier with a name of 1 to 64 characters")
 			return
 		}

@@ -28,17 +28,15 @@ const (
 	request      rate = "request_usd"
 )
 
-// maxVariants is the most that a Price may have.
-const maxVariants = 32
-
 // rates is in nano-dollars. A rate that is absent has Price's default.
 type rates map[rate]int64
 
-// follows pairs the rates that lists often state only once with those that they keep in step with.
+// follows maps a rate that lists often state only for the base price to the rate that it is scaled with in a
+// variant.
 var follows = map[rate]rate{cacheWrite1h: cacheWrite, reasoning: output}
 
-// with returns the rates after some changes. A rate that the changes leave out stays as it is,
-// unless it follows one that they have. It then changes in the same proportion.
+// with returns the rates after some changes. A rate that the changes leave out stays as it is, unless it follows
+// one that they include. It is then scaled in the same proportion.
 func (r rates) with(changes rates) rates {
 	next := rates{}
 	maps.Copy(next, r)
@@ -101,7 +99,7 @@ func (e *Entry) finish(s sheet) {
 		e.skip("it has no input price")
 	case !base.has(output):
 		e.skip("it has no output price")
-	case highest > money.MaxPrice || len(price.Variants) > maxVariants:
+	case highest > money.MaxPrice || len(price.Variants) > money.MaxVariants:
 		e.skip(beyondBounds)
 	default:
 		base.fill(price)

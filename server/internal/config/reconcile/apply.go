@@ -27,11 +27,13 @@ type applier struct {
 	response *weirv1.ApplyConfigResponse
 	// listed has the index in the config of each group so far, by external id.
 	listed map[string]int
-	// offline takes it on trust that a key with a prefix exists.
+	// offline is set by Check, which has no workspace to look in. It assumes that the keys and groups which the
+	// config refers to exist.
 	offline bool
-	// moved has the groups that have moved, and homes the external id of the group that lists each prefix.
+	// moved has the groups that have moved.
 	moved []*catalog.Group
-	homes map[string]string
+	// keyGroups has, for each prefix, the external id of the group under which the config lists it.
+	keyGroups map[string]string
 }
 
 // Apply makes the writes that a request calls for. The caller drops tx after an error or a dry run.
@@ -56,7 +58,7 @@ func (a *applier) run() error {
 		return fault.Field("config", "is required")
 	}
 	a.response, a.listed = &weirv1.ApplyConfigResponse{}, map[string]int{}
-	a.findKeyHomes()
+	a.findKeyGroups()
 	// A key may rely on its user's fallback chain, so users come before groups.
 	if err := a.applyModels(); err != nil {
 		return under("config", err)

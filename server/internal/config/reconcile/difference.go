@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/server/internal/base/spelling"
 	"github.com/weir-limits/weir/server/internal/config/policyfile"
 )
 
@@ -89,8 +90,8 @@ func (f *flat) field(path string, field protoreflect.FieldDescriptor, value prot
 		}
 		f.add(at, fmt.Sprintf("%q", items))
 	case policyfile.IsScalar(field):
-		// An empty price is a mistake, where an empty name is none.
-		if text := policyfile.Text(field, value); text != "" || strings.Contains(name, "usd") {
+		// An empty name is the same as none. An empty price is a mistake, so it must show as a difference.
+		if text := policyfile.Text(field, value); text != "" || spelling.IsDollars(field) {
 			f.add(at, text)
 		}
 	case field.IsList():

@@ -31,7 +31,7 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 
 	g := a.tx.GroupByExternalID(id)
 	wanted = proto.CloneOf(wanted)
-	wanted.Disabled = catalog.Disabled(wanted.Disabled, g != nil && g.Spec.GetDisabled())
+	wanted.Disabled = catalog.ResolveDisabled(wanted.Disabled, g != nil && g.Spec.GetDisabled())
 	if g == nil {
 		g, err = a.createGroup(wanted)
 	} else {
@@ -46,8 +46,9 @@ func (a *applier) applyGroup(i int, wanted *weirv1.ConfigGroup) (err error) {
 	return a.applyKeys(g, wanted.Keys)
 }
 
-// apart has the fields of a group's entry that name it, or that make changes of their own.
-var apart = []string{"external_entity_id", "keys", "end_users"}
+// notCompared has the fields of a group's entry that are left out of its difference. They name the group, or are
+// reported as changes of their own.
+var notCompared = []string{"external_entity_id", "keys", "end_users"}
 
 func (a *applier) createGroup(wanted *weirv1.ConfigGroup) (*catalog.Group, error) {
 	request := &weirv1.CreateGroupRequest{
@@ -68,7 +69,7 @@ func (a *applier) createGroup(wanted *weirv1.ConfigGroup) (*catalog.Group, error
 	if err == nil && len(wanted.Models) == 0 {
 		g, err = a.tx.UpdateGroup(&weirv1.UpdateGroupRequest{GroupId: g.ID(), UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"models"}}})
 	}
-	a.record(&weirv1.ConfigChange{Action: Create, Kind: "group", Name: wanted.ExternalEntityId, Fields: Difference(nil, wanted, apart...)})
+	a.record(&weirv1.ConfigChange{Action: Create, Kind: "group", Name: wanted.ExternalEntityId, Fields: Difference(nil, wanted, notCompared...)})
 	return g, err
 }
 
@@ -82,7 +83,7 @@ func (a *applier) updateGroup(g *catalog.Group, wanted *weirv1.ConfigGroup) (*ca
 		return nil, fault.Field("limit_enforcement", "cannot change: the group %q is %s", g.ExternalID(), name)
 	}
 	present.LimitEnforcement = wanted.LimitEnforcement
-	fields := Difference(present, wanted, apart...)
+	fields := Difference(present, wanted, notCompared...)
 	if len(fields) == 0 {
 		return g, nil
 	}

@@ -26,7 +26,7 @@ func (a *applier) applyKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) error 
 	}
 	for i, entry := range wanted {
 		entry = proto.CloneOf(entry)
-		entry.Disabled = catalog.Disabled(entry.Disabled, matches[i] != nil && matches[i].Spec.GetDisabled())
+		entry.Disabled = catalog.ResolveDisabled(entry.Disabled, matches[i] != nil && matches[i].Spec.GetDisabled())
 		if matches[i] == nil {
 			err = a.mintKey(g, entry)
 		} else {
@@ -66,7 +66,7 @@ func (a *applier) matchKeys(g *catalog.Group, wanted []*weirv1.ConfigKey) (match
 		case key != nil && key.Revoked():
 			return nil, nil, fault.Field(path, "belongs to a revoked key; remove the entry, or remove the prefix to mint a new key")
 		case key != nil && a.leaves(g, key):
-			return nil, nil, fault.Field(path, "repeats that of a key in the group %q", a.homes[prefix])
+			return nil, nil, fault.Field(path, "repeats that of a key in the group %q", a.keyGroups[prefix])
 		case key != nil && key.Spec.GroupId != g.ID() && !a.request.Move:
 			return nil, nil, fault.Field(path, "belongs to a key of the group %q, and a key cannot move without --move", a.tx.AnyGroup(key.Spec.GroupId).ExternalID())
 		default:

@@ -26,7 +26,7 @@ func (a *applier) applyModels() error {
 			// A listed model hides the policy of "*", whether or not it has been imported.
 			listed = withPolicy(old, cmp.Or(listed.Policy, &weirv1.Policy{}), listed.MaxOutputTokens)
 		case old != nil && listed.Price == nil && policy.Imported(listed) && listed.MaxOutputTokens != nil:
-			// One that names its source does not.
+			// An entry that names its price_source only corrects max_output_tokens, and does not hide that policy.
 			listed = withPolicy(old, listed.Policy, listed.MaxOutputTokens)
 			listed.MaxOutputCorrected = new(true)
 		default:

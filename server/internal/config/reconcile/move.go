@@ -36,14 +36,14 @@ func (a *applier) checkDepths() error {
 	return nil
 }
 
-// findKeyHomes notes the first group that lists each prefix, so that the group which a key leaves does not
+// findKeyGroups notes the first group that lists each prefix, so that the group which a key leaves does not
 // revoke it as unlisted, or match it by name.
-func (a *applier) findKeyHomes() {
-	a.homes = map[string]string{}
+func (a *applier) findKeyGroups() {
+	a.keyGroups = map[string]string{}
 	for _, group := range a.request.Config.Groups {
 		for _, key := range group.Keys {
-			if prefix := key.GetPrefix(); a.request.Move && a.homes[prefix] == "" {
-				a.homes[prefix] = group.ExternalEntityId
+			if prefix := key.GetPrefix(); a.request.Move && a.keyGroups[prefix] == "" {
+				a.keyGroups[prefix] = group.ExternalEntityId
 			}
 		}
 	}
@@ -51,8 +51,8 @@ func (a *applier) findKeyHomes() {
 
 // leaves reports whether the config lists one of a group's keys in another group.
 func (a *applier) leaves(g *catalog.Group, key *catalog.Key) bool {
-	home := a.homes[key.Spec.Prefix]
-	return home != "" && home != g.ExternalID()
+	listedIn := a.keyGroups[key.Spec.Prefix]
+	return listedIn != "" && listedIn != g.ExternalID()
 }
 
 // moveKey brings a key to the group that lists it, and says what that changes.

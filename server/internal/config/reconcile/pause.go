@@ -7,15 +7,15 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 )
 
-// A config that says nothing of a pause leaves it as it is. So each entry gets the disabled that it will
-// have before it is compared, and pruning takes a paused record's limits and leaves its pause.
+// A config that does not mention a pause leaves it as it is. So each entry is given its present disabled field
+// before it is compared. Pruning a paused record removes its limits and keeps the pause.
 
 func (a *applier) usersWithPauses() (users []*weirv1.User) {
 	listed := map[string]bool{}
 	for _, entry := range a.request.Config.Users {
 		old, err := a.tx.User(entry.UserId)
 		user := proto.CloneOf(entry)
-		user.Disabled = catalog.Disabled(entry.Disabled, err == nil && old.Spec.GetDisabled())
+		user.Disabled = catalog.ResolveDisabled(entry.Disabled, err == nil && old.Spec.GetDisabled())
 		users, listed[user.UserId] = append(users, user), true
 	}
 	for old := range a.tx.Users() {

@@ -22,17 +22,17 @@ func (f *Finder) fallback(spec *weirv1.Policy, above []*policy.Scope, groups []*
 		chain = above[i].Spec.GetFallbackChain()
 	}
 	if i := slices.IndexFunc(chain, policy.IsPattern); i >= 0 {
-		found = warn("fallback_not_allowed", "policy.fallback_chain", "has the pattern %s, which would be called as if it were a model. Name one model of that family.", some(chain[i:i+1]))
+		found = warn("fallback_not_allowed", "policy.fallback_chain", "has the pattern %s, which would be called as if it were a model. Name one model of that family.", quoteFew(chain[i:i+1]))
 	}
 	if barred := slices.DeleteFunc(slices.Clone(chain), allowed); len(barred) > 0 {
 		found = append(found, warn("fallback_not_allowed", "policy.fallback_chain", "has %s, which the keys may not call, so FALLBACK passes over it. "+
-			"Add it to the models of the group, and of the key if that has a list.", some(barred))...)
+			"Add it to the models of the group, and of the key if that has a list.", quoteFew(barred))...)
 	}
-	if spec.OnExceed == fallback && !f.tellsApart(groups, chain, false) {
+	if spec.OnExceed == fallback && !f.fallbackHelps(groups, chain, false) {
 		found = append(found, warn("fallback_unused", "policy.on_exceed", "is FALLBACK, but every limit counts the models together, so the fallback meets the same full limit. "+
 			"Put the limit on one model, in the group's models.")...)
 	}
-	if spec.OnBudgetExceeded == fallback && !f.tellsApart(groups, chain, true) && !slices.ContainsFunc(chain, f.free) {
+	if spec.OnBudgetExceeded == fallback && !f.fallbackHelps(groups, chain, true) && !slices.ContainsFunc(chain, f.free) {
 		found = append(found, warn("fallback_unused", "policy.on_budget_exceeded", "is FALLBACK, but every budget counts the models together, so the fallback meets the same spent budget. "+
 			"Put the budget on one model, in the group's models, or end the chain with a model that is priced at 0.")...)
 	}
@@ -44,9 +44,9 @@ func (f *Finder) free(slug string) bool {
 	return price != nil && price.Free()
 }
 
-// tellsApart reports whether the groups' keys meet a hard budget, or another hard limit, that some model
-// of a chain escapes.
-func (f *Finder) tellsApart(groups []*catalog.Group, chain []string, budget bool) bool {
+// fallbackHelps reports whether the groups' keys meet a hard limit that does not count some model of the chain. It
+// looks at budgets if budget is set, and otherwise at the other limits.
+func (f *Finder) fallbackHelps(groups []*catalog.Group, chain []string, budget bool) bool {
 	denies := func(l *policy.Limit) bool { return !l.Soft && l.IsBudget() == budget }
 	for _, g := range groups {
 		for _, owner := range f.w.Inherited(g).Groups {

@@ -47,7 +47,7 @@ func (f *Finder) schedule(g *catalog.Group) List {
 		for _, model := range g.Spec.Models {
 			if slices.ContainsFunc(f.limitsOn(g, model.Slug), func(l *policy.Limit) bool { return same(l) && !l.Soft && l.Amount <= scheduled.Amount }) {
 				return warn("schedule_unused", "policy.schedule", "does not raise the %s limit on %s: a schedule replaces only the limits on all models. "+
-					"Move that limit into the policy's own limits.", scheduled.Name, some([]string{model.Slug}))
+					"Move that limit into the policy's own limits.", scheduled.Name, quoteFew([]string{model.Slug}))
 			}
 		}
 	}

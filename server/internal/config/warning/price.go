@@ -13,7 +13,8 @@ func hasHardBudget(limits []*policy.Limit) bool {
 	return slices.ContainsFunc(limits, func(l *policy.Limit) bool { return l.IsBudget() && !l.Soft })
 }
 
-// groupPrices finds the models that the group's budgets refuse, and those of its own that an ancestor's do.
+// groupPrices warns of models without a price that are under a hard budget: the group's own, or one that it
+// inherits.
 func (f *Finder) groupPrices(g *catalog.Group) List {
 	if hasHardBudget(g.Scope.Declared()) {
 		return f.unpriced("policy", f.modelsBelow(g))
@@ -43,7 +44,7 @@ func (f *Finder) unpriced(param string, slugs []string) List {
 		return nil
 	}
 	return warn("model_not_priced", param, "puts %s under a hard budget with no price, so those requests get 403 model_not_priced. "+
-		`Set a price with "weir models set" or "weir prices import", or make the budget soft.`, some(slugs))
+		`Set a price with "weir models set" or "weir prices import", or make the budget soft.`, quoteFew(slugs))
 }
 
 // priced reports whether a model has a price, or any model of a pattern has.

@@ -137,8 +137,8 @@ func (f *Finder) EndUser(g *catalog.Group, specs []*weirv1.Limit) List {
 	return found
 }
 
-// some names the first few of some slugs.
-func some(slugs []string) string {
+// quoteFew lists up to five slugs, and says how many more there are.
+func quoteFew(slugs []string) string {
 	const most = 5
 	var names []string
 	for _, slug := range slugs[:min(most, len(slugs))] {

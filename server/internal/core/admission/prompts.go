@@ -4,9 +4,9 @@ import (
 	"fmt"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
+	"github.com/weir-limits/weir/internal/bounds"
 	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/money"
-	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // checkPrompts checks the prompts that a Settle lists. It returns prompts that add up to whole, or nil if

@@ -7,10 +7,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weir-limits/weir/internal/bounds"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
-	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // maxRoutes bounds a workspace's cache, since "*" lets callers name any number of models.
@@ -66,7 +66,7 @@ func routeKeyOf(w *catalog.Workspace, caller catalog.Caller, model string) route
 type routeCache struct {
 	mu           sync.RWMutex
 	routes       map[routeKey]*route
-	shared       policy.Shared
+	shared       policy.Interner
 	hits, misses atomic.Int64
 }
 
@@ -138,7 +138,7 @@ func (c *routeCache) put(id routeKey, r *route) {
 		}
 		delete(c.routes, other)
 	}
-	c.shared.Share(r.Plan)
+	c.shared.Intern(r.Plan)
 	c.routes[id] = r
 }
 

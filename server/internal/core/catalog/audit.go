@@ -78,8 +78,8 @@ var specTypes = map[string]proto.Message{
 // describe gives an entry its stored specs and their difference. before is nil if there was none, or it may not be seen.
 func describe(entry *weirv1.AuditEntry, before, after []byte, compare Comparer) (err error) {
 	var old, next proto.Message
-	if entry.Spec, next, err = respell(entry.Kind, after); err == nil && before != nil {
-		entry.Before, old, err = respell(entry.Kind, before)
+	if entry.Spec, next, err = specAsREST(entry.Kind, after); err == nil && before != nil {
+		entry.Before, old, err = specAsREST(entry.Kind, before)
 	}
 	switch {
 	case next == nil:
@@ -91,9 +91,9 @@ func describe(entry *weirv1.AuditEntry, before, after []byte, compare Comparer) 
 	return err
 }
 
-// respell turns a stored spec into the JSON of the REST routes. One that a newer Weir wrote may have
+// specAsREST turns a stored spec into the JSON of the REST routes. One that a newer Weir wrote may have
 // to stay as it is, and then has no message.
-func respell(kind string, stored []byte) (_ *structpb.Struct, spec proto.Message, _ error) {
+func specAsREST(kind string, stored []byte) (_ *structpb.Struct, spec proto.Message, _ error) {
 	if empty := specTypes[kind]; empty != nil {
 		if read := proto.Clone(empty); protojson.Unmarshal(stored, read) == nil {
 			spec, stored = read, wirejson.Append(nil, read)

@@ -15,8 +15,8 @@ const (
 	outsider = "workspace"
 )
 
-// auditedSpec returns a logged spec as a view may see it. It returns nil unless the thing is in the subtree
-// now, and was also then.
+// auditedSpec returns a spec from the audit log as a view may see it. It returns nil unless the thing is in the
+// subtree now, and was also there when the entry was written.
 func (w *Workspace) auditedSpec(kind, id string, stored []byte) []byte {
 	if w.Top == "" {
 		return stored

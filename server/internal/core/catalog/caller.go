@@ -29,16 +29,16 @@ func (c Caller) KeyScope() *policy.Scope {
 	return c.Key.Scope
 }
 
-// narrowed lists the models to which a key narrows its group's. It is empty if nothing does.
-func (c Caller) narrowed() []string {
+// keyModels is the key's own list of models, which narrows its group's. It is empty if there is no such list.
+func (c Caller) keyModels() []string {
 	if c.Key == nil {
 		return nil
 	}
 	return c.Key.Spec.Models
 }
 
-// GroupNamed returns the live group with an id or an external id, or nil. An id is never read as an
-// external id, even once its group has been deleted, so no group can draw another's requests to itself.
+// GroupNamed returns the live group with an id or an external id, or nil. The id of a deleted group matches
+// nothing. Otherwise a group could take that id as its external id, and receive requests meant for the other.
 func (w *Workspace) GroupNamed(name string) *Group {
 	switch g := w.AnyGroup(name); {
 	case g == nil:

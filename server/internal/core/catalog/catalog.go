@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/base/merge"
 	"github.com/weir-limits/weir/server/internal/store"
 )
@@ -100,8 +101,8 @@ func (c *Catalog) Sync() (*Snapshot, error) {
 	return c.Snapshot(), fault.Down("database", err)
 }
 
-// Refresh is for a caller that has not found something which another replica may have just made.
-// It asks Redis, and not SQL, so that guessed keys cannot flood the database.
+// Refresh catches up with Redis, for a caller that has not found something which another replica may have just
+// made. It does not ask SQL, so that guessed keys cannot flood the database.
 func (c *Catalog) Refresh() *Snapshot {
 	if c.Feed != nil {
 		_ = c.refreshes.Do(make([]struct{}, 1))
@@ -137,7 +138,7 @@ func (c *Catalog) advance(documents []document) {
 		return
 	}
 	next := old.draft()
-	next.take(documents)
+	next.applyAll(documents)
 	c.current.Store(next.Snapshot)
 	next.report(old, c.Log)
 }
@@ -152,18 +153,8 @@ func (c *Catalog) Run(ctx context.Context) {
 	defer following.Wait()
 	following.Go(func() { c.watch(ctx) })
 
-	ticker := time.NewTicker(pollEvery)
-	defer ticker.Stop()
-	for failing := false; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	guard.Repeat(ctx, pollEvery, c.Log, "Cannot read the catalog; serving the last known configuration", func(context.Context) error {
 		_, err := c.Sync()
-		if err != nil && !failing {
-			c.Log.Warn("Cannot read the catalog; serving the last known configuration", "error", err)
-		}
-		failing = err != nil
-	}
+		return err
+	})
 }

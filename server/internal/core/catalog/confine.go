@@ -21,8 +21,8 @@ const (
 	whyAbove       = "it would also hold for the limits of the token's own group"
 )
 
-// confine judges every document that a group's token writes, by whichever method, and returns it as it must
-// be stored. It refuses the kinds and the fields that it does not know.
+// confine checks each document that a group's token writes, whichever method wrote it, and returns it as it must
+// be stored. A kind or a field that is not listed here is refused, so a new one is safe by default.
 func (tx *Tx) confine(spec proto.Message, st state) (proto.Message, error) {
 	switch spec := spec.(type) {
 	case *weirv1.Group:
@@ -39,7 +39,7 @@ func (tx *Tx) confine(spec proto.Message, st state) (proto.Message, error) {
 	return nil, auth.ErrConfined
 }
 
-// WhyFixed says why a view's holder cannot change a group's limits, or is empty if they can.
+// WhyFixed says why a group's token cannot change the limits of a group in its view. It is empty if the token can.
 func (w *Workspace) WhyFixed(groupID string) string {
 	switch {
 	case w.Top == "":
@@ -52,7 +52,7 @@ func (w *Workspace) WhyFixed(groupID string) string {
 	return ""
 }
 
-// changedBeyond names the first field in which two messages differ, apart from some. old may be nil.
+// changedBeyond returns the first field in which two messages differ, ignoring the fields in free. old may be nil.
 func changedBeyond(old, next proto.Message, free ...string) string {
 	fields := next.ProtoReflect().Descriptor().Fields()
 	only := func(of proto.Message, field protoreflect.FieldDescriptor) proto.Message {
@@ -84,7 +84,7 @@ func (tx *Tx) confineGroup(spec *weirv1.Group, st state) (*weirv1.Group, error) 
 	if why := tx.WhyFixed(spec.Id); why != "" && old == nil {
 		return nil, auth.Confined("", "cannot create a group here, since %s", why)
 	} else if field := changedBeyond(old, spec, "metadata", "disabled"); why != "" && field != "" {
-		return nil, fixed(field, why)
+		return nil, cannotChange(field, why)
 	}
 	if old == nil {
 		if err := tx.checkExternalID(spec); err != nil {
@@ -94,39 +94,41 @@ func (tx *Tx) confineGroup(spec *weirv1.Group, st state) (*weirv1.Group, error) 
 	for i, model := range spec.Models {
 		listed := slices.ContainsFunc(old.GetModels(), func(m *weirv1.ModelConfig) bool { return m.Slug == model.Slug })
 		if !listed && !tx.MayList(model.Slug) {
-			return nil, unlisted(fmt.Sprintf("models[%d].slug", i))
+			return nil, modelNotListed(fmt.Sprintf("models[%d].slug", i))
 		}
 	}
 	if field := changedBeyond(old, spec, "id", "metadata", "models", "hierarchy", "created_at", "policy", "disabled"); field != "" {
-		return nil, fixed(field, whyAbove)
+		return nil, cannotChange(field, whyAbove)
 	}
 	return spec, confinePolicy(old.GetPolicy(), spec.Policy)
 }
 
-// confineTop allows a new name alone. Reports sum by layer, so that belongs to the group's place.
+// confineTop lets a token change only the name of its own group. It cannot change the layer, because reports for
+// the whole workspace sum by layer.
 func (tx *Tx) confineTop(old, spec *weirv1.Group, st state) (*weirv1.Group, error) {
 	if !st.live() {
 		return nil, auth.Confined("", "cannot delete its own group")
 	}
 	if field := changedBeyond(old.Metadata, spec.Metadata, "name"); field != "" {
-		return nil, fixed("metadata."+field, whyTop)
+		return nil, cannotChange("metadata."+field, whyTop)
 	}
 	if field := changedBeyond(old, spec, "metadata"); field != "" {
-		return nil, fixed(field, whyTop)
+		return nil, cannotChange(field, whyTop)
 	}
 	spec = proto.CloneOf(spec)
 	spec.Hierarchy = tx.whole.AnyGroup(tx.Top).Spec.Hierarchy
 	return spec, nil
 }
 
-// checkExternalID keeps a new group from being taken for one outside, by a look-up or by a bill.
+// checkExternalID refuses an external id that could be mistaken for a group outside the token's subtree, in a
+// look-up or on a bill.
 func (tx *Tx) checkExternalID(spec *weirv1.Group) error {
 	const param = "metadata.external_entity_id"
 	id := spec.Metadata.ExternalEntityId
 	if strings.HasPrefix(id, "grp_") {
 		return auth.Confined(param, `must not begin with "grp_", as Weir's own ids do`)
 	}
-	for g := range under(&tx.whole.groups, "") {
+	for g := range valuesWithPrefix(&tx.whole.groups, "") {
 		if g.ExternalID() == id && tx.AnyGroup(g.ID()) == nil {
 			return fault.Taken(param, id)
 		}
@@ -142,9 +144,10 @@ func (w *Workspace) MayList(slug string) bool {
 	})
 }
 
-// confinePolicy allows the settings that bear on the policy's own limits alone. Of the others the nearest
-// wins, so a child or a key could shrink what is reserved from the top group's budget, or let requests past it.
-// Alerts are signed with the workspace's secret, and may go to its private networks.
+// confinePolicy lets a group's token change only the settings that affect the policy's own limits. For the other
+// settings the nearest policy wins, so a child or a key could use them to reserve less from the top group's
+// budget, or to get past it. Alerts are refused because they are signed with the workspace's secret and may reach
+// its private networks.
 func confinePolicy(old, next *weirv1.Policy) error {
 	free := []string{"limits", "end_user_limits", "tiers", "ip_limits", "require_end_user", "algorithm", "time_zone", "on_exceed",
 		"max_wait_seconds", "fallback_chain", "burst", "schedule", "brake", "end_users_per_group"}
@@ -155,9 +158,9 @@ func confinePolicy(old, next *weirv1.Policy) error {
 	case "":
 		return nil
 	case "alerts":
-		return fixed("policy.alerts", "webhooks belong to the workspace")
+		return cannotChange("policy.alerts", "webhooks belong to the workspace")
 	default:
-		return fixed("policy."+field, whyAbove)
+		return cannotChange("policy."+field, whyAbove)
 	}
 }
 
@@ -172,11 +175,11 @@ func (tx *Tx) confineKey(spec *weirv1.Key, st state) error {
 		return fault.Missing("group_id", "group")
 	}
 	if field := changedBeyond(old, spec, "prefix", "name", "group_id", "models", "policy", "expires_at", "created_at", "disabled"); field != "" {
-		return fixed(field, "it reaches beyond the token's group")
+		return cannotChange(field, "it reaches beyond the token's group")
 	}
 	for i, slug := range spec.Models {
 		if !slices.Contains(old.GetModels(), slug) && !tx.MayList(slug) {
-			return unlisted(fmt.Sprintf("models[%d]", i))
+			return modelNotListed(fmt.Sprintf("models[%d]", i))
 		}
 	}
 	return confinePolicy(old.GetPolicy(), spec.Policy)
@@ -186,7 +189,7 @@ func (tx *Tx) confineEndUser(spec *weirv1.EndUser, st state) error {
 	if tx.AnyGroup(spec.GroupId) == nil {
 		return fault.Missing("group_id", "group")
 	}
-	// No record has the effect of one that keeps the defaults.
+	// Having no record is the same as having one that keeps the default limits.
 	none := &weirv1.EndUser{DefaultLimits: new(true)}
 	old, next := none, spec
 	if record, err := tx.EndUser(spec.GroupId, spec.EndUser); err == nil {
@@ -200,14 +203,14 @@ func (tx *Tx) confineEndUser(spec *weirv1.EndUser, st state) error {
 	if why := tx.WhyFixed(spec.GroupId); why == whyTop || why != "" && !onlyPauses && !goesWithGroup {
 		return auth.Confined("", "cannot change this end-user record, since %s", why)
 	}
-	// A record reaches the defaults of each ancestor that has a tier of that name.
+	// Naming a tier replaces the default limits of every ancestor that defines a tier of that name.
 	if next.Tier != nil && next.GetTier() != old.GetTier() && tx.Lineage(tx.AnyGroup(tx.Top)).HasTier(*next.Tier) {
 		return auth.Confined("tier", "must be a tier that only groups below the token's own define, since %s", whyAbove)
 	}
 	return nil
 }
 
-// CheckGrantee refuses a holder whose room a view's holder may not change.
+// CheckGrantee fails if a group's token may not grant room to this holder.
 func (w *Workspace) CheckGrantee(h policy.Holder) error {
 	switch {
 	case w.Top == "":
@@ -234,10 +237,10 @@ func (tx *Tx) confineToken(spec *weirv1.Token, st state) error {
 	return nil
 }
 
-func fixed(field, why string) error {
+func cannotChange(field, why string) error {
 	return auth.Confined(cmp.Or(map[string]string{"hierarchy": "parent_group_id"}[field], field), "cannot be changed by a group's token, since %s", why)
 }
 
-func unlisted(param string) error {
+func modelNotListed(param string) error {
 	return auth.Confined(param, "must be a model that the token's group lists")
 }

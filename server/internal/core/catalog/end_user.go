@@ -24,7 +24,7 @@ func parseEndUser(spec *weirv1.EndUser, st state) (*EndUser, error) {
 func (w *Workspace) setEndUser(spec *weirv1.EndUser, st state) error {
 	record, err := parseEndUser(spec, st)
 	if err == nil {
-		index(&w.endUsers, within(spec.GroupId, spec.EndUser), record, st.live())
+		setOrDelete(&w.endUsers, joinKey(spec.GroupId, spec.EndUser), record, st.live())
 	}
 	return err
 }
@@ -34,7 +34,7 @@ func (w *Workspace) EndUser(groupID, endUser string) (*EndUser, error) {
 	if _, err := w.Group(groupID); err != nil {
 		return nil, err
 	}
-	if record, ok := w.endUsers.Get(within(groupID, endUser)); ok {
+	if record, ok := w.endUsers.Get(joinKey(groupID, endUser)); ok {
 		return record, nil
 	}
 	return nil, fault.Missing("end_user", "end-user record")
@@ -42,12 +42,12 @@ func (w *Workspace) EndUser(groupID, endUser string) (*EndUser, error) {
 
 // EndUsers yields a group's records, by name.
 func (w *Workspace) EndUsers(groupID string) iter.Seq[*EndUser] {
-	return under(&w.endUsers, within(groupID, ""))
+	return valuesWithPrefix(&w.endUsers, joinKey(groupID, ""))
 }
 
 // ListEndUsers returns a page of EndUsers.
 func (w *Workspace) ListEndUsers(page Page, groupID string) ([]*weirv1.EndUser, *weirv1.Pagination) {
-	return paged(&w.endUsers, within(groupID, ""), page, func(e *EndUser) *weirv1.EndUser { return e.Spec })
+	return paged(&w.endUsers, joinKey(groupID, ""), page, func(e *EndUser) *weirv1.EndUser { return e.Spec })
 }
 
 // Records returns an end user's record, or nil, for each group of a lineage. It returns nothing if
@@ -57,7 +57,7 @@ func (w *Workspace) Records(lineage policy.Lineage, endUser string) (records []*
 		return nil
 	}
 	for level, group := range lineage.Groups {
-		if found, ok := w.endUsers.Get(within(group.ID, endUser)); ok {
+		if found, ok := w.endUsers.Get(joinKey(group.ID, endUser)); ok {
 			if records == nil {
 				records = make([]*policy.Record, len(lineage.Groups))
 			}

@@ -5,6 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
+
+	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
 // Format is the format that this release writes. An installation keeps an older one for as long as
@@ -100,4 +103,12 @@ func (c *Catalog) Recounted(ctx context.Context) error {
 		}
 		return tx.putFormat(false)
 	})
+}
+
+// checkPatterns refuses a new pattern while replicas run that would take it for a model's name.
+func (tx *Tx) checkPatterns(param string, before, after []string) error {
+	if slices.ContainsFunc(after, func(slug string) bool { return policy.IsPattern(slug) && !slices.Contains(before, slug) }) {
+		return tx.RequireFormat(2, param)
+	}
+	return nil
 }

@@ -34,7 +34,7 @@ func HolderOf(spec *weirv1.Grant) policy.Holder {
 	return policy.Holder{Kind: policy.GroupScope, ID: spec.GetGroupId(), EndUser: spec.GetEndUser()}
 }
 
-func holderKey(h policy.Holder) string { return within(h.EndUser, within(string(h.Kind), h.ID)) }
+func holderKey(h policy.Holder) string { return joinKey(h.EndUser, joinKey(string(h.Kind), h.ID)) }
 
 func (w *Workspace) setGrant(spec *weirv1.Grant, st state) (err error) {
 	room := policy.Grant{Model: spec.GetModel(), Type: spec.Type, Unit: spec.Unit, At: spec.CreatedAt.AsTime(), Amount: spec.GetAmount()}
@@ -88,7 +88,7 @@ func (w *Workspace) HasGrantedTo(endUser string) bool {
 	if endUser == "" || w.grantedToEndUsers.Len() == 0 {
 		return false
 	}
-	for range under(&w.grantedToEndUsers, within(endUser, "")) {
+	for range valuesWithPrefix(&w.grantedToEndUsers, joinKey(endUser, "")) {
 		return true
 	}
 	return false
@@ -113,9 +113,10 @@ func (w *Workspace) GrantsIn(chain *policy.Chain, endUser string) (all []*policy
 	return all
 }
 
-// GrantID names the grant of an idempotency key. A view has keys of its own, so it cannot use up those of others.
+// GrantID derives a grant's id from its idempotency key. A group's token gets other ids for the same keys, so it
+// cannot use up the keys of other callers.
 func (w *Workspace) GrantID(idempotencyKey string) string {
-	sum := sha256.Sum256([]byte(within(w.ID+w.Top, idempotencyKey)))
+	sum := sha256.Sum256([]byte(joinKey(w.ID+w.Top, idempotencyKey)))
 	return "grt_" + strings.ToLower(base32.StdEncoding.EncodeToString(sum[:15]))
 }
 
@@ -140,7 +141,7 @@ func (w *Workspace) ListGrants(page Page, request *weirv1.ListGrantsRequest) ([]
 
 // PutGrant stores a new grant.
 func (tx *Tx) PutGrant(spec *weirv1.Grant) error {
-	return tx.put("create", grantKind, spec.Id, spec, tx.born())
+	return tx.put("create", grantKind, spec.Id, spec, tx.newState())
 }
 
 // WithdrawGrant takes a grant's room away, unless that has been done, and returns the grant.

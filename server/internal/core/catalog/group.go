@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 
@@ -51,13 +52,13 @@ func (w *Workspace) setGroup(spec *weirv1.Group, st state) error {
 func (w *Workspace) indexGroup(g *Group) {
 	st := g.state
 	if old, replaced := w.groups.Set(g.ID(), g); replaced {
-		w.groupsByParent.Delete(within(old.ParentID(), positionKey(old.Position)))
+		w.groupsByParent.Delete(joinKey(old.ParentID(), positionKey(old.Position)))
 	}
-	index(&w.groupsInOrder, positionKey(st.Position), g, st.live())
-	index(&w.groupsByParent, within(g.ParentID(), positionKey(st.Position)), g, st.live())
+	setOrDelete(&w.groupsInOrder, positionKey(st.Position), g, st.live())
+	setOrDelete(&w.groupsByParent, joinKey(g.ParentID(), positionKey(st.Position)), g, st.live())
 	// One write may delete a group and give its external id to another, in either order here.
 	if holder := w.GroupByExternalID(g.ExternalID()); st.live() || holder != nil && holder.ID() == g.ID() {
-		index(&w.groupsByExternalID, g.ExternalID(), g, st.live())
+		setOrDelete(&w.groupsByExternalID, g.ExternalID(), g, st.live())
 	}
 }
 
@@ -82,16 +83,16 @@ func (w *Workspace) GroupByExternalID(id string) *Group {
 }
 
 // Groups yields the live groups, oldest first.
-func (w *Workspace) Groups() iter.Seq[*Group] { return under(&w.groupsInOrder, "") }
+func (w *Workspace) Groups() iter.Seq[*Group] { return valuesWithPrefix(&w.groupsInOrder, "") }
 
 // GroupsAfter is Groups from a position on, each with its own position.
 func (w *Workspace) GroupsAfter(position string) iter.Seq2[string, *Group] {
-	return scan(&w.groupsInOrder, "", position)
+	return entriesAfter(&w.groupsInOrder, "", position)
 }
 
 // Children yields a group's children, or the roots for an empty id, oldest first.
 func (w *Workspace) Children(id string) iter.Seq[*Group] {
-	return under(&w.groupsByParent, within(id, ""))
+	return valuesWithPrefix(&w.groupsByParent, joinKey(id, ""))
 }
 
 // Subtree returns a group and then its descendants.
@@ -151,7 +152,15 @@ func (w *Workspace) ListGroups(page Page, externalID, parentID string) ([]*weirv
 		}
 		return nil, Continue("")
 	case parentID != "":
-		return paged(&w.groupsByParent, within(parentID, ""), page, w.Show)
+		return paged(&w.groupsByParent, joinKey(parentID, ""), page, w.Show)
 	}
 	return paged(&w.groupsInOrder, "", page, w.Show)
+}
+
+// slugs lists a group's models. The group may be nil.
+func (g *Group) slugs() []string {
+	if g == nil {
+		return nil
+	}
+	return slices.Collect(maps.Keys(g.Scope.Models))
 }

@@ -31,7 +31,7 @@ func (tx *Tx) CreateGroup(request *weirv1.CreateGroupRequest) (*Group, error) {
 	id := newID("grp_", func(id string) bool { return tx.Whole().AnyGroup(id) != nil })
 	return tx.putGroup(nil, &weirv1.Group{
 		Id: id, Metadata: request.Metadata, Models: request.Models, Hierarchy: hierarchy, Policy: request.Policy, CreatedAt: tx.Time(),
-		Disabled: Disabled(request.Disabled, false),
+		Disabled: ResolveDisabled(request.Disabled, false),
 	})
 }
 
@@ -77,7 +77,7 @@ func (tx *Tx) UpdateGroup(request *weirv1.UpdateGroupRequest) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	if spec.Disabled = Disabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
+	if spec.Disabled = ResolveDisabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
 		err = tx.put("update", groupKind, spec.Id, spec, old.state)
 		return tx.AnyGroup(spec.Id), err
 	}
@@ -86,7 +86,7 @@ func (tx *Tx) UpdateGroup(request *weirv1.UpdateGroupRequest) (*Group, error) {
 
 func (tx *Tx) putGroup(old *Group, spec *weirv1.Group) (*Group, error) {
 	spec.Metadata.Layer = orUnset(spec.Metadata.Layer)
-	g, err := parseGroup(spec, tx.born())
+	g, err := parseGroup(spec, tx.newState())
 	err = fault.First(fault.Text("metadata.name", spec.Metadata.GetName()), fault.Text("metadata.layer", spec.Metadata.GetLayer()), err)
 	if err != nil {
 		return nil, err

@@ -33,12 +33,12 @@ func (w *Workspace) setKey(spec *weirv1.Key, st state) error {
 func (w *Workspace) indexKey(key *Key) {
 	spec, st := key.Spec, key.state
 	if old, replaced := w.keys.Set(spec.Prefix, key); replaced {
-		w.keysByGroup.Delete(within(old.Spec.GroupId, positionKey(old.Position)))
+		w.keysByGroup.Delete(joinKey(old.Spec.GroupId, positionKey(old.Position)))
 		for _, entry := range old.secretEntries() {
 			w.secrets.Delete(entry)
 		}
 	}
-	index(&w.keysByGroup, within(spec.GroupId, positionKey(st.Position)), key, st.live())
+	setOrDelete(&w.keysByGroup, joinKey(spec.GroupId, positionKey(st.Position)), key, st.live())
 	for _, entry := range key.secretEntries() {
 		w.secrets.Set(entry)
 	}
@@ -66,12 +66,12 @@ func (w *Workspace) Key(groupID, prefix string) (*Key, error) {
 
 // Keys yields a group's keys that have not been revoked, oldest first.
 func (w *Workspace) Keys(groupID string) iter.Seq[*Key] {
-	return under(&w.keysByGroup, within(groupID, ""))
+	return valuesWithPrefix(&w.keysByGroup, joinKey(groupID, ""))
 }
 
 // ListKeys returns a page of Keys.
 func (w *Workspace) ListKeys(page Page, groupID string) ([]*weirv1.Key, *weirv1.Pagination) {
-	return paged(&w.keysByGroup, within(groupID, ""), page, func(k *Key) *weirv1.Key { return k.Spec })
+	return paged(&w.keysByGroup, joinKey(groupID, ""), page, func(k *Key) *weirv1.Key { return k.Spec })
 }
 
 // CreateKey mints a key from a spec without a prefix, and returns it with its secret.
@@ -93,7 +93,7 @@ func (tx *Tx) RegisterKey(spec *weirv1.Key, secret string) (*Key, error) {
 	if err := checkRegistered(secret); err != nil {
 		return nil, err
 	}
-	if tx.Whole().knows(secret) {
+	if tx.Whole().hasHadSecret(secret) {
 		return nil, errKeyUsed
 	}
 	spec.Prefix = secret[:registeredPrefix]
@@ -101,7 +101,7 @@ func (tx *Tx) RegisterKey(spec *weirv1.Key, secret string) (*Key, error) {
 }
 
 func (tx *Tx) addKey(spec *weirv1.Key, secret string) (*Key, error) {
-	st := tx.born()
+	st := tx.newState()
 	st.Hash, spec.CreatedAt = storedHash(secret), tx.Time()
 	return tx.putKey(nil, spec, st)
 }
@@ -116,7 +116,7 @@ func (tx *Tx) UpdateKey(request *weirv1.UpdateKeyRequest) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	if spec.Disabled = Disabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
+	if spec.Disabled = ResolveDisabled(spec.Disabled, false); onlyPauses(old.Spec, spec) {
 		err = tx.put("update", keyKind, spec.Prefix, spec, old.state)
 		return tx.AnyKey(spec.Prefix), err
 	}
@@ -128,7 +128,7 @@ func (tx *Tx) putKey(old *Key, spec *weirv1.Key, st state) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	spec.UserId, spec.Disabled = orUnset(spec.UserId), Disabled(spec.Disabled, false)
+	spec.UserId, spec.Disabled = orUnset(spec.UserId), ResolveDisabled(spec.Disabled, false)
 	key, err := parseKey(spec, st)
 	if err = fault.First(fault.Text("name", spec.GetName()), fault.Text("user_id", spec.GetUserId()), policy.CheckSlugs("models", spec.Models), err); err != nil {
 		return nil, err
@@ -172,7 +172,7 @@ func (tx *Tx) RotateKey(request *weirv1.RotateKeyRequest) (key *Key, secret stri
 	}
 	// Format 1 has no place for them, and a rotation cannot wait for the end of an upgrade.
 	if tx.format > 1 {
-		st.FormerHashes = key.hashesBut(st.OldHash)
+		st.FormerHashes = key.hashesExcept(st.OldHash)
 	}
 	return key, secret, tx.put("rotate", keyKind, key.Spec.Prefix, key.Spec, st)
 }

@@ -75,7 +75,7 @@ func (tx *Tx) importKey(existing *weirv1.ExistingKey, listed map[hash]bool) (*we
 	}
 
 	spec := &weirv1.Key{Prefix: tx.newPrefix(), GroupId: group.ID(), Name: existing.Name, UserId: existing.User, ExpiresAt: existing.ExpiresAt, CreatedAt: tx.Time()}
-	st := tx.born()
+	st := tx.newState()
 	st.Hash, st.Imported = sum[:], true
 	_, err = tx.putKey(nil, spec, st)
 	return &weirv1.ImportedKey{Prefix: spec.Prefix, GroupId: group.ID()}, err

@@ -95,7 +95,7 @@ func (w *Workspace) SearchKeys(search KeySearch, page Page) (found []*Key, next 
 	if err != nil {
 		return nil, "", ErrCursor
 	}
-	text, candidates := strings.ToLower(search.Text), under(&w.keys, "")
+	text, candidates := strings.ToLower(search.Text), valuesWithPrefix(&w.keys, "")
 	if key := cmp.Or(w.AnyKey(search.Text), w.PastedKey(search.Text)); key != nil {
 		text, candidates = "", slices.Values([]*Key{key})
 	}

@@ -23,7 +23,7 @@ func patched[M proto.Message](old M, request update, mutable ...string) (M, erro
 	paths := request.GetUpdateMask().GetPaths()
 	if len(paths) == 0 {
 		paths = slices.DeleteFunc(slices.Clone(mutable), func(path string) bool {
-			holder, field := reach(request.ProtoReflect(), path, false)
+			holder, field := fieldAt(request.ProtoReflect(), path, false)
 			return !holder.Has(field)
 		})
 	}
@@ -35,8 +35,8 @@ func patched[M proto.Message](old M, request update, mutable ...string) (M, erro
 		if !slices.Contains(mutable, path) {
 			return old, fault.Field(path, "cannot be changed; only %s can", strings.Join(mutable, ", "))
 		}
-		from, source := reach(request.ProtoReflect(), path, false)
-		into, target := reach(next.ProtoReflect(), path, true)
+		from, source := fieldAt(request.ProtoReflect(), path, false)
+		into, target := fieldAt(next.ProtoReflect(), path, true)
 		switch into.Clear(target); {
 		case !from.Has(source):
 		case source.IsList():
@@ -50,17 +50,17 @@ func patched[M proto.Message](old M, request update, mutable ...string) (M, erro
 	return next, nil
 }
 
-// reach follows a dotted path to a field and the message that holds it.
-func reach(message protoreflect.Message, path string, create bool) (protoreflect.Message, protoreflect.FieldDescriptor) {
+// fieldAt follows a dotted path to a field and the message that holds it.
+func fieldAt(message protoreflect.Message, path string, create bool) (protoreflect.Message, protoreflect.FieldDescriptor) {
 	name, rest, nested := strings.Cut(path, ".")
 	field := message.Descriptor().Fields().ByName(protoreflect.Name(name))
 	switch {
 	case !nested:
 		return message, field
 	case create:
-		return reach(message.Mutable(field).Message(), rest, create)
+		return fieldAt(message.Mutable(field).Message(), rest, create)
 	}
-	return reach(message.Get(field).Message(), rest, create)
+	return fieldAt(message.Get(field).Message(), rest, create)
 }
 
 // orUnset turns an empty string into none.

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"iter"
-	"slices"
 	"strings"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
@@ -65,7 +64,7 @@ func (w *Workspace) MaxOutput(slug string) int64 {
 // Models yields the models' records, by slug.
 func (w *Workspace) Models() iter.Seq[*Model] {
 	return func(yield func(*Model) bool) {
-		for model := range under(&w.models, "") {
+		for model := range valuesWithPrefix(&w.models, "") {
 			if model.live() && !yield(model) {
 				return
 			}
@@ -81,29 +80,6 @@ func (w *Workspace) ListModels(page Page) ([]*weirv1.Model, *weirv1.Pagination) 
 		}
 		return m.Spec
 	})
-}
-
-// Allows reports whether a caller may call a slug.
-func (w *Workspace) Allows(c Caller, slug string) bool {
-	_, listed := w.AnyGroup(c.Group).Scope.Models.For(slug)
-	narrowed := c.narrowed()
-	return listed && (len(narrowed) == 0 || policy.Lists(narrowed, slug))
-}
-
-// AllowedModels lists the slugs that a caller may call, among those that anything names. An import
-// names thousands that the workspace does not serve, so an imported price alone does not count.
-func (w *Workspace) AllowedModels(c Caller) []string {
-	slugs := slices.Clone(c.narrowed())
-	for _, model := range w.AnyGroup(c.Group).Spec.Models {
-		slugs = append(slugs, model.Slug)
-	}
-	for model := range w.Models() {
-		if !model.onlyPrices() {
-			slugs = append(slugs, model.Spec.Slug)
-		}
-	}
-	slices.Sort(slugs)
-	return slices.DeleteFunc(slices.Compact(slugs), func(slug string) bool { return strings.HasSuffix(slug, "*") || !w.Allows(c, slug) })
 }
 
 // PutModel creates or replaces a model's record.

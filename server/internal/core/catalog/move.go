@@ -24,9 +24,9 @@ type move struct {
 	From string `json:"from,omitempty"`
 }
 
-// Placement names where a key stood: it is the version of the last move, up to then, of the key or of any
-// group above it. It is 0 if none of them had ever moved. A reservation keeps it, and so stays with the
-// groups that admitted it.
+// Placement identifies where a key stood in its tree at some time. It is the version of the last move, up to then,
+// of the key or of any group above it, or 0 if none had moved. A reservation keeps it, so that it is settled
+// against the groups that admitted it.
 type Placement int64
 
 // Placement says where a caller stands now.

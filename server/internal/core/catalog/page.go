@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"encoding/base64"
-	"iter"
 	"strings"
 
 	"github.com/tidwall/btree"
@@ -50,30 +49,10 @@ func Continue(after string) *weirv1.Pagination {
 	return &weirv1.Pagination{HasMore: true, Cursor: new(base64.RawURLEncoding.EncodeToString([]byte(cursorMark + after)))}
 }
 
-// scan yields the values under a prefix that come after a name, each with its name.
-func scan[V any](tree *btree.Map[string, V], prefix, after string) iter.Seq2[string, V] {
-	return func(yield func(string, V) bool) {
-		tree.Ascend(prefix+after, func(key string, value V) bool {
-			name, ok := strings.CutPrefix(key, prefix)
-			return ok && (name == after || yield(name, value))
-		})
-	}
-}
-
-func under[V any](tree *btree.Map[string, V], prefix string) iter.Seq[V] {
-	return func(yield func(V) bool) {
-		for _, value := range scan(tree, prefix, "") {
-			if !yield(value) {
-				return
-			}
-		}
-	}
-}
-
 // paged returns a page of the values under a prefix. show returns nil for one that is not listed.
 func paged[V, T any](tree *btree.Map[string, V], prefix string, page Page, show func(V) *T) (items []*T, _ *weirv1.Pagination) {
 	last := ""
-	for name, value := range scan(tree, prefix, page.After) {
+	for name, value := range entriesAfter(tree, prefix, page.After) {
 		item := show(value)
 		if item == nil {
 			continue

@@ -11,9 +11,9 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
-// Disabled is the stored form of a write's disabled field: true or unset. asked is nil if the write omits
-// the field, which then stays as it was.
-func Disabled(asked *bool, was bool) *bool {
+// ResolveDisabled returns what to store in a disabled field: true, or nil for false. If a write omits the field,
+// asked is nil and the field stays as it was.
+func ResolveDisabled(asked *bool, was bool) *bool {
 	if *cmp.Or(asked, &was) {
 		return new(true)
 	}
@@ -53,7 +53,7 @@ func (w *Workspace) PausedGroup(g *Group) *Group {
 func ResolveEndUser(spec *weirv1.EndUser, wasDisabled bool) {
 	bare := len(spec.Limits) == 0 && spec.GetTier() == ""
 	keepsDefaults := *cmp.Or(spec.DefaultLimits, new(bare && spec.Disabled != nil))
-	spec.Disabled, spec.DefaultLimits = Disabled(spec.Disabled, wasDisabled), nil
+	spec.Disabled, spec.DefaultLimits = ResolveDisabled(spec.Disabled, wasDisabled), nil
 	// A paused record that lifts the limits says so, or it would keep the defaults when it is written back.
 	if keepsDefaults || bare && spec.GetDisabled() {
 		spec.DefaultLimits = &keepsDefaults
@@ -74,7 +74,7 @@ func (tx *Tx) UpdateEndUser(request *weirv1.UpdateEndUserRequest) (*weirv1.EndUs
 	old, err := tx.EndUser(request.GroupId, request.EndUser)
 	if err != nil {
 		spec := &weirv1.EndUser{GroupId: request.GroupId, EndUser: request.EndUser, DefaultLimits: new(true)}
-		if spec.Disabled = Disabled(request.Disabled, false); spec.Disabled == nil {
+		if spec.Disabled = ResolveDisabled(request.Disabled, false); spec.Disabled == nil {
 			return spec, fault.RequiredText("end_user", spec.EndUser)
 		}
 		return spec, tx.PutEndUser(spec)
@@ -109,5 +109,5 @@ func (w *Workspace) resolveUser(spec *weirv1.User) {
 	if spec.Policy == nil && spec.Disabled != nil {
 		spec.Policy = cmp.Or(old.GetPolicy(), &weirv1.Policy{})
 	}
-	spec.Disabled = Disabled(spec.Disabled, old.GetDisabled())
+	spec.Disabled = ResolveDisabled(spec.Disabled, old.GetDisabled())
 }

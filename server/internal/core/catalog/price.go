@@ -57,8 +57,8 @@ func needsKeeping(price *money.Price) bool {
 
 func samePrice(a, b *money.Price) bool { return a != nil && b != nil && a.Digest() == b.Digest() }
 
-// formerPrices returns what a record must remember when next takes the place of old, which may have
-// been deleted. It refuses only a price that would itself add to a full history.
+// formerPrices returns the earlier prices that a record must keep when next replaces old, which may have been
+// deleted. If that list is full, it refuses only a new price that would have to be kept in its turn.
 func (tx *Tx) formerPrices(old, next *Model) (kept []formerPrice, _ error) {
 	size, isNew := 0, !samePrice(old.price, next.price)
 	keep := func(former formerPrice) {
@@ -103,9 +103,9 @@ func (w *Workspace) PriceByDigest(slug string, digest money.Digest) *money.Price
 	return nil
 }
 
-// PriceSource returns the source to store when anything but an import writes a record. An edited copy
-// of a record still states the source that it was read with, so a stated source never makes a changed
-// or corrected price a list's.
+// PriceSource returns the price_source to store when anything but an import writes a record. A client that edits a
+// record sends back the source that it read. So if the price has changed, or was corrected before, the stated
+// source is not believed and the price is marked as corrected.
 func (w *Workspace) PriceSource(spec *weirv1.Model) *string {
 	old, err := w.Model(spec.Slug)
 	if err != nil || old.Spec.PriceSource == nil || spec.Price == nil {
@@ -124,8 +124,9 @@ func (w *Workspace) PriceSource(spec *weirv1.Model) *string {
 	return nil
 }
 
-// MaxOutputCorrected returns the mark to store when anything but an import writes a record, which has its
-// source already. A new record with an imported price is a copy, and is taken at its word.
+// MaxOutputCorrected returns the max_output_corrected to store when anything but an import writes a record. spec
+// must already have its final price_source. A new record with an imported price is a copy from another workspace,
+// so its own mark is believed.
 func (w *Workspace) MaxOutputCorrected(spec *weirv1.Model) *bool {
 	if !policy.Imported(spec) || spec.MaxOutputTokens == nil {
 		return nil

@@ -9,8 +9,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
-// Propose runs work as Update would, on a copy of a whole workspace that is stored nowhere. It returns the
-// workspace as it is, and the write with what it would become. It holds up no other write.
+// Propose runs work as Update would, but on a copy of the workspace that is never stored, and without blocking
+// other writes. It returns the workspace as it is, and a Tx that holds what it would become.
 func (c *Catalog) Propose(by *auth.Principal, work func(*Tx) error) (present *Workspace, proposed *Tx, _ error) {
 	if by.Group != "" {
 		return nil, nil, auth.ErrConfined
@@ -23,7 +23,7 @@ func (c *Catalog) Propose(by *auth.Principal, work func(*Tx) error) (present *Wo
 	tx := &Tx{by: by, stamp: policy.Stamp{Version: snapshot.Version + 1, At: c.Now().UnixMilli()}, format: snapshot.Format()}
 	c.mu.Lock()
 	tx.draft = snapshot.draft()
-	tx.Workspace = tx.draft.own(by.Workspace)
+	tx.Workspace = tx.draft.editable(by.Workspace)
 	c.mu.Unlock()
 	if err := work(tx); err != nil {
 		return nil, nil, err
@@ -51,4 +51,12 @@ func (w *Workspace) DeclarationOf(rule *policy.Rule, model, endUser string) Decl
 func (c *Catalog) LastWritten(ctx context.Context, workspace string, d Declaration) (at int64, _ error) {
 	err := c.DB.Report(ctx, workspace, func(rows *sql.Rows) error { return rows.Scan(&at) }, c.queries.Get("last_written"), workspace, d.kind, d.id)
 	return at, fault.Down("database", err)
+}
+
+// Scratch returns a write to an empty workspace that is stored nowhere. It lets configuration meet
+// every check of a real write without a database.
+func Scratch() *Tx {
+	tx := &Tx{draft: new(Snapshot).draft(), format: Format}
+	tx.Workspace = tx.draft.editable(DefaultWorkspace)
+	return tx
 }

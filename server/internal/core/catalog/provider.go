@@ -38,7 +38,7 @@ func (w *Workspace) setProvider(spec *weirv1.IdentityProvider, st state) error {
 	for i, mapping := range spec.Mappings {
 		p.ranks[mapping.GetValue()] = i
 	}
-	index(&w.providers, spec.Name, p, st.live())
+	setOrDelete(&w.providers, spec.Name, p, st.live())
 	w.ProvidersVersion = max(w.ProvidersVersion, w.Version)
 	return nil
 }
@@ -69,7 +69,7 @@ func (w *Workspace) Provider(name string) (*Provider, error) {
 func (w *Workspace) HasProviders() bool { return w.providers.Len() > 0 }
 
 // Providers yields the identity providers, by name.
-func (w *Workspace) Providers() iter.Seq[*Provider] { return under(&w.providers, "") }
+func (w *Workspace) Providers() iter.Seq[*Provider] { return valuesWithPrefix(&w.providers, "") }
 
 // ListProviders returns a page of Providers, as ShowProvider shows them.
 func (w *Workspace) ListProviders(page Page) ([]*weirv1.IdentityProvider, *weirv1.Pagination) {

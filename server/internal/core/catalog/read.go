@@ -31,7 +31,7 @@ func (d *draft) apply(doc document) (err error) {
 	if doc.Workspace == "" {
 		return d.setFormat(doc)
 	}
-	w := d.own(doc.Workspace)
+	w := d.editable(doc.Workspace)
 	w.Version = doc.Version
 	switch doc.Kind {
 	case workspaceKind:
@@ -59,7 +59,8 @@ func (d *draft) apply(doc document) (err error) {
 // unknownName finds the complaints of Protobuf's parser that quote a name. Others may quote a secret.
 var unknownName = regexp.MustCompile(`(unknown field|invalid value for enum field \w+:) "\w{1,100}"`)
 
-// load reads a stored message, and passes over nothing.
+// load parses a stored document and passes it to set. It fails on any field or value that this release does not
+// know.
 func load[T any, M interface {
 	*T
 	proto.Message
@@ -107,7 +108,7 @@ func checkEnum(path string, field protoreflect.FieldDescriptor, value protorefle
 	return nil
 }
 
-// checkShape looks for what the rest of the package takes for granted.
+// checkShape checks what the rest of the package assumes of a document.
 func checkShape(spec proto.Message, st state) error {
 	hashed := len(st.Hash) == sha256.Size && (st.OldHash == nil || len(st.OldHash) == sha256.Size) &&
 		!slices.ContainsFunc(st.FormerHashes, func(sum []byte) bool { return len(sum) != sha256.Size })

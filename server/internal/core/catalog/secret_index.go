@@ -8,11 +8,11 @@ import (
 	"slices"
 )
 
-// revoked is the end of a secret whose key has been revoked.
+// revoked is the until of a secret whose key has been revoked.
 const revoked = math.MinInt64
 
-// secretEntry is a key's claim to a secret, until a time in Unix milliseconds. It holds all that
-// Admit checks, so that a lookup follows no pointer.
+// secretEntry says that a secret opens a key until a time in Unix milliseconds. This file calls that a claim. It
+// holds all that Admit checks, so that a lookup follows no pointer.
 type secretEntry struct {
 	hash  hash
 	until int64
@@ -58,9 +58,10 @@ func (k *Key) secretEntries() []secretEntry {
 // maxFormerHashes bounds the document of a key that is rotated very often.
 const maxFormerHashes = 1000
 
-// hashesBut returns the hashes of the secrets that a key has had, but for one. Past the bound it drops
-// the second oldest, since every secret after the first can also be told by its form.
-func (k *Key) hashesBut(kept []byte) [][]byte {
+// hashesExcept returns the hashes of the secrets that a key has had, except kept. Past maxFormerHashes it drops
+// the oldest but the first. A rotated secret can still be recognised by its prefix, and the first, if it was
+// imported, cannot.
+func (k *Key) hashesExcept(kept []byte) [][]byte {
 	all := slices.DeleteFunc(slices.Concat(k.FormerHashes, [][]byte{k.OldHash, k.Hash}), func(sum []byte) bool { return sum == nil || bytes.Equal(sum, kept) })
 	if extra := len(all) - maxFormerHashes; extra > 0 {
 		return slices.Delete(all, 1, 1+extra)
@@ -110,9 +111,9 @@ func (w *Workspace) mintedFor(secret string) *Key {
 	return nil
 }
 
-// knows reports whether a secret is, or ever was, that of one of the workspace's keys. Every secret
+// hasHadSecret reports whether a secret is, or ever was, that of one of the workspace's keys. Every secret
 // that a registered key has had begins with its prefix.
-func (w *Workspace) knows(secret string) bool {
+func (w *Workspace) hasHadSecret(secret string) bool {
 	_, hashed := w.claimTo(hashOf(secret))
 	return hashed || w.mintedFor(secret) != nil || w.AnyKey(secret[:registeredPrefix]) != nil
 }

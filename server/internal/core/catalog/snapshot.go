@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"fmt"
 	"iter"
 	"sync"
 
@@ -59,7 +58,7 @@ type Workspace struct {
 	grants, grantsNewestFirst  btree.Map[string, *grant]
 	granted, grantedToEndUsers btree.Map[string, *policy.Grants]
 
-	// families has those of models that are patterns, by their prefixes.
+	// families has the records whose slugs are patterns, by the text before the "*".
 	families btree.Map[string, *Model]
 
 	// These index what is live. The first three are in the order of creation.
@@ -80,7 +79,7 @@ func (s *Snapshot) Workspace(id string) *Workspace {
 }
 
 // Workspaces yields every workspace.
-func (s *Snapshot) Workspaces() iter.Seq[*Workspace] { return under(&s.workspaces, "") }
+func (s *Snapshot) Workspaces() iter.Seq[*Workspace] { return valuesWithPrefix(&s.workspaces, "") }
 
 // draft is a snapshot that is being made.
 type draft struct {
@@ -89,14 +88,15 @@ type draft struct {
 	owned map[string]*Workspace
 }
 
-// draft needs the catalog's lock, since copying a tree marks the original. So does own.
+// draft needs the catalog's lock, since copying a tree marks the original. So does editable.
 func (s *Snapshot) draft() *draft {
 	next := &Snapshot{Version: s.Version, installation: s.installation, err: s.err}
 	next.workspaces, next.tokens, next.flaws = *s.workspaces.Copy(), *s.tokens.Copy(), *s.flaws.Copy()
 	return &draft{next, map[string]*Workspace{}}
 }
 
-func (d *draft) own(id string) *Workspace {
+// editable returns the draft's own copy of a workspace, which it makes on first use.
+func (d *draft) editable(id string) *Workspace {
 	if w, ok := d.owned[id]; ok {
 		return w
 	}
@@ -122,17 +122,3 @@ func (d *draft) own(id string) *Workspace {
 func newSecretIndex() *btree.BTreeG[secretEntry] {
 	return btree.NewBTreeGOptions(secretBefore, btree.Options{NoLocks: true})
 }
-
-// index puts a live value in a tree, and takes a deleted one out.
-func index[V any](tree *btree.Map[string, V], key string, value V, live bool) {
-	if live {
-		tree.Set(key, value)
-	} else {
-		tree.Delete(key)
-	}
-}
-
-// within joins an id and a name to an index key. No id holds a control character.
-func within(id, name string) string { return id + "\x1f" + name }
-
-func positionKey(position int64) string { return fmt.Sprintf("%016x", position) }

@@ -29,12 +29,12 @@ func (d *draft) setToken(w *Workspace, spec *weirv1.Token, st state) error {
 		token.principal = operator
 	}
 	w.indexToken(token)
-	index(&d.tokens, string(st.Hash), token, st.live())
+	setOrDelete(&d.tokens, string(st.Hash), token, st.live())
 	return nil
 }
 
 func (w *Workspace) indexToken(token *Token) {
-	index(&w.tokens, positionKey(token.Position), token, token.live())
+	setOrDelete(&w.tokens, positionKey(token.Position), token, token.live())
 	if token.Spec.GroupId != nil {
 		w.groupTokens.Set(token.Spec.Id, token)
 	}
@@ -96,7 +96,7 @@ func (tx *Tx) CreateToken(request *weirv1.CreateTokenRequest) (*weirv1.CreateTok
 		return nil, err
 	}
 	created := &weirv1.CreateTokenResponse{Id: "tok_" + randomText(14), Token: NewToken()}
-	st := tx.born()
+	st := tx.newState()
 	st.Hash = storedHash(created.Token)
 	return created, tx.put("create", tokenKind, created.Id, &weirv1.Token{Id: created.Id, Name: request.Name, Scopes: scopes.Names(), CreatedAt: tx.Time(), GroupId: request.GroupId}, st)
 }
@@ -117,7 +117,7 @@ func (tx *Tx) checkTokenGroup(id *string, scopes auth.Scope) error {
 
 // RevokeToken ends a token for good.
 func (tx *Tx) RevokeToken(id string) error {
-	for token := range under(&tx.tokens, "") {
+	for token := range valuesWithPrefix(&tx.tokens, "") {
 		if token.Spec.Id == id && !token.Operator {
 			return tx.put("revoke", tokenKind, id, token.Spec, tx.deleted(token.state))
 		}

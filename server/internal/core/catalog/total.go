@@ -2,18 +2,18 @@ package catalog
 
 import "github.com/weir-limits/weir/server/internal/core/policy"
 
-// CountsEachForGood reports whether any limit of the workspace counts each end user, and each address,
-// with the unit TOTAL. In doubt it says that one does.
-func (w *Workspace) CountsEachForGood() (endUsers, addresses bool) {
+// HasTotalsPerSubject reports whether the workspace has a limit with the unit TOTAL on each end user, and whether
+// it has one on each address. If its configuration cannot be read, both answers are true.
+func (w *Workspace) HasTotalsPerSubject() (endUsers, addresses bool) {
 	endUsers, addresses = w.err != nil, w.err != nil
 	look := func(scope *policy.Scope) {
-		byEndUser, byAddress := scope.CountsEachForGood()
+		byEndUser, byAddress := scope.HasTotalsPerSubject()
 		endUsers, addresses = endUsers || byEndUser, addresses || byAddress
 	}
-	for group := range under(&w.groupsInOrder, "") {
+	for group := range valuesWithPrefix(&w.groupsInOrder, "") {
 		look(group.Scope)
 	}
-	for key := range under(&w.keysByGroup, "") {
+	for key := range valuesWithPrefix(&w.keysByGroup, "") {
 		look(key.Scope)
 	}
 	for user := range w.Users() {
@@ -22,7 +22,7 @@ func (w *Workspace) CountsEachForGood() (endUsers, addresses bool) {
 	for model := range w.Models() {
 		look(model.scope)
 	}
-	for record := range under(&w.endUsers, "") {
+	for record := range valuesWithPrefix(&w.endUsers, "") {
 		endUsers = endUsers || policy.AnyTotal(record.record.Limits)
 	}
 	return endUsers, addresses

@@ -129,7 +129,7 @@ func (c *Catalog) begin(ctx context.Context, sqlTx *sql.Tx, by *auth.Principal) 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	tx.stamp.At, tx.draft = c.Now().UnixMilli(), c.Snapshot().draft()
-	tx.Workspace, tx.format = tx.draft.own(by.Workspace), tx.draft.Format()
+	tx.Workspace, tx.format = tx.draft.editable(by.Workspace), tx.draft.Format()
 	return tx, nil
 }
 
@@ -149,7 +149,7 @@ func (c *Catalog) save(ctx context.Context, sqlTx *sql.Tx, tx *Tx) error {
 	return c.DB.Insert(ctx, sqlTx, c.queries.Get("audit"), lines)
 }
 
-// announce binds this replica to a committed write, and tells the others.
+// announce makes a committed write visible on this replica, and tells the others.
 func (c *Catalog) announce(tx *Tx) {
 	c.mu.Lock()
 	if c.Snapshot().Version < tx.stamp.Version {
@@ -171,8 +171,8 @@ func (c *Catalog) announce(tx *Tx) {
 // positionAt orders the changes of all writes. It leaves room for 16 million in one.
 func (tx *Tx) positionAt(i int) int64 { return tx.stamp.Version<<24 + int64(i) }
 
-// born is the state of something made by the next change.
-func (tx *Tx) born() state {
+// newState returns the state of the thing that the next change creates.
+func (tx *Tx) newState() state {
 	return state{Position: tx.positionAt(len(tx.changes)), History: policy.History{Born: tx.stamp}}
 }
 
@@ -181,7 +181,8 @@ func (tx *Tx) deleted(st state) state {
 	return st
 }
 
-// recounted marks a change to which calendar counters something has.
+// recounted compares two results of Quotas. If the set of quotas and budgets has changed, it stamps the state, so
+// that their counters are rebuilt from the ledger.
 func (tx *Tx) recounted(st state, before, after string) state {
 	if before != after {
 		st.Recounted = tx.stamp
@@ -224,7 +225,7 @@ func (tx *Tx) put(action, kind, id string, spec proto.Message, st state) (err er
 	}
 	tx.changes = append(tx.changes, ch)
 	if err = tx.draft.apply(ch.document); err == nil && tx.Top != "" {
-		tx.follow(kind, id)
+		tx.updateView(kind, id)
 	}
 	return err
 }

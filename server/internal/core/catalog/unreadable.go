@@ -18,7 +18,8 @@ var (
 		Message: "This replica does not know the installation's format; run a newer Weir."}
 )
 
-// flaw is why a document cannot be used. It closes the document's workspace.
+// flaw is why a document cannot be used. A workspace with a flaw is closed: every call on it is answered with
+// "unavailable".
 type flaw struct {
 	kind, id string
 	reason   error
@@ -38,15 +39,15 @@ func (s *Snapshot) Unreadable() int {
 	return count
 }
 
-// take applies whole writes that others have stored. It closes the workspaces that have a document
+// applyAll applies whole writes that others have stored. It closes the workspaces that have a document
 // which it cannot use, and opens those that no longer have one.
-func (d *draft) take(documents []document) {
+func (d *draft) applyAll(documents []document) {
 	for _, doc := range documents {
 		err, known := d.apply(doc), &d.flaws
 		if doc.Workspace != "" {
-			known = &d.own(doc.Workspace).flaws
+			known = &d.editable(doc.Workspace).flaws
 		}
-		index(known, within(doc.Kind, doc.ID), flaw{kind: doc.Kind, id: doc.ID, reason: err}, err != nil)
+		setOrDelete(known, joinKey(doc.Kind, doc.ID), flaw{kind: doc.Kind, id: doc.ID, reason: err}, err != nil)
 		if err != nil && doc.Workspace != "" {
 			d.salvage(doc)
 		}
@@ -68,17 +69,17 @@ func (d *draft) take(documents []document) {
 }
 
 func (w *Workspace) flawed(kind, id string) bool {
-	_, found := w.flaws.Get(within(kind, id))
+	_, found := w.flaws.Get(joinKey(kind, id))
 	return found
 }
 
 func (w *Workspace) relink(kind, id string) {
 	err := w.checkLinks(kind, id)
-	index(&w.flaws, within(kind, id), flaw{kind, id, err, true}, err != nil)
+	setOrDelete(&w.flaws, joinKey(kind, id), flaw{kind, id, err, true}, err != nil)
 }
 
-// salvage keeps what a caller needs to be told "unavailable" and not "unknown": a workspace's name,
-// or a token's hash.
+// salvage reads a workspace's name or a token's hash from a document that cannot be read whole. With those, a
+// caller is told "unavailable" instead of "unknown".
 func (d *draft) salvage(doc document) {
 	var part struct {
 		Spec     struct{ Name string }
@@ -86,7 +87,7 @@ func (d *draft) salvage(doc document) {
 		Hash     []byte
 	}
 	_ = json.Unmarshal(doc.Body, &part)
-	switch w := d.own(doc.Workspace); {
+	switch w := d.editable(doc.Workspace); {
 	case doc.Kind == workspaceKind && w.Spec == nil:
 		w.Spec, w.Position = &weirv1.Workspace{Id: w.ID, Name: part.Spec.Name}, part.Position
 	case doc.Kind == tokenKind:
@@ -100,13 +101,13 @@ func (d *draft) setErrors() {
 			d.err = errUnreadableInstallation
 		}
 		for _, id := range d.workspaces.Keys() {
-			d.own(id)
+			d.editable(id)
 		}
 	}
 	for _, w := range d.owned {
 		if w.Spec == nil {
 			w.Spec = &weirv1.Workspace{Id: w.ID}
-			w.flaws.Set(within(workspaceKind, w.ID), flaw{kind: workspaceKind, id: w.ID, reason: errors.New("it is missing")})
+			w.flaws.Set(joinKey(workspaceKind, w.ID), flaw{kind: workspaceKind, id: w.ID, reason: errors.New("it is missing")})
 		}
 		if w.err = d.err; w.err == nil && w.flaws.Len() > 0 {
 			w.err = errUnreadableWorkspace
@@ -135,7 +136,7 @@ func (d *draft) report(old *Snapshot, log *slog.Logger) {
 
 // firstFlaw prefers a document that cannot be read to those that only stand under it.
 func (w *Workspace) firstFlaw() (first flaw, found bool) {
-	for f := range under(&w.flaws, "") {
+	for f := range valuesWithPrefix(&w.flaws, "") {
 		if !found || first.unlinked && !f.unlinked {
 			first, found = f, true
 		}

@@ -23,7 +23,7 @@ func parseUser(spec *weirv1.User, st state) (*User, error) {
 func (w *Workspace) setUser(spec *weirv1.User, st state) error {
 	user, err := parseUser(spec, st)
 	if err == nil {
-		index(&w.users, spec.UserId, user, st.live())
+		setOrDelete(&w.users, spec.UserId, user, st.live())
 	}
 	return err
 }
@@ -45,7 +45,7 @@ func (w *Workspace) UserScope(id string) *policy.Scope {
 }
 
 // Users yields the users' records, by id.
-func (w *Workspace) Users() iter.Seq[*User] { return under(&w.users, "") }
+func (w *Workspace) Users() iter.Seq[*User] { return valuesWithPrefix(&w.users, "") }
 
 // ListUsers returns a page of Users.
 func (w *Workspace) ListUsers(page Page) ([]*weirv1.User, *weirv1.Pagination) {

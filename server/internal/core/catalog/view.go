@@ -11,13 +11,15 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
-// view is what makes a Workspace the view of one subtree. Such a workspace starts empty, and is given only
-// what belongs to the subtree, with its top group as a root. So code that reads it cannot show anything else.
+// view is set in a Workspace that shows only one subtree, as a group's token sees it. Such a workspace starts
+// empty and is given only what belongs to the subtree, with the top group as a root. So code that reads it cannot
+// show anything else by mistake.
 type view struct {
 	// Top is the id of the group at the top of a view. It is empty in a whole workspace.
 	Top   string
 	whole *Workspace
-	// above has the top group's ancestors, nearest first, each under the top group's id.
+	// above has the top group's ancestors, nearest first. Each carries the top group's id, so that its own is
+	// never shown.
 	above []*policy.Scope
 }
 
@@ -43,7 +45,7 @@ func (w *Workspace) Whole() *Workspace {
 	return w
 }
 
-// viewOf takes one pass over the workspace's groups, keys and grants.
+// viewOf builds the view of a group's subtree, in one pass over the workspace's groups, keys and grants.
 func (w *Workspace) viewOf(id string) *Workspace {
 	v := &Workspace{ID: w.ID, Version: w.Version, err: w.err, view: view{Top: id, whole: w}, secrets: newSecretIndex()}
 	v.Spec = &weirv1.Workspace{Id: w.ID, Name: w.Spec.GetName(), CreatedAt: w.Spec.CreatedAt, PublicKey: w.Spec.PublicKey}
@@ -55,9 +57,9 @@ func (w *Workspace) viewOf(id string) *Workspace {
 		return v
 	}
 	for _, ancestor := range w.Lineage(top).Groups[1:] {
-		v.above = append(v.above, disguised(ancestor, top.Scope))
+		v.above = append(v.above, attributedTo(ancestor, top.Scope))
 	}
-	for g := range under(&w.groups, "") {
+	for g := range valuesWithPrefix(&w.groups, "") {
 		at := g
 		for at != nil && at != top {
 			at = w.AnyGroup(at.ParentID())
@@ -65,21 +67,21 @@ func (w *Workspace) viewOf(id string) *Workspace {
 		if at == top {
 			v.showGroup(g)
 			for record := range w.EndUsers(g.ID()) {
-				v.endUsers.Set(within(g.ID(), record.Spec.EndUser), record)
+				v.endUsers.Set(joinKey(g.ID(), record.Spec.EndUser), record)
 			}
 		}
 	}
-	for key := range under(&w.keys, "") {
+	for key := range valuesWithPrefix(&w.keys, "") {
 		if v.AnyGroup(key.Spec.GroupId) != nil {
 			v.indexKey(key)
 		}
 	}
-	for token := range under(&w.groupTokens, "") {
+	for token := range valuesWithPrefix(&w.groupTokens, "") {
 		if v.AnyGroup(token.Spec.GetGroupId()) != nil {
 			v.indexToken(token)
 		}
 	}
-	for g := range under(&w.grants, "") {
+	for g := range valuesWithPrefix(&w.grants, "") {
 		if v.holds(HolderOf(g.spec)) {
 			v.showGrant(g)
 		}
@@ -87,7 +89,7 @@ func (w *Workspace) viewOf(id string) *Workspace {
 	return v
 }
 
-func disguised(ancestor, top *policy.Scope) *policy.Scope {
+func attributedTo(ancestor, top *policy.Scope) *policy.Scope {
 	scope := *ancestor
 	scope.ID, scope.Label = top.ID, top.Label
 	return &scope
@@ -107,8 +109,8 @@ func (w *Workspace) showGrant(g *grant) {
 	w.sumsFor(holder).Set(holderKey(holder), w.whole.GrantsOf(holder))
 }
 
-// follow brings a view up to date with a document that its own write has put in the whole workspace.
-func (w *Workspace) follow(kind, id string) {
+// updateView brings a view up to date with a document that its own write has put in the whole workspace.
+func (w *Workspace) updateView(kind, id string) {
 	switch kind {
 	case groupKind:
 		w.showGroup(w.whole.AnyGroup(id))
@@ -116,8 +118,8 @@ func (w *Workspace) follow(kind, id string) {
 		w.indexKey(w.whole.AnyKey(id))
 	case endUserKind:
 		group, name, _ := strings.Cut(id, "/")
-		record, live := w.whole.endUsers.Get(within(group, name))
-		index(&w.endUsers, within(group, name), record, live)
+		record, live := w.whole.endUsers.Get(joinKey(group, name))
+		setOrDelete(&w.endUsers, joinKey(group, name), record, live)
 	case tokenKind:
 		token, _ := w.whole.groupTokens.Get(id)
 		w.indexToken(token)
@@ -143,11 +145,11 @@ func (w *Workspace) Declarer(owner *policy.Scope) *policy.Scope {
 	if w.Sees(owner) {
 		return owner
 	}
-	return disguised(owner, w.AnyGroup(w.Top).Scope)
+	return attributedTo(owner, w.AnyGroup(w.Top).Scope)
 }
 
-// Inherited is Lineage, but in a view it goes on above the top group. It serves for limits and settings, and
-// not for ids.
+// Inherited is Lineage, except that in a view it goes on above the top group. Use it to find limits and settings.
+// The ids above the top group are not real.
 func (w *Workspace) Inherited(g *Group) policy.Lineage {
 	lineage := w.Lineage(g)
 	if len(w.above) > 0 {

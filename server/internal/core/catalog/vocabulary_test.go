@@ -90,7 +90,7 @@ func TestNewKindsScopesStateAndMeaningsWaitForTheUpgrade(t *testing.T) {
 		state
 		Imagined int `json:"imagined,omitempty"`
 	}
-	must(t, format1.check(userKind, &weirv1.User{}, laterState{state: Scratch().born()}))
+	must(t, format1.check(userKind, &weirv1.User{}, laterState{state: Scratch().newState()}))
 	wantTooNew(t, format1.check(userKind, &weirv1.User{}, laterState{Imagined: 1}), "", "state.imagined")
 	wantTooNew(t, format1.check(userKind, &weirv1.User{}, map[string]any{"born": map[string]int{"imagined": 1}}), "", "state.born.imagined")
 

@@ -66,12 +66,12 @@ func (c *Catalog) Bootstrap(ctx context.Context) (minted string, err error) {
 		if c.OperatorToken != "" {
 			return nil
 		}
-		for token := range under(&tx.tokens, "") {
+		for token := range valuesWithPrefix(&tx.tokens, "") {
 			if token.Operator {
 				return nil
 			}
 		}
-		st := tx.born()
+		st := tx.newState()
 		minted = NewToken()
 		st.Operator, st.Hash = true, storedHash(minted)
 		return tx.put("create", tokenKind, operator.Actor, &weirv1.Token{Id: operator.Actor, Name: operator.Actor, CreatedAt: tx.Time()}, st)
@@ -106,7 +106,7 @@ func newWebhookSecret() *string { return new("whsec_" + randomText(secretLength)
 
 func (tx *Tx) createWorkspace(name string) error {
 	spec := &weirv1.Workspace{Id: tx.ID, Name: name, CreatedAt: tx.Time(), WebhookSecret: newWebhookSecret()}
-	return tx.put("create", workspaceKind, tx.ID, spec, tx.born())
+	return tx.put("create", workspaceKind, tx.ID, spec, tx.newState())
 }
 
 // UpdateWorkspace changes the workspace's settings.

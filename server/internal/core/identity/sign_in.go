@@ -53,8 +53,8 @@ func SignInPath(workspace, provider string) string {
 	return "/sign-in/" + url.PathEscape(workspace) + "/" + url.PathEscape(provider)
 }
 
-// CallbackPath is that of a provider's redirect URI. Each has its own, so that one provider cannot have
-// another's code brought to it.
+// CallbackPath is the path of a provider's redirect URI. Each provider has its own, so that a malicious one cannot
+// trick Weir into sending it another provider's code.
 func CallbackPath(workspace, provider string) string {
 	return SignInPath(workspace, provider) + "/callback"
 }
@@ -104,7 +104,8 @@ func (s *SignIns) Finish(ctx context.Context, provider *catalog.Provider, a Atte
 
 func isName(text string) bool { return len(text) <= maxName && fault.RequiredText("", text) == nil }
 
-// with runs some work on what a provider's discovery document says now.
+// with fetches a provider's discovery document and runs work on it. Only signInsAtOnce such calls run for one
+// issuer.
 func (s *SignIns) with(ctx context.Context, provider *catalog.Provider, a Attempt, work func(*Metadata, *oauth2.Config) error) error {
 	found, _ := s.turns.LoadOrStore(provider.Spec.Issuer, make(chan struct{}, signInsAtOnce))
 	turns := found.(chan struct{})

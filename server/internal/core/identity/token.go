@@ -17,7 +17,8 @@ const (
 	clockSkew = time.Minute
 )
 
-// algorithms leaves out "none", and those whose key is a secret, for which a public key could be passed off.
+// algorithms leaves out "none" and HMAC. With HMAC, anyone could sign a token by using the provider's public key
+// as the secret.
 var algorithms = []jose.SignatureAlgorithm{
 	jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.PS384, jose.PS512, jose.ES256, jose.ES384, jose.ES512, jose.EdDSA,
 }

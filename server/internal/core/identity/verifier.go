@@ -48,7 +48,8 @@ type tokenID struct {
 	sum       [sha256.Size]byte
 }
 
-// verified is what a token came to, and all that this depends on.
+// verified is the remembered result of checking a token. It holds until the token expires, a provider changes, or
+// the key set does.
 type verified struct {
 	caller catalog.Caller
 	// expires is in Unix milliseconds.

@@ -1,6 +1,6 @@
 package money
 
-// Extras is a set of the dearer kinds of token that a request may use. Reservations hold it, so the
+// Extras is a set of the more expensive kinds of token that a request may use. Reservations store it, so the
 // values never change.
 type Extras uint8
 
@@ -15,7 +15,8 @@ const (
 	NoTier
 )
 
-// Dearest returns the highest rates that a request on a tier may meet.
+// Dearest returns the highest rates that a request on a tier could be charged, given the extras and the uses that
+// it allows.
 func (p *Price) Dearest(input int64, tier string, extras Extras, uses map[string]int64) *Rates {
 	rates := p.For(input, tier).dearest(extras, uses)
 	if extras&NoTier != 0 && tier != "" {
@@ -26,8 +27,8 @@ func (p *Price) Dearest(input int64, tier string, extras Extras, uses map[string
 	return rates
 }
 
-// dearest returns rates that price plain input and output as the dearest of some kinds, and that have
-// some uses in the fee for the request.
+// dearest returns rates for an estimate. Plain input and output get the highest rate among the extras, and the
+// fees for the uses are added to the fee for the request.
 func (r *Rates) dearest(extras Extras, uses map[string]int64) *Rates {
 	if extras == 0 {
 		return r

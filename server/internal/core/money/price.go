@@ -41,7 +41,7 @@ type Price struct {
 // NewPrice returns the price that has some base rates, and variants whose conditions all differ.
 func NewPrice(base Rates, variants ...Variant) *Price {
 	p := &Price{base: base, variants: slices.Clone(variants), free: base.free()}
-	// A request has one tier, so it is enough that the empty name comes last.
+	// Variants for a tier win over those for any tier, whose name is empty. Among them, the highest threshold wins.
 	slices.SortFunc(p.variants, func(a, b Variant) int { return cmp.Or(cmp.Compare(b.Tier, a.Tier), cmp.Compare(b.Above, a.Above)) })
 	flat := base.Rates()
 	p.flat = len(variants) == 0 && len(base.Fees) == 0 && base.amounts() == flat.amounts()
@@ -82,7 +82,7 @@ func (p *Price) For(input int64, tier string) *Rates {
 	return &p.base
 }
 
-// Flat returns the base's four rates, and whether they say all that there is to the price.
+// Flat returns the four base rates, and whether the price has nothing else: no variant, fee or further rate.
 func (p *Price) Flat() (_ Flat, whole bool) { return p.base.Flat, p.flat }
 
 // Free reports whether no request can cost anything.

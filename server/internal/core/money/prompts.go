@@ -1,10 +1,10 @@
 package money
 
-// Complete returns prompts that add up to t exactly. Those given must be valid, at least one, and add up to
-// no more than t in any count. It may change them.
+// Complete adjusts a list of prompts, in place, so that it adds up to t exactly. The list must have at least one
+// prompt, each must be valid, and no count may add up to more than t's.
 //
-// Input that they lack is one more prompt, and output that they lack is the last prompt's. A part that
-// they lack, such as reasoning, goes to the last prompts that have room for it.
+// Missing input becomes one more prompt, and missing output goes to the last prompt. A missing part, such as
+// reasoning, goes to the last prompts that have room for it.
 func (t Tokens) Complete(prompts []Tokens) []Tokens {
 	var listed Tokens
 	for _, prompt := range prompts {

@@ -10,12 +10,11 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/meter"
 )
 
-// Compile returns the plan for a request at a time. With no model, it leaves out the groups' limits
-// on slugs.
+// Compile returns the plan for a request at a time. If model is empty, it leaves out the groups' limits on single
+// models.
 //
-// A counter is in the plan whenever any limit could come to apply to it without a change of
-// its own declaration, so that a schedule entry, a tier or a record that was hidden starts from real
-// usage.
+// The plan also counts for limits that are declared but do not apply just now, such as a schedule entry, another
+// tier or a hidden record. When one of them comes to apply, it then starts from the real usage.
 func Compile(chain *Chain, model string, now time.Time) *Plan {
 	c := &compiler{Plan: &Plan{Interval: Interval{Until: math.MaxInt64}}, now: now.Truncate(time.Millisecond), grants: chain.Grants}
 	c.inheritSettings(chain)
@@ -46,54 +45,6 @@ type compiler struct {
 	grants []*Grants
 	// group is the key's.
 	group string
-}
-
-// override is what an end user's record puts in place of a lineage's default end-user limits.
-type override struct {
-	owner  *Scope
-	limits []*Limit
-	// record is set if the limits are the record's own and not a tier's.
-	record *Record
-}
-
-// independentRecord finds the nearest record, and the nearest tier of that name above it.
-func independentRecord(chain *Chain) *override {
-	for level, record := range chain.Records {
-		if record == nil || record.KeepsDefaults {
-			continue
-		}
-		if record.Tier == "" {
-			return &override{chain.Groups[level], record.Limits, record}
-		}
-		for _, group := range chain.Groups[level:] {
-			if limits, ok := group.tiers[record.Tier]; ok {
-				return &override{owner: group, limits: limits}
-			}
-		}
-	}
-	return nil
-}
-
-// cascadingRecord finds what replaces one level's defaults. A record on a descendant reaches a
-// level only by naming a tier that the level itself defines, so a child never loosens a parent.
-func cascadingRecord(chain *Chain, level int) *override {
-	if len(chain.Records) == 0 {
-		return nil
-	}
-	group := chain.Groups[level]
-	for at, record := range slices.Backward(chain.Records[:level+1]) {
-		switch {
-		case record == nil || record.KeepsDefaults:
-		case group.HasTier(record.Tier):
-			return &override{owner: group, limits: group.tiers[record.Tier]}
-		case at < level:
-		case record.Tier == "":
-			return &override{group, record.Limits, record}
-		case Lineage{Groups: chain.Groups[level:]}.HasTier(record.Tier):
-			return &override{owner: group}
-		}
-	}
-	return nil
 }
 
 // addLineage adds the counters of one scope, under the limits that it has or inherits. records is

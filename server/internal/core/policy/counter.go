@@ -40,7 +40,8 @@ var windowLanes = map[meter.Measure][2]meter.Measure{
 // periodMeasures has the measures that a period counts under another name.
 var periodMeasures = map[meter.Measure]meter.Measure{meter.Tokens: meter.QuotaTokens, meter.OutputTokens: meter.QuotaOutput}
 
-// site is whose usage a counter holds.
+// site identifies whose usage some counters hold: a scope, perhaps on one model, perhaps for each end user or
+// address. The compiler makes one Site for each.
 type site struct {
 	scope   *Scope
 	subtree bool

@@ -69,8 +69,8 @@ func (m Models) family(pattern string) Family {
 	return Family{prefix, strings.Join(except, "\n")}
 }
 
-// families describes who is in each family that has a limit. That decides what a family's quotas count,
-// and in an independent tree also which site holds those of an ancestor.
+// families describes the members of each family that has a limit, for Quotas. The members decide what a family's
+// quotas count, and in an independent tree also which site holds an ancestor's.
 func (m Models) families() (found []string) {
 	for _, slug := range slices.Sorted(maps.Keys(m)) {
 		if IsPattern(slug) && len(m[slug]) > 0 {
@@ -99,9 +99,9 @@ func (c *compiler) addModel(at site, l Lineage, model string) {
 	}
 }
 
-// ofFamily is the site of a group's limits on a pattern. Its name outlasts a change of members, so that
-// rates and slots carry on. An ancestor whose family has other members than the nearest one needs a
-// site of its own.
+// ofFamily is the site of a group's limits on a pattern. Its name does not depend on the family's members, so
+// rates and slots carry on when those change. An ancestor whose family has other members than the nearest group's
+// gets a site of its own.
 func (s site) ofFamily(l Lineage, owner *Scope, pattern string) site {
 	s.model, s.family = pattern, owner.Models.family(pattern)
 	nearest := l.Groups[slices.IndexFunc(l.Groups, func(g *Scope) bool { return len(g.Models[pattern]) > 0 })]

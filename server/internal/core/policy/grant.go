@@ -60,8 +60,8 @@ func (g *Grants) On(counter *Counter, limit *Limit) (amount, reset int64) {
 	return amount, reset
 }
 
-// IsHeldBy reports whether a holder's grants can be on the counter. One that an ancestor or a user keeps
-// for another group's end users has no holder.
+// IsHeldBy reports whether a holder's grants apply to the counter. None applies to a counter that an ancestor or a
+// user keeps for the end users of another group.
 func (c *Counter) IsHeldBy(holder Holder) bool {
 	if c.Kind != meter.Period || c.Scope.Kind != holder.Kind || c.Scope.ID != holder.ID || c.PerGroup && c.Group != holder.ID {
 		return false
@@ -82,8 +82,14 @@ func (c *compiler) grantedOn(counter *Counter, limit *Limit) (amount, reset int6
 // SizeOf is a limit's amount with the counter's grants.
 func (c *Counter) SizeOf(limit *Limit) int64 { return min(meter.MaxAmount, limit.Amount+c.Granted) }
 
-// LevelAt is the usage at which a counter has a percentage of a size. What has been reset counts in neither.
+// LevelAt is the usage at which a counter reaches a percentage of a size. A reset is stored as a grant, so what
+// has been reset is left out of both the size and the usage.
 func (c *Counter) LevelAt(size int64, percent int32) int64 {
 	reset := min(c.Reset, size)
-	return reset + Share(size-reset, percent)
+	return reset + percentOf(size-reset, percent)
+}
+
+// percentOf returns a percentage of an amount, rounded up. It does not overflow.
+func percentOf(amount int64, percent int32) int64 {
+	return amount/100*int64(percent) + (amount%100*int64(percent)+99)/100
 }

@@ -1,14 +1,13 @@
 package policy
 
 import (
-	"fmt"
 	"slices"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/base/fault"
 )
 
 // inherited is a limit, with the level of the group that declares it.
@@ -22,7 +21,7 @@ type inherited struct {
 func (l Lineage) inherit(declared func(group *Scope) []*Limit) (found []inherited) {
 	for level, group := range l.Groups {
 		for _, limit := range declared(group) {
-			if l.Cascading || !slices.ContainsFunc(found, func(near inherited) bool { return near.rivals(limit) }) {
+			if l.Cascading || !slices.ContainsFunc(found, func(near inherited) bool { return near.conflictsWith(limit) }) {
 				found = append(found, inherited{limit, level})
 			}
 		}
@@ -95,57 +94,34 @@ func (l Lineage) requiresEndUser() bool {
 	return false
 }
 
-// CheckCeiling refuses a group of a cascading tree with a hard limit above an ancestor's. models is
-// the group's list, for the order of its slugs. The error names the field of the group, or if
-// blameAncestor is set, the list of the ancestor. Its Detail is named, with the two limits filled in.
-func CheckCeiling(group *Scope, models []*weirv1.ModelConfig, ancestor *Scope, blameAncestor bool, named func() *weirv1.Ceiling) error {
-	refuse := func(list, field string, model *string, limit, ceiling *Limit) error {
-		if !blameAncestor {
-			list += field + "." + limit.amountField()
+// inheritSettings takes each setting from the nearest policy that has it.
+func (p *Plan) inheritSettings(chain *Chain) {
+	p.MaxWait, p.RequireEndUser, p.FitOutput = MaxWait, chain.requiresEndUser(), true
+	for _, scope := range slices.Backward(chain.nearestFirst()) {
+		spec := scope.Spec
+		if spec == nil {
+			continue
 		}
-		refusal := &fault.Error{Kind: fault.Invalid, Code: "exceeds_parent_limit", Param: list, Message: "Child group exceeds parent group limit."}
-		if detail := named(); detail != nil {
-			detail.Model, detail.Limit, detail.ChildLimit, refusal.Detail = model, ceiling.Limit, limit.Limit, detail
+		if scope.Kind != GroupScope && spec.GetRequireEndUser() {
+			p.RequireEndUser = true
 		}
-		return refusal
-	}
-	for i, model := range models {
-		ceilings, _ := ancestor.Models.For(model.Slug)
-		if j, ceiling := firstAbove(group.Models[model.Slug], ceilings); ceiling != nil {
-			field := fmt.Sprintf("[%d].rate_limits[%d]", i, j)
-			if j >= len(model.RateLimits) {
-				field = fmt.Sprintf("[%d].usage_limits[%d]", i, j-len(model.RateLimits))
-			}
-			return refuse("models", field, &model.Slug, group.Models[model.Slug][j], ceiling)
+		if spec.DefaultOutputTokens != nil {
+			p.DefaultOutput = *spec.DefaultOutputTokens
 		}
-	}
-	for _, list := range []struct {
-		path string
-		of   func(*Scope) []*Limit
-	}{{"policy.limits", onAll}, {"policy.end_user_limits", onEndUsers}, {"policy.ip_limits", onIPs}} {
-		if j, ceiling := firstAbove(list.of(group), list.of(ancestor)); ceiling != nil {
-			return refuse(list.path, fmt.Sprintf("[%d]", j), nil, list.of(group)[j], ceiling)
+		if spec.FitOutput != nil {
+			p.FitOutput = *spec.FitOutput
+		}
+		if spec.OnExceed != weirv1.Action_ACTION_UNSPECIFIED {
+			p.OnExceed = spec.OnExceed
+		}
+		if spec.OnBudgetExceeded != weirv1.Action_ACTION_UNSPECIFIED {
+			p.OnBudget = spec.OnBudgetExceeded
+		}
+		if spec.MaxWaitSeconds != nil {
+			p.MaxWait = time.Duration(*spec.MaxWaitSeconds * float64(time.Second))
+		}
+		if len(spec.FallbackChain) > 0 {
+			p.FallbackChain = spec.FallbackChain
 		}
 	}
-	return nil
-}
-
-func (l *Limit) amountField() string {
-	if l.IsBudget() {
-		return "usd"
-	}
-	return "threshold"
-}
-
-// firstAbove returns the place of the first hard limit that is above a ceiling, and that ceiling or nil.
-func firstAbove(limits, ceilings []*Limit) (int, *Limit) {
-	for i, limit := range limits {
-		for _, c := range ceilings {
-			// Prepaid credit has no size of its own to stay under.
-			if !limit.Soft && c.rivals(limit) && limit.Amount > c.Amount && c.Amount > 0 {
-				return i, c
-			}
-		}
-	}
-	return 0, nil
 }

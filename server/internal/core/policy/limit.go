@@ -52,6 +52,15 @@ var units = map[weirv1.LimitUnit]struct{ short, words string }{
 	total:  {"_total", " in total"},
 }
 
+// ShortName is what denials and policy files call a limit on requests or tokens, such as "rpm". It is empty for
+// any other type, or for an unknown unit.
+func ShortName(kind weirv1.LimitType, unit weirv1.LimitUnit) string {
+	if types[kind].short == "" || units[unit].short == "" {
+		return ""
+	}
+	return types[kind].short + units[unit].short
+}
+
 // Limit is a limit that has been checked.
 type Limit struct {
 	*weirv1.Limit
@@ -97,8 +106,9 @@ func (l *Limit) Format(amount int64) string { return string(l.Append(nil, amount
 // sameCounter reports whether two limits count the same thing over the same time.
 func (l *Limit) sameCounter(other *Limit) bool { return l.Type == other.Type && l.Unit == other.Unit }
 
-// rivals reports whether only one of two limits can stand in a list.
-func (l *Limit) rivals(other *Limit) bool { return l.sameCounter(other) && l.Soft == other.Soft }
+// conflictsWith reports whether two limits have the same type, unit and softness. A list can hold only one of
+// them.
+func (l *Limit) conflictsWith(other *Limit) bool { return l.sameCounter(other) && l.Soft == other.Soft }
 
 // ParseLimits checks a list of limits. path is where the list stands in its request.
 func ParseLimits(path string, specs []*weirv1.Limit) ([]*Limit, error) {
@@ -114,7 +124,7 @@ func parseLimits(path string, specs []*weirv1.Limit, scheduled bool) ([]*Limit, 
 		if err != nil {
 			return nil, err
 		}
-		if slices.ContainsFunc(limits, limit.rivals) {
+		if slices.ContainsFunc(limits, limit.conflictsWith) {
 			return nil, fault.Field(at, "repeats the type and unit of an earlier limit; only one hard and one soft limit may share them")
 		}
 		limits = append(limits, limit)
@@ -127,7 +137,7 @@ func parseLimit(path string, spec *weirv1.Limit, locks bool) (*Limit, error) {
 	if !known {
 		return nil, fault.Field(path+".type", "must be REQUEST, TOKEN, INPUT_TOKEN, UNCACHED_INPUT_TOKEN, OUTPUT_TOKEN, CONCURRENT_REQUEST or COST")
 	}
-	limit := &Limit{Limit: spec, Measure: kind.measure, Name: kind.short + units[spec.Unit].short}
+	limit := &Limit{Limit: spec, Measure: kind.measure, Name: ShortName(spec.Type, spec.Unit)}
 	switch {
 	case limit.IsConcurrency():
 		limit.Name = "concurrency"
@@ -217,9 +227,4 @@ func checkAlgorithm(path string, algorithm weirv1.Algorithm) error {
 		return fault.Field(path, "must be SLIDING_WINDOW, TOKEN_BUCKET, LEAKY_BUCKET or FIXED_WINDOW")
 	}
 	return nil
-}
-
-// Share is percent of amount, rounded up.
-func Share(amount int64, percent int32) int64 {
-	return amount/100*int64(percent) + (amount%100*int64(percent)+99)/100
 }

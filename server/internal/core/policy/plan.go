@@ -6,7 +6,6 @@ import (
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/core/meter"
-	"github.com/weir-limits/weir/server/internal/core/money"
 )
 
 // Plan is what a request for one model must pass, and how a denial is handled.
@@ -17,8 +16,8 @@ type Plan struct {
 	// Sites has the shared sites first, then those for each end user, then those for each address.
 	Sites []*Site
 
-	// Windows has a mark for each window of the plan. A reservation keeps it, so that its Settle refunds
-	// only windows that were charged.
+	// Windows has a two-byte digest of each window's name. A reservation keeps it, so that its Settle refunds only
+	// the windows that were charged.
 	Windows string
 
 	RequireEndUser     bool
@@ -103,6 +102,12 @@ func (r Rule) EffectiveAlgorithm() weirv1.Algorithm {
 		return r.Owner.Spec.Algorithm
 	}
 	return weirv1.Algorithm_ALGORITHM_SLIDING_WINDOW
+}
+
+// IsBucket reports whether the rule lets requests through at an even rate.
+func (r Rule) IsBucket() bool {
+	algorithm := algorithms[r.EffectiveAlgorithm()]
+	return algorithm == meter.TokenBucket || algorithm == meter.LeakyBucket
 }
 
 // Subjects names the end user and the address of a request. Either may be empty.
@@ -192,81 +197,4 @@ func (p *Plan) Budgets(subjects Subjects) (hard, soft bool) {
 		}
 	}
 	return hard, soft
-}
-
-// OutputEstimate is the default output, cut down so that it alone never makes a request too large
-// for any of the bound scopes.
-func (p *Plan) OutputEstimate(scopes []meter.Scope, input money.Tokens, rates *money.Rates) int64 {
-	output := p.DefaultOutput
-	if output == 0 {
-		return 0
-	}
-	for _, scope := range scopes {
-		for _, counter := range scope.Counters {
-			for _, limit := range counter.Limits {
-				switch measure := counter.Measures[limit.Lane]; {
-				case limit.Soft:
-				case measure == meter.Tokens || measure == meter.QuotaTokens:
-					output = min(output, limit.Capacity-input.Input)
-				case measure == meter.OutputTokens || measure == meter.QuotaOutput:
-					output = min(output, limit.Capacity)
-				case measure == meter.Cost:
-					output = rates.Affordable(input, max(0, output), limit.Capacity)
-				}
-			}
-		}
-	}
-	return max(0, output)
-}
-
-// BoundsOutput reports whether more output would fill a hard quota of some scopes, or a hard budget.
-func BoundsOutput(scopes []meter.Scope, costs bool) bool {
-	for _, scope := range scopes {
-		for c := range scope.Counters {
-			counter := &scope.Counters[c]
-			if measure := counter.Measures[0]; measure.RisesWithOutput() && (costs || measure != meter.Cost) &&
-				slices.ContainsFunc(counter.Limits, func(l meter.Limit) bool { return !l.Soft }) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// inheritSettings takes each setting from the nearest policy that has it.
-func (p *Plan) inheritSettings(chain *Chain) {
-	p.MaxWait, p.RequireEndUser, p.FitOutput = MaxWait, chain.requiresEndUser(), true
-	for _, scope := range slices.Backward(chain.nearestFirst()) {
-		spec := scope.Spec
-		if spec == nil {
-			continue
-		}
-		if scope.Kind != GroupScope && spec.GetRequireEndUser() {
-			p.RequireEndUser = true
-		}
-		if spec.DefaultOutputTokens != nil {
-			p.DefaultOutput = *spec.DefaultOutputTokens
-		}
-		if spec.FitOutput != nil {
-			p.FitOutput = *spec.FitOutput
-		}
-		if spec.OnExceed != weirv1.Action_ACTION_UNSPECIFIED {
-			p.OnExceed = spec.OnExceed
-		}
-		if spec.OnBudgetExceeded != weirv1.Action_ACTION_UNSPECIFIED {
-			p.OnBudget = spec.OnBudgetExceeded
-		}
-		if spec.MaxWaitSeconds != nil {
-			p.MaxWait = time.Duration(*spec.MaxWaitSeconds * float64(time.Second))
-		}
-		if len(spec.FallbackChain) > 0 {
-			p.FallbackChain = spec.FallbackChain
-		}
-	}
-}
-
-// IsBucket reports whether the rule lets requests through at an even rate.
-func (r Rule) IsBucket() bool {
-	algorithm := algorithms[r.EffectiveAlgorithm()]
-	return algorithm == meter.TokenBucket || algorithm == meter.LeakyBucket
 }

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/internal/bounds"
+	"github.com/weir-limits/weir/server/internal/base/fault"
 )
 
 const (
@@ -189,4 +189,20 @@ func CheckURL(path, text string) error {
 		return fault.Field(path, "must be an http or https URL of at most %d bytes", maxURL)
 	}
 	return nil
+}
+
+// Limits returns the limits that stand in the policy's own list.
+func (r *Rules) Limits() []*Limit { return r.limits }
+
+// ScheduleLimits returns the limits of each schedule entry.
+func (r *Rules) ScheduleLimits() (entries [][]*Limit) {
+	for _, entry := range r.schedule {
+		entries = append(entries, entry.limits)
+	}
+	return entries
+}
+
+// Declared returns every limit of the policy, in whatever list it stands.
+func (r *Rules) Declared() []*Limit {
+	return slices.Concat(r.ownLimits(), r.endUserCandidates(), r.ipLimits, r.brakeLimits)
 }

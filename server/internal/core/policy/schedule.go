@@ -115,6 +115,8 @@ func fires(spec *cron.SpecSchedule, wall time.Time) bool {
 	return onDay && has(spec.Month, int(wall.Month())) && has(spec.Hour, wall.Hour()) && has(spec.Minute, wall.Minute())
 }
 
+// cronActive reports whether a cron entry applies at a time. A line whose minute is 0 applies for whole hours. If it
+// names several hours in a row, the last is the time at which it ends, so "0 9-17 * * *" is from 9:00 until 17:00.
 func cronActive(spec *cron.SpecSchedule, wall time.Time) bool {
 	if onTheHour := spec.Minute == 1; !onTheHour {
 		return fires(spec, wall)

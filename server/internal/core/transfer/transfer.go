@@ -7,7 +7,6 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -42,9 +41,7 @@ type Sums struct {
 }
 
 // Cost is in dollars.
-func (s Sums) Cost() string {
-	return fmt.Sprint(s.dollars+s.nanos/money.Dollar) + strings.TrimPrefix(money.Format(s.nanos%money.Dollar), "0")
-}
+func (s Sums) Cost() string { return money.SumOf(s.dollars, s.nanos).String() }
 
 func (s *Sums) read(row pgx.Row) error {
 	return row.Scan(&s.InputTokens, &s.OutputTokens, &s.dollars, &s.nanos)

@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
+	"github.com/weir-limits/weir/internal/bounds"
 	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/core/admission"
 	"github.com/weir-limits/weir/server/internal/core/auth"
@@ -27,7 +28,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/report/metrics"
 	"github.com/weir-limits/weir/server/internal/report/simulate"
 	"github.com/weir-limits/weir/server/internal/report/webhook"
-	"github.com/weir-limits/weir/internal/bounds"
 )
 
 // The most bytes in a request.

@@ -6,8 +6,9 @@ import (
 	"sync"
 )
 
-// running lets a server that stops end the replies which are read on for their usage. Left alone they
-// would outlast the stores, and be charged their whole reservation when it expired.
+// running tracks the proxy's requests, so that a server that stops can end them. Some go on reading a reply for
+// its usage after the customer has left. If they outlasted the stores, they would be charged their whole
+// reservation when it expired.
 type running struct {
 	stopping context.Context
 	cancel   context.CancelFunc

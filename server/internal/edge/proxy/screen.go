@@ -19,7 +19,8 @@ import (
 // maxError is the longest error of an upstream that is read. A longer one is replaced.
 const maxError = 64 << 10
 
-// A screener keeps what concerns the operator out of an upstream's replies.
+// A screener removes from an upstream's replies what customers must not see: the operator's key, account ids and
+// limits.
 type screener struct {
 	// host names the upstream in the log, and apiKey is its key, if Weir has it.
 	host, apiKey string

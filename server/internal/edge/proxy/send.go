@@ -11,7 +11,7 @@ import (
 	"github.com/weir-limits/weir/internal/exchange"
 )
 
-// findingLife is how long Weir goes by what an upstream last did with stream_options.
+// findingLife is how long Weir remembers whether a model accepted stream_options.
 const findingLife = 10 * time.Minute
 
 // A finding says whether a model took stream_options.
@@ -38,8 +38,9 @@ func newSender(u *upstream, transport http.RoundTripper) *sender {
 func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
 	x := exchange.FromContext(r.Context())
 	slug, form := x.Admission.GetModel(), exchange.Upstream{NameOf: s.upstream.nameOf}
-	// A stream without usage hides its reasoning from the charge. So a customer's own options are never
-	// dropped, and no error counts as a refusal from a model that has just taken Weir's.
+	// Without stream_options a stream reports no usage, and hidden reasoning goes uncharged. A customer must not be
+	// able to bring that about. So the field is never dropped if the customer put options of their own in it, or if
+	// the model has accepted it lately.
 	if !x.AsksOnlyForUsage() {
 		return s.send(r, x, form)
 	}

@@ -160,7 +160,7 @@ func (s *Service) prune(ctx context.Context, now time.Time) error {
 	}
 	var lasting []ledger.Lasting
 	for w := range s.Catalog.Snapshot().Workspaces() {
-		endUsers, addresses := w.CountsEachForGood()
+		endUsers, addresses := w.HasTotalsPerSubject()
 		lasting = append(lasting, ledger.Lasting{Workspace: w.ID, EndUsers: endUsers, Addresses: addresses})
 	}
 	return s.Ledger.Prune(ctx, now, s.LedgerRetention, lasting...)

@@ -17,6 +17,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/weir-limits/weir/server/internal/server"
+	"github.com/weir-limits/weir/server/internal/store"
 	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
 
@@ -83,13 +84,10 @@ func Embedded(t testing.TB, options ...Option) *Weir {
 	return w.start(1, options)
 }
 
-// TopologyEnv names the variable that chooses the stores of shared mode.
-const TopologyEnv = testenv.TopologyEnv
-
 // Shared starts two replicas. An option may name other stores.
 func Shared(t testing.TB, options ...Option) *Weir {
 	w := newWeir(t)
-	switch topology := os.Getenv(TopologyEnv); topology {
+	switch topology := os.Getenv(testenv.TopologyEnv); topology {
 	case "pgbouncer":
 		// This option comes last, so that it also covers a database that another one names.
 		options = append(slices.Clip(options), func(c *server.Config) { c.Postgres = testenv.StartPgBouncer(t, c.Postgres).URL() })
@@ -104,7 +102,7 @@ func Shared(t testing.TB, options ...Option) *Weir {
 		sentinel := testenv.StartSentinel(t)
 		w.Config.Redis, w.Redis, w.primaries = sentinel.URL(), sentinel.Primary, []*testenv.Server{sentinel.Primary}
 	default:
-		t.Fatalf("%s is %q, and must be cluster, sentinel, valkey, pgbouncer or empty", TopologyEnv, topology)
+		t.Fatalf("%s is %q, and must be cluster, sentinel, valkey, pgbouncer or empty", testenv.TopologyEnv, topology)
 	}
 	w.Config.Postgres = testenv.PostgresURL(t)
 	return w.start(2, options)
@@ -211,7 +209,7 @@ func (w *Weir) Row(into []any, query string, args ...any) {
 	w.T.Helper()
 	driver, source := "pgx", w.Config.Postgres
 	if !w.Config.Shared() {
-		driver, source = "sqlite", (&url.URL{Scheme: "file", Path: filepath.Join(w.Config.Data, "weir.db"), RawQuery: "_pragma=busy_timeout(10000)"}).String()
+		driver, source = "sqlite", (&url.URL{Scheme: "file", Path: filepath.Join(w.Config.Data, store.SQLiteFile), RawQuery: "_pragma=busy_timeout(10000)"}).String()
 	} else {
 		// A named statement would not survive a pooler.
 		args = append([]any{pgx.QueryExecModeExec}, args...)

@@ -7,19 +7,19 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/meter"
 )
 
-// maxShared bounds what a Shared remembers. Past it, it starts afresh.
-const maxShared = 200_000
+// maxInterned bounds what an Interner remembers. Past it, the Interner starts afresh.
+const maxInterned = 200_000
 
-// Shared has parts of plans that other plans may use too. A group's counters, and limits that many keys have
-// alike, are then held once, which keeps them in the processor's cache. Its zero value is ready to use.
-type Shared struct {
+// An Interner lets plans share the parts that they have in common. A group's counters, and limits that many keys
+// have alike, are then held once, which keeps them in the processor's cache. Its zero value is ready to use.
+type Interner struct {
 	sites  map[string]*Site
 	limits map[[2]meter.Limit][]meter.Limit
 }
 
-// Share replaces parts of a new plan with equal ones that it knows, and remembers the others.
-func (s *Shared) Share(p *Plan) {
-	if s.sites == nil || len(s.sites)+len(s.limits) >= maxShared {
+// Intern replaces parts of a new plan with equal ones that it knows, and remembers the others.
+func (s *Interner) Intern(p *Plan) {
+	if s.sites == nil || len(s.sites)+len(s.limits) >= maxInterned {
 		s.sites, s.limits = map[string]*Site{}, map[[2]meter.Limit][]meter.Limit{}
 	}
 	for i, site := range p.Sites {
@@ -37,7 +37,7 @@ func (s *Shared) Share(p *Plan) {
 	}
 }
 
-func (s *Shared) sameLimits(limits []meter.Limit) []meter.Limit {
+func (s *Interner) sameLimits(limits []meter.Limit) []meter.Limit {
 	var key [2]meter.Limit
 	// A gate or a burst is compiled anew for each plan, so a limit with one equals no other.
 	if copy(key[:], limits) < len(limits) || slices.ContainsFunc(limits, func(l meter.Limit) bool { return l.Gate != nil || l.Burst != nil }) {
