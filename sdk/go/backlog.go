@@ -90,7 +90,7 @@ func (c *Client) settleLater(s *settlement) {
 
 func (c *Client) keepSettling(s *settlement) error {
 	b, began := c.backlog, time.Now()
-	attempt := func() (*weirv1.SettleResponse, error) { return c.settleOnce(b.closed, s) }
+	attempt := func() (*weirv1.SettleResponse, error) { return c.settleWhatIsValid(b.closed, s) }
 	for failures := 0; b.closing.Err() == nil; failures++ {
 		if _, err := attempt(); !isOutage(err) || time.Since(began) > backlogTime {
 			return err

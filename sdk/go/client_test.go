@@ -270,6 +270,31 @@ func TestAGuardWithABadCostStillSettlesItsUsage(t *testing.T) {
 	}
 }
 
+func TestAGuardWhoseUsageIsRefusedSaysSoAndChargesTheEstimate(t *testing.T) {
+	for i, usage := range []weir.Usage{{InputTokens: -1}, {InputTokens: 7, CachedInputTokens: 8}, {InputTokens: 7, ServiceTier: "\xff"}} {
+		w := weirtest.New(t, roomy, "")
+		var lost []weir.Usage
+		onError := func(_ string, usage weir.Usage, _ error) { lost = append(lost, usage) }
+		faults := w.Faults()
+		client := newClient(t, weir.Config{URL: faults.URL, Token: w.Token, OnSettleError: onError})
+		guard, err := client.Guard(t.Context(), estimate(w))
+		must(t, err)
+		guard.Report(usage)
+		guard.CostUSD = "a lot"
+		if i == 0 {
+			// The refusal then comes in the background.
+			faults.Set("down")
+		}
+		guard.Done(nil)
+		faults.Set("up")
+		must(t, client.Close(t.Context()))
+		wantUsed(t, w, 1, 150, 0)
+		if !slices.Equal(lost, []weir.Usage{usage}) {
+			t.Errorf("OnSettleError was told of %+v, want %+v", lost, usage)
+		}
+	}
+}
+
 func TestAllWalksEveryPage(t *testing.T) {
 	w := weirtest.New(t, roomy, "")
 	want := []string{"tenant", "a", "b", "c", "d"}

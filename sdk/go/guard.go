@@ -3,7 +3,6 @@ package weir
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -94,7 +93,8 @@ func (g *Guard) Observe(reply any) {
 // [Guard.Streamed] takes the place of the output estimate.
 //
 // It makes one attempt, and after an outage goes on in the background. It never changes *err: a
-// settle that is given up goes to Config.OnSettleError. Calls after the first do nothing.
+// settle that is given up goes to Config.OnSettleError. So does a usage that Weir refuses, and the
+// estimate is then charged instead. Calls after the first do nothing.
 func (g *Guard) Done(err *error) {
 	panicked := recover()
 	g.settle(panicked != nil || (err != nil && *err != nil) || g.ctx.Err() != nil)
@@ -103,59 +103,50 @@ func (g *Guard) Done(err *error) {
 	}
 }
 
+// settle makes one attempt, and after an outage leaves the settle to the background.
 func (g *Guard) settle(failed bool) {
 	usage, first := g.finish(failed)
 	if !first || g.Reservation == "" {
 		return
 	}
-	err := g.send(usage, g.CostUSD, g.ServedModel)
-	if rejected, ok := errors.AsType[*RejectedError](err); ok && (rejected.Param == "cost_usd" || rejected.Param == "model") {
-		// The usage is still good, and the slot must not stay taken.
-		slog.Error("weir: settling without the cost and the served model", "error", err)
-		err = g.send(usage, "", "")
+	c, s := g.client, newSettlement(g.Reservation, usage)
+	if usage != g.estimate {
+		s.estimate = &g.estimate
 	}
-	if err != nil {
-		g.client.config.OnSettleError(g.Reservation, usage, err)
-	}
-}
-
-// send makes one attempt, and after an outage leaves the settle to the background.
-func (g *Guard) send(usage Usage, costUSD, model string) error {
-	s := newSettlement(g.Reservation, usage)
-	if err := s.bill(costUSD, model); err != nil {
-		return err
-	}
+	c.dropRefused(s, s.checkUsage())
+	c.dropRefused(s, s.bill(g.CostUSD, g.ServedModel))
 	if err := s.attach(g.Metadata); err != nil {
 		slog.Error("weir: settling without metadata", "error", err)
 	}
-	_, err := g.client.settleOnce(context.WithoutCancel(g.ctx), s)
-	if isOutage(err) {
-		g.client.settleLater(s)
-		return nil
+	if _, err := c.settleWhatIsValid(context.WithoutCancel(g.ctx), s); isOutage(err) {
+		c.settleLater(s)
+	} else if err != nil {
+		c.giveUp(s, err)
 	}
-	return err
 }
 
 // finish stops the renewals and returns what to charge, and whether the guard was still open.
 func (g *Guard) finish(failed bool) (usage Usage, first bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	first, g.done = !g.done, true
+	if g.done {
+		return usage, false
+	}
+	g.done = true
 	if g.renewal != nil {
 		g.renewal.Stop()
 	}
-	if g.reported {
-		return g.usage, first
-	}
-	estimate := g.estimate
 	if failed || g.streamed > 0 {
-		estimate.OutputTokens = g.streamed
+		g.estimate.OutputTokens = g.streamed
 	}
-	if usage = g.reader.usageOr(estimate); failed || g.stopped {
+	if g.reported {
+		return g.usage, true
+	}
+	if usage = g.reader.usageOr(g.estimate); failed || g.stopped {
 		// What a stream stated before it broke off may be out of date.
 		usage.OutputTokens = max(usage.OutputTokens, g.streamed)
 	}
-	return usage, first
+	return usage, true
 }
 
 // scheduleRenewal renews after a third of the lease, which leaves time for a second try.

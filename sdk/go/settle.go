@@ -1,8 +1,11 @@
 package weir
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
+	"strings"
 	"unicode/utf8"
 
 	"google.golang.org/protobuf/proto"
@@ -19,10 +22,21 @@ type settlement struct {
 	usage   Usage
 	// size is an upper bound on the encoded message.
 	size int
+	// estimate, if set, is charged if the usage is refused.
+	estimate *Usage
 }
 
 func newSettlement(reservation string, usage Usage) *settlement {
-	s := &settlement{usage: usage, size: len(reservation) + 96 + len(usage.ServiceTier) + 4*len(usage.Uses.encoded) + len(usage.Prompts.encoded)}
+	s := &settlement{size: len(reservation) + 96}
+	s.message.Reservation, s.message.Usage = reservation, &s.counts
+	s.setUsage(usage)
+	return s
+}
+
+func (s *settlement) setUsage(usage Usage) {
+	textSize := func(u *Usage) int { return len(u.ServiceTier) + 4*len(u.Uses.encoded) + len(u.Prompts.encoded) }
+	s.size += textSize(&usage) - textSize(&s.usage)
+	s.usage, s.counts.Prompts = usage, nil
 	s.counts.InputTokens, s.counts.OutputTokens = &s.usage.InputTokens, &s.usage.OutputTokens
 	s.counts.CachedInputTokens, s.counts.CacheWriteTokens = usage.CachedInputTokens, usage.CacheWriteTokens
 	s.counts.CacheWrite_1HTokens, s.counts.ReasoningTokens = usage.CacheWrite1hTokens, usage.ReasoningTokens
@@ -35,24 +49,30 @@ func newSettlement(reservation string, usage Usage) *settlement {
 			AudioInputTokens: p.AudioInputTokens, AudioOutputTokens: p.AudioOutputTokens, ReasoningTokens: p.ReasoningTokens,
 		})
 	}
-	s.message.Reservation, s.message.Usage = reservation, &s.counts
-	return s
 }
 
-// bill adds the cost and the model that served, and refuses what would spoil a batch.
-func (s *settlement) bill(costUSD, model string) error {
-	for _, field := range [...]struct{ name, value string }{
-		{"usage.service_tier", s.usage.ServiceTier}, {"usage.uses", s.usage.Uses.encoded}, {"cost_usd", costUSD}, {"model", model},
-	} {
-		if len(field.value) > bounds.MaxItemBytes/8 {
-			return invalid(field.name, "is too long")
-		}
-		if !utf8.ValidString(field.value) {
-			return invalid(field.name, "must be valid UTF-8")
-		}
+// checkText refuses text that would spoil a whole batch.
+func checkText(param, text string) error {
+	switch {
+	case len(text) > bounds.MaxItemBytes/8:
+		return invalid(param, "is too long")
+	case !utf8.ValidString(text):
+		return invalid(param, "must be valid UTF-8")
 	}
+	return nil
+}
+
+func (s *settlement) checkUsage() error {
 	if len(s.counts.Prompts) > bounds.MaxPrompts {
 		return invalid("usage.prompts", "must have at most 128 items")
+	}
+	return cmp.Or(checkText("usage.service_tier", s.usage.ServiceTier), checkText("usage.uses", s.usage.Uses.encoded))
+}
+
+// bill adds the cost and the model that served, or leaves the settlement as it was.
+func (s *settlement) bill(costUSD, model string) error {
+	if err := cmp.Or(checkText("cost_usd", costUSD), checkText("model", model)); err != nil {
+		return err
 	}
 	if costUSD != "" {
 		s.message.CostUsd = new(costUSD)
@@ -104,10 +124,7 @@ func (c *Client) SettleWith(ctx context.Context, reservation string, usage Usage
 		return nil, err
 	}
 	s := newSettlement(reservation, usage)
-	if err := s.bill(options.CostUSD, options.Model); err != nil {
-		return nil, err
-	}
-	if err := s.attach(options.Metadata); err != nil {
+	if err := cmp.Or(s.checkUsage(), s.bill(options.CostUSD, options.Model), s.attach(options.Metadata)); err != nil {
 		return nil, err
 	}
 	return retry(ctx, &c.config, func() (*weirv1.SettleResponse, error) { return c.settleOnce(ctx, s) })
@@ -137,6 +154,32 @@ func (c *Client) settleOnce(ctx context.Context, s *settlement) (*weirv1.SettleR
 	defer cancel()
 	response, err := c.rpc.Settle(ctx, &s.message)
 	return response, fromRPC(err)
+}
+
+// settleWhatIsValid is settleOnce for a settle that no caller can correct. If Weir refuses a part of it, the rest
+// is sent again, so that a bad report does not keep the slot taken.
+func (c *Client) settleWhatIsValid(ctx context.Context, s *settlement) (*weirv1.SettleResponse, error) {
+	for {
+		if response, err := c.settleOnce(ctx, s); !c.dropRefused(s, err) {
+			return response, err
+		}
+	}
+}
+
+// dropRefused removes the part of a settlement that an error blames, and reports whether that changed it.
+func (c *Client) dropRefused(s *settlement, err error) (changed bool) {
+	switch rejected, ok := errors.AsType[*RejectedError](err); {
+	case !ok:
+	case rejected.Param == "cost_usd" || rejected.Param == "model":
+		slog.Error("weir: settling without the cost and the served model", "error", err)
+		changed = s.message.CostUsd != nil || s.message.Model != ""
+		s.message.CostUsd, s.message.Model = nil, ""
+	case strings.HasPrefix(rejected.Param, "usage") && s.estimate != nil:
+		c.giveUp(s, err)
+		s.setUsage(*s.estimate)
+		changed, s.estimate = true, nil
+	}
+	return changed
 }
 
 func (c *Client) sendSettles(requests []*weirv1.SettleRequest) ([]*weirv1.SettleResult, error) {
