@@ -24,6 +24,7 @@ import { WebhookService } from "./gen/weir/v1/webhook_service_pb.js";
 import { WorkspaceService } from "./gen/weir/v1/workspace_service_pb.js";
 import {
   type Call,
+  defaultLeaseSeconds,
   Guard,
   type GuardHost,
   type GuardOptions,
@@ -230,8 +231,15 @@ export class Weir {
     return { tokens: Number(tokens), costUsd, duplicate };
   }
 
-  /** Extends an open reservation's lease, and gives its new end. */
+  /**
+   * Extends an open reservation's lease, and gives its new end. For an admission that reserved
+   * nothing, such as one that failed open, it makes no call and gives the end that was asked for.
+   */
   async renew(admission: Admission | string, options: RenewOptions = {}): Promise<Date> {
+    if (typeof admission !== "string" && !reservationOf(admission)) {
+      const seconds = Number(count("leaseSeconds", options.leaseSeconds || defaultLeaseSeconds));
+      return new Date(Date.now() + seconds * 1000);
+    }
     const { expiresAt } = await this.#renew(admission, {}, options);
     if (!expiresAt) throw fromItemError(undefined);
     return timestampDate(expiresAt);

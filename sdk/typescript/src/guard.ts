@@ -18,7 +18,7 @@ import type {
 } from "./types.js";
 import { isText, UsageReader } from "./usage.js";
 
-const defaultLeaseSeconds = 300;
+export const defaultLeaseSeconds = 300;
 const billingFields = new Set<keyof Billing>(["costUsd", "model"]);
 
 export interface GuardOptions extends AdmitOptions, Omit<SettleOptions, keyof Billing> {}

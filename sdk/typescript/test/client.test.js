@@ -78,6 +78,16 @@ describe("client", () => {
     assert.equal(proxy.callsTo("Renew").length, 2);
   });
 
+  test("an admission that reserved nothing is renewed without a call", async (t) => {
+    const { weir, proxy, request } = await setUp(t, { client: { failOpen: true, timeoutMs: 50 } });
+    proxy.mode = "down";
+    const admission = await weir.admit(request);
+    assert.ok(admission.failedOpen);
+    const before = Date.now();
+    assert.ok((await weir.renew(admission, { leaseSeconds: 900 })) >= before + 900_000);
+    assert.equal(proxy.callsTo("Renew").length, 0);
+  });
+
   test("paginate walks every page, and fetches no more than it is asked for", async (t) => {
     const { weir, proxy, groupId } = await setUp(t);
     for (const name of "abcd") await weir.keys.createKey({ groupId, name });
