@@ -139,7 +139,7 @@ type filterForm struct {
 type filterInput struct{ Name, Label, Value, Example string }
 
 var callerInputs = []filterInput{
-	{Name: "group_id", Label: "Group", Example: "Name or id"}, {Name: "key", Label: "Key", Example: "Prefix, name or whole key"},
+	{Name: "group_id", Label: "Group", Example: "Name or id"}, {Name: "key", Label: "Key", Example: "Name or key"},
 	{Name: "user_id", Label: "User"}, {Name: "end_user", Label: "End user"}, {Name: "model", Label: "Model"},
 }
 

@@ -163,3 +163,25 @@ func TestDenialsNameTheirBudgetAndKeyAndADryRunJudgesThePastedSecret(t *testing.
 	}
 	v.get("/dry-run?model=m&pasted=x&key=" + old[:15]).is(http.StatusBadRequest)
 }
+
+func TestTryingACauseFromAGroupAboveMeetsTheSameDenial(t *testing.T) {
+	w := embedded(t)
+	org := w.Group(st.Cascading)
+	team, app := w.Group(st.Under(org), st.Policy(st.List(st.RPM(1)))), w.Group(st.Under(org), st.Policy(nil, st.M{"end_user_limits": st.List(st.RPM(1))}))
+	gone := w.Key(app)
+	w.Write(http.MethodDelete, st.Groups+"/"+app+"/api_keys/"+gone[:15], nil)
+	w.Admit(gone, 0).Is(http.StatusUnauthorized)
+	w.Passes(2, w.Key(team), 0)
+	w.Passes(2, w.Key(app), 0, st.M{"end_user": "eve"})
+	w.Passes(2, w.Key(app, st.Policy(st.List(st.RPM(1)))), 0)
+	st.Eventually(t, "the denials are stored", func() bool { return w.Get("/v1/rate-limits/denials").Get("denials").Int() == 4 })
+
+	v := signedIn(w.Client)
+	tries := v.open("/group?id=" + org).Find("#why a.try")
+	if tries.Length() != 4 {
+		t.Errorf("%d causes can be tried", tries.Length())
+	}
+	for _, try := range tries.EachIter() {
+		v.open(try.AttrOr("href", "")).shows("#decision", "Denied with")
+	}
+}

@@ -2,6 +2,8 @@ package console
 
 import (
 	"cmp"
+	"maps"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -60,7 +62,7 @@ func (v *visit) why(f filter, p period) *why {
 		w.Denials, w.More = found.GetDenials(), max(0, len(causes)-shown)
 		for _, cause := range causes[:min(len(causes), shown)] {
 			row := v.causeRow(cause, f)
-			row.Fill, row.EventsURL = chart.Percent(100*float64(cause.Denials)/float64(w.Denials)), address(w.EventsURL, "layer", cause.Layer, "counter", cause.Counter)
+			row.Fill, row.EventsURL = chart.Percent(100*float64(cause.Denials)/float64(w.Denials)), address(w.EventsURL, "layer", cause.Layer, "counter", cause.Counter, "key", cmp.Or(keyOf(cause), f["key"]))
 			rows = append(rows, row)
 		}
 		return rows, err
@@ -85,15 +87,43 @@ func (v *visit) causeRow(c *weirv1.DenialCause, f filter) causeRow {
 	if c.Limit != nil || c.LimitUsd != nil {
 		row.Title += " of " + amount(c.GetLimit(), c.GetLimitUsd())
 	}
-	kind, try := cmp.Or(c.Layer, "model"), f.address("/dry-run", "model", c.GetModel())
-	for i, subject := range c.MostDenied {
-		row.Leading = append(row.Leading, rank{link: v.linkTo(kind, subject.Id, subject.GroupId), Value: humanize.Comma(subject.Denials)})
-		if i == 0 {
-			try = address(try, map[string]string{"end_user": "end_user", "ip": "client_ip", "model": "model"}[kind], subject.Id)
-		}
+	for _, subject := range c.MostDenied {
+		row.Leading = append(row.Leading, rank{link: v.linkTo(cmp.Or(c.Layer, "model"), subject.Id, subject.GroupId), Value: humanize.Comma(subject.Denials)})
 	}
-	if (f["key"] != "" || f["group_id"] != "") && (c.Model != nil || kind == "model" && len(c.MostDenied) > 0) {
-		row.DryRunURL = try
-	}
+	row.DryRunURL = dryRunLike(c, f)
 	return row
+}
+
+// keyOf returns the key that a cause is about, or "". A group's layer may be called "key" too.
+func keyOf(c *weirv1.DenialCause) string {
+	if c.Layer == "key" && !strings.HasPrefix(c.ScopeId, "grp_") {
+		return c.ScopeId
+	}
+	return c.GetKey()
+}
+
+// dryRunLike returns the address of a dry run that meets a cause, or "" if too little is known of its requests.
+func dryRunLike(c *weirv1.DenialCause, f filter) string {
+	try := filter{"model": c.GetModel()}
+	maps.Copy(try, f)
+	// The page may be that of a group above the caller, whose own requests would not meet the limit.
+	switch {
+	case keyOf(c) != "":
+		try["key"], try["group_id"] = keyOf(c), ""
+	case try["key"] != "":
+	case c.Layer == "user":
+		try["user_id"] = c.ScopeId
+	case strings.HasPrefix(c.ScopeId, "grp_") || c.GroupId != nil:
+		try["group_id"] = cmp.Or(c.GetGroupId(), c.ScopeId)
+	case len(c.MostDenied) > 0:
+		try["group_id"] = c.MostDenied[0].GroupId
+	}
+	if len(c.MostDenied) > 0 {
+		try[map[string]string{"end_user": "end_user", "ip": "client_ip", "": "model"}[c.Layer]] = c.MostDenied[0].Id
+	}
+	// A secret that was rotated away cannot be put in a link.
+	if try["key"]+try["group_id"] == "" || try["model"] == "" || c.GetReason() == catalog.SecretReplaced {
+		return ""
+	}
+	return try.address("/dry-run")
 }
