@@ -38,6 +38,12 @@ func listAudit(v *visit) error {
 				row.Actor.Text = token.Name
 			}
 		}
+		for _, change := range entry.Changes {
+			// A move reads better with the groups' names. The details still have their ids.
+			if strings.HasSuffix(change.Field, "group_id") {
+				change.Before, change.After = v.groupText(change.Before), v.groupText(change.After)
+			}
+		}
 		row.Before, row.Stored = indented(entry.Before), indented(entry.Spec)
 		row.Brief = len(entry.Changes) <= 12 && entry.Before != nil && entry.Action != "delete" && entry.Action != "revoke"
 		entries.Rows = append(entries.Rows, row)
@@ -47,6 +53,13 @@ func listAudit(v *visit) error {
 		chips = []link{{"By: " + actor, v.here("actor", "", "cursor", "")}}
 	}
 	return v.render(page{template: "audit", Title: "Audit log", Section: "/audit", Data: map[string]any{"Kinds": kinds, "Chips": chips, "Entries": entries}})
+}
+
+func (v *visit) groupText(id *string) *string {
+	if id == nil {
+		return nil
+	}
+	return new(v.groupLink(*id).Text)
 }
 
 func indented(spec *structpb.Struct) string {
