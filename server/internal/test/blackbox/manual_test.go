@@ -19,6 +19,7 @@ var examplePages = []string{
 	"docs/access.md",
 	"docs/agents.md",
 	"docs/api.md",
+	"docs/cli.md",
 	"docs/costs.md",
 	"docs/curl.md",
 	"docs/customers.md",
