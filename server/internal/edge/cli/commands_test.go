@@ -187,7 +187,7 @@ func TestUsageAndTopKeepNamesAsText(t *testing.T) {
 		equal(t, "row", strings.Join(rows[1][1:], " "), "'+1+1 '"+formula+" 2 3 12 12 0 0 0.000000012 0 0 0 0 0")
 		weir(w, "usage", "--dim", "end_user", "--csv").shows(`"'=HYPERLINK(`, `a\u202eb`).hides(reversing)
 		weir(w, "usage", "--group", "+1+1", "--since", "2026-01-14", "--until", "2026-01-15").shows("2 3 60.0% 12 <$0.01")
-		weir(w, "usage", "--since", "2026-01-13", "--until", "2026-01-14").exits(0, "no such traffic")
+		weir(w, "usage", "--since", "2026-01-13", "--until", "2026-01-14").exits(0, "no such traffic").hides("24 hours")
 		weir(w, "top").shows(prefix(key) + " web 2 3")
 		weir(w, "top", "--dim", "end-user").shows(`a\u202eb 1 3`).hides(reversing).hides(formula)
 		weir(w, "top", "--dim", "end_user", "--by", "tokens", "-n", "1").shows(formula).hides(`\u202e`)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -49,6 +50,17 @@ func (f *filter) add(c *client, command *cobra.Command, request proto.Message, f
 func (f *filter) addRange(command *cobra.Command, otherwise string) {
 	command.Flags().Var(&f.since, "since", "the start: a span such as 7d, a date in UTC, or a timestamp ("+otherwise+")")
 	command.Flags().Var(&f.until, "until", "the end, which is exclusive (default now)")
+}
+
+// lastDay is where most reports start without --since.
+const lastDay = "default 24 hours before the end"
+
+// nothingInRange adds to the remark on an empty report that it covers one day, unless a range was given.
+func (p *printer) nothingInRange(remark string) string {
+	if slices.ContainsFunc([]string{"since", "until", "period"}, p.command.Flags().Changed) {
+		return remark
+	}
+	return remark + " --since looks further back than the last 24 hours."
 }
 
 // resolve fills the request, with an id for the group and a prefix for the key.

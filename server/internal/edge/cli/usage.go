@@ -15,11 +15,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/base/safecsv"
 )
 
-const (
-	noTraffic = "There was no such traffic. --since looks further back than the last 24 hours."
-	lastDay   = "default 24 hours before the end"
-)
-
 // subjectFlags are what usage and top have in common. The pointers lead to their request's fields.
 type subjectFlags struct {
 	filter
@@ -70,7 +65,7 @@ func (r *report) writeTable(p *printer) error {
 		header += ",NAME"
 	}
 	header += ",REQUESTS,DENIALS,DENIED,TOKENS,COST"
-	empty := noTraffic
+	empty := p.nothingInRange("There was no such traffic.")
 	if r.dim == "key" {
 		header, empty = header+",GROUP", empty+" Callers without a key show under --dim user or --dim group."
 	}

@@ -27,7 +27,7 @@ func newDenials(c *client) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return list(&c.printer, reply.Items, "No such request was denied. --since looks further back than the last 24 hours.",
+			return list(&c.printer, reply.Items, c.nothingInRange("No such request was denied."),
 				"DENIALS,CAUSE,LIMIT,LAYER,WHOSE,LAST", causeRow)
 		}),
 	}

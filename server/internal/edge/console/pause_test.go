@@ -37,6 +37,7 @@ func TestGroupsAndKeysMoveByExternalID(t *testing.T) {
 	form.submit("parent_group_id", group).refuses("parent_group_id", group, "Cannot be the group itself")
 	form.submit("parent_group_id", "reseller").saved()
 	w.Get(st.Groups+"/"+group).Has("hierarchy.parent_group_id", parent)
+	v.open("/audit").shows("tbody tr:first-child .changes", "→ reseller")
 	v.open("/group/move?id="+group).submit("parent_group_id", "").saved()
 	w.Get(st.Groups+"/"+group).Has("hierarchy.parent_group_id", nil)
 
