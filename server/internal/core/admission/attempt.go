@@ -148,7 +148,7 @@ func (a *attempt) setEstimate(price *money.Price, scopes []meter.Scope) (flags m
 	if request.MaxOutputTokens == nil && writes {
 		a.output = r.OutputEstimate(scopes, a.estimate(), a.rates)
 	}
-	if !request.FitOutput || !r.FitOutput || !a.marked || !writes {
+	if a.fitted = request.FitOutput && r.FitOutput && a.marked && writes; !a.fitted {
 		a.fit = fitting{}
 	} else if a.fit.begin(request.MaxOutputTokens, request.Choices, r.modelOutput); policy.BoundsOutput(scopes, !price.Free()) {
 		if a.fit.halves && a.rates.Cost(money.Tokens{Input: a.input, Output: a.fit.output}, nil) > money.Max {

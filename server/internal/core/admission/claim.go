@@ -5,6 +5,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
+	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
@@ -21,7 +22,9 @@ type claim struct {
 	// input, output and cached are the estimate, and tier is the one that was asked for.
 	input, output, cached int64
 	tier                  string
-	// unpaced is the part of output that budgets and quotas have reserved, and rate limits have not.
+	// fitted says that output is a cap which Weir may have lowered. unpaced is the part of it that budgets and
+	// quotas have reserved, and rate limits have not.
+	fitted  bool
 	unpaced int64
 	// extras has the dearer rates at which the estimate is priced.
 	extras money.Extras
@@ -50,7 +53,8 @@ const (
 	extrasFlag   = 128
 	placedFlag   = 256
 	groupFlag    = 512
-	knownFlags   = 2*groupFlag - 1
+	fittedFlag   = 1024
+	knownFlags   = 2*fittedFlag - 1
 )
 
 // errNewerReservation sends the caller to another replica. A later release may add to a reservation,
@@ -92,6 +96,12 @@ func (c *claim) reserved() meter.Amounts {
 	return amounts
 }
 
+// noteSpare stores the claim's estimate in an entry that has its outcome.
+func (c *claim) noteSpare(e *ledger.Entry) {
+	e.Spare.Fitted, e.Spare.Unpaced = c.fitted, c.unpaced
+	e.SetReserved(c.estimate(), c.estimatedCost())
+}
+
 // append writes the claim's stored form: flags, five texts, two counts, four prices if any is above
 // zero, and then whichever it has of the windows, a digest with a cost, a cached count, a tier, the
 // unpaced output, extras with a cost, a placement, and a group.
@@ -126,6 +136,9 @@ func (c *claim) append(b []byte) []byte {
 	}
 	if c.group != "" {
 		flags |= groupFlag
+	}
+	if c.fitted {
+		flags |= fittedFlag
 	}
 	b = binary.AppendUvarint(b, flags)
 	for _, text := range [...]string{c.key, c.model, c.user, c.subjects.EndUser, c.subjects.IP} {
@@ -206,7 +219,7 @@ func (r *reader) claim() claim {
 	flags := r.number()
 	r.newer = flags&^knownFlags != 0
 	c := claim{key: r.text(), model: r.text(), user: r.text(), subjects: policy.Subjects{EndUser: r.text(), IP: r.text()},
-		input: r.number(), output: r.number(), degraded: flags&degradedFlag != 0}
+		input: r.number(), output: r.number(), degraded: flags&degradedFlag != 0, fitted: flags&fittedFlag != 0}
 	if flags&pricedFlag != 0 {
 		c.flat = money.Flat{Input: r.number(), Output: r.number(), CachedInput: r.number(), CacheWrite: r.number()}
 	}

@@ -39,7 +39,7 @@ func FuzzReservation(f *testing.F) {
 			subjects: policy.Subjects{EndUser: text}, input: int64(tokens), flat: money.Flat{CacheWrite: int64(price >> 1)}, degraded: place%2 == 0, marked: true, windows: key}}
 		if want.cached, want.tier = int64(tokens/2), key; changed > 0 {
 			want.digest, want.cost = money.Digest{15: changed}, int64(price>>1)
-			want.extras, want.unpaced = money.Extras(changed), int64(tokens)
+			want.extras, want.unpaced, want.fitted = money.Extras(changed), int64(tokens), true
 		}
 		if key == "" {
 			want.group = text

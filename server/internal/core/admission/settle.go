@@ -119,6 +119,7 @@ func (s *Service) beginSettle(ws *workspaceState, e *ending, request *weirv1.Set
 	if e.entry.Cost, err = s.costOf(ws, e, request); err != nil {
 		return err
 	}
+	e.noteSpare(&e.entry)
 	if len(request.Metadata.GetFields()) > 0 {
 		text, err := json.Marshal(request.Metadata.AsMap())
 		if err != nil {

@@ -98,6 +98,7 @@ func BenchmarkGrowth(b *testing.B) {
 					for i := range entries {
 						at++
 						entries[i] = entryAt(at, rand.Int64(), Settled, 1)
+						entries[i].Spare = Spare{Output: 500, Cost: 7_500_000}
 					}
 					must(b, l.Record(entries))
 				})

@@ -92,13 +92,24 @@ func (d *distrust) cover(from, until int64, usable []*level) (covered []segment)
 	return append(covered, gaps...)
 }
 
-// sum returns the statement that selects some columns and then the sums of a segment. Columns may
+// sum returns the statement that selects some columns and then the figures of a segment. Columns may
 // use {time}, and more as parameters from $4 on.
 func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) (string, []any) {
-	where, name, clock := l.where(q, append([]any{q.Workspace, s.from, s.until}, more...)...), "sum_rows", "admitted_us"
-	listed := string(q.Split)
+	where, name, clock := l.whereIn(q, s, more...), "sum_rows", "admitted_us"
 	if s.level != nil {
 		name, clock = "sum_rollups", "start_us"
+	}
+	selected = strings.ReplaceAll(selected, "{time}", clock)
+	for _, figure := range q.figures() {
+		selected += ", " + l.queries.Get(name+"_"+string(figure))
+	}
+	return strings.NewReplacer("{columns}", selected, "{filter}", where.SQL, "{groups}", groupBy).Replace(l.queries.Get(name)), where.Args
+}
+
+// whereIn selects a query's rows or roll-ups in a segment. The first parameters are the workspace and the segment's bounds.
+func (l *Ledger) whereIn(q Query, s segment, more ...any) Where {
+	where, listed := l.where(q, append([]any{q.Workspace, s.from, s.until}, more...)...), string(q.Split)
+	if s.level != nil {
 		where.And("level = $%d", s.level.id)
 		if i := slices.Index(columns[:], s.level.subject); i >= 0 && q.values()[i] != "" {
 			where.And("subject <> '' AND subject = $%d", q.values()[i])
@@ -112,12 +123,16 @@ func (l *Ledger) sum(q Query, s segment, selected, groupBy string, more ...any) 
 	if len(q.Among) > 0 {
 		where.And(listed+" "+l.queries.Get("among"), l.list(q.Among))
 	}
-	selected = strings.ReplaceAll(selected, "{time}", clock)
-	statement := l.queries.Get(name)
-	if q.Only != "" {
-		statement = l.queries.Get(name+"_"+string(q.Only)) + statement[strings.Index(statement, "\nFROM "):]
+	return where
+}
+
+// where is a query's Where with its Groups.
+func (l *Ledger) where(q Query, args ...any) Where {
+	where := q.Where(args...)
+	if len(q.Groups) > 0 {
+		where.And("group_id "+l.queries.Get("among"), l.list(q.Groups))
 	}
-	return strings.NewReplacer("{columns}", selected, "{filter}", where.SQL, "{groups}", groupBy).Replace(statement), where.Args
+	return where
 }
 
 // list gives values the form that the statement named "among" takes.

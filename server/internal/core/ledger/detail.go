@@ -1,8 +1,9 @@
 package ledger
 
 import (
-	"database/sql"
-	"slices"
+	"strings"
+
+	"github.com/weir-limits/weir/server/internal/store"
 )
 
 // Detail is what a cost depends on beside the model and the counts. Most requests have none of it.
@@ -18,33 +19,57 @@ type Detail struct {
 }
 
 // sparseColumns returns the values that are stored as nulls when they are zero or empty, in the order of
-// the parameters that follow those of columns.
+// the parameters that follow those of spareColumns.
 func (e *Entry) sparseColumns() ([5]int64, [4]string) {
-	var given int64
-	if e.CostGiven {
-		given = 1
-	}
-	return [...]int64{e.Tokens.CacheWrite1h, e.Tokens.AudioInput, e.Tokens.AudioOutput, e.Tokens.Reasoning, given},
+	return [...]int64{e.Tokens.CacheWrite1h, e.Tokens.AudioInput, e.Tokens.AudioOutput, e.Tokens.Reasoning, oneIf(e.CostGiven)},
 		[...]string{e.Tier, e.ServedModel, e.Uses, e.Prompts}
 }
 
-func (e *Entry) detailed() bool {
-	t := &e.Tokens
-	return t.CacheWrite1h|t.AudioInput|t.AudioOutput|t.Reasoning != 0 || e.Detail != Detail{}
-}
+// optionalColumns says which of the columns that may be null a commit sends to PostgreSQL. It pays for no others.
+type optionalColumns int
 
-// upsertFor returns the PostgreSQL statement that writes some entries, and whether it takes their sparseColumns.
-// A commit in which no entry has any does not pay for them.
-func (l *Ledger) upsertFor(entries []*Entry) (statement string, detailed bool) {
-	name := "insert"
-	if detailed = slices.ContainsFunc(entries, (*Entry).detailed); detailed {
-		name = "insert_detailed"
+const (
+	noColumns optionalColumns = iota
+	// usualColumns are the first usualSpares of spareColumns.
+	usualColumns
+	allColumns
+
+	usualSpares = 3
+)
+
+func optionalColumnsOf(entries []*Entry) (needed optionalColumns) {
+	for _, e := range entries {
+		t, s := &e.Tokens, &e.Spare
+		if t.CacheWrite1h|t.AudioInput|t.AudioOutput|t.Reasoning|s.CachedInput|s.Unpaced != 0 || s.Fitted || e.Detail != (Detail{}) {
+			return allColumns
+		}
+		if s.Cost|s.Input|s.Output != 0 {
+			needed = usualColumns
+		}
 	}
-	return l.queries.Get(name) + "\n" + l.queries.Get("advance"), detailed
+	return needed
 }
 
-// sparseArrays returns an array for each of sparseColumns.
-func sparseArrays(entries []*Entry) []any {
+func insertsOf(queries store.Queries) [allColumns + 1]string {
+	with := func(columns, values string) string {
+		return strings.NewReplacer("{columns}", columns, "{values}", values).Replace(queries.Get("insert"))
+	}
+	columns, values := queries.Get("usual_columns"), queries.Get("usual_values")
+	return [...]string{with("", ""), with(columns, values), with(columns+queries.Get("rare_columns"), values+queries.Get("rare_values"))}
+}
+
+// appendArrays adds a parameter for each of the columns.
+func (which optionalColumns) appendArrays(args []any, entries []*Entry) []any {
+	spares := make([][]int64, [...]int{0, usualSpares, len(entries[0].spareColumns())}[which])
+	for c := range spares {
+		spares[c] = make([]int64, len(entries))
+		for row, e := range entries {
+			spares[c][row] = e.spareColumns()[c]
+		}
+	}
+	if args = appendAll(args, spares); which < allColumns {
+		return args
+	}
 	var numbers [5][]int64
 	var texts [4][]string
 	for _, e := range entries {
@@ -56,7 +81,7 @@ func sparseArrays(entries []*Entry) []any {
 			texts[c] = append(texts[c], t[c])
 		}
 	}
-	return appendAll(appendAll(nil, numbers[:]), texts[:])
+	return appendAll(appendAll(args, numbers[:]), texts[:])
 }
 
 func appendAll[T any](args []any, values []T) []any {
@@ -78,16 +103,4 @@ func (e *Entry) optionalSize() (size int) {
 		size += field*min(len(text), 1) + len(text)
 	}
 	return size + field*int(min(e.Tokens.CacheWrite, 1))
-}
-
-// orZero scans a column that may be null.
-type orZero[T any] struct{ into *T }
-
-func nullable[T any](into *T) sql.Scanner { return orZero[T]{into} }
-
-func (z orZero[T]) Scan(value any) error {
-	var found sql.Null[T]
-	err := found.Scan(value)
-	*z.into = found.V
-	return err
 }

@@ -131,7 +131,7 @@ func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use fu
 		selected += ", " + column.SQL()
 	}
 	for _, s := range segments {
-		if err := use(l.sum(Query{Workspace: b.workspace}, s, selected, strings.Join(kept, ", "), b.start)); err != nil {
+		if err := use(l.sum(Query{Workspace: b.workspace, WithSpare: true}, s, selected, strings.Join(kept, ", "), b.start)); err != nil {
 			return err
 		}
 	}
@@ -180,7 +180,7 @@ func (l *Ledger) foldInSteps(ctx context.Context, b bucket) error {
 
 // refill writes the roll-ups of a bucket that has none, and makes it fresh.
 func (l *Ledger) refill(ctx context.Context, b bucket) error {
-	const rowsInStep, width = 250, 23
+	const rowsInStep, width = 250, 25
 	var pending [][]any
 	write := func(tx *sql.Tx) error {
 		insert, err := tx.PrepareContext(ctx, l.queries.Get("add_rollups")+"\n"+l.queries.Get("rollup_values"))

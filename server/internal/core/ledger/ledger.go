@@ -57,6 +57,7 @@ type Entry struct {
 	// Metadata is a JSON object, or empty.
 	Metadata string
 	Detail
+	Spare Spare
 
 	// Written is set by Record if this entry, and not an earlier one, gave the row its outcome.
 	Written bool
@@ -88,6 +89,8 @@ type Ledger struct {
 	commits merge.Merger[*Entry]
 	// shares has a *semaphore.Weighted for each workspace, which counts its entries in commits.
 	shares sync.Map
+	// inserts has PostgreSQL's statement for each set of optional columns.
+	inserts [allColumns + 1]string
 	// statements is set by the first write to SQLite.
 	statements atomic.Pointer[rowStatements]
 	// folding admits one Fold at a time.
@@ -96,7 +99,10 @@ type Ledger struct {
 
 // New returns the ledger in a database. A write fails if it takes longer than timeout.
 func New(db *store.DB, timeout time.Duration) *Ledger {
-	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + replayFile + rollupFile + partitionFile + searchFile)}
+	l := &Ledger{db: db, timeout: timeout, queries: db.Queries(queryFile + billingFile + rowsFile + rollupFile + partitionFile + searchFile)}
+	if db.Dialect == store.Postgres {
+		l.inserts = insertsOf(l.queries)
+	}
 	// The backlog is bounded for each workspace by its share. A bound on them all would let a few shut out the rest.
 	l.commits = merge.Merger[*Entry]{InFlight: 2, Batch: commitSize, Backlog: math.MaxInt, Timeout: timeout}
 	l.commits.Run = func(ctx context.Context, entries []*Entry) error {

@@ -1,32 +1,37 @@
 -- name: insert postgres
--- In FROM, unnest would first copy each array into a table.
+-- In FROM, unnest would first copy each array into a table. The words in braces stand for the optional columns below.
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
-    user_id, end_user, client_ip, model, request_id, metadata)
+    user_id, end_user, client_ip, model, request_id, metadata{columns})
 SELECT false, unnest($1::bigint[]), unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::bigint[]), unnest($5::bigint[]),
     unnest($6::bigint[]), unnest($7::bigint[]), unnest($8::bigint[]), unnest($9::text[]), unnest($10::text[]),
     unnest($11::text[]), unnest($12::text[]), unnest($13::text[]), unnest($14::text[]), unnest($15::text[]),
-    unnest($16::text[]), unnest($17::text[]), unnest($18::text[]), unnest($19::text[]), unnest($20::text[])
+    unnest($16::text[]), unnest($17::text[]), unnest($18::text[]), unnest($19::text[]), unnest($20::text[]){values}
 
--- name: insert_detailed postgres
-INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
-    cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
-    user_id, end_user, client_ip, model, request_id, metadata,
-    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts)
-SELECT false, unnest($1::bigint[]), unnest($2::bigint[]), unnest($3::bigint[]), unnest($4::bigint[]), unnest($5::bigint[]),
-    unnest($6::bigint[]), unnest($7::bigint[]), unnest($8::bigint[]), unnest($9::text[]), unnest($10::text[]),
-    unnest($11::text[]), unnest($12::text[]), unnest($13::text[]), unnest($14::text[]), unnest($15::text[]),
-    unnest($16::text[]), unnest($17::text[]), unnest($18::text[]), unnest($19::text[]), unnest($20::text[]),
-    nullif(unnest($21::integer[]), 0), nullif(unnest($22::integer[]), 0), nullif(unnest($23::integer[]), 0),
-    nullif(unnest($24::integer[]), 0), nullif(unnest($25::integer[]), 0)::boolean, nullif(unnest($26::text[]), ''),
-    nullif(unnest($27::text[]), ''), nullif(unnest($28::text[]), ''), nullif(unnest($29::text[]), '')
+-- name: usual_columns postgres
+, spare_cost_nanos, spare_input_tokens, spare_output_tokens
+
+-- name: usual_values postgres
+, nullif(unnest($21::bigint[]), 0), nullif(unnest($22::integer[]), 0), nullif(unnest($23::integer[]), 0)
+
+-- name: rare_columns postgres
+, spare_cached_tokens, unpaced_tokens, fitted,
+    cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts
+
+-- name: rare_values postgres
+, nullif(unnest($24::integer[]), 0), nullif(unnest($25::integer[]), 0), nullif(unnest($26::integer[]), 0)::boolean,
+    nullif(unnest($27::integer[]), 0), nullif(unnest($28::integer[]), 0), nullif(unnest($29::integer[]), 0),
+    nullif(unnest($30::integer[]), 0), nullif(unnest($31::integer[]), 0)::boolean, nullif(unnest($32::text[]), ''),
+    nullif(unnest($33::text[]), ''), nullif(unnest($34::text[]), ''), nullif(unnest($35::text[]), '')
 
 -- name: insert sqlite
 INSERT INTO ledger (late, admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens,
     cache_write_tokens, cost_nanos, workspace_id, status, key_prefix, group_id, group_path, external_entity_id,
     user_id, end_user, client_ip, model, request_id, metadata,
+    spare_cost_nanos, spare_input_tokens, spare_output_tokens, spare_cached_tokens, unpaced_tokens, fitted,
     cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, cost_given, service_tier, served_model, uses, prompts)
 VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?,
+    nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0),
     nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, 0), nullif(?, ''), nullif(?, ''), nullif(?, ''), nullif(?, ''))
 
 -- name: advance
@@ -40,7 +45,9 @@ ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
     cache_write_1h_tokens = excluded.cache_write_1h_tokens, audio_input_tokens = excluded.audio_input_tokens,
     audio_output_tokens = excluded.audio_output_tokens, reasoning_tokens = excluded.reasoning_tokens,
     cost_given = excluded.cost_given, service_tier = excluded.service_tier, served_model = excluded.served_model, uses = excluded.uses,
-    prompts = excluded.prompts
+    prompts = excluded.prompts, spare_cost_nanos = excluded.spare_cost_nanos, spare_input_tokens = excluded.spare_input_tokens,
+    spare_output_tokens = excluded.spare_output_tokens, spare_cached_tokens = excluded.spare_cached_tokens,
+    unpaced_tokens = excluded.unpaced_tokens, fitted = excluded.fitted
 WHERE ledger.status = 'open' AND excluded.status <> 'open'
     OR ledger.status = 'open' AND excluded.input_tokens + excluded.output_tokens > ledger.input_tokens + ledger.output_tokens
     OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000

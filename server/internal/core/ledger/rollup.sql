@@ -23,50 +23,53 @@ UNION ALL SELECT level, start_us FROM ledger_stale WHERE workspace_id = $1 AND s
 UNION ALL SELECT -level, start_us FROM ledger_horizons
 
 -- name: sum_rows
-SELECT {columns}, count(*), count(*) FILTER (WHERE status = 'settled'), sum(input_tokens), sum(output_tokens),
-    sum(cached_input_tokens), sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000),
-    nullif(sum(cache_write_tokens), 0), sum(cache_write_1h_tokens),
-    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
-FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
-GROUP BY {groups}
+SELECT {columns} FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter} GROUP BY {groups}
 
 -- name: sum_rollups
-SELECT {columns}, sum(requests), sum(settled), sum(input_tokens), sum(output_tokens),
-    sum(cached_input_tokens), sum(cost_dollars), sum(cost_nanos), sum(cache_write_tokens), sum(cache_write_1h_tokens),
-    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
-FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
-GROUP BY {groups}
+SELECT {columns} FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter} GROUP BY {groups}
 
 -- name: sum_rows_requests
--- This and the next five take the place of all before FROM in the two above.
-SELECT {columns}, count(*), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
-
--- name: sum_rows_tokens
-SELECT {columns}, 0, 0, sum(input_tokens), sum(output_tokens), 0, 0, 0, 0, 0, 0, 0, 0
-
--- name: sum_rows_cost
-SELECT {columns}, 0, 0, 0, 0, 0, sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000), 0, 0, 0, 0, 0
+-- This and the next nine are the columns of each figure, for the two statements above.
+count(*), count(*) FILTER (WHERE status = 'settled')
 
 -- name: sum_rollups_requests
-SELECT {columns}, sum(requests), 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0
+sum(requests), sum(settled)
+
+-- name: sum_rows_tokens
+sum(input_tokens), sum(output_tokens)
 
 -- name: sum_rollups_tokens
-SELECT {columns}, 0, 0, sum(input_tokens), sum(output_tokens), 0, 0, 0, 0, 0, 0, 0, 0
+sum(input_tokens), sum(output_tokens)
+
+-- name: sum_rows_cost
+sum(cost_nanos / 1000000000), sum(cost_nanos % 1000000000)
 
 -- name: sum_rollups_cost
-SELECT {columns}, 0, 0, 0, 0, 0, sum(cost_dollars), sum(cost_nanos), 0, 0, 0, 0, 0
+sum(cost_dollars), sum(cost_nanos)
+
+-- name: sum_rows_details
+sum(cached_input_tokens), nullif(sum(cache_write_tokens), 0), sum(cache_write_1h_tokens),
+    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
+
+-- name: sum_rollups_details
+sum(cached_input_tokens), sum(cache_write_tokens), sum(cache_write_1h_tokens),
+    sum(audio_input_tokens), sum(audio_output_tokens), sum(reasoning_tokens)
+
+-- name: sum_rows_spare
+-- Input that turned out to be cached was spare as uncached input.
+nullif(coalesce(sum(spare_input_tokens) FILTER (WHERE spare_input_tokens > 0), 0)
+        + coalesce(sum(spare_output_tokens) FILTER (WHERE spare_output_tokens > 0), 0)
+        - coalesce(sum(spare_cached_tokens) FILTER (WHERE spare_cached_tokens < 0), 0), 0),
+    sum(CAST(spare_cost_nanos AS double precision)) FILTER (WHERE spare_cost_nanos > 0)
+
+-- name: sum_rollups_spare
+sum(spare_tokens), sum(spare_cost_nanos)
 
 -- name: among postgres
 = ANY ($%d::text[])
 
 -- name: among sqlite
 IN (SELECT value FROM json_each($%d))
-
--- name: admissions
-SELECT admitted_us, ended_ms, late, input_tokens, output_tokens, cached_input_tokens, cost_nanos,
-    group_id, group_path, key_prefix, user_id, end_user, client_ip, model
-FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 AND ({filter})
-ORDER BY admitted_us
 
 -- name: lock_folds postgres
 -- A replica that freezes in mid-fold must not hold the lock for ever, and a plan that was made while
@@ -122,11 +125,11 @@ DELETE FROM ledger_rollups WHERE rowid IN (
 
 -- name: add_rollups
 INSERT INTO ledger_rollups (workspace_id, level, start_us, subject, model, group_id, group_path, key_prefix, user_id,
-    end_user, client_ip, requests, settled, input_tokens, output_tokens, cached_input_tokens, cost_dollars, cost_nanos,
-    cache_write_tokens, cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens)
+    end_user, client_ip, requests, settled, input_tokens, output_tokens, cost_dollars, cost_nanos, cached_input_tokens,
+    cache_write_tokens, cache_write_1h_tokens, audio_input_tokens, audio_output_tokens, reasoning_tokens, spare_tokens, spare_cost_nanos)
 
 -- name: rollup_values sqlite
-VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 
 -- name: drop_level postgres
 DELETE FROM ledger_rollups WHERE ctid = ANY (ARRAY(

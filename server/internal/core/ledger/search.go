@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/store"
 )
 
@@ -82,16 +81,15 @@ var errPageFull = errors.New("the page is full")
 // Events returns a page of events in the order of admission, and whether more follow.
 func (l *Ledger) Events(ctx context.Context, q EventQuery) (events []Event, more bool, err error) {
 	s := &search{Ledger: l, EventQuery: q}
-	err = l.db.InTurn(ctx, store.Reports, q.After.Workspace, func() error {
-		return l.inSnapshot(ctx, func(tx *sql.Tx) error {
-			s.tx = tx
-			return s.run(ctx)
-		})
+	err = l.inTurn(ctx, store.Reports, q.After.Workspace, func(tx *sql.Tx) error {
+		s.tx = tx
+		err := s.run(ctx)
+		if more = errors.Is(err, errPageFull); more {
+			return nil
+		}
+		return err
 	})
-	if errors.Is(err, errPageFull) {
-		return s.events, true, nil
-	}
-	return s.events, false, fault.Down("database", err)
+	return s.events, more, err
 }
 
 // run needs a snapshot, in which every row is either in a block or marked.

@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/weir-limits/weir/server/internal/base/fault"
+	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/store"
 )
@@ -32,6 +32,8 @@ type Query struct {
 	Step int64
 	// Only, if set, leaves the other figures at zero. That is much quicker for many values.
 	Only Figure
+	// WithSpare asks for the sums of what was reserved and not used.
+	WithSpare bool
 }
 
 // Figure is a part of a Total.
@@ -42,7 +44,21 @@ const (
 	Requests Figure = "requests"
 	Tokens   Figure = "tokens"
 	Cost     Figure = "cost"
+
+	details Figure = "details"
+	spare   Figure = "spare"
 )
+
+// figures lists what the query sums, in the order of the roll-ups' columns.
+func (q *Query) figures() []Figure {
+	switch {
+	case q.Only != "":
+		return []Figure{q.Only}
+	case q.WithSpare:
+		return []Figure{Requests, Tokens, Cost, details, spare}
+	}
+	return []Figure{Requests, Tokens, Cost, details}
+}
 
 // needs lists the columns that the query reads.
 func (q *Query) needs() (needed []Split) {
@@ -75,6 +91,9 @@ type Total struct {
 	// Spend is exact. Cost is the same in nano-dollars, and stops at the largest integer.
 	Spend money.Sum
 	Cost  int64
+	// SpareTokens and SpareCost sum each request's Spare where that is above zero. No kind of token has more.
+	SpareTokens int64
+	SpareCost   float64
 }
 
 // Version grows with every write that can change the total.
@@ -87,64 +106,33 @@ func (t *Total) Add(other Total) {
 	t.Tokens = t.Tokens.Plus(other.Tokens)
 	t.Spend = t.Spend.Plus(other.Spend)
 	t.Cost = t.Spend.Nanos()
+	t.SpareTokens, t.SpareCost = t.SpareTokens+other.SpareTokens, t.SpareCost+other.SpareCost
 }
 
 // Totals sums exactly the entries that were committed when it began, in the order of step and value.
 // It has no total for a step or a value without entries. It takes one of the reports' turns.
-func (l *Ledger) Totals(ctx context.Context, q Query) ([]Total, error) {
-	return l.totalsInTurn(ctx, store.Reports, q)
+func (l *Ledger) Totals(ctx context.Context, q Query) (totals []Total, _ error) {
+	err := l.report(ctx, q.Workspace, func(tx *sql.Tx) (err error) {
+		totals, err = l.totals(ctx, tx, q)
+		return err
+	})
+	return totals, err
 }
 
 // Recount is Totals for rebuilding a quota. It has turns of its own, so that no report can hold it up.
-func (l *Ledger) Recount(ctx context.Context, q Query) ([]Total, error) {
-	return l.totalsInTurn(ctx, store.Recounts, q)
-}
-
-func (l *Ledger) totalsInTurn(ctx context.Context, kind store.Work, q Query) (totals []Total, _ error) {
-	if len(q.Among) > MaxAmong || len(q.Among) > 0 && q.Split == Together {
-		return nil, fmt.Errorf("a query's Among needs a Split and at most %d values, and has %d", MaxAmong, len(q.Among))
-	}
-	err := l.db.InTurn(ctx, kind, q.Workspace, func() error {
-		return l.inSnapshot(ctx, func(tx *sql.Tx) (err error) {
-			if kind == store.Reports {
-				err = l.beginReport(ctx, tx)
-			}
-			if err == nil {
-				totals, err = l.totals(ctx, tx, q)
-			}
-			return err
-		})
+func (l *Ledger) Recount(ctx context.Context, q Query) (totals []Total, _ error) {
+	err := l.inTurn(ctx, store.Recounts, q.Workspace, func(tx *sql.Tx) (err error) {
+		totals, err = l.totals(ctx, tx, q)
+		return err
 	})
-	return totals, fault.Down("database", err)
-}
-
-func (l *Ledger) beginReport(ctx context.Context, tx *sql.Tx) (err error) {
-	if l.db.Dialect == store.Postgres {
-		_, err = tx.ExecContext(ctx, l.queries.Get("begin_report"))
-	}
-	return err
-}
-
-// inSnapshot runs reads that see one state of the database, from which no partition is dropped.
-func (l *Ledger) inSnapshot(ctx context.Context, read func(*sql.Tx) error) error {
-	tx, err := l.db.Read.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
-	if err != nil {
-		return err
-	}
-	defer func() { _ = tx.Rollback() }()
-	if l.db.Dialect == store.Postgres {
-		if _, err := tx.ExecContext(ctx, l.queries.Get("begin_reading")); err != nil {
-			return err
-		}
-	}
-	if err := read(tx); err != nil {
-		return err
-	}
-	return tx.Commit()
+	return totals, err
 }
 
 // totals needs a snapshot, in which every change is either in a roll-up or marked.
 func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Total, err error) {
+	if len(q.Among) > MaxAmong || len(q.Among) > 0 && q.Split == Together {
+		return nil, guard.Bug(fmt.Errorf("a query's Among needs a Split and at most %d values, and has %d", MaxAmong, len(q.Among)))
+	}
 	d, err := l.distrusted(ctx, tx, q.Workspace, q.From, q.Until)
 	if err != nil {
 		return nil, err
@@ -160,13 +148,21 @@ func (l *Ledger) totals(ctx context.Context, tx *sql.Tx, q Query) (totals []Tota
 		start int64
 		value string
 	}
-	places := map[cell]int{}
+	var at cell
+	var t Total
+	var dollars, nanos int64
+	places, into, counts := map[cell]int{}, []any{&at.start, &at.value}, &t.Tokens
+	for _, figure := range q.figures() {
+		into = append(into, map[Figure][]any{
+			Requests: {&t.Requests, &t.Settled},
+			Tokens:   {&counts.Input, &counts.Output},
+			Cost:     {&dollars, &nanos},
+			details:  {&counts.CachedInput, nullable(&counts.CacheWrite), nullable(&counts.CacheWrite1h), nullable(&counts.AudioInput), nullable(&counts.AudioOutput), nullable(&counts.Reasoning)},
+			spare:    {nullable(&t.SpareTokens), nullable(&t.SpareCost)},
+		}[figure]...)
+	}
 	add := func(rows *sql.Rows) error {
-		var at cell
-		var t Total
-		var dollars, nanos int64
-		err := rows.Scan(&at.start, &at.value, &t.Requests, &t.Settled, &t.Tokens.Input, &t.Tokens.Output, &t.Tokens.CachedInput, &dollars, &nanos,
-			nullable(&t.Tokens.CacheWrite), nullable(&t.Tokens.CacheWrite1h), nullable(&t.Tokens.AudioInput), nullable(&t.Tokens.AudioOutput), nullable(&t.Tokens.Reasoning))
+		err := rows.Scan(into...)
 		place, known := places[at]
 		if !known {
 			place, places[at] = len(totals), len(totals)

@@ -87,8 +87,11 @@ func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 		if e.Status == Settled {
 			one.Settled = 1
 		}
+		if q.WithSpare {
+			one.SpareTokens, one.SpareCost = max(0, e.Spare.Input)+max(0, e.Spare.Output)+max(0, -e.Spare.CachedInput), float64(max(0, e.Spare.Cost))
+		}
 		totals[i].Add(map[Figure]Total{
-			"": one, Requests: {Requests: 1}, Tokens: {Tokens: money.Tokens{Input: e.Tokens.Input, Output: e.Tokens.Output}}, Cost: {Spend: one.Spend},
+			"": one, Requests: {Requests: 1, Settled: one.Settled}, Tokens: {Tokens: money.Tokens{Input: e.Tokens.Input, Output: e.Tokens.Output}}, Cost: {Spend: one.Spend},
 		}[q.Only])
 	}
 	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
@@ -139,10 +142,14 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 					e.Tokens = e.Tokens.Plus(money.Tokens{CacheWrite: n, CacheWrite1h: n - 1, AudioInput: n + 1, AudioOutput: n + 2, Reasoning: 1<<31 - n})
 				}
 				e.Cost = r.Int64N(pick(r, 1000, money.Max))
+				e.Spare = Spare{Input: r.Int64N(9) - 4, Output: r.Int64N(1<<32-1) - 1<<31, CachedInput: pick[int64](r, 0, 0, 0, -3, 5), Cost: r.Int64N(2000) - 1000}
 				batch, written = append(batch, e), append(written, e)
 			}
 			must(t, pick(r, a.Record, b.Record, b.RecordEstimates)(batch))
 			for _, e := range batch {
+				if !e.Written {
+					continue
+				}
 				rows[e.ID], latest = e, max(latest, e.Admitted)
 			}
 			if got, err := a.Latest(t.Context()); got != latest || err != nil {
@@ -167,7 +174,7 @@ func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
 				q.Filter = Filter{some(e.Group), some("g"), some(e.Key), some(e.User), some(e.Model), some(e.EndUser), some(e.IP), Family{}, ""}
 				q.Split = pick(r, Together, Together, ByGroup, ByKey, ByUser, ByEndUser, ByIP, ByModel, ByAll(ByPath, ByModel))
 				q.Groups, q.Only = pick(r, nil, nil, []string{e.Group, "h"}), pick(r, "", "", "", "", Requests, Tokens, Cost)
-				q.Step = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day)
+				q.Step, q.WithSpare = pick(r, 0, 0, 0, Second, 5*Minute, quarter, Hour, Day), r.IntN(2) == 0
 				if q.Split != Together && r.IntN(2) == 0 {
 					q.Among = []string{e.Group, e.Key, "u", e.Model, "b'; {filter}%", pick(r, "", "10.0.0.1")}
 				}

@@ -118,10 +118,8 @@ func (l *Ledger) upsertAll(ctx context.Context, entries []*Entry) error {
 			texts[c][row] = t[c]
 		}
 	}
-	statement, detailed := l.upsertFor(entries)
-	if detailed {
-		args = append(args, sparseArrays(entries)...)
-	}
+	optional := optionalColumnsOf(entries)
+	statement, args := l.inserts[optional]+"\n"+l.queries.Get("advance"), optional.appendArrays(args, entries)
 	if billed := l.billed(entries); billed != nil {
 		statement, args = fmt.Sprintf(l.queries.Get("posting"), statement, len(args)+1), append(args, billed)
 	}

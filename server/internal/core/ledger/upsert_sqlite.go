@@ -34,8 +34,10 @@ func (l *Ledger) upsertEach(ctx context.Context, tx *sql.Tx, statements *rowStat
 	var args []any
 	for _, e := range entries {
 		numbers, texts := e.columns()
+		spares := e.spareColumns()
 		sparseNumbers, sparseTexts := e.sparseColumns()
-		args = appendAll(appendAll(appendAll(appendAll(args[:0], numbers[:]), texts[:]), sparseNumbers[:]), sparseTexts[:])
+		args = appendAll(appendAll(appendAll(args[:0], numbers[:]), texts[:]), spares[:])
+		args = appendAll(appendAll(args, sparseNumbers[:]), sparseTexts[:])
 		result, err := insert.ExecContext(unwatched, args...)
 		if err != nil {
 			return err

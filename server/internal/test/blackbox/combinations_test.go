@@ -77,9 +77,10 @@ func TestAnEndUserBudgetCostsWorkOnlyForThoseWhoComeBack(t *testing.T) {
 		key := w.Key(group)
 		w.Settle(w.Reserve(key, 3, as("u0")), 3).Is(200)
 		w.Number(`WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
-			INSERT INTO ledger SELECT admitted_us, i, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late, workspace_id,
-				status, key_prefix, group_id, group_path, external_entity_id, user_id, 'u' || i, client_ip, model, request_id, metadata,
-				NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL FROM ledger, n RETURNING 1`, past)
+			INSERT INTO ledger (admitted_us, nonce, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late, workspace_id,
+				status, key_prefix, group_id, group_path, external_entity_id, user_id, end_user, client_ip, model, request_id, metadata)
+			SELECT admitted_us, i, ended_ms, input_tokens, output_tokens, cached_input_tokens, cache_write_tokens, cost_nanos, late, workspace_id,
+				status, key_prefix, group_id, group_path, external_entity_id, user_id, 'u' || i, client_ip, model, request_id, metadata FROM ledger, n RETURNING 1`, past)
 		w.Patch(group, Policy(List(), M{"end_user_limits": List(Budget("MONTH", "5"))}))
 		for turn, user := range []string{"u7", "u49999", "u0"} {
 			w.On(turn).Admit(key, 3, as(user)).Is(429, "error._extra.remaining", "2")
