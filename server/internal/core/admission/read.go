@@ -1,12 +1,9 @@
 package admission
 
 import (
-	"context"
-	"errors"
 	"slices"
 	"time"
 
-	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
@@ -40,6 +37,15 @@ func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
 
 // Amount is how much of what the limit counts there is in a total.
 func (r *Reading) Amount(total ledger.Total) int64 { return amountIn(total, r.Rule.Measure) }
+
+// ReservedBy is how much of what the limit counts a request reserved.
+func (r *Reading) ReservedBy(e *ledger.Entry) int64 {
+	tokens, cost := e.Reserved()
+	if r.Rule.IsRate() {
+		tokens.Output -= e.Spare.Unpaced
+	}
+	return r.Amount(ledger.Total{Requests: 1, Tokens: tokens, Cost: cost})
+}
 
 // Plan compiles the probe's limits.
 func (p *Probe) Plan(w *catalog.Workspace, now time.Time) *policy.Plan {
@@ -105,74 +111,4 @@ func (s *Service) Read(workspace string, probes []Probe) ([][]Reading, error) {
 		pending = again
 	}
 	return readings, nil
-}
-
-// maxScanned bounds the work of AddReserved, which a console asks for every few seconds.
-const maxScanned = 100_000
-
-var errTooMany = errors.New("too many open reservations to scan")
-
-// AddReserved sets each reading's Reserved, from one pass over the workspace's open reservations. It
-// reports false if there are too many of those, and Reserved is then of no use.
-func (s *Service) AddReserved(ctx context.Context, workspace string, readings []Reading) (known bool, _ error) {
-	byScope := map[string][]*Reading{}
-	for i := range readings {
-		if r := &readings[i]; r.Rule.IsConcurrency() {
-			r.Reserved = r.Used
-		} else if r.Used > 0 {
-			byScope[r.Counter.Scope.ID] = append(byScope[r.Counter.Scope.ID], r)
-		}
-	}
-	if len(byScope) == 0 {
-		return true, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, rebuildWait+s.MeterTimeout)
-	defer cancel()
-	ws, now, seen := s.workspace(workspace), s.Meter.Now().UnixMilli(), map[meter.Nonce]bool{}
-	scanned := 0
-	err := s.Meter.Scan(ctx, workspace, func(open []meter.Reservation) error {
-		if scanned += len(open); scanned > maxScanned {
-			return errTooMany
-		}
-		for i := range open {
-			held, err := heldReservation(&open[i])
-			e := &ending{reservation: held}
-			if err != nil || seen[e.nonce] || open[i].Expires <= now || s.describe(ws, e, ledger.Outcome{}, now) != nil {
-				continue
-			}
-			seen[e.nonce] = true
-			scopes := []string{e.key, e.user, e.model}
-			for _, group := range e.route.chain.Groups {
-				scopes = append(scopes, group.ID)
-			}
-			slices.Sort(scopes)
-			for _, scope := range slices.Compact(scopes) {
-				for _, r := range byScope[scope] {
-					r.reserve(e)
-				}
-			}
-		}
-		return nil
-	})
-	if errors.Is(err, errTooMany) {
-		return false, nil
-	}
-	return true, fault.Down("counter store", err)
-}
-
-func (r *Reading) reserve(e *ending) {
-	since := r.Counter.Start
-	switch span := r.Counter.Span; {
-	case r.Counter.Limits[r.Limit].Algorithm == meter.Fixed:
-		since = r.At - r.At%span
-	case span > 0:
-		since = r.At - span + 1
-	}
-	if filter, _ := usageOf(r.Counter, r.Subjects.Of(r.Counter)); e.at.Millis() >= since && e.at.Millis() <= r.At && filter.Matches(&e.entry) {
-		amounts := e.reserved()
-		if r.Counter.Kind == meter.Period {
-			amounts = amounts.Plus(e.growth)
-		}
-		r.Reserved = min(r.Used, r.Reserved+amounts[r.Counter.Measures[r.Counter.Limits[r.Limit].Lane]])
-	}
 }

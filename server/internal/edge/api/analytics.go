@@ -119,7 +119,12 @@ func (a *API) listRecommendations(ctx context.Context, request *weirv1.ListRecom
 	if err != nil {
 		return nil, err
 	}
-	advice, err := a.Analytics.Recommend(ctx, r.workspace.Whole(), r.Query, page.readings, r.now)
+	// A request that ends between the two reads is then in both, and not in neither.
+	open, err := a.Admission.OpenRequests(ctx, r.Workspace)
+	if err != nil {
+		return nil, err
+	}
+	advice, err := a.Analytics.Recommend(ctx, r.workspace.Whole(), r.Query, page.readings, open, r.now)
 	response := &weirv1.ListRecommendationsResponse{Pagination: catalog.Continue(page.next)}
 	for _, one := range advice {
 		response.Items = append(response.Items, recommendationOf(one))

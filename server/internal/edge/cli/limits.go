@@ -100,7 +100,6 @@ func newAdvice(c *client) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			defer c.remark("Advice counts requests that have ended, by what they used. Leave room for output that callers reserve and do not use.")
 			return list(&c.printer, all, "There is no such limit.", "LAYER,NAME,LIMIT,NOW,PEAK,PROJECTED,ADVICE,FIRES", func(r *weirv1.Recommendation) []string {
 				name := cmp.Or(names[r.ScopeId], r.ScopeId, strings.TrimSuffix("each, in "+names[r.GetSourceGroup()], ", in "))
 				return []string{r.Layer, name, limitWords(r), rounded(r.Limit, r.LimitUsd), rounded(r.Peak, r.PeakUsd), rounded(r.Projected, r.ProjectedUsd),

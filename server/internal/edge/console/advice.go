@@ -27,6 +27,7 @@ type sizings struct {
 }
 
 var reasons = map[string]string{
+	"open_requests":      "with room for what open requests reserve",
 	"denied_demand":      "with room for what it turned away",
 	"upper_bound":        "Still searching the ledger for its peak",
 	"too_little_history": "Too little history to project a whole period",

@@ -32,28 +32,49 @@ func figure(item gjson.Result, name string) int64 {
 	return item.Get(name).Int()
 }
 
+// chargedAt is what an earlier request takes at a time, of a window of some span or else of its own period.
+func chargedAt(r request, kind string, span, now int64) (amount int64) {
+	asked := r
+	asked.Tokens, asked.Cost = r.Reserved()
+	used, reserved, settled := amountIn(r, kind), amountIn(asked, kind), r.Ended*1000 <= now
+	// Usage leaves a window up to a sixtieth late.
+	inWindow := func(at int64) bool { return span == 0 || now-at < span+span/60 }
+	switch {
+	case kind == "CONCURRENT_REQUEST" && settled:
+		return 0
+	case inWindow(r.Admitted) && !settled:
+		return reserved
+	case inWindow(r.Admitted):
+		return used
+	case settled && inWindow(r.Ended*1000):
+		return max(0, used-reserved)
+	}
+	return 0
+}
+
 // measure returns the peak of one counter by the clock, and the least size that has room for all of its requests. That
-// size is for a sliding window, which is stricter than a fixed one or a token bucket.
+// size is for a sliding window, which is stricter than a fixed one.
 func (o *world) measure(requests []request, kind, unit string) (peak, needed int64) {
 	span := map[string]int64{"SECOND": ledger.Second, "MINUTE": ledger.Minute}[unit]
-	byPeriod := map[string]int64{}
+	byPeriod, first := map[string]int64{}, 0
 	for i, r := range requests {
-		var held int64
-		for _, earlier := range requests[:i+1] {
-			// Usage leaves a window up to a sixtieth late.
-			if kind == "CONCURRENT_REQUEST" && earlier.Ended*1000 > r.Admitted || span > 0 && r.Admitted-earlier.Admitted < span+span/60 {
-				held += amountIn(earlier, kind)
+		if kind != "CONCURRENT_REQUEST" {
+			period := o.period(unit, r.Admitted)
+			if byPeriod[period] == 0 && span == 0 {
+				first = i
 			}
+			byPeriod[period] += amountIn(r, kind)
+			peak = max(peak, byPeriod[period])
+		}
+		var held int64
+		for _, earlier := range requests[first : i+1] {
+			held += chargedAt(earlier, kind, span, r.Admitted)
 		}
 		if needed = max(needed, held); kind == "CONCURRENT_REQUEST" {
 			peak = needed
-			continue
 		}
-		period := o.period(unit, r.Admitted)
-		byPeriod[period] += amountIn(r, kind)
-		peak = max(peak, byPeriod[period])
 	}
-	return peak, max(needed, peak)
+	return peak, needed
 }
 
 // judge checks the advice for a top's limits, and reports whether it is final.
@@ -84,11 +105,13 @@ func (o *world) judge(top string) (final bool) {
 			wrong("the peak is", peak)
 		}
 		if whole := map[string]int64{"DAY": lastWeek / 7, "WEEK": lastWeek, "MONTH": lastWeek * 31 / 7}[unit]; whole > 0 {
-			if got := figure(item, "projected"); got < whole*3/4 || got > max(peak, whole*2) || least != 2*got {
+			if got := figure(item, "projected"); got < whole*3/4 || got > max(peak, whole*2) || least < 2*got {
 				wrong("a whole period has about", whole)
 			}
-		} else if basis != "upper_bound" && least > 2*peak {
-			wrong("twice the peak is", 2*peak)
+		}
+		usual := 2 * max(figure(item, "peak"), figure(item, "projected"))
+		if basis == "open_requests" && (least <= usual || least > usual+3*needed) || basis != "open_requests" && basis != "upper_bound" && least != usual {
+			wrong(fmt.Sprint("the traffic needs ", needed, ", and twice its usage is"), usual)
 		}
 	}
 	return !slices.ContainsFunc(items, func(item gjson.Result) bool { return item.Get("basis").String() == "upper_bound" })

@@ -25,6 +25,8 @@ type world struct {
 	weekDay, monthDay int
 	ids, paths        map[string]string
 	requests          []request
+	// generous is the most output that a request reserves.
+	generous int64
 }
 
 type request struct {
@@ -41,6 +43,7 @@ func newWorld(w *Weir, seed uint64) *world {
 	o := &world{Weir: w, random: rand.New(rand.NewPCG(seed, 17)), ids: map[string]string{}, paths: map[string]string{}}
 	o.zone, _ = time.LoadLocation(zones[seed%uint64(len(zones))])
 	o.weekDay, o.monthDay = 1+o.random.IntN(7), 1+o.random.IntN(28)
+	o.generous = []int64{200_000, 4000, 1000}[seed%3]
 	// The traffic spans the day on which New York's clocks go forward.
 	w.Clock.Set("2026-03-12T00:00:00Z")
 	w.Clock.Advance(time.Duration(o.random.Int64N(int64(48 * time.Hour))))
@@ -118,11 +121,19 @@ func (o *world) request(group string, at time.Time, endUser string) {
 		lasts = time.Duration(o.random.IntN(5*60)+1) * time.Minute
 	}
 	tokens := money.Tokens{Input: 1 + o.random.Int64N(2000), Output: o.random.Int64N(500)}
+	// Some reserve what they use, some less, and some far more.
+	reserved := tokens
+	if way := o.random.IntN(4); way == 0 {
+		reserved = money.Tokens{Input: tokens.Input / 4}
+	} else if way == 1 {
+		reserved = money.Tokens{Input: 2 * tokens.Input, Output: o.random.Int64N(o.generous)}
+	}
 	o.requests = append(o.requests, request{group: group, Entry: ledger.Entry{
 		ID:      ledger.ID{Workspace: "default", Admitted: at.UnixMicro(), Nonce: int64(len(o.requests))},
 		Outcome: ledger.Outcome{Status: ledger.Settled, Ended: at.Add(lasts).UnixMilli(), Tokens: tokens, Cost: tokens.Total() * 1_000_000},
 		Group:   o.ids[group], GroupPath: o.paths[group], EndUser: endUser, IP: fmt.Sprint("192.0.2.", o.random.IntN(2)), Model: fmt.Sprint("model-", o.random.IntN(2)),
 	}})
+	o.requests[len(o.requests)-1].SetReserved(reserved, reserved.Total()*1_000_000)
 }
 
 // counters parts the requests that a top's limit binds into their counters.

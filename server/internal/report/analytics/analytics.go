@@ -62,7 +62,7 @@ type Service struct {
 	tally   *tally
 	turns   *store.Turns
 
-	searches    searches
+	searches    *searches
 	patience    patience
 	shortlists  kept[[]admission.Probe]
 	modelsInUse kept[map[string][]string]
@@ -81,7 +81,7 @@ type Service struct {
 func New(config Config) *Service {
 	return &Service{
 		Config: config, queries: config.DB.Queries(queryFile), tally: newTally(), turns: store.NewTurns(maxReports), writer: rand.Text(),
-		searches: searches{crests: map[string]map[stretch]keptCrest{}, running: map[string]context.CancelFunc{}}, patience: usualPatience,
+		searches: newSearches(), patience: usualPatience, shortlists: newKept[[]admission.Probe](), modelsInUse: newKept[map[string][]string](),
 	}
 }
 

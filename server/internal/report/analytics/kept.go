@@ -2,17 +2,25 @@ package analytics
 
 import (
 	"context"
-	"sync"
 	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 )
 
 // maxKept is the most answers of one kind that a replica keeps.
 const maxKept = 256
 
-// kept holds answers that are too dear to work out for each call. The zero value is ready.
+// kept holds answers that are too dear to work out for each call.
 type kept[V any] struct {
-	mu      sync.Mutex
-	answers map[string]*answer[V]
+	answers *lru.Cache[string, *answer[V]]
+}
+
+func newKept[V any]() kept[V] { return kept[V]{newCache[string, *answer[V]](maxKept)} }
+
+func newCache[K comparable, V any](size int) *lru.Cache[K, V] {
+	// Only a size below 1 is refused.
+	cache, _ := lru.New[K, V](size)
+	return cache
 }
 
 type answer[V any] struct {
@@ -24,7 +32,13 @@ type answer[V any] struct {
 
 // get returns the answer to a question. work says for how long its answer holds.
 func (k *kept[V]) get(ctx context.Context, question string, now time.Time, work func() (V, time.Duration, error)) (value V, err error) {
-	a := k.find(question)
+	a, known := k.answers.Get(question)
+	if !known {
+		a = &answer[V]{busy: make(chan struct{}, 1)}
+		if earlier, raced, _ := k.answers.PeekOrAdd(question, a); raced {
+			a = earlier
+		}
+	}
 	select {
 	case a.busy <- struct{}{}:
 		defer func() { <-a.busy }()
@@ -40,17 +54,4 @@ func (k *kept[V]) get(ctx context.Context, question string, now time.Time, work 
 		a.value, a.from, a.until = value, now, now.Add(holds)
 	}
 	return value, err
-}
-
-func (k *kept[V]) find(question string) *answer[V] {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if a := k.answers[question]; a != nil {
-		return a
-	}
-	if k.answers == nil || len(k.answers) >= maxKept {
-		k.answers = map[string]*answer[V]{}
-	}
-	k.answers[question] = &answer[V]{busy: make(chan struct{}, 1)}
-	return k.answers[question]
 }

@@ -18,6 +18,7 @@ type Basis string
 const (
 	FromPeak         Basis = "peak"
 	FromProjection   Basis = "projection"
+	FromOpenRequests Basis = "open_requests"
 	FromDeniedDemand Basis = "denied_demand"
 	FromUpperBound   Basis = "upper_bound"
 	TooLittleHistory Basis = "too_little_history"
@@ -44,14 +45,20 @@ type Advice struct {
 	Least int64
 
 	demand *demand
-	// amount is what Requests used, and enough a size that has room for every one of them.
-	amount, enough int64
-	turnedAway     turnedAway
+	// amount is what Requests used, and need a size that has room for every request.
+	amount, need int64
+	// spare is no less than what the ended requests of one counter held at one time, beyond what they used.
+	spare int64
+	// running counts the requests that are open now, and open is the most that they hold of one counter. openHours
+	// has the hours in which they were admitted.
+	running, open int64
+	openHours     map[int64]bool
+	turnedAway    turnedAway
 }
 
 // Verdict says how often the limit fires.
 func (a *Advice) Verdict() string {
-	asked := a.Requests + a.Hits
+	asked := a.Requests + a.running + a.Hits
 	switch {
 	case asked == 0:
 		return "no_traffic"
@@ -69,13 +76,13 @@ func (a *Advice) Advises() bool {
 }
 
 // Recommend sizes limits that were read for the same subjects, from the traffic in a query's range. w is the whole
-// workspace.
-func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, limits []admission.Reading, now time.Time) ([]Advice, error) {
+// workspace, and open has its requests that have not ended, in the order of admission.
+func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, limits []admission.Reading, open []ledger.Entry, now time.Time) ([]Advice, error) {
 	if len(limits) == 0 {
 		return nil, nil
 	}
-	st := s.study(ctx, Query{Query: ledger.Query{Workspace: q.Workspace, From: q.From, Until: q.Until}})
-	st.now, st.started = now.UnixMicro(), time.Now()
+	st := s.study(ctx, Query{Query: ledger.Query{Workspace: q.Workspace, From: q.From, Until: q.Until, WithSpare: true}})
+	st.now, st.started, st.open = now.UnixMicro(), time.Now(), admittedIn(open, q.From, q.Until)
 	advice := make([]Advice, len(limits))
 	for i, limit := range limits {
 		a := &advice[i]
@@ -85,6 +92,7 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 		}
 	}
 	st.narrow(advice)
+	st.countOpen(advice)
 	var searched []*Advice
 	for i := range advice {
 		a := &advice[i]
@@ -92,9 +100,14 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 		switch {
 		case a.Rule.IsTotal():
 			a.Basis = Total
-		case a.Rule.IsCalendar() && !isHourly(a.Reading):
+		case a.isLongQuota():
 			a.Peak = st.periodPeak(a.demand)
-		case a.Requests > 0:
+			st.forecast(a)
+			// Which requests were open together does not matter if the usual size has room for them all at once.
+			if a.Advises() && a.spare > 0 && plus(a.Peak, plus(a.open, a.spare)) >= 2*min(ceiling, a.Projected) {
+				searched = append(searched, a)
+			}
+		case a.Requests+a.running > 0:
 			searched = append(searched, a)
 		}
 	}
@@ -111,10 +124,11 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 // count finds how much the limit has let through.
 func (st *study) count(a *Advice) {
 	heirs := map[string]bool{}
-	for at, total := range st.counters(a.demand, st.From, st.Until) {
+	for counter, total := range st.counters(a.demand, st.From, st.Until) {
 		a.Requests, a.amount = a.Requests+total.Requests, plus(a.amount, a.Amount(total))
-		if a.demand.heirs != nil && at.group != a.Counter.Scope.ID {
-			heirs[at.group] = true
+		a.spare = max(a.spare, a.spareIn(total))
+		if a.demand.heirs != nil && counter.group != a.Counter.Scope.ID {
+			heirs[counter.group] = true
 		}
 	}
 	a.Heirs = len(heirs)
@@ -130,85 +144,53 @@ func (st *study) periodPeak(d *demand) (peak int64) {
 	return peak
 }
 
-// findPeaks searches the ledger's rows. An hour that it has not reached can have had all of its traffic at once.
-func (s *Service) findPeaks(st *study, all []*Advice) {
-	if len(all) == 0 {
-		return
-	}
-	job := &search{searches: &s.searches, ledger: s.Ledger, workspace: st.Workspace, now: st.now, hours: st.hours()}
-	for _, a := range all {
-		empty := map[stretch]crest{}
-		for _, h := range job.hours {
-			if st.atMost(a.demand, h.start()).Requests == 0 {
-				empty[h.stretch] = crest{}
-			}
-		}
-		job.demands, job.found = append(job.demands, a.demand), append(job.found, empty)
-	}
-	if st.err != nil {
-		return
-	}
-	found, err := job.finish(st.ctx, patience{s.patience.rows, max(s.patience.wait/5, s.patience.wait-time.Since(st.started))})
-	if st.err = err; err != nil {
-		return
-	}
-	for i, a := range all {
-		// long has the crests of earlier hours whose requests may still be open.
-		var long []crest
-		var unseen int64
-		for j := len(job.hours) - 1; j >= 0; j-- {
-			h := job.hours[j]
-			c, known := found[i][h.stretch]
-			if !known {
-				a.Basis, a.Exact = FromUpperBound, false
-				c.pair = plus(a.Amount(st.atMost(a.demand, h.start())), a.Amount(st.atMost(a.demand, h.start()-ledger.Hour)))
-			}
-			if a.Rule.IsConcurrency() {
-				if c.pair += unseen; !known {
-					unseen += st.atMost(a.demand, h.start()).Requests
-				}
-				long = append(endingAfter(long, h.from), c)
-				for _, earlier := range long[:len(long)-1] {
-					c.pair += earlier.long
-				}
-			}
-			a.Peak, a.enough = max(a.Peak, c.peak), max(a.enough, c.pair)
-		}
-		a.Exact = a.Exact && (!a.Rule.IsConcurrency() || a.enough == a.Peak)
+// forecast projects a quota that has its peak.
+func (st *study) forecast(a *Advice) {
+	var known bool
+	if a.Projected, known = st.project(a); !known {
+		a.Basis = TooLittleHistory
+	} else if a.Basis == FromPeak && a.Projected > a.Peak {
+		a.Basis = FromProjection
 	}
 }
 
-func endingAfter(crests []crest, at int64) (open []crest) {
-	for _, c := range crests {
-		if c.longUntil > at {
-			open = append(open, c)
-		}
-	}
-	return open
-}
-
-// advise gives the size: twice what the limit must hold, or what it needs for the requests that it turned away.
+// advise gives the size: twice the usage, or more if open requests or those that were turned away need more.
 func (st *study) advise(a *Advice) {
-	if a.Rule.IsCalendar() && !a.Rule.IsTotal() {
-		var known bool
-		if a.Projected, known = st.project(a); !known {
-			a.Basis = TooLittleHistory
-		} else if a.Basis == FromPeak && a.Projected > a.Peak {
-			a.Basis = FromProjection
+	switch {
+	case a.isLongQuota():
+		a.need = plus(a.Peak, plus(a.open, a.spare))
+	case a.Rule.IsCalendar():
+		st.forecast(a)
+	case a.Rule.IsConcurrency():
+		if st.Until > st.now {
+			// The counter knows of any open requests that were too many to list.
+			a.Peak = max(a.Peak, a.Used)
 		}
-	} else if a.Rule.EffectiveAlgorithm() == weirv1.Algorithm_ALGORITHM_LEAKY_BUCKET {
+		a.Exact = a.Exact && a.need <= a.Peak
+	case a.Rule.EffectiveAlgorithm() == weirv1.Algorithm_ALGORITHM_LEAKY_BUCKET:
 		a.Basis = LeakyBucket
 	}
+	if a.Rule.IsCalendar() && a.need > 0 {
+		// A full quota denies even a request that reserves nothing.
+		a.need++
+	}
 	base := max(a.Peak, a.Projected)
-	a.Least = max(plus(base, base), a.enough)
+	a.Least = plus(base, base)
+	a.raise(a.need, FromOpenRequests)
 	// The size of a request that was turned away is not kept, so it is taken to be the mean. It was too large
 	// for what the limit had left.
-	each := math.Ceil(float64(max(a.amount, 1)) / float64(max(a.Requests, 1)))
-	away := a.turnedAway
-	if wanted := max(plus(max(a.enough, base), whole(each*float64(away.most))), plus(away.size, away.size)); wanted > a.Least {
-		if a.Least = wanted; a.Advises() && a.Basis != FromUpperBound {
-			a.Basis = FromDeniedDemand
-		}
+	if away := a.turnedAway; away.most > 0 {
+		each := math.Ceil(float64(max(a.amount, 1)) / float64(max(a.Requests, 1)))
+		a.raise(max(plus(max(a.need, base), whole(each*float64(away.most))), plus(away.size, away.size)), FromDeniedDemand)
+	}
+}
+
+func (a *Advice) raise(size int64, why Basis) {
+	if size <= a.Least {
+		return
+	}
+	if a.Least = size; a.Advises() && a.Basis != FromUpperBound {
+		a.Basis = why
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sort"
 	"sync"
 	"time"
 
@@ -11,16 +12,13 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 )
 
-// Roll-ups cannot tell the busiest second of last Tuesday, so the peaks of rate limits, concurrency and hourly quotas
-// come from the ledger's rows. One pass serves all of a report's limits, and what it finds in each hour is kept.
+// Roll-ups cannot tell the busiest second of last Tuesday, nor which requests were open together. Those come from the
+// ledger's rows. One pass serves all of a report's limits, and what it finds in each hour is kept.
 const (
 	// rowsPerRun is about how many rows one query reads.
 	rowsPerRun = 30_000
 	// maxNarrowed is the most limits whose requests the database picks out. For more, it is quicker to read all.
 	maxNarrowed = 6
-	// maxCrests bounds the hours that are kept for all limits together, and maxSearches those that outlast their reports.
-	maxCrests   = 200_000
-	maxSearches = 2
 )
 
 // patience is the most rows that a report reads to the end, and for how long it runs if it has to search more.
@@ -42,22 +40,7 @@ type hour struct {
 
 func (h hour) start() int64 { return ledger.Floor(h.from, ledger.Hour) }
 
-type keptCrest struct {
-	crest
-	version, at int64
-}
-
-// searches is what a replica keeps of its searches.
-type searches struct {
-	mu     sync.Mutex
-	crests map[string]map[stretch]keptCrest
-	kept   int
-	// running has the means to end each workspace's search that has outlasted its report.
-	running map[string]context.CancelFunc
-	stopped bool
-}
-
-// search finds the crests of some limits. found is guarded by the mutex of searches.
+// search finds the crests of some limits.
 type search struct {
 	*searches
 	ledger    *ledger.Ledger
@@ -65,40 +48,50 @@ type search struct {
 	now       int64
 	// hours has the newest first.
 	hours   []hour
+	open    []ledger.Entry
 	demands []*demand
-	found   []map[stretch]crest
 	// hurried accepts a crest of the last minute although its hour has changed, or a search could never catch up.
 	hurried bool
+
+	finding sync.Mutex
+	// found has each demand's crests.
+	found []map[stretch]crest
 }
 
-// hours lists the stretches of the range that have rows, newest first.
+// hours lists the stretches of the range that have requests, newest first.
 func (st *study) hours() (all []hour) {
-	var before ledger.Total
+	whole := map[int64]*hour{}
 	for _, t := range st.totals(ledger.Query{Workspace: st.Workspace}, max(0, ledger.Floor(st.From, ledger.Hour)-ledger.Hour), st.Until, ledger.Hour) {
-		h := hour{stretch{max(t.Start, st.From), t.Start + ledger.Hour}, t.Requests, t.Version()}
-		if st.Until <= st.now {
+		whole[t.Start] = &hour{rows: t.Requests, version: t.Version()}
+	}
+	for i := range st.open {
+		// A nonce is random, so other open requests make another version.
+		obtain(whole, ledger.Floor(st.open[i].Admitted, ledger.Hour)).version += st.open[i].Nonce
+	}
+	for _, start := range slices.Backward(slices.Sorted(maps.Keys(whole))) {
+		h := *whole[start]
+		if h.stretch = (stretch{max(start, st.From), start + ledger.Hour}); st.Until <= st.now {
 			h.until = min(h.until, st.Until)
 		}
-		if before.Start == t.Start-ledger.Hour {
-			h.version += before.Version()
+		if before := whole[start-ledger.Hour]; before != nil {
+			h.version += before.version
 		}
-		if before = t; h.from < h.until {
+		if h.from < h.until {
 			all = append(all, h)
 		}
 	}
-	slices.Reverse(all)
 	return all
 }
 
 // lacking returns the demands that have no crest for an hour, once it has taken those that are kept.
 func (s *search) lacking(h hour) (lack []int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.finding.Lock()
+	defer s.finding.Unlock()
 	for i, d := range s.demands {
 		if _, found := s.found[i][h.stretch]; found {
 			continue
 		}
-		if kept, ok := s.crests[d.name][h.stretch]; ok && (kept.version == h.version || s.hurried && s.now-kept.at < ledger.Minute) {
+		if kept, ok := s.crests.Get(crestName{d.name, h.stretch}); ok && (kept.version == h.version || s.hurried && s.now-kept.at < ledger.Minute) {
 			s.found[i][h.stretch] = kept.crest
 		} else {
 			lack = append(lack, i)
@@ -124,10 +117,12 @@ func (s *search) finish(ctx context.Context, p patience) ([]map[stretch]crest, e
 		return s.found, s.run(ctx)
 	}
 	background, cancel := context.WithTimeout(context.WithoutCancel(ctx), reportTimeout)
-	ended, goesOn := make(chan error, 1), s.adopt(cancel)
+	ended, goesOn := make(chan error, 1), s.adopt(s.workspace, cancel)
 	go func() {
 		ended <- guard.Catch(func() error { return s.run(background) })
-		s.release(cancel, goesOn)
+		if cancel(); goesOn {
+			s.release(s.workspace)
+		}
 	}()
 	select {
 	case err := <-ended:
@@ -137,42 +132,13 @@ func (s *search) finish(ctx context.Context, p patience) ([]map[stretch]crest, e
 	if !goesOn {
 		cancel()
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.finding.Lock()
+	defer s.finding.Unlock()
 	some := make([]map[stretch]crest, len(s.found))
 	for i, found := range s.found {
 		some[i] = maps.Clone(found)
 	}
 	return some, nil
-}
-
-// adopt reports whether the search may outlast its report.
-func (s *search) adopt(cancel context.CancelFunc) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.stopped || s.running[s.workspace] != nil || len(s.running) >= maxSearches {
-		return false
-	}
-	s.running[s.workspace] = cancel
-	return true
-}
-
-func (s *search) release(cancel context.CancelFunc, adopted bool) {
-	cancel()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if adopted {
-		delete(s.running, s.workspace)
-	}
-}
-
-func (s *searches) stop() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.stopped = true
-	for _, cancel := range s.running {
-		cancel()
-	}
 }
 
 func (s *search) run(ctx context.Context) error {
@@ -200,11 +166,11 @@ func (s *search) run(ctx context.Context) error {
 
 // read finds the crests of some demands in a run of hours.
 func (s *search) read(ctx context.Context, run []hour, wanted map[int]bool) error {
-	from, lead := run[len(run)-1].from, defaultLease
+	from, lead := run[len(run)-1].from, lookBack
 	tides, byName, usages := map[int]*tide{}, demands[*tide]{}, []ledger.Query{}
 	for i := range wanted {
 		d := s.demands[i]
-		tides[i] = &tide{demand: d, from: from, crests: map[int64]*crest{}, levels: map[cell]*level{}}
+		tides[i] = newTide(d, from)
 		if byName.add(d, tides[i]); isHourly(d.Reading) {
 			lead = ledger.Hour
 		}
@@ -220,7 +186,7 @@ func (s *search) read(ctx context.Context, run []hour, wanted map[int]bool) erro
 	if len(usages) > maxNarrowed {
 		usages = nil
 	}
-	err := s.ledger.Admissions(ctx, s.workspace, from-lead, run[0].until, usages, func(e *ledger.Entry) {
+	err := s.merged(ctx, from-lead, run[0].until, usages, func(e *ledger.Entry) {
 		byName.each(e, func(name string, t *tide) {
 			if t.isUnder(name, e) {
 				t.add(e)
@@ -230,34 +196,45 @@ func (s *search) read(ctx context.Context, run []hour, wanted map[int]bool) erro
 	if err != nil {
 		return err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	s.finding.Lock()
+	defer s.finding.Unlock()
 	for i, t := range tides {
+		crests := t.finish()
 		for _, h := range run {
-			var found crest
-			if c := t.crests[h.start()]; c != nil {
-				found = *c
-			}
+			found := *obtain(crests, h.start())
 			s.found[i][h.stretch] = found
-			s.keep(t.name, h.stretch, keptCrest{found, h.version, s.now})
+			s.crests.Add(crestName{t.name, h.stretch}, keptCrest{found, h.version, s.now})
 		}
 	}
 	return nil
 }
 
-func (s *searches) keep(name string, at stretch, c keptCrest) {
-	// A map gives its entries in a random order.
-	for other, crests := range s.crests {
-		if s.kept < maxCrests {
-			break
+// merged visits the ledger's rows of a range and its open requests, in the order of admission.
+func (s *search) merged(ctx context.Context, from, until int64, usages []ledger.Query, visit func(*ledger.Entry)) error {
+	open := admittedIn(s.open, from, until)
+	// The ledger has some open requests as well, and one may have been settled a moment ago.
+	isOpen := map[[2]int64]bool{}
+	for i := range open {
+		isOpen[[2]int64{open[i].Admitted, open[i].Nonce}] = true
+	}
+	openBefore := func(now int64) {
+		for ; len(open) > 0 && open[0].Admitted < now; open = open[1:] {
+			visit(&open[0])
 		}
-		s.kept -= len(crests)
-		delete(s.crests, other)
 	}
-	if s.crests[name] == nil {
-		s.crests[name] = map[stretch]keptCrest{}
+	err := s.ledger.Admissions(ctx, s.workspace, from, until, usages, func(e *ledger.Entry) {
+		if openBefore(e.Admitted); !isOpen[[2]int64{e.Admitted, e.Nonce}] {
+			visit(e)
+		}
+	})
+	openBefore(until)
+	return err
+}
+
+// admittedIn returns those of some entries, which are in the order of admission, that lie in a range.
+func admittedIn(entries []ledger.Entry, from, until int64) []ledger.Entry {
+	place := func(at int64) int {
+		return sort.Search(len(entries), func(i int) bool { return entries[i].Admitted >= at })
 	}
-	s.kept -= len(s.crests[name])
-	s.crests[name][at] = c
-	s.kept += len(s.crests[name])
+	return entries[place(from):place(max(from, until))]
 }

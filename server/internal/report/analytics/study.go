@@ -31,9 +31,11 @@ type study struct {
 	Query
 	now     int64
 	started time.Time
-	known   map[question][]ledger.Total
-	held    int
-	err     error
+	// open has the requests of the range that have not ended.
+	open  []ledger.Entry
+	known map[question][]ledger.Total
+	held  int
+	err   error
 }
 
 // question is what tells one of a study's queries from another.
@@ -49,7 +51,7 @@ func (s *Service) study(ctx context.Context, q Query) *study {
 }
 
 func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.Total {
-	usage.From, usage.Until, usage.Step = from, until, step
+	usage.From, usage.Until, usage.Step, usage.WithSpare = from, until, step, st.WithSpare
 	asked := question{usage.Filter, strings.Join(usage.Groups, " "), usage.Split, from, until, step}
 	totals, known := st.known[asked]
 	if !known && st.err == nil {
