@@ -24,6 +24,8 @@ type attempt struct {
 	op    meter.Op
 	// given is the caller of a rehearsal, who is not looked up.
 	given *catalog.Caller
+	// excused lets a replayed request past a pause, its group's list of models and require_end_user.
+	excused bool
 	// lapse is set once a key that the workspace knows has been refused.
 	lapse *lapse
 
@@ -85,11 +87,11 @@ func (s *Service) prepare(ws *workspaceState, w *catalog.Workspace, caller catal
 		a.group = caller.Group
 	}
 	switch {
-	case r.paused != nil:
+	case r.paused != nil && !a.excused:
 		return namingOf(request).blame(r.paused)
-	case !r.allowed:
+	case !r.allowed && (!a.excused || model != request.Model):
 		return modelNotAllowed(caller, model)
-	case r.RequireEndUser && a.subjects.EndUser == "":
+	case r.RequireEndUser && a.subjects.EndUser == "" && !a.excused:
 		return endUserRequired(caller)
 	}
 

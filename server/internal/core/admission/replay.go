@@ -38,9 +38,13 @@ type Comparison struct {
 	*ledger.Entry
 	Today, Proposed Verdict
 
-	estimate estimate
-	uses     map[string]int64
-	prompts  []money.Tokens
+	// Today's half of the replay finds these four for the proposal's. byDefault says that the request reserved the
+	// default output. excused is as in an attempt. formerFull says that today's limits on its former scopes are full.
+	estimate                       estimate
+	byDefault, excused, formerFull bool
+
+	uses    map[string]int64
+	prompts []money.Tokens
 	// verdicts counts those that it has. Either may come last, since a request may wait in a queue.
 	verdicts atomic.Int32
 }
@@ -66,17 +70,6 @@ type Effect struct {
 	// OfSubject says that ScopeID is an end user or an address.
 	OfSubject bool
 }
-
-// estimate is what a replay takes a request to have reserved, which the ledger does not say.
-type estimate uint8
-
-// A request reserves what it went on to use. If that does not fit a limit which is known to have admitted it,
-// it must have reserved less, and the next of these is tried.
-const (
-	wholeUsage estimate = iota
-	inputAlone
-	nothingAtAll
-)
 
 // NewReplay returns a replay whose quotas start from the ledger's sums up to first, and that judges the requests
 // from a later time on. Both are in Unix microseconds. judged is told of one request at a time, once that has both

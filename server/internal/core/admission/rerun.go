@@ -8,7 +8,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/meter"
 	"github.com/weir-limits/weir/server/internal/core/meter/memory"
-	"github.com/weir-limits/weir/server/internal/core/money"
 	"github.com/weir-limits/weir/server/internal/core/policy"
 )
 
@@ -45,7 +44,8 @@ type retrial struct {
 	// instant says that it has left no reservation to settle.
 	instant bool
 	// known is what the rerun remembers of its caller and model.
-	known *acquaintance
+	known  *acquaintance
+	former former
 	// blockedAt is when it began to wait, and wakeAt when it next looks at the meter or gives up.
 	blockedAt, wakeAt int64
 }
@@ -75,7 +75,18 @@ func (r *rerun) begin(ctx context.Context, c *Comparison, verdict *Verdict) (*re
 	if verdict.Caller = t.known.Caller; r.now >= t.known.until {
 		t.Denial = t.known.refusal
 	}
+	if c.excused {
+		r.excuse(t)
+	}
 	return t, nil
+}
+
+// excuse has a retrial go to the meter whatever its caller is refused for, and reports whether it can.
+func (r *rerun) excuse(t *retrial) bool {
+	if t.excused = r.config.AnyGroup(t.known.Group) != nil; t.excused {
+		t.Denial = nil
+	}
+	return t.excused
 }
 
 // take replays some requests, and then drops the counters that have expired.
@@ -106,18 +117,21 @@ func (r *rerun) judge(ctx context.Context, c *Comparison) error {
 	if err != nil {
 		return err
 	}
-	if t.Denial != nil {
-		r.conclude(t)
-		return nil
-	}
 	return r.decide(ctx, t)
 }
 
 // decide takes a retrial to the meter until it has a verdict or must wait.
 func (r *rerun) decide(ctx context.Context, t *retrial) error {
-	for again := true; again && r.prepare(t); {
+	for again := t.Denial == nil; again && r.prepare(t); {
 		t.verdict.Cost = t.past.costIn(r.config, t.model, t.route.price)
-		t.op.Amounts = t.past.reserved(t.verdict.Cost, t.route.price)
+		t.op.Amounts = r.reserve(t)
+		if t.first == nil {
+			if err := r.checkFormer(ctx, t); err != nil {
+				return err
+			} else if t.Denial != nil {
+				break
+			}
+		}
 		if err := r.admit(ctx, t, t.op.Scopes); err != nil {
 			return err
 		}
@@ -136,48 +150,17 @@ func (r *rerun) decide(ctx context.Context, t *retrial) error {
 			again = changed || t.blocked(b)
 		}
 	}
-	if t.MustWait {
+	switch {
+	case t.MustWait:
 		r.hold(t)
-	} else {
+	case r == r.today && t.Denial != nil && t.first == nil && !t.excused && r.excuse(t):
+		// The request was admitted, so the refusal is newer. The live counters have its usage all the same.
+		t.past.excused = true
+		return r.decide(ctx, t)
+	default:
 		r.conclude(t)
 	}
 	return nil
-}
-
-// reserved is what a request's estimate takes, if the request costs so much in the end.
-func (c *Comparison) reserved(cost int64, price *money.Price) meter.Amounts {
-	if c.estimate == wholeUsage {
-		return amountsOf(c.Tokens, cost)
-	}
-	var input money.Tokens
-	if c.estimate == nothingAtAll {
-		return amountsOf(input, 0)
-	}
-	if input.Input, input.CachedInput = c.Tokens.Input, c.Tokens.CachedInput; price != nil {
-		cost = min(cost, costAt(price, input, nil, c.Tier, nil))
-	}
-	return amountsOf(input, cost)
-}
-
-// reestimate moves to the next estimate after today's configuration has blocked a request, and reports
-// whether it has. If none fits, it goes back to the first.
-func (r *rerun) reestimate(ctx context.Context, t *retrial, b *block) (bool, error) {
-	c := t.past
-	if r != r.today || t.sure || t.first != nil {
-		return false, nil
-	}
-	if c.estimate == wholeUsage {
-		if b.rule.Measure == meter.Requests {
-			return false, nil
-		}
-		if known, err := r.wasInForce(ctx, b, c.Entry); !known || err != nil {
-			return false, err
-		}
-	}
-	if c.estimate++; c.estimate > nothingAtAll {
-		c.estimate, t.sure = wholeUsage, true
-	}
-	return true, nil
 }
 
 // conclude gives a retrial its verdict.

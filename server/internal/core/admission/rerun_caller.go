@@ -8,8 +8,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/meter"
 )
 
-// callerAndModel has a key's prefix, or else a group and a user.
-type callerAndModel struct{ key, group, user, model string }
+// callerAndModel is as the ledger has them.
+type callerAndModel struct{ key, path, user, model string }
 
 // acquaintance is what a rerun has found out about the requests of one caller for one model.
 type acquaintance struct {
@@ -19,10 +19,13 @@ type acquaintance struct {
 	until   int64
 	// route is nil until one has been prepared that has a price, and is not one end user's.
 	route *route
+	// moved says that the requests were billed to other groups, or to another user. former is then that route.
+	moved  bool
+	former *route
 }
 
 func (r *rerun) recall(e *ledger.Entry) *acquaintance {
-	id := callerAndModel{e.Key, e.Group, e.User, e.Model}
+	id := callerAndModel{e.Key, e.GroupPath, e.User, e.Model}
 	known := r.known[id]
 	if known == nil {
 		if len(r.known) >= maxRoutes {
@@ -48,7 +51,15 @@ func (r *rerun) meet(e *ledger.Entry) *acquaintance {
 	case r.config.AnyGroup(e.Group) == nil || r.config.GroupNamed(e.Group) == nil && today.GroupNamed(e.Group) != nil:
 		known.refusal, known.until = unknownGroup(e.Group), 0
 	}
+	if g := r.config.AnyGroup(known.Group); g != nil && r.config.AnyGroup(e.Group) != nil {
+		known.moved = r.config.Path(g) != e.GroupPath || known.User != e.User
+	}
 	return known
+}
+
+// isSetApart reports whether an end user has a record or a grant, and so needs a route of their own.
+func (r *rerun) isSetApart(route *route, endUser string) bool {
+	return r.config.Records(route.chain.Lineage, endUser) != nil || r.config.HasGrantedTo(endUser)
 }
 
 // prepare is prepareNext. The request asks for no tokens, since the amounts are filled in afterwards.
@@ -58,7 +69,7 @@ func (r *rerun) meet(e *ledger.Entry) *acquaintance {
 func (r *rerun) prepare(t *retrial) bool {
 	endUser := t.subjects.EndUser
 	usual := func(route *route) bool {
-		return t.first == nil && route.price != nil && r.config.Records(route.chain.Lineage, endUser) == nil && !r.config.HasGrantedTo(endUser)
+		return t.first == nil && route.price != nil && !t.excused && !r.isSetApart(route, endUser)
 	}
 	t.asked.ReadOnly = t.past.estimate == nothingAtAll
 	known := t.known.route

@@ -75,8 +75,8 @@ type settling struct {
 
 // end settles an admitted request after as long as it once ran.
 func (r *rerun) end(ctx context.Context, t *retrial) error {
-	if t.instant {
-		return nil
+	if err := r.chargeFormer(ctx, t); err != nil || t.instant {
+		return err
 	}
 	s := settling{t.op.ID, t.op.Nonce, t.op.Time, t.op.Scopes, t.op.Amounts, amountsOf(t.past.Tokens, t.verdict.Cost)}
 	ran := t.past.Ended - t.past.Admitted/1000
@@ -103,10 +103,10 @@ func (r *rerun) settle(ctx context.Context, s *settling) error {
 func (r *rerun) warm(ctx context.Context, e *ledger.Entry) error {
 	c := &Comparison{Entry: e, Today: Verdict{Cost: e.Cost}}
 	t, err := r.begin(ctx, c, &c.Today)
-	if err != nil || r.config.AnyGroup(c.Today.Caller.Group) == nil {
+	if err != nil || r.config.AnyGroup(t.known.Group) == nil {
 		return err
 	}
-	if r.prepare(t) {
+	if r.prepare(t) || r.excuse(t) && r.prepare(t) {
 		t.op.Amounts = amountsOf(e.Tokens, e.Cost)
 		if err := r.admit(ctx, t, t.op.Scopes); err != nil {
 			return err
@@ -114,21 +114,25 @@ func (r *rerun) warm(ctx context.Context, e *ledger.Entry) error {
 	}
 	if t.op.Outcome != meter.Done {
 		bound := t.route.Bind(nil, t.subjects)
-		t.op = meter.Op{Verb: meter.Admit, Scopes: periodsAlone(bound), Amounts: amountsOf(e.Tokens, e.Cost)}
+		t.op = meter.Op{Verb: meter.Admit, Scopes: periodsAlone(bound, false), Amounts: amountsOf(e.Tokens, e.Cost)}
 		if err := r.admit(ctx, t, bound); err != nil {
 			return err
 		}
 	}
+	t.former = r.formerOf(t)
 	return r.end(ctx, t)
 }
 
-// periodsAlone returns scopes that have no limits and count only their periods, which keep their places.
-func periodsAlone(scopes []meter.Scope) []meter.Scope {
+// periodsAlone returns scopes that count only their periods, which keep their places.
+func periodsAlone(scopes []meter.Scope, limited bool) []meter.Scope {
 	bare := make([]meter.Scope, len(scopes))
 	for s, scope := range scopes {
 		bare[s] = meter.Scope{Name: scope.Name, Shape: &meter.Shape{Counters: make([]meter.Counter, len(scope.Counters))}}
 		for c, counter := range scope.Counters {
-			if counter.Limits = nil; counter.Kind == meter.Period {
+			if !limited {
+				counter.Limits = nil
+			}
+			if counter.Kind == meter.Period {
 				bare[s].Counters[c] = counter
 			}
 		}

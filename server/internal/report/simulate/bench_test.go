@@ -14,7 +14,10 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-var benchRows = flag.Int("rows", 200_000, "the size of the ledger for BenchmarkReplay")
+var (
+	benchRows  = flag.Int("rows", 200_000, "the size of the ledger for BenchmarkReplay")
+	benchExact = flag.Bool("exact", false, "whether the requests of BenchmarkReplay reserve just what they use")
+)
 
 const benchTeams, benchKeys, benchEndUsers = 20, 200, 5000
 
@@ -46,6 +49,10 @@ func fill(b *testing.B, s *site) (spend int64) {
 			ID: ledger.ID{Workspace: "default", Admitted: at, Nonce: random.Int64()}, Outcome: ledger.Outcome{Status: ledger.Settled, Ended: at/1000 + 3000, Tokens: tokens, Cost: cost},
 			Key: key.Spec.Prefix, Group: group.ID(), GroupPath: workspace.Path(group), ExternalID: group.ExternalID(), EndUser: fmt.Sprint("user-", endUser), Model: Model,
 		}, spend+cost
+		if !*benchExact {
+			output := 1000 - tokens.Output
+			entries[i].Spare = ledger.Spare{Output: output, Cost: output * 15_000}
+		}
 	}
 	for page := range slices.Chunk(entries, 2000) {
 		if err := a.Ledger.Record(page); err != nil {

@@ -25,7 +25,7 @@ var cases = map[string]func(s *site){
 		s.use("b", 2)
 		s.use("a", 1)
 		s.simulate(team("daily_budget_usd: 10")).Has("newly_denied", 2, "requests", 5, "changes", 1, "stopped_by", Absent,
-			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 5, "denials", List(M{
+			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 3, "denials", List(M{
 				"kind": "denial", "code": "budget_limit", "count": 2, "first_time": first, "last_time": last, "cost_usd": "7",
 				"key": s.prefix("b"), "key_name": "b", "group_id": s.groupID("team"), "group": "team",
 				"layer": "team", "scope_id": s.groupID("team"), "scope_name": "team", "counter": "budget", "limit": Budget("DAY", "10"),
@@ -125,6 +125,60 @@ var cases = map[string]func(s *site){
 		s.simulate(fmt.Sprintf(moved, 1), M{"move": true}).Has("newly_denied", 2, "denials.0.group", "new", "denials.0.scope_name", "new")
 		s.apply(fmt.Sprintf(moved, 3), M{"move": true})
 		s.simulate(fmt.Sprintf(moved, 2)).Has("newly_denied", 1, "already_denied", 0)
+	},
+	"the requests of a caller that is refused today still take room": func(s *site) {
+		s.use("a", 5)
+		s.use("b", 5, 5)
+		file := `groups: {team: {models: ["*"], total_budget_usd: %d, keys: {a: {}, b: {%s}}}}`
+		for _, refusal := range []string{"disabled: true", "models: [acme/mini]", "require_end_user: true", `expires_at: "2026-01-01T00:00:00Z"`} {
+			s.apply(fmt.Sprintf(file, 100, refusal))
+			s.simulate(fmt.Sprintf(file, 15, refusal)).Has("newly_denied", 0, "already_denied", 0, "spend_usd", "15")
+			s.simulate(fmt.Sprintf(file, 10, refusal)).Has("newly_denied", 1, "denials.0.code", "budget_limit", "denials.0.key_name", "b")
+		}
+	},
+	"a request still fills the quotas of the groups that its caller has left": func(s *site) {
+		file := func(parent string, budget int) string {
+			return fmt.Sprintf(`groups: {old: {mode: cascading, models: ["*"], total_budget_usd: %d, keys: [stays]}, new: {mode: cascading, models: ["*"]},
+    mover: {parent: %s, models: ["*"], keys: [goes]}}`, budget, parent)
+		}
+		s.apply(file("old", 100))
+		s.use("stays", 1)
+		s.use("goes", 5, 5)
+		since, move := M{"start_time": s.now()}, M{"move": true}
+		s.use("stays", 1)
+		for range 2 {
+			s.simulate(file("new", 12), move).Has("newly_denied", 0, "already_denied", 0)
+			s.simulate(file("new", 11), move, since).Has("newly_denied", 1, "denials.0.key_name", "stays")
+			s.simulate(file("new", 8), move).Has("newly_denied", 1, "denials.0.key_name", "goes", "denials.0.scope_name", "old")
+			s.apply(file("new", 100), move)
+		}
+		// A limit that it has left does not hide its requests from those that it has now.
+		s.apply(file("new", 1))
+		s.simulate(`groups: {new: {mode: cascading, models: ["*"], total_budget_usd: 5}}`).Has("newly_denied", 1, "denials.0.scope_name", "new")
+	},
+	"a request still fills the quotas of its key's former user": func(s *site) {
+		s.apply(`groups: {team: {models: ["*"], keys: {a: {user: ann}}}}`)
+		s.use("a", 5, 5)
+		s.apply(`groups: {team: {models: ["*"], keys: {a: {user: bob}}}}`)
+		s.simulate(`users: {ann: {t_total: 7}}`).Has("newly_denied", 1, "denials.0.scope_id", "ann")
+	},
+	"a request holds what it reserved until its Settle": func(s *site) {
+		running := s.Reserve(s.keys["a"], 1, M{"max_output_tokens": 99})
+		s.w.Clock.Advance(time.Second)
+		s.use("b", 10)
+		s.Settle(running, 1).Is(http.StatusOK)
+		s.use("b", 10)
+		for limit, denied := range map[string][]string{"tpm: 110": {}, "tpm: 109": {"b"}, "daily_budget_usd: 109": {"b"}, "tpd: 99": {"a"}} {
+			s.simulate(team(limit)).Has("newly_denied", len(denied), "denials.#.key_name", denied)
+		}
+	},
+	"a default output and a fitted cap give way to a smaller limit": func(s *site) {
+		s.apply(team("default_output_tokens: 500, daily_budget_usd: 1_000_000"))
+		for _, fit := range []bool{false, true} {
+			s.Settle(s.Reserve(s.keys["a"], 1, M{"fit_output": fit}), 1).Is(http.StatusOK)
+			s.w.Clock.Advance(time.Minute + 2*time.Second)
+		}
+		s.simulate(team("default_output_tokens: 500, daily_budget_usd: 100, tpm: 100")).Has("newly_denied", 0)
 	},
 	"callers without a key meet their group's limits and their user's": func(s *site) {
 		delegate := s.As(s.w.As(s.Token).Write(http.MethodPost, "/v1/tokens", M{"name": "gateway", "scopes": []string{"admit", "delegate"}}).Text("token"))

@@ -16,9 +16,7 @@ func caveats(answer *weirv1.SimulateConfigResponse) []string {
 	}
 	return []string{
 		denied + ", so it cannot show what a looser limit would let in.",
-		"The ledger has what each request used, and not what it reserved. Callers who reserve more than they use would be denied sooner.",
 		"Callers are not taken to retry, slow down or accept a shorter answer. A request that once fell back counts as one for the model that it got.",
 		"Both sides use today's keys, tree and grants for the whole range, and price each request again.",
-		"What a paused caller has spent, or a group that has moved away, takes no room here. It still fills the live counters until their periods end.",
 	}
 }

@@ -82,9 +82,7 @@ func TestSettledInstantRequestsPassThePolicyThatAdmittedThem(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		denied := 0
 		for seed := range *seeds {
-			// Whether a burst begins depends on what was reserved, so bursts go with exact estimates.
-			exact := seed%4 == 0
-			d := draws{rand.New(rand.NewPCG(seed, 1)), exact}
+			exact, d := seed%4 == 0, draws{rand.New(rand.NewPCG(seed, 1)), true}
 			file := d.file(false)
 			g, start := newGateway(w, fmt.Sprint("seed-", seed), file), w.Clock.Now()
 			var middle time.Time
@@ -160,8 +158,9 @@ func TestAProposalDeniesExactlyWhatAServerWithItDenies(t *testing.T) {
 				if lasting {
 					length = time.Duration(d.IntN(20_000)) * time.Millisecond
 				}
+				input, output := oneOf(d, r.input, r.input, r.input/4, 2*r.input), oneOf(d, r.output, r.output, r.output/2, r.output+900)
 				for _, g := range []*gateway{past, tighter} {
-					if settle := g.admit(r, r.input, &r.output); settle != nil {
+					if settle := g.admit(r, input, &output); settle != nil {
 						open = append(open, running{w.Clock.Now().Add(length), settle})
 					}
 				}
