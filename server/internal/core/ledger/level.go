@@ -17,7 +17,8 @@ const (
 	Hour   = 60 * Minute
 	Day    = 24 * Hour
 
-	quarter = 15 * Minute
+	quarter  = 15 * Minute
+	fourDays = 4 * Day
 )
 
 // facet is the columns that a roll-up keeps.
@@ -53,6 +54,8 @@ type level struct {
 // A day or month outside UTC begins on a quarter of an hour, and is summed from at most three quarters
 // and 23 hours before the first whole UTC day. Keeping every quarter for a month could take more room
 // than the ledger itself, so they are kept only where a calendar month can begin.
+//
+// End users and addresses are many, so four days at a time make a ranking of them for a month read a third as much.
 var levels = []*level{
 	{35, models, Day, 0, false}, {25, models, Hour, 0, false}, {55, models, quarter, 35 * Day, true}, {15, models, Minute, 26 * Hour, false},
 
@@ -61,10 +64,10 @@ var levels = []*level{
 	{33, keys, Day, 0, false}, {23, keys, Hour, 9 * Day, false}, {63, keys, Hour, 35 * Day, false},
 	{43, keys, quarter, 26 * Hour, false}, {53, keys, quarter, 35 * Day, true}, {13, keys, Minute, 4 * Hour, false},
 
-	{32, endUsers, Day, 0, false}, {22, endUsers, Hour, 2 * Day, false}, {62, endUsers, Hour, 35 * Day, true},
+	{82, endUsers, fourDays, 400 * Day, false}, {32, endUsers, Day, 0, false}, {22, endUsers, Hour, 2 * Day, false}, {62, endUsers, Hour, 35 * Day, true},
 	{42, endUsers, quarter, 26 * Hour, false}, {52, endUsers, quarter, 35 * Day, true}, {12, endUsers, Minute, 2 * Hour, false},
 
-	{31, addresses, Day, 0, false}, {21, addresses, Hour, 2 * Day, false}, {61, addresses, Hour, 35 * Day, true},
+	{81, addresses, fourDays, 400 * Day, false}, {31, addresses, Day, 0, false}, {21, addresses, Hour, 2 * Day, false}, {61, addresses, Hour, 35 * Day, true},
 	{41, addresses, quarter, 26 * Hour, false}, {51, addresses, quarter, 35 * Day, true}, {11, addresses, Minute, 2 * Hour, false},
 }
 

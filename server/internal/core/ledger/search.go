@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/weir-limits/weir/server/internal/store"
@@ -21,8 +20,6 @@ var searchFile string
 const (
 	// maxPageMetadata is the size of metadata, uses and prompts past which a page of events ends early.
 	maxPageMetadata = 2 << 20
-	// blocksInLook is how many blocks a search looks at before it reads the rows of those that may match.
-	blocksInLook = 2000
 	// maxListTerms is the longest list of values for which blocks are looked at.
 	maxListTerms = 16
 )
@@ -72,6 +69,11 @@ type search struct {
 	*Ledger
 	EventQuery
 	tx       *sql.Tx
+	distrust *distrust
+	// from and until bound the times that it looks at, and lists has the query's terms.
+	from, until int64
+	lists       [][]term
+
 	events   []Event
 	metadata int
 }
@@ -100,100 +102,49 @@ func (s *search) run(ctx context.Context) error {
 		until = s.Before.Admitted + 1
 	}
 	d, err := s.distrusted(ctx, s.tx, s.After.Workspace, Floor(from, quarter), until)
-	if from = max(from, d.horizons[floorLevel]); err != nil || from >= until {
+	if s.distrust, s.from, s.until = d, max(from, d.horizons[floorLevel]), until; err != nil || s.from >= until {
 		return err
 	}
-	terms := s.terms()
-	if len(terms) == 0 {
-		return s.read(ctx, from, until)
+	whole := segment{from: Floor(s.from, quarter), until: Ceil(until, quarter)}
+	switch s.lists = s.terms(); {
+	case len(s.lists) == 0:
+		return s.read(ctx, whole)
+	case len(s.lists) == 1 || s.RequestID != "":
+		return s.throughBlocks(ctx, whole)
 	}
-	segments := d.cover(Floor(from, quarter), Ceil(until, quarter), []*level{blockLevel})
+	return s.throughRollups(ctx, whole, Day, Hour)
+}
+
+// parts covers a range of time with some levels, in the order of the search.
+func (s *search) parts(within segment, usable []*level) []segment {
+	segments := s.distrust.cover(within.from, within.until, usable)
 	slices.SortFunc(segments, func(a, b segment) int { return cmp.Compare(a.from, b.from) })
 	if s.Before != nil {
 		slices.Reverse(segments)
 	}
-	for _, part := range segments {
-		for part.from < part.until {
-			runs := []segment{part}
-			if part.level == nil {
-				part = segment{}
-			} else if runs, part, err = s.look(ctx, part, terms); err != nil {
-				return err
-			}
-			for _, run := range runs {
-				if err := s.read(ctx, max(from, run.from), min(until, run.until)); err != nil {
-					return err
-				}
-			}
-		}
-	}
-	return nil
+	return segments
 }
 
-func (s *search) order() string {
+// past returns what is left of a part once the search has gone through a stretch of it.
+func (s *search) past(part, stretch segment) segment {
 	if s.Before != nil {
-		return "DESC"
+		return segment{part.from, stretch.from, part.level}
 	}
-	return "ASC"
+	return segment{stretch.until, part.until, part.level}
 }
 
-// look goes through the next blocks of a segment. It returns the runs of them that may hold a match, and
-// what is left of the segment.
-func (s *search) look(ctx context.Context, part segment, lists [][]term) (runs []segment, rest segment, _ error) {
-	var selected []string
-	for _, t := range slices.Concat(lists...) {
-		selected = append(selected, strings.Replace(s.queries.Get("block_word"), "{word}", strconv.FormatUint(t.word(), 10), 1))
+// statement returns a named one in the order of the search, with a word in braces replaced.
+func (s *search) statement(name, word, text string) string {
+	order := "ASC"
+	if s.Before != nil {
+		order = "DESC"
 	}
-	var block segment
-	words, into := make([]sql.RawBytes, len(selected)), []any{&block.from, &block.until}
-	for i := range words {
-		into = append(into, &words[i])
-	}
-	// Reading the rows of a few blocks in between costs less than another statement.
-	const bridged = 2
-	seen, lastMatch := 0, math.MinInt
-	err := store.Each(ctx, s.tx, func(rows *sql.Rows) error {
-		if err := rows.Scan(into...); err != nil {
-			return err
-		}
-		switch seen++; {
-		case !mayMatch(lists, words):
-			return nil
-		case seen <= lastMatch+1+bridged:
-			run := &runs[len(runs)-1]
-			run.from, run.until = min(run.from, block.from), max(run.until, block.until)
-		default:
-			runs = append(runs, block)
-		}
-		lastMatch = seen
-		return nil
-	}, strings.NewReplacer("{words}", strings.Join(selected, ", "), "{order}", s.order()).Replace(s.queries.Get("blocks")),
-		s.After.Workspace, part.from, part.until, blocksInLook)
-	switch {
-	case seen < blocksInLook:
-		return runs, segment{}, err
-	case s.Before != nil:
-		return runs, segment{part.from, block.from, part.level}, err
-	}
-	return runs, segment{block.until, part.until, part.level}, err
-}
-
-// mayMatch reports whether a block may have a term of each list, given the word of each term in turn.
-func mayMatch(lists [][]term, words []sql.RawBytes) bool {
-	for _, list := range lists {
-		found := false
-		for i, t := range list {
-			found = found || t.in(words[i])
-		}
-		if words = words[len(list):]; !found {
-			return false
-		}
-	}
-	return true
+	return strings.NewReplacer(word, text, "{order}", order).Replace(s.queries.Get(name))
 }
 
 // read adds the matching rows of a range of time, and returns errPageFull on meeting one that has no room.
-func (s *search) read(ctx context.Context, from, until int64) error {
+func (s *search) read(ctx context.Context, within segment) error {
+	from, until := max(s.from, within.from), min(s.until, within.until)
 	if from >= until {
 		return nil
 	}
@@ -217,8 +168,7 @@ func (s *search) read(ctx context.Context, from, until int64) error {
 	if len(s.ExternalIDs) > 0 {
 		where.And("external_entity_id "+s.queries.Get("among"), s.list(s.ExternalIDs))
 	}
-	statement := strings.NewReplacer("{filter}", where.SQL, "{order}", s.order()).Replace(s.queries.Get("matching"))
-	return s.eachEvent(ctx, s.tx, statement, func(e Event) error {
+	return s.eachEvent(ctx, s.tx, s.statement("matching", "{filter}", where.SQL), func(e Event) error {
 		if len(s.events) == s.Size || s.metadata > maxPageMetadata {
 			return errPageFull
 		}

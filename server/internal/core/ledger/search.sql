@@ -33,6 +33,10 @@ ORDER BY start_us {order} LIMIT $4
 FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter}
 ORDER BY admitted_us {order}, nonce {order} LIMIT $4
 
+-- name: next_bucket
+SELECT start_us FROM ledger_rollups WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 {filter}
+ORDER BY start_us {order} LIMIT 1
+
 -- name: last_in_rows
 SELECT key_prefix, max(admitted_us) FROM ledger
 WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 {filter} GROUP BY 1

@@ -73,7 +73,7 @@ func TestASearchFindsWhatAScanWouldWhateverHasBeenFolded(t *testing.T) {
 			for _, e := range batch {
 				rows[e.ID] = e
 			}
-			switch now += Hour; round {
+			switch now += Day; round {
 			case 0, 3:
 				foldAll(t, a, now)
 			case 1:
@@ -86,7 +86,9 @@ func TestASearchFindsWhatAScanWouldWhateverHasBeenFolded(t *testing.T) {
 				q := pick(r,
 					EventQuery{Filter: Filter{Key: like.Key}}, EventQuery{Filter: Filter{User: like.User}}, EventQuery{Filter: Filter{EndUser: like.EndUser, Model: like.Model}},
 					EventQuery{Filter: Filter{Subtree: like.Group, Within: "root1"}}, EventQuery{RequestID: like.RequestID}, EventQuery{RequestID: rows[like.ID].RequestID},
-					EventQuery{Keys: []string{like.Key, name("k", 200)}}, EventQuery{ExternalIDs: []string{like.ExternalID, "none"}})
+					EventQuery{Keys: []string{like.Key, name("k", 200)}},
+					EventQuery{Filter: Filter{Key: like.Key, Model: name("m", 3)}}, EventQuery{Filter: Filter{Subtree: "root0", Model: like.Model}},
+					EventQuery{Filter: Filter{User: like.User}, Keys: []string{like.Key, name("k", 200)}}, EventQuery{ExternalIDs: []string{like.ExternalID, "none"}})
 				q.After, q.Until = ID{"w", pick(r, -1, 0, like.Admitted-1, like.Admitted), like.Nonce}, pick(r, math.MaxInt64, math.MaxInt64, like.Admitted+1)
 				q.Unsettled, q.Before, q.Size = r.IntN(2) == 0, pick(r, nil, &ID{Admitted: math.MaxInt64}), pick(r, 7, 100)
 				want := naiveSearch(rows, q)
@@ -112,25 +114,30 @@ func TestASearchForARareValueReadsFewRows(t *testing.T) {
 	// One bucket takes two passes, and the others have more blocks between them than one look takes.
 	const rows = rowsInPass + 1000
 	exec(t, l.db.Write, searchTraffic, rows, noon, Minute)
-	foldAll(t, l, noon+Hour)
+	foldAll(t, l, noon+2*Hour)
 	exec(t, l.db.Write, `INSERT INTO ledger_blocks SELECT at, at + 1, 'w', '\x0000000000000000' FROM generate_series($1::bigint, $1::bigint + $2) AS at
 		UNION ALL SELECT at, at + 1, 'w', '\x0000000000000000'::bytea FROM generate_series($3::bigint, $3::bigint + $2) AS at`, noon-Hour, blocksInLook+5, noon+Hour)
 	exec(t, l.db.Write, "ANALYZE")
+	check := func(q EventQuery, want int) {
+		q.After, q.Until, q.Size = ID{Workspace: "w"}, math.MaxInt64, 10
+		must(t, l.inSnapshot(t.Context(), func(tx *sql.Tx) error {
+			const readSoFar = "SELECT sum(seq_tup_read + idx_tup_fetch)::bigint FROM pg_stat_xact_user_tables WHERE relid IN (SELECT relid FROM pg_partition_tree('ledger'))"
+			read, s := -number(t, tx, readSoFar), &search{Ledger: l, EventQuery: q, tx: tx}
+			err := s.run(t.Context())
+			if read += number(t, tx, readSoFar); len(s.events) != want || read < int64(want) || read > rows/10 {
+				t.Errorf("%+v: %d were found by reading %d of %d", q, len(s.events), read, rows)
+			}
+			return err
+		}))
+	}
 	for _, before := range []*ID{nil, {Admitted: math.MaxInt64}} {
 		for _, n := range []int{0, rowsInPass - 1, rowsInPass, rows - 1} {
-			s := &search{Ledger: l, EventQuery: EventQuery{After: ID{Workspace: "w"}, Until: math.MaxInt64, Before: before, Size: 10}}
-			must(t, l.db.Read.QueryRow("SELECT request_id FROM ledger WHERE nonce = $1", n).Scan(&s.RequestID))
-			must(t, l.inSnapshot(t.Context(), func(tx *sql.Tx) error {
-				const readSoFar = "SELECT sum(seq_tup_read + idx_tup_fetch)::bigint FROM pg_stat_xact_user_tables WHERE relid IN (SELECT relid FROM pg_partition_tree('ledger'))"
-				read := -number(t, tx, readSoFar)
-				s.tx = tx
-				err := s.run(t.Context())
-				if read += number(t, tx, readSoFar); len(s.events) != 1 || read == 0 || read > rows/10 {
-					t.Errorf("row %d: %d were found by reading %d of %d", n, len(s.events), read, rows)
-				}
-				return err
-			}))
+			q := EventQuery{Before: before}
+			must(t, l.db.Read.QueryRow("SELECT request_id FROM ledger WHERE nonce = $1", n).Scan(&q.RequestID))
+			check(q, 1)
 		}
+		// Every block has both of these, and no row has.
+		check(EventQuery{Filter: Filter{Subtree: "group-3", Model: "model-4"}, Before: before}, 0)
 	}
 }
 

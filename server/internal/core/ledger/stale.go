@@ -10,7 +10,7 @@ import (
 )
 
 // quiet is, by span, how long a bucket must have been over and unwritten before it is summed.
-var quiet = map[int64]int64{Minute: 15 * Second, quarter: 30 * Second, Hour: Minute, Day: 10 * Minute}
+var quiet = map[int64]int64{Minute: 15 * Second, quarter: 30 * Second, Hour: Minute, Day: 10 * Minute, fourDays: 10 * Minute}
 
 // folded has every level whose buckets go stale.
 var folded = append(slices.Clip(levels), blockLevel)
