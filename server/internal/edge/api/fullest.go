@@ -39,16 +39,17 @@ func (a *API) listFullest(ctx context.Context, request *weirv1.ListFullestReques
 	if err != nil {
 		return nil, err
 	}
+	outlooks, err := a.Analytics.Outlooks(ctx, w, readings)
+	if err != nil {
+		return nil, err
+	}
 	response := &weirv1.ListFullestResponse{Complete: complete}
-	for _, r := range readings {
+	for i, r := range readings {
 		item := fullLimitOf(w, r)
 		if response.Items = append(response.Items, item); !r.Rule.IsCalendar() {
 			continue
 		}
-		outlook, err := a.Analytics.Outlook(ctx, w, r)
-		if err != nil {
-			return nil, err
-		}
+		outlook := outlooks[i]
 		if item.TimeZone = new(r.Rule.Zone().String()); !r.Rule.IsTotal() {
 			item.Projected, item.ProjectedUsd = amountOf(r.Rule, outlook.Projected)
 		}

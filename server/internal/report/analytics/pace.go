@@ -96,18 +96,26 @@ type Outlook struct {
 	RunsOut time.Time
 }
 
-// Outlook projects a quota or budget at its recent pace: that of the last week, or of the last day or hour for a
-// limit that is so short, or that of its period if the period is younger and busier.
-func (s *Service) Outlook(ctx context.Context, w *catalog.Workspace, limit admission.Reading) (o Outlook, _ error) {
-	st, usage, now := s.study(ctx, Query{}), usageOf(w.ID, limit), limit.At*1000
-	// Listing a small subtree's groups lets its sums come from an index.
-	if g := w.AnyGroup(usage.Subtree); g != nil {
-		if groups := w.Subtree(g); len(groups) <= smallSubtree {
-			for _, member := range groups {
-				usage.Groups = append(usage.Groups, member.ID())
-			}
+// Outlooks projects some limits of groups, keys and users at their recent pace: that of the last week, or of the
+// last day or hour for a limit that is so short, or that of its period if the period is younger and busier. Only a
+// quota or a budget gets one.
+func (s *Service) Outlooks(ctx context.Context, w *catalog.Workspace, limits []admission.Reading) ([]Outlook, error) {
+	st, outlooks := s.study(ctx, Query{}), make([]Outlook, len(limits))
+	for _, limit := range limits {
+		if limit.Rule.IsCalendar() {
+			st.expect(w, usageOf(w.ID, limit))
 		}
 	}
+	for i, limit := range limits {
+		if limit.Rule.IsCalendar() {
+			outlooks[i] = st.outlook(usageOf(w.ID, limit), limit)
+		}
+	}
+	return outlooks, st.err
+}
+
+func (st *study) outlook(usage ledger.Query, limit admission.Reading) (o Outlook) {
+	now := limit.At * 1000
 	// Admissions are a few microseconds ahead of the meter's clock.
 	until := ledger.Ceil(now+1, ledger.Minute)
 	from := ledger.Floor(max(0, now-rhythms[limit.Rule.Unit].recent), ledger.Hour)
@@ -129,5 +137,5 @@ func (s *Service) Outlook(ctx context.Context, w *catalog.Workspace, limit admis
 	} else if room < pace*float64(left) {
 		o.RunsOut = time.UnixMicro(now + whole(room/pace)).Truncate(time.Second).In(limit.Rule.Zone())
 	}
-	return o, st.err
+	return o
 }

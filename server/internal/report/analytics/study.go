@@ -35,7 +35,9 @@ type study struct {
 	open  []ledger.Entry
 	known map[question][]ledger.Total
 	held  int
-	err   error
+	// batches has the scopes whose sums are taken together, by all else that selects them.
+	batches map[batchName]*batch
+	err     error
 }
 
 // question is what tells one of a study's queries from another.
@@ -47,10 +49,17 @@ type question struct {
 }
 
 func (s *Service) study(ctx context.Context, q Query) *study {
-	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[question][]ledger.Total{}}
+	return &study{ctx: ctx, ledger: s.Ledger, Query: q, known: map[question][]ledger.Total{}, batches: map[batchName]*batch{}}
 }
 
 func (st *study) totals(usage ledger.Query, from, until, step int64) []ledger.Total {
+	if name, id := batchOf(usage); st.batches[name] != nil && st.batches[name].has[id] {
+		return st.batches[name].partOf(id, st.ask(st.batches[name].Query, from, until, step))
+	}
+	return st.ask(usage, from, until, step)
+}
+
+func (st *study) ask(usage ledger.Query, from, until, step int64) []ledger.Total {
 	usage.From, usage.Until, usage.Step, usage.WithSpare = from, until, step, st.WithSpare
 	asked := question{usage.Filter, strings.Join(usage.Groups, " "), usage.Split, from, until, step}
 	totals, known := st.known[asked]

@@ -104,6 +104,10 @@ func (m *busyMonth) load(b *testing.B) {
 	for m.Number("SELECT count(*) FROM ledger_marks") > 0 {
 		time.Sleep(time.Second)
 	}
+	// A kept database may lack a level of roll-ups that is newer than it.
+	if err := m.Servers[0].API.Ledger.Fold(b.Context(), m.Clock.Now()); err != nil {
+		b.Fatal(err)
+	}
 	if changed {
 		m.exec("ANALYZE")
 	}
