@@ -5,13 +5,19 @@ import (
 	"database/sql"
 )
 
-// BackgroundExec runs one statement as BackgroundTx would, and returns how many rows it changed.
+// Exec runs a statement in a transaction, and returns how many rows it changed.
+func Exec(ctx context.Context, tx *sql.Tx, statement string, args ...any) (changed int64, _ error) {
+	result, err := tx.ExecContext(ctx, statement, args...)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected()
+}
+
+// BackgroundExec is Exec in a BackgroundTx of its own.
 func (db *DB) BackgroundExec(ctx context.Context, statement string, args ...any) (changed int64, _ error) {
-	err := db.BackgroundTx(ctx, func(tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, statement, args...)
-		if err == nil {
-			changed, err = result.RowsAffected()
-		}
+	err := db.BackgroundTx(ctx, func(tx *sql.Tx) (err error) {
+		changed, err = Exec(ctx, tx, statement, args...)
 		return err
 	})
 	return changed, err

@@ -2,7 +2,6 @@ package admission
 
 import (
 	"context"
-	"strings"
 	"sync"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
@@ -62,7 +61,7 @@ func (b *pastBases) load(ctx context.Context, q sum) error {
 			byValue[total.Value] = total
 			continue
 		}
-		for group := range strings.SplitSeq(strings.Trim(total.Value, "/"), "/") {
+		for group := range ledger.GroupsIn(total.Value) {
 			subtree := byValue[group]
 			subtree.Add(total)
 			byValue[group] = subtree

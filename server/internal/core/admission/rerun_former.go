@@ -3,7 +3,6 @@ package admission
 import (
 	"context"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
@@ -44,7 +43,7 @@ func (r *rerun) routeAsBilled(e *ledger.Entry, endUser string) *route {
 	chain := policy.Chain{User: w.UserScope(e.User), Lineage: w.Lineage(w.AnyGroup(e.Group))}
 	if chain.Cascading {
 		chain.Groups = nil
-		for _, id := range slices.Backward(strings.Split(strings.Trim(e.GroupPath, "/"), "/")) {
+		for _, id := range slices.Backward(slices.Collect(ledger.GroupsIn(e.GroupPath))) {
 			if g := w.AnyGroup(id); g != nil {
 				chain.Groups = append(chain.Groups, g.Scope)
 			}

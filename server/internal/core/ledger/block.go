@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"encoding/binary"
 	"math"
-	"strings"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -81,7 +80,7 @@ func (m *blockMaker) add(at int64, values *[groupTerm + 1]string) {
 			m.terms[termOf(column, value)] = struct{}{}
 		}
 	}
-	for group := range strings.SplitSeq(strings.Trim(values[groupTerm], "/"), "/") {
+	for group := range GroupsIn(values[groupTerm]) {
 		m.terms[termOf(groupTerm, group)] = struct{}{}
 	}
 }
@@ -142,9 +141,7 @@ func (l *Ledger) foldBlocksInSteps(ctx context.Context, b bucket) error {
 		if err := l.makeBlocks(ctx, l.db.Read, b, l.db.BackgroundTx); err != nil {
 			return err
 		}
-		return l.db.BackgroundTx(ctx, func(tx *sql.Tx) error {
-			_, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
-			return err
-		})
+		_, err := l.db.BackgroundExec(ctx, l.queries.Get("make_fresh"), b.args()...)
+		return err
 	})
 }

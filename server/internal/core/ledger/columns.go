@@ -1,12 +1,15 @@
 package ledger
 
 import (
+	"iter"
 	"slices"
 	"strings"
 )
 
-// ByPath splits by a group with the ancestors that it had at the time, as "/root/child/".
-const ByPath = byPath
+// GroupsIn yields the ids of a group's path, from the root down.
+func GroupsIn(path string) iter.Seq[string] {
+	return strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' })
+}
 
 // joint stands between the columns of a split. No stored name has a control character.
 const joint = " || '\t' || "

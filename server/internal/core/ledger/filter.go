@@ -38,12 +38,12 @@ const (
 	// ByEndUserOfGroup tells apart end users of one name in different groups. Like ByEndUser, it is empty
 	// for a request that names none.
 	ByEndUserOfGroup Split = "CASE WHEN end_user = '' THEN '' ELSE group_id || '/' || end_user END"
-
-	byPath Split = "group_path"
+	// ByPath splits by a group with the ancestors that it had at the time, as "/root/child/".
+	ByPath Split = "group_path"
 )
 
 // columns lists what entries are selected and split by, in the order of the roll-ups' table.
-var columns = [...]Split{ByModel, ByGroup, byPath, ByKey, ByUser, ByEndUser, ByIP}
+var columns = [...]Split{ByModel, ByGroup, ByPath, ByKey, ByUser, ByEndUser, ByIP}
 
 // values gives what the filter wants of each of columns.
 func (f *Filter) values() [len(columns)]string {
@@ -77,7 +77,7 @@ func (f *Filter) Where(args ...any) Where {
 	for i, value := range f.values() {
 		switch {
 		case value == "":
-		case columns[i] == byPath:
+		case columns[i] == ByPath:
 			where.And("replace(group_path, $%d, '') <> group_path", "/"+value+"/")
 		default:
 			where.And(string(columns[i])+" = $%d", value)

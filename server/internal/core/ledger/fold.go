@@ -141,12 +141,8 @@ func (l *Ledger) sources(ctx context.Context, db store.Querier, b bucket, use fu
 // foldAtOnce replaces a bucket's roll-ups within PostgreSQL, in one transaction.
 func (l *Ledger) foldAtOnce(ctx context.Context, b bucket) error {
 	return l.locked(ctx, foldJob, "lock_folds", func(tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, l.queries.Get("make_fresh"), b.args()...)
-		if err != nil {
-			return err
-		}
 		// Another replica may have got there first.
-		if wasStale, err := result.RowsAffected(); err != nil || wasStale == 0 {
+		if wasStale, err := store.Exec(ctx, tx, l.queries.Get("make_fresh"), b.args()...); err != nil || wasStale == 0 {
 			return err
 		}
 		return l.replace(ctx, tx, b)

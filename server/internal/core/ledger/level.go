@@ -30,10 +30,10 @@ type facet struct {
 
 var (
 	models    = &facet{[]Split{ByModel}, Together}
-	groups    = &facet{[]Split{ByModel, ByGroup, byPath}, ByGroup}
-	keys      = &facet{[]Split{ByModel, ByGroup, byPath, ByKey, ByUser}, ByKey}
-	endUsers  = &facet{[]Split{ByModel, ByGroup, byPath, ByKey, ByUser, ByEndUser}, ByEndUser}
-	addresses = &facet{[]Split{ByModel, ByGroup, byPath, ByKey, ByUser, ByIP}, ByIP}
+	groups    = &facet{[]Split{ByModel, ByGroup, ByPath}, ByGroup}
+	keys      = &facet{[]Split{ByModel, ByGroup, ByPath, ByKey, ByUser}, ByKey}
+	endUsers  = &facet{[]Split{ByModel, ByGroup, ByPath, ByKey, ByUser, ByEndUser}, ByEndUser}
+	addresses = &facet{[]Split{ByModel, ByGroup, ByPath, ByKey, ByUser, ByIP}, ByIP}
 )
 
 // level is the roll-ups of one facet over buckets of one span.

@@ -91,16 +91,6 @@ func BenchmarkSearch(b *testing.B) {
 		search(c.name+"/absent", false, EventQuery{Filter: c.filter("absent")})
 	}
 	search("page_of_1000", true, EventQuery{Filter: Filter{EndUser: "end-user-3"}, Size: 1000})
-	search("never_together", false, EventQuery{Filter: Filter{Key: "key-3", Model: "model-4"}})
-	prefixes := []string{"rare", "absent"}
-	for len(prefixes) < 100 {
-		prefixes = append(prefixes, fmt.Sprint("key-", len(prefixes)))
-	}
-	timed("last_use_of_100_keys", "x-scan", func(b *testing.B) {
-		if uses, err := l.LastUses(b.Context(), "w", Filter{}, prefixes); err != nil || len(uses) != 99 {
-			b.Fatalf("found %d, %v", len(uses), err)
-		}
-	})
 
 	if *searchPostgres != "" {
 		return

@@ -63,7 +63,7 @@ func (q *Query) figures() []Figure {
 // needs lists the columns that the query reads.
 func (q *Query) needs() (needed []Split) {
 	for i, value := range q.values() {
-		if value != "" || q.Split.reads(columns[i]) || columns[i] == ByModel && q.Family.Prefix != "" || columns[i] == byPath && q.Within != "" {
+		if value != "" || q.Split.reads(columns[i]) || columns[i] == ByModel && q.Family.Prefix != "" || columns[i] == ByPath && q.Within != "" {
 			needed = append(needed, columns[i])
 		}
 	}

@@ -34,11 +34,8 @@ func (s *Service) flush(ctx context.Context, now time.Time) (err error) {
 
 func (s *Service) send(ctx context.Context, now time.Time) (refused error) {
 	add := func(tx *sql.Tx) error {
-		result, err := tx.ExecContext(ctx, s.queries.Get("claim_batch"), s.writer, s.written+1, now.UnixMicro())
-		if err != nil {
-			return err
-		}
-		if claimed, err := result.RowsAffected(); err != nil || claimed == 0 {
+		claimed, err := store.Exec(ctx, tx, s.queries.Get("claim_batch"), s.writer, s.written+1, now.UnixMicro())
+		if err != nil || claimed == 0 {
 			return err
 		}
 		_, err = tx.ExecContext(ctx, strings.Replace(s.queries.Get("add_events"), "{rows}", s.queries.Get("json_rows"), 1), s.unsent[0])

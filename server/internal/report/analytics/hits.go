@@ -71,7 +71,7 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 			if h.threshold == a.Rule.Amount {
 				a.Hits += h.times
 			}
-			if !h.soft && (h.threshold == a.Rule.Amount || a.hadSize(h.threshold)) {
+			if !h.soft && (h.threshold == a.Rule.Amount || a.hadSize(&h)) {
 				a.turnAway(&h)
 			}
 		}
@@ -97,10 +97,10 @@ func (a *Advice) isNamedBy(h *hit) bool {
 	return h.layer == a.Layer && (a.Counter.Model == "" || d.selects(&h.Entry) && d.binds(&h.Entry))
 }
 
-// hadSize reports whether a size that a hit names was an earlier one of the limit, and is not another limit's. A
+// hadSize reports whether the size that a hit names was an earlier one of the limit, and is not another limit's. A
 // hit does not say which policy limited an end user, and one of format 1 does not say which period a budget had.
-func (a *Advice) hadSize(size int64) bool {
-	if a.Counter.Subject != policy.Everyone || a.Rule.IsBudget() {
+func (a *Advice) hadSize(h *hit) bool {
+	if a.Counter.Subject != policy.Everyone || a.Rule.IsBudget() && h.unit != a.Rule.Unit {
 		return false
 	}
 	if a.turnedAway.sizes == nil {
@@ -120,7 +120,7 @@ func (a *Advice) hadSize(size int64) bool {
 			}
 		}
 	}
-	return size > 0 && !a.turnedAway.sizes[size]
+	return h.threshold > 0 && !a.turnedAway.sizes[h.threshold]
 }
 
 // limitsOf returns every limit that a scope declares, on any model.

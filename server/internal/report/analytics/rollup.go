@@ -4,7 +4,6 @@ import (
 	"context"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 )
@@ -21,9 +20,7 @@ func (s *Service) byPath(ctx context.Context, q Query, top string, visit func(id
 	return err
 }
 
-func idsIn(path string) []string {
-	return strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
-}
+func idsIn(path string) []string { return slices.Collect(ledger.GroupsIn(path)) }
 
 // RolledUp sums each subtree into the first group on the way down from top that picks accepts, and the rest into
 // the empty id. The top has depth 1. It returns the sums in the order of their ids.

@@ -157,7 +157,7 @@ func (s *Service) saveAlert(ctx context.Context, tx *sql.Tx, a *admission.Alert)
 		// Each period has a row of its own that never reopens, so the order of arrival does not matter.
 		key, raised = fmt.Sprint(key, "/", quietUntil), 0
 	}
-	count, err := changed(tx.ExecContext(ctx, s.queries.Get("reserve_alert"), key, quietUntil, raised))
+	count, err := store.Exec(ctx, tx, s.queries.Get("reserve_alert"), key, quietUntil, raised)
 	if err != nil || count == 0 {
 		return err
 	}

@@ -163,10 +163,3 @@ func (s *Service) prune(ctx context.Context) (more bool, _ error) {
 	}
 	return more, nil
 }
-
-func changed(result sql.Result, err error) (int64, error) {
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected()
-}

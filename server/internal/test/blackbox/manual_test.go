@@ -18,6 +18,7 @@ var examplePages = []string{
 	"README.md",
 	"docs/access.md",
 	"docs/agents.md",
+	"docs/analytics.md",
 	"docs/api.md",
 	"docs/cli.md",
 	"docs/costs.md",
