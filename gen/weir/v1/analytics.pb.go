@@ -740,7 +740,8 @@ type Recommendation struct {
 	// The most that was used in one of the limit's units by the clock, or at one time. A TOTAL has none.
 	Peak *int64 `protobuf:"varint,11,opt,name=peak,proto3,oneof" json:"peak,omitempty"`
 	// A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
-	// quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
+	// quota, or more if open requests or those that the limit turned away need more. Unset if basis says
+	// that there is no advice.
 	RecommendedMin *int64 `protobuf:"varint,12,opt,name=recommended_min,json=recommendedMin,proto3,oneof" json:"recommended_min,omitempty"`
 	// One and a half times recommended_min.
 	RecommendedMax *int64 `protobuf:"varint,13,opt,name=recommended_max,json=recommendedMax,proto3,oneof" json:"recommended_max,omitempty"`
@@ -761,9 +762,10 @@ type Recommendation struct {
 	Verdict string `protobuf:"bytes,20,opt,name=verdict,proto3" json:"verdict,omitempty"`
 	// False if the true peak may be higher than peak. The recommended size allows for that.
 	PeakExact bool `protobuf:"varint,21,opt,name=peak_exact,json=peakExact,proto3" json:"peak_exact,omitempty"`
-	// What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
-	// limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
-	// later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+	// What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
+	// while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
+	// raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
+	// smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
 	Basis string `protobuf:"bytes,22,opt,name=basis,proto3" json:"basis,omitempty"`
 	// What a quota would count in a whole period at the recent pace, or its peak if that is more.
 	Projected *int64 `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`

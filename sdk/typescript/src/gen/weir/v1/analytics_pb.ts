@@ -533,7 +533,8 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
 
   /**
    * A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
-   * quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
+   * quota, or more if open requests or those that the limit turned away need more. Unset if basis says
+   * that there is no advice.
    *
    * @generated from field: optional int64 recommended_min = 12;
    */
@@ -604,9 +605,10 @@ export type Recommendation = Message<"weir.v1.Recommendation"> & {
   peakExact: boolean;
 
   /**
-   * What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
-   * limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
-   * later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+   * What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
+   * while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
+   * raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
+   * smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
    *
    * @generated from field: string basis = 22;
    */

@@ -648,7 +648,8 @@ class Recommendation(Message[_RecommendationFields]):
             ```
         recommended_min:
             A size that none of the range's traffic would have hit: twice the peak, or twice the projection of a
-            quota, or more if the limit turned requests away. Unset if basis says that there is no advice.
+            quota, or more if open requests or those that the limit turned away need more. Unset if basis says
+            that there is no advice.
 
             ```proto
             optional int64 recommended_min = 12;
@@ -709,9 +710,10 @@ class Recommendation(Message[_RecommendationFields]):
             bool peak_exact = 21;
             ```
         basis:
-            What the recommended size rests on: "peak"; "projection"; "denied_demand", if the requests that the
-            limit turned away raised it; or "upper_bound", while a large ledger is still being searched, so that a
-            later call gives a smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+            What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
+            while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
+            raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
+            smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
 
             ```proto
             string basis = 22;
