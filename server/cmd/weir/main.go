@@ -19,7 +19,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the process at once.
 	context.AfterFunc(ctx, stop)
-	os.Exit(cli.Run(ctx, cli.New(withProfile(newServe()), newDemo()), os.Args[1:]))
+	os.Exit(cli.Run(ctx, cli.New(withProfile(newServe()), newDemo(), newHealth()), os.Args[1:]))
 }
 
 // flagsFromEnv gives each flag that was not passed the value of its WEIR_ variable.
