@@ -1,22 +1,25 @@
 # Build from the root of the repository: docker build -f server/deploy/Dockerfile -t weir .
-FROM golang:1.26 AS build
+FROM --platform=$BUILDPLATFORM golang:1.26 AS build
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download
-COPY gen gen
-COPY internal internal
-COPY sdk/go sdk/go
-COPY server server
-RUN CGO_ENABLED=0 go build -trimpath -ldflags=-s -o /out/weir ./server/cmd/weir && mkdir /out/data
+COPY . .
+ARG TARGETARCH
+# This is what "weir version" shows.
+ARG VERSION
+RUN mkdir -p /out/empty && CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -o /out/weir \
+    -ldflags "-s -X github.com/weir-limits/weir/server/internal/edge/cli.release=$VERSION" ./server/cmd/weir
 
-FROM alpine:3
+FROM scratch
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/weir /usr/local/bin/weir
-COPY --from=build --chown=65532:65532 /out/data /data
+# Only embedded mode writes: its data to /data, and SQLite's large sorts to /tmp.
+COPY --from=build --chown=65532:65532 /out/empty /data
+COPY --from=build --chown=65532:65532 /out/empty /tmp
 USER 65532:65532
-# The folder is used in embedded mode alone.
 VOLUME /data
-ENV WEIR_LISTEN=0.0.0.0:8080 WEIR_DATA=/data WEIR_LOG_FORMAT=json
+ENV PATH=/usr/local/bin WEIR_LISTEN=0.0.0.0:8080 WEIR_DATA=/data WEIR_LOG_FORMAT=json
 EXPOSE 8080
-HEALTHCHECK --interval=5s CMD ["wget", "-q", "-O", "/dev/null", "http://127.0.0.1:8080/readyz"]
-ENTRYPOINT ["weir"]
+HEALTHCHECK --interval=5s --timeout=5s --start-period=60s CMD ["/usr/local/bin/weir", "health"]
+ENTRYPOINT ["/usr/local/bin/weir"]
 CMD ["serve"]

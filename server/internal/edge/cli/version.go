@@ -15,13 +15,16 @@ type buildInfo struct {
 	Platform string `json:"platform"`
 }
 
-// build describes the program. Go takes its version from the tag or the commit that it was built at.
+// release is set by the linker, in "make dist" and in the Dockerfile.
+var release string
+
+// build describes the program. Without a release, Go takes its version from the tag or the commit that it was built at.
 func build() buildInfo {
 	version := ""
 	if info, ok := debug.ReadBuildInfo(); ok {
 		version = info.Main.Version
 	}
-	return buildInfo{cmp.Or(version, "(devel)"), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
+	return buildInfo{cmp.Or(release, version, "(devel)"), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
 }
 
 func newVersion() *cobra.Command {
