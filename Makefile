@@ -9,6 +9,9 @@ BIN ?= .bin
 override BIN := $(abspath $(BIN))
 export BIN
 export PATH := $(BIN):$(PATH)
+# Go's build cache goes by these two, so the linter, the tests and `make dist` share one compilation.
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
+export CGO_ENABLED := 0
 
 # As root, PostgreSQL runs as another user, who may not reach this checkout.
 SHARED_DATA ?= $(if $(filter 0,$(shell id -u)),/var/lib/weir-dev,.data/shared)
@@ -16,8 +19,9 @@ PKGS ?= ./...
 # SQLite is translated C with locks of its own, and watching it for races makes embedded tests three times as slow.
 # Its driver must stay watched: the linker shares its copy of sync.Map, and an unwatched one gives false races.
 UNWATCHED := -race=false -d=checkptr=0
-# The linter runs go vet, so the tests need not.
-RACE := -vet=off -race -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
+# The race detector needs cgo, and the programs that tests build do not. The linter runs go vet, so the tests need not.
+RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -vet=off -race \
+  -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
 WITHSTORES := ./server/internal/test/testenv/cmd/withstores
 BASELINE := proto/released.binpb
 # These are the length and the seed of the random run of `make chaos`.
@@ -47,6 +51,13 @@ DEV_TOKEN = WEIR_ADMIN_TOKEN="$${WEIR_ADMIN_TOKEN:-$$(cat .data/token)}"
 build: ## Build the server as .bin/weir
 	go build -o .bin/weir ./server/cmd/weir
 
+VERSION ?= $(shell git describe --tags --always --dirty)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+
+.PHONY: dist
+dist: venv-python deps-typescript ## Build the binaries and the SDKs' packages in dist/; narrow it with PLATFORMS=linux/amd64
+	.ci/dist "$(VERSION)" $(PLATFORMS)
+
 .PHONY: stores
 stores: ## Install PostgreSQL and Redis if they are missing
 	@.ci/install postgresql redis
@@ -59,7 +70,7 @@ test: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
 	@.ci/install curl jq chromium pgbouncer faketime
 	@.ci/tool buf
-	go run $(WITHSTORES) -- go test $(RACE) $(PKGS) $(ARGS)
+	go run $(WITHSTORES) -- $(RACE_TEST) $(PKGS) $(ARGS)
 
 .PHONY: bench
 bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -gubernator ...'
@@ -170,7 +181,7 @@ lint-typescript: deps-typescript
 test: test-clients
 .PHONY: test-clients
 test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthropic clients through the proxy
-	go test $(RACE) -tags clients -run OfficialClients ./server/internal/edge/proxy
+	$(RACE_TEST) -tags clients -run OfficialClients ./server/internal/edge/proxy
 
 LITELLM := server/internal/edge/proxy/testdata/litellm
 
@@ -225,6 +236,13 @@ integration: integration-sign-in
 integration-sign-in: stores deps-oidc ## Sign in to the console in Chromium, through a real OpenID provider
 	@.ci/install chromium
 	go run $(WITHSTORES) -- go test -count=1 -tags integration -run SignsInThroughARealProvider ./server/internal/edge/console
+
+integration: integration-shipping
+.PHONY: integration-shipping
+integration-shipping: stores venv-python deps-typescript ## Follow the pages on installing and deploying; the image needs Linux and root
+	@.ci/install curl buildah promtool
+	@.ci/tool helm kubernetes-validate
+	go test -count=1 -timeout=30m -tags integration ./server/internal/test/shipping $(ARGS)
 
 test: test-readers
 .PHONY: test-readers

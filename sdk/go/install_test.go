@@ -73,27 +73,9 @@ func checkExample(t *testing.T, binary, path string) {
 	wantUsed(t, w, 1, 42, 0)
 }
 
-func TestTheModuleInstallsFromAGitURL(t *testing.T) {
+func TestTheHandlerExampleMetersItsCalls(t *testing.T) {
 	t.Parallel()
-	checkout, err := filepath.Abs("../..")
-	must(t, err)
-	scratch := t.TempDir()
-	// The module cache and git's settings are the test's own. Dependencies come from the real cache
-	// where it has them, and git may open nothing but local files.
-	env := []string{
-		"WEIR_CLONE=" + checkout, "WEIR_GIT_URL=file://" + scratch + "/repository",
-		"GOMODCACHE=" + scratch + "/modules", "GOFLAGS=-modcacherw -buildvcs=false", "GOWORK=off", "GOSUMDB=off",
-		cachedModulesFirst(t),
-		"PATH=" + shell(t, ".", nil, "go env GOROOT") + "/bin:" + os.Getenv("PATH"),
-		"GIT_CONFIG_GLOBAL=" + scratch + "/gitconfig", "GIT_ALLOW_PROTOCOL=file",
-	}
-	shell(t, scratch, env, `git init --quiet --initial-branch main repository; cd repository
-		git --work-tree "$WEIR_CLONE" add go.mod go.sum gen internal sdk/go
-		git -c user.name=test -c user.email=test@example.com commit --quiet --message "Copy the module"`)
-	project := t.TempDir()
-	shell(t, project, env, `go mod init example.com/app
-		git config --global url."$WEIR_GIT_URL".insteadOf https://github.com/weir-limits/weir
-		GOPRIVATE=github.com/weir-limits go get github.com/weir-limits/weir/sdk/go@main
-		cp "$WEIR_CLONE/sdk/go/examples/handler/main.go" .; go build -o app`)
-	checkExample(t, filepath.Join(project, "app"), "/chat")
+	binary := filepath.Join(t.TempDir(), "example")
+	shell(t, ".", []string{"OUT=" + binary}, `go build -o "$OUT" ./examples/handler`)
+	checkExample(t, binary, "/chat")
 }

@@ -49,7 +49,7 @@ func TestTheReadmeRunsAsPastedIntoAnEmptyProject(t *testing.T) {
 	env = append(env, "CUSTOMER_KEY="+shell(t, project, env, "{ "+setUp+"} >/dev/null; printenv CUSTOMER_KEY"))
 
 	save(programs[0])
-	expect("go run .", outputs[0])
+	expect("go mod tidy; go run .", outputs[0])
 
 	beforeChat, _, _ := strings.Cut(programs[0], "func chat(")
 	save(beforeChat + programs[1])

@@ -1,14 +1,11 @@
 import assert from "node:assert/strict";
-import { cp, mkdir, mkdtemp, readFile, rm, symlink, writeFile } from "node:fs/promises";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { describe, test } from "node:test";
 import { startModel } from "./support/model.js";
 import { packageDir, run, startProgram, useServer } from "./support/server.js";
 
 /** Runs Node to its end, so a client that keeps the process alive fails the test. */
-async function node(args, env, cwd = packageDir) {
-  const options = { cwd, env: { ...process.env, ...env }, timeout: 120_000 };
+async function node(args, env) {
+  const options = { cwd: packageDir, env: { ...process.env, ...env }, timeout: 120_000 };
   return (await run(process.execPath, args, options)).stdout;
 }
 
@@ -49,34 +46,5 @@ describe("examples", () => {
     const { allowed, denied } = JSON.parse(await node(args, env));
     assert.deepEqual({ allowed, denied }, { allowed: 600, denied: 0 });
     await assertUsed({ rpm: 600, concurrency: 0 });
-  });
-
-  test("a packed tarball installs into an empty project and admits a request", async (t) => {
-    const { env, assertUsed } = await setUp(t);
-    const dir = await mkdtemp(join(tmpdir(), "weir-pack-"));
-    t.after(() => rm(dir, { recursive: true }));
-    // Packing a copy shows that it builds, and leaves alone the dist that other tests are using.
-    const clone = join(dir, "clone");
-    for (const name of ["package.json", "tsconfig.json", "src"]) {
-      await cp(join(packageDir, name), join(clone, name), { recursive: true });
-    }
-    await symlink(join(packageDir, "node_modules"), join(clone, "node_modules"));
-    const packed = await run("npm", ["pack", "--silent"], { cwd: clone });
-
-    const project = join(dir, "project");
-    await mkdir(project);
-    await writeFile(join(project, "package.json"), '{ "type": "module" }');
-    const flags = ["--prefer-offline", "--no-audit", "--no-fund"];
-    await run("npm", ["install", ...flags, join(clone, packed.stdout.trim())], { cwd: project });
-    await writeFile(
-      join(project, "main.js"),
-      `import { Weir } from "@weir-limits/sdk";
-       const admission = await new Weir().admit({ apiKey: process.env.CUSTOMER_KEY, model: "acme/chat" });
-       console.log(admission.model);`,
-    );
-    assert.equal(await node(["main.js"], env, project), "acme/chat\n");
-    await assertUsed({ rpm: 1 });
-    const types = await readFile(join(project, "node_modules/@weir-limits/sdk/dist/index.d.ts"));
-    assert.match(types.toString(), /Weir/);
   });
 });

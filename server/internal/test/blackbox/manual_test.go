@@ -29,6 +29,7 @@ var examplePages = []string{
 	"docs/history.md",
 	"docs/identity.md",
 	"docs/limits.md",
+	"docs/metrics.md",
 	"docs/operations.md",
 	"docs/output.md",
 	"docs/policy-files.md",

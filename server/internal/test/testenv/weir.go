@@ -11,6 +11,9 @@ import (
 	"testing"
 )
 
+// ReleasedCommit is the last release, whose data, clients and packages today's Weir must take over from.
+const ReleasedCommit = "345d7085365a9c62fa40a70f7aae5f5404edc675"
+
 // StartWeir runs "weir serve" from a binary, with more arguments. Its folder for embedded mode
 // outlasts a restart.
 func StartWeir(t testing.TB, binary string, args ...string) *Server {

@@ -16,10 +16,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
 
-const (
-	releasedCommit = "345d7085365a9c62fa40a70f7aae5f5404edc675"
-	repository     = "../../../.."
-)
+const repository = "../../../.."
 
 func check(t testing.TB, err error) {
 	t.Helper()
@@ -47,11 +44,11 @@ func run(dir string, env []string, words ...string) error {
 
 // export writes the released commit's files to a folder.
 func export(dir string) error {
-	if err := run(repository, nil, "git", "cat-file", "-e", releasedCommit); err != nil {
-		return fmt.Errorf("the upgrade tests need commit %s from this repository's history; in a shallow clone, run \"git fetch --unshallow\": %w", releasedCommit, err)
+	if err := run(repository, nil, "git", "cat-file", "-e", testenv.ReleasedCommit); err != nil {
+		return fmt.Errorf("the upgrade tests need commit %s from this repository's history; in a shallow clone, run \"git fetch --unshallow\": %w", testenv.ReleasedCommit, err)
 	}
 	archive := filepath.Join(dir, "release.tar")
-	if err := run(repository, nil, "git", "archive", "--output", archive, releasedCommit); err != nil {
+	if err := run(repository, nil, "git", "archive", "--output", archive, testenv.ReleasedCommit); err != nil {
 		return err
 	}
 	return errors.Join(run(dir, nil, "tar", "-xf", archive), os.Remove(archive))
@@ -64,7 +61,7 @@ var releasedTree = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	tree := filepath.Join(cache, "weir", releasedCommit)
+	tree := filepath.Join(cache, "weir", testenv.ReleasedCommit)
 	if _, err := os.Stat(tree); !errors.Is(err, fs.ErrNotExist) {
 		return tree, err
 	}
