@@ -203,6 +203,8 @@ func (a *API) Mount(mux *http.ServeMux) {
 	}
 	mux.HandleFunc("GET /openapi.json", serveDocument)
 	mux.Handle("/v1/", a.noRoute(mux))
+	// Without this, the mux would redirect a PUT or DELETE of the list to the model whose slug is empty.
+	mux.Handle(modelsPath, a.noRoute(mux))
 	reflector, bounded := grpcreflect.NewStaticReflector(append(a.Services(), "grpc.health.v1.Health")...), connect.WithReadMaxBytes(maxAdmissionBody)
 	mux.Handle(a.anonymous(grpcreflect.NewHandlerV1(reflector, bounded)))
 	mux.Handle(a.anonymous(grpcreflect.NewHandlerV1Alpha(reflector, bounded)))

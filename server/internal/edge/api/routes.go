@@ -6,6 +6,8 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 )
 
+const modelsPath = "/v1/gateway/models"
+
 // addRoutes is the one table of methods: the RPC, the scopes that may call it, its REST route, its
 // handler, and how it confines a group's token. A line that does not say refuses such tokens.
 // After a change, "make generate" writes the OpenAPI document again.
@@ -17,7 +19,7 @@ func (a *API) addRoutes() {
 		key     = group + "/api_keys/{prefix}"
 		endUser = group + "/end_users/{end_user}"
 		user    = "/v1/gateway/users/{user_id}"
-		model   = "/v1/gateway/models/{slug...}"
+		model   = modelsPath + "/{slug...}"
 	)
 
 	admit := add(a, rpc.AdmissionServiceAdmitProcedure, auth.Admit, "POST /v1/admit", a.admit)
@@ -70,7 +72,7 @@ func (a *API) addRoutes() {
 	add(a, rpc.UserServiceDeleteUserProcedure, auth.Manage, "DELETE "+user, writing(a, deleteUser))
 
 	add(a, rpc.ModelServicePutModelProcedure, auth.Manage, "PUT "+model, writing(a, putModel))
-	add(a, rpc.ModelServiceListModelsProcedure, look, "GET /v1/gateway/models", reading(a, listModels))
+	add(a, rpc.ModelServiceListModelsProcedure, look, "GET "+modelsPath, reading(a, listModels))
 	add(a, rpc.ModelServiceGetModelProcedure, look, "GET "+model, reading(a, getModel))
 	add(a, rpc.ModelServiceDeleteModelProcedure, auth.Manage, "DELETE "+model, writing(a, deleteModel))
 	add(a, rpc.PriceServiceImportPricesProcedure, auth.Manage, "POST /v1/prices/import", a.importPrices).MaxBody = maxImportBody

@@ -21,3 +21,12 @@ func TestTheOpenAPIDocumentHasEveryRouteAndNeedsNoToken(t *testing.T) {
 		}
 	}
 }
+
+func TestTheListOfModelsTakesOnlyGET(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	for _, method := range []string{"PUT", "DELETE", "POST"} {
+		reply := w.Do(method, "/v1/gateway/models", nil).Is(405, code, "method_not_allowed")
+		equal(t, "what "+method+" is told to use", reply.Header.Get("Allow"), "GET")
+	}
+}
