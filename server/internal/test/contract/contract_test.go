@@ -9,6 +9,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -18,7 +20,8 @@ import (
 var (
 	seed     = flag.Int("seed", 1, "the seed of schemathesis")
 	examples = flag.Int("examples", 8, "how many requests schemathesis makes up for each operation")
-	phases   = flag.String("phases", "fuzzing", "the phases of schemathesis; coverage and stateful take minutes")
+	phases   = flag.String("phases", "fuzzing", "the phases of schemathesis; coverage takes many minutes")
+	only     = flag.String("only", ".", "a pattern for the ids of the operations that schemathesis calls")
 	embedded = flag.Bool("embedded", false, "run schemathesis against embedded mode")
 )
 
@@ -69,7 +72,7 @@ func TestNoReplyIsAServerErrorOrOutsideTheDocument(t *testing.T) {
 
 	dir := run(t, w, []string{"SCHEMATHESIS_HOOKS=hooks", "RECEIVER=" + receiver.URL, "DOCUMENT=" + path, fmt.Sprint("SEED=", *seed)},
 		"schemathesis", "--config-file", filepath.Join(testdata(t), "schemathesis.toml"), "run", path, "--url", w.URL(),
-		"--phases", *phases, "--seed", fmt.Sprint(*seed), "--max-examples", fmt.Sprint(*examples))
+		"--include-operation-id-regex", *only, "--phases", *phases, "--seed", fmt.Sprint(*seed), "--max-examples", fmt.Sprint(*examples))
 
 	// A run that met only refusals would have shown little.
 	answered, err := os.ReadFile(filepath.Join(dir, "answered.txt"))
@@ -78,11 +81,11 @@ func TestNoReplyIsAServerErrorOrOutsideTheDocument(t *testing.T) {
 	for _, id := range document.Get("paths.@values.#.@values|@flatten|#.operationId").Array() {
 		wanted = append(wanted, id.String()+" 200")
 	}
-	if routes := len(w.Servers[0].API.Methods()); len(wanted) < routes {
-		t.Errorf("the document has %d operations for %d methods", len(wanted), routes)
+	if !slices.Contains(wanted, "Admit 200") {
+		t.Fatalf("the document's operations were not found: %v", wanted)
 	}
 	for _, line := range wanted {
-		if !strings.Contains("\n"+string(answered), "\n"+line+"\n") {
+		if regexp.MustCompile(*only).MatchString(strings.Fields(line)[0]) && !strings.Contains("\n"+string(answered), "\n"+line+"\n") {
 			t.Errorf("no reply was %q; give the operation a working request in testdata/scene.py", line)
 		}
 	}

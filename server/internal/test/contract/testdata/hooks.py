@@ -1,6 +1,7 @@
 """Steers schemathesis. A request that is made up whole seldom gets past Weir's first check, so
 most are a working request of the scene with one made-up part."""
 
+import base64
 import json
 import os
 import random
@@ -52,6 +53,13 @@ def pinned(value: Any, name: str = "") -> Any:
     return value
 
 
+def made_up_cursor() -> str:
+    """Returns a cursor that is wrapped as Weir's are, so that what is inside it gets read."""
+    pieces = [b"1", b"-1", b"9223372036854775807", b"/", b"/", b" ", b":", b"\xff", b"\0", b"a"]
+    inside = b"".join(chance.choices(pieces, k=chance.randint(1, 4)))
+    return base64.urlsafe_b64encode(b"w1:" + inside).decode().rstrip("=")
+
+
 def check_against_schema(case: Case, body: Object) -> None:
     schema = case.operation.definition.raw["requestBody"]["content"]["application/json"]["schema"]
     jsonschema_rs.validate({**schema, "components": COMPONENTS}, body)
@@ -87,11 +95,13 @@ def before_call(_: HookContext, case: Case, kwargs: Object) -> None:
             made_up = {name: value for name, value in case.body.items() if name not in in_path}
             case.body = grafted(chance.choice(working), made_up or chance.choice(working))
     case.body = pinned(case.body)
-    case.headers["Authorization"] = "Bearer " + (
-        scene.secret if operation == "ListOwnLimits" else TOKEN
-    )
-    if turn >= len(working) and chance.random() < 0.05:
-        del case.headers["Authorization"]
+    token = scene.secret if operation == "ListOwnLimits" else TOKEN
+    if turn >= len(working):
+        (token,) = chance.choices([token, scene.group_token, "unknown"], weights=[16, 3, 1])
+    case.headers["Authorization"] = f"Bearer {token}"
+    is_paged = any(parameter.name == "cursor" for parameter in case.operation.query)
+    if is_paged and turn >= len(working) and chance.random() < 0.3:
+        case.query = {**case.query, "cursor": made_up_cursor()}
 
 
 @schemathesis.hook

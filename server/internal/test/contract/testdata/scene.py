@@ -92,6 +92,9 @@ class Scene:
         while not (deliveries := call("GET", "webhooks/deliveries?limit=1")["items"]):
             assert time.monotonic() < deadline, "no webhook was sent"
             time.sleep(0.05)
+        confined = {"name": name, "scopes": ["manage", "read"], "group_id": self.group}
+        token = call("POST", "tokens", confined)
+        self.group_token = token["token"]
         self.values: Object = {
             "group_id": self.group,
             "from_group_id": self.group,
@@ -104,7 +107,7 @@ class Scene:
             "slug": MODEL,
             "model": MODEL,
             "name": "corp",
-            "token_id": call("POST", "tokens", {"name": name, "scopes": ["read"]})["id"],
+            "token_id": token["id"],
             "grant_id": call("POST", "gateway/grants", self.new_grant())["id"],
             "delivery_id": deliveries[0]["id"],
         }
