@@ -47,14 +47,15 @@ func (f *Feed) changeKey(version int64) string {
 // publish announces a committed write. A large change, or one with a workspace's secret, is
 // announced without its documents.
 func (f *Feed) publish(documents []document) error {
-	ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
-	defer cancel()
 	change, err := json.Marshal(documents)
 	if err != nil || len(change) > maxChange || slices.ContainsFunc(documents, func(d document) bool { return d.Kind == workspaceKind }) {
 		change = nil
 	}
 	version := documents[0].Version
 	args := []string{strconv.FormatInt(version, 10), string(change), strconv.Itoa(int(feedLifetime.Seconds()))}
+	// Encoding a large change can take longer than Redis is given.
+	ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
+	defer cancel()
 	return publishScript.Exec(ctx, f.client, []string{f.headKey(), f.changeKey(version)}, args).Error()
 }
 
