@@ -92,13 +92,17 @@ func BenchmarkGrowth(b *testing.B) {
 			recount("rebuild_500_end_users_kathmandu", march+kathmandu, Query{Split: ByEndUser, Among: endUsers})
 			// These go to the newest partition that was seeded, so that they meet an index of full size.
 			at := march + 9*Day - 10*Minute
-			for _, batch := range []int{1, 100} {
-				measure(fmt.Sprint("settle_", batch), func(b *testing.B) {
-					entries := make([]*Entry, batch)
+			for _, batch := range []struct {
+				name  string
+				size  int
+				spare Spare
+			}{{"1", 1, Spare{}}, {"100", 100, Spare{}}, {"100_with_spare", 100, Spare{Output: 500, Cost: 7_500_000}}} {
+				measure("settle_"+batch.name, func(b *testing.B) {
+					entries := make([]*Entry, batch.size)
 					for i := range entries {
 						at++
 						entries[i] = entryAt(at, rand.Int64(), Settled, 1)
-						entries[i].Spare = Spare{Output: 500, Cost: 7_500_000}
+						entries[i].Spare = batch.spare
 					}
 					must(b, l.Record(entries))
 				})

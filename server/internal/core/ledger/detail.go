@@ -37,7 +37,8 @@ const (
 	usualSpares = 3
 )
 
-func optionalColumnsOf(entries []*Entry) (needed optionalColumns) {
+func optionalColumnsOf(entries []*Entry) optionalColumns {
+	needed := noColumns
 	for _, e := range entries {
 		t, s := &e.Tokens, &e.Spare
 		if t.CacheWrite1h|t.AudioInput|t.AudioOutput|t.Reasoning|s.CachedInput|s.Unpaced != 0 || s.Fitted || e.Detail != (Detail{}) {

@@ -195,7 +195,7 @@ func limitedSlugs(from []*policy.Scope) map[string]bool {
 // modelsOfGroups returns the models that each group's subtree has called in the last month.
 func (s *Service) modelsOfGroups(ctx context.Context, workspace string) (map[string][]string, error) {
 	now := s.Catalog.Now()
-	found, err := s.modelsInUse.get(ctx, workspace, now, func() (map[string][]string, time.Duration, error) {
+	found, err := s.modelsInUse.get(ctx, workspace, now, func(ctx context.Context) (answer[map[string][]string], error) {
 		q := ledger.Query{Workspace: workspace, Split: ledger.ByAll(ledger.ByModel, ledger.ByPath)}
 		q.From, q.Until = ledger.Floor(max(0, now.UnixMicro()-32*ledger.Day), ledger.Day), now.UnixMicro()+ledger.Hour
 		totals, err := s.Ledger.Totals(ctx, q)
@@ -209,7 +209,7 @@ func (s *Service) modelsOfGroups(ctx context.Context, workspace string) (map[str
 				}
 			}
 		}
-		return models, time.Duration(min(len(totals)/MaxProbes, 6)) * 10 * time.Second, err
+		return answer[map[string][]string]{value: models, fresh: time.Duration(min(len(totals)/MaxProbes, 6)) * 10 * time.Second}, err
 	})
 	return found, fault.Down("database", err)
 }

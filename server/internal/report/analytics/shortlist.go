@@ -22,6 +22,8 @@ const (
 	quotasHold = time.Minute
 	// sumsPerHold is how many sums add another of those times.
 	sumsPerHold = 25_000
+	// quotasStale is how much longer a half of quotas that took so many is used, while the next is being drawn.
+	quotasStale = time.Hour
 	// actedLately is how long a limit that has acted stays on the shortlist.
 	actedLately = 5 * ledger.Minute
 )
@@ -38,14 +40,18 @@ func (s *Service) shortlist(ctx context.Context, watch Watch) (probes []admissio
 	}
 	for half, draw := range []func(*estimates) (time.Duration, error){(*estimates).ofRates, (*estimates).ofQuotas} {
 		question := fmt.Sprintf("%d %q %q %q %q", half, q.Workspace, q.Subtree, watch.Layer, watch.Counter)
-		picked, err := s.shortlists.get(ctx, question, now, func() ([]admission.Probe, time.Duration, error) {
+		picked, err := s.shortlists.get(ctx, question, now, func(ctx context.Context) (answer[[]admission.Probe], error) {
 			e := &estimates{Service: s, ctx: ctx, watch: watch, q: q, now: now, watched: map[admission.Probe]bool{},
 				byProbe: map[admission.Probe][]*estimate{}, byCounter: map[string]*estimate{}}
 			for scope := range watch.scopes() {
 				e.watched[probeOf(scope)] = true
 			}
 			holds, err := draw(e)
-			return e.best(MaxProbes / 2), holds * time.Duration(1+e.sums/sumsPerHold), err
+			found := answer[[]admission.Probe]{value: e.best(MaxProbes / 2), fresh: holds * time.Duration(1+e.sums/sumsPerHold)}
+			if e.quotas && e.sums >= sumsPerHold {
+				found.stale = quotasStale
+			}
+			return found, err
 		})
 		if err != nil {
 			return nil, fault.Down("database", err)

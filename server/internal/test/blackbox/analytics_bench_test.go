@@ -106,7 +106,9 @@ func BenchmarkReports(b *testing.B) {
 func consoleOf(b *testing.B, w *Weir) (open func(path string) string) {
 	jar, _ := cookiejar.New(nil)
 	browser := &http.Client{Jar: jar, Transport: w.HTTP().Transport}
-	read := func(response *http.Response, err error) string {
+	send := func(method, path string, form url.Values) string {
+		request, _ := http.NewRequestWithContext(b.Context(), method, w.URL()+path, strings.NewReader(form.Encode()))
+		response, err := browser.Do(request)
 		if err != nil {
 			b.Fatal(err)
 		}
@@ -117,9 +119,9 @@ func consoleOf(b *testing.B, w *Weir) (open func(path string) string) {
 		}
 		return string(body)
 	}
-	open = func(path string) string { return read(browser.Get(w.URL() + path)) }
+	open = func(path string) string { return send(http.MethodGet, path, nil) }
 	csrf := regexp.MustCompile(`name="_csrf" value="([^"]+)"`).FindStringSubmatch(open("/sign-in"))[1]
-	if page := read(browser.PostForm(w.URL()+"/sign-in?next=/tokens", url.Values{"_csrf": {csrf}, "token": {w.Token}})); !strings.Contains(page, "/sign-out") {
+	if page := send(http.MethodPost, "/sign-in?next=/tokens", url.Values{"_csrf": {csrf}, "token": {w.Token}}); !strings.Contains(page, "/sign-out") {
 		b.Fatal("signing in failed")
 	}
 	return open
