@@ -32,22 +32,29 @@ func figure(item gjson.Result, name string) int64 {
 	return item.Get(name).Int()
 }
 
-// chargedAt is what an earlier request takes at a time, of a window of some span or else of its own period.
-func chargedAt(r request, kind string, span, now int64) (amount int64) {
+// charge is what a request reserved and used of one kind of limit, and when.
+type charge struct{ admitted, ended, reserved, used int64 }
+
+func chargeOf(r request, kind string) charge {
 	asked := r
 	asked.Tokens, asked.Cost = r.Reserved()
-	used, reserved, settled := amountIn(r, kind), amountIn(asked, kind), r.Ended*1000 <= now
+	return charge{r.Admitted, r.Ended * 1000, amountIn(asked, kind), amountIn(r, kind)}
+}
+
+// at is what the request takes at a later time, of a window of some span or else of its own period.
+func (c charge) at(now int64, kind string, span int64) int64 {
+	settled := c.ended <= now
 	// Usage leaves a window up to a sixtieth late.
 	inWindow := func(at int64) bool { return span == 0 || now-at < span+span/60 }
 	switch {
 	case kind == "CONCURRENT_REQUEST" && settled:
 		return 0
-	case inWindow(r.Admitted) && !settled:
-		return reserved
-	case inWindow(r.Admitted):
-		return used
-	case settled && inWindow(r.Ended*1000):
-		return max(0, used-reserved)
+	case inWindow(c.admitted) && !settled:
+		return c.reserved
+	case inWindow(c.admitted):
+		return c.used
+	case settled && inWindow(c.ended):
+		return max(0, c.used-c.reserved)
 	}
 	return 0
 }
@@ -56,20 +63,22 @@ func chargedAt(r request, kind string, span, now int64) (amount int64) {
 // size is for a sliding window, which is stricter than a fixed one.
 func (o *world) measure(requests []request, kind, unit string) (peak, needed int64) {
 	span := map[string]int64{"SECOND": ledger.Second, "MINUTE": ledger.Minute}[unit]
-	byPeriod, first := map[string]int64{}, 0
-	for i, r := range requests {
+	byPeriod, charges := map[string]int64{}, []charge{}
+	for _, r := range requests {
 		if kind != "CONCURRENT_REQUEST" {
 			period := o.period(unit, r.Admitted)
 			if byPeriod[period] == 0 && span == 0 {
-				first = i
+				charges = nil
 			}
 			byPeriod[period] += amountIn(r, kind)
 			peak = max(peak, byPeriod[period])
 		}
 		var held int64
-		for _, earlier := range requests[first : i+1] {
-			held += chargedAt(earlier, kind, span, r.Admitted)
-		}
+		charges = slices.DeleteFunc(append(charges, chargeOf(r, kind)), func(c charge) bool {
+			takes := c.at(r.Admitted, kind, span)
+			held += takes
+			return takes == 0 && c.ended < r.Admitted
+		})
 		if needed = max(needed, held); kind == "CONCURRENT_REQUEST" {
 			peak = needed
 		}
