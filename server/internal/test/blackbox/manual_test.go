@@ -13,35 +13,6 @@ import (
 
 const repository = "../../../.."
 
-// examplePages are the pages that TestTheManualsExamplesRun runs. To add one, give it a line here.
-var examplePages = []string{
-	"README.md",
-	"docs/access.md",
-	"docs/agents.md",
-	"docs/analytics.md",
-	"docs/api.md",
-	"docs/cli.md",
-	"docs/costs.md",
-	"docs/curl.md",
-	"docs/customers.md",
-	"docs/denials.md",
-	"docs/fullest.md",
-	"docs/history.md",
-	"docs/identity.md",
-	"docs/limits.md",
-	"docs/metrics.md",
-	"docs/operations.md",
-	"docs/output.md",
-	"docs/policy-files.md",
-	"docs/price-import.md",
-	"docs/proxy.md",
-	"docs/recipes.md",
-	"docs/security.md",
-	"docs/simulate.md",
-	"docs/sizing.md",
-	"docs/webhooks.md",
-}
-
 // A block is a fenced block of a page. A comment on the line above its fence says how it is tested:
 //
 //	<!-- not run: REASON -->   No test runs it.
@@ -71,7 +42,7 @@ func examplesOf(page string) (script string, shown []string) {
 		case b.mark == "file":
 			script += "cat > " + b.note + " <<'END OF FILE'\n" + b.text + "END OF FILE\n"
 		case b.mark != "":
-		case b.language == "sh" && !strings.HasPrefix(b.text, "make "):
+		case b.language == "sh":
 			script += b.text
 		case b.language == "text":
 			shown = append(shown, strings.Split(strings.TrimSuffix(b.text, "\n"), "\n")...)
@@ -80,15 +51,18 @@ func examplesOf(page string) (script string, shown []string) {
 	return script, shown
 }
 
-// TestTheManualsExamplesRun runs each page's script against a new server, with WEIR_URL and WEIR_TOKEN set and
+// TestTheManualsExamplesRun runs every page's script against a new server, with WEIR_URL and WEIR_TOKEN set and
 // "weir" on the path. Each line that the page shows must be in the output, in order, with anything in place
 // of an ellipsis.
 func TestTheManualsExamplesRun(t *testing.T) {
 	t.Parallel()
-	for _, page := range examplePages {
+	for _, page := range allPages(t) {
+		script, shown := examplesOf(readPage(t, page))
+		if script == "" {
+			continue
+		}
 		t.Run(page, func(t *testing.T) {
 			t.Parallel()
-			script, shown := examplesOf(readPage(t, page))
 			if len(shown) == 0 {
 				t.Fatal("the page has no text block that shows what its examples print")
 			}
