@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/shirou/gopsutil/v4/cpu"
 	"github.com/shirou/gopsutil/v4/process"
 )
 
@@ -19,6 +20,9 @@ const (
 	p99
 	serverCPU
 	redisCPU
+	// machineCPU is that of every process, and idleShare the percentage of the cores' time that none used.
+	machineCPU
+	idleShare
 	serverMiB
 	redisMiB
 	// These two divide all of Redis's data, so each tells only where the other kind is scarce.
@@ -75,6 +79,8 @@ func (s *scenario) measure(ctx context.Context, o options) (f figures, err error
 	f[rate] = decisions / after.at.Sub(before.at).Seconds()
 	f[p50], f[p99] = float64(latencies[len(latencies)/2].Microseconds()), float64(latencies[len(latencies)*99/100].Microseconds())
 	f[serverCPU], f[redisCPU] = (after.serverSeconds-before.serverSeconds)*1e6/decisions, (after.redisSeconds-before.redisSeconds)*1e6/decisions
+	busy, idle := after.busySeconds-before.busySeconds, after.idleSeconds-before.idleSeconds
+	f[machineCPU], f[idleShare] = busy*1e6/decisions, 100*idle/(busy+idle)
 	f[serverMiB], f[redisMiB] = after.serverMiB, after.redisMiB
 	return f, t.verify(ctx, told)
 }
@@ -97,11 +103,20 @@ func profiler(server int32, own *os.File) func() error {
 type usage struct {
 	at                          time.Time
 	serverSeconds, redisSeconds float64
+	busySeconds, idleSeconds    float64
 	serverMiB, redisMiB         float64
 }
 
 func usageOf(ctx context.Context, t *target) (u usage, err error) {
 	u.at = time.Now()
+	machine, err := cpu.TimesWithContext(ctx, false)
+	if err != nil {
+		return u, err
+	}
+	for _, all := range machine {
+		u.busySeconds += all.User + all.Nice + all.System + all.Irq + all.Softirq
+		u.idleSeconds += all.Idle + all.Iowait
+	}
 	for _, pid := range t.servers {
 		p := &process.Process{Pid: pid}
 		times, timesErr := p.Times()

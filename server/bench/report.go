@@ -106,15 +106,15 @@ func report(out io.Writer, all []*scenario) {
 			continue
 		}
 		runs := s.sorted(rate)
-		loads += fmt.Sprintf("| %s | %.0f | %.0f to %.0f | %.0f | %.0f | %.1f | %.1f | %.0f | %.0f |\n", s.words(), s.median(rate), runs[0], runs[len(runs)-1],
-			s.median(p50), s.median(p99), s.median(serverCPU), s.median(redisCPU), s.median(serverMiB), s.median(redisMiB))
+		loads += fmt.Sprintf("| %s | %.0f | %.0f to %.0f | %.0f | %.0f | %.1f | %.1f | %.0f | %.0f%% | %.0f | %.0f |\n", s.words(), s.median(rate), runs[0], runs[len(runs)-1],
+			s.median(p50), s.median(p99), s.median(serverCPU), s.median(redisCPU), s.median(machineCPU), s.median(idleShare), s.median(serverMiB), s.median(redisMiB))
 	}
 	table := func(rows, first string, others ...string) {
 		if rows != "" {
 			fmt.Fprintf(out, "| %s | %s |\n| --- |%s\n%s\n", first, strings.Join(others, " | "), strings.Repeat(" ---: |", len(others)), rows)
 		}
 	}
-	table(loads, "Scenario", "Decisions/s", "Slowest and fastest run", "p50 µs", "p99 µs", "Server CPU µs", "Redis CPU µs", "Server MiB", "Redis MiB")
+	table(loads, "Scenario", "Decisions/s", "Slowest and fastest run", "p50 µs", "p99 µs", "Server CPU µs", "Redis CPU µs", "Machine CPU µs", "Idle", "Server MiB", "Redis MiB")
 	table(starts, "A replica's start", "Seconds", "Server MiB")
 	var compared string
 	for _, r := range ratios {
