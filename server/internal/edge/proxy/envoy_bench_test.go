@@ -4,6 +4,9 @@ package proxy_test
 
 import (
 	"math/rand/v2"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -12,9 +15,9 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-// BenchmarkEnvoy times calls to one upstream, one at a time and in turns: directly, through the proxy,
-// through Envoy alone, and through Envoy in each mode with the hook and with a processor that does
-// nothing. It reports medians.
+// BenchmarkEnvoy times calls to one upstream, one at a time and in turns: directly, through the proxy and
+// through one that does nothing, through Envoy alone, and through Envoy in each mode with the hook and
+// with a processor that does nothing. It reports medians.
 func BenchmarkEnvoy(b *testing.B) {
 	upstream := startModelServer(b)
 	w := Embedded(b, through(upstream), RealTime)
@@ -22,10 +25,17 @@ func BenchmarkEnvoy(b *testing.B) {
 	bare := config.with(`(?s)- name: envoy.filters.http.ext_proc.*?(- name: envoy.filters.http.router)`, "$1")
 	echo := startEchoProcessor(b)
 	echoed := readEnvoyConfig(b, "envoy.yaml").between(upstream.URL, echo.URL)
-	const direct, proxied, alone, duplexEcho, duplexHook, bufferedEcho, bufferedHook = 0, 1, 2, 3, 4, 5, 6
+	native := readEnvoyConfig(b, "envoy.yaml").between(upstream.URL, echo.serveOnGRPC(b))
+	target, err := url.Parse(upstream.URL)
+	if err != nil {
+		b.Fatal(err)
+	}
+	relay := httptest.NewServer(httputil.NewSingleHostReverseProxy(target))
+	defer relay.Close()
+	const direct, proxied, relayed, alone, duplexEcho, nativeEcho, duplexHook, bufferedEcho, bufferedHook = 0, 1, 2, 3, 4, 5, 6, 7, 8
 	key, ways := w.Key(group), [...]string{
-		direct: upstream.URL, proxied: w.URL(), alone: bare.start(Token).url,
-		duplexEcho: echoed.start(Token).url, duplexHook: config.start(Token).url,
+		direct: upstream.URL, proxied: w.URL(), relayed: relay.URL, alone: bare.start(Token).url,
+		duplexEcho: echoed.start(Token).url, nativeEcho: native.start(Token).url, duplexHook: config.start(Token).url,
 		bufferedEcho: echoed.buffered().start(Token).url, bufferedHook: config.buffered().start(Token).url,
 	}
 	text, rounds := strings.Repeat("The quick brown fox jumps over. ", 32), 0
@@ -52,9 +62,11 @@ func BenchmarkEnvoy(b *testing.B) {
 			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(median(direct), "direct-µs")
 			b.ReportMetric(median(proxied)-median(direct), "proxy-added-µs")
+			b.ReportMetric(median(relayed)-median(direct), "proxy-floor-µs")
 			b.ReportMetric(median(alone), "envoy-alone-µs")
 			b.ReportMetric(median(duplexHook)-median(alone), "duplex-added-µs")
 			b.ReportMetric(median(duplexEcho)-median(alone), "duplex-floor-µs")
+			b.ReportMetric(median(nativeEcho)-median(alone), "grpc-go-floor-µs")
 			b.ReportMetric(median(bufferedHook)-median(alone), "buffered-added-µs")
 			b.ReportMetric(median(bufferedEcho)-median(alone), "buffered-floor-µs")
 		})
@@ -62,7 +74,7 @@ func BenchmarkEnvoy(b *testing.B) {
 	if charged := w.Number("SELECT count(*) FROM ledger"); charged != int64(3*rounds) {
 		b.Errorf("%d calls were charged, of %d", charged, 3*rounds)
 	}
-	if seen := echo.replies.Load(); seen != int64(2*rounds) {
-		b.Errorf("%d replies were echoed, of %d", seen, 2*rounds)
+	if seen := echo.replies.Load(); seen != int64(3*rounds) {
+		b.Errorf("%d replies were echoed, of %d", seen, 3*rounds)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"context"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"sync/atomic"
@@ -15,6 +16,9 @@ import (
 	"connectrpc.com/grpchealth"
 	filterv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/filters/http/ext_proc/v3"
 	procv3 "github.com/envoyproxy/go-control-plane/envoy/service/ext_proc/v3"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/weir-limits/weir/server/internal/edge/extproc"
 )
@@ -63,7 +67,29 @@ func (l *echoLine) flushIfIdle() {
 }
 
 func (p *echoProcessor) process(ctx context.Context, stream *connect.BidiStream[procv3.ProcessingRequest, procv3.ProcessingResponse]) error {
-	line, duplex := ctx.Value(echoLineKey{}).(*echoLine), false
+	return p.answer(stream.Receive, stream.Send, ctx.Value(echoLineKey{}).(*echoLine).flushIfIdle)
+}
+
+// serveOnGRPC serves the same answers from grpc-go, which has an HTTP/2 server of its own.
+func (p *echoProcessor) serveOnGRPC(t testing.TB) (url string) {
+	socket, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	server := grpc.NewServer()
+	healthv1.RegisterHealthServer(server, health.NewServer())
+	procv3.RegisterExternalProcessorServer(server, p)
+	go func() { _ = server.Serve(socket) }()
+	t.Cleanup(server.Stop)
+	return "http://" + socket.Addr().String()
+}
+
+func (p *echoProcessor) Process(stream procv3.ExternalProcessor_ProcessServer) error {
+	return p.answer(stream.Recv, stream.Send, func() {})
+}
+
+func (p *echoProcessor) answer(receive func() (*procv3.ProcessingRequest, error), send func(*procv3.ProcessingResponse) error, flushIfIdle func()) error {
+	duplex := false
 	echo := func(body *procv3.HttpBody) *procv3.BodyResponse {
 		if !duplex {
 			return &procv3.BodyResponse{}
@@ -72,7 +98,7 @@ func (p *echoProcessor) process(ctx context.Context, stream *connect.BidiStream[
 		return &procv3.BodyResponse{Response: &procv3.CommonResponse{BodyMutation: &procv3.BodyMutation{Mutation: &procv3.BodyMutation_StreamedResponse{StreamedResponse: chunk}}}}
 	}
 	for {
-		message, err := stream.Receive()
+		message, err := receive()
 		if err != nil {
 			return err
 		}
@@ -90,14 +116,14 @@ func (p *echoProcessor) process(ctx context.Context, stream *connect.BidiStream[
 			answer.Response = &procv3.ProcessingResponse_ResponseBody{ResponseBody: echo(m.ResponseBody)}
 			if m.ResponseBody.GetEndOfStream() {
 				p.replies.Add(1)
-				return stream.Send(answer)
+				return send(answer)
 			}
 		}
-		if err := stream.Send(answer); err != nil {
+		if err := send(answer); err != nil {
 			return err
 		}
 		if flush {
-			line.flushIfIdle()
+			flushIfIdle()
 		}
 	}
 }

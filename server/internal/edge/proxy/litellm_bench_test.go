@@ -12,8 +12,8 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-// BenchmarkLiteLLM times calls to one LiteLLM process, one at a time: without the callback, with it, and
-// through the proxy without it. They take turns. "busy" sends each call as the last one ends, so that it
+// BenchmarkLiteLLM times calls to one LiteLLM process, one at a time: without the callback, with it, through
+// the proxy without it, and with each of the callbacks in baselines.py. They take turns. "busy" sends each call as the last one ends, so that it
 // meets what that one left to the background, and "paced" leaves a pause between them.
 func BenchmarkLiteLLM(b *testing.B) {
 	const turn, pause = 10, 10 * time.Millisecond
@@ -22,15 +22,17 @@ func BenchmarkLiteLLM(b *testing.B) {
 	l := launchLiteLLM(b, followGuide(b), upstream.URL, "litellm --config config.yaml", "", "WEIR_URL="+w.URL(), "WEIR_TOKEN="+Token)
 	proxy := Embedded(b, RealTime, func(config *server.Config) { config.Proxy.Upstream, config.Proxy.UpstreamAPIKey = l.url, liteLLMKey })
 	limits := List(RPM(1e9), TPM(1e12), Budget("MONTH", "1000000"))
-	team, customer := openAccount(w, limits), openAccount(proxy, limits)
-	ways := []struct{ url, key string }{{l.url, liteLLMKey}, {l.url, "sk-" + team.name}, {proxy.URL(), customer.key}}
+	team, bare, customer := openAccount(w, limits), openAccount(w, limits), openAccount(proxy, limits)
+	ways := []struct{ url, key string }{
+		{l.url, liteLLMKey}, {l.url, "sk-" + team.name}, {proxy.URL(), customer.key}, {l.url, "sk-" + bare.name + "//idle"}, {l.url, "sk-" + bare.name + "//bare"},
+	}
 	l.await(b, 1)
 
 	text := strings.Repeat("The quick brown fox jumps over. ", 32)
 	for _, name := range []string{"paced/whole", "paced/stream", "busy/whole", "busy/stream"} {
 		body := encode(M{"model": "gpt", "max_tokens": 100, "stream": strings.HasSuffix(name, "stream"), "messages": List(M{"role": "user", "content": text})})
 		b.Run(name, func(b *testing.B) {
-			var times [3][]time.Duration
+			times := make([][]time.Duration, len(ways))
 			for b.Loop() {
 				for i, way := range ways {
 					// The first call of a turn is not timed, since it switches the callback on or off.
@@ -53,9 +55,11 @@ func BenchmarkLiteLLM(b *testing.B) {
 			b.ReportMetric(median(0), "alone-µs")
 			b.ReportMetric(median(1)-median(0), "callback-added-µs")
 			b.ReportMetric(median(2)-median(0), "proxy-added-µs")
+			b.ReportMetric(median(3)-median(0), "idle-added-µs")
+			b.ReportMetric(median(4)-median(0), "bare-added-µs")
 		})
 	}
-	if len(team.charges(turn)) != len(customer.charges(turn)) {
-		b.Error("the callback and the proxy did not meter as many calls")
+	if calls := len(customer.charges(turn)); len(team.charges(turn)) != calls || len(bare.charges(turn)) != calls {
+		b.Error("the callbacks and the proxy did not meter as many calls")
 	}
 }

@@ -59,13 +59,11 @@ type liteLLM struct {
 // launchLiteLLM runs a script that ends by starting LiteLLM. settings are more of its litellm_settings.
 func launchLiteLLM(t testing.TB, g guide, upstream, script, settings string, env ...string) *liteLLM {
 	dir := t.TempDir()
-	teams, err := os.ReadFile("testdata/litellm/teams.py")
+	err := os.CopyFS(dir, os.DirFS("testdata/litellm"))
 	config := g.config + settings + "\ngeneral_settings: {custom_auth: teams.authenticate, master_key: sk-litellm-key-for-tests}" +
 		"\nmodel_list: " + encode(deployments(upstream)) + "\nrouter_settings: " + encode(routing)
-	for name, text := range map[string]string{"config.yaml": config, "teams.py": string(teams)} {
-		if err == nil {
-			err = os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)
-		}
+	if err == nil {
+		err = os.WriteFile(filepath.Join(dir, "config.yaml"), []byte(config), 0o600)
 	}
 	if err != nil {
 		t.Fatal(err)
