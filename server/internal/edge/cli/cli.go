@@ -24,6 +24,7 @@ const (
 	exitDenied
 	exitUnavailable
 	exitDiffers
+	exitNotAdmitted
 )
 
 // New returns the program's root command, with some further commands beside this package's.
@@ -40,7 +41,7 @@ Commands that call a server find it at WEIR_URL, and sign in with WEIR_TOKEN.`,
 	}
 	root.AddCommand(further...)
 	root.AddCommand(newCheck(), newMigrate(), newVersion())
-	for _, remote := range []func(*client) *cobra.Command{newApply, newSimulate, newExport, newGroups, newKeys, newUsers, newEndUsers, newGrants, newWorkspaces, newTokens, newProviders, newSignIn, newModels, newPrices, newExplain, newUsage, newTop, newFullest, newAdvice, newEvents, newDenials, newDryRun, newRequests, newAudit} {
+	for _, remote := range []func(*client) *cobra.Command{newApply, newSimulate, newExport, newGroups, newKeys, newUsers, newEndUsers, newGrants, newWorkspaces, newTokens, newProviders, newSignIn, newModels, newPrices, newExplain, newUsage, newTop, newFullest, newAdvice, newEvents, newDenials, newDryRun, newRequests, newAudit, newAdmit, newSettle} {
 		c := &client{}
 		root.AddCommand(c.attach(remote(c)))
 	}

@@ -34,6 +34,7 @@ type client struct {
 	// ceiling is set once a call has broken the ceiling rule.
 	ceiling *weirv1.Ceiling
 
+	admission  rpc.AdmissionServiceClient
 	analytics  rpc.AnalyticsServiceClient
 	audit      rpc.AuditServiceClient
 	billing    rpc.BillingServiceClient
@@ -104,7 +105,7 @@ func (c *client) connect() error {
 	c.counters, c.groups = rpc.NewCounterServiceClient(web, base, signIn), rpc.NewGroupServiceClient(web, base, signIn)
 	c.users, c.endUsers = rpc.NewUserServiceClient(web, base, signIn), rpc.NewEndUserServiceClient(web, base, signIn)
 	c.models, c.prices = rpc.NewModelServiceClient(web, base, signIn), rpc.NewPriceServiceClient(web, base, signIn)
-	c.providers = rpc.NewIdentityProviderServiceClient(web, base, signIn)
+	c.providers, c.admission = rpc.NewIdentityProviderServiceClient(web, base, signIn), rpc.NewAdmissionServiceClient(web, base, signIn)
 	c.keys, c.workspaces = rpc.NewKeyServiceClient(web, base, signIn), rpc.NewWorkspaceServiceClient(web, base, signIn)
 	return nil
 }

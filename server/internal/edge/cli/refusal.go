@@ -15,6 +15,7 @@ var laterFields = strings.NewReplacer("start_time", "--since", "end_time", "--un
 // inFlags makes a refusal that names a field of the API name the command's flag for it.
 func (c *client) inFlags(err error) error {
 	param, message := refusedField(err)
+	param, message = strings.TrimPrefix(param, "usage."), strings.TrimPrefix(message, "usage.")
 	rest, named := strings.CutPrefix(message, param+" ")
 	code, _ := explainError(err)
 	field, _, _ := strings.Cut(strings.TrimPrefix(param, "metadata."), "[")

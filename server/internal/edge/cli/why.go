@@ -125,7 +125,7 @@ func decisionOf(request *weirv1.DryRunRequest, reply *weirv1.DryRunResponse) []s
 	case reply.WouldWait:
 		lines[0] = "It would wait in a queue. " + d.Message
 	case d != nil:
-		lines[0] = fmt.Sprintf("Denied with %d %s. %s", d.Status, d.Code, d.Message)
+		lines[0] = deniedWith(d)
 	case reply.Model != request.Model:
 		lines[0] = fmt.Sprintf("Allowed, by falling back to %s.", reply.Model)
 	}

@@ -57,7 +57,7 @@ func (n newcomer) startsTheProgram() {
 	contains(n.t, n.run("command -v weir"), filepath.Dir(n.dir))
 	greeting := serve(n.t, n.command("WEIR_LISTEN=127.0.0.1:0 exec "+example(n.t, "docs/install.md", "sh", "weir serve")))
 	n.run(regexp.MustCompile("export .*").FindString(greeting))
-	contains(n.t, n.run(example(n.t, "README.md", "sh", "weir groups create")), "200 OK", "429 Too Many Requests")
+	contains(n.t, n.run(example(n.t, "README.md", "sh", "weir groups create")), "Admitted for acme/chat", "Denied with 429")
 }
 
 // runsTheFirstExample runs the first program in the README of an SDK. It must be charged the 42 tokens that it reports.

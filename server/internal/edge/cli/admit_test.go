@@ -1,0 +1,29 @@
+package cli_test
+
+import (
+	"testing"
+
+	. "github.com/weir-limits/weir/server/internal/test/servertest"
+)
+
+func TestAShellScriptAdmitsAndSettles(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	w.Price(Model, "1000", "2000")
+	weir(w, "groups", "create", "acme", "--model", Model, "--set", "tpm=1000")
+	key := weir(w, "keys", "create", "acme").line()
+	admit := []string{"admit", Model, "--key", key, "--input-tokens", "0.4k", "--max-output-tokens", "200", "--end-user", "eve"}
+	reservation := weir(w, admit...).hides(key).line()
+
+	equal(t, "a denial's output", try(w.Client, admit...).exits(8, "Denied with 429 tpm_limit.", "has 400 left").hides(key).out, "")
+	equal(t, "a denial in JSON", try(w.Client, append(admit, "--json")...).exits(8).json("denial.code"), "tpm_limit")
+	try(w.Client, "admit", Model, "--key", prefix(key)).exits(8, "401 invalid_api_key")
+	try(w.Client, "admit", Model).exits(2, "--key")
+
+	try(w.Client, "settle", reservation).exits(2, "input-tokens")
+	try(w.Client, "settle", reservation, "--input-tokens", "1", "--cached-input-tokens", "2").exits(3, "--cached-input-tokens must not exceed")
+	weir(w, "settle", reservation, "--input-tokens", "300", "--output-tokens", "100").shows("Charged 400 tokens and $0.5.")
+	weir(w, "settle", reservation, "--input-tokens", "1").exits(0, "settled before").shows("Charged 400 tokens")
+	weir(w, "requests", "--end-user", "eve").shows("settled acme")
+	weir(w, admit...)
+}
