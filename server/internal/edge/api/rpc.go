@@ -40,6 +40,9 @@ func (a *API) serveRPC(m *Method) http.Handler {
 	// Connect passes on an error of its own type from a body, where it would blame the caller for another.
 	refuse := func(err error) error { return a.rpcError(context.Background(), err) }
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.ProtoMajor == 2 {
+			growStack(len(r.Host))
+		}
 		principal, p, err := a.enter(m, w, r)
 		ctx := auth.With(r.Context(), principal)
 		if err == nil {
@@ -62,6 +65,17 @@ func (a *API) serveRPC(m *Method) http.Handler {
 		r.Body, p.refuse = p, refuse
 		handler.ServeHTTP(w, r)
 	})
+}
+
+// growStack makes the stack as large as an Admit needs. HTTP/2 starts a goroutine for each call, and
+// growing its stack later means copying dozens of frames, twice. The argument keeps the array from being
+// optimised away.
+//
+//go:noinline
+func growStack(place int) byte {
+	var room [9 << 10]byte
+	room[place%len(room)] = 1
+	return room[0]
 }
 
 // weighCompressed makes a compressed body count at its full size. Connect's is inflated here, on its
