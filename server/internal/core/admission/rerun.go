@@ -2,7 +2,6 @@ package admission
 
 import (
 	"context"
-	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
@@ -17,7 +16,7 @@ type rerun struct {
 	*Replay
 	config *catalog.Workspace
 	ws     *workspaceState
-	meter  *memory.Meter
+	meter  *memory.Replay
 	// now is the meter's clock, in Unix milliseconds.
 	now int64
 	// size is how many counters and open requests it held after its last entries.
@@ -29,7 +28,6 @@ type rerun struct {
 	spare *retrial
 	// step is for the operations that follow an Admit, or clear its way.
 	step meter.Op
-	ops  [1]*meter.Op
 }
 
 // retrial is a past request on its way to a verdict.
@@ -55,9 +53,7 @@ var noOutput = new(int64(0))
 func newRerun(replay *Replay, config *catalog.Workspace, from int64) *rerun {
 	r := &rerun{Replay: replay, config: config, ws: &workspaceState{id: config.ID}, now: from / 1000, spare: new(retrial)}
 	r.waiting, r.known = map[*waiter]*retrial{}, map[callerAndModel]*acquaintance{}
-	r.meter = memory.New(func() time.Time { return time.UnixMilli(r.now) })
-	// The meter's epoch begins with its first call.
-	_ = r.meter.Do(context.Background(), config.ID, nil)
+	r.meter = memory.NewReplay(r.now)
 	return r
 }
 
@@ -98,10 +94,7 @@ func (r *rerun) take(ctx context.Context, requests []Comparison) (err error) {
 			err = r.judge(ctx, c)
 		}
 	}
-	for more := true; more && err == nil; {
-		more, err = r.meter.Sweep(ctx, r.ws.id)
-	}
-	r.size = r.meter.Size(r.ws.id) + len(r.agenda.items)
+	r.size = r.meter.Sweep() + len(r.agenda.items)
 	return err
 }
 

@@ -5,19 +5,11 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
 )
-
-// do applies an operation to a rerun's meter.
-func (r *rerun) do(ctx context.Context, op *meter.Op) error {
-	r.ops[0], op.Version = op, math.MaxInt64
-	if err := r.meter.Do(ctx, r.ws.id, r.ops[:]); err != nil {
-		return err
-	}
-	return op.Err
-}
 
 // admit applies a retrial's operation, which ends Done or Denied. bound is the route's own scopes.
 func (r *rerun) admit(ctx context.Context, t *retrial, bound []meter.Scope) error {
@@ -27,26 +19,18 @@ func (r *rerun) admit(ctx context.Context, t *retrial, bound []meter.Scope) erro
 	op.Version = math.MaxInt64
 	// No limit could tell how long such a request runs.
 	t.instant = op.Amounts == amountsOf(t.past.Tokens, t.verdict.Cost) && !slices.ContainsFunc(op.Scopes, func(s meter.Scope) bool { return s.HasSlots() })
-	ask := func() error {
-		if t.instant {
-			return r.meter.Use(r.ws.id, op)
-		}
-		op.ID, op.Nonce = t.identify("")
-		return r.do(ctx, op)
-	}
-	err := ask()
-	if err == nil && op.Outcome == meter.NeedsBase {
+	if r.meter.Admit(op, t.instant); op.Outcome == meter.NeedsBase {
 		for _, place := range op.Bases {
 			if err := r.setBase(ctx, t, bound, place); err != nil {
 				return err
 			}
 		}
-		err = ask()
+		r.meter.Admit(op, t.instant)
 	}
-	if err == nil && op.Outcome != meter.Done && op.Outcome != meter.Denied {
+	if op.Outcome != meter.Done && op.Outcome != meter.Denied {
 		return fmt.Errorf("a replayed admission had the outcome %d", op.Outcome)
 	}
-	return err
+	return nil
 }
 
 // setBase starts a period, which no request of the replay has met yet, from the ledger's sum.
@@ -57,45 +41,46 @@ func (r *rerun) setBase(ctx context.Context, t *retrial, bound []meter.Scope, pl
 		return err
 	}
 	r.step = meter.Op{Verb: meter.Checkpoint, Scopes: bound[place.Scope : place.Scope+1], Counter: place.Counter}
-	if err := r.do(ctx, &r.step); err != nil {
-		return err
-	}
+	r.meter.Rebuild(&r.step)
 	r.step.Verb, r.step.At, r.step.Base = meter.SetBase, r.step.Mark.At, base
-	return r.do(ctx, &r.step)
+	r.meter.Rebuild(&r.step)
+	return nil
 }
 
 // settling is a replayed reservation that is open.
 type settling struct {
-	id               meter.ID
-	nonce            meter.Nonce
 	at               meter.Instant
 	scopes           []meter.Scope
 	reserved, actual meter.Amounts
+	scopeRoom        [6]meter.Scope
 }
+
+var settlings = sync.Pool{New: func() any { return new(settling) }}
 
 // end settles an admitted request after as long as it once ran.
 func (r *rerun) end(ctx context.Context, t *retrial) error {
 	if err := r.chargeFormer(ctx, t); err != nil || t.instant {
 		return err
 	}
-	s := settling{t.op.ID, t.op.Nonce, t.op.Time, t.op.Scopes, t.op.Amounts, amountsOf(t.past.Tokens, t.verdict.Cost)}
+	s := settlings.Get().(*settling)
+	s.at, s.scopes, s.reserved, s.actual = t.op.Time, append(s.scopeRoom[:0], t.op.Scopes...), t.op.Amounts, amountsOf(t.past.Tokens, t.verdict.Cost)
 	ran := t.past.Ended - t.past.Admitted/1000
 	if t.past.Late {
 		// Its slots were freed when its lease ended, and the ledger no longer says when that was.
 		ran = min(ran, leaseMillis(0))
 	}
-	if ran <= 0 {
-		return r.settle(ctx, &s)
+	if ran > 0 {
+		r.agenda.add(appointment{due: r.now + ran, settling: s})
+	} else {
+		r.settle(s)
+		settlings.Put(s)
 	}
-	later := s
-	later.scopes = slices.Clone(s.scopes)
-	r.agenda.add(appointment{due: r.now + ran, settling: &later})
 	return nil
 }
 
-func (r *rerun) settle(ctx context.Context, s *settling) error {
-	r.step = meter.Op{Verb: meter.Settle, ID: s.id, Nonce: s.nonce, At: s.at, Scopes: s.scopes, Amounts: s.reserved, Actual: s.actual}
-	return r.do(ctx, &r.step)
+func (r *rerun) settle(s *settling) {
+	r.step = meter.Op{Verb: meter.Settle, Version: math.MaxInt64, At: s.at, Scopes: s.scopes, Amounts: s.reserved, Actual: s.actual}
+	r.meter.Settle(&r.step)
 }
 
 // warm offers a request to the limits, so that rate limits and slots are as they would have been. Quotas

@@ -45,13 +45,14 @@ func (r *rerun) advance(ctx context.Context, to int64) (err error) {
 	for err == nil && len(r.agenda.items) > 0 && r.agenda.items[0].due <= to {
 		next := r.agenda.items[0]
 		heap.Pop(&r.agenda)
-		r.now = next.due
+		r.setTime(next.due)
 		switch t := next.waiting; {
 		case t == nil:
-			err = r.settle(ctx, next.settling)
+			r.settle(next.settling)
 			for _, scope := range next.settling.scopes {
 				r.rouse(scope.Name)
 			}
+			settlings.Put(next.settling)
 		case t.wakeAt != next.due:
 			// It has been given another time since, or its verdict.
 		case t.waiter.line.waiters[0] == t.waiter:
@@ -61,8 +62,13 @@ func (r *rerun) advance(ctx context.Context, to int64) (err error) {
 			r.hold(t)
 		}
 	}
-	r.now = to
+	r.setTime(to)
 	return err
+}
+
+func (r *rerun) setTime(now int64) {
+	r.now = now
+	r.meter.SetTime(now)
 }
 
 func (r *rerun) emptyQueues(ctx context.Context) (err error) {

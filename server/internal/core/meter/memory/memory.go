@@ -49,7 +49,7 @@ func (m *Meter) workspace(id string) *workspace {
 	found, ok := m.workspaces.Load(id)
 	if !ok {
 		w := &workspace{reservations: reservations{open: map[meter.ID]*held{}}}
-		w.Family = func(name string) *state.Record { return w.records.items[name] }
+		w.Family = w.family
 		if m.journal != "" {
 			w.journal = &journal{path: journalPath(m.journal, id)}
 		}
@@ -163,6 +163,8 @@ func (w *workspace) load(op *meter.Op) []*state.Record {
 	}
 	return w.loaded
 }
+
+func (w *workspace) family(name string) *state.Record { return w.records.items[name] }
 
 func (w *workspace) record(name string) *state.Record {
 	r := w.records.items[name]

@@ -31,7 +31,9 @@ func (w *Workspace) Admit(op *meter.Op, records []*Record, held *meter.Reservati
 		if taken {
 			records[s].take(scope.Shape, &op.Amounts, now)
 		}
-		describe(op, s, records[s], taken, now)
+		if !w.Terse {
+			describe(op, s, records[s], taken, now)
+		}
 	}
 	return taken
 }

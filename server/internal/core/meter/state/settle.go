@@ -42,7 +42,7 @@ func (w *Workspace) Settle(op *meter.Op, records []*Record, hold Hold) (closes b
 		for _, change := range hold.Changes(op) {
 			w.change(op, records, change)
 		}
-		for s := range op.Scopes {
+		for s := 0; s < len(op.Scopes) && !w.Terse; s++ {
 			w.watch(op, s, records[s])
 		}
 	}

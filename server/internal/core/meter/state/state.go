@@ -21,6 +21,8 @@ type Workspace struct {
 	LeastVersion int64
 	// Family finds the record of a family's own scope, or returns nil.
 	Family func(name string) *Record
+	// Terse leaves the rooms and the notes of watches out of results, for a caller who reads neither.
+	Terse bool
 }
 
 // Now is the call's time on the meter's clock.
