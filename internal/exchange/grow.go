@@ -55,6 +55,10 @@ func (x *Exchange) errorEvent(denied *weir.DeniedError) []byte {
 	refusal := Refusal{Status: int(denied.GetStatus()), Code: denied.GetCode(), Message: denied.GetMessage()}
 	route := x.request.route
 	body, name := refusal.Body(route.anthropic()), "event: error\n"
+	if !route.anthropic() {
+		// Anthropic's clients know only their own types.
+		body["error"].(map[string]any)["type"] = denied.GetType()
+	}
 	switch {
 	case route.responses():
 		// The API has these fields at the top, and its clients raise only if they are under "error".

@@ -145,7 +145,7 @@ func (a *applier) blameCeiling(err error) error {
 			}
 			if err := policy.CheckCeiling(scope, models, above, !listed, a.tx.NameCeiling(above, g)); err != nil && named {
 				refusal := fault.From(under(groupPath(at), err))
-				refusal.Message += fmt.Sprintf(" The group %q is above %q.", g.ExternalID(), ancestor)
+				refusal.Message += fmt.Sprintf(" The group %q would have a higher limit than %q.", g.ExternalID(), ancestor)
 				return refusal
 			}
 		}

@@ -25,7 +25,7 @@ func newModels(c *client) *cobra.Command {
 	command := &cobra.Command{Use: "models", Aliases: []string{"model"}, Short: "List, show, set and delete models' prices and policies", Args: cobra.NoArgs, RunE: listing}
 	lister := &cobra.Command{Use: "list [PATTERN...]", Short: "List the models by slug", Example: "  weir models list 'gpt-5*'", RunE: listing}
 	lister.Flags().StringVar(&source, "source", "", `only the prices from this source, such as "litellm" or "hand"`)
-	oneOf(lister, "source", byHand, pricelist.LiteLLM, pricelist.ModelsDev)
+	oneOf(lister, "source", byHand, policy.Corrected, pricelist.LiteLLM, pricelist.ModelsDev)
 	command.AddCommand(lister, newModelSet(c),
 		&cobra.Command{Use: "get SLUG", Aliases: []string{"show"}, Short: "Show a model's price and policy", Args: cobra.ExactArgs(1), RunE: c.run(c.getModel)},
 		&cobra.Command{Use: "delete SLUG", Short: "Delete a model's price and policy", Args: cobra.ExactArgs(1), RunE: c.run(c.deleteModel)})
@@ -36,10 +36,7 @@ func sourceOf(model *weirv1.Model) string {
 	if model.Price == nil {
 		return ""
 	}
-	if policy.Imported(model) {
-		return model.GetPriceSource()
-	}
-	return byHand
+	return cmp.Or(model.GetPriceSource(), byHand)
 }
 
 func (c *client) listModels(ctx context.Context, patterns []string, source string) error {

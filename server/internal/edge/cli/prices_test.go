@@ -169,7 +169,7 @@ func TestACorrectedPriceOutlastsImportsAndKeepsTheLimitsOfEveryModel(t *testing.
 			correct(t, w)
 			weir(w, "prices", "import", list).shows("set by hand: m")
 			w.Get(models+"m").Has("price.input_usd_per_million", "4", "price_source", "corrected")
-			weir(w, "models", "list", "--source", "hand").shows("m 4 0")
+			weir(w, "models", "list", "--source", "corrected").shows("m 4 0 - corrected")
 			weir(w, "apply", "-f", file(t, weir(w, "export").shows("input: 4").out), "--prune", "--exit-code")
 			equal(t, "requests left", w.Passes(5, key, 1, M{"model": "m"}), 1)
 
@@ -237,11 +237,11 @@ func TestModelsAreSetAFieldAtATime(t *testing.T) {
 	weir(w, "prices", "import", liteList)
 	weir(w, "models", "set", "lark", "--max-output-tokens", "5").shows("litellm", "Max output tokens 5", "service_tier: priority", "web_search: 0.02")
 	weir(w, "models", "set", "lark", "--price", "cache_write_1h=$7", "--unset-price", "variants").
-		shows("hand", "cache_write_1h: 7", "web_search: 0.02").hides("priority")
+		shows("corrected", "cache_write_1h: 7", "web_search: 0.02").hides("priority")
 	weir(w, "models", "set", "lark", "--price", "variants=[{above: 1k, price: {audio_output: 3}}]", "--set", "tpm=1k").
 		exits(0, `The policy of "*" no longer applies`)
 	w.Get(models+"lark").Has("price.variants.0.above_input_tokens", 1000, "price.cache_write_1h_usd_per_million", "7", "max_output_tokens", 5)
-	weir(w, "models", "list", "--source", "hand").shows("lark 2 8 0.2 hand tpm 1000 cache_write_1h, 1 fee, 1 variant").hides("wren")
+	weir(w, "models", "list", "--source", "corrected").shows("lark 2 8 0.2 corrected tpm 1000 cache_write_1h, 1 fee, 1 variant").hides("wren")
 
 	try(w.Client, "models", "set", "lark", "--price", "resoning=1").exits(3, `did you mean "reasoning"?`)
 	try(w.Client, "models", "set", "lark", "--price", "fees={web_search: -1}").exits(3, `"web_search" must not be negative`)

@@ -203,6 +203,9 @@ func TestAStreamThatPassesItsBudgetEndsInTheAPIsError(t *testing.T) {
 				if !named || gjson.Get(data, "error.code").String() != "budget_limit" || (path != chat && gjson.Get(data, "type").String() != "error") {
 					t.Errorf("%s: the stream ends in %.300s", path, events[len(events)-1])
 				}
+				if kind := gjson.Get(data, "error.type").Str; (kind == "insufficient_quota") == (path == messages) {
+					t.Errorf("%s: the error's type is %s", path, kind)
+				}
 				delivered := int64(strings.Count(text, " word")) * outputRate
 				if charged := costOf(a.charges(1)...); delivered < dime*9/10 || delivered > dime || charged < delivered || charged > dime*11/10 {
 					t.Errorf("%s: delivered %d and charged %d", path, delivered, charged)

@@ -7,4 +7,4 @@ groups:
       team:
         models: [acme/chat]
         rpm: 5
-        tpm: 1.1M #! Child group exceeds parent group limit. The group "team" is above "shop".
+        tpm: 1.1M #! Child group exceeds parent group limit. The group "team" would have a higher limit than "shop".

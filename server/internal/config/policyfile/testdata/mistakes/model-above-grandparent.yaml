@@ -10,4 +10,4 @@ groups:
             models:
               acme/chat:
                 rpm: 5
-                tpd: 2M #! The group "app" is above "org".
+                tpd: 2M #! The group "app" would have a higher limit than "org".
