@@ -88,6 +88,8 @@ var (
 	errAudience = refusal("The token is for another audience.")
 	errNoUser   = refusal("The token's user claim is missing, or is not text of at most 255 characters.")
 	errNoGroup  = &fault.Error{Kind: fault.Forbidden, Code: "unknown_group", Param: "api_key", Message: "The token's groups do not give it access."}
+
+	errHiddenGroups = &fault.Error{Kind: fault.Forbidden, Code: "unknown_group", Param: "api_key", Message: "The token does not list its groups as text."}
 )
 
 // CallerOf maps claims that something else has verified to a group and a user. It checks their issuer and
@@ -126,7 +128,26 @@ func callerBy(provider *catalog.Provider, claims Claims) (catalog.Caller, error)
 	if fault.RequiredText("user", user) != nil {
 		return catalog.Caller{}, errNoUser
 	}
-	return catalog.Caller{Group: provider.GroupFor(claims.Values(cmp.Or(provider.Spec.GetGroupsClaim(), catalog.DefaultGroupsClaim))), User: user}, nil
+	groups := cmp.Or(provider.Spec.GetGroupsClaim(), catalog.DefaultGroupsClaim)
+	if len(provider.Spec.Mappings) > 0 && claims.hides(groups) {
+		// The default group would let the person past a mapping that refuses them.
+		return catalog.Caller{}, errHiddenGroups
+	}
+	return catalog.Caller{Group: provider.GroupFor(claims.Values(groups)), User: user}, nil
+}
+
+// hides reports whether a claim has values that cannot be read. They are then in objects, or the token only
+// says where to fetch them, as Entra's does for a person in very many groups.
+func (c Claims) hides(path string) bool {
+	found := c.At(path)
+	if found == nil {
+		return c.At("_claim_names."+path) != nil || path == "groups" && c["hasgroups"] == true
+	}
+	list, isList := found.([]any)
+	if !isList {
+		list = []any{found}
+	}
+	return slices.ContainsFunc(list, func(item any) bool { _, isObject := item.(map[string]any); return isObject })
 }
 
 func ifLive(w *catalog.Workspace, caller catalog.Caller) (catalog.Caller, error) {

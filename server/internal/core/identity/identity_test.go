@@ -48,6 +48,18 @@ func TestAPathFindsNestedAndDottedClaims(t *testing.T) {
 	}
 }
 
+func TestGroupsThatCannotBeReadDoNotGetTheDefaultGroup(t *testing.T) {
+	provider := &catalog.Provider{Spec: &weirv1.IdentityProvider{Mappings: []*weirv1.GroupMapping{{Value: "contractors"}}}}
+	for rest, hidden := range map[string]bool{
+		`"groups": {"a": 1}`: true, `"groups": [{"name": "contractors"}]`: true, `"_claim_names": {"groups": "src1"}`: true, `"hasgroups": true`: true,
+		`"groups": []`: false, `"groups": "eng"`: false, `"_claim_names": {"address": "src1"}`: false,
+	} {
+		if _, err := callerBy(provider, claimsOf(`{"sub": "ann", `+rest+`}`)); (err != nil) != hidden {
+			t.Errorf("%s: got %v", rest, err)
+		}
+	}
+}
+
 func TestVerifiedClaimsGoToTheFirstProviderThatAcceptsThem(t *testing.T) {
 	tx := catalog.Scratch()
 	for name, audiences := range map[string][]string{"b": {"web", "cli"}, "a": {"web"}} {

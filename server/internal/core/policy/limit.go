@@ -166,7 +166,7 @@ func (l *Limit) checkUnit(path string) error {
 	switch {
 	case l.IsConcurrency():
 		if l.Unit != weirv1.LimitUnit_LIMIT_UNIT_UNSPECIFIED {
-			return fault.Field(path+".unit", "must be left out for CONCURRENT_REQUEST")
+			return fault.Field(path+".unit", "must be left out for CONCURRENT_REQUEST, though a model's rate_limits also take SECOND or MINUTE")
 		}
 	case l.IsBudget() && !l.IsCalendar():
 		return fault.Field(path+".unit", "must be "+periodUnits+" for COST")

@@ -21,8 +21,8 @@ func newAdmit(c *client) *cobra.Command {
 			if c.command.Flags().Changed("max-output-tokens") {
 				request.MaxOutputTokens = &maxOutput
 			}
-			if request.Model, request.ApiKey = args[0], c.readKey(request.ApiKey); request.ApiKey == "" {
-				return fail(exitUsage, "--key must be a customer's whole key.")
+			if request.Model, request.ApiKey = args[0], c.readKey(request.ApiKey); hashOf(request.ApiKey) == "" {
+				return fail(exitUsage, "--key must be a customer's whole key, and not its prefix.")
 			}
 			reply, err := c.admission.Admit(ctx, request)
 			if err != nil {

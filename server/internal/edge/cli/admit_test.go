@@ -17,7 +17,8 @@ func TestAShellScriptAdmitsAndSettles(t *testing.T) {
 
 	equal(t, "a denial's output", try(w.Client, admit...).exits(8, "Denied with 429 tpm_limit.", "has 400 left").hides(key).out, "")
 	equal(t, "a denial in JSON", try(w.Client, append(admit, "--json")...).exits(8).json("denial.code"), "tpm_limit")
-	try(w.Client, "admit", Model, "--key", prefix(key)).exits(8, "401 invalid_api_key")
+	try(w.Client, "admit", Model, "--key", prefix(key)).exits(2, "not its prefix")
+	try(w.Client, "admit", Model, "--key", key+"x").exits(8, "401 invalid_api_key")
 	try(w.Client, "admit", Model).exits(2, "--key")
 
 	try(w.Client, "settle", reservation).exits(2, "input-tokens")

@@ -80,7 +80,7 @@ var tokenForm = regexp.MustCompile(`^[^\x00-\x1f\x7f]+$`)
 func (c *client) connect() error {
 	base := strings.TrimRight(strings.TrimSpace(cmp.Or(c.url, os.Getenv("WEIR_URL"), defaultURL)), "/")
 	if parsed, err := url.Parse(base); err != nil || parsed.Scheme != "http" && parsed.Scheme != "https" || parsed.Host == "" {
-		return fail(exitUsage, "WEIR_URL must be an http or https URL, such as %s.", defaultURL)
+		return fail(exitUsage, "--url or WEIR_URL must be an http or https URL, such as %s.", defaultURL)
 	}
 	token := strings.TrimSpace(cmp.Or(c.token, os.Getenv("WEIR_TOKEN")))
 	if !tokenForm.MatchString(token) {

@@ -118,7 +118,9 @@ def read_request(
     """Work out the most that a request may use, or raise a Refusal."""
     check_fields(data, settings.allowed_fields)
     model = data.get("model")
-    if not isinstance(model, str) or not model or "," in model:
+    if not isinstance(model, str) or not model:
+        raise bad_field("model", "is required, in a body whose Content-Type is application/json")
+    if "," in model:
         # LiteLLM would ask each model of a list.
         raise bad_field("model", "must name one model, without a comma")
     if not isinstance(data.get("stream"), bool | None):
