@@ -53,7 +53,7 @@ var noOutput = new(int64(0))
 func newRerun(replay *Replay, config *catalog.Workspace, from int64) *rerun {
 	r := &rerun{Replay: replay, config: config, ws: &workspaceState{id: config.ID}, now: from / 1000, spare: new(retrial)}
 	r.waiting, r.known = map[*waiter]*retrial{}, map[callerAndModel]*acquaintance{}
-	r.meter = memory.NewReplay(r.now)
+	r.meter, r.ws.routes.past = memory.NewReplay(r.now), pastGrantsOf(config)
 	return r
 }
 

@@ -71,9 +71,11 @@ func (r *rerun) prepare(t *retrial) bool {
 	usual := func(route *route) bool {
 		return t.first == nil && route.price != nil && !t.excused && !r.isSetApart(route, endUser)
 	}
-	t.asked.ReadOnly = t.past.estimate == nothingAtAll
+	// The ledger does not say which requests were read_only. One that reserved and used no tokens is taken to be.
+	used, spare := &t.past.Tokens, &t.past.Spare
+	t.asked.ReadOnly = t.past.estimate == nothingAtAll || used.Input|used.Output|spare.Input|spare.Output == 0
 	known := t.known.route
-	if known == nil || !known.Holds(r.now) || !usual(known) || len(r.waiting) > 0 || t.asked.ReadOnly || known.RequireEndUser && endUser == "" {
+	if known == nil || !known.Holds(r.now) || !usual(known) || len(r.waiting) > 0 || known.RequireEndUser && endUser == "" {
 		ready := r.service.prepareNext(r.ws, r.config, t.verdict.Caller, &t.attempt, r.now)
 		if ready && usual(t.route) {
 			t.known.route = t.route
@@ -82,7 +84,7 @@ func (r *rerun) prepare(t *retrial) bool {
 	}
 	t.route, t.Group, t.model = known, known.group, t.past.Model
 	t.op.Verb, t.op.Flags, t.op.Scopes = meter.Admit, 0, known.Bind(t.scopeRoom[:0], t.subjects)
-	if known.price.Free() {
+	if t.waivesCost(known.price) {
 		t.op.Flags = meter.WaiveCost
 	}
 	return true

@@ -48,7 +48,7 @@ func (r *rerun) reserve(t *retrial) meter.Amounts {
 		// A quota would lower the cap before it denied the request.
 		tokens.Output = min(recorded.Output, c.Tokens.Output)
 	}
-	if tokens != recorded || cost != c.Cost || c.CostGiven {
+	if tokens != recorded || cost != c.Cost || c.CostGiven || c.Status == ledger.Open {
 		reservedCost = costAt(price, tokens, nil, c.Tier, nil)
 	}
 	amounts := amountsOf(tokens, reservedCost)

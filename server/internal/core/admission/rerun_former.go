@@ -3,7 +3,6 @@ package admission
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
@@ -51,7 +50,7 @@ func (r *rerun) routeAsBilled(e *ledger.Entry, endUser string) *route {
 	}
 	chain.Records = w.Records(chain.Lineage, endUser)
 	chain.Grants = w.GrantsIn(&chain, endUser)
-	return &route{Plan: policy.Compile(&chain, e.Model, time.UnixMilli(r.now)), chain: chain}
+	return &route{Plan: r.ws.routes.past.compile(chain, e.Model, r.now), chain: chain}
 }
 
 // askFormer sends the former scopes of a retrial an Admit. It returns the block, if there is one.

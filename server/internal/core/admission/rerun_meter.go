@@ -65,9 +65,8 @@ func (r *rerun) end(ctx context.Context, t *retrial) error {
 	s := settlings.Get().(*settling)
 	s.at, s.scopes, s.reserved, s.actual = t.op.Time, append(s.scopeRoom[:0], t.op.Scopes...), t.op.Amounts, amountsOf(t.past.Tokens, t.verdict.Cost)
 	ran := t.past.Ended - t.past.Admitted/1000
-	if t.past.Late {
-		// Its slots were freed when its lease ended, and the ledger no longer says when that was.
-		ran = min(ran, leaseMillis(0))
+	if t.past.LeaseEnded != 0 {
+		r.freeSlotsAt(r.now+max(0, t.past.SlotsFreed()-t.past.Admitted/1000), s)
 	}
 	if ran > 0 {
 		r.agenda.add(appointment{due: r.now + ran, settling: s})
@@ -76,6 +75,25 @@ func (r *rerun) end(ctx context.Context, t *retrial) error {
 		settlings.Put(s)
 	}
 	return nil
+}
+
+// freeSlotsAt ends the slots of a reservation before its Settle, which then only corrects its amounts.
+func (r *rerun) freeSlotsAt(due int64, s *settling) {
+	slots := &settling{at: s.at}
+	for i, scope := range s.scopes {
+		if !scope.HasSlots() {
+			continue
+		}
+		slots.scopes = append(slots.scopes, scope)
+		rest := &meter.Shape{Counters: slices.Clone(scope.Counters), Family: scope.Family}
+		for c := range rest.Counters {
+			if rest.Counters[c].Kind == meter.Slots {
+				rest.Counters[c] = meter.Counter{}
+			}
+		}
+		s.scopes[i].Shape = rest
+	}
+	r.agenda.add(appointment{due: due, settling: slots})
 }
 
 func (r *rerun) settle(s *settling) {
@@ -91,15 +109,21 @@ func (r *rerun) warm(ctx context.Context, e *ledger.Entry) error {
 	if err != nil || r.config.AnyGroup(t.known.Group) == nil {
 		return err
 	}
+	amounts := amountsOf(e.Tokens, e.Cost)
+	if e.Status == ledger.Open {
+		amounts = amountsOf(e.Reserved())
+		amounts[meter.Tokens] -= e.Spare.Unpaced
+		amounts[meter.OutputTokens] -= e.Spare.Unpaced
+	}
 	if r.prepare(t) || r.excuse(t) && r.prepare(t) {
-		t.op.Amounts = amountsOf(e.Tokens, e.Cost)
+		t.op.Amounts = amounts
 		if err := r.admit(ctx, t, t.op.Scopes); err != nil {
 			return err
 		}
 	}
 	if t.op.Outcome != meter.Done {
 		bound := t.route.Bind(nil, t.subjects)
-		t.op = meter.Op{Verb: meter.Admit, Scopes: periodsAlone(bound, false), Amounts: amountsOf(e.Tokens, e.Cost)}
+		t.op = meter.Op{Verb: meter.Admit, Scopes: periodsAlone(bound, false), Amounts: amounts}
 		if err := r.admit(ctx, t, bound); err != nil {
 			return err
 		}

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/weir-limits/weir/internal/bounds"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
@@ -68,6 +67,8 @@ type routeCache struct {
 	routes       map[routeKey]*route
 	shared       policy.Interner
 	hits, misses atomic.Int64
+	// past is set only in a replay.
+	past pastGrants
 }
 
 // route returns the limits on a caller's request at a time.
@@ -105,7 +106,7 @@ func (c *routeCache) find(w *catalog.Workspace, caller catalog.Caller, id routeK
 	r.chain.Model, r.price = w.ModelScope(id.model)
 	r.chain.Grants = w.GrantsIn(&r.chain, id.endUser)
 	r.modelOutput = cmp.Or(w.MaxOutput(id.model), bounds.UnknownModelOutput)
-	r.Plan = policy.Compile(&r.chain, id.model, time.UnixMilli(now))
+	r.Plan = c.past.compile(r.chain, id.model, now)
 	r.checked.Store(w.Version)
 	c.put(id, r)
 	return r

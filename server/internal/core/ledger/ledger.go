@@ -58,6 +58,8 @@ type Entry struct {
 	Metadata string
 	Detail
 	Spare Spare
+	// LeaseEnded is in Unix milliseconds. Admissions and InOrder set it, in place of Late, if the request was settled late.
+	LeaseEnded int64
 
 	// Written is set by Record if this entry, and not an earlier one, gave the row its outcome.
 	Written bool

@@ -39,6 +39,7 @@ VALUES (false, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?,
 -- also takes an estimate that has grown.
 ON CONFLICT (workspace_id, admitted_us, nonce) DO UPDATE SET
     late = ledger.status = 'expired', status = excluded.status, ended_ms = excluded.ended_ms,
+    lease_ended_ms = CASE WHEN ledger.status = 'expired' THEN ledger.ended_ms END,
     input_tokens = excluded.input_tokens, output_tokens = excluded.output_tokens,
     cached_input_tokens = excluded.cached_input_tokens, cache_write_tokens = excluded.cache_write_tokens,
     cost_nanos = excluded.cost_nanos, request_id = excluded.request_id, metadata = excluded.metadata,

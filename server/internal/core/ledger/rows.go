@@ -23,10 +23,18 @@ func (l *Ledger) KeptSince(ctx context.Context, workspace string) (floor int64, 
 	return floor, fault.Down("database", err)
 }
 
+// SlotsFreed returns when the request stopped counting as concurrent, in Unix milliseconds.
+func (e *Entry) SlotsFreed() int64 {
+	if e.LeaseEnded != 0 {
+		return min(e.Ended, e.LeaseEnded)
+	}
+	return e.Ended
+}
+
 // reader reads rows into e, and calls visit after each. They have the columns of "admissions", and then more.
 func (e *Entry) reader(visit func(), more ...any) func(*sql.Rows) error {
 	t, s := &e.Tokens, &e.Spare
-	scan := scanner(append([]any{&e.Admitted, &e.Nonce, &e.Ended, &e.Late, &t.Input, &t.Output, &t.CachedInput, &e.Cost,
+	scan := scanner(append([]any{&e.Admitted, &e.Nonce, &e.Ended, &e.LeaseEnded, &t.Input, &t.Output, &t.CachedInput, &e.Cost,
 		&s.Input, &s.Output, &s.CachedInput, &s.Cost, &s.Unpaced, &e.GroupPath, &e.Key, &e.User, &e.EndUser, &e.IP, &e.Model}, more...)...)
 	return func(rows *sql.Rows) error {
 		err := scan(rows)

@@ -2,6 +2,7 @@ package cli_test
 
 import (
 	"testing"
+	"time"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -27,4 +28,15 @@ func TestAShellScriptAdmitsAndSettles(t *testing.T) {
 	weir(w, "settle", reservation, "--input-tokens", "1").exits(0, "settled before").shows("Charged 400 tokens")
 	weir(w, "requests", "--end-user", "eve").shows("settled acme")
 	weir(w, admit...)
+}
+
+func TestTheLogOfRequestsMarksALateSettle(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	weir(w, "groups", "create", "acme", "--model", Model)
+	reservation := w.Reserve(weir(w, "keys", "create", "acme").line(), 1, M{"lease_seconds": 1})
+	w.Clock.Advance(10 * time.Second)
+	Eventually(t, "the lease has ended", func() bool { return weir(w, "requests", "--json").json("0.status") == "expired" })
+	w.Settle(reservation, 1).Is(200)
+	weir(w, "requests").shows("settled late acme")
 }

@@ -48,7 +48,11 @@ func newRequests(c *client) *cobra.Command {
 			}
 			return list(&c.printer, found, "No such request has ended. 'weir denials' has those that were denied.",
 				"ADMITTED,STATUS,GROUP,KEY,USER,END USER,MODEL,INPUT,OUTPUT,COST,REQUEST ID", func(r *weirv1.LoggedRequest) []string {
-					return []string{r.Time.AsTime().Format(time.RFC3339Nano), r.Status, r.ExternalEntityId, r.Key, r.UserId, r.EndUser, r.Model,
+					status := r.Status
+					if r.Late {
+						status += " late"
+					}
+					return []string{r.Time.AsTime().Format(time.RFC3339Nano), status, r.ExternalEntityId, r.Key, r.UserId, r.EndUser, r.Model,
 						whole(r.Tokens.GetInputTokens()), whole(r.Tokens.GetOutputTokens()), "$" + r.CostUsd, r.RequestId}
 				})
 		}),

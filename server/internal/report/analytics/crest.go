@@ -76,7 +76,7 @@ func (t *tide) add(e *ledger.Entry) {
 	end := max(e.Ended*1000+1000, e.Admitted+1)
 	switch {
 	case t.Rule.IsConcurrency():
-		t.hold(l, c, 1, e.Admitted, max(e.Ended*1000, e.Admitted+1))
+		t.hold(l, c, 1, e.Admitted, max(e.SlotsFreed()*1000, e.Admitted+1))
 		l.used = l.held
 	case t.Rule.IsRate():
 		t.pace(l, c, e, used, max(1, reserved), end)

@@ -3,6 +3,7 @@ package simulate_test
 import (
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,6 +16,8 @@ func team(settings string) string {
 models: {acme/chat: {price: {input: 1_000_000, output: 1_000_000}}, acme/mini: {price: {input: 250_000, output: 0}}}
 groups: {team: {layer: team, models: ["*"], keys: [a, b], %s}}`, settings)
 }
+
+const grants = "/v1/gateway/grants"
 
 var cases = map[string]func(s *site){
 	"a denied request leaves its room to later ones, and the answer says who, why and when": func(s *site) {
@@ -55,11 +58,52 @@ var cases = map[string]func(s *site){
 			s.simulate(team(limit), since).Has("requests", 2, "newly_denied", denied)
 		}
 	},
-	"a grant adds its room": func(s *site) {
-		s.apply(team("total_budget_usd: 50"))
-		s.use("a", 10, 10, 10)
-		s.Write(http.MethodPost, "/v1/gateway/grants", M{"group_id": s.groupID("team"), "type": "COST", "unit": "TOTAL", "usd": "20", "idempotency_key": "1"})
-		s.simulate(team("total_budget_usd: 0")).Has("newly_denied", 1)
+	"a grant adds its room from when it is made until it is withdrawn": func(s *site) {
+		s.apply(team("total_budget_usd: 500"))
+		s.use("a", 10, 10)
+		id := s.Write(http.MethodPost, grants, M{"group_id": s.groupID("team"), "type": "COST", "unit": "TOTAL", "usd": "50", "idempotency_key": "1"}).Text("id")
+		since := M{"start_time": s.now()}
+		s.use("b", 10, 10)
+		s.simulate(team("total_budget_usd: 10")).Has("newly_denied", 1, "denials.#.key_name", []string{"a"}, "caveats.#", 3)
+		s.Write(http.MethodDelete, grants+"/"+id, nil)
+		s.w.Clock.Advance(time.Second)
+		s.use("a", 1)
+		s.simulate(team("total_budget_usd: 10"), since).Has("requests", 3, "newly_denied", 1, "denials.#.key_name", []string{"a"})
+	},
+	"a reset counts from when it is made, and the answer says that it keeps its size": func(s *site) {
+		s.apply(team("daily_budget_usd: 3"))
+		s.use("a", 1, 1, 1)
+		s.Write(http.MethodPost, grants, M{"group_id": s.groupID("team"), "type": "COST", "unit": "DAY", "reset": true, "idempotency_key": "1"})
+		s.use("b", 1, 1, 1)
+		answer := s.simulate(team("daily_budget_usd: 1")).Has("newly_denied", 2, "already_denied", 0, "denials.#.key_name", []string{"a"})
+		if caveat := answer.Text("caveats.3"); !strings.HasPrefix(caveat, "A reset (1 in this range)") {
+			s.T.Errorf("got the caveat %q", caveat)
+		}
+		s.simulate(team("daily_budget_usd: 1"), M{"start_time": s.now()}).Has("caveats.#", 3)
+	},
+	"a request without tokens passes a spent budget under reject_writes": func(s *site) {
+		s.use("a", 1)
+		for range 3 {
+			s.Settle(s.Reserve(s.keys["a"], 0, M{"read_only": true}), 0).Is(http.StatusOK)
+		}
+		s.Settle(s.Reserve(s.keys["b"], 1), 0).Is(http.StatusOK)
+		s.simulate(team("total_budget_usd: 1, on_budget_exceeded: reject_writes")).Has("newly_denied", 1, "denials.#.key_name", []string{"b"})
+		s.simulate(team("total_budget_usd: 1")).Has("newly_denied", 4)
+	},
+	"a request that is still open holds its reservation and its slot": func(s *site) {
+		running := s.Reserve(s.keys["a"], 3)
+		s.w.Clock.Advance(time.Second)
+		since := M{"start_time": s.now()}
+		s.use("b", 1, 1, 1)
+		last := s.Reserve(s.keys["b"], 1)
+		s.w.Clock.Advance(time.Second)
+		for limit, denied := range map[string]int{"total_budget_usd: 7": 0, "total_budget_usd: 4": 3, "tpm: 5": 2, "concurrency: 1": 4} {
+			s.simulate(team(limit)).Has("requests", 5, "newly_denied", denied, "spend_usd", "3")
+			s.simulate(team(limit), since).Has("requests", 4, "newly_denied", denied)
+		}
+		s.Settle(running, 3).Is(http.StatusOK)
+		s.Settle(last, 1).Is(http.StatusOK)
+		s.simulate(team("")).Has("requests", 5, "spend_usd", "7")
 	},
 	"a queue holds requests for as long as they may wait": func(s *site) {
 		for range 6 {
@@ -76,8 +120,7 @@ var cases = map[string]func(s *site){
 		s.use("b", 1, 1)
 		s.Settle(running, 1).Is(http.StatusOK)
 		s.use("b", 1)
-		Eventually(s.T, "the expired request is in the ledger", func() bool { return s.simulate(team("")).Get("requests").Int() == 6 })
-		s.simulate(team("concurrency: 1")).Has("newly_denied", 3, "denials.#.key_name", []string{"b"})
+		s.simulate(team("concurrency: 1")).Has("requests", 6, "newly_denied", 3, "denials.#.key_name", []string{"b"})
 		s.simulate(team("concurrency: 1, on_exceed: queue, max_wait_seconds: 1.5")).Has("newly_denied", 1, "newly_queued", 2)
 	},
 	"a fallback is priced at the model that it gets, and a soft limit denies nothing": func(s *site) {
@@ -205,4 +248,35 @@ func TestWhatAReplayMakesOf(t *testing.T) {
 			check(s)
 		})
 	}
+}
+
+func TestALateRequestFreesItsSlotWithItsLeaseAndItsRoomWithItsSettle(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		s := newSite(w, "late", team(""))
+		late := s.Reserve(s.keys["a"], 10, M{"lease_seconds": 2})
+		w.Clock.Advance(time.Second)
+		during := s.now()
+		s.use("b", 1)
+		w.Clock.Advance(10 * time.Second)
+		Eventually(t, "the lease has ended", func() bool { return w.Number("SELECT count(*) FROM ledger WHERE status = 'expired'") == 1 })
+		after := s.now()
+		s.use("b", 1)
+		s.Settle(late, 1).Is(http.StatusOK)
+		s.use("b", 1)
+		s.simulate(team("concurrency: 1")).Has("requests", 4, "newly_denied", 1, "denials.0.last_time", during)
+		s.simulate(team("concurrency: 2, tpd: 10")).Has("newly_denied", 2, "denials.0.last_time", after)
+	})
+}
+
+func TestAdviceOnConcurrencyAlsoFreesALateRequestsSlotWithItsLease(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	s := newSite(w, "late", team("concurrency: 1"))
+	late := s.Reserve(s.keys["a"], 1, M{"lease_seconds": 1})
+	w.Clock.Advance(10 * time.Second)
+	Eventually(t, "the lease has ended", func() bool { return w.Number("SELECT count(*) FROM ledger WHERE status = 'expired'") == 1 })
+	s.use("b", 1)
+	s.Settle(late, 1).Is(http.StatusOK)
+	w.Clock.Advance(time.Second)
+	s.Get("/v1/rate-limits/recommendations").Has("items.#.peak", []int{1})
 }

@@ -95,6 +95,8 @@ type run struct {
 	*Service
 	Question
 	*tally
+	// lacksOpen says that the open requests could not all be listed.
+	lacksOpen bool
 }
 
 func (r *run) replay(ctx context.Context) error {
@@ -119,7 +121,7 @@ func (r *run) replay(ctx context.Context) error {
 	both, bothCtx := errgroup.WithContext(ctx)
 	both.Go(func() error {
 		defer close(pages)
-		return book.InOrder(bothCtx, workspace, first, r.Until, func(page []ledger.Entry) error {
+		return r.inOrder(bothCtx, first, func(page []ledger.Entry) error {
 			select {
 			case pages <- page:
 				return nil
@@ -176,7 +178,7 @@ func (r *run) answer(stoppedBy string) *weirv1.SimulateConfigResponse {
 	if stoppedBy != "" {
 		answer.StoppedBy = &stoppedBy
 	}
-	answer.Caveats = caveats(answer)
+	answer.Caveats = r.caveats(answer)
 	return answer
 }
 
