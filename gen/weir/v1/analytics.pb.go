@@ -721,7 +721,7 @@ type Recommendation struct {
 	// Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
 	Layer string `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
 	// As in a denial. It is empty for a limit that each end user or address gets, unless the request
-	// names one. The peak is then that of the busiest.
+	// names one, and always for a tier's. The peak is then that of the busiest.
 	ScopeId string `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
 	// The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
 	Counter string    `protobuf:"bytes,3,opt,name=counter,proto3" json:"counter,omitempty"`
@@ -765,7 +765,9 @@ type Recommendation struct {
 	// What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
 	// while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
 	// raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
-	// smaller size. There is no advice with "too_little_history", "leaky_bucket" or "total".
+	// smaller size. There is no advice with "too_little_history", "leaky_bucket", "total" or "moved_in". The last is
+	// given to a group's token when callers have moved in from outside its subtree, since it may not see their
+	// earlier traffic.
 	Basis string `protobuf:"bytes,22,opt,name=basis,proto3" json:"basis,omitempty"`
 	// What a quota would count in a whole period at the recent pace, or its peak if that is more.
 	Projected *int64 `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`
@@ -773,7 +775,11 @@ type Recommendation struct {
 	ProjectedUsd *string `protobuf:"bytes,24,opt,name=projected_usd,json=projectedUsd,proto3,oneof" json:"projected_usd,omitempty"`
 	// How many groups below this one inherit the limit and had traffic. Each has a counter of its own, and the
 	// busiest sizes the limit.
-	Heirs         int32 `protobuf:"varint,25,opt,name=heirs,proto3" json:"heirs,omitempty"`
+	Heirs int32 `protobuf:"varint,25,opt,name=heirs,proto3" json:"heirs,omitempty"`
+	// The tier that has the limit, if source is "tier". Its busiest member sizes the limit.
+	Tier *string `protobuf:"bytes,26,opt,name=tier,proto3,oneof" json:"tier,omitempty"`
+	// Set if basis is "moved_in". A range that starts at this time or later has no traffic from before the move.
+	AskFrom       *timestamppb.Timestamp `protobuf:"bytes,27,opt,name=ask_from,json=askFrom,proto3" json:"ask_from,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -983,6 +989,20 @@ func (x *Recommendation) GetHeirs() int32 {
 	return 0
 }
 
+func (x *Recommendation) GetTier() string {
+	if x != nil && x.Tier != nil {
+		return *x.Tier
+	}
+	return ""
+}
+
+func (x *Recommendation) GetAskFrom() *timestamppb.Timestamp {
+	if x != nil {
+		return x.AskFrom
+	}
+	return nil
+}
+
 var File_weir_v1_analytics_proto protoreflect.FileDescriptor
 
 const file_weir_v1_analytics_proto_rawDesc = "" +
@@ -1062,7 +1082,7 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x05depth\x18\x01 \x01(\x05R\x05depth\x12\x1b\n" +
 	"\tparent_id\x18\x02 \x01(\tR\bparentId\x12\x1a\n" +
 	"\bchildren\x18\x03 \x01(\x05R\bchildren\x12\"\n" +
-	"\x03own\x18\x04 \x01(\v2\x10.weir.v1.TrafficR\x03own\"\xf9\a\n" +
+	"\x03own\x18\x04 \x01(\v2\x10.weir.v1.TrafficR\x03own\"\xd2\b\n" +
 	"\x0eRecommendation\x12\x14\n" +
 	"\x05layer\x18\x01 \x01(\tR\x05layer\x12\x19\n" +
 	"\bscope_id\x18\x02 \x01(\tR\ascopeId\x12\x18\n" +
@@ -1091,7 +1111,9 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\tprojected\x18\x17 \x01(\x03H\n" +
 	"R\tprojected\x88\x01\x01\x12(\n" +
 	"\rprojected_usd\x18\x18 \x01(\tH\vR\fprojectedUsd\x88\x01\x01\x12\x14\n" +
-	"\x05heirs\x18\x19 \x01(\x05R\x05heirsB\b\n" +
+	"\x05heirs\x18\x19 \x01(\x05R\x05heirs\x12\x17\n" +
+	"\x04tier\x18\x1a \x01(\tH\fR\x04tier\x88\x01\x01\x125\n" +
+	"\bask_from\x18\x1b \x01(\v2\x1a.google.protobuf.TimestampR\aaskFromB\b\n" +
 	"\x06_modelB\x0f\n" +
 	"\r_source_groupB\b\n" +
 	"\x06_limitB\a\n" +
@@ -1105,7 +1127,8 @@ const file_weir_v1_analytics_proto_rawDesc = "" +
 	"\x14_recommended_max_usdB\f\n" +
 	"\n" +
 	"_projectedB\x10\n" +
-	"\x0e_projected_usdB\x8a\x01\n" +
+	"\x0e_projected_usdB\a\n" +
+	"\x05_tierB\x8a\x01\n" +
 	"\vcom.weir.v1B\x0eAnalyticsProtoP\x01Z.github.com/weir-limits/weir/gen/weir/v1;weirv1\xa2\x02\x03WXX\xaa\x02\aWeir.V1\xca\x02\aWeir\\V1\xe2\x02\x13Weir\\V1\\GPBMetadata\xea\x02\bWeir::V1b\x06proto3"
 
 var (
@@ -1144,11 +1167,12 @@ var file_weir_v1_analytics_proto_depIdxs = []int32{
 	0,  // 7: weir.v1.Branch.own:type_name -> weir.v1.Traffic
 	9,  // 8: weir.v1.Recommendation.type:type_name -> weir.v1.LimitType
 	8,  // 9: weir.v1.Recommendation.unit:type_name -> weir.v1.LimitUnit
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	7,  // 10: weir.v1.Recommendation.ask_from:type_name -> google.protobuf.Timestamp
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_weir_v1_analytics_proto_init() }

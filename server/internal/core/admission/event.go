@@ -40,6 +40,8 @@ type Event struct {
 	// Unit is the limit's, and LimitModel its model or pattern if it does not count every model.
 	Unit       weirv1.LimitUnit
 	LimitModel string
+	// Asked is how much of the limit the request needed, if the limit had no room for it.
+	Asked int64
 	// Wait is the time spent in a queue.
 	Wait time.Duration
 }
@@ -76,6 +78,7 @@ func (s *Service) observe(ws *workspaceState, a *attempt) {
 	}
 	if a.first != nil {
 		event.name(a.first.counter, a.first.rule, a.first.subjects)
+		event.Asked = a.first.asked
 	}
 	if d := a.Denial; d != nil && d.Code == Disabled {
 		event.Layer, event.ScopeID = d.Layer, d.ScopeID
@@ -94,7 +97,7 @@ func (s *Service) observe(ws *workspaceState, a *attempt) {
 	for _, note := range a.op.Notes {
 		if kind, ok := noteEvents[note.Kind]; ok && a.Allowed {
 			counter := a.route.CounterAt(a.op.Scopes, note.Place)
-			event.Kind, event.Wait = kind, 0
+			event.Kind, event.Wait, event.Asked = kind, 0, 0
 			event.name(counter, &counter.Rules[note.Limit], a.subjects)
 			s.Observe(event)
 		}

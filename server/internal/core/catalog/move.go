@@ -47,6 +47,25 @@ func (s *state) lastMove() Placement {
 	return Placement(s.Moves[len(s.Moves)-1].Version)
 }
 
+// MovedAt returns when a group or a key last moved, in Unix milliseconds, or 0.
+func (s *state) MovedAt() int64 {
+	if len(s.Moves) == 0 {
+		return 0
+	}
+	return s.Moves[len(s.Moves)-1].At
+}
+
+// LastMovedAt is the latest MovedAt of all groups and keys, even deleted ones.
+func (w *Workspace) LastMovedAt() (at int64) {
+	for g := range valuesWithPrefix(&w.groups, "") {
+		at = max(at, g.MovedAt())
+	}
+	for key := range valuesWithPrefix(&w.keys, "") {
+		at = max(at, key.MovedAt())
+	}
+	return at
+}
+
 // holderAt returns the id of the group that held something at a placement. present is the one that does now.
 func (s *state) holderAt(at Placement, present string) string {
 	if i := slices.IndexFunc(s.Moves, func(m move) bool { return Placement(m.Version) > at }); i >= 0 {

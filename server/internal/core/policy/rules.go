@@ -97,6 +97,16 @@ func (r *Rules) endUserCandidates() []*Limit {
 	return all
 }
 
+// TierOf returns the name of the policy's tier that has a limit, or nothing.
+func (r *Rules) TierOf(limit *Limit) string {
+	for name, limits := range r.tiers {
+		if slices.Contains(limits, limit) {
+			return name
+		}
+	}
+	return ""
+}
+
 // HasTier reports whether the policy defines a tier.
 func (r *Rules) HasTier(name string) bool {
 	_, ok := r.tiers[name]

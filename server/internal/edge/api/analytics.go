@@ -138,7 +138,10 @@ func recommendationOf(advice analytics.Advice) *weirv1.Recommendation {
 		Layer: c.Layer, ScopeId: advice.ScopeID, Counter: c.Counter, Type: c.Type, Unit: c.Unit, Model: c.Model, SourceGroup: c.SourceGroup,
 		Source: c.Source, Soft: c.Soft, Requests: advice.Requests, Hits: advice.Hits, Verdict: advice.Verdict(), PeakExact: advice.Exact,
 	}
-	item.Basis, item.Heirs = string(advice.Basis), int32(advice.Heirs)
+	item.Basis, item.Heirs, item.Tier = string(advice.Basis), int32(advice.Heirs), unlessZero(advice.Tier)
+	if advice.Basis == analytics.MovedIn {
+		item.AskFrom = timestampAtMicros(advice.AskFrom)
+	}
 	item.Limit, item.LimitUsd = amountOf(rule, rule.Amount)
 	if !rule.IsTotal() {
 		item.Peak, item.PeakUsd = amountOf(rule, advice.Peak)

@@ -12,6 +12,7 @@ import (
 	"github.com/weir-limits/weir/server/internal/core/admission"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/policy"
+	"github.com/weir-limits/weir/server/internal/report/analytics"
 )
 
 // counterPage gathers a page of readings. Its cursor is a number of readings to skip, and the
@@ -127,6 +128,9 @@ func (a *API) readScope(ctx context.Context, w *catalog.Workspace, probe admissi
 	found, err := a.read(w, probes)
 	if err != nil {
 		return nil, err
+	}
+	if group := w.Whole().AnyGroup(probe.Group); group != nil && probe.Key == "" && probe.EndUser == analytics.Anyone {
+		found[0] = append(found[0], analytics.TierLimits(w.Whole(), group, a.Catalog.Now())...)
 	}
 	families := familiesSeen{}
 	for i := range found {

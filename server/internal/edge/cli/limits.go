@@ -102,6 +102,9 @@ func newAdvice(c *client) *cobra.Command {
 			}
 			return list(&c.printer, all, "There is no such limit.", "LAYER,NAME,LIMIT,NOW,PEAK,PROJECTED,ADVICE,FIRES", func(r *weirv1.Recommendation) []string {
 				name := cmp.Or(names[r.ScopeId], r.ScopeId, strings.TrimSuffix("each, in "+names[r.GetSourceGroup()], ", in "))
+				if r.Tier != nil {
+					name = "tier " + r.GetTier() + ", in " + names[r.GetSourceGroup()]
+				}
 				return []string{r.Layer, name, limitWords(r), rounded(r.Limit, r.LimitUsd), rounded(r.Peak, r.PeakUsd), rounded(r.Projected, r.ProjectedUsd),
 					adviceWords(r), strings.NewReplacer("fires_", "", "_fires", "", "_", " ").Replace(r.Verdict)}
 			})
@@ -135,6 +138,8 @@ func (c *client) finishedAdvice(ctx context.Context, request *weirv1.ListRecomme
 func adviceWords(r *weirv1.Recommendation) string {
 	least := rounded(r.RecommendedMin, r.RecommendedMinUsd)
 	switch {
+	case r.AskFrom != nil:
+		return "callers moved in; use --since " + r.AskFrom.AsTime().Format(time.RFC3339)
 	case r.Verdict == "no_traffic" && r.GetPeak() == 0 && cmp.Or(r.GetPeakUsd(), "0") == "0":
 		return ""
 	case least == "":

@@ -62,6 +62,13 @@ func (v *visit) sizings(f filter, cursor string) *sizings {
 
 func (v *visit) sizing(r *weirv1.Recommendation, f filter) sizing {
 	row := sizing{limitRow: v.limitRow(r, f), Peak: amount(r.GetPeak(), r.GetPeakUsd()), Verdict: r.Verdict, Hits: r.Hits, Heirs: int(r.Heirs)}
+	if r.Tier != nil {
+		row.Via = "tier " + r.GetTier()
+	}
+	if r.AskFrom != nil {
+		row.Reason = "Callers moved in on " + r.AskFrom.AsTime().Format("2 Jan") + ", and you cannot see their earlier traffic"
+		return row
+	}
 	if r.GetRecommendedMin() == 0 && number(r.GetRecommendedMinUsd()) == 0 && r.Verdict == "no_traffic" {
 		return row
 	}

@@ -89,13 +89,13 @@ func (o *world) measure(requests []request, kind, unit string) (peak, needed int
 // judge checks the advice for a top's limits, and reports whether it is final.
 func (o *world) judge(top string) (final bool) {
 	items := o.Get("/v1/rate-limits/recommendations?start_time=2026-03-01T00:00:00Z&group_id=" + o.ids[top]).Get("items").Array()
-	if len(items) != 14 {
+	if len(items) != 17 {
 		o.T.Fatalf("%s has %d limits", top, len(items))
 	}
 	for _, item := range items {
 		kind, unit := item.Get("type").String(), item.Get("unit").String()
 		var peak, needed, lastWeek int64
-		for _, requests := range o.counters(top, item.Get("layer").String(), item.Get("model").String()) {
+		for _, requests := range o.counters(top, item.Get("layer").String(), item.Get("model").String(), item.Get("tier").String()) {
 			itsPeak, itsNeed := o.measure(requests, kind, unit)
 			var itsWeek int64
 			for _, r := range requests {

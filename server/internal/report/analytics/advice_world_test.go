@@ -136,13 +136,14 @@ func (o *world) request(group string, at time.Time, endUser string) {
 	o.requests[len(o.requests)-1].SetReserved(reserved, reserved.Total()*1_000_000)
 }
 
-// counters parts the requests that a top's limit binds into their counters.
-func (o *world) counters(top, layer, model string) map[string][]request {
+// counters parts the requests that a top's limit binds into their counters. The record of "vip" is on the top, so
+// the top's tier binds them even in "rebel".
+func (o *world) counters(top, layer, model, tier string) map[string][]request {
 	all := map[string][]request{}
 	for _, r := range o.requests {
 		name := map[string]string{"end_user": r.EndUser, "ip": r.IP, "group": "all"}[layer]
 		switch {
-		case !strings.HasPrefix(r.GroupPath, o.paths[top]) || r.group == "rebel" || name == "" || name == "vip":
+		case !strings.HasPrefix(r.GroupPath, o.paths[top]) || r.group == "rebel" && tier == "" || name == "" || (name == "vip") != (tier == "paid"):
 			continue
 		case model == "*":
 			name += " " + r.Model

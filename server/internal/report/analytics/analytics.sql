@@ -12,16 +12,18 @@ jsonb_array_elements($1::text::jsonb)
 json_each($1)
 
 -- name: add_events
--- $1 is a JSON list with a list for each row.
+-- $1 is a JSON list with a list for each row. asked stops at half of the largest integer, so that two can be added.
 INSERT INTO events (workspace_id, start_us, digest, times, first_us, last_us, waited_ms, kind, group_id, group_path,
-    key_prefix, user_id, end_user, client_ip, model, granted_model, code, layer, scope_id, counter, reason, limit_model, threshold, folded, unit)
+    key_prefix, user_id, end_user, client_ip, model, granted_model, code, layer, scope_id, counter, reason, limit_model, threshold, folded, unit, asked)
 SELECT value ->> 0, CAST(value ->> 1 AS bigint), value ->> 2, CAST(value ->> 3 AS bigint), CAST(value ->> 4 AS bigint),
     CAST(value ->> 5 AS bigint), CAST(value ->> 6 AS bigint), value ->> 7, value ->> 8, value ->> 9, value ->> 10,
     value ->> 11, value ->> 12, value ->> 13, value ->> 14, value ->> 15, value ->> 16, value ->> 17, value ->> 18,
-    value ->> 19, value ->> 20, value ->> 21, CAST(value ->> 22 AS bigint), CAST(value ->> 23 AS bigint), CAST(value ->> 24 AS bigint)
+    value ->> 19, value ->> 20, value ->> 21, CAST(value ->> 22 AS bigint), CAST(value ->> 23 AS bigint), CAST(value ->> 24 AS bigint),
+    CAST(value ->> 25 AS bigint)
 FROM {rows} WHERE true
 ON CONFLICT (workspace_id, start_us, digest) DO UPDATE SET
     times = events.times + excluded.times, waited_ms = events.waited_ms + excluded.waited_ms,
+    asked = CASE WHEN events.asked + excluded.asked < 4611686018427387903 THEN events.asked + excluded.asked ELSE 4611686018427387903 END,
     first_us = CASE WHEN excluded.first_us < events.first_us THEN excluded.first_us ELSE events.first_us END,
     last_us = CASE WHEN excluded.last_us > events.last_us THEN excluded.last_us ELSE events.last_us END
 
@@ -49,7 +51,7 @@ GROUP BY 1, 2 ORDER BY 3 DESC, 1, 2
 
 -- name: hits
 -- $4 is a JSON list of the scopes' ids. End users and addresses are too many to list.
-SELECT start_us, layer, scope_id, counter, threshold, unit, kind = 'soft_breach', group_id, group_path, key_prefix, user_id, model, times
+SELECT start_us, layer, scope_id, counter, threshold, unit, kind = 'soft_breach', group_id, group_path, key_prefix, user_id, model, times, asked
 FROM events WHERE workspace_id = $1 AND start_us >= $2 AND start_us < $3 AND kind <> 'burst' AND counter <> ''
     AND (layer IN ($5, $6) OR scope_id IN ({listed}))
 ORDER BY start_us

@@ -3,9 +3,9 @@ package analytics
 import (
 	"fmt"
 	"hash/maphash"
+	"iter"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -33,6 +33,9 @@ type demand struct {
 	// have another in its place.
 	heirs, recorded map[string]bool
 	bound           map[cell]bool
+	// tier is set if the limit is a tier's. It then binds that tier's members alone.
+	tier string
+	newcomers
 	// name is alike for demands whose counters hold the same.
 	name string
 	// steps has the totals of usage in a study's range, once step is set.
@@ -45,14 +48,16 @@ var digestSeed = maphash.MakeSeed()
 func demandOf(w *catalog.Workspace, limit admission.Reading) *demand {
 	d, c := &demand{Reading: limit, w: w, bound: map[cell]bool{}}, limit.Counter
 	subject := limit.Subjects.Of(c)
-	if subject == Anyone {
+	if d.tier = tierOf(limit.Rule); subject == Anyone || d.tier != "" {
 		subject = ""
 	}
 	if d.usage.Filter, d.eachSubject = limit.Usage(subject); subject != "" {
 		d.eachSubject = ledger.Together
 	} else if d.eachGroup = c.PerGroup; c.PerGroup {
 		// Each group below the one that was read has counters of its own under the same limit.
-		d.usage.Group, d.usage.Subtree = "", d.usage.Group
+		if d.usage.Group, d.usage.Subtree = "", d.usage.Group; d.tier != "" {
+			d.usage.Subtree = c.Scope.ID
+		}
 	}
 	if d.eachModel = c.Model == policy.AnyModel; d.eachModel {
 		d.usage.Model = ""
@@ -69,7 +74,7 @@ func demandOf(w *catalog.Workspace, limit admission.Reading) *demand {
 
 // kind tells the limit from the others on the same requests, whatever its size.
 func (d *demand) kind() string {
-	return fmt.Sprint(d.Counter.Scope.ID, " ", d.Rule.Type, d.Rule.Unit, d.Rule.Soft, d.Rule.Source, d.Rule.Zone())
+	return fmt.Sprint(d.Counter.Scope.ID, " ", d.Rule.Type, d.Rule.Unit, d.Rule.Soft, d.Rule.Source, d.Rule.Zone(), " ", d.tier)
 }
 
 // survey finds the heirs and the records around a group, and digests all that binds depends on.
@@ -148,18 +153,27 @@ func (d *demand) counterOf(e *ledger.Entry) (at cell, counted bool) {
 	return at, at.subject != "" || d.eachSubject == ledger.Together
 }
 
-// sum gathers totals of the split by counter. It leaves out the counters that met no request which the limit binds.
-func (d *demand) sum(totals []ledger.Total) map[cell]ledger.Total {
+// sum gathers by counter the totals of the split, and any of newcomers. It leaves out the counters that met no
+// request which the limit binds.
+func (d *demand) sum(totals []ledger.Total, brought iter.Seq2[*ledger.Entry, ledger.Total]) map[cell]ledger.Total {
 	sums, bound, split := map[cell]ledger.Total{}, map[cell]bool{}, d.split()
-	for _, t := range totals {
-		e := split.Entry(t.Value)
-		if at, counted := d.counterOf(&e); counted {
-			// Totals come oldest first, so a sum starts with its first.
+	add := func(e *ledger.Entry, t ledger.Total) {
+		if at, counted := d.counterOf(e); counted {
 			sum, known := sums[at]
-			if sum.Add(t); !known {
+			if sum.Add(t); !known || t.Start < sum.Start {
 				sum.Start = t.Start
 			}
-			sums[at], bound[at] = sum, bound[at] || d.binds(&e)
+			sums[at], bound[at] = sum, bound[at] || d.binds(e)
+		}
+	}
+	var e ledger.Entry
+	for _, t := range totals {
+		e = split.Entry(t.Value)
+		add(&e, t)
+	}
+	if brought != nil {
+		for e, t := range brought {
+			add(e, t)
 		}
 	}
 	maps.DeleteFunc(sums, func(at cell, _ ledger.Total) bool { return !bound[at] })
@@ -178,6 +192,9 @@ func (d *demand) binds(e *ledger.Entry) bool {
 	}
 	if d.recorded[e.EndUser] {
 		at.subject = e.EndUser
+	}
+	if d.tier != "" && at.subject == "" {
+		return false
 	}
 	if d.heirs == nil && !d.eachModel && (at.subject == "" || len(d.recorded) == 0) {
 		return true
@@ -213,41 +230,6 @@ func (d *demand) isOn(c *policy.Counter, at cell) bool {
 			// An heir's schedule gives the limit back at other times.
 			return r.Source == "schedule" && (d.Rule.Source == "limits" || d.Rule.Source == "schedule") && !slices.ContainsFunc(r.Owner.Limits(), alike)
 		}
-		return r.Source == d.Rule.Source && (!d.eachModel || r.Owner.Models.Match(at.model) == policy.AnyModel)
+		return r.Source == d.Rule.Source && tierOf(&r) == d.tier && (!d.eachModel || r.Owner.Models.Match(at.model) == policy.AnyModel)
 	})
-}
-
-// demands finds, among many, those that an entry may be in.
-type demands[T any] map[string][]T
-
-func (all demands[T]) add(d *demand, value T) {
-	if d.heirs == nil {
-		all[d.Counter.Scope.ID] = append(all[d.Counter.Scope.ID], value)
-	}
-	for id := range d.heirs {
-		all[id] = append(all[id], value)
-	}
-}
-
-// each visits the values under an entry's key, user, model and groups, once for each name.
-func (all demands[T]) each(e *ledger.Entry, visit func(under string, value T)) {
-	names := append(make([]string, 0, 3+catalog.MaxDepth), e.Key, e.User, e.Model)
-	for rest := strings.Trim(e.GroupPath, "/"); rest != ""; {
-		var id string
-		id, rest, _ = strings.Cut(rest, "/")
-		names = append(names, id)
-	}
-	for i, name := range names {
-		if values := all[name]; len(values) > 0 && !slices.Contains(names[:i], name) {
-			for _, value := range values {
-				visit(name, value)
-			}
-		}
-	}
-}
-
-// isUnder reports whether an entry that was found under a name is the demand's. An heir's is found under each of
-// its ancestors as well.
-func (d *demand) isUnder(name string, e *ledger.Entry) bool {
-	return (d.heirs == nil || name == e.Group) && d.selects(e)
 }

@@ -86,7 +86,7 @@ func encode(rows []row) (batches []string, err error) {
 			folded = 1
 		}
 		digest := sha256.Sum256(fmt.Appendf(nil, "%q %d %d %d", facts, r.Limit, folded, r.Unit))
-		lists[i] = slices.Concat([]any{r.workspace, r.start, hex.EncodeToString(digest[:16]), r.Times, r.First, r.Last, r.WaitedMs}, facts, []any{r.Limit, folded, int32(r.Unit)})
+		lists[i] = slices.Concat([]any{r.workspace, r.start, hex.EncodeToString(digest[:16]), r.Times, r.First, r.Last, r.WaitedMs}, facts, []any{r.Limit, folded, int32(r.Unit), r.asked})
 	}
 	slices.SortFunc(lists, func(a, b []any) int {
 		return cmp.Or(cmp.Compare(a[0].(string), b[0].(string)), cmp.Compare(a[1].(int64), b[1].(int64)), cmp.Compare(a[2].(string), b[2].(string)))

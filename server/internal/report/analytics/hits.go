@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -19,13 +20,13 @@ import (
 type hit struct {
 	ledger.Entry
 	layer, scopeID, counter string
-	threshold, times        int64
+	threshold, times, asked int64
 	soft                    bool
 	// unit is unspecified in an event of format 1.
 	unit weirv1.LimitUnit
 }
 
-// turnedAway counts the requests that a hard limit denied, queued or sent to another model.
+// turnedAway sums what a hard limit denied, queued or sent to another model, in the limit's own terms.
 type turnedAway struct {
 	// most is the most of one counter in one of a quota's periods, or else in two minutes in a row, since events
 	// have no finer time.
@@ -51,7 +52,7 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 	var h hit
 	var named []*Advice
 	scan := func(rows *sql.Rows) error {
-		err := rows.Scan(&h.Admitted, &h.layer, &h.scopeID, &h.counter, &h.threshold, &h.unit, &h.soft, &h.Group, &h.GroupPath, &h.Key, &h.User, &h.Model, &h.times)
+		err := rows.Scan(&h.Admitted, &h.layer, &h.scopeID, &h.counter, &h.threshold, &h.unit, &h.soft, &h.Group, &h.GroupPath, &h.Key, &h.User, &h.Model, &h.times, &h.asked)
 		// No other layer's limit looks at these two.
 		h.EndUser, h.IP, named = h.scopeID, h.scopeID, named[:0]
 		for _, a := range shared[h.scopeID] {
@@ -149,6 +150,12 @@ func (a *Advice) turnAway(h *hit) {
 	default:
 		l = level{end: h.Admitted + ledger.Minute}
 	}
-	l.amount += h.times
-	away.levels[at], away.most, away.size = l, max(away.most, l.amount+l.before), max(away.size, h.threshold)
+	// A request may use more than it asks for, and an event of format 1 does not say what it asked for. So each
+	// counts as no less than the mean of those that were admitted.
+	amount := whole(math.Ceil(float64(max(a.amount, 1))/float64(max(a.Requests, 1))) * float64(h.times))
+	if !a.Rule.IsConcurrency() {
+		amount = max(amount, h.asked)
+	}
+	l.amount = plus(l.amount, amount)
+	away.levels[at], away.most, away.size = l, max(away.most, plus(l.amount, l.before)), max(away.size, h.threshold)
 }

@@ -29,15 +29,15 @@ var rhythms = map[weirv1.LimitUnit]struct{ longest, recent, least int64 }{
 
 // began returns from if some usage is older than that, and otherwise the hour of its first request, or until.
 // Time before a customer came must not lower their pace, but a quiet weekend must.
-func (st *study) began(usage ledger.Query, from, until int64) int64 {
-	days := st.totals(usage, ledger.Floor(max(0, from-week), ledger.Day), until, ledger.Day)
+func (st *study) began(d *demand, from, until int64) int64 {
+	days := st.series(d, ledger.Floor(max(0, from-week), ledger.Day), until, ledger.Day)
 	switch {
 	case len(days) == 0:
 		return until
 	case days[0].Start+ledger.Day <= from:
 		return from
 	}
-	if hours := st.totals(usage, days[0].Start, min(days[0].Start+ledger.Day, until), ledger.Hour); len(hours) > 0 {
+	if hours := st.series(d, days[0].Start, min(days[0].Start+ledger.Day, until), ledger.Hour); len(hours) > 0 {
 		return max(from, hours[0].Start)
 	}
 	return until
@@ -53,7 +53,7 @@ func (st *study) project(a *Advice) (projected int64, known bool) {
 	}
 	began := from
 	if st.atMost(d, from).Requests == 0 || d.step > ledger.Hour {
-		began = st.began(d.usage, from, st.Until)
+		began = st.began(d, from, st.Until)
 	}
 	if began == st.Until && a.Peak > 0 {
 		// All of its traffic is older.
@@ -67,10 +67,9 @@ func (st *study) project(a *Advice) (projected int64, known bool) {
 		return a.Peak, true
 	}
 	sums := st.counters(d, from, st.Until)
-	if usage := d.usage; d.eachSubject == ledger.Together && d.split() != ledger.Together {
+	if d.eachSubject == ledger.Together && d.split() != ledger.Together {
 		// An heir or a model may be newer than the others.
-		usage.Split = d.split()
-		sums = d.sum(st.totals(usage, from, st.Until, ledger.Day))
+		sums = st.sums(d, from, st.Until, ledger.Day)
 	}
 	for _, sum := range sums {
 		since := max(until-max(began, sum.Start), rhythm.least)
@@ -119,7 +118,7 @@ func (st *study) outlook(usage ledger.Query, limit admission.Reading) (o Outlook
 	// Admissions are a few microseconds ahead of the meter's clock.
 	until := ledger.Ceil(now+1, ledger.Minute)
 	from := ledger.Floor(max(0, now-rhythms[limit.Rule.Unit].recent), ledger.Hour)
-	began := st.began(usage, from, until)
+	began := st.began(&demand{usage: usage}, from, until)
 	var recent int64
 	for _, t := range st.totals(usage, from, until, 0) {
 		recent = limit.Amount(t)

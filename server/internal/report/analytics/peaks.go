@@ -13,7 +13,7 @@ func (s *Service) findPeaks(st *study, all []*Advice) {
 	if len(all) == 0 {
 		return
 	}
-	job := &search{searches: s.searches, ledger: s.Ledger, workspace: st.Workspace, now: st.now, hours: st.hours(), open: st.open}
+	job := &search{searches: s.searches, ledger: s.Ledger, workspace: st.Workspace, now: st.now, hours: st.hours(), open: st.open, moved: st.moved}
 	for _, a := range all {
 		empty := map[stretch]crest{}
 		for _, h := range job.hours {
@@ -104,9 +104,8 @@ func (st *study) countOpen(advice []Advice) {
 		sums[a], a.openHours = map[cell]int64{}, map[int64]bool{}
 	}
 	for i := range st.open {
-		e := &st.open[i]
-		byName.each(e, func(name string, a *Advice) {
-			if counter, counted := a.demand.counterOf(e); counted && a.demand.isUnder(name, e) {
+		byName.meet(&st.open[i], st.moved, func(a *Advice) *demand { return a.demand }, func(a *Advice, e *ledger.Entry) {
+			if counter, counted := a.demand.counterOf(e); counted {
 				sums[a][counter] = plus(sums[a][counter], a.ReservedBy(e))
 				if a.demand.binds(e) {
 					a.open, a.openHours[ledger.Floor(e.Admitted, ledger.Hour)] = max(a.open, sums[a][counter]), true

@@ -14,7 +14,7 @@ import (
 // Basis is what advice rests on, or why there is none.
 type Basis string
 
-// The bases. The last three come without a size.
+// The bases. The last four come without a size.
 const (
 	FromPeak         Basis = "peak"
 	FromProjection   Basis = "projection"
@@ -26,13 +26,17 @@ const (
 	LeakyBucket Basis = "leaky_bucket"
 	// Total only grows.
 	Total Basis = "total"
+	// MovedIn says that callers have come from outside a view, which may not see their earlier traffic.
+	MovedIn Basis = "moved_in"
 )
 
 // Advice compares a limit with the traffic that it has met. Amounts are in the limit's own terms.
 type Advice struct {
 	admission.Reading
-	// Layer and ScopeID are a denial's, but ScopeID is empty for Anyone.
+	// Layer and ScopeID are a denial's, but ScopeID is empty for Anyone and for a tier.
 	Layer, ScopeID string
+	// Tier is set if the limit is a tier's.
+	Tier string
 	// Peak is the most that any of the limit's counters has held. Unless Exact, that may be more.
 	Peak  int64
 	Exact bool
@@ -43,6 +47,8 @@ type Advice struct {
 	Basis          Basis
 	// Least is a size that the traffic would not have hit.
 	Least int64
+	// AskFrom is when the last of the callers came, in Unix microseconds, if the basis is MovedIn.
+	AskFrom int64
 
 	demand *demand
 	// amount is what Requests used, and need a size that has room for every request.
@@ -72,11 +78,12 @@ func (a *Advice) Verdict() string {
 
 // Advises reports whether there is a recommended size.
 func (a *Advice) Advises() bool {
-	return a.Basis != TooLittleHistory && a.Basis != LeakyBucket && a.Basis != Total
+	return a.Basis != TooLittleHistory && a.Basis != LeakyBucket && a.Basis != Total && a.Basis != MovedIn
 }
 
 // Recommend sizes limits that were read for the same subjects, from the traffic in a query's range. w is the whole
-// workspace, and open has its requests that have not ended, in the order of admission.
+// workspace, and open has its requests that have not ended, in the order of admission. The query's Within is the top
+// of the asker's view.
 func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, limits []admission.Reading, open []ledger.Entry, now time.Time) ([]Advice, error) {
 	if len(limits) == 0 {
 		return nil, nil
@@ -87,11 +94,13 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 	for i, limit := range limits {
 		a := &advice[i]
 		*a = Advice{Reading: limit, Exact: true, Basis: FromPeak, demand: demandOf(w, limit)}
-		if a.Layer, a.ScopeID = limit.Counter.Where(limit.Subjects); a.ScopeID == Anyone {
+		a.Tier = a.demand.tier
+		if a.Layer, a.ScopeID = limit.Counter.Where(limit.Subjects); a.ScopeID == Anyone || a.Tier != "" {
 			a.ScopeID = ""
 		}
 	}
 	st.narrow(advice)
+	st.followMoves(w, q.Within, advice)
 	st.countOpen(advice)
 	var searched []*Advice
 	for i := range advice {
@@ -177,11 +186,11 @@ func (st *study) advise(a *Advice) {
 	base := max(a.Peak, a.Projected)
 	a.Least = plus(base, base)
 	a.raise(a.need, FromOpenRequests)
-	// The size of a request that was turned away is not kept, so it is taken to be the mean. It was too large
-	// for what the limit had left.
 	if away := a.turnedAway; away.most > 0 {
-		each := math.Ceil(float64(max(a.amount, 1)) / float64(max(a.Requests, 1)))
-		a.raise(max(plus(max(a.need, base), whole(each*float64(away.most))), plus(away.size, away.size)), FromDeniedDemand)
+		a.raise(max(plus(max(a.need, base), away.most), plus(away.size, away.size)), FromDeniedDemand)
+	}
+	if a.demand.unseenUntil > st.From && a.Basis != Total && a.Basis != LeakyBucket {
+		a.Basis, a.AskFrom = MovedIn, a.demand.unseenUntil
 	}
 }
 

@@ -49,6 +49,7 @@ type search struct {
 	// hours has the newest first.
 	hours   []hour
 	open    []ledger.Entry
+	moved   map[caller]caller
 	demands []*demand
 	// hurried accepts a crest of the last minute although its hour has changed, or a search could never catch up.
 	hurried bool
@@ -179,19 +180,17 @@ func (s *search) read(ctx context.Context, run []hour, wanted map[int]bool) erro
 			// A subtree may have gained a group since its groups were listed.
 			usage.Groups = nil
 		}
-		if !slices.ContainsFunc(usages, func(q ledger.Query) bool { return q.Filter == usage.Filter && slices.Equal(q.Groups, usage.Groups) }) {
-			usages = append(usages, usage)
+		for _, usage := range append([]ledger.Query{usage}, d.sources...) {
+			if !slices.ContainsFunc(usages, func(q ledger.Query) bool { return q.Filter == usage.Filter && slices.Equal(q.Groups, usage.Groups) }) {
+				usages = append(usages, usage)
+			}
 		}
 	}
 	if len(usages) > maxNarrowed {
 		usages = nil
 	}
 	err := s.merged(ctx, from-lead, run[0].until, usages, func(e *ledger.Entry) {
-		byName.each(e, func(name string, t *tide) {
-			if t.isUnder(name, e) {
-				t.add(e)
-			}
-		})
+		byName.meet(e, s.moved, func(t *tide) *demand { return t.demand }, (*tide).add)
 	})
 	if err != nil {
 		return err

@@ -32,7 +32,9 @@ type study struct {
 	now     int64
 	started time.Time
 	// open has the requests of the range that have not ended.
-	open  []ledger.Entry
+	open []ledger.Entry
+	// moved says where the range's callers stand now, if that is not where they were billed.
+	moved map[caller]caller
 	known map[question][]ledger.Total
 	held  int
 	// batches has the scopes whose sums are taken together, by all else that selects them.
@@ -105,7 +107,7 @@ func (st *study) narrow(advice []Advice) {
 func (st *study) steps(d *demand) ([]ledger.Total, int64) {
 	if d.step == 0 {
 		d.step = max(ledger.Hour, d.usage.Grain(st.now-st.From))
-		d.steps = st.totals(d.usage, st.From, st.Until, d.step)
+		d.steps = st.series(d, st.From, st.Until, d.step)
 	}
 	return d.steps, d.step
 }
@@ -113,24 +115,34 @@ func (st *study) steps(d *demand) ([]ledger.Total, int64) {
 // atMost is no less than what a demand had in an hour of the range.
 func (st *study) atMost(d *demand, hour int64) ledger.Total {
 	steps, step := st.steps(d)
-	if i, found := slices.BinarySearchFunc(steps, ledger.Floor(hour, step), func(t ledger.Total, at int64) int { return cmp.Compare(t.Start, at) }); found {
+	if i, found := stepAt(steps, ledger.Floor(hour, step)); found {
 		return steps[i]
 	}
 	return ledger.Total{}
 }
 
+func stepAt(steps []ledger.Total, start int64) (int, bool) {
+	return slices.BinarySearchFunc(steps, start, func(t ledger.Total, at int64) int { return cmp.Compare(t.Start, at) })
+}
+
+// sums is the totals of a demand's counters. Each starts with its first step.
+func (st *study) sums(d *demand, from, until, step int64) map[cell]ledger.Total {
+	usage := d.usage
+	usage.Split = d.split()
+	return d.sum(st.totals(usage, from, until, step), st.brought(d, usage.Split, from, until, step))
+}
+
 // counters sums each of a demand's counters that met a request which the limit binds.
 func (st *study) counters(d *demand, from, until int64) map[cell]ledger.Total {
-	usage := d.usage
-	if usage.Split = d.split(); usage.Split != ledger.Together {
-		return d.sum(st.totals(usage, from, until, 0))
+	if d.split() != ledger.Together {
+		return st.sums(d, from, until, 0)
 	}
 	// The range's steps serve every period that is made of them.
 	steps, step := st.steps(d)
 	if from < st.From || from > st.From && from%step != 0 || until < st.Until && until%step != 0 {
-		return d.sum(st.totals(usage, from, until, 0))
+		return st.sums(d, from, until, 0)
 	}
-	return d.sum(slices.DeleteFunc(slices.Clone(steps), func(t ledger.Total) bool { return t.Start+step <= from || t.Start >= until }))
+	return d.sum(slices.DeleteFunc(slices.Clone(steps), func(t ledger.Total) bool { return t.Start+step <= from || t.Start >= until }), nil)
 }
 
 // periods yields the bounds of a quota's periods that the range touches.

@@ -78,6 +78,8 @@ type Count struct {
 	// First and Last are in Unix microseconds.
 	First, Last int64
 	WaitedMs    int64
+	// asked sums what the requests needed of the limit that had no room for them.
+	asked int64
 }
 
 type rowKey struct {
@@ -118,6 +120,7 @@ func (t *tally) add(e *admission.Event) {
 	count.Times++
 	count.First, count.Last = min(count.First, at), max(count.Last, at)
 	count.WaitedMs += e.Wait.Milliseconds()
+	count.asked = plus(count.asked, max(0, e.Asked))
 }
 
 // find returns the most detailed row for an event that exists or has room.
