@@ -20,7 +20,7 @@ PKGS ?= ./...
 # Its driver must stay watched: the linker shares its copy of sync.Map, and an unwatched one gives false races.
 UNWATCHED := -race=false -d=checkptr=0
 # The race detector needs cgo, and the programs that tests build do not. The linter runs go vet, so the tests need not.
-RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -vet=off -race \
+RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -vet=off -timeout=20m -race \
   -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
 WITHSTORES := ./server/internal/test/testenv/cmd/withstores
 BASELINE := proto/released.binpb

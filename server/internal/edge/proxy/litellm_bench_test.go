@@ -3,6 +3,7 @@
 package proxy_test
 
 import (
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
@@ -16,7 +17,7 @@ import (
 // the proxy without it, and with each of the callbacks in baselines.py. They take turns. "busy" sends each call as the last one ends, so that it
 // meets what that one left to the background, and "paced" leaves a pause between them.
 func BenchmarkLiteLLM(b *testing.B) {
-	const turn, pause = 10, 10 * time.Millisecond
+	const turn, pause = 2, 10 * time.Millisecond
 	upstream := startVendor(b)
 	w := Embedded(b, RealTime)
 	l := launchLiteLLM(b, followGuide(b), upstream.URL, "litellm --config config.yaml", "", "WEIR_URL="+w.URL(), "WEIR_TOKEN="+Token)
@@ -28,13 +29,14 @@ func BenchmarkLiteLLM(b *testing.B) {
 	}
 	l.await(b, 1)
 
-	text := strings.Repeat("The quick brown fox jumps over. ", 32)
+	text, order := strings.Repeat("The quick brown fox jumps over. ", 32), rand.New(rand.NewPCG(1, 1))
 	for _, name := range []string{"paced/whole", "paced/stream", "busy/whole", "busy/stream"} {
 		body := encode(M{"model": "gpt", "max_tokens": 100, "stream": strings.HasSuffix(name, "stream"), "messages": List(M{"role": "user", "content": text})})
 		b.Run(name, func(b *testing.B) {
 			times := make([][]time.Duration, len(ways))
 			for b.Loop() {
-				for i, way := range ways {
+				for _, i := range order.Perm(len(ways)) {
+					way := ways[i]
 					// The first call of a turn is not timed, since it switches the callback on or off.
 					for call := range turn + 1 {
 						if call == 0 || strings.HasPrefix(name, "paced") {
@@ -47,16 +49,19 @@ func BenchmarkLiteLLM(b *testing.B) {
 					}
 				}
 			}
-			median := func(way int) float64 {
-				slices.Sort(times[way])
-				return float64(times[way][len(times[way])/2].Microseconds())
+			median := func(all []time.Duration) float64 {
+				return float64(slices.Sorted(slices.Values(all))[len(all)/2].Microseconds())
 			}
 			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(median(0), "alone-µs")
-			b.ReportMetric(median(1)-median(0), "callback-added-µs")
-			b.ReportMetric(median(2)-median(0), "proxy-added-µs")
-			b.ReportMetric(median(3)-median(0), "idle-added-µs")
-			b.ReportMetric(median(4)-median(0), "bare-added-µs")
+			b.ReportMetric(median(times[0]), "alone-µs")
+			for i, name := range []string{"callback", "proxy", "idle", "bare"} {
+				// The machine's speed drifts by more than these add, so each call is compared with one of its own round.
+				added := slices.Clone(times[i+1])
+				for call := range added {
+					added[call] -= times[0][call]
+				}
+				b.ReportMetric(median(added), name+"-added-µs")
+			}
 		})
 	}
 	if calls := len(customer.charges(turn)); len(team.charges(turn)) != calls || len(bare.charges(turn)) != calls {
