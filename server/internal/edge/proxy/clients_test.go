@@ -29,7 +29,7 @@ func TestOfficialClients(t *testing.T) {
 			run(t, []string{
 				"OPENAI_BASE_URL=" + w.URL() + "/v1", "OPENAI_API_KEY=" + key,
 				"ANTHROPIC_BASE_URL=" + w.URL(), "ANTHROPIC_API_KEY=" + key,
-				"NODE_PATH=../../../sdk/typescript/node_modules",
+				"NODE_PATH=../../../../sdk/typescript/node_modules",
 			}, program...)
 		})
 	}

@@ -156,7 +156,7 @@ func deployments(upstream string) (models []M) {
 // startProgram runs a program that answers each line with a line.
 func startProgram(t *testing.T, url string, program ...string) func(line string) string {
 	cmd := exec.CommandContext(t.Context(), program[0], program[1:]...)
-	cmd.Env, cmd.Stderr = []string{"PATH=" + os.Getenv("PATH"), "WEIR_URL=" + url, "NODE_PATH=../../../sdk/typescript/node_modules"}, os.Stderr
+	cmd.Env, cmd.Stderr = []string{"PATH=" + os.Getenv("PATH"), "WEIR_URL=" + url, "NODE_PATH=../../../../sdk/typescript/node_modules"}, os.Stderr
 	in, _ := cmd.StdinPipe()
 	out, _ := cmd.StdoutPipe()
 	if err := cmd.Start(); err != nil {
