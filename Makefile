@@ -12,6 +12,8 @@ export PATH := $(BIN):$(PATH)
 # Go's build cache goes by these two, so the linter, the tests and `make dist` share one compilation.
 export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 export CGO_ENABLED := 0
+# The linter runs go vet, so the tests need not.
+GOFLAGS += -vet=off
 
 # As root, PostgreSQL runs as another user, who may not reach this checkout.
 SHARED_DATA ?= $(if $(filter 0,$(shell id -u)),/var/lib/weir-dev,.data/shared)
@@ -19,9 +21,11 @@ PKGS ?= ./...
 # SQLite is translated C with locks of its own, and watching it for races makes embedded tests three times as slow.
 # Its driver must stay watched: the linker shares its copy of sync.Map, and an unwatched one gives false races.
 UNWATCHED := -race=false -d=checkptr=0
-# The race detector needs cgo, and the programs that tests build do not. The linter runs go vet, so the tests need not.
-RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -vet=off -timeout=20m -race \
+# The race detector needs cgo, and the programs that tests build do not.
+RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -timeout=20m -race \
   -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
+# These suites are slow under the race detector, and the black-box suite shows it the same server. UNRACED=none races all.
+UNRACED ?= /(edge/(cli|console)|config/reconcile|core/meter|server/demo|test/(chaos|oracle|upgrade))$$
 WITHSTORES := ./server/internal/test/testenv/cmd/withstores
 BASELINE := proto/released.binpb
 # These are the length and the seed of the random run of `make chaos`.
@@ -70,7 +74,10 @@ test: test-go
 test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ...'
 	@.ci/install curl jq chromium pgbouncer faketime
 	@.ci/tool buf
-	go run $(WITHSTORES) -- $(RACE_TEST) $(PKGS) $(ARGS)
+	@all=$$(go list $(PKGS)); status=0; \
+	if raced=$$(grep -Ev '$(UNRACED)' <<<"$$all"); then go run $(WITHSTORES) -- $(RACE_TEST) $$raced $(ARGS) || status=1; fi; \
+	if unraced=$$(grep -E '$(UNRACED)' <<<"$$all"); then go run $(WITHSTORES) -- go test $$unraced $(ARGS) || status=1; fi; \
+	exit $$status
 
 .PHONY: bench
 bench: build stores ## Run the benchmark; name the peers with ARGS='-envoy ... -gubernator ...'
