@@ -40,17 +40,20 @@ func (c Claims) Text(path string) string { return textOf(c.At(path)) }
 
 // Values returns the strings and whole numbers at a path, which may hold one or a list.
 func (c Claims) Values(path string) (values []string) {
-	found := c.At(path)
-	list, isList := found.([]any)
-	if !isList {
-		list = []any{found}
-	}
-	for _, item := range list {
+	for _, item := range itemsOf(c.At(path)) {
 		if text := textOf(item); text != "" {
 			values = append(values, text)
 		}
 	}
 	return values
+}
+
+// itemsOf takes a single value for a list of one.
+func itemsOf(value any) []any {
+	if list, isList := value.([]any); isList {
+		return list
+	}
+	return []any{value}
 }
 
 func textOf(value any) string {
@@ -143,11 +146,7 @@ func (c Claims) hides(path string) bool {
 	if found == nil {
 		return c.At("_claim_names."+path) != nil || path == "groups" && c["hasgroups"] == true
 	}
-	list, isList := found.([]any)
-	if !isList {
-		list = []any{found}
-	}
-	return slices.ContainsFunc(list, func(item any) bool { _, isObject := item.(map[string]any); return isObject })
+	return slices.ContainsFunc(itemsOf(found), func(item any) bool { _, isObject := item.(map[string]any); return isObject })
 }
 
 func ifLive(w *catalog.Workspace, caller catalog.Caller) (catalog.Caller, error) {
