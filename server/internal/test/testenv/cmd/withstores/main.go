@@ -1,10 +1,11 @@
-// Command withstores runs a command with private PostgreSQL and Redis servers,
-// stops them when the command ends, and exits with the command's code.
+// Command withstores runs a command with private stores, stops them when the
+// command ends, and exits with the command's code.
 //
 //	withstores [--data DIR] -- COMMAND...
 //
-// The servers are temporary, and their URLs are in WEIR_TEST_POSTGRES and
-// WEIR_TEST_REDIS. With --data they keep their data in DIR, and their URLs are
+// Without --data it starts a temporary PostgreSQL for tests to share, and puts
+// its URL in WEIR_TEST_POSTGRES. Each test starts its own Redis. With --data it
+// starts PostgreSQL and Redis, which keep their data in DIR, and puts their URLs
 // in WEIR_POSTGRES and WEIR_REDIS, where `weir serve` looks for them.
 package main
 
@@ -42,28 +43,32 @@ func run(data string, command []string) (code int, err error) {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 
-	prefix, postgresDir, redisDir := "WEIR_TEST_", "", ""
+	variable, postgresDir := testenv.PostgresEnv, ""
 	if data != "" {
 		// PostgreSQL may run as another user, who must be able to pass through.
 		if err := os.MkdirAll(data, 0o755); err != nil {
 			return 0, err
 		}
-		prefix, postgresDir, redisDir = "WEIR_", filepath.Join(data, "postgres"), filepath.Join(data, "redis")
+		variable, postgresDir = "WEIR_POSTGRES", filepath.Join(data, "postgres")
 	}
 	postgres, err := testenv.RunPostgres(postgresDir)
 	if err != nil {
 		return 0, err
 	}
 	defer func() { err = errors.Join(err, postgres.Close()) }()
-	redis, err := testenv.RunRedis(redisDir)
-	if err != nil {
-		return 0, err
+	env := append(os.Environ(), variable+"="+postgres.URL())
+	if data != "" {
+		var redis *testenv.Process
+		if redis, err = testenv.RunRedis(filepath.Join(data, "redis")); err != nil {
+			return 0, err
+		}
+		defer func() { err = errors.Join(err, redis.Close()) }()
+		env = append(env, "WEIR_REDIS="+redis.URL())
 	}
-	defer func() { err = errors.Join(err, redis.Close()) }()
 
 	cmd := exec.Command(command[0], command[1:]...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	cmd.Env = append(os.Environ(), prefix+"POSTGRES="+postgres.URL(), prefix+"REDIS="+redis.URL())
+	cmd.Env = env
 	if err := cmd.Start(); err != nil {
 		return 0, err
 	}

@@ -6,10 +6,12 @@ import (
 	"testing"
 )
 
-func TestCommandReachesBothStoresAndItsCodeIsReturned(t *testing.T) {
+func TestCommandReachesPostgresAndItsCodeIsReturned(t *testing.T) {
+	// The tests themselves may run under withstores, whose server would answer too.
+	t.Setenv("WEIR_TEST_POSTGRES", "")
 	code, err := run("", []string{"bash", "-c", `
 		postgres=${WEIR_TEST_POSTGRES##*:}
-		: </dev/tcp/127.0.0.1/${postgres%%/*} && : </dev/tcp/127.0.0.1/${WEIR_TEST_REDIS##*:} && exit 7`})
+		: </dev/tcp/127.0.0.1/${postgres%%/*} && exit 7`})
 	if code != 7 || err != nil {
 		t.Fatalf("got code %d and error %v, want 7", code, err)
 	}
