@@ -4,7 +4,6 @@ import (
 	"net/http"
 	"sync"
 	"testing"
-	"time"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -133,8 +132,9 @@ func TestAQueueWaitsForRoomThatReservationsHold(t *testing.T) {
 		w.Price(Model, "1", "10")
 		key := w.Key(w.Group(Policy(List(Budget("MONTH", "0.1")), M{"on_budget_exceeded": "QUEUE"})))
 		holder := w.Reserve(key, 0, capOf(10_000))
-		time.AfterFunc(200*time.Millisecond, func() { w.Settle(holder, 0, used(0, 2000)) })
-		w.On(1).Admit(key, 0, fit).Is(http.StatusOK, "max_output_tokens", 4000)
+		held := waitInQueue(w, w.B, key, 0, fit)
+		w.Settle(holder, 0, used(0, 2000)).Is(http.StatusOK)
+		(<-held).Is(http.StatusOK, "max_output_tokens", 4000)
 	})
 }
 

@@ -64,7 +64,7 @@ func TestReplicasFollowOneAddressToItsNewPrimary(t *testing.T) {
 				t.Fatal("Admit still fails after 2 s")
 			}
 		}
-		r.until(limited, admitPath, AdmitBody(key, 31))
+		r.until(limited, admitPath, AdmitBody(key, 31, dryRun))
 		r.until(ok, "/readyz", nil)
 	}
 	s.replicas[1].until(ok, settlePath, settleBody(open, 50))
@@ -97,7 +97,8 @@ func TestAttachingAFirstReplicaToThePrimaryRebuildsNoQuota(t *testing.T) {
 		// The meter trusts its last look at the server for a moment.
 		time.Sleep(200 * time.Millisecond)
 		for _, r := range s.replicas {
-			r.until(limited, admitPath, AdmitBody(key, tokens+1))
+			r.until(limited, admitPath, AdmitBody(key, tokens+1, dryRun))
+			r.until(ok, admitPath, AdmitBody(key, tokens, dryRun))
 		}
 	}
 

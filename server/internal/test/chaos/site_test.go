@@ -102,7 +102,8 @@ func (s *site) key(fields ...M) (group, key string) {
 
 var dryRun = M{"dry_run": true}
 
-// until repeats a call until it has a status, as a caller does who is told to try again.
+// until repeats a call until it has a status, as a caller does who is told to try again. Wait for a denial
+// with a dry run, since real requests would fill any limit in the end.
 func (r *replica) until(status int, path string, body any) (reply Reply) {
 	r.api.T.Helper()
 	method := http.MethodPost

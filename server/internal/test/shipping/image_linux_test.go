@@ -194,7 +194,9 @@ func runsCompose(t *testing.T, built image) {
 	}
 	key := replicas[0].Key(replicas[0].Group(Policy(List(Slots(1)))))
 	replicas[0].Reserve(key, 1)
-	Eventually(t, "the other replica sees that the slot is taken", func() bool { return replicas[1].Admit(key, 1).Status == 429 })
+	Eventually(t, "the other replica sees that the slot is taken", func() bool {
+		return replicas[1].Admit(key, 1, M{"dry_run": true}).Status == 429
+	})
 }
 
 func runsThePod(t *testing.T, built image) {
