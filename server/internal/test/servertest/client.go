@@ -8,7 +8,6 @@ import (
 	"io"
 	"net/http"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/tidwall/gjson"
@@ -22,20 +21,21 @@ type Client struct {
 	weir    *Weir
 	replica int
 	// url is set, and weir is not, for a server in another process.
-	url string
+	url  string
+	http *http.Client
 }
 
 // Remote returns the operator's client of a server in another process.
-func Remote(t testing.TB, url string) *Client { return &Client{T: t, Token: Token, url: url} }
-
-// transports has an HTTP client for each installation, so that each can close its own connections.
-var transports sync.Map
-
-// HTTP returns the installation's HTTP client.
-func (c *Client) HTTP() *http.Client {
-	found, _ := transports.LoadOrStore(c.weir, &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}})
-	return found.(*http.Client)
+func Remote(t testing.TB, url string) *Client {
+	return &Client{T: t, Token: Token, url: url, http: remoteHTTP}
 }
+
+var remoteHTTP = newHTTP()
+
+func newHTTP() *http.Client { return &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}} }
+
+// HTTP returns the installation's HTTP client. Each has its own, so that it can close its connections.
+func (c *Client) HTTP() *http.Client { return c.http }
 
 // URL is where the client's replica listens.
 func (c *Client) URL() string {

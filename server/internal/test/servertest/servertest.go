@@ -110,7 +110,8 @@ func Shared(t testing.TB, options ...Option) *Weir {
 
 func newWeir(t testing.TB) *Weir {
 	w := &Weir{Clock: &Clock{}, Config: server.Defaults()}
-	w.Client, w.B = &Client{T: t, Token: Token, weir: w}, &Client{T: t, Token: Token, weir: w, replica: 1}
+	w.Client = &Client{T: t, Token: Token, weir: w, http: newHTTP()}
+	w.B = &Client{T: t, Token: Token, weir: w, http: w.http, replica: 1}
 	w.Clock.millis.Store(Start.UnixMilli())
 	w.Config.Listen, w.Config.AdminToken, w.Config.Clock = "127.0.0.1:0", Token, w.Clock.Now
 	// A busy test machine must not pass for an outage.
