@@ -120,7 +120,7 @@ func TestNoMethodShowsOrChangesAnotherWorkspace(t *testing.T) {
 		// These are names that each workspace may use for a thing of its own.
 		values := M{"end_user": "eve", "user_id": "ann", "slug": Model, "key": prefixOf(key), "dim": "group"}
 		maps.Copy(values, ids)
-		other := w.B.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.B.NewWorkspace("other")
 		const everything = "SELECT count(*) + sum(version) FROM documents WHERE workspace_id = 'default'"
 		before := w.Number(everything)
 

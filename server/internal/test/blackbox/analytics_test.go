@@ -103,9 +103,9 @@ func TestEventsOfEveryKindAreFoldedFilteredAndPaged(t *testing.T) {
 		w.Get(reports+"events?start_time=2026-01-14T12:01:00Z").Has("items.#.code", []string{"invalid_api_key"})
 		w.Get(reports+"timeseries?group_id="+bursting).Has("points.#(bursts>0)#.bursts", []int{1})
 
-		token := w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token")
-		w.As(token).Get(reports+"events").Has("items.#", 0)
-		w.As(token).Do("GET", reports+"events?group_id="+strict, nil).Is(404, param, "group_id")
+		other := w.NewWorkspace("other")
+		other.Get(reports+"events").Has("items.#", 0)
+		other.Do("GET", reports+"events?group_id="+strict, nil).Is(404, param, "group_id")
 	})
 }
 
@@ -262,7 +262,7 @@ func TestTheAuditLogSaysWhoChangedWhatWithoutSecrets(t *testing.T) {
 				t.Errorf("the log holds a secret: %s", all)
 			}
 		}
-		other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.NewWorkspace("other")
 		other.Get("/v1/audit-log?kind=group").Has("items.#", 0)
 	})
 }

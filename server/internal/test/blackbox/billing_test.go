@@ -129,7 +129,7 @@ func TestEachWorkspaceIsBilledToItsOwnReceiver(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		clients, receivers, keys := []*Client{w.Client}, []*Receiver{}, []string{}
 		for _, name := range []string{"billed", "not billed"} {
-			clients = append(clients, w.As(w.Write("POST", "/v1/workspaces", M{"name": name}).Text("token")))
+			clients = append(clients, w.NewWorkspace(name))
 		}
 		for i, c := range clients {
 			receivers, keys = append(receivers, NewReceiver(t)), append(keys, c.Key(c.Group()))

@@ -99,7 +99,7 @@ func TestAHangingReceiverHoldsUpNoOther(t *testing.T) {
 		settleMany(w.Client, key, 40, M{"pad": strings.Repeat("x", 50_000)})
 		Eventually(t, "calls are hanging", func() bool { return hanging.Holding() >= 8 })
 
-		other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.NewWorkspace("other")
 		other.Write("PATCH", "/v1/workspace", M{"billing_webhook_url": healthy.URL})
 		settleOne(other)
 		w.Passes(2, w.Key(w.Group(Policy(List(RPM(1, soft)), M{"alerts": M{"webhook_url": healthy.URL}}))), 0)

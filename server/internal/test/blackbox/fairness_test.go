@@ -31,7 +31,7 @@ func TestSlowRebuildsOfOneWorkspaceHoldUpNoOther(t *testing.T) {
 		keys[i] = w.Key(group, monthly)
 		w.Settle(w.Reserve(keys[i], 60), 60).Is(200)
 	}
-	other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+	other := w.NewWorkspace("other")
 	otherKey := other.Key(other.Group(monthly))
 	other.Settle(other.Reserve(otherKey, 50), 50).Is(200)
 	open := other.Reserve(otherKey, 10)

@@ -83,3 +83,8 @@ func counters(c *Client, query string) Reply {
 	c.T.Helper()
 	return c.Get("/v1/rate-limits/counters?" + query)
 }
+
+func scrape(c *Client) map[string]float64 {
+	c.T.Helper()
+	return c.Get("/metrics").Series()
+}

@@ -72,7 +72,7 @@ func TestAJWTIsItsUserInTheFirstGroupThatMatches(t *testing.T) {
 		w.Write("PATCH", "/v1/gateway/users/4711", M{"disabled": false})
 		gateway.Admit(nested, 1).Is(200, "group_id", ml)
 
-		other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.NewWorkspace("other")
 		other.Admit(nested, 1).Is(401)
 		w.Write("DELETE", corp, nil)
 		gateway.Admit(nested, 1).Is(401, code, "invalid_api_key")

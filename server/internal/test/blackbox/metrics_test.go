@@ -3,7 +3,6 @@ package blackbox
 import (
 	"os"
 	"regexp"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -12,18 +11,6 @@ import (
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
-
-// scrape returns the value of each series, named as the text format writes it.
-func scrape(c *Client) map[string]float64 {
-	c.T.Helper()
-	values := map[string]float64{}
-	for line := range strings.Lines(c.Get("/metrics").Raw) {
-		if cut := strings.LastIndex(line, " "); line[0] != '#' {
-			values[line[:cut]], _ = strconv.ParseFloat(strings.TrimSpace(line[cut:]), 64)
-		}
-	}
-	return values
-}
 
 func TestMetricsNeedTheReadScope(t *testing.T) {
 	t.Parallel()

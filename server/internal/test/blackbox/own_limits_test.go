@@ -31,7 +31,7 @@ func TestACustomerSeesItsOwnLimitsAndNobodyElses(t *testing.T) {
 			t.Errorf("an ancestor is named in %s or %s", mine.Raw, heir.Raw)
 		}
 
-		stranger := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		stranger := w.NewWorkspace("other")
 		w.Write("DELETE", Groups+"/"+own, nil)
 		for _, secret := range []string{"", Token, key, stranger.Key(stranger.Group())} {
 			w.As(secret).Do("GET", path, nil).Is(401, "error.code", "invalid_api_key")

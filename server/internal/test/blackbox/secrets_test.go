@@ -44,7 +44,7 @@ func TestASecretThatTheWorkspaceHasEverKnownCannotBeRegistered(t *testing.T) {
 		}
 
 		// Another workspace has never known it.
-		elsewhere := w.As(w.Write("POST", "/v1/workspaces", M{"name": "elsewhere"}).Text("token"))
+		elsewhere := w.NewWorkspace("elsewhere")
 		register(elsewhere, elsewhere.Group(), known["minted and live, last"]).Is(200)
 		elsewhere.Reserve(known["minted and live, last"], 0)
 	})

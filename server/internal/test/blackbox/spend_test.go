@@ -133,7 +133,7 @@ func TestGroupsInTheTopTwoLevelsHaveSeriesForThoseWhoMaySeeThem(t *testing.T) {
 			t.Errorf("the team's token sees %v", got)
 		}
 		equal(t, "series of the app's token", len(scrape(holder(app))), 0)
-		equal(t, "series of another workspace", len(groupSeries(w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token")))), 0)
+		equal(t, "series of another workspace", len(groupSeries(w.NewWorkspace("other"))), 0)
 	})
 }
 

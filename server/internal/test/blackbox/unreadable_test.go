@@ -54,7 +54,7 @@ func TestADocumentThatIsNotUnderstoodClosesOnlyItsWorkspace(t *testing.T) {
 		group := w.Group(Policy(List(Limit("TOKEN", "DAY", 100))))
 		key := w.Key(group)
 		open := w.Reserve(key, 10)
-		other := w.B.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.B.NewWorkspace("other")
 		const from, to = `"prefix"`, `"imagined":true,"prefix"`
 		rewrite(w, "key", prefixOf(key), from, to)
 
@@ -117,7 +117,7 @@ func TestWebhooksWaitWhileTheirWorkspaceCannotBeRead(t *testing.T) {
 func TestAnUnknownFormatClosesEveryWorkspace(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		key := w.Key(w.Group())
-		other := w.B.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+		other := w.B.NewWorkspace("other")
 		rewrite(w, "installation", "format", `"format":2`, `"format":99`)
 		for range 2 {
 			w.Admit(key, 0).Is(503, code, "unavailable")

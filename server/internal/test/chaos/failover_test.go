@@ -1,7 +1,6 @@
 package chaos
 
 import (
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -74,13 +73,7 @@ func TestReplicasFollowOneAddressToItsNewPrimary(t *testing.T) {
 // rebuilds is the number of quotas that the replicas have rebuilt.
 func (s *site) rebuilds() (total float64) {
 	for _, r := range s.replicas {
-		for line := range strings.Lines(r.until(ok, "/metrics", nil).Raw) {
-			if strings.HasPrefix(line, "weir_quota_rebuilds_total") {
-				count, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndex(line, " "):]), 64)
-				must(s.t, err)
-				total += count
-			}
-		}
+		total += r.until(ok, "/metrics", nil).Series()["weir_quota_rebuilds_total"]
 	}
 	return total
 }
@@ -104,8 +97,7 @@ func TestAttachingAFirstReplicaToThePrimaryRebuildsNoQuota(t *testing.T) {
 
 	s.attachStandby()
 	quotaHolds(30)
-	var written int
-	must(t, s.db.QueryRow("SELECT count(*) FROM ledger WHERE status = 'open'").Scan(&written))
+	written := s.count("SELECT count(*) FROM ledger WHERE status = 'open'")
 	if rebuilt := s.rebuilds() - before; rebuilt > 0 || written > 0 {
 		t.Fatalf("%v quotas were rebuilt, and %d open reservations were written out for it", rebuilt, written)
 	}

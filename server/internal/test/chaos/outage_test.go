@@ -44,7 +44,7 @@ func (s *site) wantLedger(rows, tokens int64) {
 }
 
 func dailyTokens(threshold int64, more ...M) M {
-	return Policy(append(List(Limit("TOKEN", "DAY", threshold)), more...), midday())
+	return Policy(append(List(Limit("TOKEN", "DAY", threshold)), more...), Midday())
 }
 
 const tokensUsed, slotsUsed = `items.#(counter=="tpd").used`, `items.#(counter=="concurrency").used`

@@ -29,7 +29,7 @@ import (
 
 // neighbour returns the client and the key of another workspace.
 func neighbour(r *replica) (*Client, string) {
-	other := r.api.As(r.api.Write("POST", "/v1/workspaces", M{"name": "neighbour"}).Text("token"))
+	other := r.api.NewWorkspace("neighbour")
 	return other, other.Key(other.Group())
 }
 

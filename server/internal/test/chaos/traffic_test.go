@@ -85,11 +85,6 @@ type traffic struct {
 	drift time.Duration
 }
 
-// midday is a time zone in which no day ends during a test.
-func midday() M {
-	return M{"time_zone": fmt.Sprintf("Etc/GMT%+d", time.Now().UTC().Hour()-12)}
-}
-
 // load starts traffic whose callers retry until they have an answer, and lets it get going.
 func (s *site) load() *traffic { return s.loadWith(weir.Config{RetryFor: patience}) }
 
@@ -97,10 +92,10 @@ func (s *site) loadWith(config weir.Config) *traffic {
 	tr, api := &traffic{site: s, calls: map[string]*call{}}, s.replicas[0].api
 	api.Price(Model, "1", "1")
 	tr.scratch = api.Group()
-	tr.root = api.Group(Policy(List(Limit("REQUEST", "DAY", 1e12), Limit("TOKEN", "DAY", 1e12), Budget("DAY", "1000000"), Slots(1e6)), midday()))
+	tr.root = api.Group(Policy(List(Limit("REQUEST", "DAY", 1e12), Limit("TOKEN", "DAY", 1e12), Budget("DAY", "1000000"), Slots(1e6)), Midday()))
 	for k, policy := range [kinds]M{
 		unlimited: {},
-		quota:     Policy(List(), midday(), M{"end_user_limits": List(Limit("TOKEN", "DAY", endUserQuota))}),
+		quota:     Policy(List(), Midday(), M{"end_user_limits": List(Limit("TOKEN", "DAY", endUserQuota))}),
 		slots:     Policy(List(Slots(slotLimit))),
 		queued:    Policy(List(Slots(slotLimit)), M{"on_exceed": "QUEUE", "max_wait_seconds": 1}),
 		rate:      Policy(List(Limit("REQUEST", "SECOND", rateLimit))),

@@ -2,7 +2,6 @@ package chaos
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
 	"sync"
 	"testing"
@@ -104,14 +103,14 @@ func TestSettlesOfRequestsAllowedInAnOutageRebuildAQuotaOnceAtMost(t *testing.T)
 		reservations[key] = c.Admit(key, 1).Is(ok, "degraded", true).Text("reservation")
 	}
 	c.redis.Mend()
-	Eventually(t, "Redis is back", func() bool { return !c.Admit(probe, 0, M{"dry_run": true}).Get("degraded").Bool() })
+	Eventually(t, "Redis is back", func() bool { return !c.Admit(probe, 0, dryRun).Get("degraded").Bool() })
 	for _, reservation := range reservations {
 		c.Settle(reservation, 10).Is(ok)
-		c.Admit(probe, 0, M{"dry_run": true})
+		c.Admit(probe, 0, dryRun)
 	}
 	c.Admit(c.Key(group), 1).Is(limited)
-	if rebuilds := regexp.MustCompile(`(?m)^weir_quota_rebuilds_total (.*)$`).FindStringSubmatch(c.Get("/metrics").Raw)[1]; rebuilds != "0" && rebuilds != "1" {
-		t.Errorf("another group's quota was rebuilt %s times", rebuilds)
+	if rebuilds, exported := c.Get("/metrics").Series()["weir_quota_rebuilds_total"]; !exported || rebuilds > 1 {
+		t.Errorf("another group's quota was rebuilt %v times; the series is exported: %t", rebuilds, exported)
 	}
 }
 
@@ -151,6 +150,6 @@ func TestRedisServesAChangeToAReplicaThatCannotReachSQL(t *testing.T) {
 	postgres.Sever()
 
 	w.Do("PATCH", Groups+"/"+group, OnModel(RPM(7))).Is(200)
-	Eventually(t, "the new limit binds", func() bool { return w.B.Admit(key, 0, M{"dry_run": true}).Get("requests.limit").Int() == 7 })
+	Eventually(t, "the new limit binds", func() bool { return w.B.Admit(key, 0, dryRun).Get("requests.limit").Int() == 7 })
 	postgres.Mend()
 }

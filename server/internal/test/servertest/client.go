@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -171,3 +172,21 @@ func canonical(value any) string {
 
 // Text returns the string at a path.
 func (r Reply) Text(path string) string { return r.Get(path).String() }
+
+// Series returns the value of each series in a reply of /metrics, named as the text format writes it.
+func (r Reply) Series() map[string]float64 {
+	r.t.Helper()
+	values := map[string]float64{}
+	for line := range strings.Lines(r.Raw) {
+		if line[0] == '#' {
+			continue
+		}
+		cut := strings.LastIndex(line, " ") + 1
+		value, err := strconv.ParseFloat(strings.TrimSpace(line[cut:]), 64)
+		if err != nil {
+			r.t.Fatalf("%s\n%q is not a series: %v", r.asked, line, err)
+		}
+		values[strings.TrimSpace(line[:cut])] = value
+	}
+	return values
+}

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"slices"
 	"sync/atomic"
+	"time"
 )
 
 // Model is the slug that the helpers use unless told otherwise.
@@ -62,6 +63,9 @@ func OnModel(limits ...M) M {
 	return M{"models": List(M{"slug": Model, "rate_limits": rates, "usage_limits": quotas})}
 }
 
+// Midday returns a policy's field for a time zone in which no day will end during a test in real time.
+func Midday() M { return M{"time_zone": fmt.Sprintf("Etc/GMT%+d", time.Now().UTC().Hour()-12)} }
+
 // Cascading is the field that makes a group the root of a cascading tree.
 var Cascading = M{"hierarchy": M{"limit_enforcement": "CASCADING"}}
 
@@ -74,6 +78,12 @@ var groupCount atomic.Int64
 func GroupBody(fields ...M) M {
 	name := fmt.Sprint("tenant-", groupCount.Add(1))
 	return merged(M{"metadata": M{"external_entity_id": name}, "models": List(M{"slug": Model}), "hierarchy": M{}}, fields)
+}
+
+// NewWorkspace creates a workspace, and returns a client of the same replica with its token.
+func (c *Client) NewWorkspace(name string) *Client {
+	c.T.Helper()
+	return c.As(c.Write(http.MethodPost, "/v1/workspaces", M{"name": name}).Text("token"))
 }
 
 // Group creates a group from GroupBody, and returns its id.

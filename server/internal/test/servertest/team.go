@@ -52,7 +52,7 @@ func NewTeam(w *Weir, mode string) *Team {
 	t.Use(t.Top, t.Child, t.Joined)
 	t.Use(t.Outside...)
 
-	other := w.As(w.Write(http.MethodPost, "/v1/workspaces", M{"name": Mark}).Text("token"))
+	other := w.NewWorkspace(Mark)
 	t.Outside = append(t.Outside, newPlace(other, Mark))
 	t.Lead = w.B.As(w.Write(http.MethodPost, "/v1/tokens", M{"name": "lead", "scopes": []string{"manage", "read"}, "group_id": t.Top.Group}).Text("token"))
 	return t

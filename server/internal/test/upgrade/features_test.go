@@ -6,7 +6,6 @@ import (
 	"net/url"
 	"strings"
 	"testing"
-	"time"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -129,9 +128,6 @@ const left = "tokens.remaining"
 
 var dryRun = M{"dry_run": true}
 
-// atNoon is a policy's field for a time zone in which no day will end during the test.
-func atNoon() M { return M{"time_zone": fmt.Sprintf("Etc/GMT%+d", time.Now().UTC().Hour()-12)} }
-
 func keyPath(group, key string) string {
 	prefix, _, _ := strings.Cut(key, ".")
 	return Groups + "/" + group + "/api_keys/" + prefix
@@ -252,8 +248,8 @@ func deliveries(old *scene) func(*Client) {
 
 func spend(old *scene) func(*Client) {
 	old.Price(Model, "1000", "1000")
-	root := old.Group(Cascading, Policy(List(Budget("MONTH", "1")), atNoon()))
-	key := old.Key(old.Group(Under(root), Policy(List(Limit("TOKEN", "DAY", 800)), atNoon(), M{"end_user_limits": List(Limit("REQUEST", "DAY", 1))})))
+	root := old.Group(Cascading, Policy(List(Budget("MONTH", "1")), Midday()))
+	key := old.Key(old.Group(Under(root), Policy(List(Limit("TOKEN", "DAY", 800)), Midday(), M{"end_user_limits": List(Limit("REQUEST", "DAY", 1))})))
 	sibling := old.Key(old.Group(Under(root)))
 	settled := old.Reserve(key, 100, M{"end_user": "ada"})
 	old.Settle(settled, 600, M{"metadata": M{"order": 7}}).Is(200)
@@ -270,7 +266,7 @@ func spend(old *scene) func(*Client) {
 
 func reservations(old *scene) func(*Client) {
 	old.Price(Model, "3", "15")
-	key := old.Key(old.Group(Policy(List(Slots(2), Limit("TOKEN", "DAY", 1000)), atNoon())))
+	key := old.Key(old.Group(Policy(List(Slots(2), Limit("TOKEN", "DAY", 1000)), Midday())))
 	expired := old.Reserve(key, 7, M{"lease_seconds": 1})
 	Eventually(old.t, "a lease has ended", func() bool { return old.site.Number("SELECT count(*) FROM ledger WHERE status = 'expired'") == 1 })
 	retry := M{"lease_seconds": 3600, "request_id": "again"}

@@ -28,7 +28,7 @@ func TestOldAndNewReplicasRunSideBySideUnderLoad(t *testing.T) {
 	)
 	w := Shared(t, RealTime, func(c *server.Config) {
 		first, second = startReleased(t, c), startReleased(t, c)
-		group = first.Group(Policy(List(Limit("TOKEN", "MONTH", plenty), Slots(callers)), atNoon(),
+		group = first.Group(Policy(List(Limit("TOKEN", "MONTH", plenty), Slots(callers)), Midday(),
 			M{"end_user_limits": List(Limit("TOKEN", "DAY", tokensEach*requestsEach))}))
 		key = first.Key(group)
 		through.use(first.Client, second.Client)
@@ -84,7 +84,7 @@ func TestWhatAnOldReplicaAdmitsUncheckedCountsAfterTheUpgrade(t *testing.T) {
 	var key string
 	w := Shared(t, RealTime, func(c *server.Config) {
 		old = startReleased(t, c, "--on-outage", "allow")
-		key = old.Key(old.Group(Policy(List(Limit("TOKEN", "DAY", 1000)), atNoon())))
+		key = old.Key(old.Group(Policy(List(Limit("TOKEN", "DAY", 1000)), Midday())))
 	})
 	w.Settle(w.Reserve(key, 100), 100).Is(200)
 	for range 3 {
