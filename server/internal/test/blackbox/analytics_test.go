@@ -13,12 +13,6 @@ import (
 
 const reports = "/v1/rate-limits/"
 
-// spend admits and settles a request.
-func spend(c *Client, key string, tokens int64, fields ...M) {
-	c.T.Helper()
-	c.Settle(c.Reserve(key, tokens, fields...), tokens).Is(200)
-}
-
 // awaitEvents waits until the events of the last day number so many.
 func awaitEvents(w *Weir, want int64) {
 	w.T.Helper()
@@ -232,8 +226,8 @@ func TestReportsRefuseBadInputByField(t *testing.T) {
 		w.Do("GET", "/v1/audit-log?cursor=dzE6eA", nil).Is(400, param, "cursor")
 		w.Do("GET", "/v1/audit-log?id=%00", nil).Is(400, param, "id")
 
-		admitOnly := w.As(w.Write("POST", "/v1/tokens", M{"name": "gateway", "scopes": []string{"admit"}}).Text("token"))
-		reader := w.As(w.Write("POST", "/v1/tokens", M{"name": "viewer", "scopes": []string{"read"}}).Text("token"))
+		admitOnly := tokenWith(w, "admit")
+		reader := tokenWith(w, "read")
 		for _, route := range []string{"timeseries", "events", "topn", "usage", "recommendations"} {
 			admitOnly.Do("GET", reports+route, nil).Is(403)
 			reader.Get(reports + route)

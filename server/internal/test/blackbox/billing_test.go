@@ -190,7 +190,7 @@ func TestBillingEventsAreFilteredAndPagedOldestFirst(t *testing.T) {
 		} {
 			w.Do("GET", billingEvents+"?"+query, nil).Is(400, param, field)
 		}
-		w.As(w.Write("POST", "/v1/tokens", M{"name": "gateway", "scopes": []string{"admit"}}).Text("token")).Do("GET", billingEvents, nil).Is(403)
+		tokenWith(w, "admit").Do("GET", billingEvents, nil).Is(403)
 	})
 }
 

@@ -1,12 +1,8 @@
 package blackbox
 
 import (
-	"bytes"
 	"context"
-	"io"
-	"log/slog"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -20,31 +16,12 @@ import (
 // formatOneChannel is where the replicas that wrote the stored sample listened.
 const formatOneChannel = "weir:oaa6n4:freed"
 
-// logBook is what a test's servers have logged.
-type logBook struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (l *logBook) Write(line []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(line)
-}
-
-func (l *logBook) count(text string) int {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return strings.Count(l.text.String(), text)
-}
-
 // upgrading starts two replicas on a database of format 1, after doing something to their Redis.
 func upgrading(t *testing.T, prepare func(*server.Config, rueidis.Client)) (*Weir, *logBook) {
 	t.Parallel()
-	book := &logBook{}
-	return Shared(t, func(c *server.Config) {
+	book, logging := keepLog(t)
+	return Shared(t, logging, func(c *server.Config) {
 		loadDump(t, c.Postgres, formats+"/1/redis.sql")
-		c.Log = slog.New(slog.NewTextHandler(io.MultiWriter(book, t.Output()), nil))
 		prepare(c, dialRedis(t, c.Redis))
 	}), book
 }

@@ -11,12 +11,6 @@ import (
 // member is the fields that name a caller without a key.
 func member(group, user string) M { return M{"group": group, "user_id": user} }
 
-func named(externalID string) M { return M{"metadata": M{"external_entity_id": externalID}} }
-
-func tokenWith(w *Weir, scopes ...string) *Client {
-	return w.B.As(w.Write("POST", "/v1/tokens", M{"name": "n", "scopes": scopes}).Text("token"))
-}
-
 func TestOnlyATokenThatMayDelegateNamesAGroup(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		group := w.Group(named("acme"))

@@ -3,11 +3,8 @@ package blackbox
 import (
 	"context"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -50,7 +47,7 @@ func TestAFailingDeliveryIsRetriedForADayAndCanThenBeResent(t *testing.T) {
 		mended, secret := billTo(w), "a-new-secret-for-webhooks"
 		w.Write("PATCH", "/v1/workspace", M{"webhook_secret": secret})
 		resend := Deliveries + "/" + first.Text("items.0.id") + "/resend"
-		reader := w.As(w.Write("POST", "/v1/tokens", M{"name": "reader", "scopes": []string{"read"}}).Text("token"))
+		reader := tokenWith(w, "read")
 		reader.Do("POST", resend, nil).Is(403)
 		w.B.Do("POST", resend, nil).Is(200, "status", "PENDING")
 		awaitDelivery(reader, "status=DELIVERED").Has("items.#", 1, "items.0.attempts", 4, "items.0.last_error", "", "items.0.receiver", mended.URL)
@@ -148,12 +145,8 @@ func TestABadWebhookAllowIsRefusedAtStart(t *testing.T) {
 
 func TestRedirectsAreNotFollowedAndURLsStaySecret(t *testing.T) {
 	t.Parallel()
-	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = log.Close() })
-	w := Embedded(t, AllowLoopback, func(config *server.Config) { config.Log = slog.New(slog.NewTextHandler(log, nil)) })
+	log, logging := keepLog(t)
+	w := Embedded(t, AllowLoopback, logging)
 	elsewhere := NewReceiver(t)
 	odd := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
 		if _, password, _ := r.BasicAuth(); password != "hush" || r.URL.RawQuery != "token=hush" {
@@ -177,8 +170,8 @@ func TestRedirectsAreNotFollowedAndURLsStaySecret(t *testing.T) {
 		Eventually(t, problem, func() bool { return w.Get(Deliveries).Text("items.0.last_error") == problem })
 	}
 	equal(t, "calls that were redirected", len(elsewhere.Calls()), 0)
-	logged, _ := os.ReadFile(log.Name())
-	if shown := w.Get(Deliveries).Raw + string(logged); strings.Contains(shown, "hush") || !strings.Contains(string(logged), host) {
+	logged := log.String()
+	if shown := w.Get(Deliveries).Raw + logged; strings.Contains(shown, "hush") || !strings.Contains(logged, host) {
 		t.Errorf("want the host and no secret in:\n%s", shown)
 	}
 }

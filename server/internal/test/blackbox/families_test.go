@@ -19,8 +19,8 @@ func calling(model string) M { return M{"model": model} }
 // hasLeft checks that exactly so many tokens of a model fit.
 func hasLeft(w *Weir, key, model string, tokens int64) {
 	w.T.Helper()
-	w.On(0).Admit(key, tokens+1, calling(model), M{"dry_run": true}).Is(429)
-	w.On(1).Admit(key, tokens, calling(model), M{"dry_run": true}).Is(200)
+	w.On(0).Admit(key, tokens+1, calling(model), dryRun).Is(429)
+	w.On(1).Admit(key, tokens, calling(model), dryRun).Is(200)
 }
 
 func TestAFamilyCountsItsModelsTogetherAndRebuildsWithoutThoseTakenOut(t *testing.T) {

@@ -2,7 +2,6 @@ package blackbox
 
 import (
 	"net/http"
-	"sync"
 	"testing"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
@@ -74,7 +73,7 @@ func TestWhichCapIsGranted(t *testing.T) {
 				w.Admit(key, 1000, fit, c.request, M{"request_id": "again"}).Is(http.StatusOK, "max_output_tokens", c.want, "output_limited", c.limited)
 			}
 		}
-		key := w.Key(w.Group(M{"models": List(M{"slug": "*"})}, Policy(List(Limit("TOKEN", "DAY", 1e6)))))
+		key := w.Key(w.Group(everyModel, Policy(List(Limit("TOKEN", "DAY", 1e6)))))
 		w.Admit(key, 0, fit, M{"model": "unlisted"}).Is(http.StatusOK, "max_output_tokens", 32_768)
 		if w.Admit(w.Key(w.Group(Policy(List(tight), M{"fit_output": false}))), 0, fit).Is(http.StatusOK).Get("max_output_tokens").Exists() {
 			t.Error("a cap was granted though the policy switches fitting off")
@@ -101,15 +100,11 @@ func TestAFittedCapIsNotReservedAgainstRateLimits(t *testing.T) {
 func TestRequestsThatAskAtOnceShareABudget(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		_, key := budgeted(w, Budget("DAY", "0.2"))
-		caps := make([]int64, 30)
-		var all sync.WaitGroup
-		for i := range caps {
-			all.Go(func() { caps[i] = w.On(i).Admit(key, 0, fit).Get("max_output_tokens").Int() })
-		}
-		all.Wait()
+		var caps []int64
 		var sum, granted int64
-		for _, tokens := range caps {
-			sum, granted = sum+tokens, granted+min(1, tokens)
+		for _, reply := range together(30, func(i int) Reply { return w.On(i).Admit(key, 0, fit) }) {
+			tokens := reply.Get("max_output_tokens").Int()
+			caps, sum, granted = append(caps, tokens), sum+tokens, granted+min(1, tokens)
 		}
 		if sum > 20_000 || sum <= 20_000-256 || granted < 7 {
 			t.Errorf("the caps are %v", caps)
@@ -121,7 +116,7 @@ func TestAFallbackIsFittedAtItsOwnPrice(t *testing.T) {
 	Both(t, func(_ *testing.T, w *Weir) {
 		w.Price(Model, "1000", "1000")
 		w.Price("mini", "0", "1")
-		key := w.Key(w.Group(M{"models": List(M{"slug": "*"})},
+		key := w.Key(w.Group(everyModel,
 			Policy(List(Budget("DAY", "0.01")), M{"on_budget_exceeded": "FALLBACK", "fallback_chain": []string{"mini"}})))
 		w.Admit(key, 5, fit).Is(http.StatusOK, "model", "mini", "max_output_tokens", 5000)
 	})

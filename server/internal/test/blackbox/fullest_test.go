@@ -12,7 +12,7 @@ import (
 func TestOneListHasTheFullestLimitsOfGroupsKeysAndUsers(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		plan := w.Group(labelled("plan", "plan"), M{"models": List(M{"slug": "*", "rate_limits": List(TPM(100))}, M{"slug": "fam*", "rate_limits": List(TPM(1000))})})
-		heir := w.Group(labelled("heir", "tenant"), Under(plan), M{"models": List(M{"slug": "*"})})
+		heir := w.Group(labelled("heir", "tenant"), Under(plan), everyModel)
 		org := w.Group(labelled("org", "org"), Cascading, Policy(List(Limit("TOKEN", "DAY", 100)), M{"end_user_limits": List(RPM(1))}))
 		team := w.Group(Under(org), Policy(List(RPM(100))))
 		w.Write("PUT", "/v1/gateway/users/ann", Policy(List(Slots(2))))
@@ -31,7 +31,7 @@ func TestOneListHasTheFullestLimitsOfGroupsKeysAndUsers(t *testing.T) {
 		w.Get(reports+"fullest?n=2&group_id="+org).Has(scopes, []string{prefixOf(key), org})
 		w.Get(reports+"fullest?layer=org").Has(scopes, []string{org})
 		w.Get(reports+"fullest?layer=group&counter=tpm").Has(scopes, []string{heir, heir})
-		lead := w.As(w.Write("POST", "/v1/tokens", M{"name": "lead", "scopes": []string{"read"}, "group_id": team}).Text("token"))
+		lead := groupToken(w.Client, team, "read")
 		lead.Get(reports+"fullest").Has(scopes, []string{prefixOf(key), team})
 	})
 }

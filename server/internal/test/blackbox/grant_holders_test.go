@@ -2,7 +2,6 @@ package blackbox
 
 import (
 	"net/http"
-	"strings"
 	"testing"
 
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
@@ -10,11 +9,11 @@ import (
 
 func TestGrantsGoWithAKeyOrGroupThatMoves(t *testing.T) {
 	Both(t, func(_ *testing.T, w *Weir) {
-		cascading, lifetime := M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(List(Limit("TOKEN", "TOTAL", 100)))
-		from, to := w.Group(cascading, lifetime), w.Group(cascading, lifetime)
+		lifetime := Policy(List(Limit("TOKEN", "TOTAL", 100)))
+		from, to := w.Group(Cascading, lifetime), w.Group(Cascading, lifetime)
 		group := w.Group(Under(from), lifetime)
 		key := w.Key(group, lifetime)
-		prefix, _, _ := strings.Cut(key, ".")
+		prefix := prefixOf(key)
 		for name, on := range map[string]M{"a": {"key": prefix, "amount": 1}, "b": {"group_id": group, "amount": 2}, "c": {"group_id": from, "amount": 4}} {
 			grant(w.Client, name, "TOKEN", "TOTAL", on).Is(http.StatusOK)
 		}

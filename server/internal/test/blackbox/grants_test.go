@@ -1,10 +1,8 @@
 package blackbox
 
 import (
-	"maps"
 	"net/http"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -15,11 +13,7 @@ const grantsRoute = "/v1/gateway/grants"
 
 func grant(c *Client, idempotencyKey, kind, unit string, fields ...M) Reply {
 	c.T.Helper()
-	body := M{"idempotency_key": idempotencyKey, "type": kind, "unit": unit}
-	for _, more := range fields {
-		maps.Copy(body, more)
-	}
-	return c.TryWrite(http.MethodPost, grantsRoute, body)
+	return c.TryWrite(http.MethodPost, grantsRoute, plus(M{"idempotency_key": idempotencyKey, "type": kind, "unit": unit}, fields...))
 }
 
 func TestAGrantAddsRoomOnceForItsPeriod(t *testing.T) {
@@ -27,13 +21,9 @@ func TestAGrantAddsRoomOnceForItsPeriod(t *testing.T) {
 		group := w.Group(Policy(List(Limit("TOKEN", "DAY", 100))))
 		key, topUp := w.Key(group), M{"group_id": group, "amount": 50}
 		spend(w.Client, key, 100)
-		var all sync.WaitGroup
-		for i := range 6 {
-			all.Go(func() {
-				grant(w.On(i), "order-1", "TOKEN", "DAY", topUp).Is(http.StatusOK, "amount", 50, "expires_at", "2026-01-15T00:00:00Z")
-			})
+		for _, reply := range together(6, func(i int) Reply { return grant(w.On(i), "order-1", "TOKEN", "DAY", topUp) }) {
+			reply.Is(http.StatusOK, "amount", 50, "expires_at", "2026-01-15T00:00:00Z")
 		}
-		all.Wait()
 		grant(w.Client, "order-1", "TOKEN", "DAY", topUp, M{"amount": 51}).Is(http.StatusBadRequest, "error.param", "idempotency_key")
 		w.Restart()
 		counters(w.Client, "group_id="+group).Has("items.0.limit", 150, "items.0.granted", 50, "items.0.remaining", 50)
@@ -72,7 +62,7 @@ func TestAWithdrawnGrantStaysWithdrawn(t *testing.T) {
 func TestAGrantIsOnOneCounter(t *testing.T) {
 	Both(t, func(_ *testing.T, w *Weir) {
 		daily := func(n int64) []M { return List(Limit("REQUEST", "DAY", n)) }
-		root := w.Group(M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(daily(1000)))
+		root := w.Group(Cascading, Policy(daily(1000)))
 		group := w.Group(Under(root), OnModel(daily(500)...), Policy(daily(400), M{"end_user_limits": daily(1)}))
 		key := w.Key(group, M{"user_id": "owner"}, Policy(daily(300)))
 		prefix := prefixOf(key)
@@ -158,7 +148,7 @@ func TestCreditThatIsToppedUpCanRunOutAgain(t *testing.T) {
 
 func TestABadGrantNamesItsField(t *testing.T) {
 	w := Embedded(t)
-	root := w.Group(M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(List(Budget("MONTH", "8999999"), Limit("TOKEN", "DAY", 5))))
+	root := w.Group(Cascading, Policy(List(Budget("MONTH", "8999999"), Limit("TOKEN", "DAY", 5))))
 	for _, c := range []struct {
 		param  string
 		fields M

@@ -2,8 +2,6 @@ package blackbox
 
 import (
 	"net/http"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -12,13 +10,7 @@ import (
 
 func grow(c *Client, reservation string, output int64, more ...M) Reply {
 	c.T.Helper()
-	body := M{"reservation": reservation, "max_output_tokens": output}
-	for _, fields := range more {
-		for name, value := range fields {
-			body[name] = value
-		}
-	}
-	return c.Do(http.MethodPost, "/v1/renew", body)
+	return c.Do(http.MethodPost, "/v1/renew", plus(M{"reservation": reservation, "max_output_tokens": output}, more...))
 }
 
 func TestAReservationGrowsOnceAndOnlyABudgetStopsIt(t *testing.T) {
@@ -55,18 +47,8 @@ func TestRacingRisesFitTheBudgetTogether(t *testing.T) {
 		for range 24 {
 			reservations = append(reservations, w.Reserve(key, 0, capOf(0)))
 		}
-		var granted atomic.Int64
-		var all sync.WaitGroup
-		for i := range 2 * len(reservations) {
-			all.Go(func() {
-				if grow(w.On(i), reservations[i/2], 1000).Status == http.StatusOK {
-					granted.Add(1)
-				}
-			})
-		}
-		if all.Wait(); granted.Load() != 20 {
-			t.Errorf("%d calls were granted, and not both of ten reservations' calls", granted.Load())
-		}
+		replies := together(2*len(reservations), func(i int) Reply { return grow(w.On(i), reservations[i/2], 1000) })
+		equal(t, "calls granted, two for each of ten reservations", withStatus(http.StatusOK, replies), 20)
 		budgetOf(w.Client, group).Has("items.0.used_usd", "0.1")
 	})
 }

@@ -1,6 +1,7 @@
 package blackbox
 
 import (
+	"maps"
 	"strings"
 	"sync"
 	"testing"
@@ -22,6 +23,7 @@ const (
 
 var (
 	dryRun     = M{"dry_run": true}
+	everyModel = M{"models": List(M{"slug": "*"})}
 	algorithms = []string{"SLIDING_WINDOW", "TOKEN_BUCKET", "LEAKY_BUCKET", "FIXED_WINDOW"}
 )
 
@@ -31,6 +33,26 @@ func equal[V comparable](t *testing.T, what string, got, want V) {
 		t.Errorf("%s: got %v, want %v", what, got, want)
 	}
 }
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// plus returns a copy of an object, with any further fields.
+func plus(object M, more ...M) M {
+	sum := maps.Clone(object)
+	for _, fields := range more {
+		maps.Copy(sum, fields)
+	}
+	return sum
+}
+
+func as(endUser string) M { return M{"end_user": endUser} }
+
+func named(externalID string) M { return M{"metadata": M{"external_entity_id": externalID}} }
 
 func prefixOf(key string) string {
 	prefix, _, _ := strings.Cut(key, ".")
@@ -87,4 +109,21 @@ func counters(c *Client, query string) Reply {
 func scrape(c *Client) map[string]float64 {
 	c.T.Helper()
 	return c.Get("/metrics").Series()
+}
+
+// spend admits and settles a request.
+func spend(c *Client, key string, tokens int64, fields ...M) {
+	c.T.Helper()
+	c.Settle(c.Reserve(key, tokens, fields...), tokens).Is(200)
+}
+
+// tokenWith returns a client of the second replica with a new token.
+func tokenWith(w *Weir, scopes ...string) *Client {
+	return w.B.As(w.Write("POST", "/v1/tokens", M{"name": "n", "scopes": scopes}).Text("token"))
+}
+
+// groupToken returns a client with a new token that is confined to a group.
+func groupToken(c *Client, group string, scopes ...string) *Client {
+	c.T.Helper()
+	return c.As(c.Write("POST", "/v1/tokens", M{"name": "lead", "scopes": scopes, "group_id": group}).Text("token"))
 }

@@ -47,9 +47,8 @@ func TestKeysAreFoundWithTheirStatusAndLastUse(t *testing.T) {
 func TestRequestsAndBillingEventsTakeTheSameFilters(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		w.Price(Model, dollar, "0")
-		anyModel := M{"models": List(M{"slug": "*"})}
-		root := w.Group(anyModel)
-		child := w.Group(Under(root), anyModel)
+		root := w.Group(everyModel)
+		child := w.Group(Under(root), everyModel)
 		first, second, outside := w.Key(root), w.Key(child, M{"user_id": "ann"}), w.Key(w.Group())
 		spend(w.Client, first, 1, M{"request_id": "a", "end_user": "eve"})
 		w.Clock.Advance(time.Second)

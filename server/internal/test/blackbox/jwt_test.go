@@ -5,10 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/json"
-	"log/slog"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -79,25 +76,9 @@ func TestAJWTIsItsUserInTheFirstGroupThatMatches(t *testing.T) {
 	}, AllowLoopback)
 }
 
-// logToFile returns an option that keeps the servers' log, and a function that reads it.
-func logToFile(t *testing.T) (Option, func() string) {
-	file, err := os.Create(filepath.Join(t.TempDir(), "log"))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = file.Close() })
-	option := func(c *server.Config) {
-		c.Log = slog.New(slog.NewTextHandler(file, &slog.HandlerOptions{Level: slog.LevelDebug}))
-	}
-	return option, func() string {
-		text, _ := os.ReadFile(file.Name())
-		return string(text)
-	}
-}
-
 func TestABadJWTIs401AndIsNeverRepeated(t *testing.T) {
 	t.Parallel()
-	logging, log := logToFile(t)
+	log, logging := keepLog(t)
 	w, issuer := Embedded(t, AllowLoopback, logging), NewIssuer(t)
 	key := issuer.Rotate()
 	w.Trust(issuer, M{"default_group": w.Group()})
@@ -141,8 +122,8 @@ func TestABadJWTIs401AndIsNeverRepeated(t *testing.T) {
 	w.Admit(brief, 1).Is(401, message, "The token has expired.")
 
 	w.RestartServers()
-	if events := w.Get("/v1/rate-limits/events"); events.Get("items.#").Int() == 0 || strings.Contains(events.Raw+log(), "eyJ") {
-		t.Errorf("want events, and no token in them or in the log:\n%s\n%s", events.Raw, log())
+	if events := w.Get("/v1/rate-limits/events"); events.Get("items.#").Int() == 0 || strings.Contains(events.Raw+log.String(), "eyJ") {
+		t.Errorf("want events, and no token in them or in the log:\n%s\n%s", events.Raw, log)
 	}
 }
 
@@ -205,10 +186,10 @@ func TestASlowProviderHoldsUpOnlyItsOwnTokens(t *testing.T) {
 
 func TestAProviderIsCalledOnlyWhereWebhooksMayGo(t *testing.T) {
 	t.Parallel()
-	logging, log := logToFile(t)
+	log, logging := keepLog(t)
 	w, issuer := Embedded(t, logging), NewIssuer(t)
 	w.Trust(issuer, M{"default_group": w.Group(), "jwks_url": issuer.URL + "/keys"})
 	w.Admit(issuer.Token(), 1).Is(503, code, "provider_unavailable")
 	equal(t, "fetches", issuer.Fetches.Load(), 0)
-	equal(t, "the log names the flag", strings.Contains(log(), "--webhook-allow"), true)
+	equal(t, "the log names the flag", strings.Contains(log.String(), "--webhook-allow"), true)
 }

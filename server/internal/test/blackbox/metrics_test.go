@@ -17,7 +17,7 @@ func TestMetricsNeedTheReadScope(t *testing.T) {
 	w := Embedded(t)
 	w.As("").Do("GET", "/metrics", nil).Is(401)
 	for scope, status := range map[string]int{"read": 200, "admit": 403, "manage": 403} {
-		w.As(w.Write("POST", "/v1/tokens", M{"name": scope, "scopes": []string{scope}}).Text("token")).Do("GET", "/metrics", nil).Is(status)
+		tokenWith(w, scope).Do("GET", "/metrics", nil).Is(status)
 	}
 }
 

@@ -68,7 +68,7 @@ func TestATotalOutlivesTheLedgersRetention(t *testing.T) {
 	const day = 24 * time.Hour
 	Both(t, func(t *testing.T, w *Weir) {
 		lifetime := List(Limit("TOKEN", "TOTAL", 100))
-		root := w.Group(M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(lifetime, M{"end_user_limits": lifetime}))
+		root := w.Group(Cascading, Policy(lifetime, M{"end_user_limits": lifetime}))
 		key := w.Key(w.Group(Under(root)))
 		for round, user := range []string{"ann", "bob", "ann"} {
 			spend(w.Client, key, 30, M{"end_user": user})

@@ -12,13 +12,7 @@ const modelRecords = "/v1/gateway/models/"
 
 // rates returns a price, or a variant's, with any further fields.
 func rates(input, output string, more ...M) M {
-	price := M{"input_usd_per_million": input, "output_usd_per_million": output}
-	for _, fields := range more {
-		for name, value := range fields {
-			price[name] = value
-		}
-	}
-	return price
+	return plus(M{"input_usd_per_million": input, "output_usd_per_million": output}, more...)
 }
 
 func variants(list ...M) M { return M{"variants": list} }
@@ -30,13 +24,7 @@ func putPrice(c *Client, slug string, price M) {
 
 // used returns the usage field of a Settle.
 func used(input, output int64, more ...M) M {
-	usage := M{"input_tokens": input, "output_tokens": output}
-	for _, fields := range more {
-		for name, value := range fields {
-			usage[name] = value
-		}
-	}
-	return M{"usage": usage}
+	return M{"usage": plus(M{"input_tokens": input, "output_tokens": output}, more...)}
 }
 
 func onTier(name string) M { return M{"service_tier": name} }
@@ -112,16 +100,16 @@ func TestAnEstimateIsReservedAtItsOwnRates(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		putPrice(w.Client, Model, rates("1000", "1000", M{"cached_input_usd_per_million": "100", "request_usd": "0.1"}, variants(
 			M{"service_tier": "priority", "price": rates("2000", "2000")}, M{"above_input_tokens": 5000, "price": M{"request_usd": "0.9"}})))
-		key, dry := w.Key(w.Group(Policy(List(Budget("DAY", "1"))))), M{"dry_run": true}
+		key := w.Key(w.Group(Policy(List(Budget("DAY", "1")))))
 		for _, c := range []struct {
 			fits   int64
 			fields M
 		}{{900, M{}}, {450, onTier("priority")}, {900, onTier("flex")}, {1800, M{"cached_input_tokens": 1000}}} {
-			w.Admit(key, c.fits, dry, c.fields).Is(200)
-			w.Admit(key, c.fits+1, dry, c.fields).Has("error.code", "request_too_large")
+			w.Admit(key, c.fits, dryRun, c.fields).Is(200)
+			w.Admit(key, c.fits+1, dryRun, c.fields).Has("error.code", "request_too_large")
 		}
-		w.Admit(key, 5000, dry, M{"cached_input_tokens": 5000}).Is(200)
-		w.Admit(key, 5001, dry, M{"cached_input_tokens": 5001}).Has("error.code", "request_too_large")
+		w.Admit(key, 5000, dryRun, M{"cached_input_tokens": 5000}).Is(200)
+		w.Admit(key, 5001, dryRun, M{"cached_input_tokens": 5001}).Has("error.code", "request_too_large")
 
 		// The default output is cut down to what the budget buys at those rates.
 		key = w.Key(w.Group(Policy(List(Budget("DAY", "1"), TPM(10_000)), M{"default_output_tokens": 4000})))

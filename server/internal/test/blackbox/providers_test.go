@@ -14,11 +14,7 @@ func TestABadProviderIsRefusedByItsField(t *testing.T) {
 	w := Embedded(t)
 	group := w.Group()
 	put := func(name string, fields M) Reply {
-		body := M{"issuer": "https://id.example.com", "audiences": []string{Audience}}
-		for field, value := range fields {
-			body[field] = value
-		}
-		return w.Do("PUT", "/v1/identity_providers/"+name, body)
+		return w.Do("PUT", "/v1/identity_providers/"+name, plus(M{"issuer": "https://id.example.com", "audiences": []string{Audience}}, fields))
 	}
 	for _, bad := range []struct {
 		param  string
@@ -55,7 +51,7 @@ func TestAGroupsTokenNeitherSeesNorChangesProviders(t *testing.T) {
 	group := w.Group(named("ml"))
 	provider := M{"name": "corp", "issuer": "https://id.example.com", "audiences": []string{Audience}, "default_group": "ml"}
 	w.Write("PUT", corp, provider)
-	lead := w.As(w.Write("POST", "/v1/tokens", M{"name": "lead", "scopes": []string{"manage"}, "group_id": group}).Text("token"))
+	lead := groupToken(w.Client, group, "manage")
 
 	lead.Do("PUT", corp, provider).Is(403)
 	lead.Do("GET", corp, nil).Is(403)

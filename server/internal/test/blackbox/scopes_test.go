@@ -7,8 +7,6 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-func as(endUser string) M { return M{"end_user": endUser} }
-
 func TestKeysShareTheModelsLimit(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		group := w.Group(Policy(List(RPM(10_000))))
@@ -140,12 +138,11 @@ func TestAddressesAreCountedByHostOrNetwork(t *testing.T) {
 
 func TestAPolicyCountsAllModelsAndFollowsItsTree(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
-		any := M{"models": List(M{"slug": "*"})}
 		for mode, want := range map[string]int{"INDEPENDENT": 6, "CASCADING": 3} {
 			root := w.Group(M{"hierarchy": M{"limit_enforcement": mode}}, Policy(List(RPM(3)), M{"on_exceed": "REJECT"}))
 			passed := 0
 			for range 2 {
-				child := w.Group(Under(root), any)
+				child := w.Group(Under(root), everyModel)
 				w.Get(Groups+"/"+child).Has("policy", Absent, "effective_policy", M{"limits": List(RPM(3, M{"source_group": root})), "on_exceed": "REJECT"})
 				key := w.Key(child)
 				passed += w.Passes(2, key, 0, M{"model": "a"}) + w.Passes(2, key, 0, M{"model": "b"})

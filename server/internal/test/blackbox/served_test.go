@@ -7,8 +7,6 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-var everyModel = M{"models": List(M{"slug": "*"})}
-
 func TestTheServedModelSetsThePriceAndTheAdmittedOneTheLimits(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		daily := Policy(List(Limit("TOKEN", "DAY", 30_000)))
@@ -52,7 +50,7 @@ func TestAGivenCostIsChargedWhateverTheModelsPrice(t *testing.T) {
 		w.B.Settle(w.Reserve(key, 100), 100, M{"cost_usd": "0"}).Is(200, "cost_usd", "0")
 		for range 2 {
 			w.Admit(key, 401).Is(429, "error.code", "budget_limit")
-			w.Admit(key, 400, M{"dry_run": true}).Is(200)
+			w.Admit(key, 400, dryRun).Is(200)
 			w.Restart()
 		}
 	})

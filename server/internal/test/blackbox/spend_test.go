@@ -47,7 +47,7 @@ func TestUsageSumsEachSubtreeIntoItsGroup(t *testing.T) {
 		w.Write("POST", Groups+"/"+web+"/move", M{"parent_group_id": platform})
 		spend(w.Client, w.Key(web), 2)
 		w.Get(reports+"topn?rollup=team&by=cost").Has(costs, []string{"60", "52"})
-		lead := w.As(w.Write("POST", "/v1/tokens", M{"name": "lead", "scopes": []string{"read"}, "group_id": platform}).Text("token"))
+		lead := groupToken(w.Client, platform, "read")
 		lead.Get(reports+"usage?rollup=1").Has(names, []string{"platform"}, costs, []string{"52"})
 		lead.Do("GET", reports+"usage?rollup=org", nil).Is(400, param, "rollup")
 	})
@@ -126,13 +126,10 @@ func TestGroupsInTheTopTwoLevelsHaveSeriesForThoseWhoMaySeeThem(t *testing.T) {
 		equal(t, "the org's spend", all[`weir_group_spend_usd_total{`+ofOrg+first], 25)
 		equal(t, "the org's budget, on the other replica", groupSeries(w.B)[`weir_group_utilization_ratio{`+ofOrg+`kind="budget",`+first], 0.25)
 
-		holder := func(group string) *Client {
-			return w.As(w.Write("POST", "/v1/tokens", M{"name": "n", "scopes": []string{"read"}, "group_id": group}).Text("token"))
-		}
-		if got := scrape(holder(team)); !maps.Equal(got, teams) {
+		if got := scrape(groupToken(w.Client, team, "read")); !maps.Equal(got, teams) {
 			t.Errorf("the team's token sees %v", got)
 		}
-		equal(t, "series of the app's token", len(scrape(holder(app))), 0)
+		equal(t, "series of the app's token", len(scrape(groupToken(w.Client, app, "read"))), 0)
 		equal(t, "series of another workspace", len(groupSeries(w.NewWorkspace("other"))), 0)
 	})
 }

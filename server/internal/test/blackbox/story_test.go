@@ -12,7 +12,7 @@ func TestAPrepaidCustomersWholeStory(t *testing.T) {
 	w := Shared(t)
 	// A thousand input tokens cost a dollar.
 	w.Price(Model, "1000", "1000")
-	platform := w.Group(M{"hierarchy": M{"limit_enforcement": "CASCADING"}}, Policy(List(Budget("MONTH", "1000"))))
+	platform := w.Group(Cascading, Policy(List(Budget("MONTH", "1000"))))
 	resellers := Policy(List(Budget("MONTH", "100", M{"reset_day": 3})), M{"time_zone": "Europe/Berlin"})
 	first, second := w.Group(Under(platform), resellers), w.Group(Under(platform), resellers)
 

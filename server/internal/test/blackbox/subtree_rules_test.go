@@ -7,13 +7,6 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-const grantsPath = "/v1/gateway/grants"
-
-func groupToken(c *Client, group string, scopes ...string) *Client {
-	c.T.Helper()
-	return c.As(c.Write("POST", "/v1/tokens", M{"name": "lead", "scopes": scopes, "group_id": group}).Text("token"))
-}
-
 // refusals returns a check that a write is refused to a group's token for a field, or nil, and stores nothing.
 func refusals(w *Weir, lead *Client) func(field any, method, path string, body any) {
 	return func(field any, method, path string, body any) {
@@ -78,16 +71,16 @@ func TestAGroupsTokenCannotLoosenWhatBindsItsGroup(t *testing.T) {
 		refused("tier", "PUT", below+"/end_users/ann", M{"tier": "gold"})
 		lead.Write("PUT", below+"/end_users/ann", M{"tier": "own"})
 
-		granted := w.Write("POST", grantsPath, plus(grantOf(M{"group_id": team}), M{"idempotency_key": "pay-1"})).Text("id")
-		refused(nil, "POST", grantsPath, grantOf(M{"group_id": team}))
-		refused(nil, "POST", grantsPath, grantOf(M{"group_id": team, "end_user": "ann"}))
-		refused(nil, "POST", grantsPath, M{"group_id": team, "type": "TOKEN", "unit": "DAY", "reset": true, "idempotency_key": "r"})
-		refused(nil, "POST", grantsPath, grantOf(M{"user_id": "ann"}))
-		refused(nil, "DELETE", grantsPath+"/"+granted, nil)
+		granted := w.Write("POST", grantsRoute, plus(grantOf(M{"group_id": team}), M{"idempotency_key": "pay-1"})).Text("id")
+		refused(nil, "POST", grantsRoute, grantOf(M{"group_id": team}))
+		refused(nil, "POST", grantsRoute, grantOf(M{"group_id": team, "end_user": "ann"}))
+		refused(nil, "POST", grantsRoute, M{"group_id": team, "type": "TOKEN", "unit": "DAY", "reset": true, "idempotency_key": "r"})
+		refused(nil, "POST", grantsRoute, grantOf(M{"user_id": "ann"}))
+		refused(nil, "DELETE", grantsRoute+"/"+granted, nil)
 		// Its idempotency keys are its own, so it cannot spend that of a later payment.
 		lead.Patch(child, Policy(quota))
-		lead.Write("POST", grantsPath, plus(grantOf(M{"group_id": child}), M{"idempotency_key": "pay-2"}))
-		w.Write("POST", grantsPath, plus(grantOf(M{"group_id": team}), M{"idempotency_key": "pay-2"}))
+		lead.Write("POST", grantsRoute, plus(grantOf(M{"group_id": child}), M{"idempotency_key": "pay-2"}))
+		w.Write("POST", grantsRoute, plus(grantOf(M{"group_id": team}), M{"idempotency_key": "pay-2"}))
 
 		for _, slug := range []string{"*", "other", "open*", Model + "*"} {
 			refused("models[1].slug", "POST", Groups, GroupBody(Under(child), withSlugs(Model, slug)))
@@ -130,13 +123,13 @@ func TestAGroupsTokenGetsNoFreshCounterInAnIndependentTree(t *testing.T) {
 	refused("parent_group_id", "POST", below+"/move", M{"parent_group_id": other})
 	refused("policy", "PATCH", below, Policy(List(Limit("TOKEN", "DAY", 200))))
 	refused("models", "PATCH", below, OnModel(RPM(5)))
-	refused(nil, "POST", grantsPath, grantOf(M{"group_id": child}))
+	refused(nil, "POST", grantsRoute, grantOf(M{"group_id": child}))
 	refused(nil, "PUT", below+"/end_users/ann", M{})
 	refused(nil, "PUT", below+"/end_users/eve", M{"default_limits": true})
 	refused(nil, "DELETE", below+"/end_users/eve", nil)
 
 	key := lead.Key(child, Policy(List(Limit("TOKEN", "DAY", 10))))
-	lead.Write("POST", grantsPath, grantOf(M{"key": prefixOf(key)}))
+	lead.Write("POST", grantsRoute, grantOf(M{"key": prefixOf(key)}))
 	lead.Write("PATCH", below+"/end_users/eve", M{"disabled": true})
 	lead.Write("PATCH", below+"/end_users/ann", M{"disabled": true})
 	lead.Patch(other, M{"disabled": true})
@@ -217,7 +210,7 @@ func TestAGroupsTokenSeesWhyItWasDeniedButNotWhoseLimitItWas(t *testing.T) {
 	w := Embedded(t)
 	org := w.Group(Cascading, Policy(List(TPM(70))), M{"metadata": M{"external_entity_id": "org", "layer": "org"}})
 	team := w.Group(Under(org))
-	admin := w.As(w.Write("POST", "/v1/tokens", M{"name": "admin", "scopes": []string{"manage"}}).Text("token"))
+	admin := tokenWith(w, "manage")
 	lead := groupToken(admin, team, "manage", "read")
 	key := lead.Key(team, Policy(List(RPM(2))))
 	w.Reserve(key, 60)

@@ -2,7 +2,6 @@ package blackbox
 
 import (
 	"fmt"
-	"maps"
 	"strings"
 	"testing"
 
@@ -16,12 +15,6 @@ import (
 var nowhere = Place{
 	Group: "grp_nowhere", External: "nowhere", Key: "wk_nowhere", Hash: strings.Repeat("ab", 32),
 	User: "nobody", EndUser: "no-one", Grant: "grt_nowhere", Token: "tok_nowhere",
-}
-
-func plus(request, more M) M {
-	sum := maps.Clone(request)
-	maps.Copy(sum, more)
-	return sum
 }
 
 // subtreeRequests returns a method's requests about a place: those of its case, and for a read, the first of

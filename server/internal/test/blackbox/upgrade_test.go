@@ -52,13 +52,6 @@ func loadDump(t *testing.T, url, path string) {
 	check(t, errors.Join(err, conn.Close(t.Context())))
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func checkKeepsake(t *testing.T, path string, w *Weir) {
 	var kept keepsake
 	text, err := os.ReadFile(path)

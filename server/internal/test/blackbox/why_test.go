@@ -1,7 +1,6 @@
 package blackbox
 
 import (
-	"crypto/sha256"
 	"fmt"
 	"testing"
 	"time"
@@ -64,7 +63,7 @@ func TestADryRunWithASecretsHashIsDecidedAsThatSecretWouldBe(t *testing.T) {
 	old, other := w.Key(group), w.Key(group)
 	present := w.Write("POST", keyPath(group, old)+"/rotate", M{"grace_seconds": 60}).Text("api_key")
 	with := func(secret string) Reply {
-		return rehearse(w.Client, M{"key": prefixOf(old), "sha256": fmt.Sprintf("%x", sha256.Sum256([]byte(secret)))})
+		return rehearse(w.Client, M{"key": prefixOf(old), "sha256": hexHash(secret)})
 	}
 	with(old).Is(200, "allowed", true)
 	w.Clock.Advance(time.Minute)
@@ -151,7 +150,7 @@ func TestADryRunShowsEveryLimitWithItsRoomAndTakesNothing(t *testing.T) {
 		key := w.Key(group, M{"user_id": "ann"}, Policy(List(Slots(3))))
 		caller := M{"end_user": "eve", "client_ip": "192.0.2.1", "max_output_tokens": 0}
 		spend(w.Client, key, 30, caller)
-		reader := w.B.As(w.Write("POST", "/v1/tokens", M{"name": "n", "scopes": []string{"read"}}).Text("token"))
+		reader := tokenWith(w, "read")
 		seen := func(reply Reply) map[string]string {
 			limits := map[string]string{}
 			for _, met := range reply.Get("limits").Array() {
@@ -204,6 +203,6 @@ func TestADryRunFollowsThePolicysActions(t *testing.T) {
 	equal(t, "what a fitted request needs", fitted.Get("limits.0.needs_usd").Int(), 1+fitted.Get("max_output_tokens").Int())
 	rehearse(w.Client, plus(spent(Policy(List(Budget("DAY", "1")), M{"on_budget_exceeded": "REJECT_WRITES"})), M{"read_only": true, "input_tokens": 0})).
 		Is(200, "allowed", true, verdicts, []string{"waived"})
-	budgeted := w.Key(w.Group(M{"models": List(M{"slug": "*"})}, Policy(List(Budget("DAY", "1")))))
+	budgeted := w.Key(w.Group(everyModel, Policy(List(Budget("DAY", "1")))))
 	rehearse(w.Client, M{"key": prefixOf(budgeted), "model": "unpriced"}).Is(200, "denial.code", "model_not_priced", verdicts, []string{"denies"})
 }
