@@ -142,6 +142,7 @@ func TestARepeatedLateSettleChargesNothingAfterALoss(t *testing.T) {
 }
 
 func TestNoAllowanceIsFreshAfterTheClockStepsBack(t *testing.T) {
+	t.Parallel()
 	for _, step := range []time.Duration{2 * time.Second, time.Hour} {
 		t.Run(step.String(), func(t *testing.T) {
 			t.Parallel()

@@ -136,6 +136,7 @@ func TestLoopbackIsRefusedUnlessAllowed(t *testing.T) {
 }
 
 func TestABadWebhookAllowIsRefusedAtStart(t *testing.T) {
+	t.Parallel()
 	config := server.Defaults()
 	config.Listen, config.Data, config.WebhookAllow = "127.0.0.1:0", t.TempDir(), []string{"10.0.0.0/33"}
 	if _, err := server.Start(t.Context(), config); err == nil || !strings.Contains(err.Error(), `--webhook-allow: "10.0.0.0/33"`) {

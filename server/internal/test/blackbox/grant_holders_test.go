@@ -27,6 +27,7 @@ func TestGrantsGoWithAKeyOrGroupThatMoves(t *testing.T) {
 }
 
 func TestAGrantNamesAFamilyByItsPatternOrByOneOfItsModels(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	daily := List(Limit("REQUEST", "DAY", 1))
 	group := w.Group(M{"models": List(M{"slug": "acme/*", "usage_limits": daily}, M{"slug": "*", "usage_limits": daily})})

@@ -119,6 +119,7 @@ func TestAResetLeavesOutWhatWasReservedBeforeTheQuotaWasSet(t *testing.T) {
 }
 
 func TestAResetLiftsTheBrake(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	w.Price(Model, "1000", "1000")
 	group := w.Group(Policy(List(Budget("MONTH", "10")), M{"brake": M{"at_percent": 50, "limits": List(RPM(1))}}))
@@ -147,6 +148,7 @@ func TestCreditThatIsToppedUpCanRunOutAgain(t *testing.T) {
 }
 
 func TestABadGrantNamesItsField(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	root := w.Group(Cascading, Policy(List(Budget("MONTH", "8999999"), Limit("TOKEN", "DAY", 5))))
 	for _, c := range []struct {

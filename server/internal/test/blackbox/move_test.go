@@ -125,6 +125,7 @@ func TestAMovedKeyKeepsItsSecretAndUsageAndIsBilledWhereItWasAdmitted(t *testing
 }
 
 func TestAReplicaThatHasNotHeardOfAMoveSettlesInTheRightPlace(t *testing.T) {
+	t.Parallel()
 	w := Shared(t)
 	daily := Policy(List(Limit("TOKEN", "DAY", 100_000)))
 	roots := []string{w.Group(Cascading, daily), w.Group(Cascading, daily)}
@@ -183,6 +184,7 @@ func TestAMoveKeepsTheRulesOfDepthModeAndCeiling(t *testing.T) {
 }
 
 func TestAnExportAppliesAfterAMoveAwayFromATier(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	child := w.Group(Under(w.Group(Policy(nil, M{"tiers": M{"paid": M{"limits": List(RPM(5))}}}))))
 	w.Write("PUT", Groups+"/"+child+"/end_users/ann", M{"tier": "paid"})

@@ -42,6 +42,7 @@ func TestAPauseRefusesNewRequestsAndLetsOpenOnesSettle(t *testing.T) {
 }
 
 func TestAPutLeavesAPauseAndAPauseLeavesTheLimits(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	for _, mode := range []M{Cascading, {}} {
 		group := w.Group(mode, Policy(nil, M{"end_user_limits": List(RPM(5))}))

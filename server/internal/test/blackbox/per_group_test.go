@@ -25,6 +25,7 @@ func customers(w *Weir, parent string) (groups, keys [2]string) {
 }
 
 func TestEachGroupsEndUsersAreCountedApart(t *testing.T) {
+	t.Parallel()
 	for holder, put := range map[string]func(w *Weir, root string, policy M){
 		"root":  func(w *Weir, root string, policy M) { w.Patch(root, policy) },
 		"user":  func(w *Weir, _ string, policy M) { w.Write("PUT", "/v1/gateway/users/ada", policy) },
@@ -82,6 +83,7 @@ func TestAnAncestorsRecordsAndTiersAreCountedApartToo(t *testing.T) {
 }
 
 func TestAChildCannotSplitItsAncestorsEndUsers(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	groups, keys := customers(w, w.Group(Cascading, Policy(nil, dailyTokens(100))))
 	w.Patch(groups[1], Policy(nil, perGroup))
@@ -90,6 +92,7 @@ func TestAChildCannotSplitItsAncestorsEndUsers(t *testing.T) {
 }
 
 func TestIndependentGroupsKeepTheirEndUsersCountersThroughASwitch(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	limits := M{"end_user_limits": List(RPM(2))}
 	root := w.Group(Policy(nil, limits))

@@ -8,6 +8,7 @@ import (
 )
 
 func TestAnHourlyQuotaIsSizedByTheHoursOfItsZone(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	hourly := List(Limit("TOKEN", "HOUR", 100))
 	group := w.Group(Policy(hourly, M{"end_user_limits": hourly, "time_zone": "Asia/Kolkata"}))
@@ -24,6 +25,7 @@ func TestAnHourlyQuotaIsSizedByTheHoursOfItsZone(t *testing.T) {
 }
 
 func TestCreditHasNoRecommendedSizeAndIsMeasuredAgainstItsGrants(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	w.Price(Model, "1000", "1000")
 	group := w.Group(Policy(List(Budget("TOTAL", "0"))))

@@ -56,6 +56,7 @@ func TestAnotherResetDayCountsItsOwnPeriodFromTheLedger(t *testing.T) {
 }
 
 func TestAResetDayMustFitItsUnit(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	for unit, day := range map[string]int{"WEEK": 8, "MONTH": 0, "DAY": 1, "TOTAL": 1} {
 		w.Do("POST", "/v1/gateway/groups", GroupBody(Policy(List(Limit("TOKEN", unit, 1, M{"reset_day": day}))))).
