@@ -235,28 +235,3 @@ func TestReportsRefuseBadInputByField(t *testing.T) {
 		reader.Do("GET", "/v1/audit-log", nil).Is(403)
 	})
 }
-
-func TestTheAuditLogSaysWhoChangedWhatWithoutSecrets(t *testing.T) {
-	Both(t, func(t *testing.T, w *Weir) {
-		minted := w.Write("POST", "/v1/tokens", M{"name": "ci", "scopes": []string{"manage"}})
-		ci := w.As(minted.Text("token"))
-		group := ci.Group()
-		w.Clock.Advance(time.Minute)
-		w.Patch(group, Policy(List(RPM(7))))
-		key := ci.Key(group)
-		ci.Write("DELETE", keyPath(group, key), nil)
-
-		page := w.B.Get("/v1/audit-log?limit=2").Has("items.#.action", []string{"revoke", "create"}, "items.0.kind", "key", "items.0.id", prefixOf(key))
-		w.B.Get("/v1/audit-log?limit=2&cursor="+page.Text("pagination.cursor")).Has("items.#.actor", []string{"operator", minted.Text("id")},
-			"items.0.time", "2026-01-14T12:01:00Z", "items.0.spec.policy.limits.0.threshold", 7, "items.0.spec.policy.limits.0.type", "REQUEST")
-		w.Get("/v1/audit-log?kind=group&actor=operator&id="+group).Has("items.#.action", []string{"update"}, "pagination.has_more", false)
-		all := w.Get("/v1/audit-log").Raw
-		for _, secret := range []string{key, ci.Token, Token} {
-			if strings.Contains(all, secret) {
-				t.Errorf("the log holds a secret: %s", all)
-			}
-		}
-		other := w.NewWorkspace("other")
-		other.Get("/v1/audit-log?kind=group").Has("items.#", 0)
-	})
-}

@@ -1,2 +1,2 @@
-// Package blackbox holds the tests that use Weir as its callers do, each in both modes.
+// Package blackbox holds the tests that use Weir as its callers do, most of them in both modes.
 package blackbox

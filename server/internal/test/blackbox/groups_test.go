@@ -220,3 +220,15 @@ func TestUsageShowsEachEffectiveQuota(t *testing.T) {
 		usage(3, 150, "2026-02-01T00:00:00Z", "2026-01-15T00:00:00Z")
 	})
 }
+
+func TestUsageShowsThePolicysQuotas(t *testing.T) {
+	Both(t, func(t *testing.T, w *Weir) {
+		root := w.Group(Cascading, Policy(List(Limit("TOKEN", "MONTH", 900))))
+		child := w.Group(Under(root), Policy(List(RPM(5), Limit("TOKEN", "DAY", 100))))
+		w.Reserve(w.Key(root), 7)
+		w.Reserve(w.Key(child), 30)
+		w.Get(Groups+"/"+child+"/usage").Has("usage", M{}, "policy_usage.#.threshold", []int{100, 900},
+			"policy_usage.#.current_usage", []int{30, 37}, "policy_usage.#.source_group", []string{child, root})
+		w.Get(Groups+"/"+w.Group()+"/usage").Has("policy_usage", Absent)
+	})
+}

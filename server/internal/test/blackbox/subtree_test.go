@@ -102,7 +102,7 @@ func TestNoMethodTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
 			for _, m := range everyMethod(t, w) {
 				switch _, proven := subtreeCases[string(m.Descriptor.Name())]; {
 				case proven != (m.Confinement != api.Refused):
-					t.Errorf("%s must have both a confinement in api/routes.go and an entry in subtreeCases, or neither", m.Procedure)
+					t.Errorf("%s must have both a confinement in edge/api/routes.go and an entry in subtreeCases, or neither", m.Procedure)
 				case proven:
 					open = append(open, m)
 					s.isAbsent(m)

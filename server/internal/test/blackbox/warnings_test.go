@@ -72,15 +72,3 @@ func TestASettingWithNoEffectIsSavedWithAWarning(t *testing.T) {
 		w.Write(c.method, c.path, c.body).Has("warnings.#.code", []string{c.code})
 	}
 }
-
-func TestUsageShowsThePolicysQuotas(t *testing.T) {
-	Both(t, func(t *testing.T, w *Weir) {
-		root := w.Group(Cascading, Policy(List(Limit("TOKEN", "MONTH", 900))))
-		child := w.Group(Under(root), Policy(List(RPM(5), Limit("TOKEN", "DAY", 100))))
-		w.Reserve(w.Key(root), 7)
-		w.Reserve(w.Key(child), 30)
-		w.Get(Groups+"/"+child+"/usage").Has("usage", M{}, "policy_usage.#.threshold", []int{100, 900},
-			"policy_usage.#.current_usage", []int{30, 37}, "policy_usage.#.source_group", []string{child, root})
-		w.Get(Groups+"/"+w.Group()+"/usage").Has("policy_usage", Absent)
-	})
-}

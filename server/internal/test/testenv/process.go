@@ -19,8 +19,7 @@ const patience = 2 * time.Minute
 
 var errPortTaken = errors.New("port is taken")
 
-// Process is a PostgreSQL, Redis or Weir server and its files. It is not safe
-// for concurrent use.
+// Process is a server and its files. It is not safe for concurrent use.
 type Process struct {
 	dir        string
 	temporary  bool

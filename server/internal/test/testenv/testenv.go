@@ -1,6 +1,7 @@
-// Package testenv runs private PostgreSQL and Redis servers on loopback, for
-// tests and local development. A missing server fails a test; nothing is
-// skipped. No server outlives the process that started it.
+// Package testenv runs private servers on loopback, for tests and local
+// development: PostgreSQL, Redis, PgBouncer, Envoy and Weir itself. A missing
+// server fails a test; nothing is skipped. No server outlives the process that
+// started it.
 package testenv
 
 import (
