@@ -11,16 +11,14 @@ import (
 )
 
 func newAdmit(c *client) *cobra.Command {
-	var maxOutput int64
+	var e estimate
 	request := &weirv1.AdmitRequest{}
 	command := &cobra.Command{
 		Use: "admit MODEL", Short: "Admit one request, and print its reservation", Args: cobra.ExactArgs(1),
 		Long:    "Admit one request, and print its reservation. This takes from the limits; dry-run does not.\nA denial has the exit code 8.",
 		Example: `  RESERVATION=$(weir admit acme/chat --key "$KEY" --input-tokens 600 --max-output-tokens 200)`,
 		RunE: c.run(func(ctx context.Context, args []string) error {
-			if c.command.Flags().Changed("max-output-tokens") {
-				request.MaxOutputTokens = &maxOutput
-			}
+			request.InputTokens, request.MaxOutputTokens = e.tokens()
 			if request.Model, request.ApiKey = args[0], c.readKey(request.ApiKey); hashOf(request.ApiKey) == "" {
 				return fail(exitUsage, "--key must be a customer's whole key, and not its prefix.")
 			}
@@ -43,8 +41,7 @@ func newAdmit(c *client) *cobra.Command {
 	flags.StringVar(&request.EndUser, "end-user", "", filterHelp["end-user"])
 	flags.StringVar(&request.ClientIp, "ip", "", filterHelp["ip"])
 	flags.StringVar(&request.RequestId, "request-id", "", "an id that makes a retry count once")
-	flags.Int64Var(&request.InputTokens, "input-tokens", 0, "the input estimate")
-	flags.Int64Var(&maxOutput, "max-output-tokens", 0, "the output estimate (default the policy's)")
+	e.add(flags)
 	flags.Int64Var(&request.LeaseSeconds, "lease-seconds", 0, "how long the reservation stays open (default 300)")
 	return command
 }

@@ -1,6 +1,7 @@
 package cli_test
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -28,6 +29,19 @@ func TestAShellScriptAdmitsAndSettles(t *testing.T) {
 	weir(w, "settle", reservation, "--input-tokens", "1").exits(0, "settled before").shows("Charged 400 tokens")
 	weir(w, "requests", "--end-user", "eve").shows("settled acme")
 	weir(w, admit...)
+}
+
+func TestAnOutputEstimateOfZeroDiffersFromNone(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	key := w.Key(w.Group(Policy(List(TPM(1000)), M{"default_output_tokens": 300})))
+	for flags, want := range map[string]string{"--input-tokens 7": "307", "--input-tokens 7 --max-output-tokens 0": "7"} {
+		args := append(strings.Fields(flags), Model, "--key", key, "--json")
+		equal(t, "what a dry run needs with "+flags, weir(w, append([]string{"dry-run"}, args...)...).json("limits.0.needs"), want)
+		weir(w, append([]string{"admit"}, args...)...)
+		equal(t, "what is reserved with "+flags, weir(w, "explain", key, Model, "--json").json("counters.0.used"), want)
+		w.Clock.Advance(2 * time.Minute)
+	}
 }
 
 func TestTheLogOfRequestsMarksALateSettle(t *testing.T) {

@@ -65,7 +65,7 @@ func causeRow(cause *weirv1.DenialCause) []string {
 
 func newDryRun(c *client) *cobra.Command {
 	var f filter
-	var maxOutput int64
+	var e estimate
 	request := &weirv1.DryRunRequest{}
 	command := &cobra.Command{
 		Use: "dry-run MODEL", Short: "Show how a request would be decided now, and every limit that it meets", Args: cobra.ExactArgs(1),
@@ -76,9 +76,7 @@ func newDryRun(c *client) *cobra.Command {
 				return err
 			}
 			request.Model, request.Sha256 = args[0], f.sha256
-			if c.command.Flags().Changed("max-output-tokens") {
-				request.MaxOutputTokens = &maxOutput
-			}
+			request.InputTokens, request.MaxOutputTokens = e.tokens()
 			reply, err := c.counters.DryRun(ctx, request)
 			if err != nil {
 				return err
@@ -101,9 +99,8 @@ func newDryRun(c *client) *cobra.Command {
 	command.MarkFlagsMutuallyExclusive("key", "group")
 	command.MarkFlagsMutuallyExclusive("key", "user")
 	flags := command.Flags()
-	flags.Int64Var(&request.InputTokens, "input-tokens", 0, "the input estimate")
+	e.add(flags)
 	flags.Int64Var(&request.CachedInputTokens, "cached-input-tokens", 0, "the part of the input that is expected from the provider's cache")
-	flags.Int64Var(&maxOutput, "max-output-tokens", 0, "the output estimate (default the policy's)")
 	flags.StringVar(&request.ServiceTier, "service-tier", "", "the tier that is asked of the provider")
 	flags.BoolVar(&request.FitOutput, "fit-output", false, "ask for an output cap that fits, as the proxy does")
 	flags.BoolVar(&request.ReadOnly, "read-only", false, "the request only collects results")
