@@ -58,9 +58,9 @@ func writeHeadroom(header http.Header, kind string, room *weirv1.Headroom) {
 // Streaming reports whether the reply is a stream of events, each of which should be sent at once.
 func (x *Exchange) Streaming() bool { return x.stream != nil }
 
-// Cut reports whether Weir has ended the stream because a hard budget or quota has no more room. The bytes
-// that [Exchange.Feed] last returned then end in the API's error event, and nothing more may be sent.
-func (x *Exchange) Cut() bool { return x.stream != nil && x.stream.cut }
+// StoppedAtLimit reports whether Weir has ended the stream because a hard budget or quota has no more room. The
+// bytes that [Exchange.Feed] last returned then end in the API's error event, and nothing more may be sent.
+func (x *Exchange) StoppedAtLimit() bool { return x.stream != nil && x.stream.stoppedAtLimit }
 
 // Feed takes the reply's next bytes, and returns those for the customer, which are valid until the
 // next call. It settles before it returns the reply's end, so that the customer's next request finds
@@ -71,7 +71,7 @@ func (x *Exchange) Feed(p []byte) []byte {
 		if x.outputAtLeaving < 0 && x.customer.Err() != nil {
 			x.outputAtLeaving = s.count()
 		}
-		if p = s.feed(p); s.cut {
+		if p = s.feed(p); s.stoppedAtLimit {
 			x.cancel()
 		}
 		ended = s.ended
@@ -90,7 +90,7 @@ func (x *Exchange) Feed(p []byte) []byte {
 
 // End returns the bytes that are still held back when the reply ends.
 func (x *Exchange) End() []byte {
-	if x.stream == nil || x.stream.cut {
+	if x.stream == nil || x.stream.stoppedAtLimit {
 		return nil
 	}
 	rest := x.stream.close()

@@ -39,15 +39,15 @@ type eventStream struct {
 	now func() time.Time
 	// check is called for each event with output. If it returns an event, that is sent instead and the stream is
 	// stopped.
-	check func() []byte
-	cut   bool
+	check          func() []byte
+	stoppedAtLimit bool
 }
 
 // feed takes the next bytes, and returns those to send on. They are valid until the next call.
 func (s *eventStream) feed(p []byte) []byte {
 	s.out = s.out[:0]
 	for part := range bytes.Lines(p) {
-		if s.cut {
+		if s.stoppedAtLimit {
 			break
 		}
 		s.pending = append(s.pending, part...)
@@ -97,7 +97,7 @@ func (s *eventStream) read(event []byte) []byte {
 	}
 	if s.note(fields) {
 		if last := s.check(); last != nil {
-			s.cut, s.ended, s.failed = true, true, true
+			s.stoppedAtLimit, s.ended, s.failed = true, true, true
 			return last
 		}
 	}

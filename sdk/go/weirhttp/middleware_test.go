@@ -101,7 +101,7 @@ func (f *fixture) wantChargedForLeaving(tokens int64, began time.Time) {
 	}
 }
 
-func answer(status int, body string, cut bool) http.HandlerFunc {
+func answer(status int, body string, hangUp bool) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		if strings.HasPrefix(body, "data:") {
@@ -109,7 +109,7 @@ func answer(status int, body string, cut bool) http.HandlerFunc {
 		}
 		w.WriteHeader(status)
 		_, _ = io.WriteString(w, body)
-		if cut {
+		if hangUp {
 			w.(http.Flusher).Flush()
 			panic(http.ErrAbortHandler)
 		}
@@ -119,7 +119,7 @@ func answer(status int, body string, cut bool) http.HandlerFunc {
 func TestRepliesPassUnchangedAndAreCharged(t *testing.T) {
 	for _, r := range replytest.Replies {
 		t.Run(r.Name, func(t *testing.T) {
-			f := serve(t, roomy, "", answer(cmp.Or(r.Status, 200), r.Body, r.Cut))
+			f := serve(t, roomy, "", answer(cmp.Or(r.Status, 200), r.Body, r.HangsUp))
 			if got := f.post(cmp.Or(r.Path, chat), hello); got.body != r.Body || got.header.Get("X-RateLimit-Remaining-Requests") != "99" {
 				t.Errorf("got %+v", got)
 			}

@@ -57,7 +57,7 @@ type replyWriter struct {
 // panic ends here, so that the customer gets the error event and a clean end.
 func (w *replyWriter) serve(next http.Handler, r *http.Request) {
 	defer func() {
-		if !w.exchange.Cut() {
+		if !w.exchange.StoppedAtLimit() {
 			return
 		}
 		if cause := recover(); cause != nil && cause != any(http.ErrAbortHandler) {

@@ -180,11 +180,11 @@ func (h *Hook) forward(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// relay passes a body on until it ends or is cut, and fails if it broke off.
+// relay passes a body on until it ends or is stopped at a limit, and fails if it broke off.
 func (h *Hook) relay(w io.Writer, body io.Reader, x *exchange.Exchange) error {
 	buffer := h.buffers.Get()
 	defer h.buffers.Put(buffer)
-	for !x.Cut() {
+	for !x.StoppedAtLimit() {
 		n, err := body.Read(buffer)
 		if err == io.EOF {
 			break
