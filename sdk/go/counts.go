@@ -162,9 +162,9 @@ func (c *counts) resolve() Usage {
 	return u
 }
 
-// fitted adds two usages. It lowers each count to the most that Settle accepts, and each part, such as the
-// cached input, to the count that includes it.
-func fitted(a, b Usage) (u Usage) {
+// boundedSum adds two usages. It lowers each count to the most that Settle accepts, and each part, such as
+// the cached input, to the count that includes it.
+func boundedSum(a, b Usage) (u Usage) {
 	u.InputTokens = min(a.InputTokens+b.InputTokens, math.MaxInt32)
 	u.OutputTokens = min(a.OutputTokens+b.OutputTokens, math.MaxInt32)
 	u.CachedInputTokens = min(a.CachedInputTokens+b.CachedInputTokens, u.InputTokens)

@@ -75,7 +75,7 @@ type promptList []Usage
 func (l promptList) with(usage *node) promptList {
 	var c counts
 	c.add(new(readCounts(usage)))
-	if u := fitted(c.resolve(), Usage{}); u.InputTokens > 0 && len(l) < bounds.MaxPrompts {
+	if u := boundedSum(c.resolve(), Usage{}); u.InputTokens > 0 && len(l) < bounds.MaxPrompts {
 		return append(l, u)
 	}
 	return l
@@ -149,7 +149,7 @@ func (l promptList) within(u Usage) Usage {
 	for kind, count := range u.tokenCounts() {
 		*count = max(*count, sums[kind])
 	}
-	u = fitted(u, Usage{})
+	u = boundedSum(u, Usage{})
 	wholes := u.tokenCounts()
 	if slices.EqualFunc(sums[:], wholes[:], func(sum int64, whole *int64) bool { return sum <= *whole }) && l[0].InputTokens < u.InputTokens {
 		u.Prompts = PromptsOf(prompts...)

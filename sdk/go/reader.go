@@ -174,7 +174,7 @@ func (r *UsageReader) readIterations(usage *node, top *counts) bool {
 // token was counted, since zeros are what a server writes when it does not count. The tier and the
 // uses are set even then.
 func (r *UsageReader) Usage() (Usage, bool) {
-	u := r.prompts.within(fitted(r.counts.resolve(), r.extra.resolve()))
+	u := r.prompts.within(boundedSum(r.counts.resolve(), r.extra.resolve()))
 	if u.ServiceTier = r.tier; r.fast {
 		u.ServiceTier = tier.Fast
 	}

@@ -163,7 +163,7 @@ export function resolve(c: Counts): Tokens {
 }
 
 /** Adds two usages. It lowers each count to what Settle accepts, and each part to its whole. */
-export function fitted(a: Tokens, b: Tokens): Tokens {
+export function boundedSum(a: Tokens, b: Tokens): Tokens {
   const sum = (name: keyof Tokens, most: number): number => Math.min(a[name] + b[name], most);
   const inputTokens = sum("inputTokens", maxCount);
   const outputTokens = sum("outputTokens", maxCount);

@@ -1,5 +1,5 @@
 // Tells apart the prompts of a call that had several, since each has its own price.
-import { add, fitted, noCounts, readCounts, resolve, type Tokens } from "./counts.js";
+import { add, boundedSum, noCounts, readCounts, resolve, type Tokens } from "./counts.js";
 import { maxPrompts } from "./encode.js";
 import { at, itemsAt, pathOf, pathsOf, textAt } from "./paths.js";
 
@@ -28,7 +28,7 @@ export function withPrompts(stated: Tokens, prompts: Tokens[]): [Tokens, Tokens[
   const sum = (name: keyof Tokens): number => prompts.reduce((n, prompt) => n + prompt[name], 0);
   const raised = { ...stated };
   for (const name of names) raised[name] = Math.max(stated[name], sum(name));
-  const tokens = fitted(raised, noTokens);
+  const tokens = boundedSum(raised, noTokens);
   const fit = names.every((name) => sum(name) <= tokens[name]);
   return [tokens, fit && first.inputTokens < tokens.inputTokens ? prompts : []];
 }
@@ -49,6 +49,6 @@ function ofIterations(holder: unknown): Tokens[] {
 function ofUsage(usage: unknown): Tokens[] {
   const counts = noCounts();
   add(counts, readCounts(usage));
-  const tokens = fitted(resolve(counts), noTokens);
+  const tokens = boundedSum(resolve(counts), noTokens);
   return tokens.inputTokens > 0 ? [tokens] : [];
 }

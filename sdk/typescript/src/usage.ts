@@ -3,8 +3,8 @@ import { isObject } from "./check.js";
 import {
   add,
   anyUsed,
+  boundedSum,
   type Counts,
-  fitted,
   kinds,
   noCounts,
   outputKinds,
@@ -117,7 +117,7 @@ export class UsageReader {
 
   /** Uses the estimate for what no reply counted. An input of zero counts as missing. */
   usageOr(estimate: Usage): Usage {
-    const stated = fitted(resolve(this.#counts), resolve(this.#extra));
+    const stated = boundedSum(resolve(this.#counts), resolve(this.#extra));
     const [tokens, prompts] = withPrompts(stated, this.#prompts);
     if (tokens.inputTokens === 0) {
       tokens.inputTokens = estimate.inputTokens;

@@ -159,7 +159,7 @@ def resolve(c: Counts) -> Usage:
     )
 
 
-def fitted(a: Usage, b: Usage) -> Usage:
+def bounded_sum(a: Usage, b: Usage) -> Usage:
     """Add two usages. Lower each count to what Settle accepts, and each part to its whole."""
     whole = min(a.input_tokens + b.input_tokens, MAX_COUNT)
     output = min(a.output_tokens + b.output_tokens, MAX_COUNT)

@@ -2,7 +2,7 @@
 
 from dataclasses import fields, replace
 
-from ._counts import add, fitted, no_counts, read_counts, resolve
+from ._counts import add, bounded_sum, no_counts, read_counts, resolve
 from ._paths import at, items, paths_of, text
 from ._usage import PromptUsage, Usage
 
@@ -30,7 +30,7 @@ def with_prompts(usage: Usage, prompts: list[PromptUsage]) -> Usage:
         return usage
     sums = {name: sum(getattr(prompt, name) for prompt in prompts) for name in _NAMES}
     raised = {name: max(getattr(usage, name), sums[name]) for name in _NAMES}
-    usage = fitted(Usage(**raised), Usage(0, 0))
+    usage = bounded_sum(Usage(**raised), Usage(0, 0))
     fit = all(sums[name] <= getattr(usage, name) for name in _NAMES)
     several = prompts[0].input_tokens < usage.input_tokens
     return replace(usage, prompts=tuple(prompts)) if fit and several else usage
@@ -51,6 +51,6 @@ def _of_iterations(holder: object) -> list[PromptUsage]:
 def _of_usage(usage: object) -> list[PromptUsage]:
     counts = no_counts()
     add(counts, read_counts(usage))
-    found = fitted(resolve(counts), Usage(0, 0))
+    found = bounded_sum(resolve(counts), Usage(0, 0))
     prompt = PromptUsage(*(getattr(found, name) for name in _NAMES))
     return [prompt] if prompt.input_tokens else []

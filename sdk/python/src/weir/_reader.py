@@ -10,7 +10,7 @@ from ._counts import (
     Counts,
     add,
     any_used,
-    fitted,
+    bounded_sum,
     no_counts,
     read_counts,
     resolve,
@@ -99,7 +99,8 @@ class UsageReader:
 
     def usage_or(self, estimate: Usage) -> Usage:
         """Use the estimate for what no reply counted. An input of zero counts as missing."""
-        usage = with_prompts(fitted(resolve(self._counts), resolve(self._extra)), self._prompts)
+        stated = bounded_sum(resolve(self._counts), resolve(self._extra))
+        usage = with_prompts(stated, self._prompts)
         if usage.input_tokens == 0:
             usage = replace(
                 usage,

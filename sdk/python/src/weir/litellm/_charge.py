@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import fields, replace
 from enum import Enum, auto
 
-from .._counts import fitted
+from .._counts import bounded_sum
 from .._paths import at, paths_of
 from .._reader import UsageReader
 from .._usage import PromptUsage, Usage
@@ -101,7 +101,7 @@ def _sum(a: Usage, b: Usage) -> Usage:
     if a == _NOTHING:
         return b
     uses = Counter(a.uses) + Counter(b.uses)
-    return replace(fitted(a, b), service_tier=b.service_tier or a.service_tier, uses=uses)
+    return replace(bounded_sum(a, b), service_tier=b.service_tier or a.service_tier, uses=uses)
 
 
 def _larger(a: Usage, b: Usage) -> Usage:
@@ -110,7 +110,7 @@ def _larger(a: Usage, b: Usage) -> Usage:
         return b if a == _NOTHING else a
     counts = {name: max(getattr(a, name), getattr(b, name)) for name in _COUNTS}
     return replace(
-        fitted(Usage(**counts), _NOTHING),
+        bounded_sum(Usage(**counts), _NOTHING),
         service_tier=a.service_tier or b.service_tier,
         uses=Counter(a.uses) | Counter(b.uses),
         prompts=a.prompts or b.prompts,
