@@ -1,6 +1,8 @@
 package console_test
 
 import (
+	"fmt"
+	"mime/multipart"
 	"net/http"
 	"net/url"
 	"strings"
@@ -10,14 +12,25 @@ import (
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-// writes lists every address that takes a POST from a session.
+// writes lists every address at which a POST changes something, and so needs the manage scope.
 func writes(group, prefix string) []string {
-	return []string{
-		"/group/new", "/group/edit?id=" + group, "/group/delete?id=" + group,
-		"/key/new?group=" + group, "/key/edit?id=" + prefix, "/key/rotate?id=" + prefix, "/key/revoke?id=" + prefix,
-		"/user/edit?id=ann", "/user/delete?id=ann", "/model/edit?id=m", "/model/delete?id=m",
-		"/end-user/edit?id=e&group=" + group, "/end-user/delete?id=e&group=" + group, "/webhooks/edit", "/webhooks/resend",
+	paths := []string{
+		"/group/new", "/key/new?group=" + group, "/token/new", "/token/revoke?id=t", "/grant/new", "/grant/withdraw?id=g",
+		"/keys/import", "/models/import", "/webhooks/edit", "/webhooks/resend",
 	}
+	for page, actions := range map[string]string{
+		"/group/%s?id=" + group:            "edit delete move pause resume",
+		"/key/%s?id=" + prefix:             "edit rotate revoke move pause resume",
+		"/end-user/%s?id=e&group=" + group: "edit delete pause resume",
+		"/user/%s?id=ann":                  "edit delete pause resume",
+		"/model/%s?id=m":                   "edit delete",
+		"/provider/%s?id=corp":             "edit delete sign-in",
+	} {
+		for action := range strings.FieldsSeq(actions) {
+			paths = append(paths, fmt.Sprintf(page, action))
+		}
+	}
+	return paths
 }
 
 func prefixOf(key string) string { return key[:strings.Index(key, ".")] }
@@ -90,16 +103,31 @@ func TestSigningInNeverLeadsToAnotherSite(t *testing.T) {
 	}
 }
 
+// post sends a form in the encoding that its page uses.
+func (v *visitor) post(path string, inputs url.Values, headers ...string) *screen {
+	v.t.Helper()
+	if !strings.HasSuffix(path, "/import") {
+		return v.send(http.MethodPost, path, inputs, headers...)
+	}
+	var body strings.Builder
+	form := multipart.NewWriter(&body)
+	for name := range inputs {
+		_ = form.WriteField(name, inputs.Get(name))
+	}
+	_ = form.Close()
+	return v.sendBody(http.MethodPost, path, body.String(), append(headers, "Content-Type", form.FormDataContentType())...)
+}
+
 func TestEveryPostNeedsItsSessionsSecretAndOrigin(t *testing.T) {
 	w := embedded(t)
 	group := w.Group()
 	key := w.Key(group)
 	v := signedIn(w.Client)
 	own, other := v.open("/group/new").inputs().Get("_csrf"), signedIn(w.Client).open("/group/new").inputs().Get("_csrf")
-	for _, path := range append(writes(group, prefixOf(key)), "/sign-in", "/sign-out") {
-		v.send(http.MethodPost, path, nil).is(http.StatusForbidden)
-		v.send(http.MethodPost, path, url.Values{"_csrf": {other}}).is(http.StatusForbidden)
-		v.send(http.MethodPost, path, url.Values{"_csrf": {own}}, "Sec-Fetch-Site", "same-site").is(http.StatusForbidden)
+	for _, path := range append(writes(group, prefixOf(key)), "/find", "/sign-in", "/sign-out") {
+		v.post(path, nil).is(http.StatusForbidden)
+		v.post(path, url.Values{"_csrf": {other}}).is(http.StatusForbidden)
+		v.post(path, url.Values{"_csrf": {own}}, "Sec-Fetch-Site", "same-site").is(http.StatusForbidden)
 	}
 	stranger(w.Client).send(http.MethodPost, "/sign-in", url.Values{"token": {st.Token}, "_csrf": {""}}).is(http.StatusForbidden)
 	w.Reserve(key, 1)
@@ -113,7 +141,7 @@ func TestReadTokenOnlyLooks(t *testing.T) {
 	v := signedIn(reader)
 	secret := url.Values{"_csrf": {v.open("/").Find("[name=_csrf]").AttrOr("value", "")}}
 	for _, path := range writes(group, prefixOf(key)) {
-		v.send(http.MethodPost, path, secret).is(http.StatusForbidden).shows("[role=alert]", "manage scope")
+		v.post(path, secret).is(http.StatusForbidden).shows("[role=alert]", "manage scope")
 	}
 	v.get("/webhooks/edit").is(http.StatusForbidden)
 	v.get("/audit").is(http.StatusForbidden)
