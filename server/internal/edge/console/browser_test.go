@@ -46,6 +46,15 @@ func startBrowser(t *testing.T) *browser {
 	return &browser{t, ctx}
 }
 
+// signedInBrowser opens a page of the console, and signs in there as the operator.
+func signedInBrowser(t *testing.T, url string) *browser {
+	t.Helper()
+	b := startBrowser(t)
+	b.do(chromedp.Navigate(url))
+	b.fill("token", st.Token+kb.Enter)
+	return b
+}
+
 func (b *browser) do(steps ...chromedp.Action[chromedp.Void]) {
 	b.t.Helper()
 	if err := chromedp.Do(b.ctx, steps...); err != nil {
@@ -84,9 +93,7 @@ func (b *browser) fill(name, text string) {
 
 func TestOperatorFindsAndRaisesALimitInChromium(t *testing.T) {
 	w := embedded(t)
-	b := startBrowser(t)
-	b.do(chromedp.Navigate(w.URL()))
-	b.fill("token", st.Token+kb.Enter)
+	b := signedInBrowser(t, w.URL())
 	b.sees("h1", "Welcome to Weir")
 	b.until(`document.cookie === ""`)
 	b.do(chromedp.KeyEvent(kb.Tab))
@@ -133,7 +140,7 @@ func TestOperatorFindsAndRaisesALimitInChromium(t *testing.T) {
 	}
 	b.sees(".gauge.full", "3 of 3")
 	b.until(`(bar => bar.firstChild.getBoundingClientRect().width / bar.getBoundingClientRect().width > 0.99)(document.querySelector(".gauge .bar"))`)
-	awaitDenial(w)
+	awaitDenials(w, 1)
 	b.do(chromedp.Reload())
 	for _, text := range []string{"Denial", "rpm of 3", markup, formula} {
 		b.sees("#events", text)

@@ -2,7 +2,6 @@ package console_test
 
 import (
 	"net/http"
-	"strings"
 	"testing"
 
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
@@ -40,10 +39,10 @@ func TestEachPageTopsUpItsOwnCounter(t *testing.T) {
 	w := embedded(t)
 	daily := st.List(st.Limit("REQUEST", "DAY", 10))
 	heir := w.Group(st.Under(w.Group(st.Policy(nil, st.M{"end_user_limits": daily}))))
-	root := w.Group(st.M{"hierarchy": st.M{"limit_enforcement": "CASCADING"}}, st.Policy(nil, st.M{"end_user_limits": daily}))
+	root := w.Group(st.Cascading, st.Policy(nil, st.M{"end_user_limits": daily}))
 	child, onModel := w.Group(st.Under(root)), w.Group(st.OnModel(daily...))
 	key := w.Key(w.Group(), st.Policy(daily))
-	prefix, _, _ := strings.Cut(key, ".")
+	prefix := prefixOf(key)
 	w.Write(http.MethodPut, "/v1/gateway/users/owner", st.Policy(daily))
 	v := signedIn(w.Client)
 	for _, path := range []string{"/end-user?id=ann&group=" + heir, "/end-user?id=ann&group=" + child, "/group?id=" + onModel, "/key?id=" + prefix, "/user?id=owner"} {

@@ -4,71 +4,12 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strings"
 	"testing"
 	"time"
 
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
-
-// find submits the search or filter in a part of the page, and fails the test if an address on the way holds a text.
-func (s *screen) find(within, secret string, namesAndValues ...string) *screen {
-	s.t.Helper()
-	values := url.Values{}
-	for _, input := range s.Find(within + ` form[action="/find"]`).First().Find("input").EachIter() {
-		values.Set(input.AttrOr("name", ""), input.AttrOr("value", ""))
-	}
-	for i := 0; i < len(namesAndValues); i += 2 {
-		if !values.Has(namesAndValues[i]) {
-			s.t.Fatalf("%s has no input %s", s.address(), namesAndValues[i])
-		}
-		values.Set(namesAndValues[i], namesAndValues[i+1])
-	}
-	found := s.send(http.MethodPost, "/find", values)
-	for response := found.response; secret != "" && response != nil; response = response.Request.Response {
-		if strings.Contains(response.Request.URL.String(), secret) || strings.Contains(found.body, secret) {
-			s.t.Errorf("the secret has reached %s", response.Request.URL)
-		}
-	}
-	return found
-}
-
-func TestAPastedKeyIsFoundAndItsSecretReachesNoAddressOrPage(t *testing.T) {
-	w := embedded(t)
-	w.Price(st.Model, "1", "1")
-	const longName, imported, foreign = "3f2b8c1e-7a4d-4e9b-b1c2-5d6e7f8a9b0c", "Zq81mLp0Xw7TbV4nHd92KcYe6RuA3sJf", "Hd92KcYe6RuA3sJfZq81mLp0Xw7TbV4n"
-	group := w.Group(st.M{"metadata": st.M{"external_entity_id": longName}})
-	key := w.Key(group, st.M{"name": "Shop"})
-	w.Write(http.MethodPost, "/v1/gateway/api_keys/import", st.M{"keys": st.List(st.M{"group": group, "key": imported, "name": "Old"})})
-	v, secret := signedIn(w.Client), key[16:]
-
-	for _, box := range [][3]string{
-		{"/", ".rail", "q"}, {"/groups", "main", "q"}, {"/keys", "main", "q"}, {"/models", "main", "q"}, {"/users", "main", "id"}, {"/group?id=" + group, "main", "id"},
-	} {
-		page := v.open(box[0])
-		if page.Find("form:not([method=post])").Length() > 0 {
-			t.Errorf("%s has a form that puts its inputs in the address", box[0])
-		}
-		page.find(box[1], secret, box[2], " Bearer "+key).at("/key").shows("h1", "Shop")
-		page.find(box[1], imported, box[2], imported).at("/key").shows("h1", "Old")
-		page.find(box[1], secret, box[2], "wk_aaaaaaaaaaaa."+secret).shows("[role=alert]", "Nothing matches")
-		page.find(box[1], st.Token, box[2], "wt_"+st.Token).shows("[role=alert]", "Nothing matches")
-	}
-	v.open("/").find(".rail", foreign, "q", foreign).shows("[role=alert]", "Nothing matches")
-	v.open("/").find(".rail", "", "q", longName).at("/groups").shows(".tree", longName)
-	v.open("/groups?q=" + key).at("/key").hides(secret)
-	v.open("/keys?q=" + foreign).hides(foreign)
-	for _, path := range []string{"/events", "/requests", "/dry-run"} {
-		for _, input := range []string{"key", "end_user"} {
-			if got := v.open(path).find("main", secret, input, key).Find("#key").AttrOr("value", ""); got != key[:15] {
-				t.Errorf("%s: a key in %s leaves the filter %q", path, input, got)
-			}
-		}
-		v.open(path).find("main", foreign, "key", foreign).shows("[role=alert]", "No one key")
-	}
-	v.send(http.MethodPost, "/find", url.Values{"_to": {"//example.com"}, "_csrf": {v.open("/").Find("[name=_csrf]").AttrOr("value", "")}}).is(http.StatusBadRequest)
-}
 
 func TestKeysRequestsAndEventsAreFilteredAndADeadKeyKeepsItsPage(t *testing.T) {
 	st.Both(t, func(t *testing.T, w *st.Weir) {
@@ -80,7 +21,7 @@ func TestKeysRequestsAndEventsAreFilteredAndADeadKeyKeepsItsPage(t *testing.T) {
 		w.Write(http.MethodDelete, st.Groups+"/"+group+"/api_keys/"+gone[:15], nil)
 		w.Admit(gone, 1).Is(http.StatusUnauthorized)
 		w.Clock.Advance(10 * time.Minute)
-		awaitDenial(w)
+		awaitDenials(w, 1)
 
 		v := signedIn(w.B)
 		keys := v.open("/keys").shows("tbody", "Shop", "active", "10 min ago", "revoked")
@@ -112,35 +53,6 @@ func TestKeysRequestsAndEventsAreFilteredAndADeadKeyKeepsItsPage(t *testing.T) {
 	})
 }
 
-func TestATokenIsMintedShownOnceAndRevoked(t *testing.T) {
-	w := embedded(t)
-	team := w.Group(st.M{"metadata": st.M{"external_entity_id": "team"}})
-	w.Group(st.M{"metadata": st.M{"external_entity_id": "others"}})
-	mint := func(v *visitor, namesAndValues ...string) *screen {
-		form := url.Values{"_csrf": {v.open("/token/new").Find("[name=_csrf]").AttrOr("value", "")}}
-		for i := 0; i < len(namesAndValues); i += 2 {
-			form.Set(namesAndValues[i], namesAndValues[i+1])
-		}
-		return v.send(http.MethodPost, "/token/new", form)
-	}
-	v := signedIn(w.Client)
-	mint(v, "name", "none").is(http.StatusBadRequest).shows("[role=alert]", "scopes must name")
-	mint(v, "name", "typo", "read", "on", "group", "taem").is(http.StatusNotFound).shows("[role=alert]", "No such group")
-	mint(v, "name", "gateway", "admit", "on").shows("#secret", "wt_")
-	secret := mint(v, "name", "lead", "read", "on", "manage", "on", "group", "team").text("#secret")
-	v.open("/tokens").shows("tbody", "gateway", "The whole workspace", "lead", "team").hides(secret, "typo")
-	v.open("/audit").hides(secret)
-	w.Get("/v1/tokens").Has("items.1.group_id", team, "items.1.scopes", []string{"manage", "read"})
-
-	lead := signedIn(w.As(secret))
-	lead.open("/token/new").hides("admit")
-	mint(lead, "name", "wider", "read", "on").is(http.StatusForbidden)
-	mint(lead, "name", "aside", "read", "on", "group", "others").is(http.StatusNotFound)
-	lead.get("/token/revoke?id=" + w.Get("/v1/tokens").Text("items.0.id")).is(http.StatusNotFound)
-	lead.open("/tokens").shows("tbody", "this session").hides(">gateway<").follow("Revoke").shows("main", "You are signed in with it").submit().at("/sign-in")
-	v.open("/tokens").hides("lead").follow("Revoke").submit().shows("[role=status]", "The token is revoked").shows("main", "No token")
-}
-
 func TestDenialsNameTheirBudgetAndKeyAndADryRunJudgesThePastedSecret(t *testing.T) {
 	w := embedded(t)
 	w.Price(st.Model, "1", "1")
@@ -149,7 +61,7 @@ func TestDenialsNameTheirBudgetAndKeyAndADryRunJudgesThePastedSecret(t *testing.
 	present := w.Write(http.MethodPost, st.Groups+"/"+group+"/api_keys/"+old[:15]+"/rotate", nil).Text("api_key")
 	w.Admit(old, 0).Is(http.StatusUnauthorized)
 	w.Admit(present, 0).Is(http.StatusTooManyRequests)
-	st.Eventually(t, "the denials are stored", func() bool { return w.Get("/v1/rate-limits/denials").Get("denials").Int() == 2 })
+	awaitDenials(w, 2)
 
 	v := signedIn(w.Client)
 	v.open("/group?id="+group).shows("#why", "total budget of $0.00", "The secret was rotated away key Shop")
@@ -174,7 +86,7 @@ func TestTryingACauseFromAGroupAboveMeetsTheSameDenial(t *testing.T) {
 	w.Passes(2, w.Key(team), 0)
 	w.Passes(2, w.Key(app), 0, st.M{"end_user": "eve"})
 	w.Passes(2, w.Key(app, st.Policy(st.List(st.RPM(1)))), 0)
-	st.Eventually(t, "the denials are stored", func() bool { return w.Get("/v1/rate-limits/denials").Get("denials").Int() == 4 })
+	awaitDenials(w, 4)
 
 	v := signedIn(w.Client)
 	tries := v.open("/group?id=" + org).Find("#why a.try")

@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/chromedp/chromedp"
-	"github.com/chromedp/chromedp/kb"
 
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -27,7 +26,7 @@ func (s *screen) uploadTo(path, input, content string, namesAndValues ...string)
 	s.t.Helper()
 	var body strings.Builder
 	form := multipart.NewWriter(&body)
-	_ = form.WriteField("_csrf", s.inputs().Get("_csrf"))
+	_ = form.WriteField("_csrf", s.csrf())
 	for i := 0; i < len(namesAndValues); i += 2 {
 		_ = form.WriteField(namesAndValues[i], namesAndValues[i+1])
 	}
@@ -93,9 +92,7 @@ func TestManyModelsAreSearchedAndPaged(t *testing.T) {
 func TestAPreviewKeepsTheChosenFileInChromium(t *testing.T) {
 	w := embedded(t)
 	path, _ := filepath.Abs(liteList)
-	b := startBrowser(t)
-	b.do(chromedp.Navigate(w.URL() + "/models/import"))
-	b.fill("token", st.Token+kb.Enter)
+	b := signedInBrowser(t, w.URL()+"/models/import")
 	b.sees("h1", "Import prices")
 	b.do(chromedp.SetUploadFiles(chromedp.CSS("#price_list"), []string{path}))
 	b.click("[name=dry_run]")

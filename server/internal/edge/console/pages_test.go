@@ -1,33 +1,18 @@
 package console_test
 
 import (
-	"context"
 	"encoding/csv"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
-	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/server"
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
-
-const (
-	markup  = `<img src=x onerror=alert(1)>"'</textarea></title>`
-	formula = `=SUM(1,2)`
-)
-
-// awaitDenial waits until the recorder, which works off the request path, has stored a denial.
-func awaitDenial(w *st.Weir) {
-	w.T.Helper()
-	st.Eventually(w.T, "a denial is recorded", func() bool { return w.Get("/v1/rate-limits/events").Get("items.#").Int() > 0 })
-}
 
 func TestPagesShowTrafficLimitsAndTheirSources(t *testing.T) {
 	st.Both(t, func(t *testing.T, w *st.Weir) {
@@ -39,7 +24,7 @@ func TestPagesShowTrafficLimitsAndTheirSources(t *testing.T) {
 			w.Settle(w.Reserve(key, 500, asBo), 500).Is(http.StatusOK)
 		}
 		w.Admit(key, 1, asBo).Is(http.StatusTooManyRequests)
-		awaitDenial(w)
+		awaitDenials(w, 1)
 
 		v := signedIn(w.Client)
 		overview := v.open("/?range=1h").shows(".tiles", "25%", "1.5K", "$1.50").shows(".ranks", "team · rpm", "Bot").shows("#events", "Denial", "rpm of 3")
@@ -70,7 +55,7 @@ func TestHostileNamesStayTextOnEveryPageAndInCSV(t *testing.T) {
 		w.Settle(w.Reserve(key, 1, caller), 1).Is(http.StatusOK)
 		w.Admit(key, 1, caller).Is(http.StatusTooManyRequests)
 	}
-	awaitDenial(w)
+	awaitDenials(w, 2)
 
 	v := signedIn(w.Client)
 	queue, seen, showing := []string{"/", "/groups?q=" + url.QueryEscape(markup)}, map[string]bool{}, 0
@@ -137,75 +122,11 @@ func TestCSVHasEveryPageOfTheUsage(t *testing.T) {
 	}
 }
 
-// plantTenThousandGroups creates a root, "Tenant-0", with 9,999 children.
-func plantTenThousandGroups(w *st.Weir) {
-	directory := w.Servers[0].API.Catalog
-	operator, _ := directory.Authenticate(st.Token)
-	hierarchy := &weirv1.GroupHierarchy{}
-	// Small writes stay within the time that one may take, even on a busy machine.
-	for from := 0; from < 10_000; from += 250 {
-		err := directory.Update(context.Background(), operator, func(tx *catalog.Tx) error {
-			for i := from; i < from+250; i++ {
-				g, err := tx.CreateGroup(&weirv1.CreateGroupRequest{
-					Metadata: &weirv1.GroupMetadata{ExternalEntityId: fmt.Sprint("Tenant-", i)}, Models: []*weirv1.ModelConfig{{Slug: "m"}}, Hierarchy: hierarchy,
-				})
-				if err != nil {
-					return err
-				}
-				if i == 0 {
-					hierarchy = &weirv1.GroupHierarchy{ParentGroupId: new(g.ID())}
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			w.T.Fatal(err)
-		}
-	}
-}
-
-func BenchmarkTreeOfTenThousandGroups(b *testing.B) {
-	w := st.Embedded(b)
-	plantTenThousandGroups(w)
-	v := signedIn(w.Client)
-	for name, path := range map[string]string{
-		"tree": "/groups", "search": "/groups?q=tenant", "root": "/group?id=" + w.Get(st.Groups).Text("items.0.id"),
-	} {
-		b.Run(name, func(b *testing.B) {
-			for b.Loop() {
-				v.open(path)
-			}
-		})
-	}
-}
-
-func TestTreeOfTenThousandGroupsStaysSmallAndSearchable(t *testing.T) {
-	w := embedded(t)
-	plantTenThousandGroups(w)
-	v := signedIn(w.Client)
-	tree := v.open("/groups").shows("main", "10,000 groups")
-	children := tree.follow("Show all 9,999 subgroups →").follow("Next").shows(".tree", "Tenant-101", "Tenant-200", "Page 2 of 100")
-	for _, page := range []*screen{tree, children, tree.follow("Tenant-0"), v.open("/groups?q=tenant&page=999").shows(".tree", "Tenant-9999")} {
-		if len(page.body) > 150<<10 {
-			t.Errorf("%s has %d bytes", page.address(), len(page.body))
-		}
-	}
-	found := v.open("/groups?q=NANT-9876").shows(".tree", "in Tenant-0").follow("Tenant-9876")
-	prefix := prefixOf(found.follow("Mint key").submit().text("#secret"))
-	v.open("/groups?q="+prefix).shows("tbody", prefix, "Tenant-9876")
-	v.open("/groups?q=absent").shows(".empty", "Nothing matches")
-}
-
 func TestFailedWebhookIsListedAndResent(t *testing.T) {
 	t.Parallel()
-	var mended atomic.Bool
-	receiver := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		if !mended.Load() {
-			w.WriteHeader(http.StatusBadGateway)
-		}
-	}))
-	t.Cleanup(receiver.Close)
-	w := st.Embedded(t, func(c *server.Config) { c.WebhookAllow = []string{"127.0.0.1/32"} })
+	receiver := st.NewReceiver(t)
+	receiver.Answer(http.StatusBadGateway)
+	w := st.Embedded(t, st.AllowLoopback)
 	v := signedIn(w.Client)
 	v.open("/webhooks").follow("Edit settings").submit("billing_webhook_url", "nowhere").refuses("billing_webhook_url", "nowhere", "http or https").
 		submit("billing_webhook_url", receiver.URL+"/hidden-path").saved().shows(".facts", receiver.URL).hides("hidden-path")
@@ -216,7 +137,7 @@ func TestFailedWebhookIsListedAndResent(t *testing.T) {
 		failures = v.open("/webhooks")
 		return strings.Contains(failures.text("tbody"), "502")
 	})
-	mended.Store(true)
+	receiver.Answer(http.StatusOK)
 	failures.submit("delivery_id", failures.Find("[name=delivery_id]").AttrOr("value", "")).shows("[role=status]", "sent again")
 	st.Eventually(t, "it is delivered", func() bool { return strings.Contains(v.open("/webhooks?show=all").text("tbody"), "Delivered") })
 	v.open("/webhooks").shows("main", "No delivery is failing")

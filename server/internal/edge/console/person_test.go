@@ -88,7 +88,7 @@ func TestPersonsSessionEndsInTimeOnSigningOutOrWhenTheRulesChange(t *testing.T) 
 	v.open("/groups").at("/sign-in")
 
 	page := v.open(begin).at("/")
-	v.send(http.MethodPost, "/sign-out", url.Values{"_csrf": {page.Find("[name=_csrf]").AttrOr("value", "")}})
+	v.send(http.MethodPost, "/sign-out", url.Values{"_csrf": {page.csrf()}})
 	v.open("/groups").at("/sign-in")
 
 	v.open(begin).at("/")

@@ -5,7 +5,6 @@ import (
 	"testing"
 
 	"github.com/chromedp/chromedp"
-	"github.com/chromedp/chromedp/kb"
 
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -54,9 +53,7 @@ func TestEachEditorOfLimitsPreviewsAnEditWithoutSavingIt(t *testing.T) {
 func TestWhatIfIsThreeClicksFromTheOverviewInChromium(t *testing.T) {
 	w := embedded(t)
 	group, _ := withTraffic(w)
-	b := startBrowser(t)
-	b.do(chromedp.Navigate(w.URL()))
-	b.fill("token", st.Token+kb.Enter)
+	b := signedInBrowser(t, w.URL())
 	b.sees("h1", "Overview")
 
 	b.click(`main a[href^="/group?id=` + group + `"]`)

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/chromedp/chromedp"
-	"github.com/chromedp/chromedp/kb"
 
 	st "github.com/weir-limits/weir/server/internal/test/servertest"
 )
@@ -35,9 +34,7 @@ func spendingOrg(t *testing.T) (w *st.Weir, key string) {
 
 func TestSpendAndLimitsAreThreeClicksFromTheOverviewInChromium(t *testing.T) {
 	w, key := spendingOrg(t)
-	b := startBrowser(t)
-	b.do(chromedp.Navigate(w.URL()))
-	b.fill("token", st.Token+kb.Enter)
+	b := signedInBrowser(t, w.URL())
 
 	// Who is near a limit? That takes no click, and the list is live.
 	for _, text := range []string{"Acme", "$48.00 of $240.00", "Heading for $420.00", "Runs out Sat 24 Jan"} {
@@ -76,7 +73,7 @@ func TestUsageIsSortedAndTakesDatesInAZone(t *testing.T) {
 	w, key := spendingOrg(t)
 	v := signedIn(w.Client)
 	month := v.open("/usage?range=this_month")
-	keys := month.follow("Keys").shows("tbody tr:first-child", "Bot", "Assistant", key[:strings.Index(key, ".")], "$36.00")
+	keys := month.follow("Keys").shows("tbody tr:first-child", "Bot", "Assistant", prefixOf(key), "$36.00")
 	keys.follow("Requests").shows("tbody tr:first-child", "Indexer", "Platform")
 	month.follow("Last month").shows("main", "No usage", "1 Dec 2025, 00:00 to 1 Jan 2026, 00:00, UTC")
 	if file := month.follow("By team").follow("Download CSV").body; !strings.Contains(file, ",Product,4,0,36,") || strings.Count(file, "\n") != 3 {

@@ -33,8 +33,6 @@ func writes(group, prefix string) []string {
 	return paths
 }
 
-func prefixOf(key string) string { return key[:strings.Index(key, ".")] }
-
 func TestSessionWorksOnEveryReplicaUntilItsTokenIsRevoked(t *testing.T) {
 	st.Both(t, func(t *testing.T, w *st.Weir) {
 		id, holder := tokenWith(w, "read", "manage")
@@ -61,7 +59,7 @@ func TestSessionEndsAfterTwelveHoursOrSigningOut(t *testing.T) {
 	if page.address() != "/groups?q=a" {
 		t.Errorf("signing in led to %s", page.address())
 	}
-	v.send(http.MethodPost, "/sign-out", url.Values{"_csrf": {page.Find("[name=_csrf]").AttrOr("value", "")}}).at("/sign-in")
+	v.send(http.MethodPost, "/sign-out", url.Values{"_csrf": {page.csrf()}}).at("/sign-in")
 	v.open("/groups").at("/sign-in")
 }
 
@@ -123,7 +121,7 @@ func TestEveryPostNeedsItsSessionsSecretAndOrigin(t *testing.T) {
 	group := w.Group()
 	key := w.Key(group)
 	v := signedIn(w.Client)
-	own, other := v.open("/group/new").inputs().Get("_csrf"), signedIn(w.Client).open("/group/new").inputs().Get("_csrf")
+	own, other := v.open("/group/new").csrf(), signedIn(w.Client).open("/group/new").csrf()
 	for _, path := range append(writes(group, prefixOf(key)), "/find", "/sign-in", "/sign-out") {
 		v.post(path, nil).is(http.StatusForbidden)
 		v.post(path, url.Values{"_csrf": {other}}).is(http.StatusForbidden)
@@ -139,7 +137,7 @@ func TestReadTokenOnlyLooks(t *testing.T) {
 	key := w.Key(group)
 	_, reader := tokenWith(w, "read")
 	v := signedIn(reader)
-	secret := url.Values{"_csrf": {v.open("/").Find("[name=_csrf]").AttrOr("value", "")}}
+	secret := url.Values{"_csrf": {v.open("/").csrf()}}
 	for _, path := range writes(group, prefixOf(key)) {
 		v.post(path, secret).is(http.StatusForbidden).shows("[role=alert]", "manage scope")
 	}

@@ -32,17 +32,6 @@ func signedIn(c *st.Client) *visitor {
 	return v
 }
 
-func tokenWith(w *st.Weir, scopes ...string) (id string, holder *st.Client) {
-	minted := w.Write(http.MethodPost, "/v1/tokens", st.M{"name": strings.Join(scopes, " "), "scopes": scopes})
-	return minted.Text("id"), w.As(minted.Text("token"))
-}
-
-// embedded starts a server for a test that runs in parallel with the others.
-func embedded(t *testing.T) *st.Weir {
-	t.Parallel()
-	return st.Embedded(t)
-}
-
 type screen struct {
 	*goquery.Document
 	*visitor
@@ -91,6 +80,9 @@ func (v *visitor) open(path string) *screen {
 }
 
 func (s *screen) address() string { return s.response.Request.URL.RequestURI() }
+
+// csrf is the secret that the page's forms must send back.
+func (s *screen) csrf() string { return s.Find("[name=_csrf]").AttrOr("value", "") }
 
 func (s *screen) text(selector string) string {
 	return strings.Join(strings.Fields(s.Find(selector).Text()), " ")

@@ -34,11 +34,9 @@ func TestWhyDeniedAndWhatHappenedAreAnsweredInThreeClicksAndOnAPhoneInChromium(t
 	w.Settle(w.Reserve(key, 1500, caller, st.M{"request_id": long}), 1500).Is(http.StatusOK)
 	w.Admit(gone, 1).Is(http.StatusUnauthorized)
 	w.Passes(2, key, 1, caller)
-	st.Eventually(t, "the denials are stored", func() bool { return w.Get("/v1/rate-limits/denials").Get("denials").Int() == 3 })
+	awaitDenials(w, 3)
 
-	b := startBrowser(t)
-	b.do(chromedp.Navigate(w.URL()))
-	b.fill("token", st.Token+kb.Enter)
+	b := signedInBrowser(t, w.URL())
 	// Each answer starts at the overview, and each step is a click and a text that it brings up.
 	for _, steps := range [][][3]string{
 		{{`#top a[href="/key?id=` + key[:15] + `"]`, "#why", "rpm of 1"}, {`#why li a[href^="/dry-run"]`, "#decision", "$73.50 of $75.00 left"}},
