@@ -3,9 +3,10 @@ package ledger
 import (
 	"context"
 	"database/sql"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/base/guard"
@@ -93,47 +94,38 @@ func TestUnchangedRowsAreReadBackTogether(t *testing.T) {
 }
 
 func TestOneWorkspacesFloodLeavesRoomInTheCommits(t *testing.T) {
-	onBothStores(t, func(t *testing.T, l, _ *Ledger) {
-		// The commits do no SQL, and each waits to be let go, so that the queue behind them is all there is to see.
-		var flooded atomic.Int64
-		started, proceed, ahead := make(chan struct{}, 100), make(chan struct{}), make(chan int64, 1)
-		l.commits.Run = func(_ context.Context, entries []*Entry) error {
-			for _, e := range entries {
-				if e.Workspace == "other" {
-					ahead <- flooded.Load()
-				}
+	for _, dialect := range []store.Dialect{store.SQLite, store.Postgres} {
+		synctest.Test(t, func(t *testing.T) {
+			// The commits do no SQL, and wait to be let go, so that the queue behind them is all there is to see.
+			l, proceed := New(&store.DB{Dialect: dialect}, time.Minute), make(chan struct{})
+			var mu sync.Mutex
+			var committed []*Entry
+			l.commits.Run = func(_ context.Context, entries []*Entry) error {
+				mu.Lock()
+				committed = append(committed, entries...)
+				mu.Unlock()
+				<-proceed
+				return nil
 			}
-			flooded.Add(int64(len(entries)))
-			started <- struct{}{}
-			<-proceed
-			time.Sleep(10 * time.Millisecond)
-			return nil
-		}
-		var calls, launched sync.WaitGroup
-		record := func(entries []*Entry) {
-			launched.Add(1)
-			calls.Go(func() {
-				launched.Done()
-				if err := l.Record(entries); err != nil {
-					t.Error(err)
-				}
-			})
-		}
-		flood := entriesOf("flood", 1000, Settled)
-		for range 80 {
-			record(flood)
-		}
-		launched.Wait()
-		<-started
-		record(entriesOf("other", 1, Settled))
-		launched.Wait()
-		close(proceed)
-		calls.Wait()
-		// A busy machine may let a few more commits by before the call joins the queue.
-		if n := <-ahead; n > 40_000 {
-			t.Errorf("the other workspace waited for %d of the flood's 80,000 entries", n)
-		}
-	})
+			flood, other := entriesOf("flood", 1000, Settled), entriesOf("other", 1, Settled)
+			for _, entries := range append(slices.Repeat([][]*Entry{flood}, 80), other) {
+				go func() {
+					if err := l.Record(entries); err != nil {
+						t.Error(err)
+					}
+				}()
+				synctest.Wait()
+			}
+			for len(committed) <= 80*len(flood) {
+				proceed <- struct{}{}
+				synctest.Wait()
+			}
+			close(proceed)
+			if ahead := slices.Index(committed, other[0]); ahead < 0 || ahead > workspaceShare {
+				t.Errorf("%v: the other workspace waited for %d of the flood's 80,000 entries", dialect, ahead)
+			}
+		})
+	}
 }
 
 func TestSlowBackgroundWorkHoldsUpNeitherSettleNorAnotherWorkspace(t *testing.T) {
