@@ -10,29 +10,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
 
-const fortyDays = 40 * 24 * time.Hour
-
-func onPostgres(t testing.TB, address string) *Ledger {
-	db, err := store.OpenPostgres(t.Context(), address)
-	must(t, err)
-	t.Cleanup(func() { must(t, db.Close()) })
-	return New(db, time.Minute)
-}
-
-func number(t testing.TB, db interface{ QueryRow(string, ...any) *sql.Row }, query string, args ...any) (n int64) {
-	t.Helper()
-	must(t, db.QueryRow(query, args...).Scan(&n))
-	return n
-}
-
-func exec(t testing.TB, db interface {
-	Exec(string, ...any) (sql.Result, error)
-}, statement string, args ...any) {
-	t.Helper()
-	_, err := db.Exec(statement, args...)
-	must(t, err)
-}
-
 func partitionCount(t *testing.T, l *Ledger) int {
 	t.Helper()
 	existing, err := l.partitions(t.Context(), l.db.Read)

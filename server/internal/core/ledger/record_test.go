@@ -13,14 +13,6 @@ import (
 	"github.com/weir-limits/weir/server/internal/store"
 )
 
-func entriesOf(workspace string, count int64, status Status) (entries []*Entry) {
-	for i := range count {
-		e := entryAt(noon+i, i, status, i)
-		e.Workspace, entries = workspace, append(entries, e)
-	}
-	return entries
-}
-
 func TestABadRowOrAPanicFailsOnlyItself(t *testing.T) {
 	onBothStores(t, func(t *testing.T, l, _ *Ledger) {
 		if l.db.Dialect == store.SQLite {

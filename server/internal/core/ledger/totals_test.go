@@ -12,58 +12,8 @@ import (
 	"time"
 
 	"github.com/weir-limits/weir/server/internal/core/money"
-	"github.com/weir-limits/weir/server/internal/store"
 	"github.com/weir-limits/weir/server/internal/test/testenv"
 )
-
-var noon = time.Date(2026, 1, 14, 12, 0, 0, 0, time.UTC).UnixMicro()
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// onBothStores gives a test two replicas' ledgers. With SQLite they are the same one.
-func onBothStores(t *testing.T, test func(t *testing.T, a, b *Ledger)) {
-	t.Parallel()
-	t.Run("sqlite", func(t *testing.T) {
-		t.Parallel()
-		db, err := store.OpenSQLite(t.Context(), t.TempDir())
-		must(t, err)
-		defer db.Close()
-		l := New(db, time.Minute)
-		test(t, l, l)
-	})
-	t.Run("postgres", func(t *testing.T) {
-		t.Parallel()
-		db, err := store.OpenPostgres(t.Context(), testenv.PostgresURL(t))
-		must(t, err)
-		defer db.Close()
-		test(t, New(db, time.Minute), New(db, time.Minute))
-	})
-}
-
-func entryAt(at, nonce int64, status Status, cost int64) *Entry {
-	return &Entry{ID: ID{"w", at, nonce}, Outcome: Outcome{Status: status, Ended: at / 1000, Cost: cost}, Key: "k", Group: "g", GroupPath: "/g/", Model: "m"}
-}
-
-// foldAll folds twice, since a bucket is summed only once it has been quiet.
-func foldAll(t testing.TB, l *Ledger, now int64) {
-	must(t, l.Fold(t.Context(), time.UnixMicro(now-quiet[Day])))
-	must(t, l.Fold(t.Context(), time.UnixMicro(now)))
-}
-
-func total(t *testing.T, l *Ledger) (sum Total) {
-	t.Helper()
-	totals, err := l.Totals(t.Context(), Query{Workspace: "w", Until: math.MaxInt64})
-	must(t, err)
-	for _, found := range totals {
-		sum.Add(found)
-	}
-	return sum
-}
 
 func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 	for _, e := range rows {
@@ -96,23 +46,6 @@ func naiveTotals(rows map[ID]*Entry, q Query) (totals []Total) {
 	}
 	slices.SortFunc(totals, func(a, b Total) int { return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Value, b.Value)) })
 	return totals
-}
-
-func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
-
-// takeMarksAsFormat1 does what an old replica's fold begins with. SQLite never has one beside it.
-func takeMarksAsFormat1(t *testing.T, l *Ledger) {
-	var ids, spans []int64
-	for _, lv := range levels {
-		if lv.original() {
-			ids, spans = append(ids, int64(lv.id)), append(spans, lv.span)
-		}
-	}
-	if l.db.Dialect == store.Postgres {
-		exec(t, l.db.Write, `WITH taken AS (DELETE FROM ledger_marks RETURNING *) INSERT INTO ledger_stale
-			SELECT DISTINCT workspace_id, level, start_us / span * span, 0 FROM taken, unnest($1::int[], $2::bigint[]) AS known (level, span)
-			ON CONFLICT DO NOTHING`, ids, spans)
-	}
 }
 
 func TestTotalsEqualANaiveSumWhateverHasBeenFolded(t *testing.T) {
@@ -212,12 +145,9 @@ func TestFoldedTimeIsReadFromRollupsAlone(t *testing.T) {
 
 func TestAWriteThatCommitsAfterAFoldIsCounted(t *testing.T) {
 	t.Parallel()
-	db, err := store.OpenPostgres(t.Context(), testenv.PostgresURL(t))
-	must(t, err)
-	defer db.Close()
-	l := New(db, time.Minute)
+	l := onPostgres(t, testenv.PostgresURL(t))
 	must(t, l.Record([]*Entry{entryAt(noon-Day, 1, Open, 5)}))
-	must(t, db.Tx(t.Context(), func(slow *sql.Tx) error {
+	must(t, l.db.Tx(t.Context(), func(slow *sql.Tx) error {
 		_, err := slow.Exec("UPDATE ledger SET status = 'settled', cost_nanos = 7")
 		must(t, l.Record([]*Entry{entryAt(noon-Day, 2, Settled, 100)}))
 		foldAll(t, l, noon)

@@ -37,13 +37,6 @@ func rowsRead(t *testing.T, l *Ledger, q Query) (read, requests int64) {
 	return read, requests
 }
 
-// forgetLaterLevels leaves the roll-ups as format 1 would have.
-func forgetLaterLevels(t *testing.T, l *Ledger) {
-	for _, table := range []string{"ledger_horizons", "ledger_stale", "ledger_rollups"} {
-		exec(t, l.db.Write, "DELETE FROM "+table+" WHERE level >= 40 AND level <> $1", floorLevel)
-	}
-}
-
 func TestAPeriodInAnyZoneReadsWithinAHundredTimesTheRowsOfUTC(t *testing.T) {
 	t.Parallel()
 	l, march := onPostgres(t, testenv.PostgresURL(t)), time.Date(2026, 3, 1, 0, 0, 0, 0, time.UTC).UnixMicro()
@@ -101,10 +94,7 @@ func TestAPeriodInAnyZoneReadsWithinAHundredTimesTheRowsOfUTC(t *testing.T) {
 
 func TestSQLiteSumsListedValuesThroughTheSubjectIndex(t *testing.T) {
 	t.Parallel()
-	db, err := store.OpenSQLite(t.Context(), t.TempDir())
-	must(t, err)
-	defer db.Close()
-	l := New(db, time.Minute)
+	l := onSQLite(t)
 	for _, lv := range levels {
 		for _, q := range []Query{{Split: lv.subject, Among: []string{"a", "b"}}, {Filter: Filter{Group: "g", Key: "k", EndUser: "e", IP: "i"}}} {
 			if lv.subject == Together {
@@ -112,7 +102,7 @@ func TestSQLiteSumsListedValuesThroughTheSubjectIndex(t *testing.T) {
 			}
 			plan := ""
 			statement, args := l.sum(q, segment{0, Day, lv}, "0, "+q.Split.SQL(), "1, 2")
-			must(t, store.Each(t.Context(), db.Read, func(rows *sql.Rows) error {
+			must(t, store.Each(t.Context(), l.db.Read, func(rows *sql.Rows) error {
 				var unused, step any
 				err := rows.Scan(&unused, &unused, &unused, &step)
 				plan += fmt.Sprintln(step)
