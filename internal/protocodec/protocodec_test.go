@@ -1,6 +1,8 @@
 package protocodec
 
 import (
+	"errors"
+	"slices"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
@@ -8,15 +10,28 @@ import (
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 )
 
+var samples = []proto.Message{
+	&weirv1.BatchAdmitRequest{Requests: []*weirv1.AdmitRequest{{}, {Model: "模型", MaxOutputTokens: new(int64(0)), Extras: &weirv1.Extras{Uses: map[string]int64{"a": -1}}}}},
+	&weirv1.BatchAdmitResponse{Results: []*weirv1.AdmitResult{
+		{Result: &weirv1.AdmitResult_MustWait{}}, {Result: &weirv1.AdmitResult_Response{Response: &weirv1.AdmitResponse{}}},
+		{Result: &weirv1.AdmitResult_Response{Response: &weirv1.AdmitResponse{Denial: &weirv1.Denial{Headers: map[string]string{"a": ""}}}}}}},
+	&weirv1.BatchSettleRequest{Requests: []*weirv1.SettleRequest{{Reservation: "r"}}},
+}
+
+func TestAMessageIsReadAsItWasWritten(t *testing.T) {
+	// The last has no generated code.
+	for _, want := range append(slices.Clone(samples), &weirv1.CreateKeyRequest{GroupId: "g"}) {
+		data, err := Codec{}.Marshal(want)
+		got := want.ProtoReflect().New().Interface()
+		if err := errors.Join(err, Codec{}.Unmarshal(data, got)); err != nil || !proto.Equal(got, want) {
+			t.Errorf("got %v, %v; want %v", got, err, want)
+		}
+	}
+}
+
 // FuzzGeneratedCodeAgreesWithProtobuf checks that what Protobuf can read is read alike, and written back.
 func FuzzGeneratedCodeAgreesWithProtobuf(f *testing.F) {
-	for _, seed := range []proto.Message{
-		&weirv1.BatchAdmitRequest{Requests: []*weirv1.AdmitRequest{{}, {Model: "模型", MaxOutputTokens: new(int64(0)), Extras: &weirv1.Extras{Uses: map[string]int64{"a": -1}}}}},
-		&weirv1.BatchAdmitResponse{Results: []*weirv1.AdmitResult{
-			{Result: &weirv1.AdmitResult_MustWait{}}, {Result: &weirv1.AdmitResult_Response{Response: &weirv1.AdmitResponse{}}},
-			{Result: &weirv1.AdmitResult_Response{Response: &weirv1.AdmitResponse{Denial: &weirv1.Denial{Headers: map[string]string{"a": ""}}}}}}},
-		&weirv1.BatchSettleRequest{Requests: []*weirv1.SettleRequest{{Reservation: "r"}}},
-	} {
+	for _, seed := range samples {
 		data, _ := proto.Marshal(seed)
 		f.Add(data)
 	}

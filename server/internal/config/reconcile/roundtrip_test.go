@@ -239,7 +239,7 @@ func TestAChangeToAnyFieldOfAPolicyIsWritten(t *testing.T) {
 		}
 		written[field.Name()] = true
 	}
-	if len(written) < fields.Len()-1 {
+	if len(written) < fields.Len() {
 		t.Errorf("only these fields were changed: %v", written)
 	}
 }

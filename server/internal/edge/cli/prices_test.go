@@ -130,7 +130,7 @@ func TestAMaxOutputSetByHandOutlastsExportsAndImports(t *testing.T) {
 	before, after, whole := Embedded(t), Embedded(t), Embedded(t)
 	apply(before, brief)
 	weir(before, "apply", "-f", brief, "--prune", "--exit-code")
-	weir(before, "models").shows("m")
+	equal(t, "models", weir(before, "models", "--json").json("#.slug"), `["*","m"]`)
 	key := anyModelKey(before)
 	before.Reserve(key, 1, M{"model": "m"})
 	before.Admit(key, 1, M{"model": "m"}).Is(429)
