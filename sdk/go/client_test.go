@@ -97,10 +97,9 @@ func TestConcurrentCallsMergeIntoBoundedBatches(t *testing.T) {
 func TestAGroupAndAUserTakeThePlaceOfAKey(t *testing.T) {
 	w := weirtest.New(t, roomy, "")
 	w.Call("PATCH", "/v1/gateway/users/ann", `{"disabled": true}`, &struct{}{})
-	client, err := weir.New(weir.Config{URL: w.URL, Token: w.Token})
-	must(t, err)
+	client := newClient(t, weir.Config{URL: w.URL, Token: w.Token})
 	request := weir.Request{Group: "tenant", UserID: "bob", Model: "acme/chat", InputTokens: 100}
-	_, err = client.Admit(t.Context(), request)
+	_, err := client.Admit(t.Context(), request)
 	must(t, err)
 	if access, err := client.GroupAccess(t.Context(), "tenant", "bob"); err != nil || !access.Allows("acme/chat") {
 		t.Errorf("got %+v and %v", access, err)

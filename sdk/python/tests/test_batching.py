@@ -1,7 +1,7 @@
 import asyncio
 
 import pytest
-from harness import Tenant, until
+from harness import PATIENCE, Tenant, until
 
 import weir
 from weir.gen.weir.v1.admission_service_pb import BatchAdmitRequest, BatchSettleRequest
@@ -133,7 +133,7 @@ async def test_a_queued_request_outlasts_the_timeout_and_blocks_no_other(server,
 async def test_cancelling_a_queued_request_is_a_cancellation_and_not_an_outage(server):
     policy = {"limits": [{"type": "CONCURRENT_REQUEST", "threshold": 1}], "on_exceed": "QUEUE"}
     tenant = Tenant(server, policy)
-    async with weir.AsyncClient(server, tenant.token, fail_open=True) as client:
+    async with weir.AsyncClient(server, tenant.token, timeout=PATIENCE, fail_open=True) as client:
         await client.admit(**tenant.params)
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(client.admit(**tenant.params), 0.5)

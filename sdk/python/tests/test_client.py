@@ -85,7 +85,8 @@ async def test_a_silent_server_is_an_outage(connect, tenant, proxy):
 )
 async def test_a_gateways_error_page_is_an_outage_but_a_wrong_url_is_not(proxy, status, error):
     proxy.answer = lambda *request: (status, "text/html", b"<h1>Sorry</h1>")
-    async with weir.AsyncClient(proxy.url, "token", timeout=2 if status == 404 else 0.3) as client:
+    timeout = 0.3 if error is weir.OutageError else PATIENCE
+    async with weir.AsyncClient(proxy.url, "token", timeout=timeout) as client:
         with pytest.raises(error):
             await client.admit(api_key="key", model="model")
 
@@ -106,7 +107,7 @@ async def test_a_closed_client_refuses_calls(connect, tenant):
 async def test_paginate_walks_every_page(client, tenant, proxy):
     groups = {tenant.group, *(tenant.add_group(f"other-{n}") for n in range(4))}
     request = ListGroupsRequest(limit=2)
-    with weir.Client(proxy.url, tenant.token) as blocking:
+    with weir.Client(proxy.url, tenant.token, timeout=PATIENCE) as blocking:
         listed = [group.id for group in weir.paginate(blocking.groups.list_groups, request)]
     assert sorted(listed) == sorted(groups)
     assert len(proxy.calls) == 3

@@ -99,7 +99,9 @@ describe("scenarios", { concurrency: 4 }, () => {
   const setUp = useServer();
   for (const scenario of shared.scenarios) {
     test(scenario.name, async (t) => {
-      const client = { timeoutMs: 5000, ...camelKeys(scenario.client) };
+      // A call in an outage lasts for the whole timeout.
+      const outage = JSON.stringify(scenario.steps).includes('"mode":"down"');
+      const client = { ...(outage && { timeoutMs: 5000 }), ...camelKeys(scenario.client) };
       await player(await setUp(t, { ...scenario, client }))(scenario.steps);
     });
   }
