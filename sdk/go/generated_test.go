@@ -99,8 +99,7 @@ func (g generator) vary(name string, value any) any {
 func TestSettleAcceptsWhateverIsRead(t *testing.T) {
 	w := weirtest.New(t, "{}", "")
 	w.Call("PUT", "/v1/gateway/models/acme/chat", `{"price": {"input_usd_per_million": "75", "output_usd_per_million": "600", "fees_usd": {"web_search": "1"}}}`, new(any))
-	client, err := weir.New(weir.Config{URL: w.URL, Token: w.Token, Timeout: time.Minute})
-	must(t, err)
+	client := newClient(t, weir.Config{URL: w.URL, Token: w.Token, Timeout: time.Minute})
 	var calls sync.WaitGroup
 	var first sync.Once
 	for _, events := range generateStreams(t, 1, 500) {

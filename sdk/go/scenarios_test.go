@@ -2,9 +2,7 @@ package weir_test
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"reflect"
@@ -16,8 +14,6 @@ import (
 	weir "github.com/weir-limits/weir/sdk/go"
 	"github.com/weir-limits/weir/sdk/go/internal/weirtest"
 )
-
-func TestMain(m *testing.M) { weirtest.Main(m) }
 
 type sharedFile struct {
 	Scenarios []struct {
@@ -76,22 +72,6 @@ func readShared(t *testing.T) (file sharedFile) {
 	return file
 }
 
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func newClient(t testing.TB, config weir.Config) *weir.Client {
-	t.Helper()
-	config.Timeout = cmp.Or(config.Timeout, 30*time.Second)
-	client, err := weir.New(config)
-	must(t, err)
-	t.Cleanup(func() { must(t, client.Close(context.Background())) })
-	return client
-}
-
 func TestSharedScenarios(t *testing.T) {
 	t.Parallel()
 	// The scenarios mostly wait, so all run at once, whatever the number of cores.
@@ -126,8 +106,6 @@ type player struct {
 	// guarded is the guard whose inside steps are running.
 	guarded *weir.Guard
 }
-
-type result = map[string]any
 
 func (p *player) play(steps []step) {
 	for i, s := range steps {
@@ -205,8 +183,6 @@ func (p *player) request(r stepRequest) weir.Request {
 	}
 }
 
-var errModel = errors.New("the model call failed")
-
 func (p *player) guard(s step) (_ weir.Admission, err error) {
 	guard, err := p.client.Guard(p.t.Context(), p.request(s.Request))
 	if err != nil {
@@ -256,32 +232,6 @@ func (p *player) parallel(s step) map[string]int {
 	}
 	calls.Wait()
 	return counts
-}
-
-func outcome(admission weir.Admission, err error) result {
-	if err == nil {
-		return result{
-			"outcome": "allowed", "model": admission.Model, "failed_open": admission.FailedOpen,
-			"max_output_tokens": admission.GetMaxOutputTokens(), "output_limited": admission.OutputLimited,
-		}
-	}
-	if d, ok := errors.AsType[*weir.DeniedError](err); ok {
-		_, retries := d.RetryAfter()
-		return result{
-			"outcome": "denied", "status": d.Status, "code": d.Code, "layer": d.Layer, "scope_id": d.ScopeId,
-			"counter": d.Counter, "limit": d.Limit, "remaining": d.Remaining, "has_retry_time": retries, "held_by_reservations": d.HeldByReservations,
-		}
-	}
-	if rejected, ok := errors.AsType[*weir.RejectedError](err); ok {
-		return result{"outcome": "rejected", "rpc_code": rejected.RPCCode.String(), "param": rejected.Param}
-	}
-	if _, ok := errors.AsType[*weir.OutageError](err); ok {
-		return result{"outcome": "outage"}
-	}
-	if errors.Is(err, errModel) {
-		return result{"outcome": "failed"}
-	}
-	return result{"outcome": err.Error()}
 }
 
 func TestWebhookSignatures(t *testing.T) {

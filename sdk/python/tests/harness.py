@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import json
+import os
 import threading
 import time
 import uuid
@@ -58,7 +59,11 @@ class Tenant:
         self.group = self.add_group("tenant-7", policy, models)
         self.key = self.rest("POST", f"/v1/gateway/groups/{self.group}/api_keys", {})["api_key"]
         self.params = {"api_key": self.key, "model": MODEL}
-        self.env = {"WEIR_URL": url, "WEIR_TOKEN": self.token, "WEIR_API_KEY": self.key}
+
+    def environment(self, **more: str) -> dict[str, str]:
+        """The variables for a program that uses this checkout's SDK as the tenant."""
+        own = {"WEIR_URL": self.url, "WEIR_TOKEN": self.token, "WEIR_API_KEY": self.key}
+        return os.environ | own | {"PYTHONPATH": str(PACKAGE / "src")} | more
 
     def add_group(self, name, policy=ROOMY, models=None):
         group = {

@@ -1,5 +1,4 @@
 import asyncio
-import os
 import pickle
 import signal
 import subprocess
@@ -8,7 +7,7 @@ from decimal import Decimal
 from textwrap import dedent
 
 import pytest
-from harness import PACKAGE, PATIENCE, Tenant, until
+from harness import PATIENCE, Tenant, until
 
 import weir
 from weir.gen.weir.v1.admission_service_pb import BatchAdmitRequest
@@ -127,7 +126,7 @@ def run_program(tenant, body, **env):
         client = weir.Client(timeout=60)
         params = {"api_key": os.environ["WEIR_API_KEY"], "model": "acme/chat", "input_tokens": 100}
     """
-    env = os.environ | tenant.env | {"PYTHONPATH": str(PACKAGE / "src")} | env
+    env = tenant.environment(**env)
     command = [sys.executable, "-c", dedent(start) + dedent(body)]
     return subprocess.Popen(
         command, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True

@@ -1,7 +1,6 @@
 """Runs the FastAPI service and the benchmark."""
 
 import json
-import os
 import re
 import socket
 import subprocess
@@ -9,10 +8,6 @@ import sys
 
 import pytest
 from harness import MODEL, PACKAGE, PATIENCE, Tenant, exchange, until
-
-
-def environment(tenant):
-    return os.environ | tenant.env | {"PYTHONPATH": str(PACKAGE / "src")}
 
 
 @pytest.fixture
@@ -32,7 +27,7 @@ def ask(limited, upstream):
         app = subprocess.Popen(
             command,
             cwd=PACKAGE / "examples",
-            env=environment(limited),
+            env=limited.environment(),
             pass_fds=[listener.fileno()],
         )
 
@@ -63,7 +58,7 @@ def test_the_benchmark_counts_admissions_and_fails_on_a_denial(tenant, limited):
     def run(tenant):
         command = [sys.executable, PACKAGE / "bench/decisions.py", "--url", tenant.url]
         command += ["--model", MODEL, "--callers", "4", "--seconds", "0.2", "--settle"]
-        return subprocess.run(command, env=environment(tenant), capture_output=True, text=True)
+        return subprocess.run(command, env=tenant.environment(), capture_output=True, text=True)
 
     count = int(re.search(r"cycles/s: (\d+) in", run(tenant).stdout)[1])
     assert 0 < count <= tenant.used()["rpm"]

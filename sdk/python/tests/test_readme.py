@@ -1,6 +1,5 @@
 """Runs the README as a reader would: its commands, and then each example by itself."""
 
-import os
 import re
 import subprocess
 import sys
@@ -16,7 +15,7 @@ def blocks(language):
 
 
 def test_each_example_runs_by_itself_and_prints_what_it_says(program, tenant, upstream):
-    env = os.environ | tenant.env | {"PYTHONPATH": str(PACKAGE / "src")}
+    env = tenant.environment()
     env["PATH"] = f"{program.parent}:{env['PATH']}"
     (set_up,), examples = blocks("sh"), blocks("python")
     script = f'{{ {set_up} }} >/dev/null; exec "$@"'

@@ -17,7 +17,7 @@ export const run = promisify(execFile);
 export const packageDir = fileURLToPath(new URL("../..", import.meta.url));
 export const shared = JSON.parse(await readFile(join(packageDir, "../scenarios.json"), "utf8"));
 
-export const roomy = {
+const roomy = {
   limits: [
     { type: "TOKEN", unit: "MINUTE", threshold: 1e9 },
     { type: "REQUEST", unit: "MINUTE", threshold: 1e9 },
