@@ -98,7 +98,7 @@ var slugOf = strings.NewReplacer(" ", "-", ",", "", "'", "").Replace
 func TestAReplyCostsWhatTheProviderCharges(t *testing.T) {
 	Both(t, func(t *testing.T, w *Weir) {
 		w.Price("cheap", "0", "0")
-		key := w.Key(w.Group(M{"models": List(M{"slug": "*"})}))
+		key := w.Key(w.Group(anyModel))
 		for _, c := range costs {
 			w.Write("PUT", "/v1/gateway/models/"+slugOf(c.name), JSON(`{"price": {`+c.price+`}}`)).Is(200)
 			request := M{"model": slugOf(c.name), "stream": len(c.reply) > 1}

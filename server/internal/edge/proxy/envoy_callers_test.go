@@ -43,7 +43,7 @@ func TestEnvoyWithACertificateOrATokenMetersEveryKindOfCaller(t *testing.T) {
 			return issuer.TokenBy(key, M{"sub": user, "exp": time.Now().Add(time.Hour).Unix()})
 		}
 
-		call := startClients(t, byCertificate.url, "../../../../sdk/python/.venv/bin/python", "testdata/litellm/clients.py")
+		call := startClients(t, byCertificate.url, sdkPython, "testdata/litellm/clients.py")
 		for _, client := range []string{"chat-stream", "messages-stream"} {
 			spendADime(t, p, withADime(w), client, call)
 			for _, key := range []jose.JSONWebKey{envoys, weirs} {

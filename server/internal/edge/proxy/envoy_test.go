@@ -19,7 +19,7 @@ func TestEnvoyHoldsTheOfficialClientsToABudget(t *testing.T) {
 	inBothEnvoyModes(t, func(t *testing.T, mode func(envoyConfig) envoyConfig) {
 		p, w := startProvider(t), Shared(t)
 		e := mode(shippedEnvoy(w, p.URL)).start(Token)
-		call := startClients(t, e.url, "../../../../sdk/python/.venv/bin/python", "testdata/litellm/clients.py")
+		call := startClients(t, e.url, sdkPython, "testdata/litellm/clients.py")
 		for _, name := range []string{"chat", "chat-choices", "chat-stream", "chat-until-finish", "responses", "responses-stream", "messages", "messages-stream"} {
 			spendADime(t, p, withADime(w), name, call)
 		}
@@ -46,7 +46,7 @@ func spendADime(t *testing.T, p *provider, a account, name string, call func(nam
 	jobs, bill := p.take()
 	rows := a.charges(len(jobs))
 	if charged := costOf(rows...); !strings.HasPrefix(end, "RateLimitError") || !strings.Contains(end, "budget_limit") ||
-		bill > dime+4*inputRate || bill < dime*8/10 || charged != bill || len(rows) != len(jobs) {
+		bill > dime+inputError || bill < dime*8/10 || charged != bill || len(rows) != len(jobs) {
 		t.Errorf("%s: billed %d for %d and charged %d for %d, ending in %s", name, bill, len(jobs), charged, len(rows), end)
 	}
 }

@@ -11,8 +11,6 @@ import (
 	. "github.com/weir-limits/weir/server/internal/test/servertest"
 )
 
-var anyModel = M{"models": List(M{"slug": "*"})}
-
 func TestAzuresClientNamesTheSlugAsItsDeployment(t *testing.T) {
 	upstream := startRecorder(t, nil)
 	w := Embedded(t, upstream.option)
