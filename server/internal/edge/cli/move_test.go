@@ -8,6 +8,7 @@ import (
 )
 
 func TestCommandsPauseResumeAndMove(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	keys := apply(w, file(t, `
 groups:
@@ -32,6 +33,7 @@ groups:
 }
 
 func TestAFileLeavesAPauseThatItDoesNotMention(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	const text = `
 groups:
@@ -60,6 +62,7 @@ groups:
 }
 
 func TestAFileMovesOnlyWithTheFlag(t *testing.T) {
+	t.Parallel()
 	w := Embedded(t)
 	chain := func(names ...string) (text string) {
 		for i, name := range names {

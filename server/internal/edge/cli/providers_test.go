@@ -1,8 +1,6 @@
 package cli_test
 
 import (
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -11,13 +9,7 @@ import (
 
 func TestProvidersAreSetAppliedAndExported(t *testing.T) {
 	t.Parallel()
-	w, path := Embedded(t), filepath.Join(t.TempDir(), "weir.yaml")
-	file := func(text string) string {
-		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		return path
-	}
+	w := Embedded(t)
 	const policy = `groups:
   ml: {models: ["*"]}
   staff: {models: ["*"]}
@@ -31,10 +23,10 @@ identity_providers:
     default_group: staff
 `
 	offline(t, policy, "check", "-f", "-").exits(0)
-	weir(w, "apply", "-f", file(policy)).shows("+ identity provider corp")
-	weir(w, "apply", "-f", path).shows("Nothing to change.")
-	try(w.Client, "apply", "-f", file(strings.Replace(policy, "group: ml", "group: mll", 1))).exits(3, ":10:", "must name a group that exists")
-	try(w.Client, "apply", "--prune", "-f", file(strings.Replace(policy, `  ml: {models: ["*"]}`, "", 1))).exits(3, "must name a group that exists")
+	weir(w, "apply", "-f", file(t, policy)).shows("+ identity provider corp")
+	weir(w, "apply", "-f", file(t, policy)).shows("Nothing to change.")
+	try(w.Client, "apply", "-f", file(t, strings.Replace(policy, "group: ml", "group: mll", 1))).exits(3, ":10:", "must name a group that exists")
+	try(w.Client, "apply", "--prune", "-f", file(t, strings.Replace(policy, `  ml: {models: ["*"]}`, "", 1))).exits(3, "must name a group that exists")
 
 	weir(w, "providers", "set", "corp", "--user-claim", "email").shows("User claim email", "guests (refused) /eng/ml ml (anyone else) staff")
 	weir(w, "providers", "set", "corp", "--map", "CN=ml,OU=eng=ml", "--map", "temps=", "--default-group", "").
@@ -46,9 +38,9 @@ identity_providers:
 	w.Write("DELETE", Groups+"/"+w.Get("/v1/identity_providers/corp").Text("mappings.0.group"), nil)
 	weir(w, "providers", "get", "corp").shows("CN=ml,OU=eng (refused)")
 	for _, export := range [][]string{{"export"}, {"export", "--json"}} {
-		weir(w, "apply", "--prune", "-f", file(weir(w, export...).shows("CN=ml,OU=eng").out)).shows("Nothing to change.")
+		weir(w, "apply", "--prune", "-f", file(t, weir(w, export...).shows("CN=ml,OU=eng").out)).shows("Nothing to change.")
 	}
-	weir(w, "apply", "--prune", "-f", file(`groups: {staff: {models: ["*"]}}`)).shows("- identity provider corp")
+	weir(w, "apply", "--prune", "-f", file(t, `groups: {staff: {models: ["*"]}}`)).shows("- identity provider corp")
 	try(w.Client, "providers", "delete", "corp").exits(4)
 	w.Get("/v1/audit-log?kind=identity_provider").Has("items.#.action", []string{"delete", "update", "update", "create"}, "items.0.spec.user_claim", "email")
 }
