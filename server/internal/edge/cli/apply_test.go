@@ -142,7 +142,7 @@ func TestAnExportSetsUpAnotherWorkspace(t *testing.T) {
 	w := Embedded(t)
 	apply(w, tree(t, 30, 20, 10))
 	for _, format := range []string{"--json", "--json=false"} {
-		other := w.As(w.Write(http.MethodPost, "/v1/workspaces", M{"name": format}).Text("token"))
+		other := w.NewWorkspace(format)
 		exported := file(t, weir(w, "export", format).out)
 		offline(t, "", "check", "-f", exported).exits(0).shows("3 groups, 1 key")
 		try(other, "apply", "-f", exported).exits(0).shows("4 created")

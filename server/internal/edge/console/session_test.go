@@ -160,7 +160,7 @@ func TestWorkspacesDoNotSeeEachOther(t *testing.T) {
 	w := embedded(t)
 	group := w.Group(st.M{"metadata": st.M{"external_entity_id": "private"}}, st.OnModel(st.RPM(5)))
 	prefix := prefixOf(w.Key(group))
-	v := signedIn(w.As(w.Write(http.MethodPost, "/v1/workspaces", st.M{"name": "other"}).Text("token")))
+	v := signedIn(w.NewWorkspace("other"))
 	for _, path := range []string{"/group?id=" + group, "/group/edit?id=" + group, "/groups?parent=" + group, "/key?id=" + prefix, "/end-user?id=e&group=" + group} {
 		v.get(path).is(http.StatusNotFound).hides("private")
 	}

@@ -75,7 +75,7 @@ func (a *authority) player(w *Weir, certificates ...tls.Certificate) player {
 func TestTheHooksTokenChoosesTheWorkspace(t *testing.T) {
 	t.Parallel()
 	w := Embedded(t)
-	other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+	other := w.NewWorkspace("other")
 	ours, theirs, e := w.Key(w.Group()), other.Key(other.Group()), playEnvoy(t, w.Client)
 	token := other.Write("POST", "/v1/tokens", M{"name": "envoy", "scopes": []string{"admit"}})
 	e.token = token.Text("token")
@@ -104,7 +104,7 @@ func TestTheHookTrustsACertificateOfTheRightAuthorityAndName(t *testing.T) {
 		}
 	}
 
-	other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+	other := w.NewWorkspace("other")
 	theirs := other.Key(other.Group())
 	w.Config.Envoy.Workspace = "other"
 	w.Restart()

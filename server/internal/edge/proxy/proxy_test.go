@@ -131,7 +131,7 @@ func TestATrustedProxyNamesTheClient(t *testing.T) {
 
 func TestTheProxyAcceptsTheKeysOfOneWorkspace(t *testing.T) {
 	w := Embedded(t, through(startModelServer(t)))
-	other := w.As(w.Write("POST", "/v1/workspaces", M{"name": "other"}).Text("token"))
+	other := w.NewWorkspace("other")
 	ours, theirs := w.Key(w.Group()), other.Key(other.Group())
 	w.As(theirs).Do("POST", chat, M{"model": Model}).Is(401)
 	w.Config.Proxy.Workspace = "other"
