@@ -31,6 +31,7 @@ func (s *Service) finish(ws *workspaceState, all []*ending) {
 		s.provide(ws, &needs)
 		pending = s.resume(ws, again, &needs)
 	}
+	s.amend(ws, all)
 	// An open reservation brings the reaper back to finish. These have none.
 	for _, e := range all {
 		if e.err != nil && !e.reaped && (e.degraded || e.entry.Late) {

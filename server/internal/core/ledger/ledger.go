@@ -58,7 +58,9 @@ type Entry struct {
 	Metadata string
 	Detail
 	Spare Spare
-	// LeaseEnded is in Unix milliseconds. Admissions and InOrder set it, in place of Late, if the request was settled late.
+	// Grown is stored by Amend, and read by Admissions alone.
+	Grown Growth
+	// LeaseEnded is in Unix milliseconds. Admissions and InOrder set it, in place of Late, if the request was settled after that.
 	LeaseEnded int64
 
 	// Written is set by Record if this entry, and not an earlier one, gave the row its outcome.
@@ -89,6 +91,8 @@ type Ledger struct {
 	queries store.Queries
 	timeout time.Duration
 	commits merge.Merger[*Entry]
+	// amendments has one commit at a time, and leaves Settle's other connections alone.
+	amendments merge.Merger[*Entry]
 	// shares has a *semaphore.Weighted for each workspace, which counts its entries in commits.
 	shares sync.Map
 	// inserts has PostgreSQL's statement for each set of optional columns.
@@ -111,6 +115,7 @@ func New(db *store.DB, timeout time.Duration) *Ledger {
 		l.commit(ctx, db.Tx, entries)
 		return nil
 	}
+	l.amendments = merge.Merger[*Entry]{Run: l.amend, InFlight: 1, Batch: estimatesInCommit[store.SQLite], Backlog: workspaceShare, Timeout: timeout / 2}
 	if db.Dialect == store.SQLite {
 		l.commits.InFlight = 1
 	}

@@ -54,6 +54,12 @@ WHERE ledger.status = 'open' AND excluded.status <> 'open'
     OR ledger.status = 'expired' AND excluded.status = 'settled' AND excluded.ended_ms <= ledger.ended_ms + 86400000
 RETURNING workspace_id, admitted_us, nonce, late
 
+-- name: amend
+-- This leaves late alone, which would have a retry correct the meter again.
+UPDATE ledger SET grown_input_tokens = nullif(CAST($4 AS bigint), 0), grown_output_tokens = nullif(CAST($5 AS bigint), 0),
+    grown_cost_nanos = nullif(CAST($6 AS bigint), 0), lease_ended_ms = coalesce(lease_ended_ms, nullif(CAST($7 AS bigint), 0))
+WHERE workspace_id = $1 AND admitted_us = $2 AND nonce = $3
+
 -- name: outcomes postgres
 -- $1 is a JSON list of keys. $2 and $3 bound their times, so that only their partitions are planned for.
 -- OFFSET keeps the planner to one look-up for each.

@@ -59,8 +59,10 @@ sum(cached_input_tokens), sum(cache_write_tokens), sum(cache_write_1h_tokens),
 -- Input that turned out to be cached was spare as uncached input.
 nullif(coalesce(sum(spare_input_tokens) FILTER (WHERE spare_input_tokens > 0), 0)
         + coalesce(sum(spare_output_tokens) FILTER (WHERE spare_output_tokens > 0), 0)
-        - coalesce(sum(spare_cached_tokens) FILTER (WHERE spare_cached_tokens < 0), 0), 0),
-    sum(CAST(spare_cost_nanos AS double precision)) FILTER (WHERE spare_cost_nanos > 0)
+        - coalesce(sum(spare_cached_tokens) FILTER (WHERE spare_cached_tokens < 0), 0)
+        + coalesce(sum(grown_input_tokens), 0) + coalesce(sum(grown_output_tokens), 0), 0),
+    nullif(coalesce(sum(CAST(spare_cost_nanos AS double precision)) FILTER (WHERE spare_cost_nanos > 0), 0)
+        + coalesce(sum(CAST(grown_cost_nanos AS double precision)), 0), 0)
 
 -- name: sum_rollups_spare
 sum(spare_tokens), sum(spare_cost_nanos)

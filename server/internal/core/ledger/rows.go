@@ -31,7 +31,7 @@ func (e *Entry) SlotsFreed() int64 {
 	return e.Ended
 }
 
-// reader reads rows into e, and calls visit after each. They have the columns of "admissions", and then more.
+// reader reads rows into e, and calls visit after each. They have the columns that both statements share, and then more.
 func (e *Entry) reader(visit func(), more ...any) func(*sql.Rows) error {
 	t, s := &e.Tokens, &e.Spare
 	scan := scanner(append([]any{&e.Admitted, &e.Nonce, &e.Ended, &e.LeaseEnded, &t.Input, &t.Output, &t.CachedInput, &e.Cost,
@@ -62,7 +62,7 @@ func (l *Ledger) Admissions(ctx context.Context, workspace string, from, until i
 	statement := strings.Replace(l.queries.Get("admissions"), "{filter}", strings.Join(wanted, " OR "), 1)
 	e := &Entry{ID: ID{Workspace: workspace}}
 	return l.report(ctx, workspace, func(tx *sql.Tx) error {
-		return store.Each(ctx, tx, e.reader(func() { visit(e) }), statement, args...)
+		return store.Each(ctx, tx, e.reader(func() { visit(e) }, &e.Grown.Input, &e.Grown.Output, &e.Grown.Cost), statement, args...)
 	})
 }
 

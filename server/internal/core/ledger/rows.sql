@@ -1,15 +1,16 @@
 -- name: admissions
 -- Format 1 kept no end of a late request's lease, which is then taken to have had the default length.
-SELECT admitted_us, nonce, ended_ms, CASE WHEN late THEN coalesce(lease_ended_ms, admitted_us / 1000 + 300000) END,
+SELECT admitted_us, nonce, ended_ms, coalesce(lease_ended_ms, CASE WHEN late THEN admitted_us / 1000 + 300000 END),
     input_tokens, output_tokens, cached_input_tokens, cost_nanos,
     spare_input_tokens, spare_output_tokens, spare_cached_tokens, spare_cost_nanos, unpaced_tokens,
-    group_path, key_prefix, user_id, end_user, client_ip, model
+    group_path, key_prefix, user_id, end_user, client_ip, model,
+    grown_input_tokens, grown_output_tokens, grown_cost_nanos
 FROM ledger WHERE workspace_id = $1 AND admitted_us >= $2 AND admitted_us < $3 AND ({filter})
 ORDER BY admitted_us
 
 -- name: in_order
 -- $2 is given twice, since partitions are left out by a plain bound, and not by a pair.
-SELECT admitted_us, nonce, ended_ms, CASE WHEN late THEN coalesce(lease_ended_ms, admitted_us / 1000 + 300000) END,
+SELECT admitted_us, nonce, ended_ms, coalesce(lease_ended_ms, CASE WHEN late THEN admitted_us / 1000 + 300000 END),
     input_tokens, output_tokens, cached_input_tokens, cost_nanos,
     spare_input_tokens, spare_output_tokens, spare_cached_tokens, spare_cost_nanos, unpaced_tokens,
     group_path, key_prefix, user_id, end_user, client_ip, model,

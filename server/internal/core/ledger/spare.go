@@ -12,6 +12,9 @@ type Spare struct {
 	Unpaced int64
 }
 
+// Growth is what Renew added to a settled request's reservation. Only quotas and budgets held it.
+type Growth struct{ Input, Output, Cost int64 }
+
 // Reserved returns what quotas held for the request when it was admitted.
 func (e *Entry) Reserved() (tokens money.Tokens, cost int64) {
 	used, spare := &e.Tokens, &e.Spare

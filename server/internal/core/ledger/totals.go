@@ -91,7 +91,7 @@ type Total struct {
 	// Spend is exact. Cost is the same in nano-dollars, and stops at the largest integer.
 	Spend money.Sum
 	Cost  int64
-	// SpareTokens and SpareCost sum each request's Spare where that is above zero. No kind of token has more.
+	// SpareTokens and SpareCost sum each request's Spare where that is above zero, and its Growth. No kind of token has more.
 	SpareTokens int64
 	SpareCost   float64
 }

@@ -127,8 +127,10 @@ type Result struct {
 	Outcome Outcome
 	// Time is the meter's clock. It is the time of admission for Admit.
 	Time Instant
-	// Expires is the end of the lease, after Admit and Renew.
+	// Expires is the end of the lease, after Admit, Renew and the Settle of an open reservation.
 	Expires int64
+	// Grown is what a reservation had grown by, after Settle, or nil.
+	Grown   *Amounts
 	Held    *Reservation
 	Blocker Blocker
 	// RequestRoom and TokenRoom describe the hard limits with the least room, after Admit.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
+	"github.com/weir-limits/weir/server/internal/core/money"
 )
 
 // lookBack is how long before an hour its search begins, to see what was still open. It is the default lease.
@@ -72,6 +73,10 @@ func (t *tide) add(e *ledger.Entry) {
 	t.endUntil(e.Admitted)
 	l, c := obtain(t.levels, counter), obtain(t.crests, ledger.Floor(e.Admitted, ledger.Hour))
 	used, reserved := t.Amount(ledger.Total{Requests: 1, Tokens: e.Tokens, Cost: e.Cost}), t.ReservedBy(e)
+	if g := e.Grown; g != (ledger.Growth{}) && t.Rule.IsCalendar() {
+		// A rise is held on top of the usage, since it may fall in a later period than the one that is charged.
+		reserved = plus(max(reserved, used), t.Amount(ledger.Total{Tokens: money.Tokens{Input: g.Input, Output: g.Output}, Cost: g.Cost}))
+	}
 	// The ledger has the millisecond of the Settle, and an admission in that millisecond may have come first.
 	end := max(e.Ended*1000+1000, e.Admitted+1)
 	switch {

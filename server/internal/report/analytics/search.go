@@ -63,7 +63,8 @@ type search struct {
 func (st *study) hours() (all []hour) {
 	whole := map[int64]*hour{}
 	for _, t := range st.totals(ledger.Query{Workspace: st.Workspace}, max(0, ledger.Floor(st.From, ledger.Hour)-ledger.Hour), st.Until, ledger.Hour) {
-		whole[t.Start] = &hour{rows: t.Requests, version: t.Version()}
+		// A row learns of its growth just after its Settle.
+		whole[t.Start] = &hour{rows: t.Requests, version: t.Version() + t.SpareTokens}
 	}
 	for i := range st.open {
 		// A nonce is random, so other open requests make another version.

@@ -195,7 +195,7 @@ func (w *workspace) admit(op *meter.Op) {
 func (w *workspace) settle(op *meter.Op) {
 	h, hold, late := w.find(op), state.Hold{}, op.Flags&meter.Late != 0
 	if h != nil {
-		hold.Open, hold.Shared, hold.Growth = true, h.shared, h.Growth
+		hold.Open, hold.Shared, hold.Growth, hold.Expires = true, h.shared, h.Growth, h.Expires
 	}
 	if late {
 		if mark := w.late.items[lateName(op)]; !mark.Dead(w.Now()) {

@@ -23,7 +23,7 @@ type sighting struct {
 // hold is what a sighting tells a Settle. held is its reservation, or nil.
 func (s *sighting) hold(held *open) (hold state.Hold) {
 	if held != nil {
-		hold.Open, hold.Shared, hold.Growth = true, held.shared, held.Growth
+		hold.Open, hold.Shared, hold.Growth, hold.Expires = true, held.shared, held.Growth, held.Expires
 	}
 	if mark := (cursor{rest: s.late}); s.late != "" && mark.littleFloat() > s.at {
 		hold.SettledLate = mark.rest == ""

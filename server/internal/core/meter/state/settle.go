@@ -15,6 +15,8 @@ type Hold struct {
 	// Growth is that of the open reservation, and Expired the growth that its expiry has charged.
 	Growth  meter.Growth
 	Expired meter.Amounts
+	// Expires is the end of the open reservation's lease.
+	Expires int64
 }
 
 // Settle corrects an operation's records, and reports whether the caller must close the reservation.
@@ -35,7 +37,9 @@ func (w *Workspace) Settle(op *meter.Op, records []*Record, hold Hold) (closes b
 	}
 	closes = hold.Open && (!hold.Shared || op.Flags&meter.Unshared == 0)
 	if op.Outcome = meter.Absent; closes || op.Flags&meter.Late != 0 && !hold.SettledLate && (op.SettledAt == 0 || op.SettledAt >= w.Epoch) {
-		op.Outcome = meter.Done
+		if op.Outcome, op.Expires = meter.Done, hold.Expires; len(hold.Growth) > 0 || hold.Expired != (meter.Amounts{}) {
+			op.Grown = new(hold.Growth.Sum().Plus(hold.Expired))
+		}
 		for s := range op.Scopes {
 			w.correct(op, s, records[s], closes)
 		}

@@ -8,7 +8,8 @@ SET LOCAL idle_in_transaction_session_timeout = '10s';
 
 -- A spare amount is what a settled request had reserved, less what it used, and may be negative. unpaced_tokens is
 -- the part of a fitted output cap that rate limits did not reserve. A roll-up sums only the amounts above zero.
--- lease_ended_ms is set only by a late Settle, which overwrites ended_ms.
+-- A grown amount is what Renew added to the reservation, and a roll-up counts it as spare.
+-- lease_ended_ms is set only if the Settle, whose time is in ended_ms, came after that.
 -- Each column is null where it would be zero or false. No row is read or written here.
 -- +goose StatementBegin
 DO $$
@@ -24,7 +25,10 @@ BEGIN
                 ADD COLUMN spare_cached_tokens integer,
                 ADD COLUMN unpaced_tokens integer,
                 ADD COLUMN fitted boolean,
-                ADD COLUMN lease_ended_ms bigint;
+                ADD COLUMN lease_ended_ms bigint,
+                ADD COLUMN grown_cost_nanos bigint,
+                ADD COLUMN grown_input_tokens integer,
+                ADD COLUMN grown_output_tokens integer;
             ALTER TABLE ledger_rollups
                 ADD COLUMN spare_tokens bigint,
                 ADD COLUMN spare_cost_nanos double precision;
