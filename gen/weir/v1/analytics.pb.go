@@ -721,7 +721,7 @@ type Recommendation struct {
 	// Whose limit it is: "group" or the group's label, "key", "user", "end_user", "ip" or "model".
 	Layer string `protobuf:"bytes,1,opt,name=layer,proto3" json:"layer,omitempty"`
 	// As in a denial. It is empty for a limit that each end user or address gets, unless the request
-	// names one, and always for a tier's. The peak is then that of the busiest.
+	// names one. The peak is then that of the busiest.
 	ScopeId string `protobuf:"bytes,2,opt,name=scope_id,json=scopeId,proto3" json:"scope_id,omitempty"`
 	// The limit's short name, such as "rpm", "tpd", "concurrency" or "budget".
 	Counter string    `protobuf:"bytes,3,opt,name=counter,proto3" json:"counter,omitempty"`
@@ -764,10 +764,10 @@ type Recommendation struct {
 	PeakExact bool `protobuf:"varint,21,opt,name=peak_exact,json=peakExact,proto3" json:"peak_exact,omitempty"`
 	// What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
 	// while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
-	// raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
-	// smaller size. There is no advice with "too_little_history", "leaky_bucket", "total" or "moved_in". The last is
-	// given to a group's token when callers have moved in from outside its subtree, since it may not see their
-	// earlier traffic.
+	// raised it; "other_callers", if the limit also binds busier end users or addresses than those asked about; or
+	// "upper_bound", while a large ledger is still being searched, so that a later call gives a smaller size. There is
+	// no advice with "too_little_history", "leaky_bucket", "total" or "moved_in". The last is given to a group's token
+	// when callers have moved in from outside its subtree, since it may not see their earlier traffic.
 	Basis string `protobuf:"bytes,22,opt,name=basis,proto3" json:"basis,omitempty"`
 	// What a quota would count in a whole period at the recent pace, or its peak if that is more.
 	Projected *int64 `protobuf:"varint,23,opt,name=projected,proto3,oneof" json:"projected,omitempty"`

@@ -102,7 +102,7 @@ func newAdvice(c *client) *cobra.Command {
 			}
 			return list(&c.printer, all, "There is no such limit.", "LAYER,NAME,LIMIT,NOW,PEAK,PROJECTED,ADVICE,FIRES", func(r *weirv1.Recommendation) []string {
 				name := cmp.Or(names[r.ScopeId], r.ScopeId, strings.TrimSuffix("each, in "+names[r.GetSourceGroup()], ", in "))
-				if r.Tier != nil {
+				if r.Tier != nil && r.ScopeId == "" {
 					name = "tier " + r.GetTier() + ", in " + names[r.GetSourceGroup()]
 				}
 				return []string{r.Layer, name, limitWords(r), rounded(r.Limit, r.LimitUsd), rounded(r.Peak, r.PeakUsd), rounded(r.Projected, r.ProjectedUsd),
@@ -140,6 +140,8 @@ func adviceWords(r *weirv1.Recommendation) string {
 	switch {
 	case r.AskFrom != nil:
 		return "callers moved in; use --since " + r.AskFrom.AsTime().Format(time.RFC3339)
+	case r.Basis == "other_callers":
+		return least + " to " + rounded(r.RecommendedMax, r.RecommendedMaxUsd) + ", for busier callers"
 	case r.Verdict == "no_traffic" && r.GetPeak() == 0 && cmp.Or(r.GetPeakUsd(), "0") == "0":
 		return ""
 	case least == "":

@@ -29,6 +29,7 @@ type sizings struct {
 var reasons = map[string]string{
 	"open_requests":      "with room for what open requests reserve",
 	"denied_demand":      "with room for what it turned away",
+	"other_callers":      "for the busiest caller who has this limit",
 	"upper_bound":        "Still searching the ledger for its peak",
 	"too_little_history": "Too little history to project a whole period",
 	"leaky_bucket":       "A leaky bucket spaces requests, so no size stops it from firing",

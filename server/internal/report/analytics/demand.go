@@ -45,19 +45,18 @@ type demand struct {
 
 var digestSeed = maphash.MakeSeed()
 
-func demandOf(w *catalog.Workspace, limit admission.Reading) *demand {
+// demandOf leaves out the requests that were not admitted under top, if that is set.
+func demandOf(w *catalog.Workspace, top string, limit admission.Reading) *demand {
 	d, c := &demand{Reading: limit, w: w, bound: map[cell]bool{}}, limit.Counter
 	subject := limit.Subjects.Of(c)
-	if d.tier = tierOf(limit.Rule); subject == Anyone || d.tier != "" {
+	if d.tier = tierOf(limit.Rule); subject == Anyone {
 		subject = ""
 	}
 	if d.usage.Filter, d.eachSubject = limit.Usage(subject); subject != "" {
 		d.eachSubject = ledger.Together
 	} else if d.eachGroup = c.PerGroup; c.PerGroup {
 		// Each group below the one that was read has counters of its own under the same limit.
-		if d.usage.Group, d.usage.Subtree = "", d.usage.Group; d.tier != "" {
-			d.usage.Subtree = c.Scope.ID
-		}
+		d.usage.Group, d.usage.Subtree = "", d.usage.Group
 	}
 	if d.eachModel = c.Model == policy.AnyModel; d.eachModel {
 		d.usage.Model = ""
@@ -67,7 +66,7 @@ func demandOf(w *catalog.Workspace, limit admission.Reading) *demand {
 	if g := w.AnyGroup(c.Scope.ID); g != nil && c.Scope.Kind == policy.GroupScope {
 		d.survey(g, &digest)
 	}
-	d.usage.Workspace = w.ID
+	d.usage.Workspace, d.usage.Within = w.ID, top
 	d.name = fmt.Sprintf("%q %+q %v %v %v %q %x", w.ID, fmt.Sprint(d.usage.Filter), d.eachGroup, d.eachModel, d.eachSubject, d.kind(), digest.Sum64())
 	return d
 }

@@ -38,7 +38,8 @@ type turnedAway struct {
 	sizes map[int64]bool
 }
 
-// countHits gives each limit the events that name it at its present size, and what it turned away at any.
+// countHits gives each limit the events that name it at its present size, and what it turned away at any. The
+// query's only filter is Within.
 func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error {
 	shared, personal, layers := demands[*Advice]{}, demands[*Advice]{}, map[string]string{}
 	for i := range advice {
@@ -53,6 +54,9 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 	var named []*Advice
 	scan := func(rows *sql.Rows) error {
 		err := rows.Scan(&h.Admitted, &h.layer, &h.scopeID, &h.counter, &h.threshold, &h.unit, &h.soft, &h.Group, &h.GroupPath, &h.Key, &h.User, &h.Model, &h.times, &h.asked)
+		if err != nil || !q.Matches(&h.Entry) {
+			return err
+		}
 		// No other layer's limit looks at these two.
 		h.EndUser, h.IP, named = h.scopeID, h.scopeID, named[:0]
 		for _, a := range shared[h.scopeID] {
@@ -76,7 +80,7 @@ func (s *Service) countHits(ctx context.Context, q Query, advice []Advice) error
 				a.turnAway(&h)
 			}
 		}
-		return err
+		return nil
 	}
 	// A list of texts can be written.
 	ids, _ := json.Marshal(slices.AppendSeq([]string{}, maps.Keys(shared)))

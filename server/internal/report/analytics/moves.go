@@ -6,7 +6,6 @@ import (
 	"iter"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
@@ -46,18 +45,6 @@ func (c caller) today(w *catalog.Workspace) caller {
 	return c
 }
 
-// cameBy returns a whole second by which the caller had come to its place below a top group, in Unix microseconds.
-func (c caller) cameBy(w *catalog.Workspace, top string) int64 {
-	var at int64
-	if key := w.AnyKey(c.key); key != nil {
-		at = key.MovedAt()
-	}
-	for g := w.AnyGroup(c.group); g != nil && g.ID() != top; g = w.AnyGroup(g.ParentID()) {
-		at = max(at, g.MovedAt())
-	}
-	return secondAfter(at)
-}
-
 func secondAfter(millis int64) int64 { return ledger.Ceil((millis+1)*1000, ledger.Second) }
 
 // arrival is where a caller has gone.
@@ -73,25 +60,12 @@ type newcomers struct {
 	arrivals map[caller]arrival
 	// sources select at least their requests, each once, and split them as arrivals needs.
 	sources []ledger.Query
-	// unseenUntil is when the last caller came whose traffic the asker may not see. That is not among the arrivals.
+	// unseenUntil is when the last caller came from outside the asker's view. What it did there is not among the arrivals.
 	unseenUntil int64
 }
 
-// followMoves gives each limit its newcomers. top is that of the asker's view, if they have one.
-func (st *study) followMoves(w *catalog.Workspace, top string, advice []Advice) {
-	// The catalog does not remember when a key changed its user.
-	ofUser := func(a Advice) bool { return a.Counter.Scope.Kind == policy.UserScope }
-	if at := w.LastMovedAt(); (at == 0 || secondAfter(at) <= st.From) && !slices.ContainsFunc(advice, ofUser) {
-		return
-	}
-	callers := map[caller]bool{}
-	for _, t := range st.totals(ledger.Query{Workspace: st.Workspace, Split: byPlaceAndKey, Only: ledger.Requests}, st.From, st.Until, 0) {
-		e := byPlaceAndKey.Entry(t.Value)
-		callers[callerOf(&e)] = true
-	}
-	for i := range st.open {
-		callers[callerOf(&st.open[i])] = true
-	}
+// followMoves gives each limit its newcomers.
+func (st *study) followMoves(w *catalog.Workspace, advice []Advice) {
 	byName := demands[*demand]{}
 	for _, a := range advice {
 		if a.Counter.Scope.Kind != policy.ModelScope {
@@ -101,6 +75,25 @@ func (st *study) followMoves(w *catalog.Workspace, top string, advice []Advice) 
 			byName[""] = append(byName[""], a.demand)
 		}
 	}
+	lastMove := w.LastMovedAt()
+	if lastMove > 0 && st.Within != "" {
+		noteStrangers(w, st.Within, byName)
+	}
+	// The catalog does not remember when a key changed its user.
+	ofUser := func(a Advice) bool { return a.Counter.Scope.Kind == policy.UserScope }
+	if (lastMove == 0 || secondAfter(lastMove) <= st.From) && !slices.ContainsFunc(advice, ofUser) {
+		return
+	}
+	callers := map[caller]bool{}
+	for _, t := range st.totals(ledger.Query{Workspace: st.Workspace, Filter: st.Filter, Split: byPlaceAndKey, Only: ledger.Requests}, st.From, st.Until, 0) {
+		e := byPlaceAndKey.Entry(t.Value)
+		callers[callerOf(&e)] = true
+	}
+	for i := range st.open {
+		if st.Matches(&st.open[i]) {
+			callers[callerOf(&st.open[i])] = true
+		}
+	}
 	st.moved = map[caller]caller{}
 	for from := range callers {
 		to := from.today(w)
@@ -108,10 +101,31 @@ func (st *study) followMoves(w *catalog.Workspace, top string, advice []Advice) 
 			continue
 		}
 		st.moved[from] = to
-		byName.each(to.making(ledger.Entry{}), func(_ string, d *demand) { d.welcome(from, to, top) })
+		byName.each(to.making(ledger.Entry{}), func(_ string, d *demand) { d.welcome(from, to) })
 	}
 	for _, a := range advice {
 		a.demand.findSources()
+	}
+}
+
+// noteStrangers tells each limit when the last of its callers came into a view. It asks the catalog alone, since an
+// answer that depended on the ledger would tell the asker when those callers were busy outside.
+func noteStrangers(w *catalog.Workspace, top string, byName demands[*demand]) {
+	for _, g := range w.Subtree(w.AnyGroup(top)) {
+		note := func(c catalog.Caller) {
+			if at := w.JoinedAt(c, top); at > 0 {
+				stranger := caller{g.ID(), w.Path(g), c.Prefix(), c.User}
+				byName.each(stranger.making(ledger.Entry{}), func(_ string, d *demand) {
+					if d.holds(stranger) {
+						d.unseenUntil = max(d.unseenUntil, secondAfter(at))
+					}
+				})
+			}
+		}
+		note(catalog.Caller{Group: g.ID()})
+		for key := range w.Keys(g.ID()) {
+			note(key.Caller())
+		}
 	}
 }
 
@@ -122,18 +136,15 @@ func (d *demand) holds(c caller) bool {
 }
 
 // welcome notes a caller's move, if it matters to the limit.
-func (d *demand) welcome(from, to caller, top string) {
+func (d *demand) welcome(from, to caller) {
 	sameCounter := d.holds(from) && (!d.eachGroup || from.group == to.group)
-	switch {
-	case !d.holds(to), sameCounter && (from.group == to.group || !d.asksGroup()):
-	case top == "" || strings.Contains(from.path, "/"+top+"/"):
-		if d.arrivals == nil {
-			d.arrivals = map[caller]arrival{}
-		}
-		d.arrivals[from] = arrival{to, sameCounter}
-	case !sameCounter:
-		d.unseenUntil = max(d.unseenUntil, to.cameBy(d.w, top))
+	if !d.holds(to) || sameCounter && (from.group == to.group || !d.asksGroup()) {
+		return
 	}
+	if d.arrivals == nil {
+		d.arrivals = map[caller]arrival{}
+	}
+	d.arrivals[from] = arrival{to, sameCounter}
 }
 
 // findSources picks the cheapest queries for the arrivals' requests, and makes the arrivals part of the name.

@@ -109,7 +109,7 @@ func TestATiersLimitIsSizedByItsBusiestMember(t *testing.T) {
 			use(w, times, key, M{"end_user": endUser})
 		}
 		w.Get(of).Has("items.#.peak", []int{9, 7, 0, 5}, "items.1.tier", "gold", "items.3.tier", "paid", "items.3.requests", 6)
-		w.Get(of+"&end_user=v").Has("items.#.recommended_min", []int{10}, "items.0.tier", "paid", "items.0.scope_id", "")
+		w.Get(of+"&end_user=v").Has("items.#.recommended_min", []int{10}, "items.0.tier", "paid", "items.0.scope_id", "v", "items.0.peak", 1)
 		// An end user's traffic follows them to another tier.
 		join(top, "y", "paid")
 		join(top, "x", "idle")

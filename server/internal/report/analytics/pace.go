@@ -102,12 +102,12 @@ func (s *Service) Outlooks(ctx context.Context, w *catalog.Workspace, limits []a
 	st, outlooks := s.study(ctx, Query{}), make([]Outlook, len(limits))
 	for _, limit := range limits {
 		if limit.Rule.IsCalendar() {
-			st.expect(w, usageOf(w.ID, limit))
+			st.expect(w, usageOf(w.ID, w.Top, limit))
 		}
 	}
 	for i, limit := range limits {
 		if limit.Rule.IsCalendar() {
-			outlooks[i] = st.outlook(usageOf(w.ID, limit), limit)
+			outlooks[i] = st.outlook(usageOf(w.ID, w.Top, limit), limit)
 		}
 	}
 	return outlooks, st.err

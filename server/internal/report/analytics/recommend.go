@@ -20,6 +20,7 @@ const (
 	FromProjection   Basis = "projection"
 	FromOpenRequests Basis = "open_requests"
 	FromDeniedDemand Basis = "denied_demand"
+	FromOtherCallers Basis = "other_callers"
 	FromUpperBound   Basis = "upper_bound"
 	TooLittleHistory Basis = "too_little_history"
 	// LeakyBucket spaces requests, and so denies the second of two that come together at any size.
@@ -33,7 +34,7 @@ const (
 // Advice compares a limit with the traffic that it has met. Amounts are in the limit's own terms.
 type Advice struct {
 	admission.Reading
-	// Layer and ScopeID are a denial's, but ScopeID is empty for Anyone and for a tier.
+	// Layer and ScopeID are a denial's, but ScopeID is empty for Anyone.
 	Layer, ScopeID string
 	// Tier is set if the limit is a tier's.
 	Tier string
@@ -88,19 +89,37 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 	if len(limits) == 0 {
 		return nil, nil
 	}
-	st := s.study(ctx, Query{Query: ledger.Query{Workspace: q.Workspace, From: q.From, Until: q.Until, WithSpare: true}})
+	st := s.study(ctx, Query{Query: ledger.Query{Workspace: q.Workspace, From: q.From, Until: q.Until, Filter: ledger.Filter{Within: q.Within}, WithSpare: true}})
 	st.now, st.started, st.open = now.UnixMicro(), time.Now(), admittedIn(open, q.From, q.Until)
-	advice := make([]Advice, len(limits))
+	var advice, everyones []Advice
+	// narrower has, for each of everyones, the place of the limit that it sizes.
+	var narrower []int
 	for i, limit := range limits {
-		a := &advice[i]
-		*a = Advice{Reading: limit, Exact: true, Basis: FromPeak, demand: demandOf(w, limit)}
-		a.Tier = a.demand.tier
-		if a.Layer, a.ScopeID = limit.Counter.Where(limit.Subjects); a.ScopeID == Anyone || a.Tier != "" {
-			a.ScopeID = ""
+		advice = append(advice, newAdvice(w, q.Within, limit))
+		if all, wider := forEveryone(limit); wider {
+			everyones, narrower = append(everyones, newAdvice(w, q.Within, all)), append(narrower, i)
 		}
 	}
+	advice = append(advice, everyones...)
+	s.size(st, w, advice)
+	for i, place := range narrower {
+		advice[place].widen(&advice[len(limits)+i])
+	}
+	return advice[:len(limits)], st.err
+}
+
+func newAdvice(w *catalog.Workspace, top string, limit admission.Reading) Advice {
+	a := Advice{Reading: limit, Tier: tierOf(limit.Rule), Exact: true, Basis: FromPeak, demand: demandOf(w, top, limit)}
+	if a.Layer, a.ScopeID = limit.Counter.Where(limit.Subjects); a.ScopeID == Anyone {
+		a.ScopeID = ""
+	}
+	return a
+}
+
+// size completes each piece of advice from the traffic of its own demand.
+func (s *Service) size(st *study, w *catalog.Workspace, advice []Advice) {
 	st.narrow(advice)
-	st.followMoves(w, q.Within, advice)
+	st.followMoves(w, advice)
 	st.countOpen(advice)
 	var searched []*Advice
 	for i := range advice {
@@ -110,7 +129,10 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 		case a.Rule.IsTotal():
 			a.Basis = Total
 		case a.isLongQuota():
-			a.Peak = st.periodPeak(a.demand)
+			if a.Peak = st.periodPeak(a.demand); a.demand.unseenUntil > a.Counter.Start*1000 && st.Until > st.now {
+				// The asker sees the counter, which may have come with usage in it.
+				a.Peak = max(a.Peak, a.Used)
+			}
 			st.forecast(a)
 			// Which requests were open together does not matter if the usual size has room for them all at once.
 			if a.Advises() && a.spare > 0 && plus(a.Peak, plus(a.open, a.spare)) >= 2*min(ceiling, a.Projected) {
@@ -121,13 +143,12 @@ func (s *Service) Recommend(ctx context.Context, w *catalog.Workspace, q Query, 
 		}
 	}
 	if st.err == nil {
-		st.err = s.countHits(ctx, st.Query, advice)
+		st.err = s.countHits(st.ctx, st.Query, advice)
 	}
 	s.findPeaks(st, searched)
 	for i := range advice {
 		st.advise(&advice[i])
 	}
-	return advice, st.err
 }
 
 // count finds how much the limit has let through.

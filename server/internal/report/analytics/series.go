@@ -12,9 +12,10 @@ import (
 // followedHours is the longest range in which utilization follows an hourly quota through each hour.
 const followedHours = 72 * ledger.Hour
 
-// usageOf selects the requests that one counter counts.
-func usageOf(workspace string, limit admission.Reading) ledger.Query {
+// usageOf selects the requests that one counter counts, and that were admitted under top if that is set.
+func usageOf(workspace, top string, limit admission.Reading) ledger.Query {
 	filter, _ := limit.Usage(limit.Subjects.Of(limit.Counter))
+	filter.Within = top
 	return ledger.Query{Workspace: workspace, Filter: filter}
 }
 
@@ -58,7 +59,7 @@ func (s *Service) Utilization(ctx context.Context, q Query, limits []admission.R
 			share := &shares[(step-q.From)/q.Step]
 			*share = max(*share, used/float64(max(1, size)))
 		}
-		usage := usageOf(st.Workspace, limit)
+		usage := usageOf(st.Workspace, q.Within, limit)
 		if limit.Rule.IsRate() || isHourly(limit) && q.Until-q.From > followedHours {
 			window := cmp.Or(windowOf(limit), ledger.Hour)
 			for _, t := range st.totals(usage, q.From, q.Until, q.Step) {

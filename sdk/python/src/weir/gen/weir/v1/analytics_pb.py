@@ -591,7 +591,7 @@ class Recommendation(Message[_RecommendationFields]):
             ```
         scope_id:
             As in a denial. It is empty for a limit that each end user or address gets, unless the request
-            names one, and always for a tier's. The peak is then that of the busiest.
+            names one. The peak is then that of the busiest.
 
             ```proto
             string scope_id = 2;
@@ -712,10 +712,10 @@ class Recommendation(Message[_RecommendationFields]):
         basis:
             What the recommended size rests on: "peak"; "projection"; "open_requests", if requests needed more room
             while they ran than they used in the end; "denied_demand", if the requests that the limit turned away
-            raised it; or "upper_bound", while a large ledger is still being searched, so that a later call gives a
-            smaller size. There is no advice with "too_little_history", "leaky_bucket", "total" or "moved_in". The last is
-            given to a group's token when callers have moved in from outside its subtree, since it may not see their
-            earlier traffic.
+            raised it; "other_callers", if the limit also binds busier end users or addresses than those asked about; or
+            "upper_bound", while a large ledger is still being searched, so that a later call gives a smaller size. There is
+            no advice with "too_little_history", "leaky_bucket", "total" or "moved_in". The last is given to a group's token
+            when callers have moved in from outside its subtree, since it may not see their earlier traffic.
 
             ```proto
             string basis = 22;
