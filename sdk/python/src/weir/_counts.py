@@ -1,6 +1,6 @@
 """The counts that providers state, and working out which include which."""
 
-from ._paths import ABSENT, MAX_COUNT, count, paths_of
+from ._paths import ABSENT, MAX_COUNT, CountTable, paths_of
 from ._usage import Usage
 
 # Where in a usage object each count may stand. The other SDKs have the same table.
@@ -83,6 +83,7 @@ _PATHS = {
     """),
     "total": paths_of("total_tokens total_token_count"),
 }
+_TABLE = CountTable.of(_PATHS)
 OUTPUT_KINDS = frozenset({"output", "reasoning", "thoughts", "audio_out", "total"})
 
 Counts = dict[str, int]
@@ -93,7 +94,9 @@ def no_counts() -> Counts:
 
 
 def read_counts(usage: object) -> Counts:
-    return {kind: count(usage, paths) for kind, paths in _PATHS.items()}
+    counts = dict.fromkeys(_PATHS, ABSENT)
+    _TABLE.raise_counts(counts, usage)
+    return counts
 
 
 def any_used(counts: Counts) -> bool:

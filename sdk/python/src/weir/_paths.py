@@ -57,12 +57,46 @@ def items(value: object, path: Path) -> Sequence[object]:
 
 def count(value: object, paths: tuple[Path, ...]) -> int:
     """Return the largest number at any of the paths, rounded up and cut to what Settle takes."""
-    largest = ABSENT
-    for path in paths:
-        found = at(value, path)
-        if isinstance(found, int | float) and not isinstance(found, bool) and found >= 0:
-            largest = max(largest, math.ceil(min(found, MAX_COUNT)))
-    return largest
+    return max(_as_count(at(value, path)) for path in paths)
+
+
+class CountTable:
+    """The paths of several kinds of count, as a tree. Reading follows only a reply's own fields."""
+
+    __slots__ = ("_branches", "_by_name", "_kinds")
+
+    def __init__(self, paths: Iterable[tuple[str, Path]]) -> None:
+        self._kinds: list[str] = []
+        onward: dict[Step, list[tuple[str, Path]]] = {}
+        for kind, path in paths:
+            if path:
+                onward.setdefault(path[0], []).append((kind, path[1:]))
+            else:
+                self._kinds.append(kind)
+        self._branches: list[tuple[Path, CountTable]] = [
+            ((step,), CountTable(rest)) for step, rest in onward.items()
+        ]
+        self._by_name: dict[str, list[tuple[Path, CountTable]]] = {}
+        for branch in self._branches:
+            for name in set(branch[0][0].names):
+                self._by_name.setdefault(name, []).append(branch)
+
+    @classmethod
+    def of(cls, paths: Mapping[str, tuple[Path, ...]]) -> "CountTable":
+        return cls((kind, path) for kind, each in paths.items() for path in each)
+
+    def raise_counts(self, counts: dict[str, int], value: object) -> None:
+        """Raise each kind in `counts` to what `count` finds at its paths."""
+        for kind in self._kinds:
+            counts[kind] = max(counts[kind], _as_count(value))
+        if not self._branches:
+            return
+        branches = self._branches
+        if isinstance(value := plain(value), dict):
+            branches = [branch for name in value for branch in self._by_name.get(name, ())]
+        for step, table in branches:
+            if (found := at(value, step)) is not None:
+                table.raise_counts(counts, found)
 
 
 def first_names(paths: Iterable[Path]) -> frozenset[str]:
@@ -81,6 +115,12 @@ def plain(value: Any) -> object:
     if hasattr(type(value), "__pydantic_fields_set__"):
         return {**value.__dict__, **(value.__pydantic_extra__ or {})}
     return value
+
+
+def _as_count(found: object) -> int:
+    if isinstance(found, int | float) and not isinstance(found, bool) and found >= 0:
+        return math.ceil(min(found, MAX_COUNT))
+    return ABSENT
 
 
 def _list(value: object) -> Sequence[object]:

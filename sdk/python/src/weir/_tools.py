@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from ._paths import at, count, items, path_of, paths_of, text
+from ._paths import CountTable, at, items, path_of, paths_of, text
 
 # Far above any real count. It keeps a wild one from costing more than Settle takes.
 _MAX_USES = 10_000
@@ -29,6 +29,7 @@ _FEES = {
     """),
     "image_generation": paths_of("usage.connectors.image_generation"),
 }
+_FEE_TABLE = CountTable.of(_FEES)
 _ID, _TYPE, _STATUS, _ACTION = paths_of("id type status action.type")
 _OUTPUT, _ITEM, _CANDIDATES, _VERSION = paths_of("output item candidates model_version")
 _QUERIES = path_of("grounding_metadata.web_search_queries")
@@ -52,7 +53,7 @@ class ToolTally:
     __slots__ = ("_listed", "_seen", "_stated", "_steps", "_streamed")
 
     def __init__(self) -> None:
-        self._stated: dict[str, int] = {}
+        self._stated = dict.fromkeys(_FEES, 0)
         self._listed: dict[str, int] = {}
         self._streamed: dict[str, int] = {}
         self._seen: set[tuple[str, str]] = set()
@@ -79,10 +80,10 @@ class ToolTally:
         return tally.uses()
 
     def _read_own(self, holder: object) -> None:
-        for fee, paths in _FEES.items():
-            self._stated[fee] = max(self._stated.get(fee, 0), count(holder, paths))
-        for fee, listed in Counter(map(_fee_of, items(holder, _OUTPUT))).items():
-            self._listed[fee] = max(self._listed.get(fee, 0), listed)
+        _FEE_TABLE.raise_counts(self._stated, holder)
+        if output := items(holder, _OUTPUT):
+            for fee, listed in Counter(map(_fee_of, output)).items():
+                self._listed[fee] = max(self._listed.get(fee, 0), listed)
         if text(holder, _TYPE) == "response.output_item.done":
             item = at(holder, _ITEM)
             self._once(_fee_of(item), text(item, _ID))
@@ -105,11 +106,12 @@ class ToolTally:
 
     def uses(self) -> dict[str, int]:
         """Prefer the provider's own count, which is what it bills."""
-        counts = {
-            fee: self._stated.get(fee) or max(self._listed.get(fee, 0), self._streamed.get(fee, 0))
-            for fee in _FEES
-        }
-        return {fee: min(used, _MAX_USES) for fee, used in (Counter(counts) | self._steps).items()}
+        uses = {}
+        for fee, stated in self._stated.items():
+            own = stated or max(self._listed.get(fee, 0), self._streamed.get(fee, 0))
+            if used := max(own, self._steps.get(fee, 0)):
+                uses[fee] = min(used, _MAX_USES)
+        return uses
 
     def _once(self, fee: str, use_id: str) -> None:
         """Count a use, unless it has an id that was seen before."""

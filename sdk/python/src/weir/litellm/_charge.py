@@ -9,7 +9,7 @@ from .._paths import at, paths_of
 from .._reader import UsageReader
 from .._usage import PromptUsage, Usage
 from ._estimate import estimate_output
-from ._progress import Progress, with_plain_usage
+from ._progress import Progress
 from ._request import Request
 
 _NOTHING = Usage(0, 0)
@@ -93,7 +93,7 @@ class Charge:
 
 def _usage_in(reply: object) -> Usage:
     reader = UsageReader()
-    reader.read(with_plain_usage(reply))
+    reader.read(reply)
     return reader.usage_or(_NOTHING)
 
 

@@ -22,14 +22,6 @@ _TOOL_CALLS, _ARGUMENTS = paths_of("tool_calls function.arguments")
 _STARTED = paths_of("item.type content_block.type")
 
 
-def with_plain_usage(reply: object) -> object:
-    """Return a reply whose usage is made of dicts, which are read in half the time."""
-    fields = plain(reply)
-    if isinstance(fields, dict) and hasattr(fields.get("usage"), "model_dump"):
-        return {**fields, "usage": fields["usage"].model_dump(exclude_none=True, warnings=False)}
-    return fields
-
-
 class Progress:
     def __init__(self, tokenizer: Tokenizer, now: float) -> None:
         self.reader = UsageReader()
@@ -111,7 +103,7 @@ class Progress:
                 self._add(choice.get("text"), False, now)
                 self._note_delta(choice.get("delta"), now)
         if event.get("usage") is not None:
-            self.final |= self.reader.read(with_plain_usage(event))
+            self.final |= self.reader.read(event)
         elif tier := event.get("service_tier"):
             self.reader.read({"service_tier": tier})
 
