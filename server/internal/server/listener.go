@@ -1,11 +1,10 @@
 package server
 
 import (
-	"crypto/tls"
+	"bufio"
 	"net"
 	"net/http"
 	"sync"
-	"sync/atomic"
 )
 
 // boundedListener keeps at most some connections open. When it is full a newcomer takes the place
@@ -20,20 +19,13 @@ type boundedListener struct {
 	accepted int64
 }
 
-type connection struct {
-	*net.TCPConn
-	listener *boundedListener
-	serial   int64
-	state    atomic.Int32
-}
-
 func (l *boundedListener) Accept() (net.Conn, error) {
 	for {
 		accepted, err := l.AcceptTCP()
 		if err != nil {
 			return nil, err
 		}
-		c := &connection{TCPConn: accepted, listener: l}
+		c := &connection{Conn: accepted, in: bufio.NewReader(accepted), listener: l}
 		loser := l.add(c)
 		if loser != nil {
 			_ = loser.Close()
@@ -69,19 +61,8 @@ func (l *boundedListener) add(c *connection) (loser *connection) {
 	return loser
 }
 
-func (c *connection) Close() error {
-	c.listener.mu.Lock()
-	delete(c.listener.open, c)
-	c.listener.mu.Unlock()
-	return c.TCPConn.Close()
-}
-
-// noteState is the HTTP server's ConnState. A connection is active only once it has sent its headers.
-func noteState(conn net.Conn, state http.ConnState) {
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
-	if c, ok := conn.(*connection); ok {
-		c.state.Store(int32(state))
-	}
+func (l *boundedListener) remove(c *connection) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.open, c)
 }

@@ -49,6 +49,7 @@ func (s *Server) listen(ctx context.Context, flag, address string, secure *tls.C
 		ReadTimeout:       time.Minute,
 		IdleTimeout:       2 * time.Minute,
 		ConnState:         noteState,
+		ConnContext:       withConnection,
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
 	}}
@@ -65,6 +66,7 @@ func (s *Server) listen(ctx context.Context, flag, address string, secure *tls.C
 }
 
 func (p *port) serve() error {
+	p.Handler = countingCalls(p.Handler)
 	if p.TLSConfig != nil {
 		return p.ServeTLS(p.listener, "", "")
 	}
