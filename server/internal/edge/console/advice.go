@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
+	"time"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	rpc "github.com/weir-limits/weir/gen/weir/v1/weirv1connect"
@@ -64,10 +65,12 @@ func (v *visit) sizings(f filter, cursor string) *sizings {
 func (v *visit) sizing(r *weirv1.Recommendation, f filter) sizing {
 	row := sizing{limitRow: v.limitRow(r, f), Peak: amount(r.GetPeak(), r.GetPeakUsd()), Verdict: r.Verdict, Hits: r.Hits, Heirs: int(r.Heirs)}
 	if r.Tier != nil {
-		row.Via = "tier " + r.GetTier()
+		row.Via = r.GetTier() + " tier"
 	}
 	if r.AskFrom != nil {
-		row.Reason = "Callers moved in on " + r.AskFrom.AsTime().Format("2 Jan") + ", and you cannot see their earlier traffic"
+		// The range begins with the UTC day seven days back.
+		sized := r.AskFrom.AsTime().Add(-time.Nanosecond).AddDate(0, 0, 8)
+		row.Reason = "None until " + sized.Format("2\u00a0Jan") + ", since callers moved in from outside"
 		return row
 	}
 	if r.GetRecommendedMin() == 0 && number(r.GetRecommendedMinUsd()) == 0 && r.Verdict == "no_traffic" {

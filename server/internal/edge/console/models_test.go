@@ -52,8 +52,16 @@ func TestAnUploadedListIsPreviewedAndImported(t *testing.T) {
 	w.Get("/v1/gateway/models").Has("items", st.List())
 
 	page.upload(list, "providers", "openai, local", "skip_free", "on").is(http.StatusOK).shows("#account", "Imported.", "1 new", "it is free")
+	page.upload(list, "dry_run", "true").shows("#account", "3 new, 0 updated, 1 unchanged, 1 left out")
 	v.open("/models").shows("tbody", "from litellm", "6 variants, 1 fee").follow("lark").
 		shows("#price", "Each web_search", "$0.02", "Tier priorityover 100,000 input tokens$7.00$12.00").shows(".facts", "Imported from litellm", "8,192 tokens")
+}
+
+func TestAnImportNamesTheRatesThatItChangesInWords(t *testing.T) {
+	w := embedded(t)
+	w.Write(http.MethodPut, "/v1/gateway/models/m", st.M{"price_source": "litellm", "price": st.M{"input_usd_per_million": "1", "output_usd_per_million": "2"}})
+	signedIn(w.Client).open("/models/import").upload(`{"m": {"input_cost_per_token": 3e-6, "output_cost_per_token": 2e-6, "input_cost_per_token_batches": 1e-6}}`).
+		shows(".changes", "input1 → 3", "tier batch: inputnone → 1")
 }
 
 func TestVariantsAndFeesAreBuiltRowByRow(t *testing.T) {

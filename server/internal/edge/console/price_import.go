@@ -39,11 +39,17 @@ func (v *visit) readUpload() error {
 // importAccount is what an import did, or would do.
 type importAccount struct {
 	*weirv1.ImportPricesResponse
-	DryRun   bool
+	DryRun bool
+	// LeftOut counts the selected models that were skipped, or that keep another price.
+	LeftOut  int
 	Created  []fact
 	Updated  []*weirv1.ConfigChange
 	Sections []pricelist.Section
 }
+
+// rateWords turns a path such as price.variants[tier batch].input_usd_per_million into "tier batch: input".
+var rateWords = strings.NewReplacer("price.variants[", "", `price.fees_usd["`, "each ", "price.", "", `"]`, "", "].", ": ",
+	"_usd_per_million", "", "request_usd", "each request", "_000", ",000", "_", " ")
 
 func importPrices(v *visit) error {
 	var data struct {
@@ -79,8 +85,12 @@ func (v *visit) runImport() (*importAccount, error) {
 		return nil, err
 	}
 	account := &importAccount{ImportPricesResponse: reply, DryRun: request.DryRun, Sections: pricelist.Arrange(reply.Notes)}
+	account.LeftOut = int(reply.Selected-reply.Unchanged) - len(reply.Changes)
 	for _, change := range reply.Changes {
 		if change.Action == reconcile.Update {
+			for _, field := range change.Fields {
+				field.Field = rateWords.Replace(field.Field)
+			}
 			account.Updated = append(account.Updated, change)
 			continue
 		}

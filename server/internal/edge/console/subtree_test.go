@@ -73,3 +73,15 @@ func TestNoPageTakesAGroupsTokenOutsideItsSubtree(t *testing.T) {
 		})
 	}
 }
+
+func TestAdviceThatIsWithheldAfterAMoveSaysWhenItIsBack(t *testing.T) {
+	w := embedded(t)
+	w.Clock.Set("2026-01-15T16:00:00Z")
+	top, joining := w.Group(st.Cascading, st.Policy(st.List(st.RPM(100)))), w.Group(st.Cascading)
+	w.Write(http.MethodPost, st.Groups+"/"+joining+"/move", st.M{"parent_group_id": top})
+	lead := w.As(w.Write(http.MethodPost, "/v1/tokens", st.M{"name": "lead", "scopes": []string{"read"}, "group_id": top}).Text("token"))
+	w.Clock.Set("2026-01-22T23:50:00Z")
+	signedIn(lead).open("/advice").shows("#sizing", "None until 23", "callers moved in")
+	w.Clock.Set("2026-01-23T00:00:00Z")
+	signedIn(lead).open("/advice").shows("#sizing", "Requests per minute").hides("callers moved in")
+}
