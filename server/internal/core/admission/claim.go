@@ -90,9 +90,13 @@ func amountsOf(tokens money.Tokens, cost int64) meter.Amounts {
 
 // reserved is what the admission took.
 func (c *claim) reserved() meter.Amounts {
-	amounts := amountsOf(c.estimate(), c.estimatedCost())
-	amounts[meter.Tokens] -= c.unpaced
-	amounts[meter.OutputTokens] -= c.unpaced
+	return lessUnpaced(amountsOf(c.estimate(), c.estimatedCost()), c.unpaced)
+}
+
+// lessUnpaced takes some output out of the measures that rate limits count.
+func lessUnpaced(amounts meter.Amounts, unpaced int64) meter.Amounts {
+	amounts[meter.Tokens] -= unpaced
+	amounts[meter.OutputTokens] -= unpaced
 	return amounts
 }
 

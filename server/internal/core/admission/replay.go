@@ -3,13 +3,11 @@ package admission
 import (
 	"context"
 	"encoding/json"
+	"slices"
 	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/weir-limits/weir/server/internal/base/fault"
-	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/money"
@@ -24,13 +22,12 @@ type Replay struct {
 	bases           *pastBases
 	// from is the time from which requests are judged. Earlier ones only warm the counters up.
 	from int64
-	// behind has the requests that today's configuration has seen, and the proposal has not.
-	behind []Comparison
+	// callers is for today's half alone.
+	callers map[callerAndModel]*acquaintances
 	// written has the times of the last changes to the limits that have blocked a request today.
 	written map[catalog.Declaration]int64
 
-	judging sync.Mutex
-	judged  func(*Comparison)
+	judged func(*Comparison)
 }
 
 // Comparison is how one request fares under each configuration.
@@ -42,6 +39,9 @@ type Comparison struct {
 	// default output. excused is as in an attempt. formerFull says that today's limits on its former scopes are full.
 	estimate                       estimate
 	byDefault, excused, formerFull bool
+
+	// caller is found by today's half too.
+	caller *acquaintances
 
 	uses    map[string]int64
 	prompts []money.Tokens
@@ -72,50 +72,66 @@ type Effect struct {
 }
 
 // NewReplay returns a replay whose quotas start from the ledger's sums up to first, and that judges the requests
-// from a later time on. Both are in Unix microseconds. judged is told of one request at a time, once that has both
-// of its verdicts.
+// from a later time on. Both are in Unix microseconds. judged is told of each request once that has both of its
+// verdicts. It must not keep the request, and both halves may call it at once.
 func (s *Service) NewReplay(today, proposed *catalog.Workspace, first, from int64, judged func(*Comparison)) *Replay {
 	r := &Replay{service: s, bases: newPastBases(s.Ledger, today.ID, first), from: from, written: map[catalog.Declaration]int64{}, judged: judged}
+	r.callers = map[callerAndModel]*acquaintances{}
 	r.today, r.proposed = newRerun(r, today, first), newRerun(r, proposed, first)
 	return r
 }
 
-// Take replays the next entries in the order of admission, and keeps them. Today's configuration goes first, since
-// it finds the estimates, and meanwhile the proposal takes the entries of the call before.
-//
-// It returns how many counters, sums and open requests the replay holds, and fails if the replica is shutting down.
-func (r *Replay) Take(ctx context.Context, entries []ledger.Entry) (size int, _ error) {
-	select {
-	case <-r.service.draining:
-		return 0, errDraining
-	default:
-	}
-	next := make([]Comparison, len(entries))
-	for i := range next {
-		next[i].Entry = &entries[i]
-	}
-	var both errgroup.Group
-	for half, requests := range map[*rerun][]Comparison{r.today: next, r.proposed: r.behind} {
-		both.Go(func() error { return guard.Catch(func() error { return half.take(ctx, requests) }) })
-	}
-	err := both.Wait()
-	r.behind = next
-	return r.today.size + r.proposed.size + r.bases.size, err
+// Batch is some requests on their way through a replay.
+type Batch struct {
+	entries  []ledger.Entry
+	requests []Comparison
+	// size is what today's half held after them, and queued says that it had requests waiting.
+	size   int
+	queued bool
 }
 
-// Finish gives the last requests their verdicts.
-func (r *Replay) Finish(ctx context.Context) error {
-	if _, err := r.Take(ctx, nil); err != nil {
-		return err
+var batches = sync.Pool{New: func() any { return new(Batch) }}
+
+// Begin replays the next entries, in the order of admission, under today's configuration. That goes first, since it
+// finds the estimates. It keeps the entries, and fails if the replica is shutting down.
+func (r *Replay) Begin(ctx context.Context, entries []ledger.Entry) (*Batch, error) {
+	select {
+	case <-r.service.draining:
+		return nil, errDraining
+	default:
 	}
+	b := batches.Get().(*Batch)
+	b.entries, b.requests = entries, slices.Grow(b.requests[:0], len(entries))[:len(entries)]
+	clear(b.requests)
+	for i := range entries {
+		b.requests[i].Entry = &entries[i]
+	}
+	err := r.today.take(ctx, b.requests)
+	b.size, b.queued = r.today.size, len(r.today.waiting) > 0
+	return b, err
+}
+
+// Complete replays the next batch under the proposal, and may run beside the Begin of later ones. It returns how many
+// counters, sums and open requests the replay holds.
+func (r *Replay) Complete(ctx context.Context, b *Batch) (size int, _ error) {
+	err := r.proposed.take(ctx, b.requests)
+	size = b.size + r.proposed.size + int(r.bases.size.Load())
+	// Only a request that is waiting in a queue outlives its batch.
+	if !b.queued && len(r.proposed.waiting) == 0 {
+		ledger.Recycle(b.entries)
+		batches.Put(b)
+	}
+	return size, err
+}
+
+// Finish gives the requests that are still waiting their verdicts, once every batch is complete.
+func (r *Replay) Finish(ctx context.Context) error {
 	return fault.First(r.today.emptyQueues(ctx), r.proposed.emptyQueues(ctx))
 }
 
 // deliver notes that a request has another verdict.
 func (r *Replay) deliver(c *Comparison) {
 	if c.verdicts.Add(1) == 2 {
-		r.judging.Lock()
-		defer r.judging.Unlock()
 		r.judged(c)
 	}
 }

@@ -3,6 +3,7 @@ package admission
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"github.com/weir-limits/weir/server/internal/core/ledger"
 	"github.com/weir-limits/weir/server/internal/core/meter"
@@ -16,11 +17,11 @@ type pastBases struct {
 	workspace string
 	until     meter.Instant
 
-	// mu guards the rest, since both halves of the replay ask.
+	// mu guards sums, since both halves of the replay ask.
 	mu   sync.Mutex
 	sums map[sum]map[string]ledger.Total
 	// size is the number of totals in sums.
-	size int
+	size atomic.Int64
 }
 
 func newPastBases(book *ledger.Ledger, workspace string, until int64) *pastBases {
@@ -67,6 +68,7 @@ func (b *pastBases) load(ctx context.Context, q sum) error {
 			byValue[group] = subtree
 		}
 	}
-	b.sums[q], b.size = byValue, b.size+len(byValue)
+	b.sums[q] = byValue
+	b.size.Add(int64(len(byValue)))
 	return nil
 }

@@ -23,7 +23,6 @@ type rerun struct {
 	size    int
 	agenda  agenda
 	waiting map[*waiter]*retrial
-	known   map[callerAndModel]*acquaintance
 	// spare is used for each request in turn, until one has to wait.
 	spare *retrial
 	// step is for the operations that follow an Admit, or clear its way.
@@ -52,7 +51,7 @@ var noOutput = new(int64(0))
 
 func newRerun(replay *Replay, config *catalog.Workspace, from int64) *rerun {
 	r := &rerun{Replay: replay, config: config, ws: &workspaceState{id: config.ID}, now: from / 1000, spare: new(retrial)}
-	r.waiting, r.known = map[*waiter]*retrial{}, map[callerAndModel]*acquaintance{}
+	r.waiting = map[*waiter]*retrial{}
 	r.meter, r.ws.routes.past = memory.NewReplay(r.now), pastGrantsOf(config)
 	return r
 }
@@ -67,7 +66,7 @@ func (r *rerun) begin(ctx context.Context, c *Comparison, verdict *Verdict) (*re
 	*t = retrial{past: c, verdict: verdict}
 	t.Decision, t.request, t.marked, t.subjects = &t.decision, &t.asked, true, policy.Subjects{EndUser: c.EndUser, IP: c.IP}
 	t.asked.Model, t.asked.MaxOutputTokens = c.Model, noOutput
-	t.known = r.recall(c.Entry)
+	t.known = r.recall(c)
 	if verdict.Caller = t.known.Caller; r.now >= t.known.until {
 		t.Denial = t.known.refusal
 	}
@@ -89,7 +88,7 @@ func (r *rerun) excuse(t *retrial) bool {
 func (r *rerun) take(ctx context.Context, requests []Comparison) (err error) {
 	for i := 0; i < len(requests) && err == nil; i++ {
 		if c := &requests[i]; c.Admitted < r.from {
-			err = r.warm(ctx, c.Entry)
+			err = r.warm(ctx, c)
 		} else {
 			err = r.judge(ctx, c)
 		}

@@ -24,23 +24,28 @@ type acquaintance struct {
 	former *route
 }
 
-func (r *rerun) recall(e *ledger.Entry) *acquaintance {
-	id := callerAndModel{e.Key, e.GroupPath, e.User, e.Model}
-	known := r.known[id]
-	if known == nil {
-		if len(r.known) >= maxRoutes {
-			clear(r.known)
-		}
-		known = r.meet(e)
-		r.known[id] = known
+// acquaintances has each half's own, so that a request's caller is looked up once.
+type acquaintances struct{ today, proposed acquaintance }
+
+func (r *rerun) recall(c *Comparison) *acquaintance {
+	if r != r.today {
+		return &c.caller.proposed
 	}
-	return known
+	id := callerAndModel{c.Key, c.GroupPath, c.User, c.Model}
+	if c.caller = r.callers[id]; c.caller == nil {
+		if len(r.callers) >= maxRoutes {
+			clear(r.callers)
+		}
+		c.caller = &acquaintances{r.meet(c.Entry), r.proposed.meet(c.Entry)}
+		r.callers[id] = c.caller
+	}
+	return &c.caller.today
 }
 
 // meet finds a request's caller where that stands now. It takes a key that has been revoked, or a group that
 // has been deleted, to be alive, since its requests took room. Only one that the proposal removes is refused.
-func (r *rerun) meet(e *ledger.Entry) *acquaintance {
-	known := &acquaintance{Caller: catalog.Caller{Group: e.Group, User: e.User}, refusal: ErrInvalidKey, until: math.MaxInt64}
+func (r *rerun) meet(e *ledger.Entry) acquaintance {
+	known := acquaintance{Caller: catalog.Caller{Group: e.Group, User: e.User}, refusal: ErrInvalidKey, until: math.MaxInt64}
 	switch key, today := r.config.AnyKey(e.Key), r.today.config; {
 	case key != nil:
 		if known.Caller = key.Caller(); key.Revoked() && !today.AnyKey(e.Key).Revoked() {

@@ -51,9 +51,7 @@ func (r *rerun) reserve(t *retrial) meter.Amounts {
 	if tokens != recorded || cost != c.Cost || c.CostGiven || c.Status == ledger.Open {
 		reservedCost = costAt(price, tokens, nil, c.Tier, nil)
 	}
-	amounts := amountsOf(tokens, reservedCost)
-	amounts[meter.Tokens], amounts[meter.OutputTokens] = tokens.Input+paced, paced
-	return amounts
+	return lessUnpaced(amountsOf(tokens, reservedCost), tokens.Output-paced)
 }
 
 // reestimate moves to the next estimate after today's configuration has blocked a request, and reports

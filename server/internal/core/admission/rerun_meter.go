@@ -103,17 +103,14 @@ func (r *rerun) settle(s *settling) {
 
 // warm offers a request to the limits, so that rate limits and slots are as they would have been. Quotas
 // count it whatever they say, at what it was billed, as the ledger's sums do.
-func (r *rerun) warm(ctx context.Context, e *ledger.Entry) error {
-	c := &Comparison{Entry: e, Today: Verdict{Cost: e.Cost}}
-	t, err := r.begin(ctx, c, &c.Today)
+func (r *rerun) warm(ctx context.Context, c *Comparison) error {
+	t, err := r.begin(ctx, c, &Verdict{Cost: c.Cost})
 	if err != nil || r.config.AnyGroup(t.known.Group) == nil {
 		return err
 	}
-	amounts := amountsOf(e.Tokens, e.Cost)
-	if e.Status == ledger.Open {
-		amounts = amountsOf(e.Reserved())
-		amounts[meter.Tokens] -= e.Spare.Unpaced
-		amounts[meter.OutputTokens] -= e.Spare.Unpaced
+	amounts := amountsOf(c.Tokens, c.Cost)
+	if c.Status == ledger.Open {
+		amounts = lessUnpaced(amountsOf(c.Reserved()), c.Spare.Unpaced)
 	}
 	if r.prepare(t) || r.excuse(t) && r.prepare(t) {
 		t.op.Amounts = amounts

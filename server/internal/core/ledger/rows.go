@@ -6,6 +6,7 @@ import (
 	_ "embed"
 	"math"
 	"strings"
+	"sync"
 
 	"github.com/weir-limits/weir/server/internal/base/fault"
 	"github.com/weir-limits/weir/server/internal/store"
@@ -16,6 +17,15 @@ var rowsFile string
 
 // inOrderPage is how many rows InOrder reads in one turn.
 const inOrderPage = 2000
+
+var pages = sync.Pool{New: func() any { return new([inOrderPage]Entry) }}
+
+// Recycle lets InOrder fill a page again. Nothing may point to its entries any more.
+func Recycle(page []Entry) {
+	if cap(page) >= inOrderPage {
+		pages.Put((*[inOrderPage]Entry)(page[:inOrderPage]))
+	}
+}
 
 // KeptSince returns the time, in Unix microseconds, before which rows have been pruned or are about to be.
 func (l *Ledger) KeptSince(ctx context.Context, workspace string) (floor int64, _ error) {
@@ -31,14 +41,23 @@ func (e *Entry) SlotsFreed() int64 {
 	return e.Ended
 }
 
+// rowsStatement returns one that reader can read. Its names come as one text, which is quicker than a column each.
+func (l *Ledger) rowsStatement(name string) string {
+	return strings.Replace(l.queries.Get(name), "{names}", ByAll(ByPath, ByKey, ByUser, ByEndUser, ByIP, ByModel).SQL(), 1)
+}
+
 // reader reads rows into e, and calls visit after each. They have the columns that both statements share, and then more.
 func (e *Entry) reader(visit func(), more ...any) func(*sql.Rows) error {
+	var names string
 	t, s := &e.Tokens, &e.Spare
 	scan := scanner(append([]any{&e.Admitted, &e.Nonce, &e.Ended, &e.LeaseEnded, &t.Input, &t.Output, &t.CachedInput, &e.Cost,
-		&s.Input, &s.Output, &s.CachedInput, &s.Cost, &s.Unpaced, &e.GroupPath, &e.Key, &e.User, &e.EndUser, &e.IP, &e.Model}, more...)...)
+		&s.Input, &s.Output, &s.CachedInput, &s.Cost, &s.Unpaced, &names}, more...)...)
 	return func(rows *sql.Rows) error {
 		err := scan(rows)
 		if err == nil {
+			for _, name := range [...]*string{&e.GroupPath, &e.Key, &e.User, &e.EndUser, &e.IP, &e.Model} {
+				*name, names, _ = strings.Cut(names, "\t")
+			}
 			path := strings.TrimSuffix(e.GroupPath, "/")
 			e.Group = path[strings.LastIndexByte(path, '/')+1:]
 			visit()
@@ -59,7 +78,7 @@ func (l *Ledger) Admissions(ctx context.Context, workspace string, from, until i
 	if len(anyOf) == 0 {
 		wanted = append(wanted, "true")
 	}
-	statement := strings.Replace(l.queries.Get("admissions"), "{filter}", strings.Join(wanted, " OR "), 1)
+	statement := strings.Replace(l.rowsStatement("admissions"), "{filter}", strings.Join(wanted, " OR "), 1)
 	e := &Entry{ID: ID{Workspace: workspace}}
 	return l.report(ctx, workspace, func(tx *sql.Tx) error {
 		return store.Each(ctx, tx, e.reader(func() { visit(e) }, &e.Grown.Input, &e.Grown.Output, &e.Grown.Cost), statement, args...)
@@ -76,8 +95,8 @@ func (l *Ledger) InOrder(ctx context.Context, workspace string, from, until int6
 	read := e.reader(func() { page = append(page, e) }, &e.Spare.Fitted, &t.CacheWrite, &t.CacheWrite1h, &t.AudioInput, &t.AudioOutput, &t.Reasoning,
 		&e.Tier, &e.ServedModel, &e.Uses, &e.Prompts, &e.CostGiven)
 	for e.Admitted, e.Nonce = from-1, math.MaxInt64; ; {
-		page = make([]Entry, 0, inOrderPage)
-		if err := l.db.Report(ctx, workspace, read, l.queries.Get("in_order"), workspace, e.Admitted, e.Nonce, until, inOrderPage); err != nil {
+		page = pages.Get().(*[inOrderPage]Entry)[:0]
+		if err := l.db.Report(ctx, workspace, read, l.rowsStatement("in_order"), workspace, e.Admitted, e.Nonce, until, inOrderPage); err != nil {
 			return fault.Down("database", err)
 		}
 		if err := visit(page); err != nil || len(page) < inOrderPage {

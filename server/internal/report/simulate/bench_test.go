@@ -88,6 +88,7 @@ func BenchmarkReplay(b *testing.B) {
 				began, rows := time.Now(), 0
 				err := book.InOrder(b.Context(), "default", from.UnixMicro(), until.UnixMicro(), func(page []ledger.Entry) error {
 					rows += len(page)
+					ledger.Recycle(page)
 					return nil
 				})
 				if reading += time.Since(began); err != nil || rows != *benchRows {

@@ -7,12 +7,10 @@ import (
 	"errors"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/base/fault"
-	"github.com/weir-limits/weir/server/internal/base/guard"
 	"github.com/weir-limits/weir/server/internal/core/admission"
 	"github.com/weir-limits/weir/server/internal/core/catalog"
 	"github.com/weir-limits/weir/server/internal/core/ledger"
@@ -117,21 +115,8 @@ func (r *run) replay(ctx context.Context) error {
 		step = ledger.Day
 	}
 	first := max(kept, ledger.Floor(max(0, r.From-leastWarmUp), step))
-	replay, pages := r.admission.NewReplay(r.Today, r.Proposed, first, r.From, r.add), make(chan []ledger.Entry, 1)
-	both, bothCtx := errgroup.WithContext(ctx)
-	both.Go(func() error {
-		defer close(pages)
-		return r.inOrder(bothCtx, first, func(page []ledger.Entry) error {
-			select {
-			case pages <- page:
-				return nil
-			case <-bothCtx.Done():
-				return bothCtx.Err()
-			}
-		})
-	})
-	both.Go(func() error { return guard.Catch(func() error { return r.judge(bothCtx, replay, pages) }) })
-	if err := both.Wait(); err != nil {
+	replay := r.admission.NewReplay(r.Today, r.Proposed, first, r.From, r.add)
+	if err := r.stream(ctx, replay, first); err != nil {
 		return err
 	}
 	if err := replay.Finish(ctx); err != nil {
@@ -151,25 +136,11 @@ func (r *run) countDenied(ctx context.Context) error {
 }
 
 func (r *run) tell() error {
-	percent := 100 * (r.reached - r.From) / max(1, r.Until-r.From)
-	return r.Progress(&weirv1.SimulationProgress{Requests: r.result.Requests, Time: timestampAt(r.reached), Percent: int32(percent)})
-}
-
-func (r *run) judge(ctx context.Context, replay *admission.Replay, pages <-chan []ledger.Entry) error {
-	told := time.Now()
-	for page := range pages {
-		size, err := replay.Take(ctx, page)
-		if err == nil && size > r.MaxSize {
-			err = errTooLarge
-		}
-		if err == nil && time.Since(told) >= progressEvery {
-			told, err = time.Now(), r.tell()
-		}
-		if err := fault.First(err, ctx.Err()); err != nil {
-			return err
-		}
-	}
-	return nil
+	r.mu.Lock()
+	requests, reached := r.result.Requests, r.reached
+	r.mu.Unlock()
+	percent := 100 * (reached - r.From) / max(1, r.Until-r.From)
+	return r.Progress(&weirv1.SimulationProgress{Requests: requests, Time: timestampAt(reached), Percent: int32(percent)})
 }
 
 func (r *run) answer(stoppedBy string) *weirv1.SimulateConfigResponse {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"sync"
 
 	weirv1 "github.com/weir-limits/weir/gen/weir/v1"
 	"github.com/weir-limits/weir/server/internal/core/admission"
@@ -17,6 +18,8 @@ const maxApart = 20_000
 
 // tally sums up comparisons.
 type tally struct {
+	// mu guards the rest while a replay runs.
+	mu                   sync.Mutex
 	proposed             *catalog.Workspace
 	result               *weirv1.SimulateConfigResponse
 	spend, proposedSpend money.Sum
@@ -45,6 +48,8 @@ func newTally(proposed *catalog.Workspace, from int64) *tally {
 }
 
 func (t *tally) add(c *admission.Comparison) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	t.result.Requests, t.reached = t.result.Requests+1, max(t.reached, c.Admitted)
 	t.spend, t.proposedSpend = t.spend.Plus(money.SumOf(0, c.Today.Cost)), t.proposedSpend.Plus(money.SumOf(0, c.Proposed.Cost))
 	switch {

@@ -52,9 +52,12 @@ func (r *Replay) Settle(op *meter.Op) {
 // Rebuild does Checkpoint and SetBase.
 func (r *Replay) Rebuild(op *meter.Op) { r.w.apply(op, true) }
 
-// Sweep drops expired records, and returns how many are left.
+// fewRecords take too little memory to be worth dropping, since most would soon be made again.
+const fewRecords = 20_000
+
+// Sweep drops expired records, unless there are few records, and returns how many are left.
 func (r *Replay) Sweep() int {
-	for r.w.records.sweep(r.w.Now()) {
+	for len(r.w.records.items) > fewRecords && r.w.records.sweep(r.w.Now()) {
 	}
 	return len(r.w.records.items)
 }
