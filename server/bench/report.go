@@ -49,7 +49,7 @@ var ratios = []ratio{
 	{"Admit, Go SDK, plain, to Envoy's checks", "plain", "envoy", rates, atLeast, 5},
 	{"Admit, Go SDK, usual, to Envoy's", "usual", "envoy", rates, atLeast, 4.5},
 	{"Admit, Go SDK, full, to Envoy's", "full", "envoy", rates, atLeast, 4},
-	{"The same, after 50 s of load", "minute", "envoy", rates, atLeast, 3},
+	{"The same, after 50 s of load", "minute", "envoy-after", rates, atLeast, 3},
 	{"Admit and Settle, plain, to Envoy's checks", "cycle-plain", "envoy", rates, atLeast, 0},
 	{"Admit and Settle, usual, to Envoy's", "cycle-usual", "envoy", rates, atLeast, 0},
 	{"Admit and Settle, full, to Envoy's", "cycle-full", "envoy", rates, atLeast, 1.2},

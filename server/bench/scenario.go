@@ -61,10 +61,11 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 		all = append(all, &scenario{name: name, load: l, start: start})
 		return all[len(all)-1]
 	}
-	envoys := func(key, words string, l load) {
+	envoys := func(key, words string, l load) (added []*scenario) {
 		for _, address := range o.envoys {
-			add(fmt.Sprintf("%s: Envoy at %s, %s", key, address, words), l, envoy(address, o.envoyRedis, o.warmUp+o.length))
+			added = append(added, add(fmt.Sprintf("%s: Envoy at %s, %s", key, address, words), l, envoy(address, o.envoyRedis, o.warmUp+o.length)))
 		}
+		return added
 	}
 	under := func(p policy) setup { return setup{policy: p, keys: baseKeys} }
 	admits := func(s setup) starter { return lab.weir(trial{setup: s, decide: sdkAdmit}) }
@@ -107,6 +108,9 @@ func scenarios(o options, lab *lab) (all []*scenario) {
 	variant("end-users: Admit, 100,000 end users", load{population: population{baseKeys, 10 * baseEndUsers}, callers: 256}, admits(under(full)))
 	variant(fmt.Sprintf("open: Admit, %d reservations open at the start", o.open), busy, admits(setup{policy: full, keys: baseKeys, open: o.open}))
 	add("minute: Admit, after 50 s of that load", busy, admits(under(full))).timing = afterAMinute
+	for _, s := range envoys("envoy-after", "just after that", busy) {
+		s.timing, s.repeat = &timing{warmUp: o.warmUp, length: o.length}, true
+	}
 	billed := cycles(full)
 	billed.beside = receiveBilling
 	add("billing: Admit and Settle, with billing events and folding", busy, lab.weir(billed)).timing = whileFolding
