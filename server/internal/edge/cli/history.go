@@ -141,7 +141,11 @@ of the name of a key, its user or its group, a whole key, or "-" to read one fro
 
 // searchText returns what to search for. For a whole key that is its prefix, so that the secret goes nowhere.
 func (c *client) searchText(ctx context.Context, given string) (string, error) {
-	given = c.readKey(given)
+	if given = c.readKey(given); len(given) == registeredPrefix {
+		if taken, err := c.isPrefix(ctx, given); taken || err != nil {
+			return given, err
+		}
+	}
 	prefix, err := c.prefixByHash(ctx, given)
 	return cmp.Or(prefix, strings.TrimSuffix(mintedSecret.ReplaceAllString(given, "$1"), ".")), err
 }

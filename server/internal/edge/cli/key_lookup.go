@@ -62,18 +62,38 @@ func (c *client) prefixByHash(ctx context.Context, secret string) (string, error
 	return found.GetPrefix(), err
 }
 
+// isPrefix reports whether a text is the prefix of a key, even of a revoked one.
+func (c *client) isPrefix(ctx context.Context, text string) (bool, error) {
+	found, err := c.keys.SearchKeys(ctx, &weirv1.SearchKeysRequest{Query: text})
+	if connect.CodeOf(err) == connect.CodeUnimplemented {
+		return false, nil
+	}
+	return slices.ContainsFunc(found.GetItems(), func(item *weirv1.FoundKey) bool { return item.Key.GetPrefix() == text }), err
+}
+
+// prefixesOf returns the prefixes that the key of a KEY may have.
+func (c *client) prefixesOf(ctx context.Context, given string) ([]string, error) {
+	// An imported key does not begin with its own prefix, and may begin with another key's.
+	if prefix, err := c.prefixByHash(ctx, given); prefix != "" || err != nil {
+		return []string{prefix}, err
+	}
+	start := given[:min(len(given), registeredPrefix)]
+	if len(start) <= mintedPrefix || start[mintedPrefix] != '.' {
+		return []string{start}, nil
+	}
+	// A registered key's prefix may be a minted key's and a dot.
+	if taken, err := c.isPrefix(ctx, start); taken || err != nil {
+		return []string{start}, err
+	}
+	return []string{start, start[:mintedPrefix]}, nil
+}
+
 // key finds a key by its prefix or its secret. It looks in an export, so the secret goes nowhere.
 func (c *client) key(ctx context.Context, given string) (*foundKey, error) {
 	given = c.readKey(given)
-	prefixes := []string{given[:min(len(given), registeredPrefix)]}
-	if len(given) > mintedPrefix && given[mintedPrefix] == '.' {
-		prefixes = append(prefixes, given[:mintedPrefix])
-	}
-	// An imported key does not begin with its own prefix, and may begin with another key's.
-	if prefix, err := c.prefixByHash(ctx, given); err != nil {
+	prefixes, err := c.prefixesOf(ctx, given)
+	if err != nil {
 		return nil, err
-	} else if prefix != "" {
-		prefixes = []string{prefix}
 	}
 	exported, err := c.config.ExportConfig(ctx, &weirv1.ExportConfigRequest{})
 	if err != nil {

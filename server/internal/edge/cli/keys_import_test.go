@@ -34,6 +34,23 @@ func TestKeysAreImportedFromAFileAndFoundByTheirSecrets(t *testing.T) {
 	w.Admit(registered, 0).Is(200)
 }
 
+func TestAPrefixThatEndsInADotIsNotTakenForTheMintedKeyBeforeIt(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	home, other := w.Group(M{"metadata": M{"external_entity_id": "home"}}), w.Group(M{"metadata": M{"external_entity_id": "other"}})
+	minted := w.Key(home)
+	dotted := prefix(minted) + "."
+	equal(t, "the key of a secret's first 16 characters", weir(w, "keys", "get", dotted, "--json").json("prefix"), prefix(minted))
+
+	second := dotted + "Zq81mLp0Xw7TbV4nHd92"
+	w.Write("POST", Groups+"/"+other+"/api_keys/register", M{"key": second})
+	weir(w, "keys", "search", dotted).shows("other").hides("home")
+	weir(w, "keys", "revoke", dotted)
+	try(w.Client, "keys", "revoke", dotted).exits(4)
+	w.Admit(second, 0).Is(401)
+	w.Admit(minted, 0).Is(200)
+}
+
 func TestALargeImportShowsProgressAndNamesALateBadRow(t *testing.T) {
 	t.Parallel()
 	w := Embedded(t)
