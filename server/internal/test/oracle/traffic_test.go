@@ -28,6 +28,10 @@ func (d *drawer) admit() *pb.AdmitRequest {
 		if d.recent != nil && d.chance(.6) {
 			m.Model, m.EndUser, m.ClientIp = d.recent.Model, d.recent.EndUser, d.recent.ClientIp
 		}
+		// The wait was drawn before the caller was final, and a queue on a stopped clock would use all of its minute.
+		if m.MaxWaitSeconds == nil && d.mayQueue(m) {
+			m.MaxWaitSeconds = new(0.0)
+		}
 		// A request that will be denied is often drawn again, since a denial leaves nothing to check later.
 		if !d.knows(m) || d.mayPass(m) || d.chance(.25) {
 			d.recent = m
