@@ -67,7 +67,7 @@ stores: ## Install PostgreSQL and Redis if they are missing
 	@.ci/install postgresql redis
 
 .PHONY: test
-test: ## Run every test
+test: ## Run the tests, but for the slow ones of integration and chaos
 test: test-go
 
 .PHONY: test-go
@@ -193,7 +193,7 @@ test-clients: venv-python deps-typescript ## Run the official OpenAI and Anthrop
 LITELLM := server/internal/edge/proxy/testdata/litellm
 
 .PHONY: integration
-integration: venv-python deps-typescript ## Run the official clients through the proxy and a real LiteLLM
+integration: venv-python deps-typescript ## Run the slow tests: real LiteLLM, and every integration-* target
 	@cmp -s $(LITELLM)/requirements.txt "$(BIN)/litellm/installed.txt" || { \
 	  echo "Installing $(BIN)/litellm" && python3 -m venv --clear "$(BIN)/litellm" && \
 	  "$(BIN)/litellm/bin/pip" install --quiet --disable-pip-version-check --no-compile -r $(LITELLM)/requirements.txt && \

@@ -22,7 +22,7 @@ func (f *groupFlags) addFlags(command *cobra.Command, existing bool) {
 	flags := command.Flags()
 	flags.String("name", "", "a name for people")
 	flags.String("layer", "", `what denials call the group, such as "team"`)
-	flags.StringSliceVar(&f.slugs, "model", nil, `the models that its keys may call, or "*" for any; may be repeated`)
+	flags.StringSliceVar(&f.slugs, "model", nil, `all the models that its keys may call, or "*" for any; may be repeated`)
 	f.policyFlags.addFlags(command, existing)
 }
 

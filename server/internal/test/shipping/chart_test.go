@@ -79,6 +79,7 @@ func TestTheChartNamesAMissingOrWrongValue(t *testing.T) {
 		"--set image.repository=weir,image.tag=v1": "existingSecret",
 		"--set existingSecret=stores":              "repository",
 		required + "--set replica=3":               "replica",
+		required + "--set resources.limit.cpu=1":   "limit",
 		required + "--set drainSeconds=10s":        "drainSeconds",
 		required + "--set maxUnavailable=0":        "maxUnavailable",
 	} {
