@@ -28,7 +28,7 @@ var cases = map[string]func(s *site){
 		s.use("b", 2)
 		s.use("a", 1)
 		s.simulate(team("daily_budget_usd: 10")).Has("newly_denied", 2, "requests", 5, "changes", 1, "stopped_by", Absent,
-			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 3, "denials", List(M{
+			"spend_usd", "17", "proposed_spend_usd", "10", "spend_saved_usd", "7", "caveats.#", 4, "denials", List(M{
 				"kind": "denial", "code": "budget_limit", "count": 2, "first_time": first, "last_time": last, "cost_usd": "7",
 				"key": s.prefix("b"), "key_name": "b", "group_id": s.groupID("team"), "group": "team",
 				"layer": "team", "scope_id": s.groupID("team"), "scope_name": "team", "counter": "budget", "limit": Budget("DAY", "10"),
@@ -64,7 +64,7 @@ var cases = map[string]func(s *site){
 		id := s.Write(http.MethodPost, grants, M{"group_id": s.groupID("team"), "type": "COST", "unit": "TOTAL", "usd": "50", "idempotency_key": "1"}).Text("id")
 		since := M{"start_time": s.now()}
 		s.use("b", 10, 10)
-		s.simulate(team("total_budget_usd: 10")).Has("newly_denied", 1, "denials.#.key_name", []string{"a"}, "caveats.#", 3)
+		s.simulate(team("total_budget_usd: 10")).Has("newly_denied", 1, "denials.#.key_name", []string{"a"}, "caveats.#", 4)
 		s.Write(http.MethodDelete, grants+"/"+id, nil)
 		s.w.Clock.Advance(time.Second)
 		s.use("a", 1)
@@ -76,10 +76,10 @@ var cases = map[string]func(s *site){
 		s.Write(http.MethodPost, grants, M{"group_id": s.groupID("team"), "type": "COST", "unit": "DAY", "reset": true, "idempotency_key": "1"})
 		s.use("b", 1, 1, 1)
 		answer := s.simulate(team("daily_budget_usd: 1")).Has("newly_denied", 2, "already_denied", 0, "denials.#.key_name", []string{"a"})
-		if caveat := answer.Text("caveats.3"); !strings.HasPrefix(caveat, "A reset (1 in this range)") {
+		if caveat := answer.Text("caveats.4"); !strings.HasPrefix(caveat, "A reset (1 in this range)") {
 			s.T.Errorf("got the caveat %q", caveat)
 		}
-		s.simulate(team("daily_budget_usd: 1"), M{"start_time": s.now()}).Has("caveats.#", 3)
+		s.simulate(team("daily_budget_usd: 1"), M{"start_time": s.now()}).Has("caveats.#", 4)
 	},
 	"a request without tokens passes a spent budget under reject_writes": func(s *site) {
 		s.use("a", 1)

@@ -18,6 +18,7 @@ func (r *run) caveats(answer *weirv1.SimulateConfigResponse) []string {
 		denied + ", so it cannot show what a looser limit would let in.",
 		"Callers are not taken to retry, slow down or accept a shorter answer. A request that once fell back counts as one for the model that it got.",
 		"Both sides use today's keys and tree for the whole range, and price each request again.",
+		"A request holds its first estimate until it is settled, so a stream that a smaller budget or quota would have cut short runs to its end.",
 	}
 	if n := r.resets(); n > 0 {
 		all = append(all, fmt.Sprintf("A reset (%s in this range) gives back what had really been used, even if the replay has used less, so it may hide denials.", humanize.Comma(n)))

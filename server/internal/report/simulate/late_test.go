@@ -56,3 +56,20 @@ func TestAdviceOnConcurrencyAlsoFreesALateRequestsSlotWithItsLease(t *testing.T)
 	w.Clock.Advance(time.Second)
 	s.Get("/v1/rate-limits/recommendations").Has("items.#.peak", []int{1})
 }
+
+func TestAnExcessThatReachedTheMeterASliceLaterDeniesNothingInAReplay(t *testing.T) {
+	Both(t, func(_ *testing.T, w *Weir) {
+		file := team("rps: 1")
+		s := newSite(w, "slice", file)
+		began := w.Clock.Now().Truncate(time.Second).Add(time.Second)
+		w.Clock.Advance(began.Sub(w.Clock.Now()))
+		first := s.Reserve(s.keys["a"], 1)
+		w.Clock.Advance(20 * time.Millisecond)
+		s.Settle(first, 5).Is(http.StatusOK)
+		// The ledger has the time before its commit, and the meter is told after that.
+		w.Number("UPDATE ledger SET ended_ms = ended_ms - 10 RETURNING ended_ms")
+		w.Clock.Advance(980 * time.Millisecond)
+		s.use("a", 1)
+		s.simulate(file).Has("requests", 2, "already_denied", 0, "newly_denied", 0)
+	})
+}

@@ -12,7 +12,7 @@ type Replay struct{ w workspace }
 // NewReplay returns a meter whose epoch begins at a time.
 func NewReplay(now int64) *Replay {
 	r := &Replay{}
-	r.w.Family, r.w.Terse = r.w.family, true
+	r.w.Family, r.w.Terse, r.w.RoughSettles = r.w.family, true, true
 	r.SetTime(now)
 	r.w.Reset()
 	return r

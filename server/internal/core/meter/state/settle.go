@@ -81,7 +81,10 @@ func (w *Workspace) correct(op *meter.Op, s int, r *Record, closes bool) {
 			if !slices.Contains(op.Unrefunded, meter.Place{Scope: s, Counter: c}) {
 				r.refund(counter, refund, reserved, op.At.Millis(), now)
 			}
-			r.charge(counter, excess, now)
+			last := r.window(counter).Last
+			if r.charge(counter, excess, now); w.RoughSettles && SliceOf(last, counter.Span) == SliceOf(now, counter.Span) {
+				r.window(counter).Last = last
+			}
 		case meter.Period:
 			if !closes {
 				reserved[0] = 0

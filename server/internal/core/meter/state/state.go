@@ -23,6 +23,9 @@ type Workspace struct {
 	Family func(name string) *Record
 	// Terse leaves the rooms and the notes of watches out of results, for a caller who reads neither.
 	Terse bool
+	// RoughSettles says that the times of Settles are only known to be no later than the true ones. An excess then
+	// does not put off the time at which its slice leaves the window, since it may belong to the next slice.
+	RoughSettles bool
 }
 
 // Now is the call's time on the meter's clock.
