@@ -35,6 +35,12 @@ func (r *Reading) Usage(subject string) (ledger.Filter, ledger.Split) {
 	return usageOf(r.Counter, subject)
 }
 
+// InheritsPersonal reports whether it is a limit on each end user or address that a group has from an ancestor.
+func (r *Reading) InheritsPersonal() bool {
+	c, owner := r.Counter, r.Rule.Owner
+	return c.Subject != policy.Everyone && owner.Kind == policy.GroupScope && c.Scope.Kind == policy.GroupScope && owner.ID != c.Scope.ID && r.Rule.Source != "end_user"
+}
+
 // Amount is how much of what the limit counts there is in a total.
 func (r *Reading) Amount(total ledger.Total) int64 { return amountIn(total, r.Rule.Measure) }
 

@@ -119,6 +119,10 @@ func (a *API) listRecommendations(ctx context.Context, request *weirv1.ListRecom
 	if err != nil {
 		return nil, err
 	}
+	if scopes.GroupId == "" && scopes.Key == "" {
+		// The row of the group that declares such a limit stands for its heirs too.
+		page.readings = slices.DeleteFunc(page.readings, func(r admission.Reading) bool { return r.InheritsPersonal() })
+	}
 	// A request that ends between the two reads is then in both, and not in neither.
 	open, err := a.Admission.OpenRequests(ctx, r.Workspace)
 	if err != nil {

@@ -6,7 +6,7 @@ import (
 )
 
 // A limit on each end user or address has one size for them all. So if it was read for one of them, or for one of the
-// groups in which it counts them apart, its figures are theirs and its size must also fit the others.
+// groups that inherit it or count them apart, its figures are theirs and its size must also fit the others.
 
 // forEveryone returns such a limit as it stands for all whom it binds. It reports false if the reading is that already.
 func forEveryone(limit admission.Reading) (_ admission.Reading, wider bool) {
@@ -14,11 +14,14 @@ func forEveryone(limit admission.Reading) (_ admission.Reading, wider bool) {
 		return limit, false
 	}
 	counter := *limit.Counter
+	if limit.InheritsPersonal() {
+		counter.Scope = limit.Rule.Owner
+	}
 	if counter.Group = ""; counter.PerGroup && counter.Scope.Kind == policy.GroupScope {
 		counter.Group = counter.Scope.ID
 	}
 	all := admission.Reading{Counter: &counter, Rule: limit.Rule, Subjects: policy.Subjects{EndUser: Anyone, IP: Anyone}, At: limit.At}
-	return all, limit.Subjects.Of(&counter) != Anyone || counter.Group != limit.Counter.Group
+	return all, limit.Subjects.Of(&counter) != Anyone || counter.Group != limit.Counter.Group || limit.InheritsPersonal()
 }
 
 // widen raises the size to that for everyone.

@@ -43,3 +43,19 @@ func TestALimitThatCountsEachGroupsEndUsersApartIsSizedForAllOfThoseGroups(t *te
 		w.Get(adviceOn+"model="+Model+"&group_id="+quiet+who).Has("items.#.peak", []int{1, 1}, "items.#.recommended_min", []int{10, 10})
 	}
 }
+
+func TestAnInheritedLimitOnEndUsersIsSizedForEveryHeir(t *testing.T) {
+	t.Parallel()
+	w := Embedded(t)
+	top := w.Group(Policy(nil, M{"end_user_limits": List(RPM(100)), "tiers": M{"paid": M{"limits": List(RPM(500))}}}))
+	heir := M{"hierarchy": M{"limit_enforcement": "INDEPENDENT", "parent_group_id": top}}
+	quiet, busy := w.Group(heir), w.Group(heir)
+	for group, times := range map[string]int{quiet: 1, busy: 5} {
+		w.Write(http.MethodPut, Groups+"/"+group+"/end_users/paying", M{"tier": "paid"})
+		use(w, times, w.Key(group), M{"end_user": "ann"})
+		use(w, 3*times, w.Key(group), M{"end_user": "paying"})
+	}
+	w.Get(adviceOn+"group_id="+quiet).Has("items.#.peak", []int{1}, "items.#.recommended_min", []int{10}, "items.0.basis", "other_callers")
+	w.Get(adviceOn+"end_user=paying&group_id="+quiet).Has("items.#.peak", []int{3}, "items.#.recommended_min", []int{30})
+	w.Get(adviceOn).Has("items.#.recommended_min", []int{10, 30})
+}
