@@ -25,6 +25,7 @@ UNWATCHED := -race=false -d=checkptr=0
 RACE_TEST := env CGO_ENABLED=1 go test -exec 'env CGO_ENABLED=0' -timeout=20m -race \
   -gcflags='modernc.org/sqlite/lib=$(UNWATCHED)' -gcflags='modernc.org/libc/...=$(UNWATCHED)'
 # These suites are slow under the race detector, and the black-box suite shows it the same server. UNRACED=none races all.
+# They run in reverse order, which starts the longest first.
 UNRACED ?= /(edge/(cli|console)|config/reconcile|core/meter|server/demo|test/(chaos|oracle|upgrade))$$
 WITHSTORES := ./server/internal/test/testenv/cmd/withstores
 BASELINE := proto/released.binpb
@@ -76,7 +77,7 @@ test-go: stores ## Run the Go tests; narrow them with PKGS=... and ARGS='-run ..
 	@.ci/tool buf
 	@all=$$(go list $(PKGS)); status=0; \
 	if raced=$$(grep -Ev '$(UNRACED)' <<<"$$all"); then go run $(WITHSTORES) -- $(RACE_TEST) $$raced $(ARGS) || status=1; fi; \
-	if unraced=$$(grep -E '$(UNRACED)' <<<"$$all"); then go run $(WITHSTORES) -- go test $$unraced $(ARGS) || status=1; fi; \
+	if unraced=$$(grep -E '$(UNRACED)' <<<"$$all" | sort -r); then go run $(WITHSTORES) -- go test $$unraced $(ARGS) || status=1; fi; \
 	exit $$status
 
 .PHONY: bench
