@@ -13,15 +13,15 @@ func forEveryone(limit admission.Reading) (_ admission.Reading, wider bool) {
 	if limit.Counter.Subject == policy.Everyone || limit.Rule.Source == "end_user" {
 		return limit, false
 	}
-	counter := *limit.Counter
-	if limit.InheritsPersonal() {
+	counter, inherited := *limit.Counter, limit.InheritsPersonal()
+	if inherited {
 		counter.Scope = limit.Rule.Owner
 	}
 	if counter.Group = ""; counter.PerGroup && counter.Scope.Kind == policy.GroupScope {
 		counter.Group = counter.Scope.ID
 	}
 	all := admission.Reading{Counter: &counter, Rule: limit.Rule, Subjects: policy.Subjects{EndUser: Anyone, IP: Anyone}, At: limit.At}
-	return all, limit.Subjects.Of(&counter) != Anyone || counter.Group != limit.Counter.Group || limit.InheritsPersonal()
+	return all, limit.Subjects.Of(&counter) != Anyone || counter.Group != limit.Counter.Group || inherited
 }
 
 // widen raises the size to that for everyone.

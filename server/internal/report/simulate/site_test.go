@@ -23,7 +23,7 @@ type site struct {
 }
 
 func newSite(w *Weir, name, file string) *site {
-	s := &site{Client: w.As(w.Write(http.MethodPost, "/v1/workspaces", M{"name": name}).Text("token")), w: w, keys: map[string]string{}}
+	s := &site{Client: w.NewWorkspace(name), w: w, keys: map[string]string{}}
 	s.apply(file)
 	return s
 }

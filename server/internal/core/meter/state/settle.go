@@ -81,10 +81,7 @@ func (w *Workspace) correct(op *meter.Op, s int, r *Record, closes bool) {
 			if !slices.Contains(op.Unrefunded, meter.Place{Scope: s, Counter: c}) {
 				r.refund(counter, refund, reserved, op.At.Millis(), now)
 			}
-			last := r.window(counter).Last
-			if r.charge(counter, excess, now); w.RoughSettles && SliceOf(last, counter.Span) == SliceOf(now, counter.Span) {
-				r.window(counter).Last = last
-			}
+			w.chargeExcess(r, counter, excess)
 		case meter.Period:
 			if !closes {
 				reserved[0] = 0
@@ -93,6 +90,21 @@ func (w *Workspace) correct(op *meter.Op, s int, r *Record, closes bool) {
 				p.charge(excess[0]-refund[0], -reserved[0])
 			}
 		}
+	}
+}
+
+// chargeExcess adds to a window what a request used beyond its reservation.
+func (w *Workspace) chargeExcess(r *Record, counter *meter.Counter, excess [2]int64) {
+	now := w.Now()
+	if !w.RoughSettles {
+		r.charge(counter, excess, now)
+		return
+	}
+	window := r.window(counter)
+	last := window.Last
+	r.charge(counter, excess, now)
+	if SliceOf(last, counter.Span) == SliceOf(now, counter.Span) {
+		window.Last = last
 	}
 }
 
